@@ -1,0 +1,126 @@
+package blob
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+)
+
+const (
+	packLimit     = 32 << 20
+	writebackStep = 2 << 20
+	maxUnsynced   = 16 // finished packs that may wait for a commit
+)
+
+// openPack is a pack that this run is writing, or has yet to sync.
+type openPack struct {
+	id      packID
+	file    *os.File
+	started int64 // bytes whose writeback has begun
+	dirty   bool
+}
+
+// append writes a blob straight to the file, so that a failure reaches its writer.
+func (p *packs) append(id api.BlobID, data []byte) (location, error) {
+	checksum := entryChecksum(id, data)
+	p.mu.Lock()
+	if len(p.finished) >= maxUnsynced {
+		p.mu.Unlock()
+		if err := p.sync(); err != nil {
+			return location{}, err
+		}
+		p.mu.Lock()
+	}
+	defer p.mu.Unlock()
+	if err := p.start(); err != nil {
+		return location{}, err
+	}
+	pack := p.current
+	offset := p.size[pack.id]
+	p.scratch = appendEntry(p.scratch[:0], id, data, checksum)
+	if _, err := pack.file.WriteAt(p.scratch, offset); err != nil {
+		// The next entry goes to the same offset, so a torn one is never followed.
+		return location{}, kv.NameFull(errors.Join(err, pack.file.Truncate(offset)))
+	}
+	end := offset + int64(len(p.scratch))
+	p.size[pack.id], pack.dirty = end, true
+	if whole := end - end%writebackStep; whole > pack.started {
+		startWriteback(pack.file, pack.started, whole-pack.started)
+		pack.started = whole
+	}
+	if end >= p.limit {
+		p.finish()
+	}
+	return location{pack.id, uint32(offset), uint32(len(data)), checksum}, nil
+}
+
+// start makes sure of a pack to append to.
+func (p *packs) start() error {
+	switch {
+	case p.closed:
+		return errClosed
+	case p.failure != nil || p.current != nil:
+		return p.failure
+	}
+	p.last++
+	file, err := os.OpenFile(p.last.path(p.dir), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
+	if err != nil {
+		return kv.NameFull(err)
+	}
+	p.current, p.size[p.last], p.folderDirty = &openPack{id: p.last, file: file}, 0, true
+	return nil
+}
+
+func (p *packs) finish() {
+	if p.current != nil {
+		p.finished = append(p.finished, p.current)
+		p.current = nil
+	}
+}
+
+// retire stops appends to a pack.
+func (p *packs) retire(id packID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.current != nil && p.current.id == id {
+		p.finish()
+	}
+}
+
+// sync makes every append so far durable, without holding up new ones.
+func (p *packs) sync() error {
+	p.syncMu.Lock()
+	defer p.syncMu.Unlock()
+	p.mu.Lock()
+	finished, err := p.finished, p.failure
+	var dirty []*os.File
+	for _, pack := range append(finished, p.current) {
+		if pack != nil && pack.dirty {
+			dirty, pack.dirty = append(dirty, pack.file), false
+		}
+	}
+	if p.folderDirty {
+		dirty = append(dirty, p.folder)
+	}
+	p.finished, p.folderDirty = nil, false
+	p.mu.Unlock()
+
+	for _, file := range dirty {
+		if err == nil {
+			err = file.Sync()
+		}
+	}
+	for _, pack := range finished {
+		err = errors.Join(err, pack.file.Close())
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if err != nil && p.failure == nil {
+		// The kernel may have dropped the pages, so a second try would prove nothing.
+		p.failure = fmt.Errorf("sync the packs: %w", err)
+	}
+	return p.failure
+}

@@ -1,0 +1,185 @@
+package blob
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+
+	"ficus/api"
+)
+
+const deleteBatch = 512
+
+// sweep is one run of Store.Sweep.
+type sweep struct {
+	store *Store
+	live  blobSet
+	// awaited lists were wanted while absent, and may be stored at any moment.
+	awaited blobSet
+	freed   int64
+}
+
+// Sweep deletes the blobs that neither a root nor a session needs, and returns
+// the bytes that it freed. Writers and readers go on meanwhile. It deletes nothing
+// if roots fails or a stored list cannot be read; absent roots are fine.
+func (s *Store) Sweep(ctx context.Context, roots func(mark func(api.Ref)) error) (freed int64, err error) {
+	s.sweeping.Lock()
+	defer s.sweeping.Unlock()
+	defer s.guard.track()()
+	w := &sweep{store: s}
+
+	var failure error
+	err = roots(func(ref api.Ref) {
+		if failure == nil && !ref.IsHole() {
+			failure = w.mark(ctx, ref.BlobID)
+		}
+	})
+	if err := cmp.Or(err, failure); err != nil {
+		return 0, fmt.Errorf("find the content in use: %w", err)
+	}
+	// Damage in the database could have hidden a root.
+	if err := s.table.Verify(); err != nil {
+		return 0, err
+	}
+	// From the top down, so that a crash never leaves a list without its subtree.
+	for level := api.MaxLevel; level >= 0; level-- {
+		if err := w.deleteLevel(ctx, api.Level(level)); err != nil {
+			return w.freed, err
+		}
+	}
+	if s.packs != nil {
+		freed, err = s.compact(ctx)
+	}
+	return w.freed + freed, err
+}
+
+// track makes all that sessions protect, now or until stop, news to the sweep.
+func (g *guard) track() (stop func()) {
+	g.Lock()
+	defer g.Unlock()
+	g.news = &blobSet{}
+	for session := range g.sessions {
+		for chunk := range session.protected.chunks {
+			add(&g.news.chunks, chunk)
+		}
+		for list := range session.protected.lists {
+			g.news.add(list)
+		}
+	}
+	return func() {
+		g.Lock()
+		defer g.Unlock()
+		g.news = nil
+	}
+}
+
+func (w *sweep) mark(ctx context.Context, id api.BlobID) error {
+	if id.Level == 0 || w.live.has(id) {
+		w.live.add(id)
+		return nil
+	}
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	data, err := w.store.Get(id, nil)
+	if errors.Is(err, api.ErrAbsent) {
+		w.awaited.add(id)
+		return nil
+	} else if err != nil {
+		return err
+	}
+	children, err := DecodeList(id.Level, data)
+	if err != nil {
+		return err
+	}
+	w.live.add(id)
+	for _, child := range children {
+		if child.IsHole() {
+			continue
+		}
+		if err := w.mark(ctx, child.BlobID); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// takeNews needs the guard's lock.
+func (g *guard) takeNews() (news blobSet) {
+	news, *g.news = *g.news, blobSet{}
+	return news
+}
+
+func (w *sweep) markAll(ctx context.Context, set blobSet) error {
+	for chunk := range set.chunks {
+		add(&w.live.chunks, chunk)
+	}
+	for list := range set.lists {
+		if err := w.mark(ctx, list); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *sweep) needs(id api.BlobID) bool { return w.live.has(id) || w.awaited.has(id) }
+
+// garbage is a blob that was not needed when the index was scanned.
+type garbage struct {
+	id     api.BlobID
+	inline int
+}
+
+func (w *sweep) deleteLevel(ctx context.Context, level api.Level) error {
+	var batch []garbage
+	err := w.store.scanIndex(ctx, levelPrefix(level), "", func(id api.BlobID, value []byte) error {
+		if w.needs(id) {
+			return nil
+		}
+		found := garbage{id: id}
+		if data, ok := decodeInline(value); ok {
+			found.inline = len(data)
+		}
+		if batch = append(batch, found); len(batch) < deleteBatch {
+			return nil
+		}
+		full := batch
+		batch = batch[:0]
+		return w.delete(ctx, full)
+	})
+	if err != nil || len(batch) == 0 {
+		return err
+	}
+	return w.delete(ctx, batch)
+}
+
+func (w *sweep) delete(ctx context.Context, batch []garbage) error {
+	// Most news is marked without the lock, so that sessions wait only briefly.
+	g := &w.store.guard
+	g.Lock()
+	news := g.takeNews()
+	g.Unlock()
+	if err := w.markAll(ctx, news); err != nil {
+		return err
+	}
+	g.Lock()
+	defer g.Unlock()
+	if err := w.markAll(ctx, g.takeNews()); err != nil {
+		return err
+	}
+	tx := w.store.table.Begin()
+	var freed int64
+	for _, blob := range batch {
+		if !w.needs(blob.id) {
+			tx.Delete(indexKey(blob.id))
+			w.store.forgetDamage(blob.id)
+			freed += int64(blob.inline)
+		}
+	}
+	if err := tx.Commit(); err != nil {
+		return err
+	}
+	w.freed += freed
+	return nil
+}
