@@ -1,0 +1,112 @@
+package transport
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"ficus/api"
+)
+
+const (
+	blobIDSize   = len(api.Hash{}) + 1
+	blobOverhead = 2 * binary.MaxVarintLen32
+)
+
+var errTooManyBlobs = fmt.Errorf("the request is %w: it names more than %d blobs", api.ErrTooBig, api.MaxFetch)
+
+func encodeBlobIDs(blobs []api.BlobID) []byte {
+	data := make([]byte, 0, blobIDSize*len(blobs))
+	for _, blob := range blobs {
+		data = append(append(data, blob.Hash[:]...), byte(blob.Level))
+	}
+	return data
+}
+
+func decodeBlobIDs(data []byte) ([]api.BlobID, error) {
+	if len(data) > api.MaxFetch*blobIDSize {
+		return nil, errTooManyBlobs
+	}
+	if len(data)%blobIDSize != 0 {
+		return nil, malformed("list of blobs")
+	}
+	blobs := make([]api.BlobID, 0, len(data)/blobIDSize)
+	for id := range slices.Chunk(data, blobIDSize) {
+		blobs = append(blobs, api.BlobID{Hash: api.Hash(id), Level: api.Level(id[blobIDSize-1])})
+	}
+	return blobs, nil
+}
+
+// batcher gathers the blobs that answer one request into parcels.
+type batcher struct {
+	index map[api.BlobID]int
+	batch *[]byte
+	send  func(*[]byte) error
+}
+
+func newBatcher(asked []api.BlobID, send func(*[]byte) error) *batcher {
+	index := make(map[api.BlobID]int, len(asked))
+	for i, blob := range asked {
+		index[blob] = i
+	}
+	return &batcher{index: index, send: send}
+}
+
+func (b *batcher) add(blob api.BlobID, data []byte) error {
+	index, asked := b.index[blob]
+	if !asked {
+		return fmt.Errorf("%w blob: it was not asked for", api.ErrInvalid)
+	}
+	if b.batch != nil && len(*b.batch)+blobOverhead+len(data) > parcelSize {
+		if err := b.flush(); err != nil {
+			return err
+		}
+	}
+	if b.batch == nil {
+		room := parcelSize
+		if len(b.index) == 1 {
+			room = blobOverhead + len(data) // the pool clears what it hands out
+		}
+		b.batch = buffers.Get(room)
+		*b.batch = (*b.batch)[:0]
+	}
+	*b.batch = protowire.AppendBytes(protowire.AppendVarint(*b.batch, uint64(index)), data)
+	return nil
+}
+
+func (b *batcher) flush() error {
+	batch := b.batch
+	if batch == nil {
+		return nil
+	}
+	b.batch = nil
+	return b.send(batch)
+}
+
+// unbatcher undoes a batcher's work, and takes no more blobs than were asked for.
+type unbatcher struct {
+	asked   []api.BlobID
+	count   int
+	receive func(api.BlobID, []byte) error
+}
+
+func (u *unbatcher) read(batch []byte) error {
+	for first := true; first || len(batch) > 0; first = false {
+		index, indexSize := protowire.ConsumeVarint(batch)
+		if indexSize < 0 || index >= uint64(len(u.asked)) || u.count == len(u.asked) {
+			return malformed("batch of blobs")
+		}
+		data, size := protowire.ConsumeBytes(batch[indexSize:])
+		if size < 0 || len(data) > api.MaxBlob {
+			return malformed("blob")
+		}
+		u.count++
+		if err := u.receive(u.asked[index], data[:len(data):len(data)]); err != nil {
+			return err
+		}
+		batch = batch[indexSize+size:]
+	}
+	return nil
+}

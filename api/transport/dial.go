@@ -1,0 +1,173 @@
+package transport
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net"
+	"syscall"
+	"time"
+
+	"ficus/api"
+	"ficus/api/identity"
+)
+
+const (
+	// headStart is how long an address is tried alone before the next joins in.
+	headStart = 30 * time.Millisecond
+	// An attempt older than this may be waiting out SYN backoff, and is not shared.
+	freshAttempt = 500 * time.Millisecond
+)
+
+type target struct {
+	key     api.NodeKey
+	address string
+}
+
+// attempt is one try at one address. It outlives whoever asked for it, so that a
+// link too slow for one caller's deadline is there for the next.
+type attempt struct {
+	began time.Time
+	done  chan struct{}
+	link  *Link
+	err   error
+}
+
+// Dial links to the node with key, at whichever address answers first. It also
+// tells failed about each address that fails meanwhile. The error wraps
+// api.ErrUnreachable.
+func (n *Node) Dial(ctx context.Context, key api.NodeKey, addresses []string, failed func(address string, err error)) (*Link, error) {
+	type result struct {
+		address string
+		*attempt
+	}
+	results := make(chan result, len(addresses))
+	next := time.NewTimer(0)
+	defer next.Stop()
+	var reason error
+	for started, ended := 0, 0; ended < len(addresses); {
+		select {
+		case <-next.C:
+			if started == len(addresses) {
+				continue
+			}
+			address := addresses[started]
+			try, err := n.attempt(target{key, address})
+			if err != nil {
+				return nil, err
+			}
+			started++
+			next.Reset(headStart)
+			go func() {
+				<-try.done
+				results <- result{address, try}
+			}()
+		case try := <-results:
+			if try.err == nil {
+				return try.link, nil
+			}
+			failed(try.address, try.err)
+			if reason == nil || errors.Is(try.err, ErrVersion) {
+				reason = fmt.Errorf("%w at %s: %w", api.ErrUnreachable, try.address, try.err)
+			}
+			ended++
+			next.Reset(0)
+		case <-ctx.Done():
+			return nil, fmt.Errorf("%w: no answer at %q", api.ErrUnreachable, addresses)
+		}
+	}
+	if reason == nil {
+		reason = fmt.Errorf("%w: no address is known", api.ErrUnreachable)
+	}
+	return nil, reason
+}
+
+func (n *Node) attempt(to target) (*attempt, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	online := n.online
+	if online == nil {
+		return nil, ErrOffline
+	}
+	if try := n.attempts[to]; try != nil && time.Since(try.began) < freshAttempt {
+		return try, nil
+	}
+	try := &attempt{began: time.Now(), done: make(chan struct{})}
+	n.attempts[to] = try
+	n.work.Go(func() {
+		try.link, try.err = n.connect(online, to)
+		try.err = plainly(try.err)
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		if n.attempts[to] == try {
+			delete(n.attempts, to)
+		}
+		close(try.done)
+	})
+	return try, nil
+}
+
+// connect opens the second connection only once the first has shown that someone
+// listens, and where: a name may stand for several hosts.
+func (n *Node) connect(online context.Context, to target) (*Link, error) {
+	ctx, cancel := context.WithTimeout(online, handshakeTimeout)
+	defer cancel()
+	first, err := dialTCP(ctx, to.address)
+	if err != nil {
+		return nil, err
+	}
+	id := rand.Uint64()
+	shake := func(conn *net.TCPConn, protocol string) (half, error) {
+		return n.shake(ctx, conn, id, func(c net.Conn) *tls.Conn { return tls.Client(c, n.identity.ClientTLS(to.key, protocol)) })
+	}
+	var serving half
+	second := make(chan error)
+	go func() {
+		conn, err := dialTCP(ctx, first.RemoteAddr().String())
+		if err == nil {
+			serving, err = shake(conn, dialerServes)
+		}
+		second <- err
+	}()
+	calling, err := shake(first, dialerCalls)
+	if err != nil {
+		cancel()
+		if <-second == nil {
+			serving.lane.drop()
+		}
+		return nil, err
+	}
+	if err := <-second; err != nil {
+		calling.lane.drop()
+		return nil, err
+	}
+	return n.newLink(online, calling, serving, to.address)
+}
+
+func dialTCP(ctx context.Context, address string) (*net.TCPConn, error) {
+	dialer := net.Dialer{Timeout: connectTimeout, KeepAlive: -1}
+	conn, err := dialer.DialContext(ctx, "tcp", address)
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.TCPConn), nil
+}
+
+// plainly drops the socket addresses from an error, which differ on every try.
+func plainly(err error) error {
+	if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
+		return errors.New("it hung up, as a node does that is offline")
+	}
+	if failure, ok := errors.AsType[*net.OpError](err); ok {
+		return failure.Err
+	}
+	return err
+}
+
+// IsMisdirected reports whether a dial failed because someone else answered.
+// Trying again soon would cost both sides a handshake for nothing.
+func IsMisdirected(err error) bool {
+	return errors.Is(err, identity.ErrWrongKey) || errors.Is(err, ErrSelf)
+}

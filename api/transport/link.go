@@ -1,0 +1,155 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"math"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials/insecure"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+)
+
+// Link joins this daemon to one run of another, by two connections that live and
+// die together: each side calls on one and serves on the other.
+//
+// A link that nobody holds is a stranger's: it may carry little, and not for long.
+type Link struct {
+	key              api.NodeKey
+	instance         Instance
+	address          string
+	calling, serving *lane
+	client           peerpb.PeerClient
+	ctx              context.Context
+	cancel           context.CancelFunc
+	packer           packer
+	allowance        atomic.Int64 // bytes that the other side may still send
+
+	mu     sync.Mutex
+	holds  int
+	expiry *time.Timer
+}
+
+// newLink takes over both halves, even if it fails.
+func (n *Node) newLink(online context.Context, calling, serving half, address string) (*Link, error) {
+	link := &Link{key: calling.key, instance: calling.remote.Instance, address: address, calling: calling.lane, serving: serving.lane}
+	link.ctx, link.cancel = context.WithCancel(online)
+	link.allowance.Store(strangerBytes)
+	link.expiry = time.AfterFunc(strangerTime, link.Close)
+	link.calling.attach(link)
+	link.serving.attach(link)
+	client, err := link.newClient()
+	if err != nil {
+		link.Close()
+		return nil, err
+	}
+	link.client = peerpb.NewPeerClient(client)
+	server := newServer(link, n.handler, n.log)
+	n.work.Go(func() {
+		// Serve returns when the link closes, and has nothing to add to that.
+		_ = server.Serve(&laneListener{link: link})
+		link.Close()
+		link.expiry.Stop()
+		_ = client.Close()
+		server.Stop()
+		n.unregister(link)
+	})
+	if err := n.register(link); err != nil {
+		link.Close()
+		return nil, err
+	}
+	client.Connect()
+	return link, nil
+}
+
+func (l *Link) newClient() (*grpc.ClientConn, error) {
+	var taken atomic.Bool
+	return grpc.NewClient("passthrough:///ficus",
+		grpc.WithContextDialer(func(context.Context, string) (net.Conn, error) {
+			if taken.Swap(true) {
+				l.Close()
+				return nil, errors.New("the link is closed")
+			}
+			return l.calling, nil
+		}),
+		grpc.WithTransportCredentials(insecure.NewCredentials()), // the lane is TLS already
+		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: handshakeTimeout}),
+		grpc.WithNoProxy(), grpc.WithDisableRetry(), grpc.WithDisableServiceConfig(), grpc.WithIdleTimeout(0),
+		grpc.WithStaticStreamWindowSize(replyWindow), grpc.WithStaticConnWindowSize(connWindow),
+		grpc.WithReadBufferSize(0), grpc.WithWriteBufferSize(writeBuffer), grpc.WithSharedWriteBuffer(true),
+		grpc.WithMaxHeaderListSize(maxHeaders),
+		grpc.WithDefaultCallOptions(grpc.ForceCodecV2(newCodec()),
+			grpc.MaxCallRecvMsgSize(api.MaxMessage), grpc.MaxCallSendMsgSize(api.MaxMessage)))
+}
+
+// Key is what the other side proved in the handshake.
+func (l *Link) Key() api.NodeKey { return l.key }
+
+// Instance names the run of the daemon at the other side.
+func (l *Link) Instance() Instance { return l.instance }
+
+// Address is where the other side was dialled or, if it dialled, where it seems
+// to listen.
+func (l *Link) Address() string { return l.address }
+
+// Local is the address of this host that the link uses.
+func (l *Link) Local() netip.Addr { return addrPort(l.calling.LocalAddr()).Addr() }
+
+// Done is closed when the link is.
+func (l *Link) Done() <-chan struct{} { return l.ctx.Done() }
+
+// Close cuts the link and all calls on it. It does not wait.
+func (l *Link) Close() {
+	l.cancel()
+	l.calling.drop()
+	l.serving.drop()
+}
+
+// Hold lifts the limits on strangers, until release is called.
+func (l *Link) Hold() (release func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.holds++
+	l.expiry.Stop()
+	l.allowance.Store(math.MaxInt64)
+	return sync.OnceFunc(func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		if l.holds--; l.holds == 0 && l.ctx.Err() == nil {
+			l.expiry.Reset(strangerTime)
+			l.allowance.Store(strangerBytes)
+		}
+	})
+}
+
+func (l *Link) unheld() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.holds == 0
+}
+
+// laneListener hands gRPC the one connection that a link's server has.
+type laneListener struct {
+	link  *Link
+	taken bool
+}
+
+func (l *laneListener) Accept() (net.Conn, error) {
+	if !l.taken {
+		l.taken = true
+		return l.link.serving, nil
+	}
+	<-l.link.Done()
+	return nil, net.ErrClosed
+}
+
+func (l *laneListener) Close() error   { return l.link.serving.Close() }
+func (l *laneListener) Addr() net.Addr { return l.link.serving.LocalAddr() }

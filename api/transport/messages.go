@@ -1,0 +1,74 @@
+package transport
+
+import (
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+	"ficus/vv"
+)
+
+// maxHeld bounds the paths listed in a pushed outcome.
+const maxHeld = 1000
+
+// sixteen reads an id. One of the wrong length reads as zeros, which name nothing.
+func sixteen(data []byte) (id [16]byte) {
+	if len(data) == len(id) {
+		copy(id[:], data)
+	}
+	return id
+}
+
+func (r Route) encode() *peerpb.Route {
+	return &peerpb.Route{Volume: r.Volume[:], Caller: uint64(r.Caller), Callee: uint64(r.Callee)}
+}
+
+func decodeRoute(r *peerpb.Route) Route {
+	return Route{sixteen(r.GetVolume()), api.MemberID(r.GetCaller()), api.MemberID(r.GetCallee())}
+}
+
+func (g Greeting) encode() *peerpb.Greeting {
+	return &peerpb.Greeting{Volume: g.Volume[:], Chain: g.Chain, Knowledge: g.Knowledge[:], Fresh: g.Fresh}
+}
+
+func decodeGreeting(g *peerpb.Greeting) Greeting {
+	return Greeting{sixteen(g.GetVolume()), g.GetChain(), sixteen(g.GetKnowledge()), g.GetFresh()}
+}
+
+func (a Application) encode() *peerpb.Application {
+	return &peerpb.Application{Volume: a.Volume[:], Secret: a.Secret[:], Name: []byte(a.Name), Addresses: a.Addresses}
+}
+
+func decodeApplication(a *peerpb.Application) Application {
+	return Application{sixteen(a.GetVolume()), sixteen(a.GetSecret()), string(a.GetName()), a.GetAddresses()}
+}
+
+func decodeNotice(n *peerpb.Notice) (Notice, error) {
+	moved, err := vv.Patch(nil, n.GetMoved())
+	if err != nil {
+		return Notice{}, malformed("notice")
+	}
+	return Notice{moved, sixteen(n.GetKnowledge()), n.GetContent()}, nil
+}
+
+func encodeProgress(p api.Progress) *peerpb.Progress {
+	return &peerpb.Progress{Objects: p.Objects, TotalObjects: p.TotalObjects, Bytes: p.Bytes, TotalBytes: p.TotalBytes}
+}
+
+func decodeProgress(p *peerpb.Progress) api.Progress {
+	return api.Progress{Objects: p.GetObjects(), TotalObjects: p.GetTotalObjects(), Bytes: p.GetBytes(), TotalBytes: p.GetTotalBytes()}
+}
+
+func encodeOutcome(o api.Outcome) *peerpb.Outcome {
+	encoded := &peerpb.Outcome{Objects: o.Objects, Bytes: o.Bytes, Reports: int32(o.Reports), Total: o.Total, Missing: int32(o.Missing)}
+	for _, path := range o.Held[:min(len(o.Held), maxHeld)] {
+		encoded.Held = append(encoded.Held, []byte(path))
+	}
+	return encoded
+}
+
+func decodeOutcome(o *peerpb.Outcome) api.Outcome {
+	decoded := api.Outcome{Objects: o.GetObjects(), Bytes: o.GetBytes(), Reports: int(o.GetReports()), Total: o.GetTotal(), Missing: int(o.GetMissing())}
+	for _, path := range o.GetHeld() {
+		decoded.Held = append(decoded.Held, string(path))
+	}
+	return decoded
+}

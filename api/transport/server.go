@@ -1,0 +1,193 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"runtime/debug"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/tap"
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/api/transport/peerpb"
+)
+
+// heartbeat is how often a pull made for the caller reports its progress.
+const heartbeat = 200 * time.Millisecond
+
+// service answers the calls on one link.
+type service struct {
+	peerpb.UnimplementedPeerServer
+	link    *Link
+	handler Handler
+	log     *slog.Logger
+}
+
+// cutKey finds, in a call's context, the function that ends it.
+type cutKey struct{}
+
+func newServer(link *Link, handler Handler, log *slog.Logger) *grpc.Server {
+	s := &service{link: link, handler: handler, log: log}
+	server := grpc.NewServer(
+		grpc.ForceServerCodecV2(newCodec()), grpc.WaitForHandlers(true), grpc.ConnectionTimeout(handshakeTimeout),
+		grpc.MaxRecvMsgSize(api.MaxMessage), grpc.MaxSendMsgSize(api.MaxMessage),
+		grpc.MaxConcurrentStreams(maxStreams), grpc.MaxHeaderListSize(maxHeaders),
+		grpc.StaticStreamWindowSize(requestWindow), grpc.StaticConnWindowSize(connWindow),
+		grpc.ReadBufferSize(0), grpc.WriteBufferSize(writeBuffer), grpc.SharedWriteBuffer(true),
+		// A blocked send heeds only the context that is set here, before the handler runs.
+		grpc.InTapHandle(func(ctx context.Context, _ *tap.Info) (context.Context, error) {
+			ctx, cut := context.WithCancelCause(ctx)
+			return context.WithValue(ctx, cutKey{}, cut), nil
+		}))
+	peerpb.RegisterPeerServer(server, s)
+	return server
+}
+
+// answer runs a handler, and puts its error or its panic on the wire.
+func (s *service) answer(handle func() error) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("a peer's call panicked", "panic", cause, "stack", string(debug.Stack()))
+			err = toStatus(errors.New("the peer hit an internal error; see its log"))
+		}
+	}()
+	return toStatus(handle())
+}
+
+// serve answers a call that only a member may make.
+func (s *service) serve(ctx context.Context, route *peerpb.Route, call func(context.Context, Host) error) error {
+	cut := ctx.Value(cutKey{}).(context.CancelCauseFunc)
+	return s.answer(func() error {
+		return s.handler.Serve(ctx, s.link, decodeRoute(route), func(ctx context.Context, host Host) error {
+			defer context.AfterFunc(ctx, func() { cut(context.Cause(ctx)) })()
+			err := call(ctx, host)
+			if err != nil && ctx.Err() != nil {
+				return context.Cause(ctx)
+			}
+			return err
+		})
+	})
+}
+
+// wait closes the link on a caller that stops reading: nothing else frees what is
+// queued for it.
+func (s *service) wait(send func() error) error {
+	return watchdog{Patient, &s.link.serving.socket.sent, func(error) { s.link.Close() }}.wait(send)
+}
+
+func (s *service) sendParcel(stream grpc.ServerStream, body *[]byte) error {
+	return s.link.packer.send(body, func(p *parcel) error {
+		return s.wait(func() error { return stream.SendMsg(p) })
+	})
+}
+
+func (s *service) Hello(_ context.Context, greeting *peerpb.Greeting) (*peerpb.Greeting, error) {
+	var reply Greeting
+	err := s.answer(func() (err error) {
+		reply, err = s.handler.Hello(s.link, decodeGreeting(greeting))
+		return err
+	})
+	return reply.encode(), err
+}
+
+func (s *service) Redeem(_ context.Context, application *peerpb.Application) (*peerpb.Credentials, error) {
+	reply := &peerpb.Credentials{}
+	return reply, s.answer(func() (err error) {
+		reply.Chain, err = s.handler.Redeem(s.link, decodeApplication(application))
+		return err
+	})
+}
+
+func (s *service) Pull(call *peerpb.PullCall, stream peerpb.Peer_PullServer) error {
+	return s.serve(stream.Context(), call.GetRoute(), func(ctx context.Context, host Host) error {
+		if call.GetRequest() == nil {
+			return malformed("request")
+		}
+		if call.GetSeal() {
+			if err := host.Seal(); err != nil {
+				return err
+			}
+		}
+		return host.Pull(ctx, call.GetRequest(), func(reply *pb.PullReply) (err error) {
+			body := buffers.Get(proto.Size(reply))
+			if *body, err = (proto.MarshalOptions{UseCachedSize: true}).MarshalAppend((*body)[:0], reply); err != nil {
+				return err
+			}
+			return s.sendParcel(stream, body)
+		})
+	})
+}
+
+func (s *service) Fetch(call *peerpb.FetchCall, stream peerpb.Peer_FetchServer) error {
+	return s.serve(stream.Context(), call.GetRoute(), func(ctx context.Context, host Host) error {
+		blobs, err := decodeBlobIDs(call.GetBlobs())
+		if err != nil {
+			return err
+		}
+		batches := newBatcher(blobs, func(batch *[]byte) error { return s.sendParcel(stream, batch) })
+		if err := host.Fetch(ctx, blobs, batches.add); err != nil {
+			return err
+		}
+		return batches.flush()
+	})
+}
+
+func (s *service) Notify(ctx context.Context, call *peerpb.Notice) (*peerpb.Done, error) {
+	return &peerpb.Done{}, s.serve(ctx, call.GetRoute(), func(_ context.Context, host Host) error {
+		notice, err := decodeNotice(call)
+		if err == nil {
+			host.Notify(notice)
+		}
+		return err
+	})
+}
+
+func (s *service) Push(route *peerpb.Route, stream peerpb.Peer_PushServer) error {
+	return s.serve(stream.Context(), route, func(ctx context.Context, host Host) error {
+		var latest atomic.Pointer[peerpb.Progress]
+		report := func(outcome *peerpb.Outcome) error {
+			return s.wait(func() error { return stream.Send(&peerpb.PushStep{Progress: latest.Load(), Outcome: outcome}) })
+		}
+		var outcome api.Outcome
+		err := whileBeating(func() error { return report(nil) }, func() (err error) {
+			outcome, err = host.PullBack(ctx, func(p api.Progress) { latest.Store(encodeProgress(p)) })
+			return err
+		})
+		if err != nil {
+			return err
+		}
+		return report(encodeOutcome(outcome))
+	})
+}
+
+// whileBeating calls beat at intervals for as long as work runs.
+func whileBeating(beat, work func() error) error {
+	finished, silent := make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(silent)
+		for {
+			select {
+			case <-finished:
+				return
+			case <-time.After(heartbeat):
+				if beat() != nil {
+					return
+				}
+			}
+		}
+	}()
+	defer func() {
+		close(finished)
+		<-silent
+	}()
+	return work()
+}
+
+func (s *service) Leave(ctx context.Context, route *peerpb.Route) (*peerpb.Done, error) {
+	return &peerpb.Done{}, s.serve(ctx, route, func(_ context.Context, host Host) error { return host.RetireCaller() })
+}

@@ -1,0 +1,60 @@
+package transport
+
+import (
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"ficus/api"
+)
+
+const (
+	// trickle is the rate, in bytes a second, below which a connection is silent.
+	trickle = 512
+	// maxExtensions bounds the wait for one message on a connection that is busy.
+	maxExtensions = 10
+)
+
+var errStalled = fmt.Errorf("%w: the peer does not answer", api.ErrUnreachable)
+
+// watchdog cuts a call that waits too long for the other side. It watches the
+// connection's bytes, since on a slow link one message can take minutes. Time
+// spent outside of wait is this side's own, and does not count.
+type watchdog struct {
+	patience time.Duration
+	moved    *atomic.Int64
+	cut      func(cause error)
+}
+
+func (w watchdog) wait(step func() error) error {
+	var (
+		mu         sync.Mutex
+		timer      *time.Timer
+		over       bool
+		extensions int
+	)
+	seen := w.moved.Load()
+	mu.Lock()
+	timer = time.AfterFunc(w.patience, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		now := w.moved.Load()
+		extensions++
+		switch {
+		case over:
+		case extensions == maxExtensions || float64(now-seen) < trickle*w.patience.Seconds():
+			w.cut(errStalled)
+		default:
+			seen = now
+			timer.Reset(w.patience)
+		}
+	})
+	mu.Unlock()
+	err := step()
+	mu.Lock()
+	defer mu.Unlock()
+	over = true
+	timer.Stop()
+	return err
+}

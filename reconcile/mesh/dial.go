@@ -1,0 +1,188 @@
+package mesh
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport"
+)
+
+const (
+	redialEvery = 1500 * time.Millisecond
+	// maxRebuff is the longest pause before dialling a node that refuses this one.
+	maxRebuff = time.Minute
+	shunFor   = 30 * time.Second
+	// A link that is quiet for this long after a greeting may be dead, so a fresh
+	// dial races it.
+	hedgeAfter = time.Second
+)
+
+func backoff(first, most time.Duration, failures int) time.Duration {
+	return min(first<<min(failures, 16), most)
+}
+
+func (p *peer) rebuff() {
+	p.nextDial = time.Now().Add(backoff(redialEvery, maxRebuff, p.rebuffs))
+	p.rebuffs++
+}
+
+// tendLinks dials whoever is not linked. A new dial does not wait for the last
+// one, which may be sitting out TCP's backoff.
+func (s *share) tendLinks(ctx context.Context) {
+	for {
+		s.refresh()
+		due, wake := s.dueForDial()
+		for _, p := range due {
+			s.spawn(func(ctx context.Context) { _, _ = s.reach(ctx, p, shunFor) }) // reach notes its own errors
+		}
+		if slices.ContainsFunc(due, func(p *peer) bool { return p.id != s.self }) {
+			s.announce(nil)
+		}
+		s.publishAddresses()
+		s.saveContacts(contactSlack)
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.tend:
+		case <-time.After(time.Until(wake)):
+		}
+	}
+}
+
+// dueForDial also says when to look again. All volumes share one beat, so that
+// the daemon wakes once and they share their dials.
+func (s *share) dueForDial() (due []*peer, wake time.Time) {
+	own, now := s.mesh.Addresses(), time.Now()
+	beat := s.mesh.began.Add(now.Sub(s.mesh.began).Truncate(redialEvery) + redialEvery)
+	wake = now.Add(contactSlack)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, p := range s.peers {
+		if s.newest(p) != nil || p.id == s.self && len(without(p.addresses(), own)) == 0 {
+			continue
+		}
+		if !p.nextDial.After(now) {
+			due, p.nextDial = append(due, p), beat
+			// Most likely there is no copy of this node, just an address that it gave up.
+			if p.id == s.self && time.Since(p.contact.Last) > time.Hour {
+				p.rebuff()
+			}
+		}
+		if p.nextDial.Before(wake) {
+			wake = p.nextDial
+		}
+	}
+	return due, wake
+}
+
+func without(addresses, unwanted []string) []string {
+	return slices.DeleteFunc(addresses, func(address string) bool { return slices.Contains(unwanted, address) })
+}
+
+type reached struct {
+	session *session
+	err     error
+}
+
+// reach returns a session, just shown to be alive, for each daemon that answers
+// as p. It skips addresses where another node answered less than shun ago.
+func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*session, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	dialCtx, cancelDial := context.WithTimeout(ctx, transport.Impatient)
+	defer cancelDial()
+	links := s.linksTo(p.key)
+	results := make(chan reached, len(links)+1)
+	for _, link := range links {
+		s.work.Go(func() {
+			linked, err := s.greet(ctx, link)
+			results <- reached{linked, err}
+		})
+	}
+	var sessions []*session
+	var failure error
+	pending, dialled := len(links), false
+	dial := func() {
+		if dialled || len(sessions) > 0 || transport.IsRefusal(failure) {
+			return
+		}
+		pending, dialled = pending+1, true
+		s.work.Go(func() {
+			linked, err := s.dialWithin(ctx, dialCtx, p, s.addressesOf(p, shun))
+			results <- reached{linked, err}
+		})
+	}
+	if pending == 0 {
+		dial()
+	}
+	for hedge := time.After(hedgeAfter); pending > 0; {
+		select {
+		case <-hedge:
+			dial()
+		case result := <-results:
+			pending--
+			switch {
+			case result.err == nil && dialled:
+				return []*session{result.session}, nil
+			case result.err == nil:
+				sessions = append(sessions, result.session)
+			case !transport.IsRefusal(failure):
+				failure = result.err
+			}
+			if pending == 0 {
+				dial()
+			}
+		}
+	}
+	if len(sessions) > 0 {
+		return sessions, nil
+	}
+	if ctx.Err() != nil && !errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		return nil, context.Cause(ctx)
+	}
+	s.mu.Lock()
+	p.silent = dialCtx.Err() != nil
+	s.mu.Unlock()
+	s.fail(p, failure)
+	return nil, failure
+}
+
+// linksTo returns the newest link to each daemon that has the key.
+func (s *share) linksTo(key api.NodeKey) []*transport.Link {
+	var links []*transport.Link
+	for _, link := range slices.Backward(s.mesh.node.Links()) {
+		if link.Key() == key && !slices.ContainsFunc(links, func(l *transport.Link) bool { return l.Instance() == link.Instance() }) {
+			links = append(links, link)
+		}
+	}
+	return links
+}
+
+func (s *share) addressesOf(p *peer, shun time.Duration) []string {
+	own := s.mesh.Addresses()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.DeleteFunc(without(p.addresses(), own), func(address string) bool { return time.Since(p.shunned[address]) < shun })
+}
+
+func (s *share) dial(ctx context.Context, p *peer, addresses []string) (*session, error) {
+	return s.dialWithin(ctx, ctx, p, addresses)
+}
+
+// dialWithin gives the dial, but not the greeting, the time that dialCtx allows.
+func (s *share) dialWithin(ctx, dialCtx context.Context, p *peer, addresses []string) (*session, error) {
+	link, err := s.mesh.node.Dial(dialCtx, p.key, addresses, func(address string, err error) {
+		if transport.IsMisdirected(err) {
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			p.shunned[address] = time.Now()
+		}
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s.greet(ctx, link)
+}

@@ -1,0 +1,98 @@
+// Package lan is the host's side of the network: which addresses it has, when
+// they change, and multicast on them.
+package lan
+
+import (
+	"cmp"
+	"errors"
+	"net"
+	"net/netip"
+	"os"
+	"slices"
+	"syscall"
+	"time"
+)
+
+// settle lets a burst of changes finish before they are looked at.
+const settle = 50 * time.Millisecond
+
+// Post is an address of this host at which a listener can be reached.
+type Post struct {
+	Addr      netip.Addr
+	Interface int // index; 0 if no interface lists the address
+}
+
+// Posts lists where a listener bound to the given address can be reached, IPv4
+// first. A wildcard stands for loopback only if the host has nothing else.
+func Posts(bound netip.Addr) ([]Post, error) {
+	interfaces, err := net.Interfaces()
+	var posts []Post
+	for _, card := range interfaces {
+		if card.Flags&net.FlagUp == 0 {
+			continue
+		}
+		addresses, listErr := card.Addrs()
+		err = errors.Join(err, listErr)
+		for _, address := range addresses {
+			if prefix, err := netip.ParsePrefix(address.String()); err == nil && covers(bound, prefix) {
+				posts = append(posts, Post{prefix.Addr(), card.Index})
+			}
+		}
+	}
+	switch {
+	case !bound.IsUnspecified() && len(posts) > 0:
+		return []Post{{bound, posts[0].Interface}}, err
+	case !bound.IsUnspecified():
+		return []Post{{Addr: bound}}, err
+	case len(posts) == 0:
+		loopback, loopbackErr := Posts(netip.AddrFrom4([4]byte{127, 0, 0, 1}))
+		return loopback, cmp.Or(err, loopbackErr)
+	}
+	slices.SortFunc(posts, func(a, b Post) int { return a.Addr.Compare(b.Addr) })
+	return posts, err
+}
+
+func covers(bound netip.Addr, own netip.Prefix) bool {
+	switch {
+	case bound.IsUnspecified():
+		return own.Addr().IsGlobalUnicast() && (bound.Is6() || own.Addr().Is4())
+	case bound.IsLoopback():
+		return own.Contains(bound)
+	}
+	return own.Addr() == bound
+}
+
+// Watch calls changed whenever the host's interfaces or addresses may have
+// changed, until stop returns. The kernel says when, so nothing polls.
+func Watch(changed func()) (stop func(), err error) {
+	fd, err := routingSocket()
+	if err != nil {
+		return nil, err
+	}
+	if err := syscall.SetNonblock(fd, true); err != nil {
+		return nil, errors.Join(err, syscall.Close(fd))
+	}
+	events, done := os.NewFile(uintptr(fd), "routing socket"), make(chan struct{})
+	go func() {
+		defer close(done)
+		// What an event says does not matter, nor does it that some were dropped.
+		for next(events, time.Time{}) {
+			for quiet := time.Now().Add(settle); next(events, quiet); {
+				continue
+			}
+			changed()
+		}
+	}()
+	return func() {
+		_ = events.Close()
+		<-done
+	}, nil
+}
+
+func next(events *os.File, deadline time.Time) bool {
+	if events.SetReadDeadline(deadline) != nil {
+		return false
+	}
+	_, err := events.Read(make([]byte, 1))
+	return err == nil || errors.Is(err, syscall.ENOBUFS)
+}

@@ -1,0 +1,96 @@
+package mesh
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport"
+	"ficus/volume"
+)
+
+// joinWait bounds the dial to an inviter, which has no second try.
+const joinWait = 8 * time.Second
+
+// Admission is the result of Join. Save it in the replica before adding that.
+type Admission = volume.Admission
+
+// Join redeems a token with the node that made it.
+func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) {
+	key := m.opts.Identity.Key()
+	if token.Inviter == key {
+		return Admission{}, fmt.Errorf("%w token: this node made it; use it on the node that is to join", api.ErrInvalid)
+	}
+	dialCtx, cancel := context.WithTimeout(ctx, joinWait)
+	defer cancel()
+	link, err := m.node.Dial(dialCtx, token.Inviter, token.Addresses, func(string, error) {})
+	if err != nil {
+		return Admission{}, fmt.Errorf("the inviter is %w", err)
+	}
+	chain, err := link.Redeem(ctx, transport.Application{Volume: token.Volume, Secret: token.Secret, Name: m.opts.Name, Addresses: m.Addresses()})
+	if err != nil {
+		return Admission{}, err
+	}
+	return volume.Accept(token, key, chain)
+}
+
+// Leave has this member retired, and returns once some peer has recorded that.
+// It does not check that the peers have this replica's work: Sync first.
+func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) error {
+	s, err := m.share(id)
+	if err != nil {
+		return err
+	}
+	s.refresh()
+	var errands []*errand
+	for _, p := range s.others() {
+		errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
+	}
+	if len(errands) == 0 {
+		return nil // there is nobody to tell
+	}
+	ctx, leave, err := s.enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	each(errands, func(e *errand) { e.sessions, e.Err = s.reach(ctx, e.peer, 0) })
+	for _, readOnly := range []bool{false, true} {
+		for _, e := range errands {
+			if e.Err == nil && e.Member.ReadOnly == readOnly {
+				e.Err = s.resign(ctx, e)
+			}
+			if saysRetired(e.Err) {
+				return nil
+			}
+		}
+	}
+	// An error from a peer that was reached says more than one from a peer that was not.
+	telling := errands[max(0, slices.IndexFunc(errands, func(e *errand) bool { return len(e.sessions) > 0 }))]
+	return fmt.Errorf("no peer took the news; %q: %w", telling.Member.Name, telling.Err)
+}
+
+func saysRetired(err error) bool { return transport.IsRefusal(err) && errors.Is(err, api.ErrRetired) }
+
+// resign always returns an error. Success is the peer's refusal of a retired
+// member, which may well cut off the answer to the request itself.
+func (s *share) resign(ctx context.Context, e *errand) error {
+	remote := e.sessions[0].remote
+	var err error
+	if !e.Member.ReadOnly {
+		err = remote.Leave(ctx)
+	} else if err = volume.Retire(s.replica, s.self); err == nil {
+		// That peer may retire nobody, but it carries what this member wrote.
+		_, err = remote.Push(ctx, func(api.Progress) {})
+	}
+	if _, verdict := s.reach(ctx, e.peer, 0); saysRetired(verdict) {
+		return verdict
+	}
+	if err == nil {
+		err = errors.New("the peer did not confirm the retirement")
+	}
+	return err
+}

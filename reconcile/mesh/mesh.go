@@ -1,0 +1,202 @@
+// Package mesh is the reconciliation daemon. It keeps a node linked to the other
+// members of its volumes, checks their membership, tells them of changes, and
+// decides when to pull from whom. docs/network.md explains the rules.
+package mesh
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"ficus/api"
+	"ficus/api/identity"
+	"ficus/api/transport"
+	"ficus/reconcile/mesh/internal/lan"
+	"ficus/volume"
+	"ficus/vv"
+)
+
+// Replica is one volume on this node, as the mesh drives it.
+type Replica interface {
+	api.Registry
+	// Peer is the serving side. The mesh checks membership before calling it.
+	api.Peer
+	// PullFrom does one whole pull, records and content. The mesh runs one at a
+	// time for each member; from is what the handshake proved.
+	PullFrom(ctx context.Context, from api.Member, peer api.Peer, progress func(api.Progress)) (api.Outcome, error)
+	// Knowledge is cheap.
+	Knowledge() vv.Vector
+	// Seal seals open files, so that a following pull includes all that was written.
+	Seal() error
+	// Changed is signalled when knowledge grew, and when missing content arrived.
+	// The mesh is its one consumer.
+	Changed() <-chan struct{}
+	// Restless cheaply says whether exchanges may help: some member's report is
+	// behind what is known here, or content is missing.
+	Restless() bool
+}
+
+// Options configure a Mesh.
+type Options struct {
+	Identity *identity.Identity
+	Name     string // under which this node joins volumes
+	Listen   string
+	Offline  bool
+	// Multicast allows datagrams, on the interfaces that Listen covers.
+	Multicast bool
+	Log       *slog.Logger
+}
+
+// Mesh connects the replicas on this node to their peers.
+type Mesh struct {
+	opts      Options
+	log       *slog.Logger
+	node      *transport.Node
+	began     time.Time
+	serial    atomic.Uint64 // of the last datagram
+	stopWatch func()
+
+	switching sync.Mutex // orders the changes of state that start and stop work
+	closed    bool
+
+	mu     sync.Mutex
+	online bool
+	shares map[api.VolumeID]*share
+	posts  []lan.Post
+	group  *lan.Group // nil unless multicasting
+}
+
+// New binds the port at once, even for a mesh that starts offline.
+func New(opts Options) (*Mesh, error) {
+	if err := volume.ValidName(opts.Name); err != nil {
+		return nil, err
+	}
+	m := &Mesh{opts: opts, log: cmp.Or(opts.Log, slog.New(slog.DiscardHandler)), began: time.Now(), shares: map[api.VolumeID]*share{}}
+	var err error
+	if m.node, err = transport.Listen(opts.Identity, opts.Listen, gate{m}, m.log); err != nil {
+		return nil, err
+	}
+	m.watchHost()
+	m.SetOnline(!opts.Offline)
+	return m, nil
+}
+
+// Close ends all work and frees the port. Close the replicas after it.
+func (m *Mesh) Close() error {
+	m.stopWatch()
+	m.switching.Lock()
+	defer m.switching.Unlock()
+	if m.closed {
+		return nil
+	}
+	m.closed = true
+	m.goOffline()
+	for _, s := range m.allShares() {
+		m.remove(s.id)
+	}
+	return m.node.Close()
+}
+
+// Online reports whether peer traffic is allowed.
+func (m *Mesh) Online() bool {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.online
+}
+
+// SetOnline stops or resumes all peer traffic, both ways. Going offline returns
+// once the running exchanges have ended; going online dials at once.
+func (m *Mesh) SetOnline(online bool) {
+	m.switching.Lock()
+	defer m.switching.Unlock()
+	switch {
+	case m.closed || online == m.Online():
+	case online:
+		m.goOnline()
+	default:
+		m.goOffline()
+	}
+}
+
+// Volumes open before the door does, and close after it, so that no member is
+// ever told that it does not belong.
+func (m *Mesh) goOnline() {
+	shares := m.allShares()
+	for _, s := range shares {
+		s.open()
+	}
+	m.node.SetOnline(true)
+	m.markOnline(true)
+	for _, s := range shares {
+		s.start()
+	}
+}
+
+func (m *Mesh) goOffline() {
+	m.markOnline(false)
+	m.node.SetOnline(false)
+	for _, s := range m.allShares() {
+		s.stop(transport.ErrOffline)
+	}
+}
+
+func (m *Mesh) markOnline(online bool) {
+	m.mu.Lock()
+	m.online = online
+	m.mu.Unlock()
+	m.regroup()
+}
+
+// Add starts to serve and reconcile a replica, in place of any other of its volume.
+func (m *Mesh) Add(replica Replica) {
+	m.switching.Lock()
+	defer m.switching.Unlock()
+	m.remove(replica.Volume())
+	s := newShare(m, replica)
+	if m.Online() {
+		s.open()
+		defer s.start()
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.shares[s.id] = s
+}
+
+// Remove undoes Add, and waits until the mesh has stopped using the replica.
+func (m *Mesh) Remove(id api.VolumeID) {
+	m.switching.Lock()
+	defer m.switching.Unlock()
+	m.remove(id)
+}
+
+func (m *Mesh) remove(id api.VolumeID) {
+	m.mu.Lock()
+	s := m.shares[id]
+	delete(m.shares, id)
+	m.mu.Unlock()
+	if s != nil {
+		s.stop(fmt.Errorf("%w: the volume was closed", api.ErrUnreachable))
+		s.saveContacts(0)
+	}
+}
+
+func (m *Mesh) share(id api.VolumeID) (*share, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if s := m.shares[id]; s != nil {
+		return s, nil
+	}
+	return nil, fmt.Errorf("volume %s is %w on this node", id, api.ErrClosed)
+}
+
+func (m *Mesh) allShares() []*share {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return slices.Collect(maps.Values(m.shares))
+}

@@ -1,0 +1,117 @@
+package mesh
+
+import (
+	"context"
+	"time"
+
+	"ficus/api/transport"
+	"ficus/vv"
+)
+
+// A few saves in a row are each told at once; sustained writing is told a few
+// times a second, so that the writer pays little for its peers' pulls.
+const (
+	noticeBurst = 48
+	noticeEvery = 300 * time.Millisecond
+	// noticeCalm is the pause in writing that renews the whole burst.
+	noticeCalm = time.Second
+)
+
+// pacer is a token bucket for notices.
+type pacer struct {
+	owed time.Duration // noticeEvery for each notice that time has not paid for
+	last time.Time
+}
+
+// pause counts a notice sent at now, and returns how long the next must wait.
+func (p *pacer) pause(now time.Time) time.Duration {
+	if quiet := now.Sub(p.last); quiet >= noticeCalm {
+		p.owed = 0
+	} else {
+		p.owed = max(0, p.owed-quiet)
+	}
+	p.owed, p.last = p.owed+noticeEvery, now
+	return max(0, p.owed-noticeBurst*noticeEvery)
+}
+
+// beyond returns the entries of known that base lacks.
+func beyond(known, base vv.Vector) vv.Vector {
+	var moved vv.Vector
+	for _, stamp := range known {
+		if !base.Has(stamp) {
+			moved = append(moved, stamp)
+		}
+	}
+	return moved
+}
+
+// spreadChanges passes on every change, whether it was made or merged here.
+func (s *share) spreadChanges(ctx context.Context) {
+	var pace pacer
+	before := s.replica.Knowledge()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.replica.Changed():
+		}
+		s.refresh()
+		known := s.replica.Knowledge()
+		moved := beyond(known, before)
+		before = known
+		sessions := s.current()
+		s.mu.Lock()
+		for _, linked := range sessions {
+			linked.content = linked.content || len(moved) == 0
+			linked.tell.ring()
+		}
+		s.mu.Unlock()
+		s.news.ring()
+		if len(moved) > 0 {
+			s.announce(moved)
+		}
+		select {
+		case <-ctx.Done():
+		case <-time.After(pace.pause(time.Now())):
+		}
+	}
+}
+
+// keepTelling sends one session's notices, so that a peer that hangs delays only its own.
+func (s *share) keepTelling(linked *session) {
+	for {
+		select {
+		case <-linked.ctx.Done():
+			return
+		case <-linked.tell:
+		}
+		known := s.replica.Knowledge()
+		s.mu.Lock()
+		notice := transport.Notice{Moved: beyond(known, linked.told), Content: linked.content}
+		linked.told, linked.content = linked.told.Join(known), false
+		s.mu.Unlock()
+		if len(notice.Moved) == 0 && !notice.Content {
+			continue
+		}
+		notice.Knowledge = known.Digest()
+		if err := linked.remote.Notify(linked.ctx, notice); err != nil {
+			// The greetings that start the next session make up for the notice.
+			s.fail(linked.peer, err)
+			linked.end(err)
+		}
+	}
+}
+
+// hear takes in a notice, from the link or from a datagram.
+func (s *share) hear(from *session, notice transport.Notice) {
+	restless := s.replica.Restless()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	from.heard, from.told = from.heard.Join(notice.Moved), from.told.Join(notice.Moved)
+	if notice.Knowledge != (vv.Digest{}) {
+		from.digest = notice.Knowledge
+		// Content that came along with news is not flagged, so any notice may bring it.
+		from.owed = from.owed || restless && (notice.Content || s.lacking)
+	}
+	from.ask.ring()
+}

@@ -1,0 +1,74 @@
+// Package plan decides with whom a replica exchanges, and when, to make up for
+// lost notifications and to spread collection reports. It reads no clock and
+// does no I/O, so a simulation can drive it.
+//
+// A round is one two-way exchange. On good links every replica picks the same
+// hub, so two rounds tell everybody everything, in a number of exchanges that is
+// linear in the replicas.
+package plan
+
+import (
+	"slices"
+	"time"
+
+	"ficus/api"
+)
+
+const (
+	// Brisk is the time between rounds while they bring news.
+	Brisk = time.Second
+	// Slow is the longest time between the rounds of a restless replica.
+	Slow = time.Minute
+	// Calm is the time between the rounds of a replica that lacks nothing.
+	Calm = 3 * time.Minute
+
+	// quietRounds stay brisk: news from the far end of a chain takes a while.
+	quietRounds = 4
+	// Every tourEvery-th round goes past the hub, which may not reach everyone.
+	tourEvery = 4
+)
+
+// Planner is one replica's schedule. Set Self; the rest starts at zero.
+type Planner struct {
+	Self   api.MemberID
+	rounds int // since the last news
+	total  int
+	toured uint64
+}
+
+// News says that an exchange or a local change has brought something new.
+func (p *Planner) News() { p.rounds = 0 }
+
+// Delay is the time until the next round.
+func (p *Planner) Delay(restless bool) time.Duration {
+	if !restless {
+		return Calm
+	}
+	delay := Brisk
+	for i := quietRounds; i <= p.rounds && delay < Slow; i++ {
+		delay *= 2
+	}
+	return min(delay, Slow)
+}
+
+// Next starts a round and picks its partner from the members that can be
+// reached, in any order. It reports false if there are none.
+func (p *Planner) Next(reachable []api.MemberID) (api.MemberID, bool) {
+	p.rounds++
+	if len(reachable) == 0 {
+		return 0, false
+	}
+	p.total++
+	others := slices.Sorted(slices.Values(reachable))
+	if hub := others[0]; hub < p.Self {
+		// Once the hub has had nothing new, the others get every second round.
+		touring := p.total%tourEvery == 0 || p.rounds > 2 && p.total%2 == 0
+		if !touring || len(others) == 1 {
+			return hub, true
+		}
+		others = others[1:]
+	}
+	// Each replica starts its tour at a different place.
+	p.toured++
+	return others[(uint64(p.Self)+p.toured)%uint64(len(others))], true
+}

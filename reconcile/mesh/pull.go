@@ -1,0 +1,177 @@
+package mesh
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+const (
+	firstRetry = 250 * time.Millisecond
+	lastRetry  = 15 * time.Second
+
+	// A pull keeps others of the same news waiting only while it gains this much
+	// in every lull. So a peer that hangs or trickles costs the others one lull.
+	lull        = time.Second
+	lullBytes   = 2 << 20
+	lullObjects = 1000
+)
+
+// pullMode says why a pull is made.
+type pullMode uint8
+
+const (
+	ifNeeded   pullMode = iota // skipped if the peer has shown nothing that is lacking
+	regardless                 // always made
+	sealing                    // always made, and the peer seals its open files first
+)
+
+// pulling is a pull in progress.
+type pulling struct {
+	heard  vv.Vector // what it will bring, at least
+	digest vv.Digest
+	done   chan struct{}
+	mark   api.Progress
+	marked time.Time // when it last gained enough
+}
+
+// keepPulling makes the pulls that a session's greetings and notices call for.
+func (s *share) keepPulling(from *session) {
+	var retry <-chan time.Time
+	for {
+		select {
+		case <-from.ctx.Done():
+			return
+		case <-from.ask:
+		case <-retry:
+		}
+		s.mu.Lock()
+		wait := time.Until(from.retryAt)
+		s.mu.Unlock()
+		if wait > 0 {
+			retry = time.After(wait)
+			continue
+		}
+		_ = s.pull(from.ctx, from, ifNeeded) // a failure is noted, and rings again
+	}
+}
+
+// pull makes one pull that begins after the call.
+func (s *share) pull(ctx context.Context, from *session, mode pullMode) error {
+	ctx, cancel := either(ctx, from.ctx)
+	defer cancel()
+	select {
+	case from.peer.turn <- struct{}{}:
+		defer func() { <-from.peer.turn }()
+	case <-ctx.Done():
+		return context.Cause(ctx)
+	}
+	for {
+		running, rival := s.claim(from, mode)
+		if running != nil {
+			outcome, err := s.run(ctx, from, running, mode)
+			s.settle(from, outcome, err)
+			return err
+		}
+		if rival == nil {
+			return nil
+		}
+		select {
+		case <-rival.done:
+		case <-time.After(lull / 4):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
+	}
+}
+
+// claim starts a pull, or names another that is bringing the same news, or does
+// neither because none is needed.
+func (s *share) claim(from *session, mode pullMode) (running, rival *pulling) {
+	known := s.replica.Knowledge()
+	digest := known.Digest()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	lacked := !known.Covers(from.heard)
+	if mode == ifNeeded && !from.owed && !lacked {
+		return nil, nil
+	}
+	for _, p := range s.peers {
+		other := p.pulling
+		if other == nil || time.Since(other.marked) > lull {
+			continue
+		}
+		if from.digest == other.digest && from.digest != digest || lacked && known.Join(other.heard).Covers(from.heard) {
+			return nil, other
+		}
+	}
+	from.peer.pulling = &pulling{heard: from.heard, digest: from.digest, done: make(chan struct{}), marked: time.Now()}
+	from.heard, from.owed = nil, false
+	return from.peer.pulling, nil
+}
+
+func (s *share) run(ctx context.Context, from *session, running *pulling, mode pullMode) (api.Outcome, error) {
+	member, err := s.check(from.peer.key, from.peer.id)
+	if err != nil {
+		err = disowned(err)
+		from.end(err)
+		return api.Outcome{}, err
+	}
+	remote := from.remote
+	remote.Seal = mode == sealing
+	outcome, err := s.replica.PullFrom(ctx, member, remote, func(progress api.Progress) {
+		s.mu.Lock()
+		if progress.Bytes-running.mark.Bytes >= lullBytes || progress.Objects-running.mark.Objects >= lullObjects {
+			running.mark, running.marked = progress, time.Now()
+		}
+		watchers := from.peer.watchers
+		s.mu.Unlock()
+		for _, w := range watchers {
+			w.report(progress)
+		}
+	})
+	if err != nil && ctx.Err() != nil {
+		err = context.Cause(ctx)
+	}
+	return outcome, err
+}
+
+// disowned reports a peer that is no member here. It does not wrap why, whose
+// kind would read as a verdict on this node.
+func disowned(why error) error {
+	return fmt.Errorf("%w: the peer's membership does not hold here: %s", api.ErrDenied, why.Error())
+}
+
+// settle ends a pull, and sees to it that a failed one is made again.
+func (s *share) settle(from *session, outcome api.Outcome, err error) {
+	p := from.peer
+	s.mu.Lock()
+	close(p.pulling.done)
+	p.pulling = nil
+	if err == nil {
+		from.failures, from.retryAt, p.lastErr, p.rebuffs = 0, time.Time{}, nil, 0
+		s.lacking = outcome.Missing > 0
+	} else {
+		from.owed, from.retryAt = true, time.Now().Add(backoff(firstRetry, lastRetry, from.failures))
+		from.failures++
+	}
+	watchers := p.watchers
+	s.mu.Unlock()
+	from.ask.ring()
+	for _, w := range watchers {
+		w.finish(outcome)
+	}
+	if err != nil {
+		s.failed(from, err)
+	}
+	s.note(outcome)
+}
+
+func (s *share) note(outcome api.Outcome) {
+	if outcome.Objects > 0 || outcome.Reports > 0 {
+		s.news.ring()
+	}
+}

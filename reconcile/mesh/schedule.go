@@ -1,0 +1,76 @@
+package mesh
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/reconcile/mesh/plan"
+)
+
+// keepSchedule makes the exchanges that nobody asked for, as package plan says.
+func (s *share) keepSchedule(ctx context.Context) {
+	planner := plan.Planner{Self: s.self}
+	last := time.Now()
+	due := last.Add(plan.Brisk)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.news:
+			planner.News()
+			if soon := time.Now().Add(plan.Brisk); soon.Before(due) {
+				due = soon
+			}
+		case now := <-time.After(time.Until(due)):
+			restless := s.replica.Restless()
+			if restless || now.Sub(last) >= plan.Calm {
+				s.startRound(&planner)
+				last = now
+			}
+			due = last.Add(planner.Delay(restless))
+		}
+	}
+}
+
+// startRound does not wait for the exchange, and passes over a partner that is
+// still busy with an earlier one: it may hang.
+func (s *share) startRound(planner *plan.Planner) {
+	sessions := s.current()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	sessions = slices.DeleteFunc(sessions, func(linked *session) bool { return linked.inRound })
+	reachable := make([]api.MemberID, len(sessions))
+	for i, linked := range sessions {
+		reachable[i] = linked.peer.id
+	}
+	partner, _ := planner.Next(reachable)
+	for _, linked := range sessions {
+		if linked.peer.id == partner {
+			linked.inRound = true
+			s.work.Go(func() { s.round(linked) })
+		}
+	}
+}
+
+// round pulls first, so that the partner gets a report that covers its own news.
+func (s *share) round(linked *session) {
+	_ = s.pull(linked.ctx, linked, regardless) // a failure is noted and retried
+	pushed, _ := s.push(linked.ctx, linked, func(api.Progress) {})
+	s.note(pushed)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	linked.inRound = false
+}
+
+// push has the peer pull from this node.
+func (s *share) push(ctx context.Context, to *session, progress func(api.Progress)) (api.Outcome, error) {
+	ctx, cancel := either(ctx, to.ctx)
+	defer cancel()
+	outcome, err := to.remote.Push(ctx, progress)
+	if err != nil {
+		s.failed(to, err)
+	}
+	return outcome, err
+}

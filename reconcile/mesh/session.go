@@ -1,0 +1,176 @@
+package mesh
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport"
+	"ficus/vv"
+)
+
+var errLinkLost = fmt.Errorf("%w: the connection was cut", api.ErrUnreachable)
+
+// session is a link in use for one volume, after both sides showed credentials.
+// The share's lock guards what changes.
+type session struct {
+	peer   *peer
+	link   *transport.Link
+	remote transport.Remote
+	ctx    context.Context
+	end    context.CancelCauseFunc
+	ask    bell // there may be a reason to pull
+	tell   bell // there may be something to notify
+
+	told    vv.Vector // what the other side has, or was notified of
+	content bool      // it is to be told that content has arrived
+
+	heard    vv.Vector // from its notices since the last pull began
+	digest   vv.Digest // of its knowledge, as last heard
+	owed     bool      // pull, whatever was heard
+	failures int       // of pulls, in a row
+	retryAt  time.Time
+	inRound  bool // a scheduled exchange is running
+}
+
+// greeting also returns the knowledge that the other side's first pull will cover.
+func (s *share) greeting(link *transport.Link) (transport.Greeting, vv.Vector) {
+	known := s.replica.Knowledge()
+	return transport.Greeting{Volume: s.id, Chain: s.chain, Knowledge: known.Digest(), Fresh: s.sessionOn(link) == nil}, known
+}
+
+// greet puts a link to use, or shows that it is still good.
+func (s *share) greet(ctx context.Context, link *transport.Link) (*session, error) {
+	ours, known := s.greeting(link)
+	theirs, err := link.Hello(ctx, ours)
+	if err != nil {
+		if linked := s.sessionOn(link); linked != nil && transport.IsRefusal(err) {
+			linked.end(err)
+		}
+		return nil, err
+	}
+	linked, err := s.attach(link, theirs, known)
+	if err != nil {
+		return nil, disowned(err)
+	}
+	return linked, nil
+}
+
+// attach returns the link's session, if the greeting proves a member.
+func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.Vector) (*session, error) {
+	member, err := s.admit(link.Key(), theirs.Chain)
+	if err != nil {
+		return nil, err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx == nil {
+		return nil, transport.ErrOffline
+	}
+	p := s.enrol(member)
+	p.chain = theirs.Chain
+	linked := s.find(link)
+	if linked != nil && linked.peer != p {
+		linked.end(errLinkLost) // the node has joined again
+		linked = nil
+	}
+	if linked == nil {
+		linked = s.begin(p, link, told)
+	}
+	linked.digest = theirs.Knowledge
+	if linked.owed = linked.owed || theirs.Fresh; linked.owed {
+		linked.ask.ring()
+	}
+	return linked, nil
+}
+
+func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
+	route := transport.Route{Volume: s.id, Caller: s.self, Callee: p.id}
+	linked := &session{
+		peer: p, link: link, remote: transport.Remote{Link: link, Route: route, Patience: transport.Patient},
+		ask: newBell(), tell: newBell(), told: told, owed: true,
+	}
+	linked.ctx, linked.end = context.WithCancelCause(s.ctx)
+	s.sessions = append(s.sessions, linked)
+	p.contact.learn(link.Address())
+	p.contact.Last, p.lastErr, p.silent = time.Now(), nil, false
+	release := link.Hold()
+	linked.tell.ring()
+	s.tend.ring()
+	s.work.Go(func() { s.keepPulling(linked) })
+	s.work.Go(func() { s.keepTelling(linked) })
+	s.work.Go(func() {
+		defer release()
+		select {
+		case <-linked.ctx.Done():
+		case <-link.Done():
+			linked.end(errLinkLost)
+		case <-p.ctx.Done():
+			linked.end(context.Cause(p.ctx))
+		}
+		s.detach(linked)
+	})
+	return linked
+}
+
+func (s *share) detach(gone *session) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.sessions = slices.DeleteFunc(s.sessions, func(linked *session) bool { return linked == gone })
+	gone.peer.contact.Last = time.Now()
+	// Another link to that daemon takes over, and notices may have gone with this one.
+	for _, spare := range s.sessions {
+		if spare.sameDaemon(gone) {
+			spare.owed = true
+			spare.ask.ring()
+			spare.tell.ring()
+		}
+	}
+	s.tend.ring()
+}
+
+func (linked *session) sameDaemon(other *session) bool {
+	return linked.peer == other.peer && linked.link.Instance() == other.link.Instance()
+}
+
+// latest returns the newest live session that matches. The lock is held.
+func (s *share) latest(matches func(*session) bool) *session {
+	for _, linked := range slices.Backward(s.sessions) {
+		if matches(linked) && linked.ctx.Err() == nil {
+			return linked
+		}
+	}
+	return nil
+}
+
+func (s *share) find(link *transport.Link) *session {
+	return s.latest(func(linked *session) bool { return linked.link == link })
+}
+
+func (s *share) newest(p *peer) *session {
+	return s.latest(func(linked *session) bool { return linked.peer == p })
+}
+
+func (s *share) sessionOn(link *transport.Link) *session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.find(link)
+}
+
+// current returns one session for each linked daemon. Two links to one arise when
+// both sides dial at once, or when one has died unnoticed; the newer is used.
+func (s *share) current() []*session {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.DeleteFunc(slices.Clone(s.sessions), func(linked *session) bool { return s.latest(linked.sameDaemon) != linked })
+}
+
+// failed notes the error of a call, and ends a session that the peer disowns.
+func (s *share) failed(linked *session, err error) {
+	s.fail(linked.peer, err)
+	if transport.IsRefusal(err) {
+		linked.end(err)
+	}
+}

@@ -1,0 +1,133 @@
+package mesh
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+
+	"ficus/api"
+	"ficus/api/transport"
+	"ficus/reconcile/mesh/internal/beacon"
+	"ficus/volume"
+)
+
+// bell wakes one goroutine. Rings that come while it is busy count as one.
+type bell chan struct{}
+
+func newBell() bell { return make(bell, 1) }
+
+func (b bell) ring() {
+	select {
+	case b <- struct{}{}:
+	default:
+	}
+}
+
+// share is the mesh's state for one volume.
+type share struct {
+	mesh    *Mesh
+	replica Replica
+	log     *slog.Logger
+	id      api.VolumeID
+	self    api.MemberID
+	chain   volume.Chain
+	inviter api.Member // zero for a founder
+	channel *beacon.Channel
+	tend    bell // members, addresses or links changed
+	news    bell // something was learned, so exchanges may help again
+	work    sync.WaitGroup
+
+	// These belong to the goroutine that tends the links.
+	published []string
+	saved     map[api.MemberID]contact
+
+	// mu also guards the peers and sessions. The replica is never called under it.
+	mu       sync.Mutex
+	ctx      context.Context // nil unless open
+	cancel   context.CancelCauseFunc
+	peers    map[api.MemberID]*peer // under the own id, other copies of this node
+	sessions []*session             // oldest first
+	retired  bool                   // a peer has said so
+	lacking  bool                   // the last pull left content missing
+}
+
+func newShare(m *Mesh, replica Replica) *share {
+	s := &share{
+		mesh: m, replica: replica, log: m.log.With("volume", replica.Volume().String()),
+		id: replica.Volume(), self: replica.Self(), channel: beacon.NewChannel(replica.Volume()),
+		tend: newBell(), news: newBell(), peers: map[api.MemberID]*peer{},
+	}
+	var err error
+	if s.chain, err = volume.Credentials(replica); err == nil {
+		s.inviter, err = volume.Inviter(replica)
+	}
+	if err != nil {
+		s.log.Error("this node cannot prove its membership; join the volume again", "error", err)
+	}
+	s.refresh()
+	s.loadContacts()
+	return s
+}
+
+// open lets work begin.
+func (s *share) open() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.ctx, s.cancel = context.WithCancelCause(context.Background())
+	for _, p := range s.peers {
+		p.forgive()
+	}
+}
+
+// start begins the work that needs no asking.
+func (s *share) start() {
+	s.spawn(s.tendLinks)
+	s.spawn(s.spreadChanges)
+	s.spawn(s.keepSchedule)
+}
+
+// stop cuts all work, and waits for it.
+func (s *share) stop(cause error) {
+	s.mu.Lock()
+	if s.ctx != nil {
+		s.cancel(cause)
+		s.ctx = nil
+	}
+	s.mu.Unlock()
+	s.work.Wait()
+}
+
+// enter registers work, which lasts until leave is called. The context that it
+// returns also ends when the share stops.
+func (s *share) enter(ctx context.Context) (_ context.Context, leave func(), _ error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.ctx == nil {
+		return nil, nil, transport.ErrOffline
+	}
+	s.work.Add(1)
+	ctx, cancel := either(ctx, s.ctx)
+	return ctx, func() {
+		cancel()
+		s.work.Done()
+	}, nil
+}
+
+// spawn runs task in the background, unless the share is stopped.
+func (s *share) spawn(task func(context.Context)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if ctx := s.ctx; ctx != nil {
+		s.work.Go(func() { task(ctx) })
+	}
+}
+
+// either returns a child of ctx that also ends with other.
+func either(ctx, other context.Context) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	unhook := context.AfterFunc(other, func() { cancel(context.Cause(other)) })
+	return ctx, func() {
+		unhook()
+		cancel(nil)
+	}
+}

@@ -1,0 +1,142 @@
+package mesh
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport"
+	"ficus/volume"
+	"ficus/vv"
+)
+
+// twinWait is how long Sync looks for another copy of this node.
+const twinWait = 500 * time.Millisecond
+
+// SyncResult says how the exchange with one member went.
+type SyncResult struct {
+	Member         api.Member
+	Pulled, Pushed api.Outcome
+	Err            error
+}
+
+// errand is Sync's work with one member.
+type errand struct {
+	SyncResult
+	peer     *peer
+	sessions []*session
+	offered  vv.Vector // the knowledge here when the last push began
+}
+
+// Sync dials now, and exchanges both ways all that was written before the call:
+// with one member, or with every peer if with is 0. What goes wrong with a peer,
+// being offline included, is in its result. Progress may be nil.
+func (m *Mesh) Sync(ctx context.Context, id api.VolumeID, with api.MemberID, progress func(api.Progress)) ([]SyncResult, error) {
+	s, err := m.share(id)
+	if err != nil {
+		return nil, err
+	}
+	errands, err := s.errands(with)
+	if err != nil {
+		return nil, err
+	}
+	if work, leave, err := s.enter(ctx); err != nil {
+		for _, e := range errands {
+			e.Err = err
+		}
+	} else {
+		defer leave()
+		if err := s.replica.Seal(); err != nil {
+			return nil, err
+		}
+		s.runErrands(work, errands, &meter{show: progress})
+	}
+	var results []SyncResult
+	for _, e := range errands {
+		// That no copy of this node answers is the normal case.
+		if e.peer.id != s.self || len(e.sessions) > 0 || with == s.self {
+			results = append(results, e.SyncResult)
+		}
+	}
+	return results, ctx.Err()
+}
+
+func (s *share) errands(with api.MemberID) ([]*errand, error) {
+	s.refresh()
+	var errands []*errand
+	for _, p := range s.everyone() {
+		if with == 0 || with == p.id {
+			errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
+		}
+	}
+	if with == 0 || len(errands) > 0 {
+		return errands, nil
+	}
+	if member, _ := volume.Lookup(s.replica, with); member.Retired {
+		return nil, fmt.Errorf("%q is %w", member.Name, api.ErrRetired)
+	}
+	return nil, fmt.Errorf("%w member %s: the volume has no such peer", api.ErrInvalid, with)
+}
+
+func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter) {
+	each(errands, func(e *errand) {
+		stop := s.watch(e.peer, gauge.part())
+		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
+			s.trade(ctx, e, gauge, sealing)
+		}
+		e.Pulled = stop()
+	})
+	// What came from one peer goes on to the others, and what a merge wrote goes back.
+	known := s.replica.Knowledge()
+	gained := slices.ContainsFunc(errands, func(e *errand) bool { return e.Pulled.Bytes > 0 })
+	each(errands, func(e *errand) {
+		if e.Err == nil && (!e.offered.Covers(known) || gained && e.Pushed.Missing > 0 || gained && e.Pulled.Missing > 0) {
+			stop := s.watch(e.peer, gauge.part())
+			s.trade(ctx, e, gauge, regardless)
+			e.Pulled = addOutcome(e.Pulled, stop())
+		}
+	})
+}
+
+func each(errands []*errand, do func(*errand)) {
+	var all sync.WaitGroup
+	for _, e := range errands {
+		all.Go(func() { do(e) })
+	}
+	all.Wait()
+}
+
+// reachNow heeds no backoff, but spends little on a copy of this node that
+// probably does not exist.
+func (s *share) reachNow(ctx context.Context, p *peer) ([]*session, error) {
+	if p.id == s.self && len(s.linksTo(p.key)) == 0 {
+		s.mu.Lock()
+		hopeless := p.silent && p.contact.Last.IsZero()
+		s.mu.Unlock()
+		if hopeless {
+			return nil, fmt.Errorf("%w: no other copy of this node is known", api.ErrUnreachable)
+		}
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, twinWait)
+		defer cancel()
+	}
+	return s.reach(ctx, p, 0)
+}
+
+// trade pushes first, so that the pull brings back a report of what was pushed.
+func (s *share) trade(ctx context.Context, e *errand, gauge *meter, mode pullMode) {
+	e.offered = s.replica.Knowledge()
+	for _, linked := range e.sessions {
+		pushed, err := s.push(ctx, linked, gauge.part())
+		e.Pushed = addOutcome(e.Pushed, pushed)
+		if !errors.Is(err, api.ErrUnreachable) && !transport.IsRefusal(err) {
+			err = cmp.Or(s.pull(ctx, linked, mode), err)
+		}
+		e.Err = cmp.Or(e.Err, err)
+	}
+}
