@@ -15,6 +15,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
@@ -45,11 +46,13 @@ type DB struct {
 	damage     atomic.Pointer[error]
 	explained  atomic.Uint64 // checksum mismatches known not to be ours
 
-	mu     sync.Mutex
-	closed bool
-	tables map[string]*Table
-	pins   map[version]int // versions that compaction must keep readable
-	users  sync.WaitGroup
+	mu        sync.Mutex
+	closed    bool
+	trimDue   bool
+	trimTimer *time.Timer
+	tables    map[string]*Table
+	pins      map[version]int // versions that compaction must keep readable
+	users     sync.WaitGroup
 }
 
 // Open opens or creates the database in dir/db, after verifying its tables. The
@@ -72,15 +75,23 @@ func (db *DB) open() error {
 	if err := MakeDir(db.dir); err != nil {
 		return err
 	}
+	// The kernel lists mappings under their real paths.
+	dir, err := filepath.Abs(db.dir)
+	if err == nil {
+		db.dir, err = filepath.EvalSymlinks(dir)
+	}
+	if err != nil {
+		return err
+	}
 	if err := db.space.open(); err != nil {
 		return err
 	}
-	opts := badgerOptions(db.dir, db.log)
+	opts := db.options()
 	db.explained.Store(mismatches.Load())
 	if err := inspect(opts); err != nil {
 		return err
 	}
-	err := guard(func() (err error) {
+	err = guard(func() (err error) {
 		db.badger, err = badger.OpenManaged(opts)
 		return err
 	})
@@ -92,9 +103,11 @@ func (db *DB) open() error {
 	return nil
 }
 
-func badgerOptions(dir string, log *slog.Logger) badger.Options {
-	return badger.DefaultOptions(dir).
-		WithLogger(badgerLog{log}).
+func (db *DB) options() badger.Options {
+	opts := badger.DefaultOptions(db.dir)
+	opts.TableSizeMultiplier = 1 // compaction builds a dozen tables in memory at once
+	return opts.
+		WithLogger(badgerLog{db}).
 		WithMetricsEnabled(false).
 		WithSyncWrites(true).
 		WithDetectConflicts(false).
@@ -122,6 +135,9 @@ func (db *DB) Close() error {
 	db.mu.Lock()
 	wasClosed := db.closed
 	db.closed = true
+	if db.trimDue {
+		db.trimTimer.Stop()
+	}
 	db.mu.Unlock()
 	if wasClosed {
 		return err
@@ -154,7 +170,12 @@ func (db *DB) enter(at version) error {
 }
 
 func (db *DB) leave(at version) {
-	db.unpin(at)
+	db.mu.Lock()
+	defer db.mu.Unlock()
+	db.unpinLocked(at)
+	if !db.trimDue && !db.closed {
+		db.trimDue, db.trimTimer = true, time.AfterFunc(trimDelay, db.trimLater)
+	}
 	db.users.Done()
 }
 
@@ -167,6 +188,10 @@ func (db *DB) pin(at version) {
 func (db *DB) unpin(at version) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
+	db.unpinLocked(at)
+}
+
+func (db *DB) unpinLocked(at version) {
 	if db.pins[at]--; db.pins[at] == 0 {
 		delete(db.pins, at)
 	}
@@ -199,15 +224,20 @@ func (db *DB) reserveLog() error {
 	return nil
 }
 
-type badgerLog struct{ log *slog.Logger }
+type badgerLog struct{ db *DB }
 
 func (l badgerLog) Errorf(format string, args ...any) {
-	l.log.Error("database", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
+	l.db.log.Error("database", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
 }
 
 func (l badgerLog) Warningf(format string, args ...any) {
-	l.log.Warn("database", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
+	l.db.log.Warn("database", "detail", strings.TrimSpace(fmt.Sprintf(format, args...)))
 }
 
-func (badgerLog) Infof(string, ...any)  {}
+func (l badgerLog) Infof(format string, _ ...any) {
+	if strings.HasPrefix(format, compactionStep) {
+		l.db.trim()
+	}
+}
+
 func (badgerLog) Debugf(string, ...any) {}

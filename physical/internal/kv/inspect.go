@@ -31,18 +31,18 @@ func inspect(opts badger.Options) error {
 	if err != nil {
 		return err
 	}
-	hasTables := false
+	used := false
 	for _, entry := range entries {
-		switch filepath.Ext(entry.Name()) {
-		case ".sst":
-			hasTables = true
-		case ".mem", ".vlog":
+		switch ext := filepath.Ext(entry.Name()); {
+		case ext == ".sst" || entry.Name() == badger.ManifestFilename:
+			used = true
+		case ext == ".mem" || ext == ".vlog":
 			if err := removeIfEmpty(filepath.Join(opts.Dir, entry.Name())); err != nil {
 				return err
 			}
 		}
 	}
-	if hasTables {
+	if used {
 		if err := verifyManifest(opts); err != nil {
 			return err
 		}

@@ -1,0 +1,26 @@
+package kv
+
+import (
+	"os"
+	"regexp"
+	"testing"
+)
+
+func TestTrimUnmapsTablesAndKeepsThemReadable(t *testing.T) {
+	dir := t.TempDir()
+	filled(t, dir)
+	db, table := open(t, dir)
+	rss := regexp.MustCompile(`(?s)` + regexp.QuoteMeta(db.dir) + `/\d+\.sst\n.*?Rss: +(\d+) kB`)
+	resident := func() bool {
+		mappings, err := os.ReadFile("/proc/self/smaps")
+		check(t, err)
+		return string(rss.FindSubmatch(mappings)[1]) != "0"
+	}
+	for range 2 {
+		model{"1500": []byte("value 1500.")}.compare(t, table, "1500", "1500", 2)
+		before := resident()
+		if db.trimLater(); !before || resident() {
+			t.Fatalf("resident before: %v, after: %v", before, resident())
+		}
+	}
+}

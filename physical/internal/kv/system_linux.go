@@ -1,0 +1,45 @@
+package kv
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"golang.org/x/sys/unix"
+)
+
+// allocate backs the first size bytes of a file with blocks, where the filesystem can.
+func allocate(file *os.File, size int64) error {
+	for {
+		switch err := unix.Fallocate(int(file.Fd()), 0, 0, size); {
+		case errors.Is(err, unix.EINTR):
+		case errors.Is(err, unix.EOPNOTSUPP):
+			return nil
+		default:
+			return os.NewSyscallError("fallocate", err)
+		}
+	}
+}
+
+// dropMappedPages takes this process's shared mappings of these files out of its
+// resident set. The mappings must stay in place during the call.
+func dropMappedPages(paths map[string]bool) error {
+	mappings, err := os.ReadFile("/proc/self/maps")
+	if err != nil {
+		return err
+	}
+	for line := range strings.Lines(string(mappings)) {
+		if _, path, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " /"); !paths["/"+path] {
+			continue
+		}
+		var start, end uintptr
+		if _, err := fmt.Sscanf(line, "%x-%x rw-s", &start, &end); err != nil {
+			return err
+		}
+		if _, _, errno := unix.Syscall(unix.SYS_MADVISE, start, end-start, unix.MADV_DONTNEED); errno != 0 {
+			return os.NewSyscallError("madvise", errno)
+		}
+	}
+	return nil
+}
