@@ -9,6 +9,7 @@ const (
 	MaxFileSize   = 1 << 50 // bytes in a file
 	MaxXattrValue = 64 << 10
 	MaxXattrTotal = 256 << 10 // bytes in the names and values of one object
+	MaxXattrs     = 1024      // extended attributes of one object
 	MaxVersions   = 16384     // versions in one object, over all its records
 	MaxBlob       = 128 << 10 // bytes in a chunk, or in a list of chunks
 	MaxLevel      = 40        // height of a content tree

@@ -169,21 +169,3 @@ func (o *Object) CoveredBy(known vv.Vector) bool {
 	}
 	return true
 }
-
-// Folders lists the folders that o's versions refer to, with repeats.
-func (o *Object) Folders() []ObjectID {
-	var folders []ObjectID
-	add := func(p Place) {
-		if !p.IsZero() {
-			folders = append(folders, p.Parent)
-		}
-	}
-	for i := range o.Names {
-		add(o.Names[i].Place)
-		add(o.Names[i].From)
-	}
-	for i := range o.Contents {
-		add(o.Contents[i].Place)
-	}
-	return folders
-}

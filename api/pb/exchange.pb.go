@@ -167,9 +167,8 @@ func (x *ReportSerial) GetSerial() uint64 {
 type Checkpoint struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Knowledge     []byte                 `protobuf:"bytes,1,opt,name=knowledge,proto3" json:"knowledge,omitempty"` // the snapshot's, relative to the request's
-	Collected     []byte                 `protobuf:"bytes,2,opt,name=collected,proto3" json:"collected,omitempty"` // digest of the snapshot's
-	Last          []byte                 `protobuf:"bytes,3,opt,name=last,proto3" json:"last,omitempty"`           // id of the last object received
-	Total         bool                   `protobuf:"varint,4,opt,name=total,proto3" json:"total,omitempty"`
+	Last          []byte                 `protobuf:"bytes,2,opt,name=last,proto3" json:"last,omitempty"`           // id of the last object received
+	Total         bool                   `protobuf:"varint,3,opt,name=total,proto3" json:"total,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -211,13 +210,6 @@ func (x *Checkpoint) GetKnowledge() []byte {
 	return nil
 }
 
-func (x *Checkpoint) GetCollected() []byte {
-	if x != nil {
-		return x.Collected
-	}
-	return nil
-}
-
 func (x *Checkpoint) GetLast() []byte {
 	if x != nil {
 		return x.Last
@@ -230,6 +222,68 @@ func (x *Checkpoint) GetTotal() bool {
 		return x.Total
 	}
 	return false
+}
+
+// StageNote is stored with a staged snapshot. Its vectors are whole.
+type StageNote struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Checkpoint *Checkpoint            `protobuf:"bytes,1,opt,name=checkpoint,proto3" json:"checkpoint,omitempty"`
+	// Of the latest snapshot that added to the stage.
+	Knowledge     []byte `protobuf:"bytes,2,opt,name=knowledge,proto3" json:"knowledge,omitempty"`
+	Collected     []byte `protobuf:"bytes,3,opt,name=collected,proto3" json:"collected,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StageNote) Reset() {
+	*x = StageNote{}
+	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StageNote) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StageNote) ProtoMessage() {}
+
+func (x *StageNote) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StageNote.ProtoReflect.Descriptor instead.
+func (*StageNote) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *StageNote) GetCheckpoint() *Checkpoint {
+	if x != nil {
+		return x.Checkpoint
+	}
+	return nil
+}
+
+func (x *StageNote) GetKnowledge() []byte {
+	if x != nil {
+		return x.Knowledge
+	}
+	return nil
+}
+
+func (x *StageNote) GetCollected() []byte {
+	if x != nil {
+		return x.Collected
+	}
+	return nil
 }
 
 type PullReply struct {
@@ -245,7 +299,7 @@ type PullReply struct {
 
 func (x *PullReply) Reset() {
 	*x = PullReply{}
-	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	mi := &file_api_pb_exchange_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -257,7 +311,7 @@ func (x *PullReply) String() string {
 func (*PullReply) ProtoMessage() {}
 
 func (x *PullReply) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	mi := &file_api_pb_exchange_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -270,7 +324,7 @@ func (x *PullReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PullReply.ProtoReflect.Descriptor instead.
 func (*PullReply) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{3}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *PullReply) GetHeader() *SnapshotHeader {
@@ -316,7 +370,7 @@ type SnapshotHeader struct {
 
 func (x *SnapshotHeader) Reset() {
 	*x = SnapshotHeader{}
-	mi := &file_api_pb_exchange_proto_msgTypes[4]
+	mi := &file_api_pb_exchange_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -328,7 +382,7 @@ func (x *SnapshotHeader) String() string {
 func (*SnapshotHeader) ProtoMessage() {}
 
 func (x *SnapshotHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[4]
+	mi := &file_api_pb_exchange_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -341,7 +395,7 @@ func (x *SnapshotHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotHeader.ProtoReflect.Descriptor instead.
 func (*SnapshotHeader) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{4}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *SnapshotHeader) GetKnowledge() []byte {
@@ -401,7 +455,7 @@ type SnapshotEnd struct {
 
 func (x *SnapshotEnd) Reset() {
 	*x = SnapshotEnd{}
-	mi := &file_api_pb_exchange_proto_msgTypes[5]
+	mi := &file_api_pb_exchange_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -413,7 +467,7 @@ func (x *SnapshotEnd) String() string {
 func (*SnapshotEnd) ProtoMessage() {}
 
 func (x *SnapshotEnd) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[5]
+	mi := &file_api_pb_exchange_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -426,7 +480,7 @@ func (x *SnapshotEnd) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotEnd.ProtoReflect.Descriptor instead.
 func (*SnapshotEnd) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{5}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{6}
 }
 
 // Report is what one member last said about itself.
@@ -444,7 +498,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_api_pb_exchange_proto_msgTypes[6]
+	mi := &file_api_pb_exchange_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -456,7 +510,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[6]
+	mi := &file_api_pb_exchange_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -469,7 +523,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{6}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Report) GetMember() uint64 {
@@ -528,13 +582,18 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"\x05total\x18\x06 \x01(\bR\x05total\">\n" +
 	"\fReportSerial\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
-	"\x06serial\x18\x02 \x01(\x04R\x06serial\"r\n" +
+	"\x06serial\x18\x02 \x01(\x04R\x06serial\"T\n" +
 	"\n" +
 	"Checkpoint\x12\x1c\n" +
-	"\tknowledge\x18\x01 \x01(\fR\tknowledge\x12\x1c\n" +
-	"\tcollected\x18\x02 \x01(\fR\tcollected\x12\x12\n" +
-	"\x04last\x18\x03 \x01(\fR\x04last\x12\x14\n" +
-	"\x05total\x18\x04 \x01(\bR\x05total\"\xb5\x01\n" +
+	"\tknowledge\x18\x01 \x01(\fR\tknowledge\x12\x12\n" +
+	"\x04last\x18\x02 \x01(\fR\x04last\x12\x14\n" +
+	"\x05total\x18\x03 \x01(\bR\x05total\"}\n" +
+	"\tStageNote\x124\n" +
+	"\n" +
+	"checkpoint\x18\x01 \x01(\v2\x14.ficus.v1.CheckpointR\n" +
+	"checkpoint\x12\x1c\n" +
+	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
+	"\tcollected\x18\x03 \x01(\fR\tcollected\"\xb5\x01\n" +
 	"\tPullReply\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.ficus.v1.SnapshotHeaderR\x06header\x12*\n" +
 	"\aobjects\x18\x02 \x03(\v2\x10.ficus.v1.ObjectR\aobjects\x12'\n" +
@@ -569,29 +628,31 @@ func file_api_pb_exchange_proto_rawDescGZIP() []byte {
 	return file_api_pb_exchange_proto_rawDescData
 }
 
-var file_api_pb_exchange_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_api_pb_exchange_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_api_pb_exchange_proto_goTypes = []any{
 	(*PullRequest)(nil),    // 0: ficus.v1.PullRequest
 	(*ReportSerial)(nil),   // 1: ficus.v1.ReportSerial
 	(*Checkpoint)(nil),     // 2: ficus.v1.Checkpoint
-	(*PullReply)(nil),      // 3: ficus.v1.PullReply
-	(*SnapshotHeader)(nil), // 4: ficus.v1.SnapshotHeader
-	(*SnapshotEnd)(nil),    // 5: ficus.v1.SnapshotEnd
-	(*Report)(nil),         // 6: ficus.v1.Report
-	(*Object)(nil),         // 7: ficus.v1.Object
+	(*StageNote)(nil),      // 3: ficus.v1.StageNote
+	(*PullReply)(nil),      // 4: ficus.v1.PullReply
+	(*SnapshotHeader)(nil), // 5: ficus.v1.SnapshotHeader
+	(*SnapshotEnd)(nil),    // 6: ficus.v1.SnapshotEnd
+	(*Report)(nil),         // 7: ficus.v1.Report
+	(*Object)(nil),         // 8: ficus.v1.Object
 }
 var file_api_pb_exchange_proto_depIdxs = []int32{
 	1, // 0: ficus.v1.PullRequest.reports:type_name -> ficus.v1.ReportSerial
 	2, // 1: ficus.v1.PullRequest.resume:type_name -> ficus.v1.Checkpoint
-	4, // 2: ficus.v1.PullReply.header:type_name -> ficus.v1.SnapshotHeader
-	7, // 3: ficus.v1.PullReply.objects:type_name -> ficus.v1.Object
-	5, // 4: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
-	6, // 5: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	2, // 2: ficus.v1.StageNote.checkpoint:type_name -> ficus.v1.Checkpoint
+	5, // 3: ficus.v1.PullReply.header:type_name -> ficus.v1.SnapshotHeader
+	8, // 4: ficus.v1.PullReply.objects:type_name -> ficus.v1.Object
+	6, // 5: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
+	7, // 6: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_api_pb_exchange_proto_init() }
@@ -606,7 +667,7 @@ func file_api_pb_exchange_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_pb_exchange_proto_rawDesc), len(file_api_pb_exchange_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   7,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,235 @@
+package api
+
+import (
+	"cmp"
+	"slices"
+
+	"ficus/vv"
+)
+
+// This file reads an object's concurrent versions. Every answer depends on the
+// versions alone, so it is the same on every node.
+
+// strength ranks a rename over a removal, and both over a write-down.
+func (n *Name) strength() int {
+	strength := 0
+	if !n.Derived {
+		strength += 2
+	}
+	if !n.Deleted {
+		strength++
+	}
+	return strength
+}
+
+// Outranks orders concurrent versions of a name.
+func (n *Name) Outranks(other *Name) bool {
+	return cmp.Or(cmp.Compare(n.strength(), other.strength()), cmp.Compare(n.Rank, other.Rank), n.Stamp.Compare(other.Stamp)) > 0
+}
+
+// Links returns the winning version of each of o's names, deleted or not.
+func (o *Object) Links() []*Name {
+	links := make([]*Name, 0, len(o.Names))
+	for i := range o.Names {
+		name := &o.Names[i]
+		if last := len(links) - 1; last < 0 || links[last].Link != name.Link {
+			links = append(links, name)
+		} else if name.Outranks(links[last]) {
+			links[last] = name
+		}
+	}
+	return links
+}
+
+// Linked reports whether o has a name that is not deleted.
+func (o *Object) Linked() bool {
+	return slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted })
+}
+
+// Covered reports whether c is done with: it was removed under every one of o's
+// names by someone who had it in front of them, or it is a resolution that
+// someone else made too, and has since edited.
+func (o *Object) Covered(c *Content) bool {
+	if !c.Alias.IsZero() && slices.ContainsFunc(o.Contents, func(d Content) bool { return d.Ancestry.Has(c.Alias) }) {
+		return true
+	}
+	covered := false
+	for i := range o.Names {
+		name := &o.Names[i]
+		if i > 0 && name.Link != o.Names[i-1].Link {
+			if !covered {
+				return false
+			}
+			covered = false
+		}
+		covered = covered || slices.Contains(name.Covers, c.Stamp) || !c.Alias.IsZero() && slices.Contains(name.Covers, c.Alias)
+	}
+	return covered
+}
+
+// Sides returns the contents that o holds now, in stamp order. Several that are
+// not twins are a conflict; none means that the file is removed.
+func (o *Object) Sides() []*Content {
+	var sides []*Content
+	for i := range o.Contents {
+		if !o.Covered(&o.Contents[i]) {
+			sides = append(sides, &o.Contents[i])
+		}
+	}
+	if len(sides) == 0 && o.Linked() {
+		// A rename beat the removal.
+		for i := range o.Contents {
+			sides = append(sides, &o.Contents[i])
+		}
+	}
+	return sides
+}
+
+// Claim is a place where an object asks to be shown.
+type Claim struct {
+	Link  LinkID
+	Place Place
+	// Revived says that the name is deleted, and stays for the sake of an edit
+	// or, in a folder, of an entry.
+	Revived bool
+}
+
+// Claims returns o's live names. A file that has none, but has a content that
+// no removal covered, claims the name that its editor knew.
+func (o *Object) Claims() []Claim {
+	var claims []Claim
+	links := o.Links()
+	for _, name := range links {
+		if !name.Deleted {
+			claims = append(claims, Claim{Link: name.Link, Place: name.Place})
+		}
+	}
+	if len(claims) > 0 {
+		return claims
+	}
+	sides := o.Sides()
+	if len(sides) == 0 {
+		return nil
+	}
+	edit := sides[len(sides)-1]
+	claim := Claim{Place: edit.Place, Revived: true}
+	if len(links) > 0 {
+		claim.Link = links[0].Link
+	}
+	for i := range o.Names {
+		if slices.Contains(o.Names[i].Spared, edit.Stamp) {
+			claim.Place = o.Names[i].Place
+		}
+	}
+	if claim.Place.IsZero() {
+		return nil
+	}
+	return []Claim{claim}
+}
+
+// Folders lists the folders in which o could come to be shown, with repeats.
+// Where a settled content was written no longer matters to a file with a name:
+// whoever removes it knows that content.
+func (o *Object) Folders(settled vv.Vector) []ObjectID {
+	var folders []ObjectID
+	for i := range o.Names {
+		folders = append(folders, o.Names[i].Place.Parent)
+	}
+	for i := range o.Contents {
+		if c := &o.Contents[i]; !c.Place.IsZero() && (!settled.Has(c.Stamp) || !o.Linked()) {
+			folders = append(folders, c.Place.Parent)
+		}
+	}
+	return folders
+}
+
+// Lineage returns c itself and its ancestors, along the path as well as the
+// object: a file that was saved over another descends from it.
+func (o *Object) Lineage(c *Content) vv.Ancestry {
+	lineage := vv.Ancestry{c.Stamp}
+	if !c.Alias.IsZero() {
+		lineage = append(lineage, c.Alias)
+	}
+	lineage = lineage.Join(c.Ancestry)
+	for i := range o.Names {
+		lineage = lineage.Join(o.Names[i].Replaces)
+	}
+	return lineage
+}
+
+// Attr returns the winning version of an attribute, or nil if it is not set.
+func (o *Object) Attr(key AttrKey) *Attr {
+	var winner *Attr
+	for i := range o.Attrs {
+		// Setting beats removing; after that, the highest stamp wins.
+		if attr := &o.Attrs[i]; attr.Key == key && !attr.Deleted {
+			winner = attr
+		}
+	}
+	return winner
+}
+
+// Mtime returns the modification time of o as it is shown with content c, which
+// is nil for a folder.
+func (o *Object) Mtime(c *Content) Time {
+	mtime, subject := o.Born, vv.Stamp{}
+	if c != nil {
+		mtime, subject = c.Mtime, c.Stamp
+	}
+	set := false
+	for i := range o.Attrs {
+		if attr := &o.Attrs[i]; attr.Key == AttrMtime && attr.For == subject && (!set || Time(attr.Number) > mtime) {
+			mtime, set = Time(attr.Number), true
+		}
+	}
+	return mtime
+}
+
+// Incomplete reports whether o lacks a record that every object of its kind
+// has. Only collection takes such a record away.
+func (o *Object) Incomplete() bool {
+	if o.ID.Writer < FirstWriter {
+		return false
+	}
+	return len(o.Names) == 0 || o.Attr(AttrMode) == nil || o.Kind != KindDir && len(o.Contents) == 0
+}
+
+// Completed returns o with stand-ins from donor for the records that it lacks.
+// Names come back as tombstones: they say where late work belongs, and bring
+// nothing back by themselves.
+func (o Object) Completed(donor Object) Object {
+	if !o.Incomplete() {
+		return o
+	}
+	taken := Object{Kind: donor.Kind, Born: donor.Born}
+	if len(o.Names) == 0 {
+		for _, name := range donor.Links() {
+			taken.Names = append(taken.Names, Name{Origin: name.Origin, Link: name.Link, Place: name.Place, Deleted: true, Derived: true})
+		}
+	}
+	if len(o.Contents) == 0 {
+		taken.Contents = filter(donor.Contents, func(c *Content) bool { return !donor.Covered(c) })
+		if len(taken.Contents) == 0 {
+			taken.Contents = donor.Contents
+		}
+	}
+	taken.Attrs = filter(donor.Attrs, func(attr *Attr) bool {
+		return donor.Attr(attr.Key) == attr && !slices.ContainsFunc(o.Attrs, func(own Attr) bool { return own.Key == attr.Key })
+	})
+	return o.With(taken.WithOrigins(func(origin *Origin) { origin.StandIn = true }))
+}
+
+// Proper returns o without its stand-ins.
+func (o Object) Proper() Object {
+	return o.Where(func(origin Origin) bool { return !origin.StandIn })
+}
+
+// HasStandIns reports whether any version of o is a stand-in.
+func (o *Object) HasStandIns() bool {
+	for origin := range o.Origins {
+		if origin.StandIn {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,139 @@
+package physical
+
+import (
+	"errors"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/vv"
+)
+
+const (
+	choreInterval = time.Second
+	// idleRounds is how many rounds without use end the timer and free the caches.
+	idleRounds = 20
+)
+
+// chores is the work that a replica puts off for a moment.
+type chores struct {
+	timer    *time.Timer
+	idle     int
+	publish  bool // rows wait for Publish
+	announce bool // knowledge grew, and Hooks.Changed has not been told
+}
+
+func (c *chores) stop() {
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+}
+
+// stir notes that the replica is in use. It needs the lock.
+func (r *Replica) stir() {
+	if r.chores.idle = 0; r.chores.timer == nil && !r.options.Manual && !r.closed {
+		r.chores.timer = time.AfterFunc(choreInterval, r.doChores)
+	}
+}
+
+func (r *Replica) doChores() {
+	err := r.sealFiles(false)
+	r.mu.Lock()
+	publish := r.chores.publish
+	r.announce()
+	r.mu.Unlock()
+	if publish {
+		err = errors.Join(err, r.Publish())
+	}
+	if err != nil && !errors.Is(err, api.ErrClosed) && !errors.Is(err, api.ErrNoSpace) {
+		r.options.Log.Error("cannot seal or publish; will try again", "volume", r.id, "error", err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.chores.idle++; !r.closed && (r.chores.idle < idleRounds || r.chores.publish || r.open.dirty()) {
+		r.chores.timer.Reset(choreInterval)
+		return
+	}
+	r.chores.timer = nil
+	r.tree.DropCache()
+}
+
+// Seal makes versions of all that was written, and shows what removals spared.
+func (r *Replica) Seal() error {
+	err := r.sealFiles(true)
+	r.mu.Lock()
+	r.tree.EndPauses()
+	publish := r.chores.publish
+	r.announce()
+	r.mu.Unlock()
+	if publish {
+		err = errors.Join(err, r.Publish())
+	}
+	return err
+}
+
+// Publish shows what was held back and need not be any more.
+func (r *Replica) Publish() error {
+	if err := r.room(0, kv.Relief); err != nil {
+		return err
+	}
+	r.probeUse(func(api.ObjectID) bool { return false })
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.publishLocked(func(*tree.Tx) {})
+}
+
+// publishLocked runs first and then Publish, in one transaction.
+func (r *Replica) publishLocked(first func(*tree.Tx)) error {
+	lost := r.hooks.Load().Lost
+	if lost == nil {
+		lost = func(vv.Stamp) bool { return false }
+	}
+	var backlog tree.Backlog
+	err := r.updateLocked(func(tx *tree.Tx) error {
+		for f := range r.open.all {
+			if f.writers > 0 || f.dirty.Load() {
+				tx.Remember(&f.handle)
+			}
+			if row := tx.Row(f.handle.ID); row.Visible() && row.Generation == f.handle.Generation {
+				f.stat = tx.Stat(row)
+			}
+		}
+		first(tx)
+		backlog = tx.Publish(lost)
+		return nil
+	})
+	if r.chores.publish = err != nil || backlog.Retry; err == nil {
+		r.backlog = backlog
+	}
+	return err
+}
+
+// probeUse finds out which open files are locked or mapped, among those that are
+// held back or about to change. It asks the system, so it holds no lock meanwhile.
+func (r *Replica) probeUse(changing func(api.ObjectID) bool) {
+	use := r.hooks.Load().Use
+	if use == nil {
+		return
+	}
+	var ids []api.ObjectID
+	var asked []*openFile
+	_ = r.view(func(tx *tree.Tx) error { // a failure shows in the transaction that follows
+		for f := range r.open.all {
+			if row := tx.Row(f.handle.ID); !row.Private && (row.Served != nil || changing(row.ID())) {
+				ids, asked = append(ids, row.ID()), append(asked, f)
+			}
+		}
+		return nil
+	})
+	if len(ids) == 0 {
+		return
+	}
+	uses := use(ids)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, f := range asked {
+		f.inUse = len(uses[ids[i]].Locks) > 0 || uses[ids[i]].Mapped
+	}
+}

@@ -1,0 +1,71 @@
+package physical
+
+import (
+	"slices"
+	"strings"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+)
+
+// Conflicts lists the conflicts in the order of their paths.
+func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
+	err = r.view(func(tx *tree.Tx) error {
+		return tx.Conflicts(func(conflict api.Conflict) bool {
+			conflicts = append(conflicts, conflict)
+			return true
+		})
+	})
+	slices.SortFunc(conflicts, func(a, b api.Conflict) int { return strings.Compare(a.Path, b.Path) })
+	return conflicts, err
+}
+
+// CountConflicts is cheaper than listing them.
+func (r *Replica) CountConflicts() (conflicts int, err error) {
+	err = r.view(func(tx *tree.Tx) error {
+		conflicts = tx.CountConflicts()
+		return nil
+	})
+	return conflicts, err
+}
+
+// Versions returns what stands at a place: the versions of its conflict, or else
+// the one that is shown. A folder has none.
+func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
+	if err := r.sealPlace(at); err != nil {
+		return nil, err
+	}
+	err = r.view(func(tx *tree.Tx) error {
+		row, err := tx.Lookup(at)
+		if err != nil || row.Side() == nil {
+			return err
+		}
+		if conflict, err := tx.Conflict(at); err == nil {
+			versions = conflict.Versions
+			return nil
+		}
+		versions = []api.Version{tx.Version(row, row.Side())}
+		versions[0].Shown = true
+		return nil
+	})
+	return versions, err
+}
+
+// Resolve settles the conflict at a place, or fails with api.ErrNotFound if there
+// is none. For api.Replace, the Content that the data came from must still be open.
+func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
+	// Unsealed writes are a version that the decision may not have been about.
+	if err := r.sealPlace(at); err != nil {
+		return err
+	}
+	return r.update(kv.Relief, func(tx *tree.Tx) error {
+		for f := range r.open.all {
+			tx.Remember(&f.handle)
+		}
+		if row, err := tx.Lookup(at); err == nil {
+			r.keepStat(tx, row)
+		}
+		return tx.Resolve(at, resolution)
+	})
+}

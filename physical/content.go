@@ -1,0 +1,142 @@
+package physical
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+	"ficus/physical/internal/content"
+)
+
+// healTimeout bounds the wait for a peer's copy of one blob.
+const healTimeout = 20 * time.Second
+
+// healing is a session that turns to other members for what it cannot read.
+type healing struct {
+	*blob.Session
+	replica *Replica
+}
+
+// Get repairs a damaged blob. An absent one is only passed through, as a list
+// may be stored only after its subtree.
+func (h healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
+	data, err := h.Session.Get(id, buf)
+	fetch := h.replica.hooks.Load().Fetch
+	if fetch == nil || !errors.Is(err, api.ErrDamaged) && !errors.Is(err, api.ErrAbsent) {
+		return data, err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), healTimeout)
+	defer cancel()
+	data = nil
+	fetchErr := fetch(ctx, []api.BlobID{id}, func(_ api.BlobID, received []byte) error {
+		if err := blob.Check(id, received); err != nil {
+			return err
+		}
+		data = append(buf[:0], received...)
+		return nil
+	})
+	if data == nil {
+		h.replica.options.Log.Error("cannot read content, and no peer gave a copy", "volume", h.replica.id, "error", err, "peers", fetchErr)
+		return nil, err
+	}
+	if errors.Is(err, api.ErrDamaged) {
+		h.replica.options.Log.Warn("healed damaged content from a peer", "volume", h.replica.id, "damage", err, "stored", h.PutVerified(id, data) == nil)
+	}
+	return data, nil
+}
+
+// Content is file bytes outside the tree: a version to read, or one to make.
+// Whatever it holds is safe from sweeping until Close. It is for one goroutine.
+type Content struct {
+	replica *Replica
+	session *blob.Session
+	draft   *content.Draft
+}
+
+// Content opens the bytes of a version, or with the zero Ref an empty file.
+func (r *Replica) Content(data api.Ref) *Content {
+	session := r.blobs.Begin()
+	session.Pin(data)
+	return &Content{replica: r, session: session, draft: content.NewDraft(healing{session, r}, data)}
+}
+
+// ReadAt implements io.ReaderAt.
+func (c *Content) ReadAt(p []byte, offset int64) (int, error) { return c.draft.ReadAt(p, offset) }
+
+// WriteAt implements io.WriterAt.
+func (c *Content) WriteAt(p []byte, offset int64) (n int, err error) {
+	err = c.replica.withRoom(func() (err error) {
+		n, err = c.draft.WriteAt(p, offset)
+		return err
+	})
+	return n, err
+}
+
+// Seal gives the bytes a length, and stores them.
+func (c *Content) Seal(size int64) (data api.Ref, err error) {
+	err = c.replica.withRoom(func() (err error) {
+		if err = c.draft.Truncate(size); err == nil {
+			data, err = c.draft.Seal()
+		}
+		return err
+	})
+	return data, err
+}
+
+// Close lets go of the bytes.
+func (c *Content) Close() {
+	c.draft.Close()
+	c.session.Close()
+}
+
+// SendBlobs gives send those of the blobs that are stored and intact.
+func (r *Replica) SendBlobs(ctx context.Context, ids []api.BlobID, send func(api.BlobID, []byte) error) error {
+	if len(ids) > api.MaxFetch {
+		return fmt.Errorf("%w: %d blobs asked for at once", api.ErrTooBig, len(ids))
+	}
+	var buf []byte
+	for _, id := range ids {
+		data, err := r.blobs.Get(id, buf)
+		switch {
+		case errors.Is(err, api.ErrAbsent), errors.Is(err, api.ErrDamaged):
+			continue
+		case err == nil:
+			err = send(id, data)
+		}
+		if err := errors.Join(err, ctx.Err()); err != nil {
+			return err
+		}
+		buf = data[:0]
+	}
+	return nil
+}
+
+// Intake receives content ahead of the records that name it. What it has stored
+// is safe from sweeping until Close. It is safe for concurrent use.
+type Intake struct {
+	replica *Replica
+	session *blob.Session
+}
+
+// Intake starts to receive content.
+func (r *Replica) Intake() *Intake { return &Intake{replica: r, session: r.blobs.Begin()} }
+
+// Has reports whether all of some content is stored.
+func (in *Intake) Has(data api.Ref) (bool, error) {
+	if data.IsHole() {
+		return true, nil
+	}
+	return in.session.Has(data.BlobID)
+}
+
+// Gather fetches what is not stored of the given content, small files first. That
+// the peer lacks some is no error.
+func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, progress func(bytes int64)) error {
+	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, peer.Fetch, progress) })
+}
+
+// Close ends the intake.
+func (in *Intake) Close() { in.session.Close() }

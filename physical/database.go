@@ -1,0 +1,74 @@
+package physical
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/tree"
+)
+
+// sealDatabase makes one version of an open SQLite database and its companions,
+// unless a transaction is under way. All are locked together, so that no write
+// falls between them. With askLocks it also minds SQLite's own lock, which is the
+// only sign of a transaction that keeps no journal.
+func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
+	alone, drafted := false, false
+	files, done, err := r.borrow(func(tx *tree.Tx) []*openFile {
+		unit := tx.Unit(tx.Row(id))
+		alone, drafted = len(unit) == 1, tx.Row(id).Draft != nil
+		return r.openOf(unit...)
+	})
+	defer done()
+	if err != nil {
+		return err
+	}
+	for _, f := range files {
+		f.lock()
+		defer f.mu.Unlock()
+	}
+	for _, f := range files {
+		drafted = drafted || f.dirty.Load()
+		if err := f.sealLocked(); err != nil {
+			return err
+		}
+	}
+	if !drafted {
+		return nil
+	}
+	writeLocked := false
+	if use := r.hooks.Load().Use; askLocks && alone && use != nil {
+		writeLocked = slices.ContainsFunc(use([]api.ObjectID{id})[id].Locks, func(lock api.Lock) bool { return lock.Exclusive })
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.updateLocked(func(tx *tree.Tx) error {
+		row := tx.Row(id)
+		unit := r.openOf(tx.Unit(row)...)
+		// A companion that was opened since may hold writes that we have not got.
+		if slices.ContainsFunc(unit, func(f *openFile) bool { return f.dirty.Load() }) {
+			return nil
+		}
+		f := r.open.get(id, row.Generation)
+		tx.Unlogged = f != nil && row.Side() != nil && f.collapses(row)
+		if tx.SealDatabase(row, writeLocked); f != nil && row.Draft == nil && row.Side() != nil {
+			f.handle.Base, f.sealedAt = *row.Side(), r.now()
+		}
+		return nil
+	})
+}
+
+// journalRemoved is told of the moment at which SQLite commits. A database that
+// is always busy is between transactions at no other time that we can know of.
+func (r *Replica) journalRemoved(database api.ObjectID) {
+	r.mu.Lock()
+	generations := r.open[database]
+	due := len(generations) > 0 && r.since(generations[len(generations)-1].sealedAt) >= choreInterval
+	r.mu.Unlock()
+	if !due {
+		return
+	}
+	// The unlink has happened, so it must not fail; the draft waits for the next try.
+	if err := r.sealDatabase(database, false); err != nil {
+		r.options.Log.Warn("cannot seal a database yet", "volume", r.id, "error", err)
+	}
+}

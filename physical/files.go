@@ -1,0 +1,242 @@
+package physical
+
+import (
+	"maps"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+)
+
+// files is a replica's api.Files.
+type files struct {
+	replica *Replica
+	outside bool
+}
+
+// Outside returns the replica's files for use past the mount: Watch reports all
+// that is changed through them.
+func (r *Replica) Outside() api.Files { return files{replica: r, outside: true} }
+
+func (v files) change(need kv.Need, change func(*tree.Tx) error) error {
+	return v.replica.update(need, func(tx *tree.Tx) error {
+		tx.Outside = v.outside
+		return change(tx)
+	})
+}
+
+// stat describes a row, with whatever has been written to it and not yet sealed.
+func (r *Replica) stat(tx *tree.Tx, row *tree.Row) api.Stat {
+	stat := tx.Stat(row)
+	if f := r.open.get(row.ID(), row.Generation); f != nil {
+		f.overlay(&stat, !row.Visible())
+	}
+	return stat
+}
+
+// Lookup implements api.Files.
+func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
+	err = v.replica.view(func(tx *tree.Tx) error {
+		row, err := tx.Lookup(at)
+		if err == nil {
+			stat = v.replica.stat(tx, row)
+		}
+		return err
+	})
+	return stat, err
+}
+
+// Stat implements api.Files. An object that has been removed has no links.
+func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
+	err = v.replica.view(func(tx *tree.Tx) error {
+		row := tx.Row(id)
+		if !row.Visible() && row.Object().IsEmpty() {
+			return api.ErrNotFound
+		}
+		stat = v.replica.stat(tx, row)
+		return nil
+	})
+	return stat, err
+}
+
+// ReadDir implements api.Files.
+func (v files) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
+	err = v.replica.view(func(tx *tree.Tx) error {
+		return tx.List(dir, after, func(name string, row *tree.Row) bool {
+			entries = append(entries, api.Entry{Name: name, Stat: v.replica.stat(tx, row)})
+			return len(entries) < limit
+		})
+	})
+	return entries, err
+}
+
+// Create implements api.Files.
+func (v files) Create(at api.Place, spec api.Spec) (api.Stat, error) {
+	return v.create(at, spec, tree.Filling{})
+}
+
+// Put makes an object with its bytes, time and extended attributes in one step.
+// The Content that data came from must still be open.
+func (r *Replica) Put(at api.Place, spec api.Spec, data api.Ref, mtime api.Time, xattrs map[string][]byte) (api.Stat, error) {
+	return files{replica: r, outside: true}.create(at, spec, tree.Filling{Data: data, Mtime: &mtime, Xattrs: xattrs})
+}
+
+func (v files) create(at api.Place, spec api.Spec, filling tree.Filling) (stat api.Stat, err error) {
+	err = v.change(kv.Growth, func(tx *tree.Tx) error {
+		row, err := tx.Create(at, spec, filling)
+		if err == nil {
+			stat = tx.Stat(row)
+		}
+		return err
+	})
+	return stat, err
+}
+
+// Link implements api.Files.
+func (v files) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
+	if err := v.replica.sealObject(func(tx *tree.Tx) *tree.Row { return tx.Row(id) }); err != nil {
+		return stat, err
+	}
+	err = v.change(kv.Growth, func(tx *tree.Tx) error {
+		row := tx.Row(id)
+		err := tx.Link(row, at)
+		stat = v.replica.stat(tx, row)
+		return err
+	})
+	return stat, err
+}
+
+// Unlink implements api.Files.
+func (v files) Unlink(at api.Place) error {
+	var database api.ObjectID
+	err := v.change(kv.Relief, func(tx *tree.Tx) error {
+		if row, err := tx.Lookup(at); err == nil {
+			v.replica.keepStat(tx, row)
+			if unit := tx.Unit(row); row.Private && len(unit) > 0 {
+				database = unit[0].ID()
+			}
+		}
+		return tx.Unlink(at)
+	})
+	if err == nil && !database.IsZero() {
+		v.replica.journalRemoved(database)
+	}
+	return err
+}
+
+// keepStat lets a file that is open describe itself after its name has gone.
+func (r *Replica) keepStat(tx *tree.Tx, row *tree.Row) {
+	if f := r.open.get(row.ID(), row.Generation); f != nil {
+		f.stat = tx.Stat(row)
+	}
+}
+
+// Rmdir implements api.Files.
+func (v files) Rmdir(at api.Place) error {
+	return v.change(kv.Relief, func(tx *tree.Tx) error { return tx.Rmdir(at) })
+}
+
+// Rename implements api.Files. The bytes are sealed first, so that after a crash
+// the name never leads to less than was written before the rename.
+func (v files) Rename(from, to api.Place, mode api.RenameMode) error {
+	moving := []api.Place{from}
+	if mode == api.RenameExchange {
+		moving = append(moving, to)
+	}
+	for _, at := range moving {
+		if err := v.replica.sealPlace(at); err != nil {
+			return err
+		}
+	}
+	return v.change(kv.Relief, func(tx *tree.Tx) error {
+		if row, err := tx.Lookup(to); err == nil {
+			v.replica.keepStat(tx, row)
+		}
+		return tx.Rename(from, to, mode)
+	})
+}
+
+// SetAttr implements api.Files.
+func (v files) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, err error) {
+	err = v.change(kv.Relief, func(tx *tree.Tx) error {
+		stat, err = v.replica.setAttr(tx, tx.Row(id), change)
+		return err
+	})
+	return stat, err
+}
+
+func (r *Replica) setAttr(tx *tree.Tx, row *tree.Row, change api.AttrChange) (api.Stat, error) {
+	f := r.open.get(row.ID(), row.Generation)
+	if f != nil && f.dirty.Load() {
+		// The time belongs to the version that is yet to be sealed.
+		if tx.Quiet = true; change.Mtime != nil {
+			f.mtime.Store(int64(*change.Mtime))
+			change.Mtime = nil
+		}
+	}
+	err := tx.SetAttr(row, change)
+	return r.stat(tx, row), err
+}
+
+func (v files) xattrs(id api.ObjectID) (xattrs map[string][]byte, err error) {
+	err = v.replica.view(func(tx *tree.Tx) error {
+		xattrs = tx.Xattrs(tx.Row(id))
+		return nil
+	})
+	return xattrs, err
+}
+
+// Xattr implements api.Files.
+func (v files) Xattr(id api.ObjectID, name string) ([]byte, error) {
+	xattrs, err := v.xattrs(id)
+	value, found := xattrs[name]
+	if err == nil && !found {
+		err = api.ErrNoAttr
+	}
+	return value, err
+}
+
+// ListXattrs implements api.Files.
+func (v files) ListXattrs(id api.ObjectID) ([]string, error) {
+	xattrs, err := v.xattrs(id)
+	return slices.Sorted(maps.Keys(xattrs)), err
+}
+
+// SetXattr implements api.Files.
+func (v files) SetXattr(id api.ObjectID, name string, value []byte, mode api.XattrMode) error {
+	return v.change(kv.Growth, func(tx *tree.Tx) error { return tx.SetXattr(tx.Row(id), name, value, mode) })
+}
+
+// RemoveXattr implements api.Files.
+func (v files) RemoveXattr(id api.ObjectID, name string) error {
+	return v.change(kv.Relief, func(tx *tree.Tx) error { return tx.RemoveXattr(tx.Row(id), name) })
+}
+
+// Sync implements api.Files.
+func (v files) Sync() error { return v.replica.table.Sync() }
+
+// Space implements api.Files.
+func (v files) Space() (space api.Space, err error) {
+	if v.replica.store != nil {
+		space.Total, space.Free, err = v.replica.store.db.Space()
+	}
+	space.Objects = v.replica.Standing().Objects
+	return space, err
+}
+
+// Watch implements api.Files.
+func (v files) Watch(notice func([]api.Change)) (stop func()) {
+	r := v.replica
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.watchers == nil {
+		r.watchers = map[*func([]api.Change)]struct{}{}
+	}
+	r.watchers[&notice] = struct{}{}
+	return func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		delete(r.watchers, &notice)
+	}
+}

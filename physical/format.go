@@ -1,0 +1,85 @@
+package physical
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"golang.org/x/sys/unix"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+)
+
+// Format is the version of the store that this release reads and writes.
+const Format = 1
+
+const (
+	formatFile = "format"
+	formatText = "ficus store format %d\n"
+	lockFile   = "lock"
+)
+
+// CheckFormat refuses a store that this release must not touch. It only reads.
+func CheckFormat(dir string) error {
+	path := filepath.Join(dir, formatFile)
+	text, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	var format int
+	if _, err := fmt.Sscanf(string(text), formatText, &format); err != nil || format < 1 {
+		return fmt.Errorf("%w: %s does not name a format; if this release made the store, it should read %q",
+			api.ErrDamaged, path, fmt.Sprintf(formatText, Format))
+	}
+	if format > Format {
+		return fmt.Errorf("the store in %s was %w (format %d; this one reads format %d); upgrade Ficus", dir, api.ErrNewerFormat, format, Format)
+	}
+	return nil
+}
+
+// claim locks dir for this process, and marks a new store with its format.
+func claim(dir string) (*os.File, error) {
+	if err := CheckFormat(dir); err != nil {
+		return nil, err
+	}
+	if err := kv.MakeDir(dir); err != nil {
+		return nil, err
+	}
+	lock, err := os.OpenFile(filepath.Join(dir, lockFile), os.O_CREATE|os.O_RDWR, 0o600)
+	if err != nil {
+		return nil, err
+	}
+	err = unix.Flock(int(lock.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		err = fmt.Errorf("the store in %s is %w by another ficus process", dir, api.ErrBusy)
+	}
+	if err == nil {
+		err = writeFormat(dir)
+	}
+	if err != nil {
+		return nil, errors.Join(err, lock.Close())
+	}
+	return lock, nil
+}
+
+func writeFormat(dir string) error {
+	path := filepath.Join(dir, formatFile)
+	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	file, err := os.OpenFile(path+".new", os.O_CREATE|os.O_WRONLY|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(file, formatText, Format)
+	if err := errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	}
+	// Opening the database syncs the folder.
+	return os.Rename(path+".new", path)
+}

@@ -1,0 +1,106 @@
+package tree
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Collect drops the deleted names, and the objects without a name, whose every
+// version is settled: covered by every member's floor. It returns how many
+// tombstones went. History is not touched.
+func (tx *Tx) Collect(settled vv.Vector) int64 {
+	if tx.merging {
+		return 0
+	}
+	tx.Unlogged = true
+	tx.collected = tx.collected.Join(settled)
+	before := tx.tombstones
+	var dirs, kept []api.ObjectID
+	for _, id := range tx.indexed(garbagePrefix, (*Row).garbage) {
+		tx.pace()
+		switch row := tx.Row(id); {
+		case !row.Known.CoveredBy(settled) || row.pending():
+			kept = append(kept, row.Known.Folders(settled)...)
+		case row.Known.Linked() && !row.Known.Incomplete():
+			tx.dropDeadLinks(row)
+		case row.Visible() && !row.Private || len(row.Known.Claims()) > 0:
+			kept = append(kept, row.Known.Folders(settled)...)
+		case row.isDir():
+			dirs = append(dirs, id)
+		default:
+			tx.forget(row)
+		}
+	}
+	if len(dirs) > 0 {
+		tx.collectFolders(dirs, kept, settled)
+	}
+	tx.commit()
+	return before - tx.tombstones
+}
+
+// collectFolders spares the folders that a kept record refers to, and those
+// above them.
+func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
+	for id := range tx.foldersInUse(settled) {
+		kept = append(kept, id)
+	}
+	spared := map[api.ObjectID]bool{}
+	for len(kept) > 0 {
+		id := kept[len(kept)-1]
+		if kept = kept[:len(kept)-1]; !spared[id] {
+			spared[id] = true
+			kept = append(kept, tx.Row(id).Known.Folders(settled)...)
+		}
+	}
+	// All at once: a crash must not leave a kept folder without its parent.
+	for _, id := range dirs {
+		if !spared[id] {
+			tx.forget(tx.Row(id))
+		}
+	}
+}
+
+// foldersInUse returns the folders in which an object that is unsettled, held
+// back or on a detour could come to be shown.
+func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
+	ids, err := changedSince(tx.kv, tx.Knowledge(), settled)
+	tx.fail(err)
+	ids = append(ids, tx.indexed(pendingPrefix, func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.pending() })...)
+	ids = append(ids, tx.indexed(astrayPrefix, (*Row).astray)...)
+	inUse := map[api.ObjectID]bool{}
+	for _, id := range ids {
+		tx.tree.cache.trim()
+		row := tx.Row(id)
+		if row.isDir() && !row.Visible() && (row.Known.CoveredBy(settled) || len(row.Known.Proper().Names) == 0) {
+			continue // it may go itself
+		}
+		for _, dir := range slices.Concat(row.Known.Folders(settled), row.Object().Folders(settled)) {
+			inUse[dir] = true
+		}
+	}
+	return inUse
+}
+
+func (tx *Tx) forget(row *Row) {
+	tx.edit(row)
+	row.Known = api.Object{ID: row.ID(), Kind: row.kind(), Born: row.Known.Born}
+	row.Detour = noDetour
+}
+
+// dropDeadLinks collects the removed hard links of a file that has others.
+func (tx *Tx) dropDeadLinks(row *Row) {
+	var dead []Spot
+	for _, link := range row.Known.Links() {
+		if link.Deleted {
+			dead = append(dead, Spot{Claim: api.Claim{Link: link.Link}})
+		}
+	}
+	rest := row.Known.Without(api.Object{Names: namesOf(&row.Known, dead)})
+	// A tombstone stays while it is what keeps a side from counting as covered.
+	if len(rest.Sides()) == len(row.Known.Sides()) {
+		tx.edit(row)
+		row.Known = rest
+	}
+}

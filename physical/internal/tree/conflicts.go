@@ -1,0 +1,119 @@
+package tree
+
+import (
+	"slices"
+
+	"ficus/api"
+)
+
+// conflictKind says what, if anything, a person must settle in a slot.
+func (tx *Tx) conflictKind(at api.Place, s slot) api.ConflictKind {
+	if len(s.files) == 0 {
+		return ""
+	}
+	rows := tx.rows(s.files)
+	revived := true
+	for _, row := range rows {
+		if len(twinsOf(row, rows[0].kind(), rows[0].Side())) != len(row.Object().Sides()) {
+			return api.UpdateUpdate
+		}
+		revived = revived && slices.ContainsFunc(row.Spots, func(s Spot) bool { return s.Revived && s.slot() == at })
+	}
+	switch {
+	case s.clashes():
+		return api.NameClash
+	case revived:
+		return api.RemoveUpdate
+	}
+	return ""
+}
+
+// Conflicts visits every conflict, until visit refuses.
+func (tx *Tx) Conflicts(visit func(api.Conflict) bool) error {
+	tx.scan(conflictPrefix, "", func(key string, _ []byte) bool {
+		tx.tree.cache.trim()
+		return visit(tx.conflictAt(placeOfKey(key)))
+	})
+	return tx.err
+}
+
+// CountConflicts is cheaper than listing them.
+func (tx *Tx) CountConflicts() int {
+	conflicts := 0
+	tx.scan(conflictPrefix, "", func(string, []byte) bool {
+		conflicts++
+		return true
+	})
+	return conflicts
+}
+
+// Conflict returns the conflict that is shown at a place, or ErrNotFound.
+func (tx *Tx) Conflict(at api.Place) (api.Conflict, error) {
+	e, err := tx.existing(at)
+	if err != nil {
+		return api.Conflict{}, err
+	}
+	if !tx.slot(e.source).conflict || e.row.isDir() || e.row.Private {
+		return api.Conflict{}, api.ErrNotFound
+	}
+	return tx.conflictAt(e.source), tx.err
+}
+
+// conflictAt lists versions in an order, and with ids, that are the same on every
+// node. Of twins it gives the one in the oldest object.
+func (tx *Tx) conflictAt(source api.Place) api.Conflict {
+	s := tx.slot(source)
+	conflict := api.Conflict{Place: source, Kind: tx.conflictKind(source, s)}
+	if s.alias != "" {
+		conflict.Place.Name = s.alias
+	}
+	conflict.Path = tx.Path(conflict.Place)
+	rows := tx.rows(s.files)
+	if len(rows) == 0 || tx.err != nil {
+		return conflict
+	}
+	shown := tx.Row(s.files[0])
+	for _, row := range slices.Backward(rows) {
+		for _, side := range slices.Backward(row.Object().Sides()) {
+			version := tx.Version(row, side)
+			version.Shown = row.kind() == shown.kind() && side.SameBytes(shown.Side())
+			twin := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Kind == row.kind() && v.Content.SameBytes(side) })
+			if twin < 0 {
+				conflict.Versions = append(conflict.Versions, version)
+			} else {
+				known := &conflict.Versions[twin].Content
+				known.Ancestry = known.Ancestry.Join(version.Content.Ancestry)
+			}
+		}
+	}
+	switch conflict.Kind {
+	case api.RemoveUpdate:
+		if links := rows[0].Object().Links(); len(links) > 0 {
+			conflict.Versions = append(conflict.Versions, tx.marker(rows[0], links[0]))
+		}
+	case api.NameClash:
+		owner := tx.parts(tx.Row(s.owner()))[0]
+		if links := owner.Object().Links(); len(links) > 0 {
+			version := tx.marker(owner, links[0])
+			version.Deleted = false
+			conflict.Versions = append(conflict.Versions, version)
+		}
+	case api.UpdateUpdate:
+	}
+	return conflict
+}
+
+// Version describes one side of a row.
+func (tx *Tx) Version(row *Row, side *api.Content) api.Version {
+	c := *side
+	c.Mtime, c.Ancestry = row.Object().Mtime(side), row.Object().Lineage(side)
+	return api.Version{Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(c.Author), Content: c}
+}
+
+// marker stands for the removal, or the folder, that a file is in conflict with.
+func (tx *Tx) marker(row *Row, name *api.Name) api.Version {
+	return api.Version{
+		Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(name.Author), Deleted: name.Deleted,
+		Content: api.Content{Origin: name.Origin, Mtime: name.Time},
+	}
+}

@@ -1,0 +1,137 @@
+package tree
+
+import (
+	"fmt"
+	"strings"
+
+	"ficus/api"
+)
+
+// Filling is what an object holds from the start.
+type Filling struct {
+	Data   api.Ref
+	Mtime  *api.Time
+	Xattrs map[string][]byte
+
+	companions []api.Companion
+}
+
+func checkSpec(spec api.Spec) error {
+	switch {
+	case spec.Kind < api.KindFile || spec.Kind > api.KindBlockDevice:
+		return fmt.Errorf("%w kind of file", api.ErrInvalid)
+	case len(spec.Target) > api.MaxTarget:
+		return api.ErrNameTooLong
+	case (spec.Kind == api.KindSymlink) != (spec.Target != "") || strings.Contains(spec.Target, "\x00"):
+		return fmt.Errorf("%w link target", api.ErrInvalid)
+	}
+	return nil
+}
+
+// vacant is the first step of giving something a new name.
+func (tx *Tx) vacant(at api.Place) (entry, error) {
+	e, found, err := tx.lookup(at)
+	if err == nil && found {
+		err = api.ErrExists
+	}
+	return e, err
+}
+
+// Create makes an object.
+func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error) {
+	if err := checkSpec(spec); err != nil {
+		return nil, err
+	}
+	e, err := tx.vacant(at)
+	if err != nil {
+		return nil, err
+	}
+	if spec.Kind == api.KindFile {
+		if database := tx.databaseFor(e.at); database != nil {
+			tx.direct = append(tx.direct, e.at)
+			tx.markDraft(database)
+			return tx.make(e.at, spec, filling, true), tx.tree.Writable()
+		}
+	}
+	if depth := tx.prepare(e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
+		return nil, fmt.Errorf("%w: folders nest at most %d deep", api.ErrNameTooLong, api.MaxDepth)
+	}
+	row := tx.make(e.at, spec, filling, false)
+	tx.touch(e.at.Parent)
+	if err := tx.setXattrs(row, filling.Xattrs); err != nil {
+		return nil, err
+	}
+	tx.settle()
+	return row, tx.err
+}
+
+// CreateUnnamed makes a file that has no name until Link gives it one.
+func (tx *Tx) CreateUnnamed(spec api.Spec) (*Row, error) {
+	return tx.make(api.Place{}, spec, Filling{}, true), tx.tree.Writable()
+}
+
+func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, private bool) *Row {
+	origin := tx.originFor(&Row{Private: private})
+	row := tx.newRow(api.ObjectID(origin.Stamp), spec.Kind)
+	if private {
+		served := row.Known
+		row.Private, row.Served = true, &served
+	}
+	add := api.Object{Attrs: []api.Attr{{Origin: origin, Key: api.AttrMode, Number: int64(spec.Mode)}}}
+	if spec.Owner != api.Mounter {
+		add.Attrs = append(add.Attrs, api.Attr{Origin: origin, Key: api.AttrOwner, Number: int64(spec.Owner)})
+	}
+	if spec.Group != api.Mounter {
+		add.Attrs = append(add.Attrs, api.Attr{Origin: origin, Key: api.AttrGroup, Number: int64(spec.Group)})
+	}
+	if !at.IsZero() {
+		add.Names = []api.Name{{Origin: origin, Place: at, Replaces: tx.tree.saves.succeed(at, tx.time()).Fold(tx.collected)}}
+	}
+	mtime := tx.time()
+	if filling.Mtime != nil {
+		mtime = *filling.Mtime
+	}
+	if !row.isDir() {
+		add.Contents = []api.Content{{
+			Origin: origin, Data: filling.Data, Target: spec.Target, Device: spec.Device, Mtime: mtime, Place: at,
+			Database: !private && tx.isDatabase(filling.Data), Companions: filling.companions,
+		}}
+	} else if filling.Mtime != nil {
+		add.Attrs = append(add.Attrs, api.Attr{Origin: origin, Key: api.AttrMtime, Number: int64(mtime)})
+	}
+	tx.renew(row)
+	tx.revise(row, api.Object{}, add)
+	tx.locate(row)
+	return row
+}
+
+// Link gives a file one more name.
+func (tx *Tx) Link(row *Row, at api.Place) error {
+	e, err := tx.vacant(at)
+	switch {
+	case err != nil:
+		return err
+	case row.isDir():
+		return api.ErrDenied
+	case !row.Visible() && !row.Private:
+		return api.ErrNotFound
+	case len(row.Spots) >= api.MaxLinks:
+		return api.ErrTooManyLink
+	}
+	tx.prepare(e)
+	tx.share(row)
+	for _, spot := range row.Spots {
+		if row.derived(spot) {
+			tx.writeDown(row, spot)
+		}
+	}
+	origin := tx.origin()
+	name := api.Name{
+		Origin: origin, Link: api.LinkID(origin.Stamp), Place: e.at, Covers: covers(row.Object()),
+		Replaces: tx.tree.saves.succeed(e.at, tx.time()).Fold(tx.collected),
+	}
+	tx.revise(row, api.Object{}, api.Object{Names: []api.Name{name}})
+	tx.touch(e.at.Parent)
+	tx.settle()
+	return tx.err
+}

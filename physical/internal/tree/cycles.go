@@ -1,0 +1,91 @@
+package tree
+
+import (
+	"cmp"
+	"slices"
+
+	"ficus/api"
+)
+
+// detour says where a folder is shown when its move would close a cycle.
+type detour uint8
+
+const (
+	noDetour detour = iota
+	backToFrom
+	toOrphanage
+)
+
+// reroute places folders whose names have changed. Any cycle runs through one of
+// them or through a folder already on a detour, so those are worked out afresh.
+// Cycles are disjoint and each is broken by its own members alone, so the order
+// of the work does not matter, and every replica gets the same tree.
+func (tx *Tx) reroute(moved []*Row) {
+	rows := slices.Clone(moved)
+	for _, id := range tx.indexed(astrayPrefix, (*Row).astray) {
+		rows = append(rows, tx.Row(id))
+	}
+	for _, row := range rows {
+		tx.edit(row)
+		row.Detour = noDetour
+	}
+	rooted := map[api.ObjectID]bool{}
+	for i := 0; i < len(rows); i++ {
+		for cycle := tx.cycleAbove(rows[i], rooted); cycle != nil; cycle = tx.cycleAbove(rows[i], rooted) {
+			rows = append(rows, tx.setAside(cycle))
+		}
+	}
+	for _, row := range rows {
+		tx.locate(row)
+	}
+}
+
+// cycleAbove follows a folder's parents, and returns the cycle they end in.
+func (tx *Tx) cycleAbove(row *Row, rooted map[api.ObjectID]bool) []*Row {
+	var path []*Row
+	position := map[api.ObjectID]int{}
+	for !rooted[row.ID()] {
+		if i, again := position[row.ID()]; again {
+			return path[i:]
+		}
+		position[row.ID()] = len(path)
+		path = append(path, row)
+		name := row.folderName()
+		if name == nil || row.Detour == toOrphanage {
+			break
+		}
+		if row.Detour == backToFrom {
+			row = tx.Row(name.From.Parent)
+		} else {
+			row = tx.Row(name.Place.Parent)
+		}
+	}
+	for _, row := range path {
+		rooted[row.ID()] = true
+	}
+	return nil
+}
+
+// setAside undoes the latest move in a cycle that can be undone. A folder never
+// goes back into a removed one, which some replicas may have collected.
+func (tx *Tx) setAside(cycle []*Row) *Row {
+	canReturn := func(row *Row) bool {
+		from := row.folderName().From
+		if row.Detour != noDetour || from.IsZero() {
+			return false
+		}
+		parent := tx.Row(from.Parent)
+		return parent.isDir() && (from.Parent == api.Root || parent.Object().Linked())
+	}
+	row := slices.MaxFunc(cycle, func(a, b *Row) int {
+		return cmp.Or(cmp.Compare(count(canReturn(a)), count(canReturn(b))),
+			cmp.Compare(a.folderName().Rank, b.folderName().Rank), a.ID().Compare(b.ID()))
+	})
+	tx.edit(row)
+	if canReturn(row) {
+		row.Detour = backToFrom
+	} else {
+		row.Detour = toOrphanage
+	}
+	return row
+}

@@ -1,0 +1,101 @@
+package tree
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"ficus/api"
+)
+
+// The attributes of a member's object.
+const (
+	memberKey       api.AttrKey = "key"
+	memberName      api.AttrKey = "name"
+	memberReadOnly  api.AttrKey = "read-only"
+	MemberAdmission api.AttrKey = "admission"
+	memberRetired   api.AttrKey = "retired"
+	memberAddresses api.AttrKey = "addresses"
+
+	maxNodeName = 64
+)
+
+// MemberOf reads a member's object.
+func MemberOf(object *api.Object) api.Member {
+	text := func(key api.AttrKey) string {
+		if attr := object.Attr(key); attr != nil {
+			return attr.Bytes
+		}
+		return ""
+	}
+	id, _ := object.ID.Member()
+	member := api.Member{
+		ID: id, Name: text(memberName), ReadOnly: text(memberReadOnly) != "", Admission: []byte(text(MemberAdmission)),
+		Retired: text(memberRetired) != "", Addresses: strings.Fields(text(memberAddresses)),
+	}
+	copy(member.Key[:], text(memberKey))
+	return member
+}
+
+func (tx *Tx) loadMembers() {
+	var members []api.Member
+	tx.scan(rowPrefix+IDKey(api.MemberObject(0))[:8], "", func(key string, _ []byte) bool {
+		members = append(members, MemberOf(&tx.Row(idAt(key[1:])).Known))
+		return true
+	})
+	if tx.err == nil {
+		tx.tree.members.Store(&members)
+	}
+}
+
+// Members returns all members in id order. It needs no transaction.
+func (t *Tree) Members() []api.Member { return *t.members.Load() }
+
+// Member finds one member.
+func (t *Tree) Member(id api.MemberID) (api.Member, bool) {
+	members := t.Members()
+	i, found := slices.BinarySearchFunc(members, id, func(m api.Member, id api.MemberID) int { return cmp.Compare(m.ID, id) })
+	if !found {
+		return api.Member{}, false
+	}
+	return members[i], true
+}
+
+// NodeName returns the name of a member's node, or else the member's id.
+func (t *Tree) NodeName(id api.MemberID) string {
+	if member, found := t.Member(id); found && member.Name != "" && len(member.Name) <= maxNodeName {
+		return member.Name
+	}
+	return id.String()
+}
+
+// SetSelf says which member this replica is. A writer belongs to one member.
+func (tx *Tx) SetSelf(id api.MemberID) { tx.self, tx.writer = id, 0 }
+
+// PutMember writes whatever differs from the member's record. Nothing is ever
+// unset, so a retirement outlasts every concurrent write.
+func (tx *Tx) PutMember(member api.Member) {
+	row := tx.Row(api.MemberObject(member.ID))
+	yes := func(set bool) string { return strings.Repeat("1", int(count(set))) }
+	var drop, add api.Object
+	for _, attr := range []api.Attr{
+		{Key: memberKey, Bytes: string(member.Key[:])},
+		{Key: memberName, Bytes: member.Name},
+		{Key: memberReadOnly, Bytes: yes(member.ReadOnly)},
+		{Key: MemberAdmission, Bytes: string(member.Admission)},
+		{Key: memberRetired, Bytes: yes(member.Retired)},
+		{Key: memberAddresses, Bytes: strings.Join(member.Addresses, " ")},
+	} {
+		if old := row.Known.Attr(attr.Key); attr.Bytes != "" && (old == nil || old.Bytes != attr.Bytes) {
+			add.Attrs = append(add.Attrs, attr)
+			drop.Attrs = append(drop.Attrs, slices.DeleteFunc(slices.Clone(row.Known.Attrs), func(a api.Attr) bool { return a.Key != attr.Key })...)
+		}
+	}
+	if add.IsEmpty() {
+		return
+	}
+	origin := api.Origin{Stamp: tx.stamp(), Author: tx.self, Time: tx.time()}
+	add.Kind = api.KindMember
+	tx.edit(row)
+	row.Known = row.Known.Without(drop).With(add.WithOrigins(func(o *api.Origin) { *o = origin }))
+}

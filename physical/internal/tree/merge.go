@@ -1,0 +1,100 @@
+package tree
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// BeginMerge notes that rows will be ahead of the knowledge until EndMerge. If
+// a crash comes between, the same merge must be run again before any other.
+func (tx *Tx) BeginMerge() { tx.merging = true }
+
+// Merge replaces what is known of an object, and reports whether that brought
+// news. The tree goes on showing what it did, until Publish.
+func (tx *Tx) Merge(id api.ObjectID, rule func(known api.Object) (api.Object, error)) bool {
+	tx.pace()
+	row := tx.Row(id)
+	merged, err := rule(row.Known)
+	if tx.fail(err); tx.err != nil || merged.Same(&row.Known) {
+		return false
+	}
+	tx.edit(row)
+	before, after := row.Known.Proper(), merged.Proper()
+	if row.Served == nil && merged.Kind != api.KindMember {
+		served := row.Known
+		served.Kind, served.Born = merged.Kind, merged.Born
+		row.Served = &served
+	}
+	row.Known = merged
+	return !before.Same(&after)
+}
+
+// EndMerge advances the replica's vectors over a snapshot that is wholly merged.
+func (tx *Tx) EndMerge(knowledge, collected vv.Vector) {
+	tx.merging = false
+	if !tx.Knowledge().Covers(knowledge) {
+		tx.knowledge = tx.Knowledge().Join(knowledge)
+	}
+	tx.collected = tx.collected.Join(collected)
+	if slices.ContainsFunc(tx.edited, func(e *edit) bool { return e.row.kind() == api.KindMember }) {
+		tx.loadMembers() // publishing needs the names of nodes
+	}
+}
+
+// IDs lists every object that has a row.
+func (tx *Tx) IDs() []api.ObjectID {
+	return tx.indexed(rowPrefix, func(row *Row) bool { return !row.empty() })
+}
+
+// restate writes a row's stand-ins again, under fresh stamps.
+func (tx *Tx) restate(row *Row) {
+	if !row.Known.HasStandIns() || tx.tree.Writable() != nil {
+		return
+	}
+	standIns := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
+	standIns.Contents = slices.Clone(standIns.Contents)
+	for i := range standIns.Contents {
+		c := &standIns.Contents[i]
+		c.Mtime, c.Ancestry = row.Known.Mtime(c), row.Known.Lineage(c).Fold(nil)
+	}
+	fresh := standIns.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.stamp(), false })
+	tx.change(row, func() { row.Known = row.Known.Proper().With(fresh) })
+}
+
+// tendStandInFolders keeps the collected folders that late work needs, and lets
+// go of the rest, which came along with a snapshot just in case.
+func (tx *Tx) tendStandInFolders(dirs []api.ObjectID) {
+	if len(dirs) == 0 {
+		return
+	}
+	needed := map[api.ObjectID]bool{}
+	var need func(api.ObjectID)
+	need = func(id api.ObjectID) {
+		if row := tx.Row(id); !needed[id] && row.isDir() {
+			needed[id] = true
+			for _, parent := range row.Known.Folders(nil) {
+				need(parent)
+			}
+		}
+	}
+	for id := range tx.foldersInUse(tx.collected) {
+		need(id)
+	}
+	for _, id := range dirs {
+		if tx.Row(id).Visible() {
+			need(id)
+		}
+	}
+	var dropped []*Row
+	for _, id := range dirs {
+		if row := tx.Row(id); needed[id] {
+			tx.restate(row)
+		} else {
+			tx.change(row, func() { row.Known = row.Known.Proper() })
+			dropped = append(dropped, row)
+		}
+	}
+	tx.reroute(dropped)
+}

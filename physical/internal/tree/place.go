@@ -1,0 +1,235 @@
+package tree
+
+import (
+	"slices"
+	"strings"
+	"unicode/utf8"
+
+	"ficus/api"
+	"ficus/physical/internal/content"
+	"ficus/vv"
+)
+
+// This file derives where one object is shown, and with which content.
+
+const orphanageName = "lost+found"
+
+// change lets mutate alter the records that a row shows, and derives the rest.
+// It reports whether other bytes are shown now. A folder's place is left to
+// reroute, as it depends on the other folders that move with it.
+func (tx *Tx) change(row *Row, mutate func()) (replaced bool) {
+	tx.edit(row)
+	before := row.Side()
+	for _, spot := range row.Spots {
+		tx.upset(spot.slot())
+	}
+	mutate()
+	row.Ctime = tx.time()
+	if row.isDir() {
+		return false
+	}
+	replaced = tx.chooseSide(row, before)
+	tx.locate(row)
+	return replaced
+}
+
+// chooseSide goes on showing the side that was shown, or what became of it.
+func (tx *Tx) chooseSide(row *Row, before *api.Content) (replaced bool) {
+	object := row.Object()
+	sides := object.Sides()
+	if len(sides) == 0 {
+		row.Shown, row.Stored = vv.Stamp{}, 0
+		return before != nil
+	}
+	continues := func(c *api.Content) bool {
+		return before != nil && (c.SameBytes(before) || c.Ancestry.Has(before.Stamp))
+	}
+	side := best(sides, func(c *api.Content) int {
+		return score(c.Stamp == tx.round.show, c.Stamp == row.Shown, tx.stored(c), continues(c), c.Author == tx.self)
+	})
+	if before != nil && !continues(side) {
+		tx.round.mark(row.ID(), switchedSide)
+	}
+	for _, twin := range sides {
+		if twin.SameBytes(side) {
+			side = twin // the last, so that its times show everywhere
+		}
+	}
+	row.Shown = side.Stamp
+	if before != nil && before.SameBytes(side) {
+		return false
+	}
+	var err error
+	if row.Stored, err = content.Stored(tx.blobs(), side.Data); err != nil {
+		row.Stored = side.Data.Size // only du looks at it; a read will report the fault
+	}
+	return true
+}
+
+// best returns the last of the options with the highest score.
+func best[T *api.Content | *Row](options []T, scoreOf func(T) int) T {
+	winner, top := options[0], -1
+	for i := 0; len(options) > 1 && i < len(options); i++ {
+		if s := scoreOf(options[i]); s >= top {
+			winner, top = options[i], s
+		}
+	}
+	return winner
+}
+
+// score ranks by the first criterion, then by the second, and so on.
+func score(criteria ...bool) int {
+	total := 0
+	for _, met := range criteria {
+		total = total<<1 | int(count(met))
+	}
+	return total
+}
+
+// stored reports whether all the bytes of c are here.
+func (tx *Tx) stored(c *api.Content) bool {
+	for _, ref := range c.Refs() {
+		if ref.IsHole() {
+			continue
+		}
+		has, err := tx.blobs().Has(ref.BlobID)
+		if tx.fail(err); !has {
+			return false
+		}
+	}
+	return true
+}
+
+// renew gives a file a new generation, and so a new kernel inode.
+func (tx *Tx) renew(row *Row) {
+	tx.generation++
+	row.Generation = tx.generation
+}
+
+// locate enters a row in the slots that its records claim.
+func (tx *Tx) locate(row *Row) {
+	claims := row.Object().Claims()
+	if row.isDir() {
+		claims = tx.folderClaims(row)
+	}
+	var spots []Spot
+	for _, claim := range claims {
+		spot := Spot{Claim: claim}
+		if row.Detour == toOrphanage || !tx.Row(claim.Place.Parent).isParent() {
+			spot.Orphan = true
+			spot.Place = api.Place{Parent: api.Orphanage, Name: suffixed(claim.Place.Name, "-"+row.ID().String())}
+		}
+		spot.Host = tx.Row(spot.Place.Parent).host()
+		spots = append(spots, spot)
+	}
+	tx.setSpots(row, spots)
+}
+
+// isParent reports whether the row is a folder that can be given a place.
+func (r *Row) isParent() bool {
+	return r.isDir() && (r.ID().Writer < api.FirstWriter || len(r.Object().Names) > 0)
+}
+
+// folderName returns the winning version of a folder's one name, or nil.
+func (r *Row) folderName() *api.Name {
+	if r.ID() == api.Orphanage {
+		return &api.Name{Place: api.Place{Parent: api.Root, Name: orphanageName}, Deleted: true}
+	}
+	if links := r.Object().Links(); r.isDir() && len(links) > 0 {
+		return links[0]
+	}
+	return nil
+}
+
+// folderClaims shows a removed folder for as long as it has entries.
+func (tx *Tx) folderClaims(row *Row) []api.Claim {
+	name := row.folderName()
+	if name == nil || name.Deleted && row.Children == 0 {
+		return nil
+	}
+	claim := api.Claim{Place: name.Place, Revived: name.Deleted}
+	if row.Detour == backToFrom {
+		claim.Place = name.From
+	}
+	return []api.Claim{claim}
+}
+
+func (tx *Tx) setSpots(row *Row, spots []Spot) {
+	old := row.Spots
+	if slices.Equal(old, spots) {
+		return
+	}
+	tx.edit(row)
+	for _, spot := range old {
+		if !slices.ContainsFunc(spots, func(s Spot) bool { return s.slot() == spot.slot() }) {
+			tx.leave(spot.slot(), row)
+		}
+	}
+	row.Spots = spots
+	for _, spot := range spots {
+		tx.enter(spot.slot(), row)
+	}
+	if len(spots) == 0 {
+		row.Host, row.Parts = api.ObjectID{}, nil
+	}
+	// Additions come first, so that a revived folder does not blink out.
+	for _, spot := range spots {
+		tx.countChild(spot.Place.Parent, +1)
+	}
+	for _, spot := range old {
+		tx.countChild(spot.Place.Parent, -1)
+	}
+}
+
+func (tx *Tx) countChild(id api.ObjectID, more int64) {
+	parent := tx.Row(id)
+	tx.edit(parent)
+	parent.Children += more
+	if parent.Children == 0 || parent.Children == more {
+		tx.locate(parent)
+	}
+}
+
+func (tx *Tx) enter(at api.Place, row *Row) {
+	was := tx.upset(at)
+	s, id := was, row.ID()
+	switch {
+	case slices.Contains(was.claimants(), id):
+	case row.isDir():
+		s.dirs = append(slices.Clip(s.dirs), id)
+	case row.Private:
+		s.private = id
+	default:
+		s.files = append(slices.Clip(s.files), id)
+	}
+	tx.putSlot(at, was, s)
+}
+
+func (tx *Tx) leave(at api.Place, row *Row) {
+	was := tx.upset(at)
+	s, id := was, row.ID()
+	if tx.round.upsets[at].file == id {
+		tx.round.mark(id, wasShown)
+	}
+	s.dirs, s.files = dropID(s.dirs, id), dropID(s.files, id)
+	if s.private == id {
+		s.private = api.ObjectID{}
+	}
+	tx.putSlot(at, was, s)
+}
+
+func dropID(ids []api.ObjectID, id api.ObjectID) []api.ObjectID {
+	return slices.DeleteFunc(slices.Clone(ids), func(e api.ObjectID) bool { return e == id })
+}
+
+// suffixed shortens name as far as needed, between characters, to fit a suffix.
+func suffixed(name, suffix string) string {
+	suffix = strings.NewReplacer("/", "_", "\x00", "_").Replace(suffix)
+	if room := api.MaxName - len(suffix); len(name) > room {
+		for back := 0; back < utf8.UTFMax-1 && room > 1 && !utf8.RuneStart(name[room]); back++ {
+			room--
+		}
+		name = name[:room]
+	}
+	return name + suffix
+}

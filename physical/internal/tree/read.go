@@ -1,0 +1,167 @@
+package tree
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"ficus/api"
+)
+
+// The modes of objects whose own mode is not known.
+const (
+	defaultDirMode  api.Mode = 0o755
+	defaultFileMode api.Mode = 0o600
+)
+
+func errLostRow(id api.ObjectID) error {
+	return fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, id)
+}
+
+// folder returns the host of a folder that is shown.
+func (tx *Tx) folder(id api.ObjectID) (*Row, error) {
+	row := tx.Row(id)
+	switch {
+	case !row.Visible():
+		return nil, api.ErrNotFound
+	case !row.isDir():
+		return nil, api.ErrNotDir
+	}
+	return tx.Row(row.host()), nil
+}
+
+// lookup finds a name in any part of a folder. Where there is no such entry, the
+// one returned has only its place.
+func (tx *Tx) lookup(at api.Place) (e entry, found bool, err error) {
+	if err := api.CheckName(at.Name); err != nil {
+		return entry{}, false, err
+	}
+	dir, err := tx.folder(at.Parent)
+	if err != nil {
+		return entry{}, false, err
+	}
+	e, found = tx.find(api.Place{Parent: dir.ID(), Name: at.Name})
+	return e, found, tx.err
+}
+
+func (tx *Tx) existing(at api.Place) (entry, error) {
+	e, found, err := tx.lookup(at)
+	if err == nil && !found {
+		err = api.ErrNotFound
+	}
+	return e, err
+}
+
+// Lookup returns the object that is shown at a place.
+func (tx *Tx) Lookup(at api.Place) (*Row, error) {
+	e, err := tx.existing(at)
+	return e.row, err
+}
+
+// List visits a folder's entries that sort after a name, until visit refuses.
+func (tx *Tx) List(id api.ObjectID, after string, visit func(name string, row *Row) bool) error {
+	dir, err := tx.folder(id)
+	if err != nil || dir.Children == 0 && len(dir.Parts) == 0 {
+		return err
+	}
+	prefix := slotPrefix + IDKey(dir.ID())
+	tx.scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
+		e, found := tx.entry(placeOfKey(key), tx.decodeSlot(value))
+		return !found || visit(e.at.Name, e.row)
+	})
+	return tx.err
+}
+
+// parts returns all the folders that are shown as one with row, or just row.
+// They are in id order, and the first gives the attributes.
+func (tx *Tx) parts(row *Row) []*Row {
+	host := tx.Row(row.host())
+	parts := []*Row{host}
+	for _, id := range host.Parts {
+		parts = append(parts, tx.Row(id))
+	}
+	slices.SortFunc(parts, func(a, b *Row) int { return a.ID().Compare(b.ID()) })
+	return parts
+}
+
+// Stat describes a row as it is shown. One that is not shown has no links.
+func (tx *Tx) Stat(row *Row) api.Stat {
+	parts := tx.parts(row)
+	object := parts[0].Object()
+	number := func(key api.AttrKey, fallback int64) int64 {
+		if attr := object.Attr(key); attr != nil {
+			return attr.Number
+		}
+		return fallback
+	}
+	mode := defaultFileMode
+	if row.isDir() {
+		mode = defaultDirMode
+	}
+	stat := api.Stat{
+		ID: row.ID(), Generation: row.Generation, Kind: row.kind(), Mode: api.Mode(number(api.AttrMode, int64(mode))) & 0o7777,
+		Owner: api.Principal(number(api.AttrOwner, int64(api.Mounter))), Group: api.Principal(number(api.AttrGroup, int64(api.Mounter))),
+		Atime: api.Time(number(api.AttrAtime, int64(object.Born))), Mtime: object.Mtime(row.Side()),
+	}
+	for _, part := range parts {
+		stat.Ctime = max(stat.Ctime, part.Ctime)
+	}
+	if row.isDir() {
+		tx.statFolder(&stat, row, parts)
+	} else {
+		statFile(&stat, row)
+	}
+	return stat
+}
+
+func (tx *Tx) statFolder(stat *api.Stat, row *Row, parts []*Row) {
+	for _, part := range parts {
+		stat.Mtime = max(stat.Mtime, part.Object().Mtime(nil))
+	}
+	stat.Parent = api.Root
+	if len(row.Spots) > 0 {
+		stat.Parent = row.Spots[0].Host
+	}
+	if row.Visible() {
+		stat.Links = uint32(2 + tx.Row(row.host()).Subdirs)
+	}
+}
+
+func statFile(stat *api.Stat, row *Row) {
+	stat.Links = uint32(len(row.Spots))
+	if len(row.Spots) > 1 {
+		slots := map[api.Place]bool{}
+		for _, spot := range row.Spots {
+			slots[spot.slot()] = true
+		}
+		stat.Links = uint32(len(slots))
+	}
+	if side := row.Side(); side != nil {
+		stat.Size, stat.Stored = side.Data.Size+int64(len(side.Target)), row.Stored
+		stat.Target, stat.Device = side.Target, side.Device
+	}
+	if row.Draft != nil {
+		stat.Size, stat.Mtime = row.Draft.Data.Size, row.Draft.Mtime
+	}
+}
+
+// Path spells out a place, from the root. It works in removed folders too.
+func (tx *Tx) Path(at api.Place) string {
+	names := []string{at.Name}
+	// Removed folders can form a cycle.
+	for at.Parent != api.Root && len(names) < 4*api.MaxDepth {
+		dir := tx.Row(at.Parent)
+		if len(dir.Spots) > 0 {
+			at = dir.Spots[0].Place
+		} else if e := tx.edits[dir.ID()]; e != nil && len(e.was.Spots) > 0 {
+			at = e.was.Spots[0].Place
+		} else if name := dir.folderName(); name != nil {
+			at = name.Place
+		} else {
+			at = api.Place{Parent: api.Root, Name: orphanageName}
+		}
+		names = append(names, at.Name)
+	}
+	slices.Reverse(names)
+	return strings.Join(names, "/")
+}

@@ -1,0 +1,143 @@
+package tree
+
+import (
+	"fmt"
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Rename moves a name, with every twin, side and part that goes by it.
+func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
+	source, err := tx.existing(from)
+	if err != nil {
+		return err
+	}
+	target, found, err := tx.lookup(to)
+	switch {
+	case err != nil:
+		return err
+	case found && mode == api.RenameNoReplace:
+		return api.ErrExists
+	case !found && mode == api.RenameExchange:
+		return api.ErrNotFound
+	case found && target.row == source.row:
+		return nil
+	}
+	if err := tx.checkRename(source, target, mode); err != nil {
+		return err
+	}
+	tx.prepare(source)
+	tx.prepare(target)
+	if source.row.isDir() || found && target.row.isDir() {
+		tx.anchorDetours()
+	}
+	rank := tx.rank()
+	var dirs []*Row
+	if mode == api.RenameExchange {
+		dirs = tx.exchange(source, target, rank)
+	} else {
+		dirs = tx.replace(source, target, rank)
+	}
+	if len(dirs) > 0 {
+		tx.reroute(dirs)
+	}
+	tx.touch(source.at.Parent)
+	if target.at.Parent != source.at.Parent {
+		tx.touch(target.at.Parent)
+	}
+	return tx.err
+}
+
+func (tx *Tx) checkRename(source, target entry, mode api.RenameMode) error {
+	if err := tx.checkMove(source, target.at); err != nil || target.row == nil {
+		return err
+	}
+	switch {
+	case mode == api.RenameExchange:
+		return tx.checkMove(target, source.at)
+	case source.row.isDir():
+		return tx.checkEmpty(target)
+	case target.row.isDir():
+		return api.ErrIsDir
+	}
+	return nil
+}
+
+func (tx *Tx) checkMove(e entry, to api.Place) error {
+	if slices.Contains(e.group, api.Orphanage) {
+		return fmt.Errorf("%w: %s stays where it is; move its entries", api.ErrBusy, orphanageName)
+	}
+	for dir := tx.Row(to.Parent); e.row.isDir() && len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+		if dir == e.row {
+			return fmt.Errorf("%w: a folder cannot move into itself", api.ErrInvalid)
+		}
+	}
+	return nil
+}
+
+// mover is one object of an entry, and the spots that it is to leave.
+type mover struct {
+	row   *Row
+	spots []Spot
+}
+
+func (tx *Tx) movers(e entry) []mover {
+	tx.share(e.row)
+	var movers []mover
+	for _, id := range e.group {
+		row := tx.Row(id)
+		movers = append(movers, mover{row, row.spotsIn(e.source)})
+	}
+	return movers
+}
+
+// move returns the folders among the movers. The first mover is the one shown,
+// and it alone is the successor of what it replaces.
+func (tx *Tx) move(movers []mover, to api.Place, rank api.Rank, replaces vv.Ancestry) (dirs []*Row) {
+	tx.round.mark(movers[0].row.ID(), chosen)
+	for _, m := range movers {
+		tx.rename(m.row, m.spots, api.Name{Place: to, Rank: rank, Replaces: replaces})
+		if replaces = nil; m.row.isDir() {
+			dirs = append(dirs, m.row)
+		}
+	}
+	return dirs
+}
+
+func (tx *Tx) exchange(a, b entry, rank api.Rank) (dirs []*Row) {
+	first, second := tx.movers(a), tx.movers(b)
+	return append(tx.move(first, b.at, rank, lineageOf(b)), tx.move(second, a.at, rank, nil)...)
+}
+
+func lineageOf(e entry) vv.Ancestry {
+	if e.row.isDir() || e.row.Private {
+		return nil
+	}
+	return e.row.Object().Lineage(e.row.Side())
+}
+
+// replace covers only the side that the target showed. Its other sides stay, in
+// conflict with the newcomer, as they were with the file that it replaces.
+func (tx *Tx) replace(source, target entry, rank api.Rank) (dirs []*Row) {
+	var replaces vv.Ancestry
+	switch {
+	case target.row == nil:
+		replaces = tx.tree.saves.succeed(target.at, tx.time())
+	case target.row.isDir():
+		dirs = tx.buryFolder(target)
+	case target.row.Private:
+		tx.unlinked(target.row)
+		tx.discard(target.row)
+	default:
+		replaces = lineageOf(target)
+		tx.unlinked(target.row)
+		tx.buryTwins(target.source, target.row.kind(), target.row.Side(), api.ObjectID{})
+	}
+	if source.row.isDir() {
+		replaces = nil
+	}
+	tx.tree.saves.vacate(source, lineageOf(source), tx.time())
+	return append(dirs, tx.move(tx.movers(source), target.at, rank, replaces)...)
+}

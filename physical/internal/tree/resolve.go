@@ -1,0 +1,114 @@
+package tree
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Resolve settles the conflict that is shown at a place. Whatever is kept gets a
+// fresh version, so it outlives a different resolution made elsewhere meanwhile.
+func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
+	conflict, err := tx.Conflict(at)
+	if err != nil {
+		return err
+	}
+	e, _ := tx.existing(at)
+	if err := tx.checkResolution(e, conflict, resolution); err != nil {
+		return err
+	}
+	tx.Foreign, tx.Outside = true, true
+	sides := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool {
+		return v.Deleted || !slices.Contains(e.group, v.Object)
+	})
+	keep := slices.IndexFunc(sides, func(v api.Version) bool { return v.Shown })
+	switch resolution.Action {
+	case api.Take:
+		keep = slices.IndexFunc(sides, func(v api.Version) bool { return v.Content.Stamp == resolution.Version })
+	case api.Delete:
+		keep = -1
+	case api.Replace:
+		if keep = slices.IndexFunc(sides, func(v api.Version) bool { return v.Kind == api.KindFile }); keep < 0 {
+			return fmt.Errorf("%w: none of its versions is a regular file", api.ErrInvalid)
+		}
+		sides[keep].Content = api.Content{
+			Data: resolution.Data, Mtime: tx.time(), Database: tx.isDatabase(resolution.Data), Ancestry: sides[keep].Content.Ancestry,
+		}
+	case api.KeepBoth:
+		for _, side := range slices.Delete(slices.Clone(sides), keep, keep+1) {
+			tx.setApart(e, side)
+		}
+	}
+	var survivor api.ObjectID
+	if keep >= 0 {
+		survivor = sides[keep].Object
+		tx.keep(e, sides, keep, resolution.Seen)
+	}
+	for _, row := range tx.rows(dropID(e.group, survivor)) {
+		tx.bury(row, e.source, row.Object().Sides())
+	}
+	return tx.err
+}
+
+func (tx *Tx) checkResolution(e entry, conflict api.Conflict, resolution api.Resolution) error {
+	for _, version := range conflict.Versions {
+		if !slices.Contains(resolution.Seen, version.Content.Stamp) {
+			return fmt.Errorf("%w: look at the conflict again", api.ErrStale)
+		}
+	}
+	chosen := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Content.Stamp == resolution.Version })
+	if resolution.Action == api.Take {
+		if chosen < 0 {
+			return fmt.Errorf("%w: the conflict has no version %s", api.ErrInvalid, resolution.Version)
+		}
+		if !tx.stored(&conflict.Versions[chosen].Content) {
+			return fmt.Errorf("version %s: %w", resolution.Version, api.ErrAbsent)
+		}
+	}
+	staysShown := resolution.Action == api.KeepBoth || resolution.Action == api.Take && conflict.Versions[chosen].Shown
+	if e.row.Draft != nil || !staysShown && tx.unitOpen(e.row) {
+		return fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
+	}
+	return tx.tree.Writable()
+}
+
+// keep puts one version in place of all the sides of its object.
+func (tx *Tx) keep(e entry, sides []api.Version, kept int, seen []vv.Stamp) {
+	tx.anchor(tx.Row(e.at.Parent))
+	row, next := tx.Row(sides[kept].Object), sides[kept].Content
+	next.Alias, next.Place = aliasOf(seen, &next), e.at
+	for _, side := range sides {
+		next.Ancestry = next.Ancestry.Join(side.Content.Ancestry)
+	}
+	spots := row.spotsIn(e.source)
+	tx.round.mark(row.ID(), chosen)
+	tx.addVersion(row, api.Object{Contents: row.Object().Contents}, next, true)
+	if e.at != e.source || row.derived(spots[0]) {
+		tx.rename(row, spots, api.Name{Place: e.at, Derived: true, Rank: tx.rank()})
+	}
+}
+
+// aliasOf gives equal resolutions of one conflict the same second stamp.
+func aliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
+	input := vv.EncodeStamps(slices.SortedFunc(slices.Values(parents), vv.Stamp.Compare))
+	for _, ref := range result.Refs() {
+		input = binary.BigEndian.AppendUint64(append(input, ref.Hash[:]...), uint64(ref.Size))
+	}
+	sum := sha256.Sum256(append(input, result.Target...))
+	return vv.Stamp{Writer: max(vv.Writer(binary.BigEndian.Uint64(sum[:])), api.FirstWriter), Counter: 1}
+}
+
+// setApart copies one side to a new file, NAME.conflict-NODE.
+func (tx *Tx) setApart(e entry, side api.Version) {
+	from, c := tx.Row(side.Object), side.Content
+	stat := tx.Stat(from)
+	spec := api.Spec{Kind: side.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Target: c.Target, Device: c.Device}
+	at := tx.freeName(e.source, c.Author)
+	row := tx.make(at, spec, Filling{Data: c.Data, Mtime: &c.Mtime, companions: c.Companions}, false)
+	tx.fail(tx.setXattrs(row, tx.Xattrs(from)))
+	tx.touch(at.Parent)
+}

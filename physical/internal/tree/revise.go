@@ -1,0 +1,206 @@
+package tree
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// This file holds what all local operations share: stamps, replacing the
+// versions that the user was shown, and writing down what was only derived.
+
+// stamp mints the next local stamp, and at a run's first write its writer.
+func (tx *Tx) stamp() vv.Stamp {
+	if tx.writer == 0 {
+		var err error
+		tx.writer, err = tx.tree.mintWriter()
+		tx.fail(err)
+		tx.knowledge = tx.Knowledge()
+		tx.last = vv.Stamp{Writer: tx.writer}
+	}
+	tx.last.Counter++
+	return tx.last
+}
+
+// Writable says why this replica may not change the tree, if so.
+func (t *Tree) Writable() error {
+	switch self, known := t.Member(t.self); {
+	case !known:
+		return fmt.Errorf("%w until its first exchange ends; run ficus sync", api.ErrReadOnly)
+	case self.ReadOnly:
+		return api.ErrReadOnly
+	}
+	return nil
+}
+
+// origin stamps a change to the tree.
+func (tx *Tx) origin() api.Origin {
+	tx.fail(tx.tree.Writable())
+	return api.Origin{Stamp: tx.stamp(), Author: tx.self, Time: tx.time()}
+}
+
+// privateOrigin stamps a change that no other node will hear of.
+func (tx *Tx) privateOrigin() api.Origin {
+	private := &tx.tree.private
+	if private.Writer == 0 {
+		var err error
+		private.Writer, err = tx.tree.mintWriter()
+		tx.fail(err)
+	}
+	private.Counter++
+	return api.Origin{Stamp: *private, Author: tx.self, Time: tx.time()}
+}
+
+func (tx *Tx) originFor(row *Row) api.Origin {
+	if row.Private {
+		return tx.privateOrigin()
+	}
+	return tx.origin()
+}
+
+// rank is the same for every record that one operation moves.
+func (tx *Tx) rank() api.Rank { return api.Rank(tx.Knowledge().Sum()) }
+
+// revise replaces versions that a row shows. Versions that are known but held
+// back stay, and so end up concurrent with the new ones.
+func (tx *Tx) revise(row *Row, drop, add api.Object) (replaced bool) {
+	return tx.change(row, func() {
+		if row.Served != nil {
+			served := row.Served.Without(drop).With(add)
+			row.Served = &served
+		}
+		if !row.Private {
+			row.Known = row.Known.Without(drop).With(add)
+		}
+		if !row.Private && row.Served != nil {
+			row.Known = row.Known.Completed(*row.Served)
+		}
+	})
+}
+
+// namesOf returns the versions of the given spots' links.
+func namesOf(object *api.Object, spots []Spot) []api.Name {
+	return slices.DeleteFunc(slices.Clone(object.Names), func(n api.Name) bool {
+		return !slices.ContainsFunc(spots, func(s Spot) bool { return s.Link == n.Link })
+	})
+}
+
+// covers lists what a new version of a name must cover: whatever is covered
+// already, which would otherwise come back, and the given contents.
+func covers(object *api.Object, also ...*api.Content) []vv.Stamp {
+	var stamps []vv.Stamp
+	for i := range object.Contents {
+		c := &object.Contents[i]
+		if object.Covered(c) || slices.ContainsFunc(also, func(d *api.Content) bool { return d.Stamp == c.Stamp }) {
+			stamps = append(stamps, c.Stamp)
+			if !c.Alias.IsZero() {
+				stamps = append(stamps, c.Alias)
+			}
+		}
+	}
+	return stamps
+}
+
+// rename gives the links of some spots a new live version, made from template.
+func (tx *Tx) rename(row *Row, spots []Spot, template api.Name) {
+	object := row.Object()
+	drop := api.Object{Names: namesOf(object, spots)}
+	template.Origin, template.Covers = tx.originFor(row), covers(object)
+	for _, old := range drop.Names {
+		template.Replaces = template.Replaces.Join(old.Replaces)
+	}
+	template.Replaces = template.Replaces.Fold(tx.collected)
+	var add api.Object
+	for _, spot := range spots {
+		template.Link = spot.Link
+		if row.isDir() && spot.Place != template.Place {
+			template.From = spot.Place
+		}
+		add.Names = append(add.Names, template)
+	}
+	tx.revise(row, drop, add)
+}
+
+// derived reports whether the row's records do not say that it is at this spot.
+func (r *Row) derived(spot Spot) bool {
+	return r.ID() != api.Orphanage && (spot.Revived || spot.Orphan || r.Detour != noDetour)
+}
+
+// writeDown makes a derived spot a recorded one, at the same place.
+func (tx *Tx) writeDown(row *Row, spot Spot) {
+	tx.rename(row, []Spot{spot}, api.Name{Place: spot.Place, Derived: true, Rank: tx.rank()})
+}
+
+// anchor writes down a folder and those above it, so that none vanishes or jumps
+// when its entries change. It returns the folder's depth.
+func (tx *Tx) anchor(dir *Row) (depth int) {
+	var moved []*Row
+	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Place.Parent) {
+		if dir.derived(dir.Spots[0]) {
+			moved = append(moved, dir)
+		}
+		depth++
+	}
+	if len(moved) > 0 {
+		tx.anchorDetours(moved...)
+	}
+	return depth
+}
+
+// anchorDetours writes down the given folders and all that are on a detour, as a
+// change to any folder's name could end or alter a cycle.
+func (tx *Tx) anchorDetours(dirs ...*Row) {
+	for _, id := range tx.indexed(astrayPrefix, (*Row).astray) {
+		if row := tx.Row(id); row.Detour != noDetour && row.Visible() && !slices.Contains(dirs, row) {
+			dirs = append(dirs, row)
+		}
+	}
+	for _, dir := range dirs {
+		tx.writeDown(dir, dir.Spots[0])
+	}
+	if len(dirs) > 0 {
+		tx.reroute(dirs)
+		tx.settle()
+	}
+}
+
+// anchorAlias gives the files that are shown under an alias that name for good.
+func (tx *Tx) anchorAlias(source api.Place) {
+	s := tx.slot(source)
+	if s.alias == "" {
+		return
+	}
+	rank := tx.rank()
+	for _, row := range tx.rows(s.files) {
+		tx.rename(row, row.spotsIn(source), api.Name{Place: api.Place{Parent: source.Parent, Name: s.alias}, Derived: true, Rank: rank})
+	}
+}
+
+// prepare is the first step of an operation that adds or removes an entry.
+func (tx *Tx) prepare(e entry) (depth int) {
+	tx.direct = append(tx.direct, e.at)
+	dir := tx.Row(e.at.Parent)
+	depth = tx.anchor(dir)
+	if e.row != nil && strings.Contains(e.at.Name, conflictInfix) {
+		// Once this name is free, a numbered alias could move up to it.
+		for _, source := range tx.clashesIn(dir.ID()) {
+			if source != e.source {
+				tx.anchorAlias(source)
+			}
+		}
+	}
+	if e.row != nil && e.at == e.source {
+		tx.anchorAlias(e.source)
+	}
+	return depth
+}
+
+// touch sets a folder's modification time to now.
+func (tx *Tx) touch(dir api.ObjectID) {
+	if row := tx.Row(dir); dir != api.Orphanage {
+		tx.setAttrs(row, api.Attr{Key: api.AttrMtime, Number: int64(tx.time())})
+	}
+}

@@ -1,0 +1,217 @@
+package tree
+
+import (
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/rowpb"
+	"ficus/vv"
+)
+
+// Row is all that a replica stores about one object.
+type Row struct {
+	// Known holds the merged records, which are what peers get.
+	Known api.Object
+	// Served, when set, holds the records that the tree shows instead: earlier
+	// ones while a change is held back, or those of a private row.
+	Served *api.Object
+	// Private rows are SQLite's companions and unnamed files. Changes to them
+	// go to Served alone.
+	Private bool
+	// Lacking says that the bytes of one of Known's sides are not stored.
+	Lacking bool
+	// Draft is a database's durable state that is not yet a version.
+	Draft *Draft
+
+	Spots      []Spot
+	Shown      vv.Stamp // the side that is shown
+	Generation api.Generation
+	Ctime      api.Time
+	Stored     int64 // bytes of the shown side that are not holes
+
+	// Folders of one name are shown as one. The Host keeps the slots of all,
+	// and lists the others as its Parts.
+	Host     api.ObjectID
+	Parts    []api.ObjectID
+	Children int64 // spots whose parent is this folder
+	Subdirs  int64 // slots of this host that show a folder
+	Detour   detour
+}
+
+// Draft is the bytes of a database between two versions.
+type Draft struct {
+	Data  api.Ref
+	Mtime api.Time
+}
+
+// Spot is a claim that has been entered in a slot.
+type Spot struct {
+	api.Claim
+	Host   api.ObjectID // of the claim's parent
+	Orphan bool         // the claim had no place, and was given one in lost+found
+}
+
+func (s Spot) slot() api.Place { return api.Place{Parent: s.Host, Name: s.Place.Name} }
+
+// ID returns the object's id.
+func (r *Row) ID() api.ObjectID { return r.Known.ID }
+
+// Object returns the records that the tree shows.
+func (r *Row) Object() *api.Object {
+	if r.Served != nil {
+		return r.Served
+	}
+	return &r.Known
+}
+
+// Side returns the content that is shown, or nil.
+func (r *Row) Side() *api.Content {
+	contents := r.Object().Contents
+	if i := slices.IndexFunc(contents, func(c api.Content) bool { return c.Stamp == r.Shown }); i >= 0 {
+		return &contents[i]
+	}
+	return nil
+}
+
+func (r *Row) kind() api.Kind { return r.Known.Kind }
+
+func (r *Row) isDir() bool { return r.kind() == api.KindDir }
+
+// Visible reports whether the object has a place in the tree.
+func (r *Row) Visible() bool { return len(r.Spots) > 0 || r.ID() == api.Root }
+
+func (r *Row) host() api.ObjectID {
+	if r.Host.IsZero() {
+		return r.ID()
+	}
+	return r.Host
+}
+
+// spotsIn returns the row's spots in one slot: two links can have one name.
+func (r *Row) spotsIn(slot api.Place) []Spot {
+	return slices.DeleteFunc(slices.Clone(r.Spots), func(s Spot) bool { return s.slot() != slot })
+}
+
+func (r *Row) empty() bool {
+	return r.Known.IsEmpty() && r.Served == nil && len(r.Spots) == 0 && r.Children == 0 && r.Subdirs == 0
+}
+
+func (r *Row) pending() bool {
+	if r.Private {
+		return len(r.Spots) == 0
+	}
+	return r.Served != nil || r.Lacking || r.Draft != nil || r.Known.HasStandIns()
+}
+
+func (r *Row) astray() bool {
+	return r.Detour != noDetour || slices.ContainsFunc(r.Spots, func(s Spot) bool { return s.Orphan })
+}
+
+func (r *Row) deadLinks() int64 {
+	var dead int64
+	if slices.ContainsFunc(r.Known.Names, func(n api.Name) bool { return n.Deleted }) {
+		for _, link := range r.Known.Links() {
+			if link.Deleted {
+				dead++
+			}
+		}
+	}
+	return dead
+}
+
+func (r *Row) garbage() bool {
+	return r.deadLinks() > 0 || !r.Known.IsEmpty() && r.Known.Incomplete()
+}
+
+// tombstones leaves out a deleted name that is shown: to the user it is live.
+func (r *Row) tombstones() int64 {
+	if len(r.Spots) > 0 && r.Spots[0].Revived {
+		return 0
+	}
+	return r.deadLinks()
+}
+
+// heads returns each writer's latest stamp among the known versions.
+func (r *Row) heads() vv.Vector {
+	var heads vv.Vector
+	for origin := range r.Known.Origins {
+		if !origin.StandIn {
+			heads = heads.With(origin.Stamp)
+		}
+	}
+	return heads
+}
+
+// Refs lists the content that the row keeps alive.
+func (r *Row) Refs() []api.Ref {
+	var refs []api.Ref
+	for _, object := range []*api.Object{&r.Known, r.Served} {
+		for i := 0; object != nil && i < len(object.Contents); i++ {
+			refs = append(refs, object.Contents[i].Refs()...)
+		}
+	}
+	if r.Draft != nil {
+		refs = append(refs, r.Draft.Data)
+	}
+	return refs
+}
+
+func (r *Row) encode() *rowpb.Row {
+	m := &rowpb.Row{
+		Known: r.Known.Encode(), Private: r.Private, Lacking: r.Lacking,
+		Shown: api.EncodeStamp(r.Shown), Generation: uint64(r.Generation), Ctime: int64(r.Ctime), Stored: r.Stored,
+		Host: api.EncodeStamp(r.Host), Parts: encodeIDs(r.Parts), Children: r.Children, Subdirs: r.Subdirs, Detour: uint32(r.Detour),
+	}
+	if r.Served != nil {
+		m.Served = r.Served.Encode()
+	}
+	if r.Draft != nil {
+		m.Draft = &rowpb.Draft{Data: r.Draft.Data.Encode(), Mtime: int64(r.Draft.Mtime)}
+	}
+	for _, s := range r.Spots {
+		spot := &rowpb.Spot{Link: api.EncodeStamp(s.Link), Place: s.Place.Encode(), Revived: s.Revived, Orphan: s.Orphan}
+		if s.Host != s.Place.Parent {
+			spot.Host = api.EncodeStamp(s.Host)
+		}
+		m.Spots = append(m.Spots, spot)
+	}
+	return m
+}
+
+func decodeRow(value []byte) (*Row, error) {
+	var m rowpb.Row
+	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
+	r := &Row{
+		Known: d.Object(m.GetKnown()), Private: m.GetPrivate(), Lacking: m.GetLacking(),
+		Shown: d.Stamp(m.GetShown()), Generation: api.Generation(m.GetGeneration()), Ctime: api.Time(m.GetCtime()), Stored: m.GetStored(),
+		Host: d.ID(m.GetHost()), Parts: decodeIDs(&d, m.GetParts()), Children: m.GetChildren(), Subdirs: m.GetSubdirs(),
+		Detour: detour(m.GetDetour()),
+	}
+	if m.GetServed() != nil {
+		served := d.Object(m.GetServed())
+		r.Served = &served
+	}
+	if draft := m.GetDraft(); draft != nil {
+		r.Draft = &Draft{Data: d.Ref(draft.GetData()), Mtime: api.Time(draft.GetMtime())}
+	}
+	for _, s := range m.GetSpots() {
+		claim := api.Claim{Link: api.LinkID(d.Stamp(s.GetLink())), Place: d.Place(s.GetPlace()), Revived: s.GetRevived()}
+		spot := Spot{Claim: claim, Host: d.ID(s.GetHost()), Orphan: s.GetOrphan()}
+		if spot.Host.IsZero() {
+			spot.Host = claim.Place.Parent
+		}
+		r.Spots = append(r.Spots, spot)
+	}
+	return r, damaged(d.Err)
+}
+
+// blankRow stands for an object of which nothing is stored.
+func blankRow(id api.ObjectID) *Row {
+	row := &Row{Known: api.Object{ID: id}}
+	if id == api.Root || id == api.Orphanage {
+		row.Known.Kind = api.KindDir
+	}
+	return row
+}

@@ -1,0 +1,58 @@
+package tree
+
+import (
+	"time"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+const (
+	// saveWindow is how long an editor may take between moving a file away, or
+	// removing it, and putting its successor in its place.
+	saveWindow = 10 * time.Second
+	maxSaves   = 256
+)
+
+// saves recognises an editor's save that goes through a vacant name. It only
+// adds ancestry and picks among names, so forgetting is harmless.
+type saves struct {
+	vacated map[api.Place]vacancy
+	// backups gives the name that a file had until a save moved it away.
+	backups map[api.ObjectID]api.Place
+}
+
+type vacancy struct {
+	lineage vv.Ancestry
+	group   []api.ObjectID
+	since   api.Time
+}
+
+func (s *saves) vacate(e entry, lineage vv.Ancestry, now api.Time) {
+	if e.row.kind() != api.KindFile || e.row.Private {
+		return
+	}
+	if s.vacated == nil || len(s.vacated) >= maxSaves {
+		s.vacated = map[api.Place]vacancy{}
+	}
+	s.vacated[e.at] = vacancy{lineage: lineage, group: e.group, since: now}
+	for _, id := range e.group {
+		delete(s.backups, id)
+	}
+}
+
+// succeed returns the ancestry that a file inherits by taking a name.
+func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
+	v, found := s.vacated[at]
+	delete(s.vacated, at)
+	if !found || time.Duration(now-v.since).Abs() > saveWindow {
+		return nil
+	}
+	if s.backups == nil || len(s.backups) >= maxSaves {
+		s.backups = map[api.ObjectID]api.Place{}
+	}
+	for _, id := range v.group {
+		s.backups[id] = at
+	}
+	return v.lineage
+}

@@ -1,0 +1,145 @@
+package tree
+
+import (
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/rowpb"
+)
+
+// slot lists the objects that claim one name in one host folder. Folders have
+// the name if there are any, then a database's companion, then the files.
+type slot struct {
+	dirs    []api.ObjectID // the first is the host of them all
+	private api.ObjectID
+	files   []api.ObjectID // the first is shown, the rest are hidden sides
+	// Files that lost the name are shown under alias, whose slot points back.
+	alias, aliasOf string
+	conflict       bool
+}
+
+// slotEdit is a changed slot and the object that it showed before.
+type slotEdit struct {
+	slot
+	showed api.ObjectID
+}
+
+// owner returns the object that has the slot's own name.
+func (s *slot) owner() api.ObjectID {
+	switch {
+	case len(s.dirs) > 0:
+		return s.dirs[0]
+	case !s.private.IsZero():
+		return s.private
+	case len(s.files) > 0:
+		return s.files[0]
+	}
+	return api.ObjectID{}
+}
+
+func (s *slot) clashes() bool { return len(s.files) > 0 && s.owner() != s.files[0] }
+
+func (s *slot) claimants() []api.ObjectID {
+	all := slices.Concat(s.dirs, s.files)
+	if !s.private.IsZero() {
+		all = append(all, s.private)
+	}
+	return all
+}
+
+func (s *slot) equal(other *slot) bool {
+	return slices.Equal(s.dirs, other.dirs) && slices.Equal(s.files, other.files) && s.private == other.private &&
+		s.alias == other.alias && s.aliasOf == other.aliasOf && s.conflict == other.conflict
+}
+
+func (tx *Tx) decodeSlot(value []byte) slot {
+	if value == nil {
+		return slot{}
+	}
+	var m rowpb.Slot
+	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
+	s := slot{
+		dirs: decodeIDs(&d, m.GetDirs()), files: decodeIDs(&d, m.GetFiles()), private: d.ID(m.GetPrivate()),
+		alias: string(m.GetAlias()), aliasOf: string(m.GetAliasOf()), conflict: m.GetConflict(),
+	}
+	tx.fail(damaged(d.Err))
+	return s
+}
+
+// slot returns a copy whose slices are shared.
+func (tx *Tx) slot(at api.Place) slot {
+	if e := tx.slots[at]; e != nil {
+		return e.slot
+	}
+	return tx.decodeSlot(tx.get(placeKey(slotPrefix, at)))
+}
+
+// putSlot replaces was, the slot's present value.
+func (tx *Tx) putSlot(at api.Place, was, s slot) {
+	if s.equal(&was) {
+		return
+	}
+	if tx.slots == nil {
+		tx.slots = map[api.Place]*slotEdit{}
+	}
+	if tx.slots[at] == nil {
+		tx.slots[at] = &slotEdit{showed: was.owner()}
+	}
+	tx.slots[at].slot = s
+	if s.equal(&slot{}) {
+		tx.kv.Delete(placeKey(slotPrefix, at))
+	} else {
+		tx.set(placeKey(slotPrefix, at), &rowpb.Slot{
+			Dirs: encodeIDs(s.dirs), Files: encodeIDs(s.files), Private: api.EncodeStamp(s.private),
+			Alias: []byte(s.alias), AliasOf: []byte(s.aliasOf), Conflict: s.conflict,
+		})
+	}
+	tx.flag(placeKey(conflictPrefix, at), was.conflict, s.conflict)
+	if more := count(len(s.dirs) > 0) - count(len(was.dirs) > 0); more != 0 {
+		host := tx.Row(at.Parent)
+		tx.edit(host)
+		host.Subdirs += more
+	}
+	for _, alias := range []string{was.alias, s.alias} {
+		if alias != "" {
+			tx.changed(api.Place{Parent: at.Parent, Name: alias})
+		}
+	}
+}
+
+// entry is a name that a user can see.
+type entry struct {
+	at     api.Place // as it is listed, in the host folder
+	source api.Place // the slot that holds it, which differs for an alias
+	row    *Row
+	// group is all that goes by this name: a union's parts, a conflict's sides.
+	group []api.ObjectID
+}
+
+func (tx *Tx) entry(at api.Place, s slot) (entry, bool) {
+	e := entry{at: at, source: at}
+	switch {
+	case len(s.dirs) > 0:
+		e.group = s.dirs
+	case !s.private.IsZero():
+		e.group = []api.ObjectID{s.private}
+	case len(s.files) > 0:
+		e.group = s.files
+	case s.aliasOf != "":
+		e.source.Name = s.aliasOf
+		e.group = tx.slot(e.source).files
+	}
+	if len(e.group) == 0 {
+		return e, false
+	}
+	if e.row = tx.Row(e.group[0]); !e.row.Visible() || !e.row.isDir() && e.row.Side() == nil {
+		tx.fail(errLostRow(e.group[0]))
+		return e, false
+	}
+	return e, true
+}
+
+// find looks a name up in a host folder.
+func (tx *Tx) find(at api.Place) (entry, bool) { return tx.entry(at, tx.slot(at)) }

@@ -1,0 +1,165 @@
+// Package tree keeps one replica's records, and the tree that they show.
+//
+// A Row holds an object's records and where it is shown; a slot lists the
+// objects that claim one name. Both are brought up to date in the transaction
+// that changes the records, so a lookup reads two keys and derives nothing.
+// The caller serialises transactions.
+package tree
+
+import (
+	"encoding/binary"
+	"fmt"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree/rowpb"
+	"ficus/vv"
+)
+
+// OpenFiles tells the tree what programs are doing with files.
+type OpenFiles interface {
+	// Hold says how the given generation of a file is held.
+	Hold(id api.ObjectID, generation api.Generation) Hold
+	// Extend offers the readers of a generation a newer content. It reports
+	// whether that only appends, so that the generation goes on.
+	Extend(id api.ObjectID, generation api.Generation, next api.Content) bool
+}
+
+// Hold describes the handles on a file.
+type Hold struct {
+	Open, Writing bool
+	// Pinned means that the file has unsealed writes, a lock or a writable
+	// mapping, so that all openers must stay on this version.
+	Pinned bool
+}
+
+// Config is what a Tree works with.
+type Config struct {
+	Table *kv.Table
+	Blobs *blob.Store
+	Files OpenFiles
+	Now   func() time.Time
+	Rand  io.Reader
+	// Batch is how many rows a long transaction changes before it commits them.
+	Batch int
+}
+
+// meta is the replica's counters. A transaction works on a copy.
+type meta struct {
+	self       api.MemberID
+	last       vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
+	generation api.Generation
+	event      api.EventID
+	objects    int64
+	tombstones int64
+	merging    bool // a merge is half done: knowledge is behind the rows
+}
+
+// state is all that a transaction may change outside the table.
+type state struct {
+	meta
+	knowledge vv.Vector
+	collected vv.Vector
+	writer    vv.Writer // zero until this run's first write
+}
+
+// Tree is one replica's records and the tree derived from them.
+type Tree struct {
+	Config
+	state
+	cache   rowCache
+	members atomic.Pointer[[]api.Member]
+	saves   saves
+	// private mints the stamps of rows that never leave this node.
+	private vv.Stamp
+	// paused holds hidden sides of removed files, until removals have stopped.
+	paused      map[api.ObjectID]bool
+	lastRemoval time.Time
+}
+
+// Open reads a replica's counters and members. An empty table is a new replica.
+func Open(config Config) (*Tree, error) {
+	t := &Tree{Config: config, paused: map[api.ObjectID]bool{}}
+	var err error
+	if t.state, err = readState(config.Table); err != nil {
+		return nil, err
+	}
+	tx := t.Begin()
+	defer tx.Abort()
+	tx.loadMembers()
+	return t, tx.err
+}
+
+func readState(from kv.Reader) (state, error) {
+	var values [3][]byte
+	for i, key := range []string{metaKey, knowledgeKey, collectedKey} {
+		var err error
+		if values[i], _, err = from.Get(key); err != nil {
+			return state{}, fmt.Errorf("read the replica's counters: %w", err)
+		}
+	}
+	var m rowpb.Meta
+	d := api.Decoder{Err: proto.Unmarshal(values[0], &m)}
+	s := state{
+		meta: meta{
+			self: api.MemberID(m.GetSelf()), last: d.Stamp(m.GetLast()), generation: api.Generation(m.GetGeneration()),
+			event: api.EventID(m.GetEvent()), objects: m.GetObjects(), tombstones: m.GetTombstones(), merging: m.GetMerging(),
+		},
+		knowledge: d.Vector(nil, values[1]),
+		collected: d.Vector(nil, values[2]),
+	}
+	return s, damaged(d.Err)
+}
+
+func (m meta) encode() *rowpb.Meta {
+	return &rowpb.Meta{
+		Self: uint64(m.self), Last: api.EncodeStamp(m.last), Generation: uint64(m.generation),
+		Event: uint64(m.event), Objects: m.objects, Tombstones: m.tombstones, Merging: m.merging,
+	}
+}
+
+// damaged marks a failure to decode what the store gave.
+func damaged(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%w: %s", api.ErrDamaged, err.Error())
+}
+
+// Self returns the member that this replica is.
+func (s *state) Self() api.MemberID { return s.self }
+
+// Knowledge covers every update that is merged here.
+func (s *state) Knowledge() vv.Vector { return s.knowledge.With(s.last) }
+
+// Last returns the latest local stamp.
+func (s *state) Last() vv.Stamp { return s.last }
+
+// Collected covers every update whose records may have been dropped.
+func (s *state) Collected() vv.Vector { return s.collected }
+
+// Objects counts the objects of which records are kept.
+func (s *state) Objects() int64 { return s.objects }
+
+// Tombstones counts the deleted names that are kept but not shown.
+func (s *state) Tombstones() int64 { return s.tombstones }
+
+// Merging reports whether a merge was begun and not ended.
+func (s *state) Merging() bool { return s.merging }
+
+// DropCache frees the decoded rows of an idle replica.
+func (t *Tree) DropCache() { t.cache = rowCache{} }
+
+func (t *Tree) mintWriter() (vv.Writer, error) {
+	var random [8]byte
+	if _, err := io.ReadFull(t.Rand, random[:]); err != nil {
+		return 0, fmt.Errorf("mint a writer id: %w", err)
+	}
+	return max(vv.Writer(binary.BigEndian.Uint64(random[:])), api.FirstWriter), nil
+}

@@ -1,0 +1,290 @@
+package tree
+
+import (
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+	"ficus/physical/internal/kv"
+	"ficus/vv"
+)
+
+// Tx is a transaction. The first failure of the store sticks: later reads see
+// nothing, and Commit reports it. So the code between need not check.
+type Tx struct {
+	state
+	tree    *Tree
+	kv      *kv.Tx
+	session *blob.Session
+	err     error
+	now     api.Time
+
+	// Outside marks changes that no kernel asked for, so that all are reported.
+	Outside bool
+	// Foreign marks changes that swap versions in, rather than edit what is shown.
+	Foreign bool
+	// Quiet marks changes that more will follow at once, so that peers can wait.
+	Quiet bool
+	// Unlogged keeps the changes out of the log, and so out of history.
+	Unlogged bool
+
+	edits  map[api.ObjectID]*edit
+	edited []*edit
+	slots  map[api.Place]*slotEdit
+	round  round
+	notes  []api.Event
+	// direct lists the entries that the caller itself asked to change.
+	direct []api.Place
+	result Result
+}
+
+// edit is a changed row and what it was.
+type edit struct {
+	row *Row
+	was Row
+}
+
+// Result says what a committed transaction did.
+type Result struct {
+	Changes []api.Change
+	// Unlinked lists the files that lost their last name to a local operation.
+	Unlinked []Handle
+	Pending  bool // it left work for Publish
+	Logged   bool
+}
+
+// Begin starts a transaction, which must end in Commit or Abort.
+func (t *Tree) Begin() *Tx {
+	t.cache.trim()
+	return &Tx{state: t.state, tree: t, kv: t.Table.Begin()}
+}
+
+// Err returns the first failure, if there was one.
+func (tx *Tx) Err() error { return tx.err }
+
+func (tx *Tx) fail(err error) {
+	if tx.err == nil {
+		tx.err = err
+	}
+}
+
+// Table gives the caller's own keys the transaction's atomicity.
+func (tx *Tx) Table() *kv.Tx { return tx.kv }
+
+// At dates the transaction's changes, which were made a little earlier.
+func (tx *Tx) At(when api.Time) { tx.now = when }
+
+func (tx *Tx) time() api.Time {
+	if tx.now == 0 {
+		tx.now = api.TimeOf(tx.tree.Now())
+	}
+	return tx.now
+}
+
+// blobs keeps whatever the transaction finds stored from being swept.
+func (tx *Tx) blobs() *blob.Session {
+	if tx.session == nil {
+		tx.session = tx.tree.Blobs.Begin()
+	}
+	return tx.session
+}
+
+func (tx *Tx) get(key string) []byte {
+	if tx.err != nil {
+		return nil
+	}
+	value, _, err := tx.kv.Get(key)
+	tx.fail(err)
+	return value
+}
+
+func (tx *Tx) set(key string, message proto.Message) {
+	value, err := proto.Marshal(message)
+	tx.fail(err)
+	tx.kv.Set(key, value)
+}
+
+func (tx *Tx) scan(prefix, from string, visit func(key string, value []byte) bool) {
+	if tx.err == nil {
+		tx.fail(tx.kv.Scan(prefix, from, func(key string, value []byte) bool { return visit(key, value) && tx.err == nil }))
+	}
+}
+
+// Row returns an object's row, blank if nothing is stored. It must not be
+// changed before a call to edit, nor kept past the transaction.
+func (tx *Tx) Row(id api.ObjectID) *Row {
+	if e := tx.edits[id]; e != nil {
+		return e.row
+	}
+	if row := tx.tree.cache.get(id); row != nil {
+		return row
+	}
+	row := blankRow(id)
+	if value := tx.get(rowPrefix + IDKey(id)); value != nil {
+		stored, err := decodeRow(value)
+		if tx.fail(err); err == nil {
+			row = stored
+		}
+	}
+	if tx.err == nil {
+		tx.tree.cache.put(row)
+	}
+	return row
+}
+
+// newRow is Row for an id that was just minted, which spares the lookup.
+func (tx *Tx) newRow(id api.ObjectID, kind api.Kind) *Row {
+	row := blankRow(id)
+	tx.tree.cache.put(row)
+	tx.edit(row)
+	row.Known.Kind, row.Known.Born = kind, tx.time()
+	return row
+}
+
+func (tx *Tx) edit(row *Row) {
+	if tx.edits[row.ID()] != nil {
+		return
+	}
+	if tx.edits == nil {
+		tx.edits = map[api.ObjectID]*edit{}
+	}
+	e := &edit{row: row, was: *row}
+	tx.edits[row.ID()] = e
+	tx.edited = append(tx.edited, e)
+}
+
+// indexed lists the rows in an index, this transaction's changes included.
+func (tx *Tx) indexed(prefix string, belongs func(*Row) bool) []api.ObjectID {
+	var ids []api.ObjectID
+	tx.scan(prefix, "", func(key string, _ []byte) bool {
+		if id := idAt(key[1:]); tx.edits[id] == nil {
+			ids = append(ids, id)
+		}
+		return true
+	})
+	for _, e := range tx.edited {
+		if belongs(e.row) {
+			ids = append(ids, e.row.ID())
+		}
+	}
+	slices.SortFunc(ids, api.ObjectID.Compare)
+	return ids
+}
+
+// Abort undoes whatever was not committed. It is harmless after Commit.
+func (tx *Tx) Abort() {
+	for _, e := range tx.edited {
+		tx.tree.cache.forget(e.row.ID())
+	}
+	tx.edits, tx.edited = nil, nil
+	if tx.session != nil {
+		tx.session.Close()
+		tx.session = nil
+	}
+}
+
+// Commit makes the changes visible, to be made durable with the next group. The
+// Result also covers what a long transaction had committed before it failed.
+func (tx *Tx) Commit() (Result, error) {
+	tx.commit()
+	tx.Abort()
+	return tx.result, tx.err
+}
+
+// pace bounds the memory of a long transaction, by committing what it has done.
+// No *Row may be held across it.
+func (tx *Tx) pace() {
+	if len(tx.edited) >= tx.tree.Batch {
+		tx.commit()
+	}
+	tx.tree.cache.trim()
+}
+
+func (tx *Tx) commit() {
+	tx.settle()
+	members := false
+	for _, e := range tx.edited {
+		tx.logEdit(e)
+		tx.announce(e)
+		tx.store(e)
+		members = members || e.row.kind() == api.KindMember
+	}
+	tx.announceSlots()
+	tx.logNotes()
+	tx.storeState()
+	if tx.err == nil {
+		tx.err = tx.kv.Commit()
+	}
+	if tx.err != nil {
+		return
+	}
+	for _, e := range tx.edited {
+		if e.row.empty() {
+			tx.tree.cache.forget(e.row.ID())
+		} else {
+			tx.tree.cache.put(e.row)
+		}
+	}
+	tx.tree.state, tx.kv = tx.state, tx.tree.Table.Begin()
+	tx.edits, tx.edited, tx.slots = nil, nil, nil
+	if members {
+		tx.loadMembers()
+	}
+}
+
+func (tx *Tx) storeState() {
+	if tx.meta != tx.tree.meta {
+		tx.set(metaKey, tx.encode())
+	}
+	if !tx.knowledge.Equal(tx.tree.knowledge) {
+		tx.kv.Set(knowledgeKey, vv.EncodeStamps(tx.knowledge))
+	}
+	if !tx.collected.Equal(tx.tree.collected) {
+		tx.kv.Set(collectedKey, vv.EncodeStamps(tx.collected))
+	}
+}
+
+// store writes a row and keeps the indexes and counts in step with it.
+func (tx *Tx) store(e *edit) {
+	row, was, id := e.row, &e.was, e.row.ID()
+	key := IDKey(id)
+	if !row.empty() {
+		tx.set(rowPrefix+key, row.encode())
+	} else if !was.empty() {
+		tx.kv.Delete(rowPrefix + key)
+	}
+	before, after := was.heads(), row.heads()
+	for _, stamp := range before {
+		if after.Get(stamp.Writer) != stamp.Counter {
+			tx.kv.Delete(stampKey(stamp, id))
+		}
+	}
+	for _, stamp := range after {
+		if before.Get(stamp.Writer) != stamp.Counter {
+			tx.kv.Set(stampKey(stamp, id), nil)
+		}
+	}
+	tx.flag(garbagePrefix+key, was.garbage(), row.garbage())
+	tx.flag(astrayPrefix+key, was.astray(), row.astray())
+	tx.flag(pendingPrefix+key, was.pending(), row.pending())
+	tx.result.Pending = tx.result.Pending || row.pending()
+	tx.tombstones += row.tombstones() - was.tombstones()
+	tx.objects += count(!row.Known.IsEmpty()) - count(!was.Known.IsEmpty())
+}
+
+func (tx *Tx) flag(key string, was, is bool) {
+	if is && !was {
+		tx.kv.Set(key, nil)
+	} else if was && !is {
+		tx.kv.Delete(key)
+	}
+}
+
+func count(yes bool) int64 {
+	if yes {
+		return 1
+	}
+	return 0
+}

@@ -1,0 +1,152 @@
+package tree
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Handle is what an open file remembers, so that its writes make sense whatever
+// has happened to the object since.
+type Handle struct {
+	ID         api.ObjectID
+	Generation api.Generation
+	// Base is the version that the handle's bytes continue.
+	Base api.Content
+	// Place and Path are where the file was last shown: Path has its records,
+	// then those of the folders above it.
+	Place api.Place
+	Path  []api.Object
+}
+
+// Handle opens the side that a row shows.
+func (r *Row) Handle() Handle {
+	return Handle{ID: r.ID(), Generation: r.Generation, Base: *r.Side()}
+}
+
+// Remember notes where a file is shown, before a merge might take that away.
+func (tx *Tx) Remember(h *Handle) {
+	row := tx.Row(h.ID)
+	if !row.Visible() {
+		return
+	}
+	h.Place, h.Path = row.Spots[0].Place, nil
+	for ; len(row.Spots) > 0; row = tx.Row(row.Spots[0].Place.Parent) {
+		h.Path = append(h.Path, *row.Object())
+	}
+}
+
+// recall brings back, as stand-ins, what was collected of a handle's path.
+func (tx *Tx) recall(h *Handle) {
+	var dirs []*Row
+	for _, saved := range h.Path[min(1, len(h.Path)):] {
+		if dir := tx.Row(saved.ID); dir.Known.Incomplete() {
+			tx.change(dir, func() { dir.Known = dir.Known.Completed(saved) })
+			dirs = append(dirs, dir)
+		}
+	}
+	if len(dirs) > 0 {
+		tx.reroute(dirs)
+	}
+	if row := tx.Row(h.ID); len(h.Path) > 0 && row.Known.Incomplete() {
+		saved := h.Path[0]
+		saved.Contents = nil // the write brings its own
+		tx.edit(row)
+		row.Known = row.Known.Completed(saved)
+	}
+}
+
+// Write seals a handle's bytes as a version, which becomes its Base. A database's
+// bytes become its draft instead, which SealDatabase publishes.
+func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time) error {
+	row := tx.Row(h.ID)
+	current := row.Generation == h.Generation && row.Side() != nil
+	next := api.Content{Data: data, Mtime: mtime}
+	switch {
+	case row.Private && current:
+		tx.putVersion(row, h, next)
+	case current && row.Visible() && (row.Draft != nil || row.Side().Database || tx.isDatabase(data)):
+		tx.edit(row)
+		row.Draft, row.Ctime = &Draft{Data: data, Mtime: mtime}, tx.time()
+	case current && row.Visible() && row.Side().SameBytes(&next):
+		return tx.SetAttr(row, api.AttrChange{Mtime: &mtime})
+	default:
+		tx.recall(h)
+		if row.kind() == 0 {
+			return errLostRow(h.ID)
+		}
+		next.Database = tx.isDatabase(data)
+		tx.putVersion(row, h, next)
+	}
+	return tx.err
+}
+
+// putVersion replaces a handle's base, and every twin of it, with next.
+func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
+	if row.Visible() && !row.Private {
+		tx.anchor(tx.Row(row.Spots[0].Place.Parent))
+	}
+	object, base, spots := row.Object(), h.Base, row.Spots
+	current := row.Side() != nil && row.Generation == h.Generation
+	next.Place, next.Ancestry = h.Place, object.Lineage(&base)
+	if len(spots) > 0 {
+		next.Place = spots[0].Place
+	}
+	var drop api.Object
+	for i := range object.Contents {
+		if c := &object.Contents[i]; c.SameBytes(&base) {
+			next.Ancestry = next.Ancestry.Join(object.Lineage(c))
+			drop.Contents = append(drop.Contents, *c)
+		} else if object.Covered(c) {
+			drop.Contents = append(drop.Contents, *c)
+		}
+	}
+	h.Base = tx.addVersion(row, drop, next, current)
+	if side := row.Side(); side != nil && side.SameBytes(&h.Base) && (current || len(spots) == 0) {
+		row.Generation = h.Generation
+	}
+	for _, spot := range spots {
+		if !row.Private {
+			tx.buryTwins(spot.slot(), row.kind(), &base, row.ID())
+		}
+	}
+	if len(spots) > 0 && spots[0].Revived && !spots[0].Orphan && row.Spots[0].Place != spots[0].Place {
+		tx.writeDown(row, spots[0])
+	}
+}
+
+// addVersion stamps next and puts it in place of the contents in drop.
+func (tx *Tx) addVersion(row *Row, drop api.Object, next api.Content, show bool) api.Content {
+	if tx.wouldBranch(row, next.Ancestry) {
+		tx.writer = 0
+	}
+	next.Origin, next.Ancestry = tx.originFor(row), next.Ancestry.Fold(tx.collected)
+	for _, attr := range row.Object().Attrs {
+		if slices.ContainsFunc(drop.Contents, func(c api.Content) bool { return c.Stamp == attr.For }) {
+			drop.Attrs = append(drop.Attrs, attr)
+		}
+	}
+	if show {
+		tx.round.show = next.Stamp
+	}
+	if tx.revise(row, drop, api.Object{Contents: []api.Content{next}}) {
+		tx.renew(row)
+	}
+	return next
+}
+
+// wouldBranch reports whether this writer has a version of the file that is not
+// in the given ancestry. A vector cannot hold two branches by one writer.
+func (tx *Tx) wouldBranch(row *Row, ancestry vv.Ancestry) bool {
+	elsewhere := func(s vv.Stamp) bool { return s.Writer == tx.writer && !ancestry.Has(s) }
+	rows := []*Row{row}
+	if row.Visible() {
+		rows = append(rows, tx.rows(dropID(tx.slot(row.Spots[0].slot()).files, row.ID()))...)
+	}
+	return !row.Private && slices.ContainsFunc(rows, func(row *Row) bool {
+		return slices.ContainsFunc(row.Known.Contents, func(c api.Content) bool {
+			return elsewhere(c.Stamp) || slices.ContainsFunc(c.Ancestry, elsewhere)
+		})
+	})
+}

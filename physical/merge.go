@@ -1,0 +1,194 @@
+package physical
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/vv"
+)
+
+// mergingKey names the member whose stage is half merged.
+const mergingKey = "u"
+
+var errUnfinishedMerge = fmt.Errorf("the replica is %w with an unfinished merge", api.ErrBusy)
+
+// Merge describes a whole staged snapshot, and how to merge it.
+type Merge struct {
+	Knowledge, Collected vv.Vector
+	// Total says that the snapshot has every object of its sender, so that Rule
+	// is also asked about the objects that it lacks.
+	Total bool
+	// Rule merges one object, given this replica's knowledge before the merge.
+	Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
+}
+
+// Recover finishes the merge, if any, that a crash or a full disk cut short. Until
+// then no other merge can be made, and no snapshot. describe is given the note of
+// that merge's stage.
+func (r *Replica) Recover(describe func(note []byte) (Merge, error)) error {
+	r.merging.Lock()
+	defer r.merging.Unlock()
+	stage, err := r.interrupted()
+	if err != nil || stage == nil {
+		return err
+	}
+	merge, err := describe(stage.Note())
+	if err == nil {
+		_, err = r.merge(stage, merge)
+	}
+	return err
+}
+
+func (r *Replica) interrupted() (*Stage, error) {
+	value, found, err := r.table.Get(mergingKey)
+	if err != nil || !found {
+		return nil, err
+	}
+	return r.Stage(api.MemberID(binary.BigEndian.Uint64(value)))
+}
+
+// Merge takes in a stage, publishes it and clears it. It returns how many objects
+// changed. Users see all of it or none, and a crash cannot leave half.
+func (r *Replica) Merge(stage *Stage, merge Merge) (changed int64, err error) {
+	r.merging.Lock()
+	defer r.merging.Unlock()
+	if other, err := r.interrupted(); err != nil {
+		return 0, err
+	} else if other != nil {
+		return 0, errUnfinishedMerge
+	}
+	return r.merge(stage, merge)
+}
+
+func (r *Replica) merge(stage *Stage, merge Merge) (changed int64, err error) {
+	standing := r.Standing()
+	m := merger{Merge: merge, replica: r, first: standing.Objects == int64(len(r.Members()))}
+	if !stage.stored && len(stage.objects) == 0 && !merge.Total && standing.Knowledge.Covers(merge.Knowledge) && standing.Collected.Covers(merge.Collected) {
+		return 0, nil
+	}
+	if err := r.room(int64(stage.bytes), kv.Relief); err != nil {
+		return 0, err
+	}
+	if stage.stored || merge.Total && !m.first {
+		if err := m.inSteps(stage); err != nil {
+			return m.changed, err
+		}
+	}
+	r.probeUse(func(id api.ObjectID) bool {
+		_, found := slices.BinarySearchFunc(stage.objects, id, func(o api.Object, id api.ObjectID) int { return o.ID.Compare(id) })
+		return found
+	})
+	if err := m.finish(stage); err != nil {
+		return m.changed, err
+	}
+	return m.changed, stage.Clear()
+}
+
+type merger struct {
+	Merge
+	replica *Replica
+	first   bool // the tree is empty, and its first contents are not news
+	changed int64
+}
+
+func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
+	known := tx.Knowledge()
+	for _, remote := range objects {
+		if tx.Merge(remote.ID, func(local api.Object) (api.Object, error) { return m.Rule(local, remote, known) }) {
+			m.changed++
+		}
+	}
+}
+
+// inSteps merges a stage that is too large for one transaction. The stored stage
+// is its redo log. Users go on working meanwhile, as nothing is published yet.
+func (m *merger) inSteps(stage *Stage) error {
+	r := m.replica
+	if err := stage.Keep(); err != nil {
+		return err
+	}
+	var local []api.ObjectID
+	err := r.update(kv.Relief, func(tx *tree.Tx) error {
+		tx.BeginMerge()
+		tx.Table().Set(mergingKey, binary.BigEndian.AppendUint64(nil, uint64(stage.from)))
+		if m.Total {
+			local = tx.IDs()
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	var step []api.Object
+	flush := func() error {
+		err := r.update(kv.Relief, func(tx *tree.Tx) error {
+			m.apply(tx, step)
+			return nil
+		})
+		step = step[:0]
+		return err
+	}
+	add := func(object api.Object) error {
+		if step = append(step, object); len(step) < min(r.options.Batch, 2048) {
+			return nil
+		}
+		return flush()
+	}
+	// addAbsent adds the local objects that the snapshot passed over, up to an id.
+	addAbsent := func(next *api.Object) error {
+		for ; len(local) > 0 && (next == nil || local[0].Compare(next.ID) <= 0); local = local[1:] {
+			if next == nil || local[0] != next.ID {
+				if err := add(api.Object{ID: local[0]}); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	}
+	err = stage.Each(func(object *api.Object) error {
+		if err := addAbsent(object); err != nil {
+			return err
+		}
+		return add(*object)
+	})
+	if err == nil {
+		err = addAbsent(nil)
+	}
+	if err != nil {
+		return err
+	}
+	return flush()
+}
+
+func (m *merger) finish(stage *Stage) error {
+	r := m.replica
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.chores.announce = r.chores.announce || !r.tree.Knowledge().Covers(m.Knowledge)
+	return r.publishLocked(func(tx *tree.Tx) {
+		tx.Unlogged = m.first
+		m.apply(tx, stage.objects)
+		tx.EndMerge(m.Knowledge, m.Collected)
+		if stage.stored {
+			tx.Table().Delete(mergingKey)
+			tx.Table().Set(stage.key(), nil)
+		}
+	})
+}
+
+// Collect drops the tombstones whose every version is settled: past phase two.
+// It returns how many went.
+func (r *Replica) Collect(settled vv.Vector) (collected int64, err error) {
+	r.merging.Lock()
+	defer r.merging.Unlock()
+	err = r.update(kv.Relief, func(tx *tree.Tx) error {
+		collected = tx.Collect(settled)
+		return nil
+	})
+	r.upkeep.dropped.Add(collected)
+	return collected, err
+}

@@ -1,0 +1,244 @@
+package physical
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/vv"
+)
+
+// Replica is one volume on this node. It is an api.Files and an api.Registry.
+type Replica struct {
+	files
+	settings
+	id      api.VolumeID
+	options Options
+	store   *Store // nil for a replica in memory
+	blobs   *blob.Store
+
+	hooks atomic.Pointer[Hooks]
+	self  atomic.Uint64
+	// merging is held for the whole of a merge, which may let go of mu.
+	merging sync.Mutex
+	// sweeping is held for the whole of a sweep.
+	sweeping sync.Mutex
+	upkeep   upkeep
+
+	// mu guards all below. Take an open file's own lock before it, never after.
+	mu       sync.Mutex
+	tree     *tree.Tree
+	open     openFiles
+	backlog  tree.Backlog
+	watchers map[*func([]api.Change)]struct{}
+	logged   chan struct{} // closed at the next event
+	shared   vv.Stamp      // the last local stamp that a peer may have seen
+	chores   chores
+	closed   bool
+}
+
+// Hooks are how the layers above take part. Any may be nil.
+type Hooks struct {
+	// Changed is told that knowledge grew. It runs under the replica's lock.
+	Changed func()
+	// Lost says that no member has a version's bytes. It runs under the lock.
+	Lost func(vv.Stamp) bool
+	// Fetch asks other members for blobs that are damaged or absent here.
+	Fetch func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error
+	// Use says which of some open files are locked or mapped.
+	Use func(ids []api.ObjectID) map[api.ObjectID]api.Use
+}
+
+func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Store, options Options) (*Replica, error) {
+	r := &Replica{id: id, options: options, store: store, blobs: blobs, open: openFiles{}}
+	r.files, r.table = files{replica: r}, table
+	r.hooks.Store(&Hooks{})
+	var err error
+	// A merge in memory also changes the folders of its objects, so it needs slack.
+	r.tree, err = tree.Open(tree.Config{Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch})
+	if err != nil {
+		return nil, err
+	}
+	r.self.Store(uint64(r.tree.Self()))
+	r.shared = r.tree.Last()
+	// A full disk or damage must not keep the rest of the replica from being read.
+	if err := r.Publish(); err != nil {
+		options.Log.Warn("cannot finish earlier work yet", "volume", id, "error", err)
+	}
+	return r, nil
+}
+
+// NewMemory returns an empty replica that has no disk, for simulations.
+func NewMemory(id api.VolumeID, self api.MemberID, options Options) (*Replica, error) {
+	r, err := inMemory(id, kv.NewMemory(), options)
+	if err != nil {
+		return nil, err
+	}
+	return r, r.SetSelf(self)
+}
+
+// Restart returns what a replica from NewMemory would be after a power cut. The
+// original is not affected, so this also makes a backup or a clone.
+func (r *Replica) Restart() (*Replica, error) { return inMemory(r.id, r.table.Durable(), r.options) }
+
+func inMemory(id api.VolumeID, table *kv.Table, options Options) (*Replica, error) {
+	options.Manual = true
+	return newReplica(id, table, blob.NewMemory(table), nil, options.withDefaults())
+}
+
+// Hook changes the replica's hooks.
+func (r *Replica) Hook(change func(*Hooks)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	hooks := *r.hooks.Load()
+	change(&hooks)
+	r.hooks.Store(&hooks)
+}
+
+// view runs a transaction that only reads.
+func (r *Replica) view(read func(*tree.Tx) error) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.closed {
+		return api.ErrClosed
+	}
+	r.stir()
+	tx := r.tree.Begin()
+	defer tx.Abort()
+	if err := read(tx); tx.Err() == nil {
+		return err
+	}
+	return tx.Err()
+}
+
+// update runs a transaction, if the disk has room for the need.
+func (r *Replica) update(need kv.Need, change func(*tree.Tx) error) error {
+	if err := r.room(0, need); err != nil {
+		return err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.updateLocked(change)
+}
+
+func (r *Replica) updateLocked(change func(*tree.Tx) error) error {
+	if r.closed {
+		return api.ErrClosed
+	}
+	r.stir()
+	tx, last := r.tree.Begin(), r.tree.Last()
+	defer tx.Abort()
+	if err := change(tx); err != nil && tx.Err() == nil {
+		return err
+	}
+	result, err := tx.Commit()
+	if len(result.Changes) > 0 {
+		for notice := range r.watchers {
+			(*notice)(result.Changes)
+		}
+	}
+	if result.Logged && r.logged != nil {
+		close(r.logged)
+		r.logged = nil
+	}
+	r.chores.publish = r.chores.publish || result.Pending
+	if err != nil {
+		return err
+	}
+	for _, gone := range result.Unlinked {
+		if f := r.open.get(gone.ID, gone.Generation); f != nil {
+			f.unlinked = true
+		}
+	}
+	if r.chores.announce = r.chores.announce || r.tree.Last() != last; !tx.Quiet {
+		r.announce()
+	}
+	return nil
+}
+
+// announce needs the lock.
+func (r *Replica) announce() {
+	if changed := r.hooks.Load().Changed; r.chores.announce && changed != nil {
+		changed()
+	}
+	r.chores.announce = false
+}
+
+// Volume implements api.Registry.
+func (r *Replica) Volume() api.VolumeID { return r.id }
+
+// Self implements api.Registry.
+func (r *Replica) Self() api.MemberID { return api.MemberID(r.self.Load()) }
+
+// SetSelf makes this replica another member, as when it is invited again.
+func (r *Replica) SetSelf(id api.MemberID) error {
+	err := r.update(kv.Relief, func(tx *tree.Tx) error {
+		tx.SetSelf(id)
+		return nil
+	})
+	if err == nil {
+		r.self.Store(uint64(id))
+	}
+	return err
+}
+
+// Members implements api.Registry.
+func (r *Replica) Members() []api.Member { return r.tree.Members() }
+
+// PutMember implements api.Registry.
+func (r *Replica) PutMember(member api.Member) error {
+	return r.update(kv.Relief, func(tx *tree.Tx) error {
+		tx.PutMember(member)
+		return nil
+	})
+}
+
+// AdmissionKey is the attribute of a member that its inviter signed.
+const AdmissionKey = tree.MemberAdmission
+
+// MemberOf reads an object of api.KindMember.
+func MemberOf(object *api.Object) api.Member { return tree.MemberOf(object) }
+
+// Standing is a replica's vectors and counts at one moment.
+type Standing struct {
+	Knowledge, Collected vv.Vector
+	Objects, Tombstones  int64
+	// Missing lists the versions whose bytes are wanted and not stored.
+	Missing []api.Content
+	// Held lists the paths at which a program keeps an older version in use.
+	Held []string
+}
+
+// Standing is cheap. What it returns is durable after the next Sync.
+func (r *Replica) Standing() Standing {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return Standing{
+		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
+		Missing: r.backlog.Missing, Held: r.backlog.Held,
+	}
+}
+
+// Size returns the bytes in the replica's packs, history included.
+func (r *Replica) Size() int64 { return r.blobs.Size() }
+
+func (r *Replica) close() error {
+	err := r.Seal()
+	r.merging.Lock()
+	defer r.merging.Unlock()
+	r.mu.Lock()
+	r.closed = true
+	r.chores.stop()
+	r.mu.Unlock()
+	return errors.Join(err, r.table.Close(), r.blobs.Close())
+}
+
+func (r *Replica) now() api.Time { return api.TimeOf(r.options.Now()) }
+
+func (r *Replica) since(t api.Time) time.Duration { return time.Duration(r.now() - t).Abs() }

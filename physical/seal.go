@@ -1,0 +1,175 @@
+package physical
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+)
+
+const (
+	// sealAfter is how long writes to a file that stays open wait to be a version.
+	sealAfter = 2 * time.Second
+	// sealEmptiedAfter gives a program time to fill a file that it has emptied.
+	sealEmptiedAfter = 10 * time.Second
+	// collapseFor is how long one open file's unshared versions stay out of history.
+	collapseFor = time.Minute
+)
+
+func (f *openFile) seal() error {
+	f.lock()
+	defer f.mu.Unlock()
+	return f.sealLocked()
+}
+
+// sealLocked makes a version of the draft. It needs the file's lock.
+func (f *openFile) sealLocked() error {
+	r := f.replica
+	if !f.dirty.Load() {
+		return nil
+	}
+	r.mu.Lock()
+	unlinked := f.unlinked
+	r.mu.Unlock()
+	if unlinked {
+		return nil
+	}
+	var data api.Ref
+	err := r.withRoom(func() (err error) {
+		data, err = f.draft.Seal()
+		return err
+	})
+	if err == nil {
+		err = r.room(0, kv.Relief)
+	}
+	if err != nil {
+		return err
+	}
+	f.stored.Store(f.draft.Stored())
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if f.unlinked {
+		return nil
+	}
+	next, mtime := f.handle, api.Time(f.mtime.Load())
+	err = r.updateLocked(func(tx *tree.Tx) error {
+		row, current := f.row(tx)
+		tx.At(max(row.Ctime, api.Time(f.ctime.Load())))
+		tx.Outside, tx.Unlogged = !current, current && len(tx.Unit(row)) == 0 && f.collapses(row)
+		return tx.Write(&next, data, mtime)
+	})
+	if err != nil {
+		return err
+	}
+	f.handle, f.stat.Mtime, f.emptied = next, mtime, false
+	f.dirty.Store(false)
+	// The row has the bytes now, but it may lose them to a merge while we read.
+	f.session.Reset()
+	f.session.Pin(data)
+	return nil
+}
+
+// collapses reports whether the version about to be replaced is a passing state
+// of this open file that no peer has seen, and so not worth a place in history.
+func (f *openFile) collapses(row *tree.Row) bool {
+	r, side := f.replica, row.Side()
+	unseen := side.Stamp.Writer == r.tree.Last().Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
+	if r.since(f.loggedAt) < collapseFor && (unseen || side.Data.Size == 0) {
+		return true
+	}
+	f.loggedAt = r.now()
+	return false
+}
+
+// borrow keeps the chosen open files from going away until done is called.
+func (r *Replica) borrow(choose func(*tree.Tx) []*openFile) (files []*openFile, done func(), err error) {
+	err = r.view(func(tx *tree.Tx) error {
+		files = choose(tx)
+		for _, f := range files {
+			f.refs++
+		}
+		return nil
+	})
+	return files, func() {
+		for _, f := range files {
+			f.release(false)
+		}
+	}, err
+}
+
+// sealObject seals the open file, if any, of the row that find returns.
+func (r *Replica) sealObject(find func(*tree.Tx) *tree.Row) error {
+	files, done, err := r.borrow(func(tx *tree.Tx) []*openFile {
+		if len(r.open) > 0 {
+			if row := find(tx); row != nil {
+				return r.openOf(row)
+			}
+		}
+		return nil
+	})
+	defer done()
+	for _, f := range files {
+		err = errors.Join(err, f.seal())
+	}
+	return err
+}
+
+// sealPlace seals the file at a place, if there is one.
+func (r *Replica) sealPlace(at api.Place) error {
+	return r.sealObject(func(tx *tree.Tx) *tree.Row {
+		row, _ := tx.Lookup(at) // the operation that follows says what is wrong
+		return row
+	})
+}
+
+func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
+	var files []*openFile
+	for _, row := range rows {
+		if f := r.open.get(row.ID(), row.Generation); f != nil {
+			files = append(files, f)
+		}
+	}
+	return files
+}
+
+// sealFiles seals every open file, or those whose writes have waited long enough.
+func (r *Replica) sealFiles(all bool) error {
+	r.mu.Lock()
+	idle := len(r.open) == 0 || !r.open.dirty() && !r.chores.publish
+	r.mu.Unlock()
+	if idle {
+		return nil
+	}
+	var databases []api.ObjectID
+	files, done, err := r.borrow(func(tx *tree.Tx) (files []*openFile) {
+		for f := range r.open.all {
+			if row, current := f.row(tx); current && len(tx.Unit(row)) > 0 {
+				databases = append(databases, tx.Unit(row)[0].ID())
+			} else if f.dirty.Load() {
+				files = append(files, f)
+			}
+		}
+		// In the order of their last writes, as a program's later file may name its earlier.
+		slices.SortFunc(files, func(a, b *openFile) int {
+			return cmp.Or(cmp.Compare(a.ctime.Load(), b.ctime.Load()), a.handle.ID.Compare(b.handle.ID), cmp.Compare(a.handle.Generation, b.handle.Generation))
+		})
+		return files
+	})
+	defer done()
+	for _, f := range files {
+		f.lock()
+		if wait := r.since(f.dirtySince); all || wait >= sealEmptiedAfter || wait >= sealAfter && !f.emptied {
+			err = errors.Join(err, f.sealLocked())
+		}
+		f.mu.Unlock()
+	}
+	slices.SortFunc(databases, api.ObjectID.Compare)
+	for _, id := range slices.Compact(databases) {
+		err = errors.Join(err, r.sealDatabase(id, true))
+	}
+	return err
+}

@@ -1,0 +1,78 @@
+package reconcile
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"time"
+
+	"ficus/api"
+)
+
+// collectDelay gathers a burst of changes into one pass. It only says when to
+// look: what is collected depends on reports alone.
+const collectDelay = time.Second
+
+// Collect drops whatever is past both phases, and returns how many names went.
+func (r *Replicator) Collect() (int64, error) {
+	return r.replica.Collect(r.heard().Settled(r.Members(), r.Self(), r.Knowledge()))
+}
+
+// Run collects whenever the phases have advanced, until ctx ends.
+func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
+	tried := int64(-1) // how many tombstones the last pass left
+	poke(r.stirred)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-r.stirred:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(collectDelay):
+		}
+		// While a member is away the tombstones only pile up, and a pass is in vain.
+		standing := r.replica.Standing()
+		settled := r.heard().Settled(r.Members(), r.Self(), standing.Knowledge)
+		if standing.Collected.Covers(settled) && (standing.Tombstones == tried || !settled.Covers(standing.Knowledge) && tried >= 0) {
+			continue
+		}
+		if _, err := r.Collect(); err != nil {
+			if !errors.Is(err, api.ErrNoSpace) && ctx.Err() == nil {
+				log.Error("cannot collect", "volume", r.Volume(), "error", err)
+			}
+			continue
+		}
+		tried = r.replica.Standing().Tombstones
+	}
+}
+
+// Lag says how far another member is behind this replica, by its last report.
+type Lag struct {
+	// Updates counts those that it has not got.
+	Updates uint64
+	// Missing counts the files that it knows of but has no bytes for.
+	Missing int
+	// Awaited says that collection waits for this member.
+	Awaited bool
+}
+
+// Lags describes every other active member.
+func (r *Replicator) Lags() map[api.MemberID]Lag {
+	standing, lags := r.replica.Standing(), map[api.MemberID]Lag{}
+	// Phase two waits for everybody while phase one waits for anybody.
+	phaseOne := !r.heard().Floor(r.Members(), r.Self(), standing.Knowledge).Covers(standing.Knowledge)
+	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+		lag := Lag{Updates: standing.Knowledge.Sum() - standing.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
+		lag.Awaited = standing.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(standing.Knowledge))
+		lags[member.ID] = lag
+	}
+	return lags
+}
+
+// Unsent counts the files and folders with work that no other member durably has.
+func (r *Replicator) Unsent() (int64, error) {
+	return r.replica.CountUnsent(r.heard().Elsewhere(r.Members(), r.Self()))
+}

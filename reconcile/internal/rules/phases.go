@@ -1,0 +1,97 @@
+package rules
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Serial orders one member's reports.
+type Serial uint64
+
+// Report is what a member last said about itself.
+type Report struct {
+	Serial Serial
+	// Knowledge is durable at the member. It is phase one for all names at once.
+	Knowledge vv.Vector
+	// Floor is the minimum of all members' Knowledge, as this one has heard it.
+	// It is phase two for all names at once.
+	Floor vv.Vector
+	// Missing lists the versions within Knowledge whose bytes the member lacks.
+	// With MissingMore there are too many to list.
+	Missing     []vv.Stamp
+	MissingMore bool
+}
+
+// SaysSame reports whether two reports differ at most in their serials.
+func (r Report) SaysSame(other Report) bool {
+	return r.Knowledge.Equal(other.Knowledge) && r.Floor.Equal(other.Floor) &&
+		slices.Equal(r.Missing, other.Missing) && r.MissingMore == other.MissingMore
+}
+
+// Reports holds the latest report of each member. One who has never reported
+// knows nothing.
+type Reports map[api.MemberID]Report
+
+// Others yields the active members but self, with their reports.
+func (rs Reports) Others(members []api.Member, self api.MemberID) func(func(api.Member, Report) bool) {
+	return func(yield func(api.Member, Report) bool) {
+		for _, member := range members {
+			if !member.Retired && member.ID != self && !yield(member, rs[member.ID]) {
+				return
+			}
+		}
+	}
+}
+
+// Floor returns what a replica knows every member to have: the end of phase one.
+// Each member works this out for itself, from the members that it knows of.
+func (rs Reports) Floor(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
+	if !slices.ContainsFunc(members, func(m api.Member) bool { return m.ID == self && !m.Retired }) {
+		return nil // it may not know the members
+	}
+	for _, report := range rs.Others(members, self) {
+		knowledge = knowledge.Meet(report.Knowledge)
+	}
+	return knowledge
+}
+
+// Settled returns what every member knows every member to have: the end of phase two.
+func (rs Reports) Settled(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
+	settled := rs.Floor(members, self, knowledge)
+	for _, report := range rs.Others(members, self) {
+		settled = settled.Meet(report.Floor)
+	}
+	return settled
+}
+
+// Lost reports whether every other member says that it lacks a version's bytes.
+func (rs Reports) Lost(members []api.Member, self api.MemberID, version vv.Stamp) bool {
+	for _, report := range rs.Others(members, self) {
+		if !slices.Contains(report.Missing, version) {
+			return false
+		}
+	}
+	return true
+}
+
+// Elsewhere covers the updates that some other member durably has, bytes and all.
+func (rs Reports) Elsewhere(members []api.Member, self api.MemberID) vv.Vector {
+	var elsewhere vv.Vector
+	for _, report := range rs.Others(members, self) {
+		if report.MissingMore {
+			continue
+		}
+		stored := slices.Clone(report.Knowledge)
+		for i := range stored {
+			for _, missing := range report.Missing {
+				if missing.Writer == stored[i].Writer {
+					stored[i].Counter = min(stored[i].Counter, missing.Counter-1)
+				}
+			}
+		}
+		elsewhere = elsewhere.Join(slices.DeleteFunc(stored, func(s vv.Stamp) bool { return s.Counter == 0 }))
+	}
+	return elsewhere
+}

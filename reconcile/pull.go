@@ -1,0 +1,190 @@
+package reconcile
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"time"
+
+	"ficus/api"
+	"ficus/physical"
+)
+
+// pull is one PullFrom: a snapshot, and further ones while large files come.
+type pull struct {
+	*Replicator
+	from    api.MemberID
+	peer    api.Peer
+	intake  *physical.Intake
+	meter   meter
+	outcome api.Outcome
+
+	asked   map[api.Ref]bool // large content already asked of this peer
+	running int              // transfers in the background
+	done    chan error
+}
+
+// PullFrom takes in all that a peer has and this replica lacks. When it returns
+// without error, that is durable and shown, but for what the Outcome lists.
+func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Peer, progress func(api.Progress)) (api.Outcome, error) {
+	if err := r.recover(); err != nil {
+		return api.Outcome{}, err
+	}
+	p := &pull{
+		Replicator: r, from: from.ID, peer: peer, intake: r.replica.Intake(), meter: meter{show: progress},
+		asked: map[api.Ref]bool{}, done: make(chan error),
+	}
+	defer p.intake.Close()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	err := p.round(ctx)
+	// Small changes go on arriving while a huge file does.
+	for err == nil && p.running > 0 {
+		if err = p.await(); err == nil && p.running > 0 {
+			err = p.round(ctx)
+		}
+	}
+	for cancel(); p.running > 0; p.running-- {
+		<-p.done
+	}
+	if publishErr := p.publish(); err == nil {
+		err = publishErr
+	}
+	if err == nil {
+		err = r.replica.Sync()
+	}
+	if r.options.Shown != nil {
+		r.options.Shown()
+	}
+	standing := r.replica.Standing()
+	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held = p.meter.total.Bytes, len(standing.Missing), standing.Held
+	return p.outcome, err
+}
+
+// round merges one snapshot, with as much of its content as comes in good time.
+func (p *pull) round(ctx context.Context) error {
+	in, err := p.receive(ctx, p.from, p.peer, &p.meter)
+	if err != nil {
+		return err
+	}
+	wanted, err := p.review(in)
+	if err != nil {
+		return errors.Join(err, in.stage.Clear())
+	}
+	// A full disk must not keep out the removals that could empty it.
+	fetchErr := p.fetch(ctx, wanted)
+	if fetchErr != nil && !errors.Is(fetchErr, api.ErrNoSpace) && !errors.Is(fetchErr, api.ErrDamaged) {
+		return errors.Join(fetchErr, in.keep())
+	}
+	changed, err := p.replica.Merge(in.stage, in.note.merge())
+	p.outcome.Objects += changed
+	p.outcome.Total = p.outcome.Total || in.note.total
+	if err != nil {
+		return err
+	}
+	news, err := p.takeReports(in.reports)
+	p.outcome.Reports += news
+	if err := errors.Join(err, fetchErr); err != nil {
+		return err
+	}
+	wanted = nil
+	for _, version := range p.replica.Standing().Missing {
+		wanted = append(wanted, version.Refs()...)
+	}
+	if err := p.fetch(ctx, wanted); err != nil {
+		return err
+	}
+	return p.publish()
+}
+
+// fetch gets the small files, and as much of the large ones as Patience allows.
+// The rest of those goes on in the background.
+func (p *pull) fetch(ctx context.Context, wanted []api.Ref) error {
+	var small, large []api.Ref
+	var total int64
+	for _, ref := range wanted {
+		switch {
+		case ref.IsHole() || p.asked[ref]:
+			continue
+		case ref.Level == 0:
+			small = append(small, ref)
+		default:
+			large, p.asked[ref] = append(large, ref), true
+		}
+		total += min(ref.Size, 1<<40)
+	}
+	if total == 0 {
+		return nil
+	}
+	p.meter.add(api.Progress{TotalBytes: total})
+	gather := func(roots []api.Ref) error {
+		return p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
+	}
+	if p.options.Patience == 0 || len(large) == 0 {
+		return gather(slices.Concat(small, large))
+	}
+	p.running++
+	go func() { p.done <- gather(large) }()
+	if err := gather(small); err != nil {
+		return err
+	}
+	return p.await()
+}
+
+// await waits until no transfer is running, but no longer than Patience.
+func (p *pull) await() error {
+	timer := time.NewTimer(p.options.Patience)
+	defer timer.Stop()
+	for p.running > 0 {
+		select {
+		case <-timer.C:
+			return nil
+		case err := <-p.done:
+			if p.running--; err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// publish shows the files whose bytes have come since they were merged.
+func (p *pull) publish() error {
+	before := p.replica.Standing()
+	if len(before.Missing)+len(before.Held) == 0 {
+		return nil
+	}
+	err := p.replica.Publish()
+	if len(p.replica.Standing().Missing) < len(before.Missing) {
+		p.signal()
+	}
+	return err
+}
+
+// recover finishes a merge that a crash or a full disk cut short.
+func (r *Replicator) recover() error {
+	return r.replica.Recover(func(note []byte) (physical.Merge, error) {
+		decoded, err := decodeNote(note)
+		return decoded.merge(), err
+	})
+}
+
+// meter adds up the progress of a pull.
+type meter struct {
+	mu    sync.Mutex
+	total api.Progress
+	show  func(api.Progress)
+}
+
+func (m *meter) add(more api.Progress) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.total.Objects += more.Objects
+	m.total.TotalObjects += more.TotalObjects
+	m.total.Bytes += more.Bytes
+	m.total.TotalBytes += more.TotalBytes
+	if m.show != nil {
+		m.show(m.total)
+	}
+}

@@ -1,0 +1,109 @@
+// Package reconcile brings replicas level: it serves and takes in snapshots,
+// gossips reports, and collects deleted names in two phases. It opens no
+// connection and schedules no exchange; package mesh does.
+package reconcile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"ficus/api"
+	"ficus/physical"
+	"ficus/reconcile/internal/rules"
+	"ficus/vv"
+)
+
+// Options adjust a Replicator.
+type Options struct {
+	Now func() time.Time
+	// Patience is how long large files may keep the rest of a snapshot waiting.
+	// With none, they always do, and a pull starts no goroutine.
+	Patience time.Duration
+	// Shown returns once the mount shows all that has been published.
+	Shown func()
+	// MessageBytes is about how large a snapshot's messages are.
+	MessageBytes int
+}
+
+// Replicator reconciles one replica with its peers. It is a mesh.Replica.
+type Replicator struct {
+	api.Registry
+	replica *physical.Replica
+	options Options
+
+	changed chan struct{} // for the mesh
+	stirred chan struct{} // for Run
+	bases   bases
+
+	// reporting is held to change reports, which readers need no lock for.
+	reporting sync.Mutex
+	reports   atomic.Pointer[rules.Reports]
+}
+
+// New starts to reconcile a replica, after finishing a merge that a crash cut short.
+func New(replica *physical.Replica, options Options) (*Replicator, error) {
+	if options.Now == nil {
+		options.Now = time.Now
+	}
+	if options.MessageBytes == 0 {
+		options.MessageBytes = 512 << 10
+	}
+	r := &Replicator{
+		Registry: replica, replica: replica, options: options,
+		changed: make(chan struct{}, 1), stirred: make(chan struct{}, 1),
+	}
+	if err := r.loadReports(); err != nil {
+		return nil, err
+	}
+	replica.Hook(func(hooks *physical.Hooks) {
+		hooks.Changed = r.signal
+		hooks.Lost = func(version vv.Stamp) bool { return r.heard().Lost(r.Members(), r.Self(), version) }
+	})
+	// With a full disk the replica is still of use; the next pull tries again.
+	if err := r.recover(); err != nil && !errors.Is(err, api.ErrNoSpace) {
+		return nil, fmt.Errorf("finish an interrupted merge: %w", err)
+	}
+	return r, nil
+}
+
+func poke(signal chan struct{}) {
+	select {
+	case signal <- struct{}{}:
+	default:
+	}
+}
+
+func (r *Replicator) signal() {
+	poke(r.changed)
+	poke(r.stirred)
+}
+
+// Changed is signalled when knowledge grew, and when missing content arrived.
+func (r *Replicator) Changed() <-chan struct{} { return r.changed }
+
+// Knowledge covers every update that is merged here.
+func (r *Replicator) Knowledge() vv.Vector { return r.replica.Standing().Knowledge }
+
+// Seal makes versions of all that was written.
+func (r *Replicator) Seal() error { return r.replica.Seal() }
+
+// Restless reports whether exchanges may help: a member's report is behind what
+// is known here, or content is missing.
+func (r *Replicator) Restless() bool {
+	standing := r.replica.Standing()
+	for _, report := range r.heard().Others(r.Members(), r.Self()) {
+		if !report.Floor.Covers(standing.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
+			return true
+		}
+	}
+	return len(standing.Missing) > 0
+}
+
+// Fetch implements api.Peer.
+func (r *Replicator) Fetch(ctx context.Context, blobs []api.BlobID, send func(api.BlobID, []byte) error) error {
+	return r.replica.SendBlobs(ctx, blobs, send)
+}

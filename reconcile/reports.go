@@ -1,0 +1,132 @@
+package reconcile
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/reconcile/internal/rules"
+	"ficus/vv"
+)
+
+// reportsSetting holds a pb.SnapshotHeader with a knowledge and all reports.
+const reportsSetting = "reconcile/reports"
+
+func (r *Replicator) heard() rules.Reports { return *r.reports.Load() }
+
+// encodeReports encodes those that wanted picks, relative to a knowledge.
+func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.MemberID, rules.Serial) bool) []*pb.Report {
+	var messages []*pb.Report
+	for _, member := range slices.Sorted(maps.Keys(reports)) {
+		if report := reports[member]; wanted(member, report.Serial) {
+			messages = append(messages, &pb.Report{
+				Member: uint64(member), Serial: uint64(report.Serial), Knowledge: report.Knowledge.Diff(knowledge),
+				Floor: report.Floor.Diff(report.Knowledge), Missing: vv.EncodeStamps(report.Missing), MissingMore: report.MissingMore,
+			})
+		}
+	}
+	return messages
+}
+
+func decodeReports(messages []*pb.Report, knowledge vv.Vector) (rules.Reports, error) {
+	if len(messages) > api.MaxMembers {
+		return nil, fmt.Errorf("%w: reports of more than %d members", api.ErrTooBig, api.MaxMembers)
+	}
+	var d api.Decoder
+	reports := rules.Reports{}
+	for _, m := range messages {
+		report := rules.Report{Serial: rules.Serial(m.GetSerial()), Missing: d.Stamps(m.GetMissing()), MissingMore: m.GetMissingMore()}
+		report.Knowledge = d.Vector(knowledge, m.GetKnowledge())
+		report.Floor = d.Vector(report.Knowledge, m.GetFloor())
+		// A report counts only together with the updates that it covers.
+		if !knowledge.Covers(report.Knowledge) || !report.Knowledge.Covers(report.Floor) || len(report.Missing) > api.MaxMissing ||
+			slices.ContainsFunc(report.Missing, func(s vv.Stamp) bool { return s.Counter == 0 }) {
+			return nil, fmt.Errorf("%w report of member %s: it goes beyond its snapshot", api.ErrInvalid, api.MemberID(m.GetMember()))
+		}
+		reports[api.MemberID(m.GetMember())] = report
+	}
+	return reports, d.Err
+}
+
+func (r *Replicator) loadReports() error {
+	value, err := r.replica.Setting(reportsSetting)
+	if err != nil {
+		return err
+	}
+	var m pb.SnapshotHeader
+	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
+	reports, err := decodeReports(m.GetReports(), d.Vector(nil, m.GetKnowledge()))
+	if err != nil || d.Err != nil {
+		reports = rules.Reports{} // they are all heard again in time
+	}
+	r.reports.Store(&reports)
+	return nil
+}
+
+// storeReports needs the reporting lock. Reports reach the disk after the merges
+// that they came with, as the store keeps the order of writes.
+func (r *Replicator) storeReports(reports rules.Reports) error {
+	knowledge := r.Knowledge()
+	all := func(api.MemberID, rules.Serial) bool { return true }
+	value, err := proto.Marshal(&pb.SnapshotHeader{Knowledge: knowledge.Diff(nil), Reports: encodeReports(reports, knowledge, all)})
+	if err == nil {
+		err = r.replica.QueueSetting(reportsSetting, value)
+	}
+	if err == nil {
+		r.reports.Store(&reports)
+	}
+	return err
+}
+
+// takeReports keeps those that are news, and counts the ones of other members.
+// This member's own comes back from a time before a restore, or from a clone; the
+// next one made here then gets a higher serial.
+func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
+	r.reporting.Lock()
+	defer r.reporting.Unlock()
+	reports, changed := maps.Clone(r.heard()), false
+	for _, member := range r.Members() {
+		old, had := reports[member.ID]
+		if report := received[member.ID]; member.Retired {
+			delete(reports, member.ID)
+			changed = changed || had
+		} else if report.Serial > old.Serial {
+			reports[member.ID], changed = report, true
+			if member.ID != r.Self() && !report.SaysSame(old) {
+				news++
+			}
+		}
+	}
+	if !changed {
+		return 0, nil
+	}
+	poke(r.stirred)
+	return news, r.storeReports(reports)
+}
+
+// report brings this member's own report up to date, and returns all. They may
+// leave the node only after the replica has been synced.
+func (r *Replicator) report() (rules.Reports, error) {
+	r.reporting.Lock()
+	defer r.reporting.Unlock()
+	standing, reports, self := r.replica.Standing(), r.heard(), r.Self()
+	own := rules.Report{
+		Knowledge: standing.Knowledge, Floor: reports.Floor(r.Members(), self, standing.Knowledge),
+		MissingMore: len(standing.Missing) > api.MaxMissing,
+	}
+	for _, version := range standing.Missing[:min(len(standing.Missing), api.MaxMissing)] {
+		own.Missing = append(own.Missing, version.Stamp)
+	}
+	if own.SaysSame(reports[self]) {
+		return reports, nil
+	}
+	// The clock only keeps a restored disk from repeating a serial.
+	own.Serial = max(reports[self].Serial+1, rules.Serial(max(0, r.options.Now().UnixMicro())))
+	reports = maps.Clone(reports)
+	reports[self] = own
+	return reports, r.storeReports(reports)
+}

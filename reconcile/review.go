@@ -1,0 +1,57 @@
+package reconcile
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical"
+)
+
+// review reads a whole staged snapshot before any of it is merged. It refuses one
+// in which a member has done what it may not, and lists the content that is news.
+func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
+	readOnly := map[api.MemberID]bool{}
+	for _, member := range r.Members() {
+		readOnly[member.ID] = member.ReadOnly
+	}
+	writers, known := map[api.MemberID]bool{}, in.standing.Knowledge
+	err = in.stage.Each(func(object *api.Object) error {
+		news := object.Where(func(o api.Origin) bool { return !o.StandIn && !known.Has(o.Stamp) })
+		if id, isMember := object.ID.Member(); isMember {
+			member := physical.MemberOf(object)
+			wasReadOnly, wasKnown := readOnly[id]
+			if wasKnown && wasReadOnly != member.ReadOnly && !news.IsEmpty() {
+				return fmt.Errorf("%w record: it changes whether member %s may write", api.ErrInvalid, id)
+			}
+			if readOnly[id] = member.ReadOnly; member.ReadOnly || wasKnown {
+				return nil
+			}
+			// Admitting a member who may write takes the right to write.
+			news = news.Where(func(o api.Origin) bool { return o.Author != id })
+			news.Attrs = slices.DeleteFunc(slices.Clone(news.Attrs), func(a api.Attr) bool { return a.Key != physical.AdmissionKey })
+		}
+		for origin := range news.Origins {
+			writers[origin.Author] = true
+		}
+		for _, side := range object.Sides() {
+			if !side.StandIn && !known.Has(side.Stamp) {
+				wanted = append(wanted, side.Refs()...)
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if len(readOnly) > api.MaxMembers {
+		return nil, fmt.Errorf("%w: more than %d members", api.ErrTooBig, api.MaxMembers)
+	}
+	for _, author := range slices.Sorted(maps.Keys(writers)) {
+		if restricted, isMember := readOnly[author]; restricted || !isMember {
+			return nil, fmt.Errorf("%w: the snapshot has changes by %s, which is read-only or no member", api.ErrDenied, author)
+		}
+	}
+	return wanted, nil
+}

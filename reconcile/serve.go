@@ -1,0 +1,193 @@
+package reconcile
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/physical"
+	"ficus/reconcile/internal/rules"
+	"ficus/vv"
+)
+
+// keptObjects is how many objects a partial snapshot reads only once.
+const keptObjects = 16 << 10
+
+// Pull implements api.Peer: it sends a snapshot of what the requester lacks.
+func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send func(*pb.PullReply) error) error {
+	if len(request.GetBase()) > 0 {
+		r.bases.offer(r.Knowledge())
+	}
+	base, found := r.bases.find(request.GetBase())
+	if !found {
+		return send(&pb.PullReply{UnknownBase: true})
+	}
+	var d api.Decoder
+	s := sender{ctx: ctx, send: send, limit: r.options.MessageBytes, known: d.Vector(base, request.GetKnowledge())}
+	resume := request.GetResume()
+	s.resumed, s.last = d.Vector(s.known, resume.GetKnowledge()), d.ID(resume.GetLast())
+	if d.Err != nil {
+		return d.Err
+	}
+	reports, err := r.report()
+	if err != nil {
+		return err
+	}
+	if s.snapshot, err = r.replica.Snapshot(); err != nil {
+		return err
+	}
+	defer s.snapshot.Close()
+	r.bases.offer(s.snapshot.Knowledge)
+
+	header := s.header(request, reports)
+	if !header.GetResumed() {
+		s.resumed, s.last = nil, api.ObjectID{}
+	}
+	s.reply = &pb.PullReply{Header: header}
+	if header.GetTotal() {
+		header.Objects = uint64(s.snapshot.Objects)
+		err = s.snapshot.Each(s.sendUnstaged)
+	} else {
+		err = s.sendChanged()
+	}
+	if err != nil {
+		return err
+	}
+	s.reply.End = &pb.SnapshotEnd{}
+	return send(s.reply)
+}
+
+// sender streams one snapshot.
+type sender struct {
+	ctx      context.Context
+	send     func(*pb.PullReply) error
+	limit    int
+	snapshot *physical.Snapshot
+	known    vv.Vector
+	// The requester has staged the objects up to last, as they were at resumed.
+	resumed vv.Vector
+	last    api.ObjectID
+
+	reply *pb.PullReply
+	bytes int
+}
+
+func (s *sender) header(request *pb.PullRequest, reports rules.Reports) *pb.SnapshotHeader {
+	knowledge, collected := s.snapshot.Knowledge, s.snapshot.Collected
+	has := map[api.MemberID]rules.Serial{}
+	for _, report := range request.GetReports() {
+		has[api.MemberID(report.GetMember())] = rules.Serial(report.GetSerial())
+	}
+	digest, resume := collected.Digest(), request.GetResume()
+	header := &pb.SnapshotHeader{
+		Knowledge:     knowledge.Diff(s.known),
+		SameCollected: string(digest[:]) == string(request.GetCollected()),
+		// The requester may hold what was collected here, or it has nothing at all.
+		Total:   request.GetTotal() || !s.known.Covers(collected) || len(knowledge.Meet(s.known)) == 0,
+		Reports: encodeReports(reports, knowledge, func(member api.MemberID, serial rules.Serial) bool { return serial > has[member] }),
+	}
+	if !header.GetSameCollected() {
+		header.Collected = collected.Diff(knowledge)
+	}
+	// What was staged still holds, unless it has since been changed or collected.
+	// A change shows in its stamps; one that was collected too would not.
+	header.Resumed = resume != nil && resume.GetTotal() == header.GetTotal() && knowledge.Covers(s.resumed) && s.resumed.Covers(collected)
+	return header
+}
+
+func (s *sender) staged(object *api.Object) bool {
+	proper := object.Proper()
+	return object.ID.Compare(s.last) <= 0 && proper.CoveredBy(s.resumed)
+}
+
+func (s *sender) sendUnstaged(object *api.Object) error {
+	if s.staged(object) {
+		return s.ctx.Err()
+	}
+	return s.add(object)
+}
+
+// sendChanged sends the objects with news, and the folders above them. A folder
+// may have been collected over there, and only this side can say what it was.
+func (s *sender) sendChanged() error {
+	ids, err := s.changed()
+	if err != nil {
+		return err
+	}
+	kept, folders := map[api.ObjectID]api.Object{}, map[api.ObjectID]bool{}
+	for i := 0; i < len(ids) && err == nil; i++ {
+		var object api.Object
+		object, err = s.snapshot.Object(ids[i])
+		if len(kept) < keptObjects {
+			kept[ids[i]] = object
+		}
+		if object.IsEmpty() && !folders[ids[i]] && err == nil {
+			err = fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, ids[i])
+		}
+		for _, folder := range object.Folders(nil) {
+			if folder.Writer >= api.FirstWriter && !folders[folder] {
+				folders[folder], ids = true, append(ids, folder)
+			}
+		}
+	}
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(ids, api.ObjectID.Compare)
+	ids = slices.Compact(ids)
+	s.reply.Header.Objects = uint64(len(ids))
+	for _, id := range ids {
+		object, found := kept[id]
+		if !found {
+			if object, err = s.snapshot.Object(id); err != nil {
+				return err
+			}
+		}
+		if !object.IsEmpty() {
+			if err := s.add(&object); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// changed lists the objects with a version that the requester has neither merged
+// nor staged. A staged one that changed is sent whatever the requester has merged
+// from others since, or its old state would be taken for the present one.
+func (s *sender) changed() ([]api.ObjectID, error) {
+	ids, err := s.snapshot.ChangedSince(s.known)
+	if err != nil || s.last.IsZero() {
+		return ids, err
+	}
+	again, err := s.snapshot.ChangedSince(s.resumed)
+	wanted := map[api.ObjectID]bool{}
+	for _, id := range ids {
+		if id.Compare(s.last) > 0 {
+			wanted[id] = true
+		}
+	}
+	for _, id := range again {
+		wanted[id] = true
+	}
+	return slices.SortedFunc(maps.Keys(wanted), api.ObjectID.Compare), err
+}
+
+func (s *sender) add(object *api.Object) error {
+	message := object.Encode()
+	s.reply.Objects = append(s.reply.Objects, message)
+	if s.bytes += proto.Size(message); s.bytes < s.limit {
+		return nil
+	}
+	full := s.reply
+	s.reply, s.bytes = &pb.PullReply{}, 0
+	if err := s.ctx.Err(); err != nil {
+		return err
+	}
+	return s.send(full)
+}
