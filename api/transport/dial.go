@@ -1,10 +1,12 @@
 package transport
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"net"
 	"syscall"
@@ -20,6 +22,11 @@ const (
 	// An attempt older than this may be waiting out SYN backoff, and is not shared.
 	freshAttempt = 500 * time.Millisecond
 )
+
+// ErrNoAddress is the result of a Dial that was given none.
+var ErrNoAddress = fmt.Errorf("%w: no address is known", api.ErrUnreachable)
+
+var errHungUp = errors.New("it hung up, as a node does that is offline")
 
 type target struct {
 	key     api.NodeKey
@@ -78,10 +85,7 @@ func (n *Node) Dial(ctx context.Context, key api.NodeKey, addresses []string, fa
 			return nil, fmt.Errorf("%w: no answer at %q", api.ErrUnreachable, addresses)
 		}
 	}
-	if reason == nil {
-		reason = fmt.Errorf("%w: no address is known", api.ErrUnreachable)
-	}
-	return nil, reason
+	return nil, cmp.Or(reason, ErrNoAddress)
 }
 
 func (n *Node) attempt(to target) (*attempt, error) {
@@ -157,8 +161,8 @@ func dialTCP(ctx context.Context, address string) (*net.TCPConn, error) {
 
 // plainly drops the socket addresses from an error, which differ on every try.
 func plainly(err error) error {
-	if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
-		return errors.New("it hung up, as a node does that is offline")
+	if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, io.EOF) {
+		return errHungUp
 	}
 	if failure, ok := errors.AsType[*net.OpError](err); ok {
 		return failure.Err

@@ -124,7 +124,7 @@ func (l *Link) Hold() (release func()) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if l.holds--; l.holds == 0 && l.ctx.Err() == nil {
-			l.expiry.Reset(strangerTime)
+			l.expiry.Reset(partingTime)
 			l.allowance.Store(strangerBytes)
 		}
 	})

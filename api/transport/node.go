@@ -107,6 +107,9 @@ func (n *Node) linksWhere(wanted func(*Link) bool) []*Link {
 func (n *Node) register(link *Link) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if link.ctx.Err() != nil {
+		return errHungUp
+	}
 	if same := n.linksWhere(func(l *Link) bool { return l.key == link.key }); len(same) >= maxLinksPerKey {
 		same[0].Close()
 	}

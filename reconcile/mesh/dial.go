@@ -94,7 +94,7 @@ func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*sess
 	defer cancel()
 	dialCtx, cancelDial := context.WithTimeout(ctx, transport.Impatient)
 	defer cancelDial()
-	links := s.linksTo(p.key)
+	began, links := time.Now(), s.linksTo(p.key)
 	results := make(chan reached, len(links)+1)
 	for _, link := range links {
 		s.work.Go(func() {
@@ -145,7 +145,11 @@ func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*sess
 	}
 	s.mu.Lock()
 	p.silent = dialCtx.Err() != nil
+	overtaken := s.latest(func(linked *session) bool { return linked.peer == p && linked.greeted.After(began) })
 	s.mu.Unlock()
+	if overtaken != nil && !saysRetired(failure) {
+		return []*session{overtaken}, nil // it has dialled this node meanwhile
+	}
 	s.fail(p, failure)
 	return nil, failure
 }

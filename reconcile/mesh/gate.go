@@ -124,17 +124,22 @@ type host struct {
 
 func (h host) Seal() error { return h.share.replica.Seal() }
 
-// Notify may drop a notice that overtakes the greetings, as a pull follows those.
+// Notify can do without a notice that finds no session, as a pull follows the greetings.
 func (h host) Notify(notice transport.Notice) {
 	if linked := h.share.sessionOn(h.link); linked != nil {
 		h.share.hear(linked, notice)
+	} else {
+		h.share.regreet(h.link, h.caller)
 	}
 }
 
 func (h host) PullBack(ctx context.Context, progress func(api.Progress)) (api.Outcome, error) {
 	linked := h.share.sessionOn(h.link)
 	if linked == nil {
-		return api.Outcome{}, fmt.Errorf("%w: the link is being set up", api.ErrUnreachable)
+		var err error
+		if linked, err = h.share.greet(ctx, h.link); err != nil {
+			return api.Outcome{}, err
+		}
 	}
 	finish := h.share.watch(linked.peer, progress)
 	err := h.share.pull(ctx, linked, regardless)

@@ -94,10 +94,12 @@ func (s *share) keepTelling(linked *session) {
 			continue
 		}
 		notice.Knowledge = known.Digest()
+		// Greetings make up for a notice that fails.
 		if err := linked.remote.Notify(linked.ctx, notice); err != nil {
-			// The greetings that start the next session make up for the notice.
-			s.fail(linked.peer, err)
-			linked.end(err)
+			s.failed(linked, err)
+			if !transport.IsRefusal(err) {
+				linked.end(err)
+			}
 		}
 	}
 }

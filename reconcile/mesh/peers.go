@@ -116,7 +116,10 @@ func (s *share) fail(p *peer, err error) {
 	}
 	s.mu.Lock()
 	repeated := p.lastErr != nil && p.lastErr.Error() == err.Error()
-	p.lastErr = err
+	// With all addresses shunned, the reason for that says more.
+	if p.lastErr == nil || !errors.Is(err, transport.ErrNoAddress) {
+		p.lastErr = err
+	}
 	refused := transport.IsRefusal(err)
 	if refused {
 		p.rebuff()

@@ -24,6 +24,7 @@ type session struct {
 	ask    bell // there may be a reason to pull
 	tell   bell // there may be something to notify
 
+	greeted time.Time // when the other side last showed its credentials
 	told    vv.Vector // what the other side has, or was notified of
 	content bool      // it is to be told that content has arrived
 
@@ -44,11 +45,12 @@ func (s *share) greeting(link *transport.Link) (transport.Greeting, vv.Vector) {
 // greet puts a link to use, or shows that it is still good.
 func (s *share) greet(ctx context.Context, link *transport.Link) (*session, error) {
 	ours, known := s.greeting(link)
+	asked := time.Now()
 	theirs, err := link.Hello(ctx, ours)
+	if transport.IsRefusal(err) {
+		return s.refused(link, asked, err)
+	}
 	if err != nil {
-		if linked := s.sessionOn(link); linked != nil && transport.IsRefusal(err) {
-			linked.end(err)
-		}
 		return nil, err
 	}
 	linked, err := s.attach(link, theirs, known)
@@ -56,6 +58,31 @@ func (s *share) greet(ctx context.Context, link *transport.Link) (*session, erro
 		return nil, disowned(err)
 	}
 	return linked, nil
+}
+
+// refused ends the link's session, unless the other side has sent a greeting since
+// it was asked: then it was only just opening the volume.
+func (s *share) refused(link *transport.Link, asked time.Time, err error) (*session, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	linked := s.find(link)
+	if linked == nil {
+		return nil, err
+	}
+	if linked.greeted.After(asked) && !saysRetired(err) {
+		return linked, nil
+	}
+	linked.end(err)
+	return nil, err
+}
+
+// regreet settles in the background whether a link is still good for the volume.
+func (s *share) regreet(link *transport.Link, p *peer) {
+	s.spawn(func(ctx context.Context) {
+		if _, err := s.greet(ctx, link); err != nil {
+			s.fail(p, err)
+		}
+	})
 }
 
 // attach returns the link's session, if the greeting proves a member.
@@ -79,7 +106,7 @@ func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.
 	if linked == nil {
 		linked = s.begin(p, link, told)
 	}
-	linked.digest = theirs.Knowledge
+	linked.digest, linked.greeted = theirs.Knowledge, time.Now()
 	if linked.owed = linked.owed || theirs.Fresh; linked.owed {
 		linked.ask.ring()
 	}
@@ -167,10 +194,15 @@ func (s *share) current() []*session {
 	return slices.DeleteFunc(slices.Clone(s.sessions), func(linked *session) bool { return s.latest(linked.sameDaemon) != linked })
 }
 
-// failed notes the error of a call, and ends a session that the peer disowns.
+// failed notes the error of a call. A refusal may be out of date by now, so it is
+// a greeting that decides whether the session ends.
 func (s *share) failed(linked *session, err error) {
+	if transport.IsRefusal(err) && !saysRetired(err) {
+		s.regreet(linked.link, linked.peer)
+		return
+	}
 	s.fail(linked.peer, err)
-	if transport.IsRefusal(err) {
+	if saysRetired(err) {
 		linked.end(err)
 	}
 }
