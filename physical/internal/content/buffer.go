@@ -26,9 +26,9 @@ func (b *buffer) reserve(size int) {
 	if !ok {
 		array = new(make([]byte, 1<<class))
 	}
-	data := append((*array)[:0], b.data...)
+	kept := copy(*array, b.data)
 	b.release()
-	b.data, b.pooled = data, array
+	b.data, b.pooled = (*array)[:kept], array
 }
 
 // sized returns size bytes of scratch space.
