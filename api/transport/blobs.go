@@ -65,11 +65,7 @@ func (b *batcher) add(blob api.BlobID, data []byte) error {
 		}
 	}
 	if b.batch == nil {
-		room := parcelSize
-		if len(b.index) == 1 {
-			room = blobOverhead + len(data) // the pool clears what it hands out
-		}
-		b.batch = buffers.Get(room)
+		b.batch = buffers.Get(min(parcelSize, len(b.index)*(blobOverhead+api.MaxBlob)))
 		*b.batch = (*b.batch)[:0]
 	}
 	*b.batch = protowire.AppendBytes(protowire.AppendVarint(*b.batch, uint64(index)), data)

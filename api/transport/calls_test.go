@@ -25,17 +25,17 @@ import (
 type sender = func(*pb.PullReply) error
 
 func TestErrorsSurviveTheTrip(t *testing.T) {
-	_, err := pullAll(t, start(t, &fake{pull: func(context.Context, sender) error {
+	err := pullAll(t, start(t, &fake{pull: func(context.Context, sender) error {
 		return fmt.Errorf("file \x1b[2J\xff: %w", api.ErrNoSpace)
 	}}).remote(t))
 	if !errors.Is(err, api.ErrNoSpace) || IsRefusal(err) || strings.Contains(err.Error(), "\x1b") {
 		t.Errorf("a failure arrives as %q", err)
 	}
-	_, refused := pullAll(t, start(t, &fake{refuse: api.ErrRetired}).remote(t))
+	refused := pullAll(t, start(t, &fake{refuse: api.ErrRetired}).remote(t))
 	if !errors.Is(refused, api.ErrRetired) || !IsRefusal(refused) {
 		t.Errorf("a refusal arrives as %q", refused)
 	}
-	_, err = pullAll(t, start(t, &fake{pull: func(context.Context, sender) error { return refused }}).remote(t))
+	err = pullAll(t, start(t, &fake{pull: func(context.Context, sender) error { return refused }}).remote(t))
 	if err == nil || IsRefusal(err) {
 		t.Errorf("a refusal that the callee met elsewhere arrives as %q, a refusal of the caller", err)
 	}
@@ -43,7 +43,7 @@ func TestErrorsSurviveTheTrip(t *testing.T) {
 
 func TestPanicFailsOnlyItsCall(t *testing.T) {
 	remote := start(t, &fake{pull: func(context.Context, sender) error { panic("bug") }}).remote(t)
-	if _, err := pullAll(t, remote); err == nil || !strings.Contains(err.Error(), "internal error") {
+	if err := pullAll(t, remote); err == nil || !strings.Contains(err.Error(), "internal error") {
 		t.Errorf("got %v", err)
 	}
 	must(remote.Link.Hello(t.Context(), Greeting{}))
@@ -80,7 +80,7 @@ func TestHungCallIsCut(t *testing.T) {
 		return ctx.Err()
 	}}).remote(t)
 	remote.Patience = 50 * time.Millisecond
-	if _, err := pullAll(t, remote); !errors.Is(err, errStalled) {
+	if err := pullAll(t, remote); !errors.Is(err, errStalled) {
 		t.Errorf("got %v", err)
 	}
 }

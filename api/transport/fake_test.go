@@ -85,12 +85,8 @@ func (f *fake) remote(t testing.TB, via ...string) Remote {
 	return Remote{Link: link, Patience: Patient}
 }
 
-func pullAll(t testing.TB, r Remote) (replies int, err error) {
-	err = r.Pull(t.Context(), &pb.PullRequest{}, func(*pb.PullReply) error {
-		replies++
-		return nil
-	})
-	return replies, err
+func pullAll(t testing.TB, r Remote) error {
+	return r.Pull(t.Context(), &pb.PullRequest{}, func(*pb.PullReply) error { return nil })
 }
 
 func await[T any](t *testing.T, what string, event <-chan T) {

@@ -23,9 +23,6 @@ const (
 // parcelSize leaves room for framing and S2's worst case in a pooled 1 MiB.
 const parcelSize = 1<<20 - 64
 
-// buffers is gRPC's pool, to which gRPC returns a buffer once it is sent.
-var buffers = mem.DefaultBufferPool()
-
 // parcel is a peerpb.Parcel in pooled memory, which protobuf would copy twice.
 type parcel struct {
 	field  protowire.Number
