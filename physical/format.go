@@ -83,3 +83,13 @@ func writeFormat(dir string) error {
 	// Opening the database syncs the folder.
 	return os.Rename(path+".new", path)
 }
+
+// InUse reports whether a process has the store in dir open.
+func InUse(dir string) bool {
+	lock, err := os.Open(filepath.Join(dir, lockFile))
+	if err != nil {
+		return false
+	}
+	err = unix.Flock(int(lock.Fd()), unix.LOCK_SH|unix.LOCK_NB)
+	return errors.Is(errors.Join(err, lock.Close()), unix.EWOULDBLOCK)
+}

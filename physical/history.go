@@ -70,8 +70,9 @@ func (r *Replica) dropEvents(ids []api.EventID) error {
 	return nil
 }
 
-func (r *Replica) expireHistory() error {
-	_, err := r.dropOldEvents(func(event api.Event) bool { return time.Duration(r.now()-event.Time) > historyAge })
+// TrimHistory drops the events, and so the replaced content, older than keep.
+func (r *Replica) TrimHistory(keep time.Duration) error {
+	_, err := r.dropOldEvents(func(event api.Event) bool { return keep == 0 || time.Duration(r.now()-event.Time) > keep })
 	return err
 }
 

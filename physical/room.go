@@ -85,7 +85,7 @@ type exhaustion struct {
 func (r *Replica) Sweep(ctx context.Context) (freed int64, err error) {
 	r.sweeping.Lock()
 	defer r.sweeping.Unlock()
-	if err := r.expireHistory(); err != nil {
+	if err := r.TrimHistory(historyAge); err != nil {
 		return 0, err
 	}
 	r.upkeep.dropped.Store(0)

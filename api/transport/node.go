@@ -40,12 +40,9 @@ type Node struct {
 
 // Listen binds address. The handler gets no call before the node goes online.
 func Listen(id *identity.Identity, address string, handler Handler, log *slog.Logger) (*Node, error) {
-	listener, err := net.Listen("tcp", address)
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return nil, fmt.Errorf("cannot listen for peers on %s: the port is %w; choose another with FICUS_LISTEN or --listen", address, api.ErrBusy)
-	}
+	listener, err := listen(address)
 	if err != nil {
-		return nil, fmt.Errorf("cannot listen for peers on %q: %w", address, err)
+		return nil, err
 	}
 	n := &Node{
 		identity: id, instance: Instance(rand.Uint64()), handler: handler, log: log,
@@ -127,4 +124,24 @@ func (n *Node) unregister(link *Link) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.links = slices.DeleteFunc(n.links, func(l *Link) bool { return l == link })
+}
+
+func listen(address string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", address)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return nil, fmt.Errorf("cannot listen for peers on %s: the port is %w; choose another with FICUS_LISTEN or --listen", address, api.ErrBusy)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot listen for peers on %q: %w", address, err)
+	}
+	return listener, nil
+}
+
+// CheckListen says why Listen would fail at an address, if so.
+func CheckListen(address string) error {
+	listener, err := listen(address)
+	if err != nil {
+		return err
+	}
+	return listener.Close()
 }

@@ -1,0 +1,63 @@
+// Package bulk copies whole trees into and out of a replica, past FUSE.
+package bulk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"ficus/api"
+	"ficus/physical"
+)
+
+const (
+	bufferSize = 1 << 20
+	// maxWarnings keeps a tree that fails as a whole from flooding the terminal.
+	maxWarnings = 100
+)
+
+// Job is one copy. A file that fails is reported and the rest go on.
+type Job struct {
+	Replica  *physical.Replica
+	Progress func(api.Progress)
+	Warn     func(text string)
+	// Skip lists folders outside the volume that are not to be entered.
+	Skip []string
+
+	ctx    context.Context
+	done   api.Progress
+	failed int
+	buffer []byte
+}
+
+func (j *Job) begin(ctx context.Context) { j.ctx, j.buffer = ctx, make([]byte, bufferSize) }
+
+func (j *Job) advance(objects, bytes int64) error {
+	j.done.Objects += objects
+	j.done.Bytes += bytes
+	j.Progress(j.done)
+	return j.ctx.Err()
+}
+
+// tolerate notes that one path failed, unless all that follow would fail too.
+func (j *Job) tolerate(path string, err error) error {
+	if err == nil {
+		return j.advance(1, 0)
+	}
+	for _, fatal := range append(fullDisk, api.ErrNoSpace, api.ErrReadOnly, api.ErrClosed, context.Canceled) {
+		if errors.Is(err, fatal) {
+			return err
+		}
+	}
+	if j.failed++; j.failed <= maxWarnings {
+		j.Warn(fmt.Sprintf("%q: %v", path, err))
+	}
+	return nil
+}
+
+func (j *Job) end(err error) (api.Progress, error) {
+	if err == nil && j.failed > 0 {
+		err = fmt.Errorf("%d could not be copied; the other %d were", j.failed, j.done.Objects)
+	}
+	return j.done, err
+}

@@ -1,0 +1,121 @@
+package commands
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/control"
+)
+
+type conflictJSON struct {
+	Path       string        `json:"path"`
+	PathBase64 string        `json:"path_base64,omitempty"`
+	Mount      string        `json:"mount"`
+	Kind       string        `json:"kind"`
+	Versions   []versionItem `json:"versions"`
+}
+
+type versionItem struct {
+	ID      string    `json:"id"`
+	Node    string    `json:"node"`
+	Size    int64     `json:"size"`
+	Mtime   time.Time `json:"mtime"`
+	Deleted bool      `json:"deleted"`
+	Shown   bool      `json:"shown"`
+	Type    string    `json:"type"`
+}
+
+func conflictToJSON(c *control.Conflict) conflictJSON {
+	return conflictJSON{
+		Path: string(c.GetPath()), PathBase64: base64IfNeeded(c.GetPath()), Mount: string(c.GetMount()), Kind: c.GetKind(),
+		Versions: mapped(c.GetVersions(), versionToJSON),
+	}
+}
+
+func versionToJSON(v *control.Version) versionItem {
+	return versionItem{
+		ID: v.GetId(), Node: string(v.GetNode()), Size: v.GetSize(), Mtime: jsonTime(v.GetMtime()),
+		Deleted: v.GetDeleted(), Shown: v.GetShown(), Type: v.GetType(),
+	}
+}
+
+func fullPath(c *control.Conflict) string {
+	return filepath.Join(string(c.GetMount()), string(c.GetPath()))
+}
+
+// listConflicts returns the conflicts at or below a target, and whether it is a folder.
+func listConflicts(ctx context.Context, client *control.Client, at *control.Target) (conflicts []*control.Conflict, folder bool, err error) {
+	err = each(client.Conflicts(ctx, at))(func(list *control.ConflictList) error {
+		conflicts, folder = append(conflicts, list.GetConflicts()...), list.GetFolder()
+		return nil
+	})
+	return conflicts, folder, err
+}
+
+func conflictsCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "conflicts", ArgsUsage: "[DIR]", Usage: "list the conflicts that need a person", Flags: []cli.Flag{jsonFlag()},
+	}, "ficus conflicts ~/Ficus", 0, 1, func(c *cli.Context) error {
+		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
+			conflicts, _, err := listConflicts(c.Context, client, at)
+			switch {
+			case err != nil:
+				return err
+			case c.Bool("json"):
+				return printJSON(mapped(conflicts, conflictToJSON))
+			}
+			return printConflicts(conflicts)
+		})
+	})
+}
+
+func printConflicts(conflicts []*control.Conflict) error {
+	out := newTable()
+	for _, conflict := range conflicts {
+		fmt.Fprintf(out, "%s (%s)\n", tame(fullPath(conflict)), conflict.GetKind())
+		for _, v := range conflict.GetVersions() {
+			fmt.Fprintln(out, "  "+versionLine(v))
+		}
+	}
+	err := out.Flush()
+	// Advice is for people, and keeps out of what scripts read.
+	if len(conflicts) == 0 && isTerminal(os.Stdout) {
+		fmt.Println("No conflicts.")
+	} else if isTerminal(os.Stdout) {
+		fmt.Println("\nRead one with `ficus cat PATH --version ID`; settle it with `ficus resolve PATH --mine`, --theirs or --both.")
+	}
+	return err
+}
+
+// versionLine has tabs between its columns.
+func versionLine(v *control.Version) string {
+	what, shown := size(v.GetSize()), ""
+	if v.GetDeleted() {
+		what = "removed"
+	} else if v.GetType() != "file" {
+		what = v.GetType()
+	}
+	if v.GetShown() {
+		shown = "\tshown here"
+	}
+	return fmt.Sprintf("%s\t%s\t%s\t%s%s", v.GetId(), tame(v.GetNode()), moment(v.GetMtime()), what, shown)
+}
+
+func catCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "cat", ArgsUsage: "PATH", Usage: "print one version of a file, from a conflict or from history",
+		Flags: []cli.Flag{&cli.StringFlag{Name: "version", Usage: "print version `ID`", DefaultText: "the one shown"}},
+	}, "ficus cat notes.txt --version 8c1f0e52a7d3b946-12", 1, 1, func(c *cli.Context) error {
+		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
+			return each(client.Cat(c.Context, &control.CatRequest{Target: at, Version: c.String("version")}))(func(piece *control.Data) error {
+				_, err := os.Stdout.Write(piece.GetData())
+				return err
+			})
+		})
+	})
+}

@@ -1,0 +1,176 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/urfave/cli/v2"
+	"google.golang.org/grpc"
+
+	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon"
+)
+
+const (
+	logFile = "daemon.log"
+	// readyFlag tells a daemon to say on descriptor 3 how its start went.
+	readyFlag = "report-start"
+	saidReady = "ready"
+	saidBusy  = "busy"
+	// busyWait is how long another process may keep the home without serving it.
+	busyWait = time.Minute
+)
+
+func nodeFlags() []cli.Flag {
+	const category = "node:"
+	return []cli.Flag{
+		&cli.StringFlag{Name: "home", EnvVars: []string{"FICUS_HOME"}, Usage: "keep all state in `DIR`", DefaultText: "$XDG_DATA_HOME/ficus", Category: category},
+		&cli.StringFlag{Name: "name", EnvVars: []string{"FICUS_NAME"}, Usage: "call this node `NAME`", DefaultText: "the host name", Category: category},
+		&cli.StringFlag{Name: "listen", EnvVars: []string{"FICUS_LISTEN"}, Usage: "listen for peers at `HOST:PORT`", DefaultText: ":7654", Category: category},
+	}
+}
+
+func configOf(c *cli.Context) (config daemon.Config, err error) {
+	config = daemon.Config{Home: c.String("home"), Name: c.String("name"), Listen: c.String("listen")}
+	if config.Listen == "" {
+		config.Listen = ":7654"
+	}
+	if config.Name == "" {
+		if config.Name, err = os.Hostname(); err != nil {
+			return config, fmt.Errorf("%w; set FICUS_NAME", err)
+		}
+	}
+	if config.Home == "" {
+		data := os.Getenv("XDG_DATA_HOME")
+		if !filepath.IsAbs(data) {
+			user, err := os.UserHomeDir()
+			if err != nil {
+				return config, fmt.Errorf("%w; set FICUS_HOME", err)
+			}
+			data = filepath.Join(user, ".local", "share")
+		}
+		config.Home = filepath.Join(data, "ficus")
+	}
+	config.Home, err = realPath(config.Home)
+	return config, err
+}
+
+// withDaemon gives work a connection, after starting the daemon if need be.
+func withDaemon(c *cli.Context, work func(*control.Client) error) error {
+	config, err := configOf(c)
+	if err != nil {
+		return err
+	}
+	client, err := control.Dial(config.Home)
+	for deadline := time.Now().Add(busyWait); errors.Is(err, control.ErrNotRunning); client, err = control.Dial(config.Home) {
+		// A daemon that is just starting or stopping has the home but no socket.
+		busy, err := startDaemon(config)
+		if err != nil {
+			return err
+		} else if time.Now().After(deadline) || c.Err() != nil {
+			return fmt.Errorf("another ficus process has %q but does not answer; wait for it, or end it", config.Home)
+		} else if busy {
+			time.Sleep(100 * time.Millisecond)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	return use(client, work)
+}
+
+// withRunningDaemon gives work a connection, or else calls stopped.
+func withRunningDaemon(c *cli.Context, work func(*control.Client) error, stopped func(daemon.Config) error) error {
+	config, err := configOf(c)
+	if err != nil {
+		return err
+	}
+	client, err := control.Dial(config.Home)
+	if errors.Is(err, control.ErrNotRunning) {
+		return stopped(config)
+	} else if err != nil {
+		return err
+	}
+	return use(client, work)
+}
+
+func use(client *control.Client, work func(*control.Client) error) error {
+	defer func() { _ = client.Close() }() // all answers are in
+	return control.Explain(work(client))
+}
+
+// withTarget is withDaemon for a command whose argument i is a path in a volume.
+func withTarget(c *cli.Context, i int, work func(*control.Client, *control.Target) error) error {
+	return withDaemon(c, func(client *control.Client) error {
+		// Only now are the mounts there, and the symlinks in them.
+		at, err := target(c, i)
+		if err != nil {
+			return err
+		}
+		return work(client, at)
+	})
+}
+
+// startDaemon starts one in the background, and waits until it is ready.
+func startDaemon(config daemon.Config) (busy bool, err error) {
+	if err := daemon.Check(config); err != nil {
+		return false, err
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return false, err
+	}
+	if err := os.MkdirAll(config.Home, 0o700); err != nil {
+		return false, err
+	}
+	logPath := filepath.Join(config.Home, logFile)
+	log, err := os.OpenFile(logPath, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	if err != nil {
+		return false, err
+	}
+	hear, say, err := os.Pipe()
+	if err != nil {
+		return false, errors.Join(err, log.Close())
+	}
+	child := exec.Command(self, "daemon", "--"+readyFlag, "--home", config.Home, "--name", config.Name, "--listen", config.Listen)
+	child.Dir, child.Stdout, child.Stderr, child.ExtraFiles = "/", log, log, []*os.File{say}
+	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if err := errors.Join(child.Start(), log.Close(), say.Close()); err != nil {
+		return false, errors.Join(err, hear.Close())
+	}
+	said, err := io.ReadAll(hear)
+	if err := errors.Join(err, hear.Close()); err != nil || string(said) == saidReady {
+		return false, err
+	}
+	ended := child.Wait()
+	switch text := strings.TrimSpace(string(said)); text {
+	case saidBusy:
+		return true, nil
+	case "":
+		return false, fmt.Errorf("the daemon ended as it started (%w); see %q", ended, logPath)
+	default:
+		return false, errors.New(text)
+	}
+}
+
+// each gives handle every message of a stream.
+func each[Message any](stream grpc.ServerStreamingClient[Message], err error) func(handle func(*Message) error) error {
+	return func(handle func(*Message) error) error {
+		for err == nil {
+			var message *Message
+			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
+				return nil
+			} else if err == nil {
+				err = handle(message)
+			}
+		}
+		return err
+	}
+}

@@ -1,0 +1,59 @@
+package commands
+
+import (
+	"fmt"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon"
+)
+
+func printCopied(verb string, done *steps) {
+	if done.copied != nil {
+		fmt.Printf("%s %s, %s\n", verb, counted(done.copied.GetObjects(), "item"), size(done.copied.GetBytes()))
+	}
+}
+
+func importCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "import", ArgsUsage: "SRC DIR", Usage: "copy what is in SRC into a volume's folder DIR, past FUSE",
+		Description: "It replaces nothing, so it is safe to repeat.",
+	}, "ficus import ~/Pictures ~/Ficus/pictures", 2, 2, func(c *cli.Context) error {
+		src, err := sourceFolder(c.Args().First())
+		if err != nil {
+			return err
+		}
+		return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
+			done, err := watch("importing", each(client.Import(c.Context, &control.CopyRequest{Target: at, Outside: []byte(src)})))
+			printCopied("Imported", done)
+			return err
+		})
+	})
+}
+
+func exportCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "export", ArgsUsage: "DIR DEST", Usage: "copy what is in a volume's folder DIR into DEST, past FUSE",
+		Description: "DEST must be new or empty. It works with the daemon stopped, and without FUSE.",
+	}, "ficus export ~/Ficus /mnt/backup/ficus", 2, 2, runExport)
+}
+
+func runExport(c *cli.Context) error {
+	at, err := target(c, 0)
+	if err != nil {
+		return err
+	}
+	dest, err := realPath(c.Args().Get(1))
+	if err != nil {
+		return err
+	}
+	request := &control.CopyRequest{Target: at, Outside: []byte(dest)}
+	done, err := watch("exporting", func(take func(*control.Step) error) error {
+		return withRunningDaemon(c,
+			func(client *control.Client) error { return each(client.Export(c.Context, request))(take) },
+			func(config daemon.Config) error { return daemon.ExportStopped(c.Context, config.Home, request, take) })
+	})
+	printCopied("Exported", done)
+	return err
+}

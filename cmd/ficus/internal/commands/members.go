@@ -1,0 +1,121 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/control"
+)
+
+type peerJSON struct {
+	Name        string     `json:"name"`
+	Connected   bool       `json:"connected"`
+	ID          string     `json:"id"`
+	Volume      string     `json:"volume"`
+	ReadOnly    bool       `json:"read_only"`
+	Addresses   []string   `json:"addresses"`
+	LastContact *time.Time `json:"last_contact"`
+	LastError   string     `json:"last_error,omitempty"`
+	Lag         uint64     `json:"lag"`
+	Awaited     bool       `json:"holds_back_collection"`
+}
+
+func peersToJSON(v *control.Volume) []peerJSON {
+	return mapped(v.GetPeers(), func(p *control.Peer) peerJSON {
+		peer := peerJSON{
+			Name: string(p.GetName()), Connected: p.GetConnected(), ID: p.GetId(), Volume: v.GetId(), ReadOnly: p.GetReadOnly(),
+			Addresses: texts(p.GetAddresses()), LastError: string(p.GetLastError()), Lag: p.GetLag(), Awaited: p.GetAwaited(),
+		}
+		if p.GetLastContact() != 0 {
+			peer.LastContact = new(jsonTime(p.GetLastContact()))
+		}
+		return peer
+	})
+}
+
+func peersCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "peers", ArgsUsage: "[DIR]", Usage: "list the other members, their addresses and how far they lag", Flags: []cli.Flag{jsonFlag()},
+	}, "ficus peers ~/Ficus", 0, 1, func(c *cli.Context) error {
+		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
+			status, err := client.Status(c.Context, at)
+			if err != nil {
+				return err
+			}
+			if !c.Bool("json") {
+				return printPeers(status.GetVolumes())
+			}
+			peers := []peerJSON{}
+			for _, v := range status.GetVolumes() {
+				peers = append(peers, peersToJSON(v)...)
+			}
+			return printJSON(peers)
+		})
+	})
+}
+
+func printPeers(volumes []*control.Volume) error {
+	out := newTable()
+	for _, v := range volumes {
+		fmt.Fprintln(out, tame(v.GetMount()))
+		if len(v.GetPeers()) == 0 {
+			fmt.Fprintln(out, "  no other members; `ficus invite` adds one")
+		}
+		for _, p := range v.GetPeers() {
+			name := tame(p.GetName())
+			if p.GetReadOnly() {
+				name += " (read-only)"
+			}
+			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\n", name, p.GetId(), contact(p), lag(p), tame(strings.Join(texts(p.GetAddresses()), " ")))
+		}
+	}
+	return out.Flush()
+}
+
+func retireCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "retire", ArgsUsage: "NODE [DIR]", Usage: "drop another member for good",
+		Description: "NODE is a name or an id from `ficus peers`. Its connections are refused from now on,\nand collection stops waiting for it. It can be invited again, and then keeps its work.",
+		Flags:       []cli.Flag{&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask", DisableDefaultText: true}},
+	}, "ficus retire old-laptop ~/Ficus --yes", 1, 2, runRetire)
+}
+
+func runRetire(c *cli.Context) error {
+	node := c.Args().First()
+	if !c.Bool("yes") {
+		if !isTerminal(os.Stdin) {
+			return usagef("retiring %q is for good, and work that only it has stays with it; add --yes to go ahead", node)
+		}
+		if !confirm(fmt.Sprintf("Retire %s for good? Work that only it has stays with it.", tame(node))) {
+			return errors.New("nothing was changed")
+		}
+	}
+	return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
+		_, err := client.Retire(c.Context, &control.RetireRequest{Target: at, Node: []byte(node)})
+		if err == nil {
+			fmt.Printf("Retired %s\n", tame(node))
+		}
+		return err
+	})
+}
+
+func leaveCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "leave", ArgsUsage: "DIR", Usage: "drop this replica, once its work is safe on another node",
+		Description: "It erases this node's copy of the volume and its history.",
+		Flags:       []cli.Flag{boolFlag("force", "drop it even if that loses work")},
+	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
+		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
+			_, err := watch("sending", each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force")})))
+			if err == nil {
+				fmt.Printf("Left the volume at %s\n", tame(at.GetPath()))
+			}
+			return err
+		})
+	})
+}

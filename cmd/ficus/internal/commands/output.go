@@ -1,0 +1,107 @@
+package commands
+
+import (
+	"bufio"
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"os"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/term"
+)
+
+// tame escapes whatever in a text could steer a terminal or fake a line.
+func tame[Text string | []byte](text Text) string {
+	var out strings.Builder
+	for rest := string(text); rest != ""; {
+		r, width := utf8.DecodeRuneInString(rest)
+		if r == utf8.RuneError && width == 1 || unicode.In(r, unicode.Cc, unicode.Bidi_Control, unicode.Zl, unicode.Zp) {
+			quoted := strconv.QuoteToASCII(rest[:width])
+			out.WriteString(quoted[1 : len(quoted)-1])
+		} else {
+			out.WriteString(rest[:width])
+		}
+		rest = rest[width:]
+	}
+	return out.String()
+}
+
+// shellWord quotes a text for a command that the user may paste.
+func shellWord[Text string | []byte](text Text) string {
+	word := string(text)
+	plain := func(r rune) bool {
+		return unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("/._-+:@%,", r)
+	}
+	switch {
+	case word != "" && strings.TrimFunc(word, plain) == "":
+		return word
+	case tame(word) != word:
+		return "$'" + tame(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(word)) + "'"
+	}
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
+}
+
+// warn prints one line on stderr. Joined errors come with newlines between them.
+func warn(text string) {
+	fmt.Fprintln(os.Stderr, "ficus: "+tame(strings.ReplaceAll(text, "\n", "; ")))
+}
+
+func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
+
+// confirm asks a question on the terminal.
+func confirm(question string) bool {
+	fmt.Fprint(os.Stderr, question+" [y/N] ")
+	answer, _ := bufio.NewReader(os.Stdin).ReadString('\n') // no answer is no
+	answer = strings.ToLower(strings.TrimSpace(answer))
+	return answer == "y" || answer == "yes"
+}
+
+func printJSON[Value any](value Value) error {
+	encoder := json.NewEncoder(os.Stdout)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
+// mapped converts a list for JSON, where an empty one must not be null.
+func mapped[From, To any](list []From, convert func(From) To) []To {
+	out := make([]To, len(list))
+	for i, item := range list {
+		out[i] = convert(item)
+	}
+	return out
+}
+
+func texts(list [][]byte) []string {
+	return mapped(list, func(text []byte) string { return string(text) })
+}
+
+// base64IfNeeded gives the bytes of a name that JSON cannot hold.
+func base64IfNeeded(name []byte) string {
+	if utf8.Valid(name) {
+		return ""
+	}
+	return base64.StdEncoding.EncodeToString(name)
+}
+
+func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0) }
+
+func size(bytes int64) string { return humanize.IBytes(uint64(max(0, bytes))) }
+
+func moment(nanoseconds int64) string { return time.Unix(0, nanoseconds).Format(time.DateTime) }
+
+func jsonTime(nanoseconds int64) time.Time { return time.Unix(0, nanoseconds).UTC() }
+
+// counted gives "1 file" or "2,000 files".
+func counted[Count int | int64 | uint64](n Count, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return humanize.Comma(int64(n)) + " " + noun
+}

@@ -1,0 +1,145 @@
+package commands
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+)
+
+// ways are the flags of resolve, of which one is given.
+var ways = []string{"mine", "theirs", "take", "both", "with", "delete"}
+
+func resolveCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "resolve", ArgsUsage: "PATH...", Usage: "settle conflicts",
+		Description: "A folder means every conflict below it. What is not kept stays in history.",
+		Flags: []cli.Flag{
+			boolFlag("mine", "keep the version shown here"),
+			boolFlag("theirs", "keep the only other version"),
+			&cli.StringFlag{Name: "take", Usage: "keep version `ID`"},
+			boolFlag("both", "keep each version, the others as NAME.conflict-NODE"),
+			&cli.StringFlag{Name: "with", Usage: "put the bytes of `FILE` in place of all versions; - reads stdin"},
+			boolFlag("delete", "remove all versions"),
+		},
+	}, "ficus resolve notes.txt --theirs", 1, many, runResolve)
+}
+
+func runResolve(c *cli.Context) error {
+	given := slices.DeleteFunc(slices.Clone(ways), func(way string) bool { return !c.IsSet(way) || c.String(way) == "false" })
+	if len(given) != 1 {
+		return usagef("give one of --mine, --theirs, --take ID, --both, --with FILE or --delete")
+	}
+	return withDaemon(c, func(client *control.Client) error {
+		conflicts, err := conflictsInArguments(c, client)
+		if err != nil {
+			return err
+		}
+		if way := given[0]; (way == "take" || way == "with") && len(conflicts) > 1 {
+			return usagef("--%s is about one file, and there are %d conflicts; give one path", way, len(conflicts))
+		}
+		// All are decided before any is changed.
+		requests := make([]*control.ResolveRequest, len(conflicts))
+		for i, conflict := range conflicts {
+			if requests[i], err = decide(conflict, given[0], c.String("take")); err != nil {
+				return err
+			}
+		}
+		for _, request := range requests {
+			failure := control.Explain(resolveWithFile(c.Context, client, request, c.String("with")))
+			if err = errors.Join(err, failure); failure == nil {
+				fmt.Printf("Resolved %s\n", tame(request.GetTarget().GetPath()))
+			}
+		}
+		if len(conflicts) == 0 {
+			fmt.Println("No conflicts.")
+		}
+		return err
+	})
+}
+
+func conflictsInArguments(c *cli.Context, client *control.Client) (all []*control.Conflict, err error) {
+	listed := map[string]bool{}
+	for i := range c.NArg() {
+		at, err := target(c, i)
+		if err != nil {
+			return nil, err
+		}
+		conflicts, folder, err := listConflicts(c.Context, client, at)
+		if err != nil {
+			return nil, err
+		}
+		if len(conflicts) == 0 && !folder {
+			return nil, fmt.Errorf("%q is not in conflict; `ficus conflicts` lists what is", at.GetPath())
+		}
+		for _, conflict := range conflicts {
+			if !listed[fullPath(conflict)] {
+				all, listed[fullPath(conflict)] = append(all, conflict), true
+			}
+		}
+	}
+	return all, nil
+}
+
+// decide turns one of the ways into a request about the versions as they were listed.
+func decide(conflict *control.Conflict, way, id string) (*control.ResolveRequest, error) {
+	path := fullPath(conflict)
+	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: mapped(conflict.GetVersions(), (*control.Version).GetId)}
+	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace}[way]; simple {
+		request.Action = uint32(action)
+		return request, nil
+	}
+	chosen := slices.DeleteFunc(slices.Clone(conflict.GetVersions()), func(v *control.Version) bool {
+		return way == "mine" && !v.GetShown() || way == "theirs" && v.GetShown() || way == "take" && v.GetId() != id
+	})
+	switch {
+	case len(chosen) == 1:
+		request.Action, request.Version = uint32(api.Take), chosen[0].GetId()
+		return request, nil
+	case way == "take":
+		return nil, fmt.Errorf("%q has no version %q; `ficus conflicts` lists its versions", path, id)
+	}
+	return nil, fmt.Errorf("%w: %q has %d other versions; choose one with --take ID", api.ErrConflict, path, len(chosen))
+}
+
+func resolveWithFile(ctx context.Context, client *control.Client, request *control.ResolveRequest, path string) error {
+	switch {
+	case api.Action(request.GetAction()) != api.Replace:
+		return resolve(ctx, client, request, nil)
+	case path == "-":
+		return resolve(ctx, client, request, os.Stdin)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	return errors.Join(control.Explain(resolve(ctx, client, request, file)), file.Close())
+}
+
+// resolve sends a request, with the bytes to put in place if there are any.
+func resolve(ctx context.Context, client *control.Client, request *control.ResolveRequest, data io.Reader) error {
+	// Cancelling, unlike closing, keeps the daemon from acting on half the bytes.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	stream, err := client.Resolve(ctx)
+	if err != nil {
+		return err
+	}
+	// When a send fails, the answer says why.
+	for more := stream.Send(request) == nil && data != nil; more; {
+		piece, err := io.ReadAll(io.LimitReader(data, 512<<10))
+		if err != nil {
+			return err
+		}
+		more = len(piece) > 0 && stream.Send(&control.ResolveRequest{Data: piece}) == nil
+	}
+	_, err = stream.CloseAndRecv()
+	return err
+}

@@ -1,0 +1,177 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon"
+	"ficus/physical"
+)
+
+type statusJSON struct {
+	Node      string       `json:"node"`
+	Online    bool         `json:"online"`
+	PID       int64        `json:"pid"`
+	Addresses []string     `json:"addresses"`
+	Volumes   []volumeJSON `json:"volumes"`
+}
+
+type volumeJSON struct {
+	ID         string     `json:"id"`
+	Mount      string     `json:"mount"`
+	Mounted    bool       `json:"mounted"`
+	Problem    string     `json:"problem,omitempty"`
+	ReadOnly   bool       `json:"read_only"`
+	Retired    bool       `json:"retired"`
+	Conflicts  int64      `json:"conflicts"`
+	Tombstones int64      `json:"tombstones"`
+	Unsent     int64      `json:"unsent"`
+	Missing    int64      `json:"missing"`
+	Held       []string   `json:"held"`
+	Stored     int64      `json:"stored_bytes"`
+	Free       int64      `json:"free_bytes"`
+	Peers      []peerJSON `json:"peers"`
+}
+
+func volumeToJSON(v *control.Volume) volumeJSON {
+	return volumeJSON{
+		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
+		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
+		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), Stored: v.GetStored(), Free: v.GetFree(),
+		Peers: peersToJSON(v),
+	}
+}
+
+func statusCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "status", ArgsUsage: "[DIR]", Usage: "show volumes, peers, unsent work, conflicts and space",
+		Description: "It never starts the daemon, and fails unless that runs and has mounted its volumes.",
+		Flags:       []cli.Flag{jsonFlag()},
+	}, "ficus status", 0, 1, runStatus)
+}
+
+func runStatus(c *cli.Context) error {
+	return withRunningDaemon(c, func(client *control.Client) error {
+		at, err := target(c, 0)
+		if err != nil {
+			return err
+		}
+		if at.GetImplied() {
+			at.Path = nil // it is about the whole node
+		}
+		status, err := client.Status(c.Context, at)
+		if err != nil {
+			return err
+		}
+		if c.Bool("json") {
+			err = printJSON(statusJSON{
+				Node: status.GetNode(), Online: status.GetOnline(), PID: status.GetPid(),
+				Addresses: append([]string{}, status.GetAddresses()...), Volumes: mapped(status.GetVolumes(), volumeToJSON),
+			})
+		} else {
+			err = printStatus(status)
+		}
+		for _, v := range status.GetVolumes() {
+			if problem := v.GetProblem(); len(problem) > 0 && !v.GetMounted() {
+				err = errors.Join(err, fmt.Errorf("%q is not mounted: %s; mend that, then run `ficus mount %s`", v.GetMount(), problem, shellWord(v.GetMount())))
+			} else if len(problem) > 0 {
+				err = errors.Join(err, fmt.Errorf("%q: %s", v.GetMount(), problem))
+			}
+		}
+		return err
+	}, func(config daemon.Config) error {
+		if err := physical.CheckFormat(config.Home); err != nil {
+			return err
+		}
+		return fmt.Errorf("%w; `ficus sync` or `ficus mount DIR` starts it", control.ErrNotRunning)
+	})
+}
+
+func printStatus(status *control.StatusReply) error {
+	out := newTable()
+	if status.GetOnline() {
+		fmt.Fprintf(out, "%s is online at %s\n", tame(status.GetNode()), strings.Join(status.GetAddresses(), ", "))
+	} else {
+		fmt.Fprintf(out, "%s is offline; `ficus online` resumes traffic\n", tame(status.GetNode()))
+	}
+	if len(status.GetVolumes()) == 0 {
+		fmt.Fprintln(out, "No volumes yet; `ficus init DIR` makes one.")
+	}
+	for _, v := range status.GetVolumes() {
+		fmt.Fprintf(out, "\n%s\n", tame(v.GetMount()))
+		for _, line := range volumeLines(v) {
+			fmt.Fprintf(out, "  %s\t%s\n", line[0], line[1])
+		}
+	}
+	return out.Flush()
+}
+
+// volumeLines gives a label and a text for each line.
+func volumeLines(v *control.Volume) [][2]string {
+	var lines [][2]string
+	add := func(when bool, label, text string) {
+		if when {
+			lines = append(lines, [2]string{label, text})
+		}
+	}
+	state := v.GetId()
+	if !v.GetMounted() {
+		state += ", not mounted"
+	}
+	if v.GetReadOnly() {
+		state += ", read-only"
+	}
+	add(true, "volume", state)
+	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellWord(v.GetMount())+"`")
+	add(len(v.GetPeers()) == 0, "peers", "none, so this is the only copy; `ficus invite` adds one")
+	for _, p := range v.GetPeers() {
+		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(p))
+	}
+	add(v.GetUnsent() == 0, "unsent", "nothing")
+	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other node yet")
+	add(v.GetMissing() > 0, "awaited", "the bytes of "+counted(v.GetMissing(), "file"))
+	for _, path := range v.GetHeld() {
+		add(true, "in use", tame(path)+" stays on its older version until programs let go of it")
+	}
+	add(v.GetConflicts() == 0, "conflicts", "none")
+	add(v.GetConflicts() > 0, "conflicts", humanize.Comma(v.GetConflicts())+"; see `ficus conflicts`")
+	add(v.GetTombstones() > 0, "collection", counted(v.GetTombstones(), "deleted name")+" kept")
+	for _, p := range v.GetPeers() {
+		add(p.GetAwaited() && !p.GetConnected(), "", waitAdvice(v, p))
+	}
+	add(true, "space", size(v.GetStored())+" stored, "+size(v.GetFree())+" free")
+	return lines
+}
+
+func waitAdvice(v *control.Volume, p *control.Peer) string {
+	return fmt.Sprintf("%s is holding collection back: connect it or, if it is gone for good, run `ficus retire %s %s`",
+		tame(p.GetName()), shellWord(p.GetName()), shellWord(v.GetMount()))
+}
+
+func contact(p *control.Peer) string {
+	switch {
+	case p.GetConnected() && len(p.GetLastError()) > 0:
+		return "connected, but " + tame(p.GetLastError())
+	case p.GetConnected():
+		return "connected"
+	case p.GetLastContact() == 0:
+		return "never in contact"
+	}
+	return "last contact " + humanize.Time(time.Unix(0, p.GetLastContact()))
+}
+
+func lag(p *control.Peer) string {
+	switch {
+	case p.GetLag() > 0:
+		return counted(p.GetLag(), "update") + " behind"
+	case p.GetMissing() > 0:
+		return "awaits the bytes of " + counted(p.GetMissing(), "file")
+	}
+	return "has all that is here"
+}

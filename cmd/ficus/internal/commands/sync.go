@@ -1,0 +1,102 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/control"
+)
+
+type syncedJSON struct {
+	ID        string         `json:"id"`
+	Mount     string         `json:"mount"`
+	Conflicts int64          `json:"conflicts"`
+	Peers     []exchangeJSON `json:"peers"`
+}
+
+type exchangeJSON struct {
+	Name     string       `json:"name"`
+	Error    string       `json:"error,omitempty"`
+	Received transferJSON `json:"received"`
+	Sent     transferJSON `json:"sent"`
+}
+
+type transferJSON struct {
+	Objects int64    `json:"objects"`
+	Bytes   int64    `json:"bytes"`
+	Total   bool     `json:"total_recovery"`
+	Missing int64    `json:"missing"`
+	Held    []string `json:"held"`
+}
+
+func syncedToJSON(s *control.Synced) syncedJSON {
+	transfer := func(t *control.Transfer) transferJSON {
+		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: texts(t.GetHeld())}
+	}
+	return syncedJSON{
+		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(),
+		Peers: mapped(s.GetExchanges(), func(e *control.Exchange) exchangeJSON {
+			return exchangeJSON{Name: string(e.GetNode()), Error: e.GetFailure().Error(), Received: transfer(e.GetReceived()), Sent: transfer(e.GetSent())}
+		}),
+	}
+}
+
+func syncCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "sync", ArgsUsage: "[DIR]", Usage: "exchange changes with peers now, both ways",
+		Description: "Changes travel by themselves; this waits until both sides show and durably hold them.\nThe status is 3 if NODE, or every peer, is out of reach.",
+		Flags:       []cli.Flag{&cli.StringFlag{Name: "with", Usage: "exchange with `NODE` only"}, jsonFlag()},
+	}, "ficus sync ~/Ficus --with desk", 0, 1, func(c *cli.Context) error {
+		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
+			done, err := watch("syncing", each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
+			if c.Bool("json") && (err == nil || len(done.synced) > 0) {
+				return errors.Join(control.Explain(err), printJSON(mapped(done.synced, syncedToJSON)))
+			}
+			printSynced(done.synced, err != nil)
+			return err
+		})
+	})
+}
+
+// printSynced leaves out the peers that failed if an error will name them.
+func printSynced(volumes []*control.Synced, failed bool) {
+	for _, s := range volumes {
+		mount := tame(s.GetMount())
+		if len(s.GetExchanges()) == 0 {
+			fmt.Printf("%s: no other members; `ficus invite` adds one\n", mount)
+		}
+		for _, e := range s.GetExchanges() {
+			if e.GetFailure() == nil {
+				printExchange(mount, e)
+			} else if !failed {
+				fmt.Printf("%s: not with %s: %s\n", mount, tame(e.GetNode()), tame(e.GetFailure().Error()))
+			}
+		}
+		if s.GetConflicts() > 0 {
+			fmt.Printf("%s: %s; see `ficus conflicts`\n", mount, counted(s.GetConflicts(), "conflict"))
+		}
+	}
+}
+
+func printExchange(mount string, e *control.Exchange) {
+	node, in, out := tame(e.GetNode()), e.GetReceived(), e.GetSent()
+	fmt.Printf("%s: in sync with %s", mount, node)
+	if in.GetObjects()+in.GetBytes()+out.GetObjects()+out.GetBytes() > 0 {
+		fmt.Printf("; received %s (%s), sent %s (%s)", counted(in.GetObjects(), "change"), size(in.GetBytes()),
+			counted(out.GetObjects(), "change"), size(out.GetBytes()))
+	}
+	fmt.Println()
+	for _, side := range []struct {
+		where    string
+		transfer *control.Transfer
+	}{{"here", in}, {"on " + node, out}} {
+		for _, path := range side.transfer.GetHeld() {
+			fmt.Printf("  %s is open or locked %s, and stays on its older version until programs let go of it\n", tame(path), side.where)
+		}
+		if missing := side.transfer.GetMissing(); missing > 0 {
+			fmt.Printf("  the bytes of %s are still missing %s\n", counted(missing, "file"), side.where)
+		}
+	}
+}

@@ -1,0 +1,137 @@
+package daemon
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/logical"
+	"ficus/physical"
+	"ficus/reconcile"
+)
+
+const (
+	mountSetting = "daemon/mount"
+	// patience is how long a large file may keep other changes waiting.
+	patience = 3 * time.Second
+)
+
+// share is one volume on this node, with all its layers.
+type share struct {
+	replica    *physical.Replica
+	replicator *reconcile.Replicator
+
+	setting atomic.Pointer[control.MountSetting]
+	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted
+	problem atomic.Pointer[error]         // why the last try to mount failed
+
+	stopCollecting func()
+}
+
+func (s *share) dir() string { return string(s.setting.Load().GetDir()) }
+
+func loadShare(replica *physical.Replica) (*share, error) {
+	s, setting := &share{replica: replica}, &control.MountSetting{}
+	value, err := replica.Setting(mountSetting)
+	if err == nil {
+		err = proto.Unmarshal(value, setting)
+	}
+	s.setting.Store(setting)
+	return s, err
+}
+
+func saveMount(replica *physical.Replica, setting *control.MountSetting) error {
+	value, err := proto.Marshal(setting)
+	if err != nil {
+		return err
+	}
+	return replica.SetSetting(mountSetting, value)
+}
+
+func (s *share) save(setting *control.MountSetting) error {
+	if proto.Equal(setting, s.setting.Load()) {
+		return nil
+	}
+	err := saveMount(s.replica, setting)
+	if err == nil {
+		s.setting.Store(setting)
+	}
+	return err
+}
+
+// mounted returns the mount, unless that has ended.
+func (s *share) mounted() *logical.Mount {
+	mount := s.mount.Load()
+	if mount == nil {
+		return nil
+	}
+	select {
+	case <-mount.Done():
+		return nil
+	default:
+		return mount
+	}
+}
+
+// shown returns once the mount shows all that has changed behind it.
+func (s *share) shown() {
+	if mount := s.mounted(); mount != nil {
+		mount.Shown()
+	}
+}
+
+// adopt starts to reconcile and serve a replica.
+func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
+	s, err := loadShare(replica)
+	if err != nil {
+		return nil, err
+	}
+	if s.replicator, err = reconcile.New(replica, reconcile.Options{Patience: patience, Shown: s.shown}); err != nil {
+		return nil, err
+	}
+	replica.Hook(func(hooks *physical.Hooks) {
+		hooks.Fetch = func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
+			return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
+		}
+		hooks.Use = func(ids []api.ObjectID) map[api.ObjectID]api.Use {
+			if mount := s.mounted(); mount != nil {
+				return mount.Use(ids)
+			}
+			return nil
+		}
+	})
+	ctx, cancel := context.WithCancel(context.Background())
+	var collecting sync.WaitGroup
+	collecting.Go(func() { s.replicator.Run(ctx, d.Logger) })
+	s.stopCollecting = func() {
+		cancel()
+		collecting.Wait()
+	}
+	d.mesh.Add(s.replicator)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.shares = append(slices.Clip(d.shares), s)
+	return s, nil
+}
+
+// drop erases a volume that is not mounted from this node.
+func (d *daemon) drop(s *share) error {
+	d.mu.Lock()
+	d.shares = slices.DeleteFunc(slices.Clone(d.shares), func(other *share) bool { return other == s })
+	d.mu.Unlock()
+	d.mesh.Remove(s.replica.Volume())
+	s.stopCollecting()
+	return d.store.Drop(s.replica)
+}
+
+func (d *daemon) allShares() []*share {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.shares
+}

@@ -1,0 +1,63 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"os"
+	"slices"
+
+	"ficus/cmd/ficus/internal/control"
+	"ficus/volume"
+)
+
+func (d *daemon) Status(_ context.Context, target *control.Target) (*control.StatusReply, error) {
+	scope, err := d.scope(target)
+	if err != nil {
+		return nil, err
+	}
+	reply := &control.StatusReply{Node: d.Name, Online: d.mesh.Online(), Addresses: d.mesh.Addresses(), Pid: int64(os.Getpid())}
+	for _, at := range scope {
+		described, err := d.describe(at.share)
+		if err != nil {
+			described.Problem = []byte(err.Error())
+		}
+		reply.Volumes = append(reply.Volumes, described)
+	}
+	return reply, nil
+}
+
+// describe returns what it could find out, even with an error.
+func (d *daemon) describe(s *share) (*control.Volume, error) {
+	id, standing := s.replica.Volume(), s.replica.Standing()
+	self, _ := volume.Lookup(s.replica, s.replica.Self())
+	conflicts, conflictsErr := s.replica.CountConflicts()
+	unsent, unsentErr := s.replicator.Unsent()
+	space, spaceErr := s.replica.Space()
+	described := &control.Volume{
+		Id: id.String(), Mount: []byte(s.dir()), Mounted: s.mounted() != nil, ReadOnly: self.ReadOnly, Retired: d.mesh.Retired(id),
+		Conflicts: int64(conflicts), Tombstones: standing.Tombstones, Unsent: unsent, Missing: int64(len(standing.Missing)),
+		Held: toBytes(standing.Held), Objects: standing.Objects, Stored: s.replica.Size(), Free: space.Free,
+	}
+	if problem := s.problem.Load(); !described.GetMounted() && s.setting.Load().GetMounted() {
+		described.Problem = []byte("it was unmounted from outside")
+		if problem != nil {
+			described.Problem = []byte((*problem).Error())
+		}
+	}
+	lags := s.replicator.Lags()
+	for _, peer := range d.mesh.Peers(id) {
+		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses
+		if peer.Address != "" && !slices.Contains(addresses, peer.Address) {
+			addresses = append([]string{peer.Address}, addresses...)
+		}
+		p := &control.Peer{
+			Id: peer.Member.ID.String(), Name: []byte(peer.Member.Name), Connected: peer.Connected, ReadOnly: peer.Member.ReadOnly,
+			Addresses: toBytes(addresses), LastError: []byte(peer.LastError), Lag: lag.Updates, Missing: int64(lag.Missing), Awaited: lag.Awaited,
+		}
+		if !peer.LastContact.IsZero() {
+			p.LastContact = peer.LastContact.UnixNano()
+		}
+		described.Peers = append(described.Peers, p)
+	}
+	return described, errors.Join(conflictsErr, unsentErr, spaceErr)
+}

@@ -1,0 +1,153 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+)
+
+func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncServer) error {
+	// A zero member stands for every peer.
+	var errands []member
+	if node := string(request.GetWith()); node != "" {
+		var err error
+		if errands, err = d.findMember(request.GetTarget(), node); err != nil {
+			return err
+		}
+	} else {
+		scope, err := d.scope(request.GetTarget())
+		if err != nil {
+			return err
+		}
+		for _, at := range scope {
+			errands = append(errands, member{share: at.share})
+		}
+	}
+	report := newReporter(stream.Send)
+	var failures []error
+	for _, errand := range errands {
+		synced, err := d.sync(stream.Context(), errand.share, errand.ID, report)
+		if err == nil {
+			report.step(&control.Step{Synced: synced})
+			err = verdict(synced.GetExchanges())
+		}
+		if err != nil {
+			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.dir(), err))
+		}
+	}
+	return errors.Join(failures...)
+}
+
+func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *reporter) (*control.Synced, error) {
+	results, err := d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+	if err == nil {
+		err = errors.Join(s.replica.Seal(), s.replica.Sync())
+	}
+	if err != nil {
+		return nil, err
+	}
+	s.shown()
+	conflicts, err := s.replica.CountConflicts()
+	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.dir()), Conflicts: int64(conflicts)}
+	for _, result := range results {
+		synced.Exchanges = append(synced.Exchanges, &control.Exchange{
+			Node: []byte(result.Member.Name), Received: transferOf(result.Pulled), Sent: transferOf(result.Pushed),
+			Failure: control.FailureOf(result.Err),
+		})
+	}
+	return synced, err
+}
+
+func transferOf(o api.Outcome) *control.Transfer {
+	return &control.Transfer{Objects: o.Objects, Bytes: o.Bytes, Total: o.Total, Missing: int64(o.Missing), Held: toBytes(o.Held)}
+}
+
+func toBytes(texts []string) [][]byte {
+	out := make([][]byte, len(texts))
+	for i, text := range texts {
+		out[i] = []byte(text)
+	}
+	return out
+}
+
+// verdict says whether a round of exchanges did its job. Peers out of reach are
+// normal, unless no other was reached, or they have content that is wanted.
+func verdict(exchanges []*control.Exchange) error {
+	var away, failed []error
+	reached, missing := false, int64(0)
+	for _, e := range exchanges {
+		switch failure := e.GetFailure(); {
+		case failure == nil:
+			reached, missing = true, max(missing, e.GetReceived().GetMissing(), e.GetSent().GetMissing())
+		case errors.Is(failure, api.ErrUnreachable):
+			away = append(away, explained{fmt.Sprintf("%s: %s", e.GetNode(), failure), api.ErrUnreachable})
+		default:
+			failed = append(failed, explained{fmt.Sprintf("%s: %s", e.GetNode(), failure), api.Error(failure.GetKind())})
+		}
+	}
+	switch {
+	case len(failed) > 0:
+		return errors.Join(failed...)
+	case !reached:
+		return errors.Join(away...)
+	case missing > 0 && len(away) > 0:
+		return fmt.Errorf("the bytes of %d files are on a node that is %w", missing, api.ErrUnreachable)
+	}
+	return nil
+}
+
+// explained is an error whose text says all, and whose kind is for the exit status.
+type explained struct {
+	text string
+	kind api.Error
+}
+
+func (e explained) Error() string { return e.text }
+
+func (e explained) Unwrap() error { return e.kind }
+
+// Collect trades reports with whoever can be reached, for both phases and then
+// once more so that the peers finish too, and collects.
+func (d *daemon) Collect(ctx context.Context, request *control.CollectRequest) (*control.CollectReply, error) {
+	scope, err := d.scope(request.GetTarget())
+	if err != nil {
+		return nil, err
+	}
+	reply := &control.CollectReply{}
+	for _, at := range scope {
+		if err := at.replica.Seal(); err != nil {
+			return nil, err
+		}
+		before := at.replica.Standing().Tombstones
+		for range 3 {
+			for _, peer := range d.mesh.Peers(at.replica.Volume()) {
+				if peer.Connected {
+					// A peer that fails is listed among those that are waited for.
+					_, _ = d.mesh.Sync(ctx, at.replica.Volume(), peer.Member.ID, nil)
+				}
+			}
+		}
+		done := &control.Collected{}
+		if done.Collected, err = at.replicator.Collect(); err != nil {
+			return nil, err
+		}
+		if request.KeepHistory != nil {
+			if err := at.replica.TrimHistory(time.Duration(request.GetKeepHistory())); err != nil {
+				return nil, err
+			}
+		}
+		if done.Freed, err = at.replica.Sweep(ctx); err != nil {
+			return nil, err
+		}
+		if done.Volume, err = d.describe(at.share); err != nil {
+			return nil, err
+		}
+		done.Collected = max(done.Collected, before-done.GetVolume().GetTombstones())
+		reply.Volumes = append(reply.Volumes, done)
+	}
+	return reply, nil
+}

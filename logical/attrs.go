@@ -1,0 +1,163 @@
+package logical
+
+import (
+	"errors"
+	"syscall"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"ficus/api"
+)
+
+var typeBits = map[api.Kind]uint32{
+	api.KindFile: syscall.S_IFREG, api.KindDir: syscall.S_IFDIR, api.KindSymlink: syscall.S_IFLNK, api.KindFIFO: syscall.S_IFIFO,
+	api.KindSocket: syscall.S_IFSOCK, api.KindCharDevice: syscall.S_IFCHR, api.KindBlockDevice: syscall.S_IFBLK,
+}
+
+// describe fills in an answer about a node.
+func (fs *filesystem) describe(n *node, stat *api.Stat, out *fuse.Attr) {
+	if from, grown := fs.nodes.tell(n, stat); grown {
+		// The last page is padded with zeros, which the new size would expose.
+		fs.server.InodeNotify(uint64(n.id), from, 0)
+	}
+	*out = fuse.Attr{
+		Ino: stat.ID.Inode(), Mode: typeBits[stat.Kind] | uint32(stat.Mode), Nlink: stat.Links, Rdev: stat.Device,
+		Size: uint64(stat.Size), Blocks: uint64(stat.Stored+511) / 512, Blksize: blockSize,
+		Owner: fuse.Owner{Uid: numberOf(stat.Owner, mounter.Uid), Gid: numberOf(stat.Group, mounter.Gid)},
+	}
+	if stat.Kind == api.KindFile {
+		out.Blksize = 128 << 10 // programs size their buffers by it
+	} else if stat.Kind == api.KindDir {
+		out.Size = blockSize
+	}
+	out.Atime, out.Atimensec = split(stat.Atime)
+	out.Mtime, out.Mtimensec = split(stat.Mtime)
+	out.Ctime, out.Ctimensec = split(stat.Ctime)
+}
+
+func split(t api.Time) (seconds uint64, nanoseconds uint32) {
+	return uint64(t.Std().Unix()), uint32(t.Std().Nanosecond())
+}
+
+func numberOf(principal api.Principal, mounters uint32) uint32 {
+	if principal == api.Mounter {
+		return mounters
+	}
+	return uint32(principal)
+}
+
+func principalOf(number, mounters uint32) api.Principal {
+	if number == mounters {
+		return api.Mounter
+	}
+	return api.Principal(number)
+}
+
+func (fs *filesystem) stat(n *node) (api.Stat, error) {
+	told, file := fs.nodes.told(n)
+	if file != nil {
+		return file.Stat()
+	}
+	stat, err := fs.files.Stat(n.object)
+	switch {
+	case errors.Is(err, api.ErrNotFound):
+		// It was removed and collected, and a program still has it as its working
+		// directory, or open as a FIFO.
+		told.Links = 0
+		return told, nil
+	case err == nil && stat.Generation != n.generation:
+		return stat, api.ErrStale
+	}
+	return stat, err
+}
+
+func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
+	stat, err := fs.stat(n)
+	if err == nil {
+		fs.describe(n, &stat, &out.Attr)
+		out.SetTimeout(fs.caches.timeout(epoch))
+	}
+	return fs.status(err)
+}
+
+func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
+	stat, err := fs.setAttr(n, in)
+	if err == nil {
+		fs.describe(n, &stat, &out.Attr)
+		out.SetTimeout(fs.caches.timeout(epoch))
+	}
+	return fs.status(err)
+}
+
+func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err error) {
+	told, file := fs.nodes.told(n)
+	change := changeOf(in)
+	// A chown that changes nothing comes with no flags at all.
+	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0 && told.Kind != api.KindDir {
+		if change.Mode == nil {
+			change.Mode = unprivileged(told.Mode)
+		}
+	}
+	if size, resize := in.GetSize(); resize {
+		if handle, open := in.GetFh(); open {
+			file = fs.nodes.file(handle).File
+		} else {
+			if file, err = fs.files.Open(n.object, n.generation, api.ReadWrite); err != nil {
+				return stat, err
+			}
+			defer func() { err = errors.Join(err, file.Close()) }()
+		}
+		if err := errors.Join(file.Truncate(int64(size)), fs.dropCapabilities(n)); err != nil {
+			return stat, err
+		}
+	}
+	if file != nil {
+		return file.SetAttr(change)
+	}
+	if stat, err = fs.files.SetAttr(n.object, change); err == nil && stat.Generation != n.generation {
+		err = api.ErrStale
+	}
+	return stat, err
+}
+
+func changeOf(in *fuse.SetAttrIn) (change api.AttrChange) {
+	if mode, set := in.GetMode(); set {
+		change.Mode = new(api.Mode(mode))
+	}
+	if uid, set := in.GetUID(); set {
+		change.Owner = new(principalOf(uid, mounter.Uid))
+	}
+	if gid, set := in.GetGID(); set {
+		change.Group = new(principalOf(gid, mounter.Gid))
+	}
+	now := time.Now()
+	moment := func(set, isNow uint32, seconds uint64, nanoseconds uint32) *api.Time {
+		switch {
+		case in.Valid&isNow != 0:
+			return new(api.TimeOf(now))
+		case in.Valid&set != 0:
+			// Far enough to be clamped, not so far that time.Unix overflows.
+			return new(api.TimeOf(time.Unix(min(max(int64(seconds), -1<<40), 1<<40), int64(nanoseconds))))
+		}
+		return nil
+	}
+	change.Atime = moment(fuse.FATTR_ATIME, fuse.FATTR_ATIME_NOW, in.Atime, in.Atimensec)
+	change.Mtime = moment(fuse.FATTR_MTIME, fuse.FATTR_MTIME_NOW, in.Mtime, in.Mtimensec)
+	return change
+}
+
+// unprivileged returns a mode without the bits that a write or chown must clear,
+// or nil if it has none. Without group execution, setgid confers nothing.
+func unprivileged(mode api.Mode) *api.Mode {
+	cleared := mode &^ syscall.S_ISUID
+	if mode&syscall.S_IXGRP != 0 {
+		cleared &^= syscall.S_ISGID
+	}
+	if cleared == mode {
+		return nil
+	}
+	return &cleared
+}

@@ -1,0 +1,117 @@
+package logical
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"ficus/api"
+)
+
+// cacheTime is how long the kernel may trust an answer that we do not take back.
+const cacheTime = time.Hour
+
+// caches takes back what the kernel has cached. That waits for kernel locks which
+// requests hold, so it runs on a goroutine of its own.
+type caches struct {
+	nodes *nodeTable
+	// epoch counts the changes. An answer worked out across one may be stale before
+	// the kernel has it, and so must not be cached.
+	epoch atomic.Uint64
+	wake  chan struct{}
+
+	mu      sync.Mutex
+	queue   []expiry
+	waiters []chan struct{}
+}
+
+// expiry is a node's attributes, or with a name that entry of it.
+type expiry struct {
+	node nodeID
+	name string
+}
+
+// timeout says for how long an answer may be cached that was begun in an epoch.
+func (c *caches) timeout(began uint64) time.Duration {
+	if c.epoch.Load() != began {
+		return 0
+	}
+	return cacheTime
+}
+
+func (c *caches) expire(changes []api.Change) {
+	c.epoch.Add(1)
+	var expiries []expiry
+	c.nodes.Lock()
+	for _, change := range changes {
+		for _, n := range c.nodes.byObject[change.Object] {
+			expiries = append(expiries, expiry{n.id, change.Name})
+		}
+	}
+	c.nodes.Unlock()
+	if len(expiries) > 0 {
+		c.enqueue(expiries, nil)
+	}
+}
+
+func (c *caches) enqueue(expiries []expiry, waiter chan struct{}) {
+	c.mu.Lock()
+	if c.queue = append(c.queue, expiries...); waiter != nil {
+		c.waiters = append(c.waiters, waiter)
+	}
+	c.mu.Unlock()
+	select {
+	case c.wake <- struct{}{}:
+	default:
+	}
+}
+
+func (c *caches) drain(done <-chan struct{}) {
+	drained := make(chan struct{})
+	c.enqueue(nil, drained)
+	select {
+	case <-drained:
+	case <-done:
+	}
+}
+
+func (c *caches) run(server *fuse.Server, done <-chan struct{}) {
+	for {
+		select {
+		case <-done:
+			return
+		case <-c.wake:
+		}
+		c.mu.Lock()
+		queue, waiters := c.queue, c.waiters
+		c.queue, c.waiters = nil, nil
+		c.mu.Unlock()
+		c.send(server, queue)
+		for _, waiter := range waiters {
+			close(waiter)
+		}
+	}
+}
+
+func (c *caches) send(server *fuse.Server, queue []expiry) {
+	stale := map[nodeID]bool{}
+	for _, e := range queue {
+		if stale[e.node] = true; e.name != "" {
+			server.EntryNotify(uint64(e.node), e.name) // fails if nothing is cached
+		}
+	}
+	// The kernel does not know a node whose first answer is still on its way, or
+	// whose FORGET is. Either ends in a moment.
+	for delay := 50 * time.Microsecond; len(stale) > 0 && delay < time.Second; delay *= 2 {
+		for id := range stale {
+			if server.InodeNotify(uint64(id), -1, 0) != fuse.ENOENT || c.nodes.get(uint64(id)) == nil {
+				delete(stale, id)
+			}
+		}
+		if len(stale) > 0 {
+			time.Sleep(delay)
+		}
+	}
+}

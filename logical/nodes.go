@@ -1,0 +1,169 @@
+package logical
+
+import (
+	"slices"
+	"sync"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"ficus/api"
+)
+
+// nodeID is the kernel's name for an inode. None is used twice.
+type nodeID uint64
+
+// handleID is the kernel's name for an open file or folder.
+type handleID uint64
+
+// node is one kernel inode: one generation of an object.
+type node struct {
+	id         nodeID
+	object     api.ObjectID
+	generation api.Generation
+
+	// The table's lock guards these.
+	lookups uint64
+	stat    api.Stat // as the kernel was last told
+	files   []*openFile
+}
+
+// nodeTable holds what the kernel refers to. Its lock is held around no call.
+type nodeTable struct {
+	sync.Mutex
+	nodes    map[nodeID]*node
+	byObject map[api.ObjectID][]*node
+	files    map[handleID]*openFile
+	listings map[handleID]*listing
+	last     uint64
+}
+
+func newNodeTable() *nodeTable {
+	root := &node{id: fuse.FUSE_ROOT_ID, object: api.Root, lookups: 1}
+	return &nodeTable{
+		nodes: map[nodeID]*node{root.id: root}, byObject: map[api.ObjectID][]*node{api.Root: {root}},
+		files: map[handleID]*openFile{}, listings: map[handleID]*listing{}, last: fuse.FUSE_ROOT_ID,
+	}
+}
+
+// get returns a node that a request names, and that the kernel therefore holds.
+func (t *nodeTable) get(id uint64) *node {
+	t.Lock()
+	defer t.Unlock()
+	return t.nodes[nodeID(id)]
+}
+
+// lookup counts one more reference of the kernel to what stat describes.
+func (t *nodeTable) lookup(stat *api.Stat) *node {
+	t.Lock()
+	defer t.Unlock()
+	for _, n := range t.byObject[stat.ID] {
+		if n.generation == stat.Generation {
+			n.lookups++
+			return n
+		}
+	}
+	t.last++
+	n := &node{id: nodeID(t.last), object: stat.ID, generation: stat.Generation, lookups: 1, stat: *stat}
+	t.nodes[n.id], t.byObject[stat.ID] = n, append(t.byObject[stat.ID], n)
+	return n
+}
+
+func (t *nodeTable) forget(id, lookups uint64) {
+	t.Lock()
+	defer t.Unlock()
+	n := t.nodes[nodeID(id)]
+	if n == nil || n.id == fuse.FUSE_ROOT_ID {
+		return
+	}
+	if n.lookups -= min(lookups, n.lookups); n.lookups > 0 {
+		return
+	}
+	delete(t.nodes, n.id)
+	if t.byObject[n.object] = slices.DeleteFunc(t.byObject[n.object], func(other *node) bool { return other == n }); len(t.byObject[n.object]) == 0 {
+		delete(t.byObject, n.object)
+	}
+}
+
+// told returns what the kernel was last told of a node, and one of its open files.
+func (t *nodeTable) told(n *node) (api.Stat, api.File) {
+	t.Lock()
+	defer t.Unlock()
+	if len(n.files) > 0 {
+		return n.stat, n.files[0].File
+	}
+	return n.stat, nil
+}
+
+// tell notes what the kernel is about to be told. If the file has grown under its
+// readers, it returns where their cached pages stop being right.
+func (t *nodeTable) tell(n *node, stat *api.Stat) (staleFrom int64, grown bool) {
+	t.Lock()
+	defer t.Unlock()
+	staleFrom, n.stat = n.stat.Size, *stat
+	return staleFrom, stat.Size > staleFrom && len(n.files) > 0 && !n.written()
+}
+
+func (n *node) written() bool {
+	return slices.ContainsFunc(n.files, func(f *openFile) bool { return f.access == api.ReadWrite })
+}
+
+func (t *nodeTable) anyWritten(ids []api.ObjectID) bool {
+	t.Lock()
+	defer t.Unlock()
+	return slices.ContainsFunc(ids, func(id api.ObjectID) bool { return slices.ContainsFunc(t.byObject[id], (*node).written) })
+}
+
+func (t *nodeTable) beingWritten() []nodeID {
+	t.Lock()
+	defer t.Unlock()
+	var ids []nodeID
+	for _, f := range t.files {
+		if f.access == api.ReadWrite {
+			ids = append(ids, f.node.id)
+		}
+	}
+	return ids
+}
+
+func (t *nodeTable) addFile(f *openFile) uint64 {
+	t.Lock()
+	defer t.Unlock()
+	t.last++
+	t.files[handleID(t.last)], f.node.files = f, append(f.node.files, f)
+	return t.last
+}
+
+func (t *nodeTable) file(handle uint64) *openFile {
+	t.Lock()
+	defer t.Unlock()
+	return t.files[handleID(handle)]
+}
+
+func (t *nodeTable) removeFile(handle uint64) *openFile {
+	t.Lock()
+	defer t.Unlock()
+	f := t.files[handleID(handle)]
+	delete(t.files, handleID(handle))
+	f.node.files = slices.DeleteFunc(f.node.files, func(other *openFile) bool { return other == f })
+	return f
+}
+
+func (t *nodeTable) addListing() uint64 {
+	t.Lock()
+	defer t.Unlock()
+	t.last++
+	t.listings[handleID(t.last)] = &listing{}
+	return t.last
+}
+
+func (t *nodeTable) listing(handle uint64) *listing {
+	t.Lock()
+	defer t.Unlock()
+	return t.listings[handleID(handle)]
+}
+
+func (t *nodeTable) removeListing(handle uint64) {
+	t.Lock()
+	defer t.Unlock()
+	delete(t.listings, handleID(handle))
+}
