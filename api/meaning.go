@@ -46,43 +46,66 @@ func (o *Object) Linked() bool {
 	return slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted })
 }
 
-// Covered reports whether c is done with: it was removed under every one of o's
-// names by someone who had it in front of them, or it is a resolution that
-// someone else made too, and has since edited.
-func (o *Object) Covered(c *Content) bool {
-	if !c.Alias.IsZero() && slices.ContainsFunc(o.Contents, func(d Content) bool { return d.Ancestry.Has(c.Alias) }) {
-		return true
-	}
-	covered := false
+// among reports whether c is in a list, under either of its stamps.
+func (c *Content) among(stamps []vv.Stamp) bool {
+	return slices.Contains(stamps, c.Stamp) || !c.Alias.IsZero() && slices.Contains(stamps, c.Alias)
+}
+
+// outdated reports whether c is a resolution that someone else made too, and has
+// since edited.
+func (o *Object) outdated(c *Content) bool {
+	return !c.Alias.IsZero() && slices.ContainsFunc(o.Contents, func(d Content) bool { return d.Ancestry.Has(c.Alias) })
+}
+
+// removed reports whether someone who had c in front of them removed the last
+// name, or such people removed all the names between them.
+func (o *Object) removed(c *Content) bool {
+	everywhere, here := true, false
 	for i := range o.Names {
 		name := &o.Names[i]
-		if i > 0 && name.Link != o.Names[i-1].Link {
-			if !covered {
-				return false
-			}
-			covered = false
+		if c.among(name.Covers) {
+			return true
 		}
-		covered = covered || slices.Contains(name.Covers, c.Stamp) || !c.Alias.IsZero() && slices.Contains(name.Covers, c.Alias)
+		if i > 0 && name.Link != o.Names[i-1].Link {
+			everywhere, here = everywhere && here, false
+		}
+		here = here || c.among(name.Saw)
 	}
-	return covered
+	return everywhere && here
+}
+
+func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
+	var kept []*Content
+	for i := range o.Contents {
+		if keep(&o.Contents[i]) {
+			kept = append(kept, &o.Contents[i])
+		}
+	}
+	return kept
 }
 
 // Sides returns the contents that o holds now, in stamp order. Several that are
 // not twins are a conflict; none means that the file is removed.
 func (o *Object) Sides() []*Content {
-	var sides []*Content
-	for i := range o.Contents {
-		if !o.Covered(&o.Contents[i]) {
-			sides = append(sides, &o.Contents[i])
-		}
+	sides := o.contentsWhere(func(c *Content) bool { return !o.outdated(c) && !o.removed(c) })
+	if len(sides) > 0 || !o.Linked() {
+		return sides
 	}
-	if len(sides) == 0 && o.Linked() {
-		// A rename beat the removal.
-		for i := range o.Contents {
-			sides = append(sides, &o.Contents[i])
-		}
+	// A rename beat the removal. The file holds what the renamer took it to hold.
+	links := o.Links()
+	sides = o.contentsWhere(func(c *Content) bool {
+		return !o.outdated(c) && slices.ContainsFunc(links, func(n *Name) bool { return !n.Deleted && !c.among(n.Covers) })
+	})
+	if len(sides) > 0 {
+		return sides
 	}
-	return sides
+	return o.contentsWhere(func(*Content) bool { return true })
+}
+
+// Covered returns the contents that are done with: all that are not Sides.
+func (o *Object) Covered() []Content {
+	sides := o.Sides()
+	return filter(o.Contents, func(c *Content) bool { return !slices.Contains(sides, c) })
 }
 
 // Claim is a place where an object asks to be shown.
@@ -128,16 +151,14 @@ func (o *Object) Claims() []Claim {
 }
 
 // Folders lists the folders in which o could come to be shown, with repeats.
-// Where a settled content was written no longer matters to a file with a name:
-// whoever removes it knows that content.
-func (o *Object) Folders(settled vv.Vector) []ObjectID {
+func (o *Object) Folders() []ObjectID {
 	var folders []ObjectID
 	for i := range o.Names {
 		folders = append(folders, o.Names[i].Place.Parent)
 	}
 	for i := range o.Contents {
-		if c := &o.Contents[i]; !c.Place.IsZero() && (!settled.Has(c.Stamp) || !o.Linked()) {
-			folders = append(folders, c.Place.Parent)
+		if at := o.Contents[i].Place; !at.IsZero() {
+			folders = append(folders, at.Parent)
 		}
 	}
 	return folders
@@ -208,7 +229,7 @@ func (o Object) Completed(donor Object) Object {
 		}
 	}
 	if len(o.Contents) == 0 {
-		taken.Contents = filter(donor.Contents, func(c *Content) bool { return !donor.Covered(c) })
+		taken.Contents = without(donor.Contents, donor.Covered())
 		if len(taken.Contents) == 0 {
 			taken.Contents = donor.Contents
 		}

@@ -55,9 +55,12 @@ type Name struct {
 	// Derived marks a write-down of what the user saw. It loses to a concurrent
 	// real rename or removal.
 	Derived bool
-	// Covers lists the contents that the remover had in front of them. Later
-	// versions of the name carry it forward.
+	// Covers lists the contents that the remover of the last name had in front of
+	// them. Later versions of the name carry it forward.
 	Covers []vv.Stamp
+	// Saw is Covers for the removal of one name of several. It counts only if all
+	// the other names were removed with the same content in view.
+	Saw []vv.Stamp
 	// Spared lists contents that the remover knew of but was not shown.
 	Spared []vv.Stamp
 	// Replaces is the ancestry of the file that this name was saved over.

@@ -24,6 +24,8 @@ type Merge struct {
 	Total bool
 	// Rule merges one object, given this replica's knowledge before the merge.
 	Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
+	// Stepped, if set, is told of each step of a long merge.
+	Stepped func()
 }
 
 // Recover finishes the merge, if any, that a crash or a full disk cut short. Until
@@ -129,7 +131,9 @@ func (m *merger) inSteps(stage *Stage) error {
 			m.apply(tx, step)
 			return nil
 		})
-		step = step[:0]
+		if step = step[:0]; m.Stepped != nil {
+			m.Stepped()
+		}
 		return err
 	}
 	add := func(object api.Object) error {

@@ -77,7 +77,9 @@ func (p *pull) round(ctx context.Context) error {
 	if fetchErr != nil && !errors.Is(fetchErr, api.ErrNoSpace) && !errors.Is(fetchErr, api.ErrDamaged) {
 		return errors.Join(fetchErr, in.keep())
 	}
-	changed, err := p.replica.Merge(in.stage, in.note.merge())
+	merge := in.note.merge()
+	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
+	changed, err := p.replica.Merge(in.stage, merge)
 	p.outcome.Objects += changed
 	p.outcome.Total = p.outcome.Total || in.note.total
 	if err != nil {

@@ -129,7 +129,7 @@ func (s *sender) sendChanged() error {
 		if object.IsEmpty() && !folders[ids[i]] && err == nil {
 			err = fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, ids[i])
 		}
-		for _, folder := range object.Folders(nil) {
+		for _, folder := range object.Folders() {
 			if folder.Writer >= api.FirstWriter && !folders[folder] {
 				folders[folder], ids = true, append(ids, folder)
 			}

@@ -21,12 +21,12 @@ func (tx *Tx) Collect(settled vv.Vector) int64 {
 	for _, id := range tx.indexed(garbagePrefix, (*Row).garbage) {
 		tx.pace()
 		switch row := tx.Row(id); {
-		case !row.Known.CoveredBy(settled) || row.pending():
-			kept = append(kept, row.Known.Folders(settled)...)
+		case !row.Known.CoveredBy(settled) || row.inFlux():
+			kept = append(kept, row.Known.Folders()...)
 		case row.Known.Linked() && !row.Known.Incomplete():
 			tx.dropDeadLinks(row)
 		case row.Visible() && !row.Private || len(row.Known.Claims()) > 0:
-			kept = append(kept, row.Known.Folders(settled)...)
+			// Whoever changes it has seen all its versions, so it stays where it is shown.
 		case row.isDir():
 			dirs = append(dirs, id)
 		default:
@@ -51,7 +51,7 @@ func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
 		id := kept[len(kept)-1]
 		if kept = kept[:len(kept)-1]; !spared[id] {
 			spared[id] = true
-			kept = append(kept, tx.Row(id).Known.Folders(settled)...)
+			kept = append(kept, tx.Row(id).Known.Folders()...)
 		}
 	}
 	// All at once: a crash must not leave a kept folder without its parent.
@@ -67,7 +67,7 @@ func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
 func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
 	ids, err := changedSince(tx.kv, tx.Knowledge(), settled)
 	tx.fail(err)
-	ids = append(ids, tx.indexed(pendingPrefix, func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.pending() })...)
+	ids = append(ids, tx.indexed(pendingPrefix, func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.inFlux() })...)
 	ids = append(ids, tx.indexed(astrayPrefix, (*Row).astray)...)
 	inUse := map[api.ObjectID]bool{}
 	for _, id := range ids {
@@ -76,7 +76,10 @@ func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
 		if row.isDir() && !row.Visible() && (row.Known.CoveredBy(settled) || len(row.Known.Proper().Names) == 0) {
 			continue // it may go itself
 		}
-		for _, dir := range slices.Concat(row.Known.Folders(settled), row.Object().Folders(settled)) {
+		if !row.isDir() && !row.inFlux() && row.Known.CoveredBy(settled) {
+			continue // it only lacks its bytes
+		}
+		for _, dir := range slices.Concat(row.Known.Folders(), row.Object().Folders()) {
 			inUse[dir] = true
 		}
 	}
@@ -89,7 +92,8 @@ func (tx *Tx) forget(row *Row) {
 	row.Detour = noDetour
 }
 
-// dropDeadLinks collects the removed hard links of a file that has others.
+// dropDeadLinks collects the removed hard links of a file that has others, and
+// the contents that they may be covering.
 func (tx *Tx) dropDeadLinks(row *Row) {
 	var dead []Spot
 	for _, link := range row.Known.Links() {
@@ -97,10 +101,6 @@ func (tx *Tx) dropDeadLinks(row *Row) {
 			dead = append(dead, Spot{Claim: api.Claim{Link: link.Link}})
 		}
 	}
-	rest := row.Known.Without(api.Object{Names: namesOf(&row.Known, dead)})
-	// A tombstone stays while it is what keeps a side from counting as covered.
-	if len(rest.Sides()) == len(row.Known.Sides()) {
-		tx.edit(row)
-		row.Known = rest
-	}
+	tx.edit(row)
+	row.Known = row.Known.Without(api.Object{Names: namesOf(&row.Known, dead), Contents: row.Known.Covered()})
 }

@@ -53,7 +53,7 @@ func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error)
 			return tx.make(e.at, spec, filling, true), tx.tree.Writable()
 		}
 	}
-	if depth := tx.prepare(e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
+	if depth := tx.prepare(&e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
 		return nil, fmt.Errorf("%w: folders nest at most %d deep", api.ErrNameTooLong, api.MaxDepth)
 	}
 	row := tx.make(e.at, spec, filling, false)
@@ -118,7 +118,7 @@ func (tx *Tx) Link(row *Row, at api.Place) error {
 	case len(row.Spots) >= api.MaxLinks:
 		return api.ErrTooManyLink
 	}
-	tx.prepare(e)
+	tx.prepare(&e)
 	tx.share(row)
 	for _, spot := range row.Spots {
 		if row.derived(spot) {

@@ -39,10 +39,10 @@ func MemberOf(object *api.Object) api.Member {
 
 func (tx *Tx) loadMembers() {
 	var members []api.Member
-	tx.scan(rowPrefix+IDKey(api.MemberObject(0))[:8], "", func(key string, _ []byte) bool {
-		members = append(members, MemberOf(&tx.Row(idAt(key[1:])).Known))
-		return true
-	})
+	isMember := func(row *Row) bool { return row.kind() == api.KindMember }
+	for _, id := range tx.indexed(rowPrefix+IDKey(api.MemberObject(0))[:8], isMember) {
+		members = append(members, MemberOf(&tx.Row(id).Known))
+	}
 	if tx.err == nil {
 		tx.tree.members.Store(&members)
 	}

@@ -74,7 +74,7 @@ func (tx *Tx) tendStandInFolders(dirs []api.ObjectID) {
 	need = func(id api.ObjectID) {
 		if row := tx.Row(id); !needed[id] && row.isDir() {
 			needed[id] = true
-			for _, parent := range row.Known.Folders(nil) {
+			for _, parent := range row.Known.Folders() {
 				need(parent)
 			}
 		}

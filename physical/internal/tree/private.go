@@ -26,12 +26,7 @@ func (tx *Tx) share(row *Row) {
 	}
 	add = add.WithOrigins(func(o *api.Origin) { *o = origin })
 	drop := row.Known
-	drop.Contents = nil
-	for i := range row.Known.Contents {
-		if c := &row.Known.Contents[i]; row.Known.Covered(c) {
-			drop.Contents = append(drop.Contents, *c)
-		}
-	}
+	drop.Contents = row.Known.Covered()
 	tx.setSpots(row, nil)
 	tx.round.show = origin.Stamp
 	tx.change(row, func() {

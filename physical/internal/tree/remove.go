@@ -23,12 +23,12 @@ func (tx *Tx) Unlink(at api.Place) error {
 		tx.discard(e.row)
 		return tx.tree.Writable()
 	}
-	tx.prepare(e)
+	tx.prepare(&e)
 	shown, lineage := e.row.Side(), e.row.Object().Lineage(e.row.Side())
 	tx.unlinked(e.row)
 	for _, row := range tx.rows(e.group) {
 		tx.bury(row, e.source, twinsOf(row, e.row.kind(), shown))
-		if row.Visible() && row.Spots[0].Revived && row.Spots[0].slot() == e.source {
+		if row.Visible() && row.Spots[0].Revived {
 			tx.pause(row)
 		}
 	}
@@ -61,8 +61,7 @@ func (tx *Tx) buryTwins(at api.Place, kind api.Kind, c *api.Content, except api.
 }
 
 // bury deletes an object's names in one slot, covering the contents seen. The
-// new tombstones replace the object's older ones, so that "covered under every
-// name" is decided by the removal of the last.
+// new tombstones replace the object's older ones, which would otherwise pile up.
 func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) {
 	object, spots := row.Object(), row.spotsIn(at)
 	gone := slices.Clone(spots)
@@ -71,17 +70,25 @@ func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) {
 			gone = append(gone, Spot{Claim: api.Claim{Link: link.Link}})
 		}
 	}
-	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: covers(object, seen...)}
+	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: covers(object)}
+	if len(spots) < len(row.Spots) {
+		tombstone.Saw = stampsOf(seen...)
+	} else {
+		tombstone.Covers = append(tombstone.Covers, stampsOf(seen...)...)
+	}
+	saved, isBackup := tx.tree.saves.backups[row.ID()]
+	editedThere := false
 	for _, side := range object.Sides() {
-		if !slices.Contains(tombstone.Covers, side.Stamp) {
+		if !slices.ContainsFunc(seen, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {
 			tombstone.Spared = append(tombstone.Spared, side.Stamp)
+			editedThere = editedThere || side.Place.Name == saved.Name
 		}
 	}
 	var add api.Object
 	for _, spot := range spots {
 		tombstone.Link, tombstone.Place = spot.Link, spot.Place
 		// The sides spared in an editor's backup belong at the name that it saved.
-		if saved, found := tx.tree.saves.backups[row.ID()]; found && saved.Parent == spot.Host {
+		if isBackup && editedThere && saved.Parent == spot.Host {
 			tombstone.Place.Name = saved.Name
 		}
 		add.Names = append(add.Names, tombstone)
@@ -110,7 +117,7 @@ func (tx *Tx) Rmdir(at api.Place) error {
 	if err := tx.checkEmpty(e); err != nil {
 		return err
 	}
-	tx.prepare(e)
+	tx.prepare(&e)
 	tx.anchorDetours()
 	tx.reroute(tx.buryFolder(e))
 	tx.tree.lastRemoval = tx.tree.Now()

@@ -28,8 +28,7 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	if err := tx.checkRename(source, target, mode); err != nil {
 		return err
 	}
-	tx.prepare(source)
-	tx.prepare(target)
+	tx.prepare(&source, &target)
 	if source.row.isDir() || found && target.row.isDir() {
 		tx.anchorDetours()
 	}
@@ -96,7 +95,7 @@ func (tx *Tx) movers(e entry) []mover {
 // move returns the folders among the movers. The first mover is the one shown,
 // and it alone is the successor of what it replaces.
 func (tx *Tx) move(movers []mover, to api.Place, rank api.Rank, replaces vv.Ancestry) (dirs []*Row) {
-	tx.round.mark(movers[0].row.ID(), chosen)
+	tx.choose(to, movers[0].row)
 	for _, m := range movers {
 		tx.rename(m.row, m.spots, api.Name{Place: to, Rank: rank, Replaces: replaces})
 		if replaces = nil; m.row.isDir() {

@@ -25,6 +25,11 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 	sides := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool {
 		return v.Deleted || !slices.Contains(e.group, v.Object)
 	})
+	source := e.source
+	tx.prepare(&e)
+	for _, row := range tx.rows(e.group) {
+		tx.anchorAliases(row)
+	}
 	keep := slices.IndexFunc(sides, func(v api.Version) bool { return v.Shown })
 	switch resolution.Action {
 	case api.Take:
@@ -40,7 +45,7 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 		}
 	case api.KeepBoth:
 		for _, side := range slices.Delete(slices.Clone(sides), keep, keep+1) {
-			tx.setApart(e, side)
+			tx.setApart(source, side)
 		}
 	}
 	var survivor api.ObjectID
@@ -78,16 +83,15 @@ func (tx *Tx) checkResolution(e entry, conflict api.Conflict, resolution api.Res
 
 // keep puts one version in place of all the sides of its object.
 func (tx *Tx) keep(e entry, sides []api.Version, kept int, seen []vv.Stamp) {
-	tx.anchor(tx.Row(e.at.Parent))
 	row, next := tx.Row(sides[kept].Object), sides[kept].Content
 	next.Alias, next.Place = aliasOf(seen, &next), e.at
 	for _, side := range sides {
 		next.Ancestry = next.Ancestry.Join(side.Content.Ancestry)
 	}
 	spots := row.spotsIn(e.source)
-	tx.round.mark(row.ID(), chosen)
+	tx.choose(e.at, row)
 	tx.addVersion(row, api.Object{Contents: row.Object().Contents}, next, true)
-	if e.at != e.source || row.derived(spots[0]) {
+	if row.derived(spots[0]) {
 		tx.rename(row, spots, api.Name{Place: e.at, Derived: true, Rank: tx.rank()})
 	}
 }
@@ -103,11 +107,11 @@ func aliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
 }
 
 // setApart copies one side to a new file, NAME.conflict-NODE.
-func (tx *Tx) setApart(e entry, side api.Version) {
+func (tx *Tx) setApart(source api.Place, side api.Version) {
 	from, c := tx.Row(side.Object), side.Content
 	stat := tx.Stat(from)
 	spec := api.Spec{Kind: side.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Target: c.Target, Device: c.Device}
-	at := tx.freeName(e.source, c.Author)
+	at := tx.freeName(source, c.Author)
 	row := tx.make(at, spec, Filling{Data: c.Data, Mtime: &c.Mtime, companions: c.Companions}, false)
 	tx.fail(tx.setXattrs(row, tx.Xattrs(from)))
 	tx.touch(at.Parent)

@@ -88,18 +88,23 @@ func namesOf(object *api.Object, spots []Spot) []api.Name {
 	})
 }
 
-// covers lists what a new version of a name must cover: whatever is covered
-// already, which would otherwise come back, and the given contents.
-func covers(object *api.Object, also ...*api.Content) []vv.Stamp {
+// stampsOf lists contents as a name refers to them.
+func stampsOf(contents ...*api.Content) []vv.Stamp {
 	var stamps []vv.Stamp
-	for i := range object.Contents {
-		c := &object.Contents[i]
-		if object.Covered(c) || slices.ContainsFunc(also, func(d *api.Content) bool { return d.Stamp == c.Stamp }) {
-			stamps = append(stamps, c.Stamp)
-			if !c.Alias.IsZero() {
-				stamps = append(stamps, c.Alias)
-			}
+	for _, c := range contents {
+		if stamps = append(stamps, c.Stamp); !c.Alias.IsZero() {
+			stamps = append(stamps, c.Alias)
 		}
+	}
+	return stamps
+}
+
+// covers lists what a new version of a name must cover: whatever is covered
+// already, which would otherwise come back.
+func covers(object *api.Object) []vv.Stamp {
+	var stamps []vv.Stamp
+	for _, c := range object.Covered() {
+		stamps = append(stamps, stampsOf(&c)...)
 	}
 	return stamps
 }
@@ -138,9 +143,11 @@ func (tx *Tx) writeDown(row *Row, spot Spot) {
 // when its entries change. It returns the folder's depth.
 func (tx *Tx) anchor(dir *Row) (depth int) {
 	var moved []*Row
-	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Place.Parent) {
-		if dir.derived(dir.Spots[0]) {
-			moved = append(moved, dir)
+	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+		for _, part := range tx.parts(dir) {
+			if part.derived(part.Spots[0]) {
+				moved = append(moved, part)
+			}
 		}
 		depth++
 	}
@@ -179,21 +186,35 @@ func (tx *Tx) anchorAlias(source api.Place) {
 	}
 }
 
-// prepare is the first step of an operation that adds or removes an entry.
-func (tx *Tx) prepare(e entry) (depth int) {
-	tx.direct = append(tx.direct, e.at)
-	dir := tx.Row(e.at.Parent)
-	depth = tx.anchor(dir)
-	if e.row != nil && strings.Contains(e.at.Name, conflictInfix) {
-		// Once this name is free, a numbered alias could move up to it.
-		for _, source := range tx.clashesIn(dir.ID()) {
-			if source != e.source {
+// anchorAliases comes before a change to a file's sides, as an alias is named
+// after the author of one.
+func (tx *Tx) anchorAliases(row *Row) {
+	for _, spot := range row.Spots {
+		tx.anchorAlias(spot.slot())
+	}
+	tx.settle()
+}
+
+// prepare is the first step of an operation that adds or removes entries. After it
+// none of them is an alias. It returns the depth of the last one's folder.
+func (tx *Tx) prepare(entries ...*entry) (depth int) {
+	for _, e := range entries {
+		tx.direct = append(tx.direct, e.at)
+		depth = tx.anchor(tx.Row(e.at.Parent))
+		if e.row == nil {
+			continue
+		}
+		tx.anchorAlias(e.source)
+		if tx.settle(); strings.Contains(e.at.Name, conflictInfix) {
+			// Once this name is free, a numbered alias could move up to it.
+			for _, source := range tx.clashesIn(e.at.Parent) {
 				tx.anchorAlias(source)
 			}
+			tx.settle()
 		}
 	}
-	if e.row != nil && e.at == e.source {
-		tx.anchorAlias(e.source)
+	for _, e := range entries {
+		e.source = e.at
 	}
 	return depth
 }

@@ -102,7 +102,12 @@ func (r *Row) pending() bool {
 	if r.Private {
 		return len(r.Spots) == 0
 	}
-	return r.Served != nil || r.Lacking || r.Draft != nil || r.Known.HasStandIns()
+	return r.Lacking || r.inFlux()
+}
+
+// inFlux reports whether what the row shows, or its records, are about to change.
+func (r *Row) inFlux() bool {
+	return !r.Private && (r.Served != nil || r.Draft != nil || r.Known.HasStandIns())
 }
 
 func (r *Row) astray() bool {

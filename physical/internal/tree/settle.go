@@ -26,6 +26,7 @@ type round struct {
 type upset struct {
 	file   api.ObjectID
 	side   *api.Content
+	chosen api.ObjectID // the file that a local operation put there
 	queued bool
 }
 
@@ -35,7 +36,6 @@ type mark uint8
 const (
 	wasShown     mark = 1 << iota // it left a slot that showed it
 	switchedSide                  // its shown side ended, and another took over
-	chosen                        // a local operation put it where it is
 )
 
 func (r *round) mark(id api.ObjectID, m mark) {
@@ -63,6 +63,12 @@ func (tx *Tx) upset(at api.Place) slot {
 		tx.round.queue = append(tx.round.queue, at)
 	}
 	return s
+}
+
+// choose has a slot show the given file, whatever else claims it.
+func (tx *Tx) choose(at api.Place, row *Row) {
+	tx.upset(at)
+	tx.round.upsets[at].chosen = row.ID()
 }
 
 func (tx *Tx) settle() {
@@ -152,7 +158,7 @@ func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *Row {
 	rows := tx.rows(files)
 	shown := best(rows, func(row *Row) int {
 		marks, side, incumbent := tx.round.marks[row.ID()], row.Side(), row.ID() == before.file
-		return score(marks&chosen != 0, !row.Lacking || tx.stored(side), incumbent && marks&switchedSide == 0,
+		return score(row.ID() == before.chosen, !row.Lacking || tx.stored(side), incumbent && marks&switchedSide == 0,
 			before.side != nil && row.Object().Lineage(side).Has(before.side.Stamp),
 			marks&wasShown != 0, incumbent, side.Author == tx.self)
 	})

@@ -86,6 +86,7 @@ func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time) error {
 func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	if row.Visible() && !row.Private {
 		tx.anchor(tx.Row(row.Spots[0].Place.Parent))
+		tx.anchorAliases(row)
 	}
 	object, base, spots := row.Object(), h.Base, row.Spots
 	current := row.Side() != nil && row.Generation == h.Generation
@@ -93,12 +94,10 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	if len(spots) > 0 {
 		next.Place = spots[0].Place
 	}
-	var drop api.Object
+	drop := api.Object{Contents: slices.Clone(object.Covered())}
 	for i := range object.Contents {
 		if c := &object.Contents[i]; c.SameBytes(&base) {
 			next.Ancestry = next.Ancestry.Join(object.Lineage(c))
-			drop.Contents = append(drop.Contents, *c)
-		} else if object.Covered(c) {
 			drop.Contents = append(drop.Contents, *c)
 		}
 	}
