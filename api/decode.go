@@ -83,7 +83,8 @@ func (d *Decoder) Object(m *pb.Object) Object {
 		o.Names = append(o.Names, Name{
 			Origin: d.origin(n.GetOrigin()), Link: LinkID(d.Stamp(n.GetLink())), Place: d.Place(n.GetPlace()), From: d.Place(n.GetFrom()),
 			Rank: Rank(n.GetRank()), Deleted: n.GetDeleted(), Derived: n.GetDerived(),
-			Covers: d.Stamps(n.GetCovers()), Saw: d.Stamps(n.GetSaw()), Spared: d.Stamps(n.GetSpared()), Replaces: d.Stamps(n.GetReplaces()),
+			Covers: d.Stamps(n.GetCovers()), Spared: d.Stamps(n.GetSpared()), Replaces: d.Stamps(n.GetReplaces()),
+			Saw: d.Stamps(n.GetSaw()), Left: d.Stamps(n.GetLeft()),
 		})
 	}
 	for _, c := range m.GetContents() {

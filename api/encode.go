@@ -46,7 +46,7 @@ func (o *Object) Encode() *pb.Object {
 			Origin: n.encode(), Link: EncodeStamp(n.Link), Place: n.Place.Encode(), From: n.From.Encode(),
 			Rank: uint64(n.Rank), Deleted: n.Deleted, Derived: n.Derived,
 			Covers: vv.EncodeStamps(n.Covers), Spared: vv.EncodeStamps(n.Spared), Replaces: vv.EncodeStamps(n.Replaces),
-			Saw: vv.EncodeStamps(n.Saw),
+			Saw: vv.EncodeStamps(n.Saw), Left: vv.EncodeStamps(n.Left),
 		})
 	}
 	for i := range o.Contents {

@@ -46,6 +46,16 @@ func (o *Object) Linked() bool {
 	return slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted })
 }
 
+// Removal returns the latest of the tombstones that stand, or nil.
+func (o *Object) Removal() (latest *Name) {
+	for _, name := range o.Links() {
+		if name.Deleted && (latest == nil || name.Outranks(latest)) {
+			latest = name
+		}
+	}
+	return latest
+}
+
 // among reports whether c is in a list, under either of its stamps.
 func (c *Content) among(stamps []vv.Stamp) bool {
 	return slices.Contains(stamps, c.Stamp) || !c.Alias.IsZero() && slices.Contains(stamps, c.Alias)
@@ -60,18 +70,19 @@ func (o *Object) outdated(c *Content) bool {
 // removed reports whether someone who had c in front of them removed the last
 // name, or such people removed all the names between them.
 func (o *Object) removed(c *Content) bool {
-	everywhere, here := true, false
+	var unlinks []*Name
 	for i := range o.Names {
-		name := &o.Names[i]
-		if c.among(name.Covers) {
+		if name := &o.Names[i]; c.among(name.Covers) {
 			return true
+		} else if c.among(name.Saw) {
+			unlinks = append(unlinks, name)
 		}
-		if i > 0 && name.Link != o.Names[i-1].Link {
-			everywhere, here = everywhere && here, false
-		}
-		here = here || c.among(name.Saw)
 	}
-	return everywhere && here
+	stands := func(link vv.Stamp) bool {
+		_, found := slices.BinarySearchFunc(unlinks, link, func(n *Name, link vv.Stamp) int { return vv.Stamp(n.Link).Compare(link) })
+		return !found
+	}
+	return len(unlinks) > 0 && !o.Linked() && !slices.ContainsFunc(unlinks, func(n *Name) bool { return slices.ContainsFunc(n.Left, stands) })
 }
 
 func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
@@ -91,10 +102,9 @@ func (o *Object) Sides() []*Content {
 	if len(sides) > 0 || !o.Linked() {
 		return sides
 	}
-	// A rename beat the removal. The file holds what the renamer took it to hold.
-	links := o.Links()
+	// A rename beat the removal. The file holds what the renamers took it to hold.
 	sides = o.contentsWhere(func(c *Content) bool {
-		return !o.outdated(c) && slices.ContainsFunc(links, func(n *Name) bool { return !n.Deleted && !c.among(n.Covers) })
+		return !o.outdated(c) && !slices.ContainsFunc(o.Names, func(n Name) bool { return !n.Deleted && c.among(n.Covers) })
 	})
 	if len(sides) > 0 {
 		return sides
@@ -120,9 +130,11 @@ type Claim struct {
 // Claims returns o's live names. A file that has none, but has a content that
 // no removal covered, claims the name that its editor knew.
 func (o *Object) Claims() []Claim {
+	if o.Kind != KindDir && len(o.Contents) == 0 {
+		return nil
+	}
 	var claims []Claim
-	links := o.Links()
-	for _, name := range links {
+	for _, name := range o.Links() {
 		if !name.Deleted {
 			claims = append(claims, Claim{Link: name.Link, Place: name.Place})
 		}
@@ -136,12 +148,13 @@ func (o *Object) Claims() []Claim {
 	}
 	edit := sides[len(sides)-1]
 	claim := Claim{Place: edit.Place, Revived: true}
-	if len(links) > 0 {
-		claim.Link = links[0].Link
+	if removal := o.Removal(); removal != nil {
+		claim.Link = removal.Link
 	}
+	var sparing *Name
 	for i := range o.Names {
-		if slices.Contains(o.Names[i].Spared, edit.Stamp) {
-			claim.Place = o.Names[i].Place
+		if name := &o.Names[i]; slices.Contains(name.Spared, edit.Stamp) && (sparing == nil || name.Outranks(sparing)) {
+			sparing, claim.Place = name, name.Place
 		}
 	}
 	if claim.Place.IsZero() {
@@ -213,6 +226,12 @@ func (o *Object) Incomplete() bool {
 		return false
 	}
 	return len(o.Names) == 0 || o.Attr(AttrMode) == nil || o.Kind != KindDir && len(o.Contents) == 0
+}
+
+// Outlives reports whether what is left of a collected object may bring it back:
+// an edit or a real rename. Of a folder, only the tree can tell.
+func (o *Object) Outlives() bool {
+	return o.Kind == KindDir || len(o.Sides()) > 0 || slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted && !n.Derived })
 }
 
 // Completed returns o with stand-ins from donor for the records that it lacks.

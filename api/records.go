@@ -58,9 +58,9 @@ type Name struct {
 	// Covers lists the contents that the remover of the last name had in front of
 	// them. Later versions of the name carry it forward.
 	Covers []vv.Stamp
-	// Saw is Covers for the removal of one name of several. It counts only if all
-	// the other names were removed with the same content in view.
-	Saw []vv.Stamp
+	// Saw is Covers for the removal of one name of several. It counts only once
+	// the links that it Left have all been removed with the same content in view.
+	Saw, Left []vv.Stamp
 	// Spared lists contents that the remover knew of but was not shown.
 	Spared []vv.Stamp
 	// Replaces is the ancestry of the file that this name was saved over.

@@ -86,7 +86,7 @@ func (n *Name) validate(kind Kind) error {
 	switch {
 	case kind == KindDir && n.Link != LinkID{}:
 		return errors.New("a folder has a second name")
-	case max(len(n.Covers), len(n.Saw), len(n.Spared)) > MaxVersions || len(n.Replaces) > vv.MaxAncestry:
+	case max(len(n.Covers), len(n.Saw), len(n.Left), len(n.Spared)) > MaxVersions || len(n.Replaces) > vv.MaxAncestry:
 		return errors.New("a name refers to too many versions")
 	}
 	return errors.Join(n.Place.validate(false), n.From.validate(true))

@@ -61,6 +61,9 @@ func New(replica *physical.Replica, options Options) (*Replicator, error) {
 	}
 	replica.Hook(func(hooks *physical.Hooks) {
 		hooks.Changed = r.signal
+		hooks.Forkable = func(version, successor vv.Stamp) bool {
+			return r.heard().Forkable(r.Members(), r.Self(), version, successor)
+		}
 		hooks.Lost = func(version vv.Stamp) bool { return r.heard().Lost(r.Members(), r.Self(), version) }
 	})
 	// With a full disk the replica is still of use; the next pull tries again.

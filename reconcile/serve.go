@@ -20,6 +20,9 @@ const keptObjects = 16 << 10
 
 // Pull implements api.Peer: it sends a snapshot of what the requester lacks.
 func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send func(*pb.PullReply) error) error {
+	if len(request.GetRecall()) > 0 {
+		return r.sendRecalled(request.GetRecall(), send)
+	}
 	if len(request.GetBase()) > 0 {
 		r.bases.offer(r.Knowledge())
 	}

@@ -218,6 +218,7 @@ type Name struct {
 	Spared        []byte                 `protobuf:"bytes,9,opt,name=spared,proto3" json:"spared,omitempty"`
 	Replaces      []byte                 `protobuf:"bytes,10,opt,name=replaces,proto3" json:"replaces,omitempty"`
 	Saw           []byte                 `protobuf:"bytes,11,opt,name=saw,proto3" json:"saw,omitempty"`
+	Left          []byte                 `protobuf:"bytes,12,opt,name=left,proto3" json:"left,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -325,6 +326,13 @@ func (x *Name) GetReplaces() []byte {
 func (x *Name) GetSaw() []byte {
 	if x != nil {
 		return x.Saw
+	}
+	return nil
+}
+
+func (x *Name) GetLeft() []byte {
+	if x != nil {
+		return x.Left
 	}
 	return nil
 }
@@ -681,7 +689,7 @@ const file_api_pb_records_proto_rawDesc = "" +
 	"\x03Ref\x12\x12\n" +
 	"\x04hash\x18\x01 \x01(\fR\x04hash\x12\x14\n" +
 	"\x05level\x18\x02 \x01(\rR\x05level\x12\x12\n" +
-	"\x04size\x18\x03 \x01(\x03R\x04size\"\xb6\x02\n" +
+	"\x04size\x18\x03 \x01(\x03R\x04size\"\xca\x02\n" +
 	"\x04Name\x12(\n" +
 	"\x06origin\x18\x01 \x01(\v2\x10.ficus.v1.OriginR\x06origin\x12\x12\n" +
 	"\x04link\x18\x02 \x01(\fR\x04link\x12%\n" +
@@ -694,7 +702,8 @@ const file_api_pb_records_proto_rawDesc = "" +
 	"\x06spared\x18\t \x01(\fR\x06spared\x12\x1a\n" +
 	"\breplaces\x18\n" +
 	" \x01(\fR\breplaces\x12\x10\n" +
-	"\x03saw\x18\v \x01(\fR\x03saw\"F\n" +
+	"\x03saw\x18\v \x01(\fR\x03saw\x12\x12\n" +
+	"\x04left\x18\f \x01(\fR\x04left\"F\n" +
 	"\tCompanion\x12\x16\n" +
 	"\x06suffix\x18\x01 \x01(\tR\x06suffix\x12!\n" +
 	"\x04data\x18\x02 \x01(\v2\r.ficus.v1.RefR\x04data\"\xc6\x02\n" +

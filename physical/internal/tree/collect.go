@@ -95,12 +95,6 @@ func (tx *Tx) forget(row *Row) {
 // dropDeadLinks collects the removed hard links of a file that has others, and
 // the contents that they may be covering.
 func (tx *Tx) dropDeadLinks(row *Row) {
-	var dead []Spot
-	for _, link := range row.Known.Links() {
-		if link.Deleted {
-			dead = append(dead, Spot{Claim: api.Claim{Link: link.Link}})
-		}
-	}
 	tx.edit(row)
-	row.Known = row.Known.Without(api.Object{Names: namesOf(&row.Known, dead), Contents: row.Known.Covered()})
+	row.Known = row.Known.Without(api.Object{Names: namesOf(&row.Known, deadLinks(&row.Known)), Contents: row.Known.Covered()})
 }

@@ -81,8 +81,9 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 			if twin < 0 {
 				conflict.Versions = append(conflict.Versions, version)
 			} else {
-				known := &conflict.Versions[twin].Content
-				known.Ancestry = known.Ancestry.Join(version.Content.Ancestry)
+				known := &conflict.Versions[twin]
+				known.Content.Ancestry = known.Content.Ancestry.Join(version.Content.Ancestry)
+				known.Replaces = known.Replaces.Join(version.Content.Ancestry)
 			}
 		}
 	}
@@ -107,7 +108,11 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 func (tx *Tx) Version(row *Row, side *api.Content) api.Version {
 	c := *side
 	c.Mtime, c.Ancestry = row.Object().Mtime(side), row.Object().Lineage(side)
-	return api.Version{Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(c.Author), Content: c}
+	version := api.Version{Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(c.Author), Content: c}
+	for _, name := range row.Object().Names {
+		version.Replaces = version.Replaces.Join(name.Replaces)
+	}
+	return version
 }
 
 // marker stands for the removal, or the folder, that a file is in conflict with.

@@ -1,18 +1,12 @@
 package tree
 
 import (
-	"encoding/binary"
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
-	"ficus/physical/internal/kv"
-	"ficus/physical/internal/tree/rowpb"
 )
 
-// This file keeps the log. An event holds the contents that it replaced, which
-// makes the log the history too, and keeps their bytes from being swept.
+// This file says what a transaction did, as events for the log.
 
 // logEdit compares what a row showed with what it shows.
 func (tx *Tx) logEdit(e *edit) {
@@ -22,25 +16,25 @@ func (tx *Tx) logEdit(e *edit) {
 	}
 	news := row.Object().Without(*was.Object())
 	gone, left, taken := goneFrom(was, row), spotsOnlyIn(was, row), spotsOnlyIn(row, was)
-	log := func(kind api.EventKind, at api.Place, from string) {
-		tx.log(api.Event{Kind: kind, Node: tx.nodeOf(&news), Path: tx.Path(at), From: from, Object: row.ID(), Gone: gone})
+	log := func(kind api.EventKind, at, from api.Place) {
+		tx.log(api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone}, &news)
 		gone = api.Object{}
 	}
 	for ; len(left) > 0 && len(taken) > 0; left, taken = left[1:], taken[1:] {
-		log(api.Renamed, taken[0], tx.Path(left[0]))
+		log(api.Renamed, taken[0], left[0])
 	}
 	for _, at := range left {
-		log(api.Removed, at, "")
+		log(api.Removed, at, api.Place{})
 	}
 	for _, at := range taken {
-		log(api.Created, at, "")
+		log(api.Created, at, api.Place{})
 	}
 	switch {
 	case len(row.Spots) == 0 || len(was.Spots) == 0:
 	case len(news.Contents) > 0 || len(gone.Contents) > 0:
-		log(api.Edited, row.Spots[0].Place, "")
+		log(api.Edited, row.Spots[0].Place, api.Place{})
 	case slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime }):
-		log(api.Retouched, row.Spots[0].Place, "")
+		log(api.Retouched, row.Spots[0].Place, api.Place{})
 	}
 }
 
@@ -67,24 +61,13 @@ func goneFrom(was, row *Row) api.Object {
 		if !slices.ContainsFunc(sides, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {
 			c := *side
 			c.Mtime, c.Ancestry = old.Mtime(side), old.Lineage(side).Fold(nil)
-			gone.Contents = append(gone.Contents, c)
+			gone.Contents = slices.Insert(gone.Contents, len(gone.Contents)*int(count(c.Stamp != was.Shown)), c)
 		}
 	}
 	if len(gone.Contents) == 0 && row.Visible() {
 		return api.Object{}
 	}
 	return gone
-}
-
-// nodeOf names the author of the latest of some versions.
-func (tx *Tx) nodeOf(news *api.Object) string {
-	latest := api.Origin{Author: tx.self}
-	for origin := range news.Origins {
-		if latest.Stamp.IsZero() || origin.Time > latest.Time {
-			latest = origin
-		}
-	}
-	return tx.tree.NodeName(latest.Author)
 }
 
 // note queues an event about an object, to be logged once its path is final.
@@ -124,8 +107,8 @@ func (tx *Tx) logNotes() {
 	}
 	for _, event := range tx.notes {
 		if row := tx.Row(event.Object); len(row.Spots) > 0 {
-			event.Node, event.Path = tx.nodeOf(row.Object()), tx.Path(row.Spots[0].Place)
-			tx.log(event)
+			event.Place = row.Spots[0].Place
+			tx.log(event, row.Object())
 		}
 	}
 	tx.notes = nil
@@ -142,44 +125,19 @@ func (tx *Tx) hasUnheldChild(dir *Row) bool {
 	return found
 }
 
-func (tx *Tx) log(event api.Event) {
-	tx.event++
-	tx.result.Logged = true
-	m := &rowpb.Event{
-		Time: int64(tx.time()), Kind: string(event.Kind), Node: []byte(event.Node), Path: []byte(event.Path),
-		From: []byte(event.From), Note: []byte(event.Note), Object: api.EncodeStamp(event.Object),
-	}
-	if event.Gone.Kind != 0 {
-		m.Gone = event.Gone.Encode()
-	}
-	tx.set(eventKey(tx.event), m)
-}
-
-// LastEvent returns the id of the latest event.
-func (s *state) LastEvent() api.EventID { return s.event }
-
-// Events visits the log after a given event, until visit refuses. It needs no lock.
-func (t *Tree) Events(after api.EventID, visit func(api.Event) bool) error {
-	return scanEvents(t.Table, after, visit)
-}
-
-// DropEvent takes an event out of the log, and its contents out of history.
-func (tx *Tx) DropEvent(id api.EventID) { tx.kv.Delete(eventKey(id)) }
-
-func scanEvents(from kv.Reader, after api.EventID, visit func(api.Event) bool) error {
-	var d api.Decoder
-	err := from.Scan(eventPrefix, eventKey(after+1), func(key string, value []byte) bool {
-		var m rowpb.Event
-		d.Err = proto.Unmarshal(value, &m)
-		event := api.Event{
-			ID: api.EventID(binary.BigEndian.Uint64([]byte(key[1:]))), Time: api.Time(m.GetTime()), Kind: api.EventKind(m.GetKind()),
-			Node: string(m.GetNode()), Path: string(m.GetPath()), From: string(m.GetFrom()), Note: string(m.GetNote()),
-			Object: d.ID(m.GetObject()), Gone: d.Object(m.GetGone()),
+// log adds an event, and puts it down to the latest of some versions.
+func (tx *Tx) log(event api.Event, news *api.Object) {
+	latest := api.Origin{Author: tx.self}
+	for origin := range news.Origins {
+		if latest.Stamp.IsZero() || later(origin, latest) {
+			latest = origin
 		}
-		return d.Err == nil && visit(event)
-	})
-	if err != nil {
-		return err
 	}
-	return damaged(d.Err)
+	tx.event++
+	event.ID, event.Time, event.Node, event.By = tx.event, tx.time(), tx.tree.NodeName(latest.Author), latest.Stamp
+	if event.Path = tx.Path(event.Place); !event.FromPlace.IsZero() {
+		event.From = tx.Path(event.FromPlace)
+	}
+	tx.putEvent(&event)
+	tx.result.Logged = true
 }

@@ -4,7 +4,13 @@ import (
 	"slices"
 
 	"ficus/api"
+	"ficus/vv"
 )
+
+// maxDeadLinks keeps a file that is linked and unlinked for ever, as a lock, within
+// api.MaxVersions. Past it a new tombstone replaces the older ones, at the risk
+// that a concurrent removal of the other names leaves the file as a conflict.
+const maxDeadLinks = 32
 
 // Unlink removes a name, and with it only the side that was shown. Other sides
 // come back after a pause.
@@ -27,7 +33,7 @@ func (tx *Tx) Unlink(at api.Place) error {
 	shown, lineage := e.row.Side(), e.row.Object().Lineage(e.row.Side())
 	tx.unlinked(e.row)
 	for _, row := range tx.rows(e.group) {
-		tx.bury(row, e.source, twinsOf(row, e.row.kind(), shown))
+		tx.buryAs(row, e.source, tx.tree.saves.home(row, e.source), twinsOf(row, e.row.kind(), shown))
 		if row.Visible() && row.Spots[0].Revived {
 			tx.pause(row)
 		}
@@ -60,42 +66,46 @@ func (tx *Tx) buryTwins(at api.Place, kind api.Kind, c *api.Content, except api.
 	}
 }
 
-// bury deletes an object's names in one slot, covering the contents seen. The
-// new tombstones replace the object's older ones, which would otherwise pile up.
-func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) {
+// bury deletes an object's names in one slot, covering the contents seen.
+func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) { tx.buryAs(row, at, at.Name, seen) }
+
+// buryAs is bury, with the name under which the other sides are to come back.
+func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
 	object, spots := row.Object(), row.spotsIn(at)
-	gone := slices.Clone(spots)
-	for _, link := range object.Links() {
-		if link.Deleted {
-			gone = append(gone, Spot{Claim: api.Claim{Link: link.Link}})
-		}
-	}
 	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: covers(object)}
-	if len(spots) < len(row.Spots) {
-		tombstone.Saw = stampsOf(seen...)
-	} else {
-		tombstone.Covers = append(tombstone.Covers, stampsOf(seen...)...)
-	}
-	saved, isBackup := tx.tree.saves.backups[row.ID()]
-	editedThere := false
-	for _, side := range object.Sides() {
-		if !slices.ContainsFunc(seen, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {
-			tombstone.Spared = append(tombstone.Spared, side.Stamp)
-			editedThere = editedThere || side.Place.Name == saved.Name
+	for _, spot := range row.Spots {
+		if spot.slot() != at {
+			tombstone.Saw, tombstone.Left = stampsOf(seen...), append(tombstone.Left, vv.Stamp(spot.Link))
 		}
+	}
+	if len(tombstone.Left) == 0 {
+		spared := slices.DeleteFunc(object.Sides(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
+		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
 	}
 	var add api.Object
 	for _, spot := range spots {
-		tombstone.Link, tombstone.Place = spot.Link, spot.Place
-		// The sides spared in an editor's backup belong at the name that it saved.
-		if isBackup && editedThere && saved.Parent == spot.Host {
-			tombstone.Place.Name = saved.Name
-		}
+		tombstone.Link, tombstone.Place = spot.Link, api.Place{Parent: spot.Place.Parent, Name: name}
 		add.Names = append(add.Names, tombstone)
 	}
-	if tx.revise(row, api.Object{Names: namesOf(object, gone)}, add) && row.Visible() {
+	if dead := deadLinks(object); len(dead) >= maxDeadLinks {
+		spots = append(spots, dead...)
+	}
+	if tx.revise(row, api.Object{Names: namesOf(object, spots)}, add) && row.Visible() {
 		tx.renew(row)
 	}
+}
+
+// deadLinks returns a spot without a place for each removed name.
+func deadLinks(object *api.Object) (dead []Spot) {
+	if !slices.ContainsFunc(object.Names, func(n api.Name) bool { return n.Deleted }) {
+		return nil
+	}
+	for _, link := range object.Links() {
+		if link.Deleted {
+			dead = append(dead, Spot{Claim: api.Claim{Link: link.Link}})
+		}
+	}
+	return dead
 }
 
 // pause hides a file's spared sides, so that `rm -r` finds its folder empty.

@@ -52,6 +52,9 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 	if keep >= 0 {
 		survivor = sides[keep].Object
 		tx.keep(e, sides, keep, resolution.Seen)
+		if resolution.Note != "" {
+			tx.note(api.Settled, survivor, resolution.Note)
+		}
 	}
 	for _, row := range tx.rows(dropID(e.group, survivor)) {
 		tx.bury(row, e.source, row.Object().Sides())
@@ -66,12 +69,13 @@ func (tx *Tx) checkResolution(e entry, conflict api.Conflict, resolution api.Res
 		}
 	}
 	chosen := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Content.Stamp == resolution.Version })
-	if resolution.Action == api.Take {
-		if chosen < 0 {
-			return fmt.Errorf("%w: the conflict has no version %s", api.ErrInvalid, resolution.Version)
-		}
-		if !tx.stored(&conflict.Versions[chosen].Content) {
-			return fmt.Errorf("version %s: %w", resolution.Version, api.ErrAbsent)
+	if resolution.Action == api.Take && chosen < 0 {
+		return fmt.Errorf("%w: the conflict has no version %s", api.ErrInvalid, resolution.Version)
+	}
+	for i := range conflict.Versions {
+		kept := resolution.Action == api.KeepBoth || resolution.Action == api.Take && i == chosen
+		if c := &conflict.Versions[i].Content; kept && !tx.stored(c) {
+			return fmt.Errorf("version %s: %w", c.Stamp, api.ErrAbsent)
 		}
 	}
 	staysShown := resolution.Action == api.KeepBoth || resolution.Action == api.Take && conflict.Versions[chosen].Shown

@@ -114,20 +114,8 @@ func (r *Row) astray() bool {
 	return r.Detour != noDetour || slices.ContainsFunc(r.Spots, func(s Spot) bool { return s.Orphan })
 }
 
-func (r *Row) deadLinks() int64 {
-	var dead int64
-	if slices.ContainsFunc(r.Known.Names, func(n api.Name) bool { return n.Deleted }) {
-		for _, link := range r.Known.Links() {
-			if link.Deleted {
-				dead++
-			}
-		}
-	}
-	return dead
-}
-
 func (r *Row) garbage() bool {
-	return r.deadLinks() > 0 || !r.Known.IsEmpty() && r.Known.Incomplete()
+	return len(deadLinks(&r.Known)) > 0 || !r.Known.IsEmpty() && r.Known.Incomplete()
 }
 
 // tombstones leaves out a deleted name that is shown: to the user it is live.
@@ -135,7 +123,7 @@ func (r *Row) tombstones() int64 {
 	if len(r.Spots) > 0 && r.Spots[0].Revived {
 		return 0
 	}
-	return r.deadLinks()
+	return int64(len(deadLinks(&r.Known)))
 }
 
 // heads returns each writer's latest stamp among the known versions.

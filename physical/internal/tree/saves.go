@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"slices"
 	"time"
 
 	"ficus/api"
@@ -55,4 +56,14 @@ func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
 		s.backups[id] = at
 	}
 	return v.lineage
+}
+
+// home returns the name under which the sides that an unlink spares come back.
+// Those in an editor's backup belong at the name that they were written under.
+func (s *saves) home(row *Row, unlinked api.Place) string {
+	saved, found := s.backups[row.ID()]
+	if found && saved.Parent == unlinked.Parent && slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == saved.Name }) {
+		return saved.Name
+	}
+	return unlinked.Name
 }

@@ -76,6 +76,17 @@ func (rs Reports) Lost(members []api.Member, self api.MemberID, version vv.Stamp
 	return true
 }
 
+// Forkable reports whether some member has a version but not its successor, and so
+// could yet bring a concurrent one.
+func (rs Reports) Forkable(members []api.Member, self api.MemberID, version, successor vv.Stamp) bool {
+	for _, report := range rs.Others(members, self) {
+		if report.Knowledge.Has(version) && !report.Knowledge.Has(successor) {
+			return true
+		}
+	}
+	return false
+}
+
 // Elsewhere covers the updates that some other member durably has, bytes and all.
 func (rs Reports) Elsewhere(members []api.Member, self api.MemberID) vv.Vector {
 	var elsewhere vv.Vector

@@ -1,0 +1,128 @@
+package tree
+
+import (
+	"encoding/binary"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree/rowpb"
+	"ficus/vv"
+)
+
+// This file stores the log. An event holds the contents that it replaced, which
+// makes the log the history too, and keeps their bytes from being swept.
+
+// versionKeys lists the keys under which an event's contents are found.
+func versionKeys(event *api.Event) []string {
+	var keys []string
+	for i := range event.Gone.Contents {
+		for _, stamp := range []vv.Stamp{event.Gone.Contents[i].Stamp, event.Gone.Contents[i].Alias} {
+			if !stamp.IsZero() {
+				keys = append(keys, versionPrefix+IDKey(api.ObjectID(stamp)))
+			}
+		}
+	}
+	return keys
+}
+
+func (tx *Tx) putEvent(event *api.Event) {
+	m := &rowpb.Event{
+		Time: int64(event.Time), Kind: string(event.Kind), Node: []byte(event.Node), By: api.EncodeStamp(event.By),
+		Note: []byte(event.Note), Object: api.EncodeStamp(event.Object), Path: []byte(event.Path), From: []byte(event.From),
+		Parent: api.EncodeStamp(event.Place.Parent), FromParent: api.EncodeStamp(event.FromPlace.Parent),
+	}
+	if event.Gone.Kind != 0 {
+		m.Gone = event.Gone.Encode()
+	}
+	tx.set(eventKey(event.ID), m)
+	for _, key := range versionKeys(event) {
+		tx.kv.Set(key, []byte(eventKey(event.ID)))
+	}
+}
+
+func decodeEvent(key string, value []byte) (api.Event, error) {
+	var m rowpb.Event
+	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
+	place := func(parent []byte, path string) api.Place {
+		return api.Place{Parent: d.ID(parent), Name: path[strings.LastIndexByte(path, '/')+1:]}
+	}
+	event := api.Event{
+		ID: api.EventID(binary.BigEndian.Uint64([]byte(key[1:]))), Time: api.Time(m.GetTime()), Kind: api.EventKind(m.GetKind()),
+		Node: string(m.GetNode()), By: d.Stamp(m.GetBy()), Note: string(m.GetNote()), Object: d.ID(m.GetObject()),
+		Path: string(m.GetPath()), From: string(m.GetFrom()), Gone: d.Object(m.GetGone()),
+	}
+	event.Place, event.FromPlace = place(m.GetParent(), event.Path), place(m.GetFromParent(), event.From)
+	return event, damaged(d.Err)
+}
+
+func scanEvents(from kv.Reader, after api.EventID, visit func(api.Event) bool) error {
+	var failed error
+	err := from.Scan(eventPrefix, eventKey(after+1), func(key string, value []byte) bool {
+		var event api.Event
+		event, failed = decodeEvent(key, value)
+		return failed == nil && visit(event)
+	})
+	if err != nil {
+		return err
+	}
+	return failed
+}
+
+func readEvent(from kv.Reader, key string) (api.Event, error) {
+	value, found, err := from.Get(key)
+	if err != nil || !found {
+		return api.Event{}, err
+	}
+	return decodeEvent(key, value)
+}
+
+// LastEvent returns the id of the latest event.
+func (s *state) LastEvent() api.EventID { return s.event }
+
+// Events visits the log after a given event, until visit refuses. It needs no lock.
+func (t *Tree) Events(after api.EventID, visit func(api.Event) bool) error {
+	return scanEvents(t.Table, after, visit)
+}
+
+// Event returns one event, or the zero Event if it is gone. It needs no lock.
+func (t *Tree) Event(id api.EventID) (api.Event, error) { return readEvent(t.Table, eventKey(id)) }
+
+// Recall returns a content from history, by its stamp or alias, as an object that
+// holds just that. The object is empty if there is none. It needs no lock.
+func (t *Tree) Recall(version vv.Stamp) (api.Object, error) {
+	key, found, err := t.Table.Get(versionPrefix + IDKey(api.ObjectID(version)))
+	if err != nil || !found {
+		return api.Object{}, err
+	}
+	event, err := readEvent(t.Table, string(key))
+	i := slices.IndexFunc(event.Gone.Contents, func(c api.Content) bool { return c.Stamp == version || c.Alias == version })
+	if err != nil || i < 0 {
+		return api.Object{}, err
+	}
+	event.Gone.Contents = event.Gone.Contents[i : i+1]
+	return event.Gone, nil
+}
+
+// Forget takes an event's contents out of history and, unless the bare event is to
+// stay, the event out of the log.
+func (tx *Tx) Forget(id api.EventID, keepEvent bool) {
+	event, err := readEvent(tx.kv, eventKey(id))
+	if tx.fail(err); event.ID == 0 {
+		return
+	}
+	for _, key := range versionKeys(&event) {
+		// A version that came back and went again is found under the later event.
+		if string(tx.get(key)) == eventKey(id) {
+			tx.kv.Delete(key)
+		}
+	}
+	if event.Gone = (api.Object{Kind: event.Gone.Kind}); keepEvent {
+		tx.putEvent(&event)
+	} else {
+		tx.kv.Delete(eventKey(id))
+	}
+}

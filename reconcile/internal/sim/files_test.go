@@ -1,0 +1,305 @@
+package sim
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strconv"
+	"strings"
+
+	"ficus/api"
+)
+
+// This file has the file operations. Each says what POSIX makes of the tree that
+// the node showed, and nothing else may change.
+
+const orphanage = "lost+found"
+
+// look is what a program sees at a path.
+type look struct {
+	kind  api.Kind
+	mode  api.Mode
+	token string
+	xattr string
+}
+
+type looks map[string]look
+
+func (v *view) looks() looks {
+	all := looks{}
+	for _, e := range v.entries {
+		all[e.path] = look{e.Kind, e.Mode, e.token, e.xattr}
+	}
+	return all
+}
+
+func (l looks) String() string {
+	var lines []string
+	for _, p := range slices.Sorted(maps.Keys(l)) {
+		lines = append(lines, fmt.Sprintf("%s kind=%d mode=%o %s x=%s", p, l[p].kind, l[p].mode, l[p].token, l[p].xattr))
+	}
+	return strings.Join(lines, "\n")
+}
+
+func within(p, top string) bool { return p == top || strings.HasPrefix(p, top+"/") }
+
+// cut takes a subtree out, and returns it under another name.
+func (l looks) cut(from, to string) looks {
+	moved := looks{}
+	for p, look := range l {
+		if within(p, from) {
+			moved[to+p[len(from):]] = look
+			delete(l, p)
+		}
+	}
+	return moved
+}
+
+// operation is a file operation under way.
+type operation struct {
+	*node
+	event
+	want looks
+	// loose lists paths that only have to exist, and free those that need not.
+	loose, free []string
+}
+
+func (n *node) fileStep(verb string, args []string) bool {
+	switch verb {
+	case "save":
+		n.do("write", []string{args[0] + ".tmp", args[1]})
+		n.do("mv", []string{args[0] + ".tmp", args[0]})
+	case "vim":
+		n.do("mv", []string{args[0], args[0] + "~"})
+		n.do("write", args)
+		n.do("rm", []string{args[0] + "~"})
+	case "rm-r":
+		for _, e := range slices.Backward(n.view.entries) {
+			if within(e.path, args[0]) && e.isDir() {
+				n.do("rmdir", []string{e.path})
+			} else if within(e.path, args[0]) {
+				n.do("rm", []string{e.path})
+			}
+		}
+	case "write", "mkdir", "symlink", "ln", "rm", "rmdir", "mv", "swap", "chmod", "xattr", "resolve":
+		if n.flush(); n.writable() {
+			(&operation{node: n, want: n.view.looks()}).perform(verb, args)
+		}
+	default:
+		return false
+	}
+	return true
+}
+
+// place returns where a path is, if its folder exists, and notes the work there.
+func (op *operation) place(p string) (api.Place, bool) {
+	dir := op.view.byPath[path.Dir(p)]
+	if dir == nil || !dir.isDir() || p == "." {
+		return api.Place{}, false
+	}
+	for above := dir; above.path != "."; above = op.view.byPath[path.Dir(above.path)] {
+		op.touches = append(op.touches, above.ID)
+	}
+	return api.Place{Parent: dir.ID, Name: path.Base(p)}, true
+}
+
+func (op *operation) perform(verb string, args []string) {
+	p, e := args[0], op.view.byPath[args[0]]
+	at, possible := op.place(p)
+	switch {
+	case e != nil && (verb == "chmod" || verb == "xattr"):
+		op.touches = nil
+		op.retouch(e, verb, args[1])
+	case !possible:
+	case e == nil && (verb == "write" || verb == "mkdir" || verb == "symlink"):
+		op.create(verb, at, args)
+	case e == nil:
+	case verb == "write" && e.Kind == api.KindFile:
+		h := op.open(e)
+		op.handles[""] = h
+		h.scribble(args[1])
+		op.node.close("")
+	case verb == "rm" && !e.isDir():
+		op.giveUp(e)
+		op.paused = op.paused || len(e.sides) > 1
+		op.commit(op.Unlink(at))
+	case verb == "rmdir" && e.isDir() && len(op.view.children(e)) > 0:
+		op.refuse(op.Rmdir(at), api.ErrNotEmpty)
+	case verb == "rmdir" && e.isDir():
+		op.giveUp(e)
+		op.commit(op.Rmdir(at))
+	case verb == "ln" && !e.isDir() && op.view.byPath[args[1]] == nil:
+		if to, possible := op.place(args[1]); possible {
+			op.want[args[1]], op.touches = op.want[p], append(op.touches, e.ID)
+			_, err := op.Link(e.ID, to)
+			op.commit(err)
+		}
+	case verb == "mv" || verb == "swap":
+		op.rename(e, args[1], verb == "swap")
+	case verb == "resolve" && e.conflict != "":
+		op.resolve(e, args[1:])
+	}
+}
+
+func (op *operation) create(verb string, at api.Place, args []string) {
+	spec := api.Spec{Kind: api.KindDir, Mode: 0o755}
+	if verb != "mkdir" {
+		spec.Kind, op.writes = api.KindFile, []write{{token: args[1]}}
+	}
+	if verb == "write" {
+		op.world.ref(args[1])
+		file, _, err := op.CreateFile(at, spec)
+		check(err)
+		must(file.WriteAt(bytesOf(args[1]), 0))
+		op.want[args[0]] = look{spec.Kind, spec.Mode, args[1], ""}
+		op.commit(file.Close())
+		return
+	}
+	if verb == "symlink" {
+		spec.Kind, spec.Target = api.KindSymlink, args[1]
+	}
+	stat, err := op.Create(at, spec)
+	if op.want[args[0]] = (look{spec.Kind, spec.Mode, spec.Target, ""}); verb == "mkdir" {
+		op.makes = stat.ID
+	}
+	op.commit(err)
+}
+
+// alter changes the look of every name of an object.
+func (op *operation) alter(id api.ObjectID, change func(*look)) {
+	for _, e := range op.view.entries {
+		if look := op.want[e.path]; e.ID == id {
+			change(&look)
+			op.want[e.path] = look
+		}
+	}
+}
+
+func (op *operation) retouch(e *entry, verb, value string) {
+	switch {
+	case verb == "chmod":
+		mode := api.Mode(must(strconv.ParseUint(value, 8, 32)))
+		op.alter(e.ID, func(l *look) { l.mode = mode })
+		_, err := op.SetAttr(e.ID, api.AttrChange{Mode: &mode})
+		op.commit(err)
+	case value != "-":
+		op.alter(e.ID, func(l *look) { l.xattr = value })
+		op.commit(op.SetXattr(e.ID, xattrName, []byte(value), api.XattrAny))
+	case e.xattr != "":
+		op.alter(e.ID, func(l *look) { l.xattr = "" })
+		op.commit(op.RemoveXattr(e.ID, xattrName))
+	}
+}
+
+// giveUp notes that an entry's name is removed or replaced.
+func (op *operation) giveUp(e *entry) {
+	delete(op.want, e.path)
+	switch {
+	case e.isDir():
+		op.removes = e.ID
+	case e.Links > 1:
+		op.unlinks = append(op.unlinks, e.token)
+	default:
+		op.destroys = append(op.destroys, e.token)
+		for _, h := range op.handles {
+			h.unlinked = h.unlinked || h.on(e)
+		}
+	}
+}
+
+func (op *operation) rename(e *entry, to string, swap bool) {
+	target := op.view.byPath[to]
+	at, possible := op.place(to)
+	mode := api.RenameReplace
+	if swap {
+		mode = api.RenameExchange
+	}
+	if !possible || swap && target == nil || e.path == orphanage || to == orphanage {
+		return
+	}
+	err := op.Rename(e.at, at, mode)
+	switch {
+	case target != nil && target.ID == e.ID:
+		op.refuse(err, nil)
+	case within(to, e.path) || swap && within(e.path, to):
+		op.refuse(err, api.ErrInvalid)
+	case target != nil && !swap && target.isDir() && !e.isDir():
+		op.refuse(err, api.ErrIsDir)
+	case target != nil && !swap && e.isDir() && !target.isDir():
+		op.refuse(err, api.ErrNotDir)
+	case target != nil && !swap && len(op.view.children(target)) > 0:
+		op.refuse(err, api.ErrNotEmpty)
+	default:
+		moved := op.want.cut(e.path, to)
+		if op.touch(e); swap {
+			op.touch(target)
+			maps.Copy(op.want, op.want.cut(to, e.path))
+		} else if target != nil {
+			op.giveUp(target)
+		}
+		maps.Copy(op.want, moved)
+		op.commit(err)
+	}
+}
+
+func (op *operation) touch(e *entry) {
+	op.touches = append(op.touches, e.ID)
+	for _, s := range e.sides {
+		op.touches = append(op.touches, s.object)
+	}
+}
+
+// refuse checks that an operation failed as it should, and changed nothing.
+func (op *operation) refuse(err, want error) {
+	if !errors.Is(err, want) {
+		fail(failed, "got the error %v, not %v", err, want)
+	}
+	op.judgeView(op.compare())
+}
+
+func (op *operation) commit(err error) {
+	check(err)
+	v := op.compare()
+	for _, token := range op.destroys {
+		if !v.holds(token) && op.calm() {
+			op.gone = append(op.gone, token)
+		}
+	}
+	op.world.judge.noteTwins(op.writes)
+	op.act(&op.event)
+	op.judgeView(v)
+}
+
+func (j *judge) noteTwins(writes []write) {
+	for _, w := range writes {
+		_, held := j.kin.holders[w.token]
+		j.twins = j.twins || held
+	}
+}
+
+// compare observes the node, which must show what the operation wants.
+func (op *operation) compare() *view {
+	v := op.observe()
+	if op.want == nil {
+		return v
+	}
+	got := v.looks()
+	for _, p := range op.loose {
+		if _, found := got[p]; found {
+			op.want[p] = got[p]
+		}
+	}
+	for _, p := range append(op.free, orphanage) {
+		if _, found := got[p]; found && p != orphanage {
+			op.want[p] = got[p]
+		} else if !found {
+			delete(op.want, p)
+		}
+	}
+	if !maps.Equal(got, op.want) {
+		fail(jump, "%s should show (-), and shows (+):%s", op.name, difference(op.want.String(), got.String()))
+	}
+	return v
+}

@@ -1,0 +1,229 @@
+package sim
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// judge holds the history of a world, and checks the promises against it.
+type judge struct {
+	events []*event
+	stamps vv.Vector
+	kin    kinship
+	// views has the first tree that any node showed for a set of events.
+	views map[events]witness
+	// overruled has the removals of folders that were seen to return with reason.
+	overruled events
+	twins     bool // some token was written twice
+	rewound   bool // some disk was restored or cloned
+}
+
+type witness struct{ node, shared string }
+
+// review observes a node after a step, and judges what it shows.
+func (n *node) review() { n.judgeView(n.observe()) }
+
+func (n *node) judgeView(v *view) {
+	j, standing := &n.world.judge, n.Standing()
+	if !j.stamps.Covers(standing.Knowledge) {
+		n.act(&event{rescues: len(standing.Missing) > 0})
+	}
+	n.view = v
+	j.kin.learn(v)
+	n.judgeReadable()
+	n.judgeLoneWriter()
+	if calm := n.calm(); calm {
+		n.mind.seen = n.mind.heard
+		n.judgePromises()
+	} else {
+		n.judgeFolders(false)
+	}
+}
+
+// judgePromises is for a node that shows all that it has heard.
+func (n *node) judgePromises() {
+	n.judgeSurvival()
+	n.judgeFiles()
+	n.judgeFolders(true)
+	// An open file goes on being shown in place of its twin.
+	if len(n.handles) > 0 {
+		return
+	}
+	j, shared := &n.world.judge, n.view.shared()
+	if first, found := j.views[n.mind.heard]; found && first.shared != shared {
+		fail(divergence, "%s (-) and %s (+) heard the same, and differ:%s", first.node, n.name, difference(first.shared, shared))
+	} else if !found {
+		if j.views == nil {
+			j.views = map[events]witness{}
+		}
+		j.views[n.mind.heard] = witness{n.name, shared}
+	}
+}
+
+// heard yields the events that have reached a node.
+func (n *node) heard(yield func(*event) bool) {
+	for _, e := range n.world.judge.events {
+		if n.mind.heard.has(e.index) && !yield(e) {
+			return
+		}
+	}
+}
+
+func (n *node) heardAny(matches func(*event) bool) bool {
+	for e := range n.heard {
+		if matches(e) {
+			return true
+		}
+	}
+	return false
+}
+
+// includes reports whether a set has an event that made the given write.
+func (j *judge) includes(set events, e *event, w write) bool {
+	return set.has(e.index) || w.key != "" && slices.ContainsFunc(j.events, func(other *event) bool {
+		return set.has(other.index) && slices.Contains(other.writes, w)
+	})
+}
+
+// judgeSurvival demands every write that nobody gave up, and every folder that
+// nobody removed.
+func (n *node) judgeSurvival() {
+	j := &n.world.judge
+	for e := range n.heard {
+		for _, w := range e.writes {
+			unlinks := 0
+			if !n.view.holds(w.token) && !n.heardAny(func(d *event) bool {
+				if slices.Contains(d.unlinks, w.token) && j.includes(d.heard, e, w) {
+					unlinks++
+				}
+				return unlinks > 1 || slices.Contains(d.destroys, w.token) && j.includes(d.heard, e, w)
+			}) {
+				fail(lostUpdate, "%s lacks %s, from %q", n.name, w.token, e.step)
+			}
+		}
+		if !e.makes.IsZero() && !slices.ContainsFunc(n.view.entries, func(dir *entry) bool { return j.kin.related(dir.ID, e.makes) }) &&
+			!n.heardAny(func(d *event) bool { return d.heard.has(e.index) && j.kin.related(d.removes, e.makes) }) {
+			fail(lostUpdate, "%s lacks the folder from %q", n.name, e.step)
+		}
+	}
+}
+
+// contested reports whether someone worked on an object while it was removed.
+func (n *node) contested(removal *event, id api.ObjectID) bool {
+	return n.heardAny(func(e *event) bool {
+		return e.concurrent(removal) && (e.rescues || slices.ContainsFunc(e.touches, func(other api.ObjectID) bool {
+			return n.world.judge.kin.related(id, other)
+		}))
+	})
+}
+
+// judgeFiles allows only versions with a write that is not certainly gone.
+func (n *node) judgeFiles() {
+	for _, file := range n.view.entries {
+		for _, s := range file.sides {
+			if !n.heardAny(func(e *event) bool {
+				return slices.ContainsFunc(e.writes, func(w write) bool { return w.token == s.token }) && !n.heardAny(func(d *event) bool {
+					return slices.Contains(d.gone, s.token) && d.seen.has(e.index) && !n.contested(d, s.object)
+				})
+			}) {
+				fail(resurrection, "%s has %s at %s", n.name, s.token, file.path)
+			}
+		}
+	}
+}
+
+// judgeFolders allows a removed folder only for its entries, or if it was contested.
+func (n *node) judgeFolders(strictly bool) {
+	j := &n.world.judge
+	for d := range n.heard {
+		if d.removes.IsZero() || j.overruled.has(d.index) {
+			continue
+		}
+		for _, dir := range n.view.entries {
+			switch {
+			case dir.ID != d.removes:
+			case len(n.view.children(dir)) > 0 || n.contested(d, dir.ID):
+				j.overruled = j.overruled.with(d.index)
+			case strictly:
+				fail(resurrection, "%s has the empty folder %s, despite %q", n.name, dir.path, d.step)
+			}
+		}
+	}
+}
+
+// judgeReadable allows a file without bytes only if its author can have lost them.
+func (n *node) judgeReadable() {
+	for _, e := range n.view.entries {
+		if e.absent && !n.world.judge.rewound && len(n.world.retired) == 0 {
+			fail(malformed, "%s shows %s without its bytes", n.name, e.path)
+		}
+	}
+}
+
+func (n *node) judgeLoneWriter() {
+	i := slices.IndexFunc(n.view.entries, func(e *entry) bool { return e.conflict != "" })
+	if i < 0 || n.world.judge.rewound || !n.calm() {
+		return
+	}
+	writers := map[*node]bool{}
+	for e := range n.heard {
+		if e.admits == 0 && e.retires == 0 {
+			writers[e.node] = true
+		}
+	}
+	if len(writers) < 2 {
+		fail(falseConflict, "%s has one at %s, from a lone writer", n.name, n.view.entries[i].path)
+	}
+}
+
+func (n *node) judgeCollected(stamp vv.Stamp, name string) {
+	j := &n.world.judge
+	e := j.events[slices.IndexFunc(j.events, func(e *event) bool { return e.stamps.Has(stamp) })]
+	if !n.mind.settled(n).has(e.index) {
+		fail(collectedEarly, "%s dropped the name %s, but cannot know that all know that all have %q", n.name, name, e.step)
+	}
+}
+
+// judgeEnd is for a volume that has come to rest.
+func (w *world) judgeEnd() {
+	for _, n := range w.live() {
+		standing := n.Standing()
+		if n.mind.heard != w.nodes[0].mind.heard || len(standing.Held) > 0 {
+			fail(divergence, "%s is not level, or holds back %v", n.name, standing.Held)
+		}
+		for _, version := range standing.Missing {
+			if slices.ContainsFunc(w.live(), func(other *node) bool { return other.stores(version.Data) }) {
+				fail(lostUpdate, "%s never got the bytes of %s", n.name, w.tokenOf(version))
+			}
+		}
+		n.review()
+		n.judgePromises()
+		n.judgeRecords()
+	}
+}
+
+// judgeRecords allows no record that the tree does not need.
+func (n *node) judgeRecords() {
+	standing := n.Standing()
+	if standing.Tombstones != 0 || !standing.Collected.Equal(standing.Knowledge) {
+		fail(neverCollected, "%s has %d tombstones, and has collected %v of %v", n.name, standing.Tombstones, standing.Collected, standing.Knowledge)
+	}
+	snapshot := must(n.Snapshot())
+	defer snapshot.Close()
+	check(snapshot.Each(func(object *api.Object) error {
+		if object.ID.Writer < api.FirstWriter {
+			return nil
+		}
+		if stat := must(n.Stat(object.ID)); stat.Links == 0 {
+			fail(neverCollected, "%s keeps an object that it does not show: %+v", n.name, object)
+		}
+		if !slices.ContainsFunc(n.view.entries, func(e *entry) bool {
+			return n.world.judge.kin.related(e.ID, object.ID) || slices.ContainsFunc(e.sides, func(s side) bool { return n.world.judge.kin.related(s.object, object.ID) })
+		}) {
+			fail(malformed, "%s has an object that no path leads to: %+v", n.name, object)
+		}
+		return object.Validate()
+	}))
+}
