@@ -95,6 +95,7 @@ func (tx *Tx) forget(row *Row) {
 // dropDeadLinks collects the removed hard links of a file that has others, and
 // the contents that they may be covering.
 func (tx *Tx) dropDeadLinks(row *Row) {
+	tombstones := slices.DeleteFunc(slices.Clone(row.Known.Names), func(n api.Name) bool { return !n.Deleted })
 	tx.edit(row)
-	row.Known = row.Known.Without(api.Object{Names: namesOf(&row.Known, deadLinks(&row.Known)), Contents: row.Known.Covered()})
+	row.Known = row.Known.Without(api.Object{Names: append(tombstones, namesOf(&row.Known, deadLinks(&row.Known))...), Contents: row.Known.Covered()})
 }

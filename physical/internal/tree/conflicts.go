@@ -89,8 +89,8 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 	}
 	switch conflict.Kind {
 	case api.RemoveUpdate:
-		if links := rows[0].Object().Links(); len(links) > 0 {
-			conflict.Versions = append(conflict.Versions, tx.marker(rows[0], links[0]))
+		if removal := rows[0].Object().Removal(); removal != nil {
+			conflict.Versions = append(conflict.Versions, tx.marker(rows[0], removal))
 		}
 	case api.NameClash:
 		owner := tx.parts(tx.Row(s.owner()))[0]

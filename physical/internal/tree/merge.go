@@ -56,11 +56,18 @@ func (tx *Tx) restate(row *Row) {
 	standIns := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
 	standIns.Contents = slices.Clone(standIns.Contents)
 	for i := range standIns.Contents {
-		c := &standIns.Contents[i]
-		c.Mtime, c.Ancestry = row.Known.Mtime(c), row.Known.Lineage(c).Fold(nil)
+		standIns.Contents[i] = again(&row.Known, &standIns.Contents[i])
 	}
 	fresh := standIns.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.stamp(), false })
 	tx.change(row, func() { row.Known = row.Known.Proper().With(fresh) })
+}
+
+// again returns a content as it is to be written a second time. Several replicas
+// may do so, and its alias makes their copies one version.
+func again(object *api.Object, c *api.Content) api.Content {
+	second := *c
+	second.Mtime, second.Ancestry, second.Alias = object.Mtime(c), object.Lineage(c).Fold(nil), aliasOf([]vv.Stamp{c.Stamp}, c)
+	return second
 }
 
 // tendStandInFolders keeps the collected folders that late work needs, and lets

@@ -114,10 +114,9 @@ func (tx *Tx) rescue(row *Row, holds *holds) {
 	if !holds.endangered(tx, row) {
 		return
 	}
-	again := *row.Side()
-	again.Ancestry, again.Alias = row.Served.Lineage(&again), vv.Stamp{}
-	again.Mtime, again.Place = row.Served.Mtime(row.Side()), row.Spots[0].Place
-	tx.addVersion(row, api.Object{}, again, false)
+	second := again(row.Served, row.Side())
+	second.Place = row.Spots[0].Place
+	tx.addVersion(row, api.Object{}, second, false)
 }
 
 // Closed is told that a file's last handle has gone. It reports whether Publish

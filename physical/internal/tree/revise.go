@@ -75,7 +75,7 @@ func (tx *Tx) revise(row *Row, drop, add api.Object) (replaced bool) {
 		if !row.Private {
 			row.Known = row.Known.Without(drop).With(add)
 		}
-		if !row.Private && row.Served != nil {
+		if !row.Private && row.Served != nil && row.Known.Outlives() {
 			row.Known = row.Known.Completed(*row.Served)
 		}
 	})

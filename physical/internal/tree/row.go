@@ -102,12 +102,12 @@ func (r *Row) pending() bool {
 	if r.Private {
 		return len(r.Spots) == 0
 	}
-	return r.Lacking || r.inFlux()
+	return r.Lacking || r.inFlux() || r.Known.HasStandIns()
 }
 
-// inFlux reports whether what the row shows, or its records, are about to change.
+// inFlux reports whether the row shows anything but what is known.
 func (r *Row) inFlux() bool {
-	return !r.Private && (r.Served != nil || r.Draft != nil || r.Known.HasStandIns())
+	return !r.Private && (r.Served != nil || r.Draft != nil)
 }
 
 func (r *Row) astray() bool {

@@ -34,20 +34,9 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	}
 	replaced := mine.Without(theirs).Where(func(o api.Origin) bool { return gone.Has(o.Stamp) })
 	news := theirs.Where(func(o api.Origin) bool { return !known.Has(o.Stamp) })
-	return withStandIns(mine.Without(replaced).With(news), local, remote), nil
-}
-
-// withStandIns completes what late work has left of a collected object. A folder
-// is completed in any case, as only the tree can tell whether it is needed.
-func withStandIns(merged, local, remote api.Object) api.Object {
-	if merged.Kind == api.KindDir {
-		return merged.Completed(local).Completed(remote)
+	merged := mine.Without(replaced).With(news)
+	if merged.Outlives() {
+		merged = merged.Completed(local).Completed(remote)
 	}
-	if merged.IsEmpty() {
-		return merged
-	}
-	if completed := merged.Completed(local).Completed(remote); len(merged.Contents)+len(merged.Claims()) > 0 && len(completed.Claims()) > 0 {
-		return completed
-	}
-	return merged
+	return merged, nil
 }

@@ -261,13 +261,13 @@ func (op *operation) refuse(err, want error) {
 
 func (op *operation) commit(err error) {
 	check(err)
+	op.world.judge.noteTwins(op.writes)
 	v := op.compare()
 	for _, token := range op.destroys {
 		if !v.holds(token) && op.calm() {
 			op.gone = append(op.gone, token)
 		}
 	}
-	op.world.judge.noteTwins(op.writes)
 	op.act(&op.event)
 	op.judgeView(v)
 }

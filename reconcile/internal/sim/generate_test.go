@@ -14,6 +14,7 @@ type generator struct {
 	*rand.Rand
 	world   *world
 	verbs   []string // with repeats, by weight
+	edits   []string // those of them that are file operations
 	names   []string
 	faults  []string
 	lone    bool
@@ -28,8 +29,9 @@ var weights = []struct {
 }{
 	{"write", 10, 100}, {"mkdir", 6, 90}, {"mv", 8, 85}, {"rm", 5, 85}, {"rm-r", 4, 75}, {"rmdir", 1, 50},
 	{"ln", 4, 40}, {"swap", 2, 30}, {"symlink", 1, 30}, {"chmod", 2, 40}, {"xattr", 2, 30}, {"save", 3, 40}, {"vim", 3, 40},
-	{"twin", 4, 30}, {"resolve", 8, 60}, {"open", 4, 40}, {"pull", 16, 100}, {"collect", 2, 90}, {"settle", 2, 60}, {"level", 3, 60},
-	{"partition", 2, 50}, {"crash", 2, 50}, {"restart", 1, 50}, {"backup", 5, 45}, {"clone", 1, 15}, {"clock", 1, 40},
+	{"twin", 4, 30}, {"resolve", 8, 60}, {"open", 4, 40},
+	{"pull", 18, 100}, {"late", 3, 45}, {"race", 3, 50}, {"collect", 2, 90}, {"settle", 1, 60}, {"level", 2, 60},
+	{"partition", 2, 50}, {"crash", 2, 50}, {"restart", 1, 50}, {"backup", 3, 35}, {"clone", 1, 15}, {"clock", 1, 40},
 	{"invite", 2, 40}, {"retire", 2, 30}, {"sweep", 1, 40}, {"seal", 2, 100},
 }
 
@@ -43,6 +45,9 @@ func history(seed int, s sabotage) (*world, *failure) {
 		if g.IntN(100) < use.chance {
 			g.verbs = append(g.verbs, slices.Repeat([]string{use.verb}, use.weight)...)
 		}
+		if use.verb == "open" { // the last file operation
+			g.edits = slices.Clone(g.verbs)
+		}
 	}
 	g.names, g.lone = []string{"a", "b", "c", "d", "e"}[:2+g.IntN(4)], g.IntN(12) == 0
 	for _, fault := range []string{"cut", "omit", "pause", "step"} {
@@ -54,7 +59,7 @@ func history(seed int, s sabotage) (*world, *failure) {
 		w.do(fmt.Sprintf("world seed=%d nodes=%s batch=%d message=%d",
 			seed, "ABCDEFGH"[:pick(g, 2, 2, 2, 2, 3, 3, 3, 3, 4, 5+g.IntN(4))], pick(g, 0, 1, 2, 3), pick(g, 0, 1, 300)))
 		// Most start from a small shared tree, which every node has a backup of.
-		for range g.IntN(8) {
+		for range g.IntN(9) {
 			g.work(w.nodes[0], pick(g, "mkdir", "write"))
 			g.play()
 		}
@@ -87,13 +92,14 @@ func (g *generator) compose() {
 	switch verb {
 	case "pull":
 		g.pull(n, other)
-	case "level":
+	case "level", "settle":
 		g.queue = append(g.queue, verb)
-	case "settle":
-		// Collection matters most when only some have done it, and one goes back.
-		if g.queue = append(g.queue, pick(g, "settle", "gossip")); g.IntN(2) == 0 {
-			g.say(n, "collect")
-			g.say(other, "restore")
+	case "late":
+		g.lateWork(n, other)
+	case "race":
+		g.queue = append(g.queue, "level")
+		for _, rival := range []*node{n, other, pick(g, w.nodes...)} {
+			g.burst(rival, g.edits...)
 		}
 	case "partition":
 		clear(g.blocked)
@@ -116,10 +122,37 @@ func (g *generator) compose() {
 	case "retire":
 		g.say(n, verb, other.name)
 	default:
-		if g.lone {
-			n = w.nodes[0]
-		}
 		g.work(n, verb)
+	}
+}
+
+// burst does a few operations on one node.
+func (g *generator) burst(n *node, verbs ...string) {
+	for range 1 + g.IntN(3) {
+		g.play()
+		g.work(n, pick(g, verbs...))
+	}
+	g.play()
+}
+
+// lateWork has n work on things that only some of the nodes have collected.
+func (g *generator) lateWork(n, remover *node) {
+	held := g.IntN(3) == 0
+	if g.queue = append(g.queue, "level"); held {
+		g.burst(n, "open")
+	} else {
+		g.say(n, "backup")
+	}
+	g.burst(remover, "rm", "rm-r", "rm-r", "mv", "save")
+	g.queue = append(g.queue, "gossip")
+	for _, collector := range g.world.nodes {
+		g.say(collector, pick(g, "collect", "collect", ""))
+	}
+	if held {
+		g.burst(n, "open")
+	} else {
+		g.say(n, "restore")
+		g.burst(n, g.edits...)
 	}
 }
 
@@ -159,6 +192,9 @@ func (g *generator) token() string {
 }
 
 func (g *generator) work(n *node, verb string) {
+	if g.lone {
+		n = g.world.nodes[0]
+	}
 	anything := g.existing(n, func(*entry) bool { return true })
 	file := g.existing(n, func(e *entry) bool { return !e.isDir() })
 	dir := g.existing(n, (*entry).isDir)
