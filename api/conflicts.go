@@ -1,6 +1,10 @@
 package api
 
-import "ficus/vv"
+import (
+	"slices"
+
+	"ficus/vv"
+)
 
 // ConflictKind says which updates met.
 type ConflictKind string
@@ -20,6 +24,27 @@ type Conflict struct {
 	Versions []Version
 }
 
+// IDs lists the conflict's versions.
+func (c *Conflict) IDs() []vv.Stamp {
+	ids := make([]vv.Stamp, len(c.Versions))
+	for i := range c.Versions {
+		ids[i] = c.Versions[i].Content.Stamp
+	}
+	return ids
+}
+
+// Forks lists the versions from which two of the conflict's may have forked.
+func (c *Conflict) Forks() []vv.Stamp {
+	var forks []vv.Stamp
+	for i := range c.Versions {
+		for j := range i {
+			forks = append(forks, c.Versions[i].Content.Ancestry.Common(c.Versions[j].Content.Ancestry)...)
+		}
+	}
+	slices.SortFunc(forks, vv.Stamp.Compare)
+	return slices.Compact(forks)
+}
+
 // Version is one side of a conflict, or an earlier state of a path. Twins are
 // one Version.
 type Version struct {
@@ -31,6 +56,8 @@ type Version struct {
 	// Content.Stamp is the version's id, and Content.Ancestry follows the path.
 	// For a removal or a folder only the Origin and Mtime are set.
 	Content Content
+	// Replaces is the part of the ancestry that lies in files it was saved over.
+	Replaces vv.Ancestry
 }
 
 // Action is a way to settle a conflict.
@@ -52,36 +79,6 @@ type Resolution struct {
 	Action  Action
 	Version vv.Stamp // for Take
 	Data    Ref      // for Replace
-}
-
-// EventKind says what happened to a path.
-type EventKind string
-
-// The kinds of event, spelled as `ficus log` prints them.
-const (
-	Created    EventKind = "create"
-	Edited     EventKind = "edit"
-	Renamed    EventKind = "rename"
-	Removed    EventKind = "remove"
-	Retouched  EventKind = "attributes"
-	Conflicted EventKind = "conflict"
-	Settled    EventKind = "settled" // concurrent updates that needed no person
-)
-
-// EventID numbers a replica's events from 1.
-type EventID uint64
-
-// Event is an entry in a replica's log, which is also its history.
-type Event struct {
-	ID     EventID
-	Time   Time // when it was shown here
-	Kind   EventKind
-	Node   string
-	Path   string
-	From   string // the earlier path of a rename
-	Note   string
-	Object ObjectID
-	// Gone holds the contents that the event replaced or removed, with the
-	// object's attributes at the time.
-	Gone Object
+	// Note is logged, to say that no person decided.
+	Note string
 }

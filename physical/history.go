@@ -1,18 +1,13 @@
 package physical
 
 import (
-	"time"
+	"cmp"
+	"slices"
+	"strings"
 
 	"ficus/api"
-	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
-)
-
-const (
-	// historyAge is how long replaced and removed content is kept.
-	historyAge = 30 * 24 * time.Hour
-	// historyShare is the part of the disk, in percent, that history may take.
-	historyShare = 10
+	"ficus/vv"
 )
 
 // Events visits the log after a given event, oldest first, until visit refuses.
@@ -30,83 +25,92 @@ func (r *Replica) LastEvent() (api.EventID, <-chan struct{}) {
 	return r.tree.LastEvent(), r.logged
 }
 
-// dropOldEvents drops events from the start of the log for as long as old agrees.
-func (r *Replica) dropOldEvents(old func(api.Event) bool) (dropped int, err error) {
-	var ids []api.EventID
-	err = r.Events(0, func(event api.Event) bool {
-		if !old(event) {
-			return false
-		}
-		ids = append(ids, event.ID)
-		return true
-	})
-	if err != nil {
-		return 0, err
-	}
-	return len(ids), r.dropEvents(ids)
+// Recall returns a version from history as an object that holds just that content.
+// The object is empty if there is no such version.
+func (r *Replica) Recall(version vv.Stamp) (api.Object, error) { return r.tree.Recall(version) }
+
+// Revision is a version that a path has or had.
+type Revision struct {
+	api.Version
+	Path string
+	// Ended says how and when it went. It has no ID for a version that stands.
+	Ended api.Event
 }
 
-func (r *Replica) dropEvents(ids []api.EventID) error {
-	for len(ids) > 0 {
-		step := ids[:min(len(ids), 1024)]
-		ids = ids[len(step):]
-		// Not update: that would look for room, which is what we are making.
-		if err := r.table.Room(0, kv.Relief); err != nil {
-			return err
+// below reports whether a path is top or lies under it.
+func below(top, path string) bool {
+	return top == "" || path == top || strings.HasPrefix(path, top+"/")
+}
+
+// History lists the versions that a path has had, the latest first. It follows the
+// path through editors' saves, and the present file back through its renames. For
+// a folder it lists what was replaced or removed below it.
+func (r *Replica) History(path string) ([]Revision, error) {
+	at, stat, err := r.Find(path)
+	if err != nil && !isAbsence(err) {
+		return nil, err
+	}
+	var standing, past []Revision
+	if stat.Kind != 0 && stat.Kind != api.KindDir {
+		versions, err := r.Versions(at)
+		if err != nil {
+			return nil, err
 		}
-		r.mu.Lock()
-		err := r.updateLocked(func(tx *tree.Tx) error {
-			for _, id := range step {
-				tx.DropEvent(id)
+		for _, version := range slices.DeleteFunc(versions, func(v api.Version) bool { return v.Deleted || v.Kind == api.KindDir }) {
+			standing = append(standing, Revision{Version: version, Path: path})
+		}
+	}
+	here := func(place api.Place, spelled string) bool {
+		return place == at && !at.IsZero() || below(path, spelled) && spelled != ""
+	}
+	// movedAway holds the files that left the path, until we know what they held then.
+	movedAway := map[api.ObjectID]api.Event{}
+	err = r.Events(0, func(event api.Event) bool {
+		left, away := movedAway[event.Object]
+		switch {
+		case here(event.Place, event.Path), event.Object == stat.ID:
+			delete(movedAway, event.Object)
+			past = append(past, r.revisions(event, event)...)
+		case here(event.FromPlace, event.From) && len(event.Gone.Contents) == 0:
+			event.Path = event.From
+			movedAway[event.Object] = event
+		case here(event.FromPlace, event.From):
+			past = append(past, r.revisions(event, event)...)
+		case away && event.Gone.Kind != 0:
+			delete(movedAway, event.Object)
+			past = append(past, r.revisions(event, left)...)
+		}
+		return true
+	})
+	if err == nil && stat.Kind != api.KindDir {
+		err = r.view(func(tx *tree.Tx) error {
+			for id, left := range movedAway {
+				if row := tx.Row(id); row.Visible() && row.Side() != nil && left.Path == path {
+					past = append(past, Revision{Version: tx.Version(row, row.Side()), Path: path, Ended: left})
+				}
 			}
 			return nil
 		})
-		r.mu.Unlock()
-		if err != nil {
-			return err
-		}
-		r.upkeep.dropped.Add(int64(len(step)))
 	}
-	return nil
+	slices.SortStableFunc(past, func(a, b Revision) int { return cmp.Compare(b.Ended.ID, a.Ended.ID) })
+	listed := map[vv.Stamp]bool{}
+	return slices.DeleteFunc(append(standing, past...), func(v Revision) bool {
+		repeated := listed[v.Content.Stamp]
+		listed[v.Content.Stamp] = true
+		return repeated
+	}), err
 }
 
-// TrimHistory drops the events, and so the replaced content, older than keep.
-func (r *Replica) TrimHistory(keep time.Duration) error {
-	_, err := r.dropOldEvents(func(event api.Event) bool { return keep == 0 || time.Duration(r.now()-event.Time) > keep })
-	return err
-}
-
-// halveHistory drops the older half, by size, of the content in history. It
-// reports false if there was none.
-func (r *Replica) halveHistory() (bool, error) {
-	var total, seen int64
-	err := r.Events(0, func(event api.Event) bool {
-		total += goneBytes(event)
-		return true
-	})
-	if err != nil || total == 0 {
-		return false, err
-	}
-	_, err = r.dropOldEvents(func(event api.Event) bool {
-		old := seen <= total/2
-		seen += goneBytes(event)
-		return old
-	})
-	return err == nil, err
-}
-
-func goneBytes(event api.Event) (bytes int64) {
-	for _, ref := range goneRefs(event) {
-		if !ref.IsHole() {
-			bytes += min(ref.Size, 1<<40) // sparse files must not overflow the sum
+// revisions lists the contents in an event, but for the nothing that a new file
+// holds until it is first written.
+func (r *Replica) revisions(event, ended api.Event) []Revision {
+	var revisions []Revision
+	ended.Gone = api.Object{}
+	for _, c := range event.Gone.Contents {
+		if event.Kind == api.Removed || event.Gone.Kind != api.KindFile || c.Data.Size > 0 || c.Stamp != vv.Stamp(event.Object) {
+			version := api.Version{Object: event.Object, Kind: event.Gone.Kind, Node: r.tree.NodeName(c.Author), Content: c}
+			revisions = append(revisions, Revision{Version: version, Path: ended.Path, Ended: ended})
 		}
 	}
-	return bytes
-}
-
-func goneRefs(event api.Event) (refs []api.Ref) {
-	for i := range event.Gone.Contents {
-		refs = append(refs, event.Gone.Contents[i].Refs()...)
-	}
-	return refs
+	return revisions
 }

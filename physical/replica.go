@@ -49,6 +49,9 @@ type Hooks struct {
 	Changed func()
 	// Lost says that no member has a version's bytes. It runs under the lock.
 	Lost func(vv.Stamp) bool
+	// Forkable says that a member could still bring a version that forks from one
+	// which has been replaced here.
+	Forkable func(version, successor vv.Stamp) bool
 	// Fetch asks other members for blobs that are damaged or absent here.
 	Fetch func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error
 	// Use says which of some open files are locked or mapped.

@@ -66,7 +66,7 @@ func (r *Replica) giveWay() (freed int64, more bool, err error) {
 	if freed, err = r.Sweep(context.Background()); err != nil || freed >= reliefHeadroom {
 		return freed, err == nil, err
 	}
-	if more, err = r.halveHistory(); err == nil && !more {
+	if more, err = r.halveHistory(true); err == nil && !more {
 		state.size = r.Size()
 		r.upkeep.exhausted = state
 	}
@@ -85,7 +85,7 @@ type exhaustion struct {
 func (r *Replica) Sweep(ctx context.Context) (freed int64, err error) {
 	r.sweeping.Lock()
 	defer r.sweeping.Unlock()
-	if err := r.TrimHistory(historyAge); err != nil {
+	if err := r.expireHistory(); err != nil {
 		return 0, err
 	}
 	r.upkeep.dropped.Store(0)

@@ -57,12 +57,16 @@ func (r *Replica) sweepIfDue(ctx context.Context) error {
 	if len(r.Standing().Missing) > 0 {
 		return nil
 	}
+	retention, err := r.store.Retention()
+	if err != nil {
+		return err
+	}
 	space, err := r.Space()
 	for more := true; err == nil && more; {
-		if _, err = r.Sweep(ctx); err != nil || r.upkeep.swept.Load().history <= space.Total/100*historyShare {
+		if _, err = r.Sweep(ctx); err != nil || r.upkeep.swept.Load().history <= space.Total/100*int64(retention.Percent) {
 			break
 		}
-		more, err = r.halveHistory()
+		more, err = r.halveHistory(false)
 	}
 	return err
 }

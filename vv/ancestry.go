@@ -30,6 +30,17 @@ func (a Ancestry) Join(older Ancestry) Ancestry {
 	return out
 }
 
+// Common returns, for each writer, its last update that both have.
+func (a Ancestry) Common(other Ancestry) Ancestry {
+	var common Ancestry
+	for _, s := range a {
+		if i := slices.IndexFunc(other, func(e Stamp) bool { return e.Writer == s.Writer }); i >= 0 {
+			common = append(common, Stamp{s.Writer, min(s.Counter, other[i].Counter)})
+		}
+	}
+	return common
+}
+
 // Fold drops what no concurrent version can have forked from: ancestors that
 // every member has, but for the newest few of them. Past MaxAncestry it drops
 // the middle, as forks lie at the start of an absence or near the present.

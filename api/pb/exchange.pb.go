@@ -34,7 +34,10 @@ type PullRequest struct {
 	Reports   []*ReportSerial `protobuf:"bytes,4,rep,name=reports,proto3" json:"reports,omitempty"`
 	Resume    *Checkpoint     `protobuf:"bytes,5,opt,name=resume,proto3" json:"resume,omitempty"`
 	// Asks for every object, as a replica does that has found damage.
-	Total         bool `protobuf:"varint,6,opt,name=total,proto3" json:"total,omitempty"`
+	Total bool `protobuf:"varint,6,opt,name=total,proto3" json:"total,omitempty"`
+	// Asks for these versions from the sender's history instead of a snapshot. The
+	// one reply has an object, with just that content, for each that it has.
+	Recall        []byte `protobuf:"bytes,7,opt,name=recall,proto3" json:"recall,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -109,6 +112,13 @@ func (x *PullRequest) GetTotal() bool {
 		return x.Total
 	}
 	return false
+}
+
+func (x *PullRequest) GetRecall() []byte {
+	if x != nil {
+		return x.Recall
+	}
+	return nil
 }
 
 type ReportSerial struct {
@@ -572,14 +582,15 @@ var File_api_pb_exchange_proto protoreflect.FileDescriptor
 
 const file_api_pb_exchange_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/pb/exchange.proto\x12\bficus.v1\x1a\x14api/pb/records.proto\"\xd3\x01\n" +
+	"\x15api/pb/exchange.proto\x12\bficus.v1\x1a\x14api/pb/records.proto\"\xeb\x01\n" +
 	"\vPullRequest\x12\x12\n" +
 	"\x04base\x18\x01 \x01(\fR\x04base\x12\x1c\n" +
 	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
 	"\tcollected\x18\x03 \x01(\fR\tcollected\x120\n" +
 	"\areports\x18\x04 \x03(\v2\x16.ficus.v1.ReportSerialR\areports\x12,\n" +
 	"\x06resume\x18\x05 \x01(\v2\x14.ficus.v1.CheckpointR\x06resume\x12\x14\n" +
-	"\x05total\x18\x06 \x01(\bR\x05total\">\n" +
+	"\x05total\x18\x06 \x01(\bR\x05total\x12\x16\n" +
+	"\x06recall\x18\a \x01(\fR\x06recall\">\n" +
 	"\fReportSerial\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\"T\n" +

@@ -21,7 +21,7 @@ const (
 	garbagePrefix  = "t" // + id of a row that has something to collect
 	pendingPrefix  = "p" // + id of a row that Publish has yet to finish
 	astrayPrefix   = "a" // + id of a row shown elsewhere than its records say
-	versionPrefix = "h" // + stamp or alias of a content in history
+	versionPrefix  = "h" // + stamp or alias of a content in history
 	eventPrefix    = "j" // + event id
 )
 

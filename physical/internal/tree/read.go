@@ -41,6 +41,7 @@ func (tx *Tx) lookup(at api.Place) (e entry, found bool, err error) {
 		return entry{}, false, err
 	}
 	e, found = tx.find(api.Place{Parent: dir.ID(), Name: at.Name})
+	e.asked = at
 	return e, found, tx.err
 }
 
@@ -88,21 +89,8 @@ func (tx *Tx) parts(row *Row) []*Row {
 func (tx *Tx) Stat(row *Row) api.Stat {
 	parts := tx.parts(row)
 	object := parts[0].Object()
-	number := func(key api.AttrKey, fallback int64) int64 {
-		if attr := object.Attr(key); attr != nil {
-			return attr.Number
-		}
-		return fallback
-	}
-	mode := defaultFileMode
-	if row.isDir() {
-		mode = defaultDirMode
-	}
-	stat := api.Stat{
-		ID: row.ID(), Generation: row.Generation, Kind: row.kind(), Mode: api.Mode(number(api.AttrMode, int64(mode))) & 0o7777,
-		Owner: api.Principal(number(api.AttrOwner, int64(api.Mounter))), Group: api.Principal(number(api.AttrGroup, int64(api.Mounter))),
-		Atime: api.Time(number(api.AttrAtime, int64(object.Born))), Mtime: object.Mtime(row.Side()),
-	}
+	stat := attributes(object)
+	stat.ID, stat.Generation, stat.Kind, stat.Mtime = row.ID(), row.Generation, row.kind(), object.Mtime(row.Side())
 	for _, part := range parts {
 		stat.Ctime = max(stat.Ctime, part.Ctime)
 	}
@@ -112,6 +100,24 @@ func (tx *Tx) Stat(row *Row) api.Stat {
 		statFile(&stat, row)
 	}
 	return stat
+}
+
+// attributes returns an object's mode, owners and access time.
+func attributes(object *api.Object) api.Stat {
+	number := func(key api.AttrKey, fallback int64) int64 {
+		if attr := object.Attr(key); attr != nil {
+			return attr.Number
+		}
+		return fallback
+	}
+	mode := defaultFileMode
+	if object.Kind == api.KindDir {
+		mode = defaultDirMode
+	}
+	return api.Stat{
+		Mode: api.Mode(number(api.AttrMode, int64(mode))) & 0o7777, Atime: api.Time(number(api.AttrAtime, int64(object.Born))),
+		Owner: api.Principal(number(api.AttrOwner, int64(api.Mounter))), Group: api.Principal(number(api.AttrGroup, int64(api.Mounter))),
+	}
 }
 
 func (tx *Tx) statFolder(stat *api.Stat, row *Row, parts []*Row) {

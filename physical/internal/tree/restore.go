@@ -8,7 +8,7 @@ import (
 
 // specOf describes an object as it was in history.
 func specOf(old *api.Object) api.Spec {
-	stat := (&Tx{}).attributes(old)
+	stat := attributes(old)
 	spec := api.Spec{Kind: old.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group}
 	if len(old.Contents) > 0 {
 		spec.Target, spec.Device = old.Contents[0].Target, old.Contents[0].Device

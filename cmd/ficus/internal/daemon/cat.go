@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/physical"
 	"ficus/vv"
 )
 
@@ -46,7 +48,7 @@ func (l location) version(id string) (found api.Version, err error) {
 	var stamp vv.Stamp
 	if id != "" {
 		if stamp, err = vv.ParseStamp(id); err != nil {
-			return found, fmt.Errorf("%w; `ficus conflicts` and `ficus log --json` list them", err)
+			return found, fmt.Errorf("%w; `ficus conflicts` and `ficus history` list them", err)
 		}
 	}
 	place, stat, err := l.walk()
@@ -62,16 +64,19 @@ func (l location) version(id string) (found api.Version, err error) {
 	if id == "" || err != nil && !errors.Is(err, api.ErrNotFound) {
 		return api.Version{Kind: stat.Kind}, err
 	}
-	err = l.replica.Events(0, func(event api.Event) bool {
-		for _, content := range event.Gone.Contents {
-			if content.Stamp == stamp {
-				found = api.Version{Object: event.Object, Kind: event.Gone.Kind, Content: content}
-			}
+	old, err := l.replica.Recall(stamp)
+	if !old.IsEmpty() {
+		found = api.Version{Object: old.ID, Kind: old.Kind, Content: old.Contents[0]}
+	} else if err == nil {
+		// It may have left the path by a rename, and stand elsewhere.
+		var history []physical.Revision
+		history, err = l.replica.History(l.path)
+		if i := slices.IndexFunc(history, func(r physical.Revision) bool { return r.Content.Stamp == stamp }); i >= 0 {
+			found = history[i].Version
 		}
-		return found.Kind == 0
-	})
+	}
 	if err == nil && found.Kind == 0 {
-		err = fmt.Errorf("%q has no version %s here; `ficus conflicts` and `ficus log --json` list them", l, id)
+		err = fmt.Errorf("%q has no version %s here; `ficus conflicts` and `ficus history` list them", l, id)
 	}
 	return found, err
 }

@@ -46,9 +46,9 @@ func (d *daemon) Import(request *control.CopyRequest, stream control.Control_Imp
 
 func (d *daemon) importTree(ctx context.Context, src string, at location, fresh bool, send func(*control.Step) error) error {
 	defer at.shown()
-	dir, created, err := at.folder(true)
+	dir, created, err := at.replica.MakeFolder(at.path)
 	if err != nil {
-		return err
+		return at.explain(err)
 	}
 	report := newReporter(send)
 	job := newJob(at.share, report)
@@ -71,9 +71,11 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 	if err != nil {
 		return err
 	}
-	dir, _, err := at.folder(false)
+	_, dir, err := at.walk()
 	if err != nil {
 		return err
+	} else if dir.Kind != api.KindDir {
+		return at.explain(api.ErrNotDir)
 	}
 	if into, err := locate(shares, &control.Target{Path: request.GetOutside()}); err == nil {
 		return fmt.Errorf("files in %q would keep its volume from mounting; export to another folder", into.dir())
@@ -88,7 +90,7 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 			report.warn(fmt.Sprintf("%q is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others", c.Path))
 		}
 	}
-	return report.copied(newJob(at.share, report).Export(ctx, dir, string(request.GetOutside())))
+	return report.copied(newJob(at.share, report).Export(ctx, dir.ID, string(request.GetOutside())))
 }
 
 // ExportStopped is Export for when no daemon runs. It needs no FUSE and no network.

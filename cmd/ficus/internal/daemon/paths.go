@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
@@ -60,42 +59,16 @@ func (l location) covers(path string) bool {
 
 func (l location) String() string { return strings.TrimSuffix(l.dir()+"/"+l.path, "/") }
 
-// walk finds what is at the location. The place is zero for the root, and is set
-// even if only the last name is missing.
-func (l location) walk() (at api.Place, stat api.Stat, err error) {
-	if stat, err = l.replica.Stat(api.Root); err != nil || l.path == "" {
-		return at, stat, err
+// explain puts the location's path in front of an error.
+func (l location) explain(err error) error {
+	if err == nil {
+		return nil
 	}
-	for name := range strings.SplitSeq(l.path, "/") {
-		if err != nil {
-			at = api.Place{}
-			break
-		}
-		at = api.Place{Parent: stat.ID, Name: name}
-		stat, err = l.replica.Lookup(at)
-	}
-	if err != nil {
-		err = fmt.Errorf("%q: %w", l, err)
-	}
-	return at, stat, err
+	return fmt.Errorf("%q: %w", l, err)
 }
 
-// folder finds the folder at the location, making it and those above if asked to.
-func (l location) folder(create bool) (id api.ObjectID, created bool, err error) {
-	id = api.Root
-	for name := range strings.FieldsFuncSeq(l.path, func(r rune) bool { return r == '/' }) {
-		at := api.Place{Parent: id, Name: name}
-		stat, err := l.replica.Lookup(at)
-		if created = create && errors.Is(err, api.ErrNotFound); created {
-			stat, err = l.replica.Outside().Create(at, api.Spec{Kind: api.KindDir, Mode: 0o755, Owner: api.Mounter, Group: api.Mounter})
-		}
-		if err == nil && stat.Kind != api.KindDir {
-			err = api.ErrNotDir
-		}
-		if err != nil {
-			return id, false, fmt.Errorf("%q: %w", l, err)
-		}
-		id = stat.ID
-	}
-	return id, created, nil
+// walk finds what is at the location.
+func (l location) walk() (api.Place, api.Stat, error) {
+	at, stat, err := l.replica.Find(l.path)
+	return at, stat, l.explain(err)
 }

@@ -495,6 +495,9 @@ type Event struct {
 	Note          []byte                 `protobuf:"bytes,6,opt,name=note,proto3" json:"note,omitempty"`
 	Object        []byte                 `protobuf:"bytes,7,opt,name=object,proto3" json:"object,omitempty"`
 	Gone          *pb.Object             `protobuf:"bytes,8,opt,name=gone,proto3" json:"gone,omitempty"`
+	By            []byte                 `protobuf:"bytes,9,opt,name=by,proto3" json:"by,omitempty"`
+	Parent        []byte                 `protobuf:"bytes,10,opt,name=parent,proto3" json:"parent,omitempty"` // of the last name in path
+	FromParent    []byte                 `protobuf:"bytes,11,opt,name=from_parent,json=fromParent,proto3" json:"from_parent,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -585,6 +588,27 @@ func (x *Event) GetGone() *pb.Object {
 	return nil
 }
 
+func (x *Event) GetBy() []byte {
+	if x != nil {
+		return x.By
+	}
+	return nil
+}
+
+func (x *Event) GetParent() []byte {
+	if x != nil {
+		return x.Parent
+	}
+	return nil
+}
+
+func (x *Event) GetFromParent() []byte {
+	if x != nil {
+		return x.FromParent
+	}
+	return nil
+}
+
 var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
 
 const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
@@ -636,7 +660,7 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\n" +
 	"tombstones\x18\x06 \x01(\x03R\n" +
 	"tombstones\x12\x18\n" +
-	"\amerging\x18\a \x01(\bR\amerging\"\xbd\x01\n" +
+	"\amerging\x18\a \x01(\bR\amerging\"\x86\x02\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x10R\x04time\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -645,7 +669,12 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\x04from\x18\x05 \x01(\fR\x04from\x12\x12\n" +
 	"\x04note\x18\x06 \x01(\fR\x04note\x12\x16\n" +
 	"\x06object\x18\a \x01(\fR\x06object\x12$\n" +
-	"\x04gone\x18\b \x01(\v2\x10.ficus.v1.ObjectR\x04goneB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
+	"\x04gone\x18\b \x01(\v2\x10.ficus.v1.ObjectR\x04gone\x12\x0e\n" +
+	"\x02by\x18\t \x01(\fR\x02by\x12\x16\n" +
+	"\x06parent\x18\n" +
+	" \x01(\fR\x06parent\x12\x1f\n" +
+	"\vfrom_parent\x18\v \x01(\fR\n" +
+	"fromParentB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
 
 var (
 	file_physical_internal_tree_rowpb_row_proto_rawDescOnce sync.Once

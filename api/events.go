@@ -1,0 +1,39 @@
+package api
+
+import "ficus/vv"
+
+// EventKind says what happened to a path.
+type EventKind string
+
+// The kinds of event, spelled as `ficus log` prints them.
+const (
+	Created    EventKind = "create"
+	Edited     EventKind = "edit"
+	Renamed    EventKind = "rename"
+	Removed    EventKind = "remove"
+	Retouched  EventKind = "attributes"
+	Conflicted EventKind = "conflict"
+	Settled    EventKind = "settled" // concurrent updates that needed no person
+)
+
+// EventID numbers a replica's events from 1.
+type EventID uint64
+
+// Event is an entry in a replica's log, which is also its history.
+type Event struct {
+	ID     EventID
+	Time   Time // when it was shown here
+	Kind   EventKind
+	Node   string
+	By     vv.Stamp // the update that it shows
+	Note   string
+	Object ObjectID
+	// Path and Place say where it happened; From and FromPlace, where a renamed
+	// object was. A path is as it was then; a place follows its folder.
+	Path, From       string
+	Place, FromPlace Place
+	// Gone holds the contents that the event replaced or removed, the one that was
+	// shown first, with the object's attributes at the time. Once they have been
+	// thinned out, only its Kind is left.
+	Gone Object
+}

@@ -1,0 +1,30 @@
+package mesh
+
+import (
+	"context"
+
+	"ficus/api"
+	"ficus/api/transport"
+)
+
+// Ask gives ask the connected members in turn, until it has had enough. They are
+// given little time to answer.
+func (m *Mesh) Ask(ctx context.Context, id api.VolumeID, ask func(context.Context, api.Peer) (enough bool)) error {
+	s, err := m.share(id)
+	if err != nil {
+		return err
+	}
+	ctx, leave, err := s.enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	for _, from := range s.sources() {
+		remote := from.remote
+		remote.Patience = transport.Impatient
+		if _, err := s.check(from.peer.key, from.peer.id); err == nil && ask(ctx, remote) {
+			break
+		}
+	}
+	return nil
+}
