@@ -48,6 +48,9 @@ type File interface {
 	Truncate(size int64) error
 	// Zero makes a range a hole, without changing the size.
 	Zero(offset, length int64) error
+	// Clone fills an empty file with all the bytes of source, if they are at most
+	// limit and need no copying. It returns their number, or else 0.
+	Clone(source File, limit int64) (int64, error)
 	// Next finds the first byte of data, or of a hole, at or after offset. The
 	// end of the file is a hole; past it the error is ErrNoData.
 	Next(offset int64, region Region) (int64, error)

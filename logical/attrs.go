@@ -61,9 +61,9 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 	}
 	stat, err := fs.files.Stat(n.object)
 	switch {
-	case errors.Is(err, api.ErrNotFound):
-		// It was removed and collected, and a program still has it as its working
-		// directory, or open as a FIFO.
+	case errors.Is(err, api.ErrNotFound), err == nil && stat.Links == 0 && stat.Kind != api.KindDir:
+		// It was removed, and a program still holds it, or is just reaching it by a
+		// name that the kernel has yet to drop. That one must not find it empty.
 		told.Links = 0
 		return told, nil
 	case err == nil && stat.Generation != n.generation:
@@ -98,7 +98,10 @@ func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err e
 	// A chown that changes nothing comes with no flags at all.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0 && told.Kind != api.KindDir {
 		if change.Mode == nil {
-			change.Mode = unprivileged(told.Mode)
+			if stat, err = fs.stat(n); err != nil {
+				return stat, err
+			}
+			change.Mode = unprivileged(stat.Mode)
 		}
 	}
 	if size, resize := in.GetSize(); resize {
@@ -110,7 +113,7 @@ func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err e
 			}
 			defer func() { err = errors.Join(err, file.Close()) }()
 		}
-		if err := errors.Join(file.Truncate(int64(size)), fs.dropCapabilities(n)); err != nil {
+		if err := errors.Join(truncate(file, int64(size)), fs.dropCapabilities(n)); err != nil {
 			return stat, err
 		}
 	}

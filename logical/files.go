@@ -6,20 +6,11 @@ import (
 	"math"
 	"sync/atomic"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"ficus/api"
-)
-
-// Linux's values, which the protocol carries on every system.
-const (
-	seekData = 3
-	seekHole = 4
-
-	keepSize  = 0x01
-	punchHole = 0x02
-	zeroRange = 0x10
 )
 
 // openFile is one of the kernel's handles on a regular file.
@@ -29,6 +20,8 @@ type openFile struct {
 	access api.Access
 	// disarmed says that the file is known to have no capabilities left to drop.
 	disarmed atomic.Bool
+	// mapped says that it was written through a mapping, which can outlast Flush.
+	mapped atomic.Bool
 }
 
 func (fs *filesystem) opened(f *openFile, out *fuse.OpenOut) {
@@ -48,12 +41,25 @@ func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		return fs.status(err)
 	}
 	if in.Flags&syscall.O_TRUNC != 0 {
-		if err := errors.Join(f.Truncate(0), fs.disarm(f, in.Mode&fuse.OPEN_KILL_SUIDGID != 0)); err != nil {
+		if err := errors.Join(truncate(f, 0), fs.disarm(f, in.Mode&fuse.OPEN_KILL_SUIDGID != 0)); err != nil {
 			return fs.status(errors.Join(err, f.Close()))
 		}
 	}
 	fs.opened(f, out)
 	return fuse.OK
+}
+
+// truncate counts as a change of the file even if that has the size already.
+func truncate(file api.File, size int64) error {
+	stat, err := file.Stat()
+	if err != nil {
+		return err
+	}
+	if stat.Size != size {
+		return file.Truncate(size)
+	}
+	_, err = file.SetAttr(api.AttrChange{Mtime: new(api.TimeOf(time.Now()))})
+	return err
 }
 
 func (fs *filesystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
@@ -89,6 +95,9 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	if err := fs.disarm(f, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0); err != nil {
 		return 0, fs.status(err)
 	}
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
+		f.mapped.Store(true)
+	}
 	n, err := f.WriteAt(data, int64(in.Offset))
 	if n > 0 {
 		err = nil // a short write; the next one gets the error
@@ -104,68 +113,60 @@ func (fs *filesystem) disarm(f *openFile, unprivilegedWriter bool) error {
 			return err
 		}
 	}
-	told, _ := fs.nodes.told(f.node)
-	mode := unprivileged(told.Mode)
-	if !unprivilegedWriter || mode == nil {
+	if told, _ := fs.nodes.told(f.node); !unprivilegedWriter || unprivileged(told.Mode) == nil {
 		return nil
 	}
-	stat, err := f.SetAttr(api.AttrChange{Mode: mode})
+	stat, err := f.Stat()
+	if err == nil {
+		stat, err = f.SetAttr(api.AttrChange{Mode: unprivileged(stat.Mode)})
+	}
 	if err == nil {
 		fs.nodes.tell(f.node, &stat)
-		fs.server.InodeNotify(uint64(f.node.id), -1, 0) // for attributes alone it takes no lock
+		fs.forgetAttrs(f.node)
 	}
 	return err
 }
 
+// forgetAttrs takes no lock in the kernel, so it is safe inside a request.
+func (fs *filesystem) forgetAttrs(n *node) { fs.server.InodeNotify(uint64(n.id), -1, 0) }
+
+// CopyFileRange shares the chunks of a whole file. The kernel copies anything else.
+func (fs *filesystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	if in.OffIn != 0 || in.OffOut != 0 {
+		return 0, fuse.ENOTSUP
+	}
+	size, err := fs.nodes.file(in.FhOut).Clone(fs.nodes.file(in.FhIn).File, int64(min(in.Len, math.MaxUint32)))
+	if err == nil && size == 0 {
+		return 0, fuse.ENOTSUP
+	}
+	return uint32(size), fs.status(err)
+}
+
+// sealed takes back a guess at a file's blocks: only sealing finds the holes.
+func (fs *filesystem) sealed(f *openFile, err error) fuse.Status {
+	if told, _ := fs.nodes.told(f.node); told.Stored > 0 {
+		fs.forgetAttrs(f.node)
+	}
+	return fs.status(err)
+}
+
 func (fs *filesystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	if f := fs.nodes.file(in.Fh); f != nil && f.access == api.ReadWrite {
-		return fs.status(f.Flush())
+		return fs.sealed(f, f.Flush())
 	}
 	return fuse.OK
 }
 
 func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	return fs.status(fs.nodes.file(in.Fh).Sync())
+	f := fs.nodes.file(in.Fh)
+	return fs.sealed(f, f.Sync())
 }
 
 // Release cannot report a failure, but a file that could not be sealed is tried again.
 func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	fs.status(fs.nodes.removeFile(in.Fh).Close())
-}
-
-func (fs *filesystem) Lseek(_ <-chan struct{}, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
-	region := api.RegionData
-	switch {
-	case in.Whence != seekData && in.Whence != seekHole:
-		return fuse.EINVAL
-	case in.Offset > math.MaxInt64:
-		return fs.status(api.ErrNoData)
-	case in.Whence == seekHole:
-		region = api.RegionHole
+	if f := fs.nodes.removeFile(in.Fh); f.mapped.Load() {
+		fs.sealed(f, f.Close())
+	} else {
+		fs.status(f.Close())
 	}
-	offset, err := fs.nodes.file(in.Fh).Next(int64(in.Offset), region)
-	out.Offset = uint64(offset)
-	return fs.status(err)
-}
-
-// Fallocate reserves nothing, as every write goes to a new place on the disk. It
-// only checks that the room is there now.
-func (fs *filesystem) Fallocate(_ <-chan struct{}, in *fuse.FallocateIn) fuse.Status {
-	if in.Mode&^(keepSize|punchHole|zeroRange) != 0 {
-		return fuse.ENOTSUP
-	}
-	f, offset, length := fs.nodes.file(in.Fh), int64(in.Offset), int64(in.Length)
-	stat, err := f.Stat()
-	if err == nil && in.Mode&(punchHole|zeroRange) != 0 {
-		err = f.Zero(offset, length)
-	} else if err == nil {
-		var space api.Space
-		if space, err = fs.files.Space(); err == nil && length-stat.Stored > space.Free {
-			err = api.ErrNoSpace
-		}
-	}
-	if err == nil && in.Mode&keepSize == 0 && offset+length > stat.Size {
-		err = f.Truncate(offset + length)
-	}
-	return fs.status(err)
 }

@@ -16,46 +16,57 @@ const (
 	dots = 2
 	// keptNames bounds what a listing remembers, and so how far back seekdir is exact.
 	keptNames = 1 << 16
+	// detailedEntries is how many entries of a listing come with their attributes.
+	// Each costs an inode here and in the kernel, which a huge folder must not.
+	detailedEntries = 1 << 13
 )
 
-// listing is an open folder. An offset counts the entries given so far, and the
-// listing goes on after the name that was at that offset. So an entry that stays
-// is seen exactly once, whatever happens to the others.
+// listing is an open folder. It numbers the entries from 1 as it first gives them,
+// and goes on after the name that has the number asked for. So an entry that stays
+// is seen exactly once, and keeps its number, whatever happens to the others.
 type listing struct {
 	sync.Mutex
 	skipped uint64   // entries before the first that is remembered
-	names   []string // of the entries given
+	names   []string // of the entries given, in order
 }
+
+func (l *listing) end() uint64 { return l.skipped + uint64(len(l.names)) }
 
 // seek returns the name after which to go on, once some entries have been given.
 func (l *listing) seek(files api.Files, dir api.ObjectID, given uint64) (string, error) {
 	if given <= l.skipped {
 		l.skipped, l.names = 0, nil
 	}
-	for l.skipped+uint64(len(l.names)) < given {
-		entries, err := files.ReadDir(dir, l.last(), int(min(given-l.skipped-uint64(len(l.names)), 1024)))
+	for l.end() < given {
+		entries, err := files.ReadDir(dir, l.name(l.end()), int(min(given-l.end(), 1024)))
 		if err != nil || len(entries) == 0 {
-			return l.last(), err
+			return l.name(l.end()), err
 		}
 		for i := range entries {
-			l.add(entries[i].Name)
+			l.number(entries[i].Name)
 		}
 	}
-	l.names = l.names[:given-l.skipped]
-	return l.last(), nil
+	return l.name(given), nil
 }
 
-func (l *listing) last() string {
-	if len(l.names) == 0 {
+func (l *listing) name(number uint64) string {
+	if number == 0 {
 		return ""
 	}
-	return l.names[len(l.names)-1]
+	return l.names[number-l.skipped-1]
 }
 
-func (l *listing) add(name string) {
+// number gives none to a name that has appeared among those already numbered.
+// POSIX lets such a one wait for rewinddir.
+func (l *listing) number(name string) (number uint64, has bool) {
+	if name <= l.name(l.end()) {
+		i, found := slices.BinarySearch(l.names, name)
+		return l.skipped + uint64(i) + 1, found
+	}
 	if l.names = append(l.names, name); len(l.names) > keptNames {
 		l.skipped, l.names = l.skipped+keptNames/2, slices.Clone(l.names[keptNames/2:])
 	}
+	return l.end(), true
 }
 
 func (fs *filesystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
@@ -79,7 +90,7 @@ func (fs *filesystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.
 	epoch := fs.caches.epoch.Load()
 	return fs.list(in, entrySize, func(entry fuse.DirEntry, stat *api.Stat) bool {
 		details := out.AddDirLookupEntry(entry)
-		if details != nil && stat != nil {
+		if details != nil && stat != nil && entry.Off <= dots+detailedEntries {
 			fs.enter(stat, epoch, details)
 		}
 		return details != nil
@@ -91,16 +102,6 @@ func (fs *filesystem) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirE
 	n, l := fs.nodes.get(in.NodeId), fs.nodes.listing(in.Fh)
 	l.Lock()
 	defer l.Unlock()
-	after, err := l.seek(fs.files, n.object, max(in.Offset, dots)-dots)
-	var entries []api.Entry
-	if err == nil {
-		entries, err = fs.files.ReadDir(n.object, after, int(in.Size/entrySize)+1)
-	}
-	if errors.Is(err, api.ErrNotFound) {
-		return fuse.OK // a removed folder is empty
-	} else if err != nil {
-		return fs.status(err)
-	}
 	if in.Offset < dots {
 		stat, err := fs.stat(n)
 		if err != nil {
@@ -111,12 +112,26 @@ func (fs *filesystem) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirE
 			add(dot, nil)
 		}
 	}
-	for i := range entries {
-		e := &entries[i]
-		if !add(fuse.DirEntry{Name: e.Name, Ino: e.Stat.ID.Inode(), Mode: typeBits[e.Stat.Kind]}, &e.Stat) {
+	after, err := l.seek(fs.files, n.object, max(in.Offset, dots)-dots)
+	// An empty answer would be the end.
+	for answered := false; err == nil && !answered; {
+		var entries []api.Entry
+		if entries, err = fs.files.ReadDir(n.object, after, int(in.Size/entrySize)+1); err != nil || len(entries) == 0 {
 			break
 		}
-		l.add(e.Name)
+		for i := range entries {
+			e := &entries[i]
+			if number, has := l.number(e.Name); has {
+				answered = true
+				if !add(fuse.DirEntry{Name: e.Name, Ino: e.Stat.ID.Inode(), Mode: typeBits[e.Stat.Kind], Off: dots + number}, &e.Stat) {
+					break
+				}
+			}
+			after = e.Name
+		}
 	}
-	return fuse.OK
+	if errors.Is(err, api.ErrNotFound) {
+		return fuse.OK // a removed folder is empty
+	}
+	return fs.status(err)
 }

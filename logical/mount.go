@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"runtime/debug"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -65,11 +66,9 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 		fs.closeAll()
 		close(m.done)
 	}()
-	if err = server.WaitMount(); err == nil {
-		m.device, err = afterMount(dir)
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), detach(dir))
+	m.device, err = afterMount(dir)
+	if err = errors.Join(err, server.WaitMount()); err != nil {
+		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), m.device.unmount(dir, evenIfBusy))
 	}
 	return m, nil
 }
@@ -77,18 +76,33 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 // Done is closed once the volume is no longer mounted, by whoever's doing.
 func (m *Mount) Done() <-chan struct{} { return m.done }
 
+// unmountMode says what becomes of a mount that is in use.
+type unmountMode bool
+
+const (
+	unlessBusy unmountMode = false
+	evenIfBusy unmountMode = true
+)
+
 // Unmount fails with api.ErrBusy while programs use the mount.
 func (m *Mount) Unmount() error {
-	select {
-	case <-m.done:
-		return nil
-	default:
+	err := m.device.unmount(m.dir, unlessBusy)
+	// The kernel lets go of a closed file a moment after close returns.
+	for delay := 5 * time.Millisecond; err != nil && delay < 200*time.Millisecond; delay *= 2 {
+		time.Sleep(delay)
+		err = m.device.unmount(m.dir, unlessBusy)
 	}
-	if err := m.server.Unmount(); err != nil {
+	if err != nil {
 		return fmt.Errorf("%s is %w: close the programs that have files or their working directory there (%s)",
 			m.dir, api.ErrBusy, oneLine(err))
 	}
-	<-m.done
+	select {
+	case <-m.done:
+	case <-time.After(time.Second):
+		// A bind mount, a sandbox's copy or a lazy unmount can last for ever.
+		m.fs.log.Warn("the volume is unmounted, but is still served elsewhere until the daemon stops", "dir", m.dir)
+		m.writeBack()
+	}
 	return nil
 }
 
@@ -97,11 +111,15 @@ func (m *Mount) Detach() error {
 	if m.Unmount() == nil {
 		return nil
 	}
-	// Pages written through a mapping are still in the kernel.
+	m.writeBack()
+	return m.device.unmount(m.dir, evenIfBusy)
+}
+
+// writeBack fetches the pages written through mappings, which are still in the kernel.
+func (m *Mount) writeBack() {
 	for _, id := range m.fs.nodes.beingWritten() {
 		m.server.InodeNotify(uint64(id), 0, 0)
 	}
-	return detach(m.dir)
 }
 
 // Shown returns once the kernel has been told of all changes so far.

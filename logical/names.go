@@ -59,7 +59,8 @@ func (fs *filesystem) spec(in *fuse.InHeader, kind api.Kind, mode uint32) api.Sp
 		Kind: kind, Mode: api.Mode(mode & 0o7777),
 		Owner: principalOf(in.Uid, mounter.Uid), Group: principalOf(in.Gid, mounter.Gid),
 	}
-	if parent, _ := fs.nodes.told(fs.nodes.get(in.NodeId)); parent.Mode&syscall.S_ISGID != 0 {
+	// If this fails, so does making the object.
+	if parent, _ := fs.files.Stat(fs.nodes.get(in.NodeId).object); parent.Mode&syscall.S_ISGID != 0 {
 		if spec.Group = parent.Group; kind == api.KindDir {
 			spec.Mode |= syscall.S_ISGID
 		}
@@ -110,7 +111,19 @@ func (fs *filesystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) 
 }
 
 func (fs *filesystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	return fs.status(fs.files.Rmdir(fs.place(in.NodeId, name)))
+	return fs.vacate(fs.place(in.NodeId, name), fs.files.Rmdir)
+}
+
+// vacate runs an operation that removes what is at a place. The kernel never again
+// uses the inode of a folder that it saw removed, but a peer's work can bring the
+// folder back. It then needs a new one.
+func (fs *filesystem) vacate(at api.Place, remove func(api.Place) error) fuse.Status {
+	gone, _ := fs.files.Lookup(at) // remove says what is wrong
+	err := remove(at)
+	if err == nil && gone.Kind == api.KindDir {
+		fs.nodes.bury(gone.ID)
+	}
+	return fs.status(err)
 }
 
 func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to string) fuse.Status {
@@ -125,5 +138,9 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 	default:
 		return fuse.EINVAL
 	}
-	return fs.status(fs.files.Rename(fs.place(in.NodeId, from), fs.place(in.Newdir, to), mode))
+	move := func(target api.Place) error { return fs.files.Rename(fs.place(in.NodeId, from), target, mode) }
+	if mode == api.RenameReplace {
+		return fs.vacate(fs.place(in.Newdir, to), move)
+	}
+	return fs.status(move(fs.place(in.Newdir, to)))
 }

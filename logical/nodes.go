@@ -23,6 +23,7 @@ type node struct {
 
 	// The table's lock guards these.
 	lookups uint64
+	buried  bool     // the kernel takes it for a removed folder
 	stat    api.Stat // as the kernel was last told
 	files   []*openFile
 }
@@ -57,7 +58,7 @@ func (t *nodeTable) lookup(stat *api.Stat) *node {
 	t.Lock()
 	defer t.Unlock()
 	for _, n := range t.byObject[stat.ID] {
-		if n.generation == stat.Generation {
+		if n.generation == stat.Generation && !n.buried {
 			n.lookups++
 			return n
 		}
@@ -66,6 +67,14 @@ func (t *nodeTable) lookup(stat *api.Stat) *node {
 	n := &node{id: nodeID(t.last), object: stat.ID, generation: stat.Generation, lookups: 1, stat: *stat}
 	t.nodes[n.id], t.byObject[stat.ID] = n, append(t.byObject[stat.ID], n)
 	return n
+}
+
+func (t *nodeTable) bury(dir api.ObjectID) {
+	t.Lock()
+	defer t.Unlock()
+	for _, n := range t.byObject[dir] {
+		n.buried = true
+	}
 }
 
 func (t *nodeTable) forget(id, lookups uint64) {

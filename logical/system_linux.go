@@ -94,27 +94,36 @@ func mountedAt(dir string) (d device, found bool, err error) {
 // api.ErrBusy if a living one serves dir.
 func ClearStale(dir string) error {
 	for {
-		if _, found, err := mountedAt(dir); err != nil || !found {
+		d, found, err := mountedAt(dir)
+		if err != nil || !found {
 			return err
 		}
 		// Unlike stat, this is never answered from a cache.
 		if err := unix.Statfs(dir, &unix.Statfs_t{}); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
 			return fmt.Errorf("%s is %w: another ficus daemon has a volume mounted there", dir, api.ErrBusy)
 		}
-		if err := detach(dir); err != nil {
+		if err := d.unmount(dir, evenIfBusy); err != nil {
 			return err
 		}
 	}
 }
 
-func detach(dir string) error {
+// unmount removes the device's mount at dir, if it is still there.
+func (d device) unmount(dir string, mode unmountMode) error {
+	if top, found, err := mountedAt(dir); err != nil || !found || top != d {
+		return err
+	}
+	flags, options := 0, "-u"
+	if mode == evenIfBusy {
+		flags, options = unix.MNT_DETACH, "-uz"
+	}
 	if os.Geteuid() == 0 {
-		if err := unix.Unmount(dir, unix.MNT_DETACH); err != nil {
+		if err := unix.Unmount(dir, flags); err != nil {
 			return fmt.Errorf("unmount %s: %w", dir, err)
 		}
 		return nil
 	}
-	if output, err := exec.Command(fusermount, "-u", "-z", "--", dir).CombinedOutput(); err != nil {
+	if output, err := exec.Command(fusermount, options, "--", dir).CombinedOutput(); err != nil {
 		return fmt.Errorf("unmount %s: %w: %s", dir, err, strings.TrimSpace(string(output)))
 	}
 	return nil

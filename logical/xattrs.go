@@ -2,6 +2,7 @@ package logical
 
 import (
 	"errors"
+	"slices"
 	"strings"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -17,6 +18,9 @@ const (
 	xattrCreate  = 1
 	xattrReplace = 2
 )
+
+// xattrSpaces are those that a local disk takes too, so that a volume can be exported.
+var xattrSpaces = []string{"user", "trusted", "security"}
 
 func fit(value, dest []byte) (uint32, fuse.Status) {
 	if len(value) > len(dest) {
@@ -52,9 +56,12 @@ func (fs *filesystem) ListXAttr(_ <-chan struct{}, in *fuse.InHeader, dest []byt
 
 func (fs *filesystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name string, value []byte) fuse.Status {
 	mode := api.XattrAny
+	space, rest, found := strings.Cut(name, ".")
 	switch {
-	case strings.HasPrefix(name, systemXattrs):
+	case !found || !slices.Contains(xattrSpaces, space):
 		return fuse.ENOTSUP
+	case rest == "":
+		return fuse.EINVAL
 	case in.Flags&xattrCreate != 0:
 		mode = api.XattrCreate
 	case in.Flags&xattrReplace != 0:

@@ -42,6 +42,15 @@ func (d *Draft) Size() int64 { return d.size }
 // Dirty reports whether the draft was changed since NewDraft or the last Seal.
 func (d *Draft) Dirty() bool { return d.dirty }
 
+// Sealed returns the file's root, if it has not changed since that was made.
+func (d *Draft) Sealed() (api.Ref, bool) { return d.base.root, !d.dirty }
+
+// Replace changes all the file's bytes for those of a stored tree.
+func (d *Draft) Replace(data api.Ref) {
+	d.base.root, d.size, d.dirty = data, data.Size, true
+	d.changes, d.arena.data = nil, d.arena.data[:0]
+}
+
 // Stored estimates the bytes that are not in holes. It is exact after Seal, and
 // reads at most the root list, once.
 func (d *Draft) Stored() int64 {

@@ -8,9 +8,33 @@ import (
 
 // This file tells the layer above which of its cached answers are out of date.
 
+// changed reports a name in every part of a union: a program can be in any.
 func (tx *Tx) changed(at api.Place) {
+	tx.report(at)
+	for _, part := range tx.Row(at.Parent).Parts {
+		tx.report(api.Place{Parent: part, Name: at.Name})
+	}
+}
+
+func (tx *Tx) report(at api.Place) {
 	if tx.Outside || !slices.Contains(tx.direct, at) {
 		tx.result.Changes = append(tx.result.Changes, api.Change{Object: at.Parent, Name: at.Name})
+	}
+}
+
+// rehosted reports the names that a folder gained or lost with a union.
+func (tx *Tx) rehosted(row, was *Row) {
+	for _, host := range []api.ObjectID{was.host(), row.host()} {
+		tx.scan(slotPrefix+IDKey(host), "", func(key string, _ []byte) bool {
+			tx.report(api.Place{Parent: row.ID(), Name: placeOfKey(key).Name})
+			return true
+		})
+	}
+	// The scan misses what left the old host in this transaction.
+	for at := range tx.slots {
+		if at.Parent == was.host() {
+			tx.report(api.Place{Parent: row.ID(), Name: at.Name})
+		}
 	}
 }
 
@@ -19,10 +43,12 @@ func (tx *Tx) announce(e *edit) {
 	if !was.Visible() {
 		return
 	}
-	if tx.Outside || row.Host != was.Host {
-		tx.result.Changes = append(tx.result.Changes, api.Change{Object: row.ID()})
-		if !row.Host.IsZero() {
-			tx.result.Changes = append(tx.result.Changes, api.Change{Object: row.Host})
+	if row.Host != was.Host {
+		tx.rehosted(row, was)
+	}
+	if parts := tx.parts(row); tx.Outside || len(parts) > 1 || row.Host != was.Host || len(was.Parts) > 0 {
+		for _, part := range parts {
+			tx.result.Changes = append(tx.result.Changes, api.Change{Object: part.ID()})
 		}
 	}
 	if row.Generation == was.Generation {

@@ -48,7 +48,7 @@ func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error)
 	}
 	if spec.Kind == api.KindFile {
 		if database := tx.databaseFor(e.at); database != nil {
-			tx.direct = append(tx.direct, e.at)
+			tx.direct = append(tx.direct, e.asked)
 			tx.markDraft(database)
 			return tx.make(e.at, spec, filling, true), tx.tree.Writable()
 		}

@@ -23,7 +23,7 @@ func (tx *Tx) Unlink(at api.Place) error {
 		return api.ErrIsDir
 	}
 	if e.row.Private {
-		tx.direct = append(tx.direct, e.at)
+		tx.direct = append(tx.direct, e.asked)
 		tx.unlinked(e.row)
 		tx.anchorAlias(e.source)
 		tx.discard(e.row)
@@ -81,6 +81,9 @@ func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
 	if len(tombstone.Left) == 0 {
 		spared := slices.DeleteFunc(object.Sides(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
 		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
+	}
+	if name := row.folderName(); name != nil {
+		tombstone.From = name.From // it may yet return, and in a cycle
 	}
 	var add api.Object
 	for _, spot := range spots {

@@ -199,7 +199,7 @@ func (tx *Tx) anchorAliases(row *Row) {
 // none of them is an alias. It returns the depth of the last one's folder.
 func (tx *Tx) prepare(entries ...*entry) (depth int) {
 	for _, e := range entries {
-		tx.direct = append(tx.direct, e.at)
+		tx.direct = append(tx.direct, e.asked)
 		depth = tx.anchor(tx.Row(e.at.Parent))
 		if e.row == nil {
 			continue

@@ -112,6 +112,7 @@ func (tx *Tx) putSlot(at api.Place, was, s slot) {
 // entry is a name that a user can see.
 type entry struct {
 	at     api.Place // as it is listed, in the host folder
+	asked  api.Place // as the caller spelled it, in any part of the folder
 	source api.Place // the slot that holds it, which differs for an alias
 	row    *Row
 	// group is all that goes by this name: a union's parts, a conflict's sides.

@@ -1,0 +1,34 @@
+package logical
+
+import (
+	"errors"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"ficus/api"
+)
+
+// The rest of this package relies on Linux's flags and on its notifications, so
+// Check refuses every mount, and nothing after it is reached.
+var errNoMounts = errors.New("FUSE is not available: Ficus mounts only on Linux; `ficus export` copies a volume out")
+
+// Check says why this user cannot mount.
+func Check(bool) error { return errNoMounts }
+
+// ClearStale has nothing to clear.
+func ClearStale(string) error { return nil }
+
+// IsMounted reports false, as no volume is ever mounted.
+func IsMounted(string) bool { return false }
+
+type device struct{}
+
+func (device) uses([]api.ObjectID, bool) (map[api.ObjectID]api.Use, error) {
+	return map[api.ObjectID]api.Use{}, errNoMounts
+}
+
+func adaptToSystem(*fuse.MountOptions) {}
+
+func afterMount(string) (device, error) { return device{}, errNoMounts }
+
+func (device) unmount(string, unmountMode) error { return errNoMounts }

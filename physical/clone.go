@@ -1,0 +1,33 @@
+package physical
+
+import (
+	"ficus/api"
+	"ficus/physical/internal/kv"
+)
+
+// Clone implements api.File.
+func (h *handle) Clone(source api.File, limit int64) (size int64, err error) {
+	from, ours := source.(*handle)
+	if !ours || from.replica != h.replica {
+		return 0, nil
+	}
+	// The source may move on as soon as it is unlocked.
+	session := h.replica.blobs.Begin()
+	defer session.Close()
+	from.lock()
+	data, sealed := from.draft.Sealed()
+	session.Pin(data)
+	from.mu.Unlock()
+	if !sealed || data.Size == 0 || data.Size > limit {
+		return 0, nil
+	}
+	err = h.modify(0, kv.Growth, func() error {
+		if h.draft.Size() == 0 {
+			h.session.Pin(data)
+			h.draft.Replace(data)
+			size = data.Size
+		}
+		return nil
+	})
+	return size, err
+}
