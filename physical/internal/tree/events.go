@@ -40,7 +40,8 @@ func (tx *Tx) logEdit(e *edit) {
 
 func spotsOnlyIn(row, other *Row) []api.Place {
 	var only []api.Place
-	for _, spot := range row.Spots {
+	spots, _ := differing(row.Spots, other.Spots)
+	for _, spot := range spots {
 		if !slices.ContainsFunc(other.Spots, func(s Spot) bool { return s.Place == spot.Place }) {
 			only = append(only, spot.Place)
 		}

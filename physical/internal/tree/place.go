@@ -18,11 +18,16 @@ const orphanageName = "lost+found"
 // It reports whether other bytes are shown now. A folder's place is left to
 // reroute, as it depends on the other folders that move with it.
 func (tx *Tx) change(row *Row, mutate func()) (replaced bool) {
-	tx.edit(row)
-	before := row.Side()
 	for _, spot := range row.Spots {
 		tx.upset(spot.slot())
 	}
+	return tx.derive(row, mutate)
+}
+
+// derive is change, settling only the slots that the row enters or leaves.
+func (tx *Tx) derive(row *Row, mutate func()) (replaced bool) {
+	tx.edit(row)
+	before := row.Side()
 	mutate()
 	row.Ctime = tx.time()
 	if row.isDir() {
@@ -160,25 +165,37 @@ func (tx *Tx) setSpots(row *Row, spots []Spot) {
 		return
 	}
 	tx.edit(row)
-	for _, spot := range old {
+	left, taken := differing(old, spots)
+	for _, spot := range left {
 		if !slices.ContainsFunc(spots, func(s Spot) bool { return s.slot() == spot.slot() }) {
 			tx.leave(spot.slot(), row)
 		}
 	}
 	row.Spots = spots
-	for _, spot := range spots {
+	for _, spot := range taken {
 		tx.enter(spot.slot(), row)
 	}
 	if len(spots) == 0 {
 		row.Host, row.Parts = api.ObjectID{}, nil
 	}
 	// Additions come first, so that a revived folder does not blink out.
-	for _, spot := range spots {
+	for _, spot := range taken {
 		tx.countChild(spot.Place.Parent, +1)
 	}
-	for _, spot := range old {
+	for _, spot := range left {
 		tx.countChild(spot.Place.Parent, -1)
 	}
+}
+
+// differing drops the spots with which both lists begin or end.
+func differing(a, b []Spot) (_, _ []Spot) {
+	for len(a) > 0 && len(b) > 0 && a[0] == b[0] {
+		a, b = a[1:], b[1:]
+	}
+	for len(a) > 0 && len(b) > 0 && a[len(a)-1] == b[len(b)-1] {
+		a, b = a[:len(a)-1], b[:len(b)-1]
+	}
+	return a, b
 }
 
 func (tx *Tx) countChild(id api.ObjectID, more int64) {

@@ -67,7 +67,12 @@ func (tx *Tx) rank() api.Rank { return api.Rank(tx.Knowledge().Sum()) }
 // revise replaces versions that a row shows. Versions that are known but held
 // back stay, and so end up concurrent with the new ones.
 func (tx *Tx) revise(row *Row, drop, add api.Object) (replaced bool) {
-	return tx.change(row, func() {
+	change := tx.change
+	if n := len(row.Spots); n > 1 && row.Spots[0].slot() != row.Spots[n-1].slot() &&
+		len(row.Object().Contents) == 1 && len(drop.Contents)+len(add.Contents) == 0 {
+		change = tx.derive // its other names, which may be many, go on showing the same
+	}
+	return change(row, func() {
 		if row.Served != nil {
 			served := row.Served.Without(drop).With(add)
 			row.Served = &served
