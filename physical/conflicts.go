@@ -21,6 +21,25 @@ func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
 	return conflicts, err
 }
 
+// Conflict returns the conflict that is shown at a place, or api.ErrNotFound.
+func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
+	err = r.view(func(tx *tree.Tx) error {
+		conflict, err = tx.Conflict(at)
+		return err
+	})
+	return conflict, err
+}
+
+// IsOpen reports whether a program has the file at a place open for writing.
+func (r *Replica) IsOpen(at api.Place) (open bool) {
+	_ = r.view(func(tx *tree.Tx) error { // what cannot be read is not open
+		row, err := tx.Lookup(at)
+		open = err == nil && r.open.Hold(row.ID(), row.Generation).Writing
+		return err
+	})
+	return open
+}
+
 // CountConflicts is cheaper than listing them.
 func (r *Replica) CountConflicts() (conflicts int, err error) {
 	err = r.view(func(tx *tree.Tx) error {

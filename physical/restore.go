@@ -118,13 +118,13 @@ func (s *restorer) version() error {
 	}
 	at, err := s.place()
 	if err == nil {
-		_, _, err = s.put(at, &old, s.Path)
+		_, err = s.put(at, &old, s.Path)
 	}
 	return err
 }
 
-func (s *restorer) put(at api.Place, old *api.Object, path string) (id api.ObjectID, changed bool, err error) {
-	r := s.replica
+func (s *restorer) put(at api.Place, old *api.Object, path string) (id api.ObjectID, err error) {
+	r, changed := s.replica, false
 	err = r.update(kv.Growth, func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
 			r.keepStat(tx, row)
@@ -138,7 +138,7 @@ func (s *restorer) put(at api.Place, old *api.Object, path string) (id api.Objec
 	if changed && err == nil {
 		s.Report(path, nil)
 	}
-	return id, changed, err
+	return id, err
 }
 
 // entry restores a name from the objects that went by it.
@@ -176,16 +176,12 @@ func (s *restorer) entry(at api.Place, ids []api.ObjectID, path string) error {
 		}
 		return err
 	}
-	id, changed, err := s.put(at, &old, path)
+	id, err := s.put(at, &old, path)
 	if err != nil || old.Kind != api.KindDir {
 		s.links[old.ID] = id
 		return err
 	}
-	if err := s.folder(id, dirs, path); err != nil || !changed {
-		return err
-	}
-	_, err = s.replica.Outside().SetAttr(id, api.AttrChange{Mtime: new(old.Mtime(nil))})
-	return err
+	return s.folder(id, dirs, path)
 }
 
 // hasMoved reports whether an object was given a new name, other than at a place.

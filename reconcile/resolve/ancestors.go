@@ -64,7 +64,8 @@ func (a *ancestors) superseded(s vv.Stamp) bool {
 // owns reports whether an old version belongs to a strand's past. Counters alone
 // would also match another file that its writer saved earlier.
 func (s *strand) owns(old *api.Object) bool {
-	return slices.Contains(s.objects, old.ID) || s.replaces.Has(old.Contents[0].Stamp) || s.lineage.Has(old.Contents[0].Alias) && !old.Contents[0].Alias.IsZero()
+	c := &old.Contents[0]
+	return slices.Contains(s.objects, old.ID) || s.replaces.Has(c.Stamp) || slices.Contains(s.lineage, c.Stamp) || slices.Contains(s.lineage, c.Alias)
 }
 
 // base returns the text of the latest version that two strands both come from. If
@@ -84,7 +85,7 @@ func (a *ancestors) base(x, y strand) ([]byte, error) {
 		if slices.ContainsFunc(found, func(o api.Object) bool { return o.Contents[0].Stamp != c.Stamp && o.Contents[0].Ancestry.Has(c.Stamp) }) {
 			continue
 		}
-		if old.Kind != api.KindFile || slices.Contains(a.standing, c.Stamp) || !x.owns(old) && !y.owns(old) {
+		if old.Kind != api.KindFile || slices.Contains(a.standing, c.Stamp) || !x.owns(old) || !y.owns(old) {
 			continue
 		}
 		text, err := a.read(c.Data)

@@ -44,9 +44,7 @@ type Resolver struct {
 // refusal is why a conflict needs a person.
 type refusal struct{ error }
 
-func (refusal) Is(target error) bool { return target == api.ErrConflict }
-
-func (r refusal) Unwrap() error { return r.error }
+func (r refusal) Unwrap() []error { return []error{api.ErrConflict, r.error} }
 
 func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format, args...)} }
 

@@ -20,9 +20,7 @@ func command(c *cli.Command, example string, least, most int, run cli.ActionFunc
 	c.Flags = append(c.Flags, nodeFlags()...)
 	c.Description = strings.TrimSpace(c.Description + "\n\nExample: " + example)
 	c.HideHelpCommand = true
-	c.OnUsageError = func(ctx *cli.Context, err error, _ bool) error {
-		return usagef("%w; see `%s --help`", err, ctx.Command.HelpName)
-	}
+	c.OnUsageError = misused
 	c.Action = func(ctx *cli.Context) error {
 		if n := ctx.NArg(); n < least || n > most || slices.Contains(ctx.Args().Slice(), "") {
 			return usagef("usage: %s; see `%s --help`", strings.TrimSpace(ctx.Command.HelpName+" "+c.ArgsUsage), ctx.Command.HelpName)
@@ -30,6 +28,21 @@ func command(c *cli.Command, example string, least, most int, run cli.ActionFunc
 		return run(ctx)
 	}
 	return c
+}
+
+// group is a command that only has others below it.
+func group(name, usage string, commands ...*cli.Command) *cli.Command {
+	return &cli.Command{
+		Name: name, Usage: usage, Subcommands: commands, Flags: nodeFlags(), HideHelpCommand: true, OnUsageError: misused,
+		Action: func(c *cli.Context) error {
+			names := mapped(commands, func(c *cli.Command) string { return c.Name })
+			return usagef("usage: %s %s; see `%[1]s --help`", c.Command.HelpName, strings.Join(names, "|"))
+		},
+	}
+}
+
+func misused(c *cli.Context, err error, _ bool) error {
+	return usagef("%w; see `%s --help`", err, c.Command.HelpName)
 }
 
 func jsonFlag() cli.Flag { return boolFlag("json", "print JSON") }

@@ -87,7 +87,7 @@ func printConflicts(conflicts []*control.Conflict) error {
 	if len(conflicts) == 0 && isTerminal(os.Stdout) {
 		fmt.Println("No conflicts.")
 	} else if isTerminal(os.Stdout) {
-		fmt.Println("\nRead one with `ficus cat PATH --version ID`; settle it with `ficus resolve PATH --mine`, --theirs or --both.")
+		fmt.Println("\n`ficus diff PATH` shows one; `ficus resolve` walks through them all.")
 	}
 	return err
 }
@@ -109,10 +109,10 @@ func versionLine(v *control.Version) string {
 func catCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "cat", ArgsUsage: "PATH", Usage: "print one version of a file, from a conflict or from history",
-		Flags: []cli.Flag{&cli.StringFlag{Name: "version", Usage: "print version `ID`", DefaultText: "the one shown"}},
+		Flags: []cli.Flag{&cli.StringFlag{Name: "version", Usage: "print version `ID`", DefaultText: "the one shown"}, boolFlag("base", "print the common ancestor of a conflict's versions")},
 	}, "ficus cat notes.txt --version 8c1f0e52a7d3b946-12", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			return each(client.Cat(c.Context, &control.CatRequest{Target: at, Version: c.String("version")}))(func(piece *control.Data) error {
+			return each(client.Cat(c.Context, &control.CatRequest{Target: at, Version: c.String("version"), Base: c.Bool("base")}))(func(piece *control.Data) error {
 				_, err := os.Stdout.Write(piece.GetData())
 				return err
 			})

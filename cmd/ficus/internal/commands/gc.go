@@ -20,19 +20,17 @@ type collectedJSON struct {
 func gcCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "gc", ArgsUsage: "[DIR]", Usage: "collect deleted names and free space now",
-		Description: "The daemon does this by itself. Removed content stays in history for 30 days.",
+		Description: "The daemon does this by itself. Removed content stays in history; see `ficus node set`.",
 		Flags: []cli.Flag{
-			&cli.DurationFlag{Name: "keep-history", Usage: "also drop history older than `DURATION`; 0s drops all", DefaultText: "720h"}, jsonFlag(),
+			&cli.StringFlag{Name: "keep-history", Usage: "also drop history older than `DURATION`; 0s drops all"}, jsonFlag(),
 		},
 	}, "ficus gc --keep-history 24h", 0, 1, runGC)
 }
 
-func runGC(c *cli.Context) error {
+func runGC(c *cli.Context) (err error) {
 	request := &control.CollectRequest{}
-	if keep := c.Duration("keep-history"); keep < 0 {
-		return usagef("--keep-history cannot be negative")
-	} else if c.IsSet("keep-history") {
-		request.KeepHistory = new(int64(keep))
+	if request.KeepHistory, err = durationFlag(c, "keep-history"); err != nil {
+		return err
 	}
 	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 		request.Target = at

@@ -15,59 +15,85 @@ import (
 )
 
 // ways are the flags of resolve, of which one is given.
-var ways = []string{"mine", "theirs", "take", "both", "with", "delete"}
+var ways = []string{"mine", "theirs", "take", "both", "merge", "tool", "with", "delete"}
 
 func resolveCommand() *cli.Command {
 	return command(&cli.Command{
-		Name: "resolve", ArgsUsage: "PATH...", Usage: "settle conflicts",
-		Description: "A folder means every conflict below it. What is not kept stays in history.",
+		Name: "resolve", ArgsUsage: "[PATH...]", Usage: "settle conflicts",
+		Description: "A folder means every conflict below it. What is not kept stays in history.\n" +
+			"With no flag, on a terminal, it asks about each. The status is 4 if one is left for a person.",
 		Flags: []cli.Flag{
 			boolFlag("mine", "keep the version shown here"),
 			boolFlag("theirs", "keep the only other version"),
 			&cli.StringFlag{Name: "take", Usage: "keep version `ID`"},
 			boolFlag("both", "keep each version, the others as NAME.conflict-NODE"),
+			boolFlag("merge", "merge the changes line by line, unless they overlap"),
+			&cli.StringFlag{Name: "tool", Usage: "merge by hand with `CMD`, such as vimdiff or meld"},
 			&cli.StringFlag{Name: "with", Usage: "put the bytes of `FILE` in place of all versions; - reads stdin"},
 			boolFlag("delete", "remove all versions"),
 		},
-	}, "ficus resolve notes.txt --theirs", 1, many, runResolve)
+	}, "ficus resolve notes.txt --merge", 0, many, runResolve)
 }
 
 func runResolve(c *cli.Context) error {
-	given := slices.DeleteFunc(slices.Clone(ways), func(way string) bool { return !c.IsSet(way) || c.String(way) == "false" })
-	if len(given) != 1 {
-		return usagef("give one of --mine, --theirs, --take ID, --both, --with FILE or --delete")
+	given := slices.DeleteFunc(slices.Clone(ways), func(way string) bool { return c.Value(way) == false || c.Value(way) == "" })
+	asking := len(given) == 0 && isTerminal(os.Stdin) && isTerminal(os.Stdout)
+	if len(given) != 1 && !asking {
+		return usagef("give one of --mine, --theirs, --take ID, --both, --merge, --tool CMD, --with FILE or --delete")
+	} else if c.NArg() == 0 && !asking {
+		return usagef("give the PATH to resolve; a folder means every conflict below it")
 	}
 	return withDaemon(c, func(client *control.Client) error {
 		conflicts, err := conflictsInArguments(c, client)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
+		case len(conflicts) == 0:
+			fmt.Println("No conflicts.")
+			return nil
+		case asking:
+			return walk(c.Context, client, conflicts)
 		}
 		if way := given[0]; (way == "take" || way == "with") && len(conflicts) > 1 {
 			return usagef("--%s is about one file, and there are %d conflicts; give one path", way, len(conflicts))
 		}
 		// All are decided before any is changed.
-		requests := make([]*control.ResolveRequest, len(conflicts))
+		requests, left := make([]*control.ResolveRequest, len(conflicts)), 0
 		for i, conflict := range conflicts {
 			if requests[i], err = decide(conflict, given[0], c.String("take")); err != nil {
 				return err
 			}
 		}
-		for _, request := range requests {
-			failure := control.Explain(resolveWithFile(c.Context, client, request, c.String("with")))
-			if err = errors.Join(err, failure); failure == nil {
-				fmt.Printf("Resolved %s\n", tame(request.GetTarget().GetPath()))
+		for i, request := range requests {
+			var failure error
+			if given[0] == "tool" {
+				failure = resolveWithTool(c.Context, client, conflicts[i], c.String("tool"))
+			} else {
+				failure = resolveWithFile(c.Context, client, request, c.String("with"))
+			}
+			if failure == nil {
+				fmt.Printf("Resolved %s\n", tame(fullPath(conflicts[i])))
+			} else if len(requests) == 1 || c.Err() != nil {
+				return failure
+			} else {
+				warn(control.Explain(failure).Error())
+				left++
 			}
 		}
-		if len(conflicts) == 0 {
-			fmt.Println("No conflicts.")
-		}
-		return err
+		return leftOver(left, len(requests))
 	})
+}
+
+func leftOver(left, all int) error {
+	if left == 0 {
+		return nil
+	}
+	return fmt.Errorf("%w: %d of %d are left", api.ErrConflict, left, all)
 }
 
 func conflictsInArguments(c *cli.Context, client *control.Client) (all []*control.Conflict, err error) {
 	listed := map[string]bool{}
-	for i := range c.NArg() {
+	for i := range max(c.NArg(), 1) {
 		at, err := target(c, i)
 		if err != nil {
 			return nil, err
@@ -76,7 +102,7 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 		if err != nil {
 			return nil, err
 		}
-		if len(conflicts) == 0 && !folder {
+		if len(conflicts) == 0 && !folder && !at.GetImplied() {
 			return nil, fmt.Errorf("%q is not in conflict; `ficus conflicts` lists what is", at.GetPath())
 		}
 		for _, conflict := range conflicts {
@@ -92,8 +118,8 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 func decide(conflict *control.Conflict, way, id string) (*control.ResolveRequest, error) {
 	path := fullPath(conflict)
 	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: mapped(conflict.GetVersions(), (*control.Version).GetId)}
-	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace}[way]; simple {
-		request.Action = uint32(action)
+	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace, "tool": api.Replace}[way]; simple || way == "merge" {
+		request.Action, request.Merge = uint32(action), way == "merge"
 		return request, nil
 	}
 	chosen := slices.DeleteFunc(slices.Clone(conflict.GetVersions()), func(v *control.Version) bool {
@@ -112,19 +138,19 @@ func decide(conflict *control.Conflict, way, id string) (*control.ResolveRequest
 func resolveWithFile(ctx context.Context, client *control.Client, request *control.ResolveRequest, path string) error {
 	switch {
 	case api.Action(request.GetAction()) != api.Replace:
-		return resolve(ctx, client, request, nil)
+		return sendResolution(ctx, client, request, nil)
 	case path == "-":
-		return resolve(ctx, client, request, os.Stdin)
+		return sendResolution(ctx, client, request, os.Stdin)
 	}
 	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
-	return errors.Join(control.Explain(resolve(ctx, client, request, file)), file.Close())
+	return errors.Join(control.Explain(sendResolution(ctx, client, request, file)), file.Close())
 }
 
-// resolve sends a request, with the bytes to put in place if there are any.
-func resolve(ctx context.Context, client *control.Client, request *control.ResolveRequest, data io.Reader) error {
+// sendResolution sends a request, with the bytes to put in place if there are any.
+func sendResolution(ctx context.Context, client *control.Client, request *control.ResolveRequest, data io.Reader) error {
 	// Cancelling, unlike closing, keeps the daemon from acting on half the bytes.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()

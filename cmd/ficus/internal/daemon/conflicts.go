@@ -1,15 +1,18 @@
 package daemon
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/reconcile/resolve"
 	"ficus/vv"
 )
 
@@ -86,26 +89,12 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	if err != nil {
 		return err
 	}
-	content := at.replica.Content(api.Ref{})
-	defer content.Close()
-	var size int64
-	for ; err == nil; request, err = stream.Recv() {
-		n, err := content.WriteAt(request.GetData(), size)
-		if size += int64(n); err != nil {
-			return err
-		}
+	if request.GetMerge() {
+		err = at.merge(stream.Context(), resolution.Seen)
+	} else {
+		err = at.resolve(resolution, request.GetData(), stream)
 	}
-	if !errors.Is(err, io.EOF) {
-		return err
-	}
-	if resolution.Data, err = content.Seal(size); err != nil {
-		return err
-	}
-	place, _, err := at.walk()
-	if err != nil {
-		return err
-	}
-	switch err := at.replica.Resolve(place, resolution); {
+	switch {
 	case errors.Is(err, api.ErrNotFound):
 		return fmt.Errorf("%q is no longer in conflict", at)
 	case errors.Is(err, api.ErrStale):
@@ -120,6 +109,58 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	return stream.SendAndClose(&control.Empty{})
 }
 
+// resolve takes the bytes to put in place, if any, from the rest of the stream.
+func (l location) resolve(resolution api.Resolution, data []byte, stream control.Control_ResolveServer) (err error) {
+	content := l.replica.Content(api.Ref{})
+	defer content.Close()
+	var size int64
+	for err == nil {
+		if _, err := content.WriteAt(data, size); err != nil {
+			return err
+		}
+		size += int64(len(data))
+		var more *control.ResolveRequest
+		more, err = stream.Recv()
+		data = more.GetData()
+	}
+	if !errors.Is(err, io.EOF) {
+		return err
+	}
+	if resolution.Data, err = content.Seal(size); err != nil {
+		return err
+	}
+	place, _, err := l.replica.Find(l.path)
+	if err != nil {
+		return err
+	}
+	return l.replica.Resolve(place, resolution)
+}
+
+func (l location) conflict() (*api.Conflict, error) {
+	place, _, err := l.replica.Find(l.path)
+	if err != nil {
+		return nil, err
+	}
+	conflict, err := l.replica.Conflict(place)
+	return &conflict, err
+}
+
+// merge settles the conflict by a clean merge, if it has just the versions seen.
+func (l location) merge(ctx context.Context, seen []vv.Stamp) error {
+	conflict, err := l.conflict()
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(conflict.IDs(), func(id vv.Stamp) bool { return !slices.Contains(seen, id) }) {
+		return api.ErrStale
+	}
+	text, err := l.resolver.MergeCleanly(ctx, conflict, resolve.Markers)
+	if err != nil {
+		return fmt.Errorf("cannot merge, as %w; nothing was changed", err)
+	}
+	return l.resolver.Settle(conflict, text, "")
+}
+
 func resolutionOf(request *control.ResolveRequest) (resolution api.Resolution, err error) {
 	resolution.Action = api.Action(request.GetAction())
 	for _, id := range request.GetSeen() {
@@ -129,7 +170,7 @@ func resolutionOf(request *control.ResolveRequest) (resolution api.Resolution, e
 		}
 		resolution.Seen = append(resolution.Seen, stamp)
 	}
-	if resolution.Action == api.Take {
+	if resolution.Action == api.Take && !request.GetMerge() {
 		resolution.Version, err = vv.ParseStamp(request.GetVersion())
 	}
 	return resolution, err

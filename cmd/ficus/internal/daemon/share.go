@@ -14,6 +14,7 @@ import (
 	"ficus/logical"
 	"ficus/physical"
 	"ficus/reconcile"
+	"ficus/reconcile/resolve"
 )
 
 const (
@@ -26,12 +27,14 @@ const (
 type share struct {
 	replica    *physical.Replica
 	replicator *reconcile.Replicator
+	resolver   *resolve.Resolver
+	tending    tending
 
 	setting atomic.Pointer[control.MountSetting]
 	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted
 	problem atomic.Pointer[error]         // why the last try to mount failed
 
-	stopCollecting func()
+	stopBackground func()
 }
 
 func (s *share) dir() string { return string(s.setting.Load().GetDir()) }
@@ -106,12 +109,16 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 			return nil
 		}
 	})
+	s.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
+		_ = d.mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask
+	}}
 	ctx, cancel := context.WithCancel(context.Background())
-	var collecting sync.WaitGroup
-	collecting.Go(func() { s.replicator.Run(ctx, d.Logger) })
-	s.stopCollecting = func() {
+	var background sync.WaitGroup
+	background.Go(func() { s.replicator.Run(ctx, d.Logger) })
+	background.Go(func() { d.watchConflicts(ctx, s) })
+	s.stopBackground = func() {
 		cancel()
-		collecting.Wait()
+		background.Wait()
 	}
 	d.mesh.Add(s.replicator)
 	d.mu.Lock()
@@ -126,7 +133,7 @@ func (d *daemon) drop(s *share) error {
 	d.shares = slices.DeleteFunc(slices.Clone(d.shares), func(other *share) bool { return other == s })
 	d.mu.Unlock()
 	d.mesh.Remove(s.replica.Volume())
-	s.stopCollecting()
+	s.stopBackground()
 	return d.store.Drop(s.replica)
 }
 

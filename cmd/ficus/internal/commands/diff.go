@@ -1,0 +1,131 @@
+package commands
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/aymanbagabas/go-udiff"
+	"github.com/urfave/cli/v2"
+	"golang.org/x/text/encoding/unicode"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/reconcile/resolve"
+)
+
+func diffCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "diff", ArgsUsage: "PATH", Usage: "show a conflict's versions against their base and each other",
+		Description: "A folder means every conflict below it.",
+	}, "ficus diff notes.txt", 0, 1, func(c *cli.Context) error {
+		return withDaemon(c, func(client *control.Client) error {
+			conflicts, err := conflictsInArguments(c, client)
+			for i := 0; err == nil && i < len(conflicts); i++ {
+				err = printDiff(c.Context, os.Stdout, client, conflicts[i], true)
+			}
+			return err
+		})
+	})
+}
+
+// read returns what Cat sends.
+func read(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) (text []byte, err error) {
+	request.Target = &control.Target{Path: []byte(fullPath(conflict))}
+	err = each(client.Cat(ctx, request))(func(piece *control.Data) error {
+		text = append(text, piece.GetData()...)
+		return nil
+	})
+	return text, control.Explain(err)
+}
+
+func hasBytes(v *control.Version) bool {
+	return !v.GetDeleted() && (v.GetType() == "file" || v.GetType() == "symlink")
+}
+
+// labelled is a version to compare.
+type labelled struct {
+	label string
+	text  []byte
+}
+
+// printDiff shows each version against the base. It shows them against the one shown
+// here if asked to, or if there is no base.
+func printDiff(ctx context.Context, out io.Writer, client *control.Client, conflict *control.Conflict, eachOther bool) error {
+	fmt.Fprintf(out, "%s (%s)\n", tame(fullPath(conflict)), conflict.GetKind())
+	var sides []labelled
+	for _, v := range conflict.GetVersions() {
+		label := fmt.Sprintf("%s\t%s %s", tame(v.GetNode()), moment(v.GetMtime()), v.GetId())
+		switch {
+		case v.GetDeleted():
+			fmt.Fprintf(out, "%s removed it at %s\n", tame(v.GetNode()), moment(v.GetMtime()))
+		case !hasBytes(v) || v.GetSize() > resolve.MaxSize:
+			fmt.Fprintf(out, "%s has a %s of %s, which is not compared\n", tame(v.GetNode()), v.GetType(), size(v.GetSize()))
+		default:
+			text, err := read(ctx, client, conflict, &control.CatRequest{Version: v.GetId()})
+			if err != nil {
+				return err
+			}
+			if v.GetShown() {
+				sides = slices.Insert(sides, 0, labelled{label + " (shown here)", text})
+			} else {
+				sides = append(sides, labelled{label, text})
+			}
+		}
+	}
+	base, err := read(ctx, client, conflict, &control.CatRequest{Base: true})
+	switch {
+	case err == nil:
+		for _, side := range sides {
+			printUnified(out, labelled{"base", base}, side)
+		}
+	case !errors.Is(err, api.ErrConflict):
+		return err
+	case len(sides) == 1:
+		printUnified(out, labelled{label: "nothing"}, sides[0])
+	case len(sides) > 1:
+		fmt.Fprintf(out, "No base to compare with: %s\n", tame(err.Error()))
+	}
+	for i := 1; i < len(sides) && (eachOther || err != nil); i++ {
+		printUnified(out, sides[0], sides[i])
+	}
+	return nil
+}
+
+// readable decodes UTF-16, and reports false for binary content.
+func readable(text []byte) (string, bool) {
+	if bytes.HasPrefix(text, []byte{0xff, 0xfe}) || bytes.HasPrefix(text, []byte{0xfe, 0xff}) {
+		if decoded, err := unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM).NewDecoder().Bytes(text); err == nil {
+			text = decoded
+		}
+	}
+	return string(text), !bytes.Contains(text, []byte{0})
+}
+
+// printUnified gives a pipe the very bytes, and a terminal only text.
+func printUnified(out io.Writer, from, to labelled) {
+	old, oldIsText := readable(from.text)
+	now, nowIsText := readable(to.text)
+	if !oldIsText || !nowIsText {
+		fmt.Fprintf(out, "--- %s\n+++ %s\nBinary content of %s and %s\n", from.label, to.label, size(int64(len(from.text))), size(int64(len(to.text))))
+		return
+	}
+	diff := udiff.Unified(from.label, to.label, old, now)
+	if !isTerminal(os.Stdout) {
+		fmt.Fprint(out, diff)
+		return
+	}
+	for line := range strings.Lines(diff) {
+		colour := map[byte]string{'+': "\x1b[32m", '-': "\x1b[31m", '@': "\x1b[36m"}[line[0]]
+		line = strings.Join(mapped(strings.Split(strings.TrimSuffix(line, "\n"), "\t"), tame[string]), "\t")
+		if colour != "" && os.Getenv("NO_COLOR") == "" {
+			line = colour + line + "\x1b[0m"
+		}
+		fmt.Fprintln(out, line)
+	}
+}

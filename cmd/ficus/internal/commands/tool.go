@@ -1,0 +1,121 @@
+package commands
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strconv"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/reconcile/resolve"
+)
+
+// toolArguments says how some merge tools take their files. Any other gets the
+// result first, then the versions, which suits vimdiff and every editor.
+var toolArguments = map[string]string{
+	"meld":     "{mine} {result} {theirs}",
+	"kdiff3":   "{base} {mine} {theirs} -o {result}",
+	"opendiff": "{mine} {theirs} -ancestor {base} -merge {result}",
+	"code":     "--wait --merge {theirs} {mine} {base} {result}",
+}
+
+// resolveWithTool has a person merge a conflict, starting from the merge with markers.
+func resolveWithTool(ctx context.Context, client *control.Client, conflict *control.Conflict, tool string) error {
+	request, err := decide(conflict, "tool", "")
+	if err != nil {
+		return err
+	}
+	bench, err := resolve.NewBench(string(conflict.GetPath()))
+	if err != nil {
+		return err
+	}
+	result, edited, err := runTool(ctx, client, conflict, bench, tool)
+	if err == nil {
+		err = control.Explain(sendResolution(ctx, client, request, bytes.NewReader(result)))
+	}
+	if err != nil && edited {
+		return fmt.Errorf("%w; your work is in %s", err, shellWord(bench.Path("result")))
+	}
+	return errors.Join(err, bench.Remove())
+}
+
+func runTool(ctx context.Context, client *control.Client, conflict *control.Conflict, bench *resolve.Bench, tool string) (result []byte, edited bool, err error) {
+	roles, start, clean, err := layOut(ctx, client, conflict, bench)
+	if err != nil {
+		return nil, false, err
+	}
+	if arguments, known := toolArguments[filepath.Base(tool)]; known && slices.Equal(roles, []string{"result", "mine", "theirs"}) {
+		tool += " " + arguments
+	}
+	argv, err := bench.Argv(tool, roles...)
+	if err != nil {
+		return nil, false, usageError{err}
+	}
+	command := exec.Command(argv[0], argv[1:]...)
+	command.Stdin, command.Stdout, command.Stderr = os.Stdin, os.Stdout, os.Stderr
+	// The names under which git gives the same files to its merge tools.
+	command.Env = append(os.Environ(), "BASE="+bench.Path("base"), "LOCAL="+bench.Path("mine"), "REMOTE="+bench.Path("theirs"), "MERGED="+bench.Path("result"))
+	if err := command.Start(); err != nil {
+		return nil, false, err
+	}
+	failed := command.Wait()
+	result, err = bench.Get("result")
+	edited = err == nil && !bytes.Equal(result, start)
+	unsettled := func(why string) error {
+		return fmt.Errorf("%w: %s, so %q was not changed", api.ErrConflict, why, fullPath(conflict))
+	}
+	switch {
+	case failed != nil:
+		err = unsettled(fmt.Sprintf("%s ended with %v", argv[0], failed))
+	case err != nil:
+	case resolve.HasMarkers(result) && !clean:
+		err = unsettled("the result still has conflict markers")
+	case !edited && !clean:
+		err = unsettled("the result was not edited")
+	}
+	return result, edited, err
+}
+
+// layOut writes the files for a tool. It returns their roles, what the result starts
+// as, and whether that is a clean merge.
+func layOut(ctx context.Context, client *control.Client, conflict *control.Conflict, bench *resolve.Bench) (roles []string, start []byte, clean bool, err error) {
+	roles = []string{"result", "mine"}
+	for _, v := range conflict.GetVersions() {
+		var text []byte
+		if v.GetSize() > resolve.MaxSize {
+			return nil, nil, false, fmt.Errorf("%w: a version is larger than %s; use `ficus cat --version` and --with", api.ErrConflict, size(resolve.MaxSize))
+		} else if hasBytes(v) {
+			if text, err = read(ctx, client, conflict, &control.CatRequest{Version: v.GetId()}); err != nil {
+				return nil, nil, false, err
+			}
+		}
+		role := "mine"
+		if v.GetShown() {
+			start = text
+		} else {
+			if role = "theirs"; len(roles) > 2 {
+				role += strconv.Itoa(len(roles) - 1)
+			}
+			roles = append(roles, role)
+		}
+		if err := bench.Put(role, text); err != nil {
+			return nil, nil, false, err
+		}
+	}
+	base, err := read(ctx, client, conflict, &control.CatRequest{Base: true})
+	if err != nil && !errors.Is(err, api.ErrConflict) {
+		return nil, nil, false, err
+	}
+	if merged, err := read(ctx, client, conflict, &control.CatRequest{Merged: true}); err == nil {
+		start, clean = merged, !resolve.HasMarkers(merged)
+	} else if !errors.Is(err, api.ErrConflict) {
+		return nil, nil, false, err
+	}
+	return roles, start, clean, errors.Join(bench.Put("base", base), bench.Put("result", start))
+}

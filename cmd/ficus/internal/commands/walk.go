@@ -1,0 +1,130 @@
+package commands
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"golang.org/x/term"
+
+	"ficus/cmd/ficus/internal/control"
+)
+
+const (
+	// shortDiff is how many lines of a diff are shown unasked.
+	shortDiff = 40
+
+	keyInterrupt = 3
+	keyEndOfFile = 4
+)
+
+var errQuit = errors.New("quit")
+
+// walk asks about each conflict in turn.
+func walk(ctx context.Context, client *control.Client, conflicts []*control.Conflict) error {
+	left := len(conflicts)
+	for i, conflict := range conflicts {
+		fmt.Printf("\n[%d/%d] ", i+1, len(conflicts))
+		resolved, err := ask(ctx, client, conflict)
+		if errors.Is(err, errQuit) {
+			break
+		} else if err != nil {
+			return err
+		} else if resolved {
+			left--
+		}
+	}
+	return leftOver(left, len(conflicts))
+}
+
+func ask(ctx context.Context, client *control.Client, conflict *control.Conflict) (resolved bool, err error) {
+	diff, err := present(ctx, client, conflict)
+	if err != nil {
+		return false, err
+	}
+	versions := conflict.GetVersions()
+	for {
+		fmt.Printf("Keep [m]ine, [t]heirs, [1-%d] or [b]oth; mer[g]e, [e]dit, [d]elete, [v]iew all, [s]kip, [q]uit: ", min(len(versions), 9))
+		key, err := readKey()
+		if err != nil {
+			return false, err
+		}
+		way, id := map[byte]string{'m': "mine", 't': "theirs", 'b': "both", 'g': "merge", 'd': "delete"}[key], ""
+		if n := int(key) - '1'; n >= 0 && n < min(len(versions), 9) {
+			way, id = "take", versions[n].GetId()
+		}
+		switch {
+		case key == 'q' || key == keyInterrupt || key == keyEndOfFile:
+			return false, errQuit
+		case key == 's':
+			return false, nil
+		case key == 'v':
+			fmt.Print(diff)
+			continue
+		case key == 'e':
+			err = resolveWithTool(ctx, client, conflict, cmp.Or(os.Getenv("VISUAL"), os.Getenv("EDITOR"), "vi")+" {result}")
+		case way == "":
+			continue
+		default:
+			var request *control.ResolveRequest
+			if request, err = decide(conflict, way, id); err == nil {
+				err = sendResolution(ctx, client, request, nil)
+			}
+		}
+		if err == nil {
+			fmt.Printf("Resolved %s\n", tame(fullPath(conflict)))
+			return true, nil
+		}
+		warn(control.Explain(err).Error())
+		// It may have a new version by now, or have been settled elsewhere.
+		now, _, err := listConflicts(ctx, client, &control.Target{Path: []byte(fullPath(conflict))})
+		if err != nil || len(now) == 0 {
+			return true, nil //nolint:nilerr // a path that is gone is in no conflict
+		}
+		if fmt.Sprint(mapped(now[0].GetVersions(), (*control.Version).GetId)) != fmt.Sprint(mapped(versions, (*control.Version).GetId)) {
+			return ask(ctx, client, now[0])
+		}
+	}
+}
+
+// present shows the start of a conflict's diff and then its versions. It returns all
+// of the diff.
+func present(ctx context.Context, client *control.Client, conflict *control.Conflict) (string, error) {
+	var diff bytes.Buffer
+	if err := printDiff(ctx, &diff, client, conflict, false); err != nil {
+		fmt.Fprintf(&diff, "No diff: %s\n", tame(err.Error()))
+	}
+	lines := strings.SplitAfter(diff.String(), "\n")
+	if fmt.Print(strings.Join(lines[:min(len(lines), shortDiff)], "")); len(lines) > shortDiff+1 {
+		fmt.Printf("... and %s\n", counted(len(lines)-1-shortDiff, "more line"))
+	}
+	fmt.Println()
+	out := newTable()
+	for i, v := range conflict.GetVersions() {
+		fmt.Fprintf(out, "  %d\t%s\n", i+1, versionLine(v))
+	}
+	return diff.String(), out.Flush()
+}
+
+// readKey waits for one key. An arrow key or a paste is many bytes, and counts as none.
+func readKey() (byte, error) {
+	state, err := term.MakeRaw(int(os.Stdin.Fd()))
+	if err != nil {
+		return 0, err
+	}
+	var pressed [64]byte
+	n, err := os.Stdin.Read(pressed[:])
+	if err := errors.Join(err, term.Restore(int(os.Stdin.Fd()), state)); err != nil {
+		return 0, err
+	}
+	if n = len(bytes.TrimRight(pressed[:n], "\r\n")); n != 1 {
+		fmt.Println()
+		return 0, nil
+	}
+	fmt.Println(tame(pressed[:1]))
+	return pressed[0], nil
+}

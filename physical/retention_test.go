@@ -1,0 +1,93 @@
+package physical_test
+
+import (
+	"context"
+	"io"
+	"math/rand/v2"
+	"strings"
+	"testing"
+	"time"
+
+	"ficus/api"
+	"ficus/physical"
+)
+
+// diarist is a lone replica, with a clock that the test moves.
+type diarist struct {
+	*physical.Replica
+	t   *testing.T
+	now time.Time
+}
+
+func (d *diarist) check(err error) {
+	d.t.Helper()
+	if err != nil {
+		d.t.Fatal(err)
+	}
+}
+
+func newDiarist(t *testing.T) *diarist {
+	d := &diarist{t: t, now: time.Unix(1_800_000_000, 0)}
+	var err error
+	d.Replica, err = physical.NewMemory(api.VolumeID{1}, 1, physical.Options{Now: func() time.Time { return d.now }, Rand: rand.NewChaCha8([32]byte{})})
+	d.check(err)
+	d.check(d.PutMember(api.Member{ID: 1, Name: "a"}))
+	return d
+}
+
+// save renames a new file over "f", after some time.
+func (d *diarist) save(after time.Duration, text string) {
+	d.t.Helper()
+	d.now = d.now.Add(after)
+	temporary := api.Place{Parent: api.Root, Name: "tmp"}
+	file, _, err := d.CreateFile(temporary, api.Spec{Mode: 0o644})
+	d.check(err)
+	_, err = file.WriteAt([]byte(text), 0)
+	d.check(err)
+	d.check(file.Close())
+	d.check(d.Rename(temporary, api.Place{Parent: api.Root, Name: "f"}, api.RenameReplace))
+}
+
+func (d *diarist) expectAfter(wait time.Duration, want string) {
+	d.t.Helper()
+	d.now = d.now.Add(wait)
+	_, err := d.Collect(d.Standing().Knowledge)
+	d.check(err)
+	_, err = d.Sweep(context.Background())
+	d.check(err)
+	history, err := d.History("f")
+	d.check(err)
+	var texts []string
+	for _, revision := range history {
+		content := d.Content(revision.Content.Data)
+		text, err := io.ReadAll(io.NewSectionReader(content, 0, revision.Content.Data.Size))
+		content.Close()
+		d.check(err)
+		texts = append(texts, string(text))
+	}
+	if got := strings.Join(texts, " "); got != want {
+		d.t.Fatalf("history has %q, want %q", got, want)
+	}
+}
+
+func TestHistoryThinsWithAgeAndExpires(t *testing.T) {
+	d := newDiarist(t)
+	d.save(0, "old")
+	d.save(time.Hour, "1")
+	during := api.TimeOf(d.now.Add(90 * time.Second))
+	for _, text := range []string{"2", "3", "4"} {
+		d.save(time.Minute, text)
+	}
+	d.save(20*time.Minute, "5")
+	d.save(time.Minute, "6")
+	d.save(time.Minute, "new")
+	d.expectAfter(0, "new 6 5 4 3 2 1 old")
+	d.expectAfter(2*time.Hour, "new 6 4 old")
+	d.expectAfter(48*time.Hour, "new 6 old")
+
+	// What stood then is gone, so the last version kept before it stands in.
+	d.check(d.Restore(context.Background(), physical.Restoring{Path: "f", At: &during, Report: func(_ string, err error) { d.check(err) }}))
+	d.expectAfter(0, "old new old")
+	d.expectAfter(29*24*time.Hour, "old new")
+	d.expectAfter(2*24*time.Hour, "old")
+}
