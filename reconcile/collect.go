@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/vv"
 )
 
 // collectDelay gathers a burst of changes into one pass. It only says when to
@@ -20,7 +21,10 @@ func (r *Replicator) Collect() (int64, error) {
 
 // Run collects whenever the phases have advanced, until ctx ends.
 func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
-	tried := int64(-1) // how many tombstones the last pass left
+	// What the last pass took as settled, and how many tombstones it left. The
+	// collected vector cannot tell: it also grows by what peers have collected.
+	var tried vv.Vector
+	left := int64(-1)
 	poke(r.stirred)
 	for {
 		select {
@@ -36,7 +40,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 		// While a member is away the tombstones only pile up, and a pass is in vain.
 		standing := r.replica.Standing()
 		settled := r.heard().Settled(r.Members(), r.Self(), standing.Knowledge)
-		if standing.Collected.Covers(settled) && (standing.Tombstones == tried || !settled.Covers(standing.Knowledge) && tried >= 0) {
+		if tried.Covers(settled) && (standing.Tombstones == left || !settled.Covers(standing.Knowledge) && left >= 0) {
 			continue
 		}
 		if _, err := r.Collect(); err != nil {
@@ -45,7 +49,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 			}
 			continue
 		}
-		tried = r.replica.Standing().Tombstones
+		tried, left = settled, r.replica.Standing().Tombstones
 	}
 }
 
