@@ -7,6 +7,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical"
+	"ficus/vv"
 )
 
 // review reads a whole staged snapshot before any of it is merged. It refuses one
@@ -17,7 +18,12 @@ func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
 		readOnly[member.ID] = member.ReadOnly
 	}
 	writers, known := map[api.MemberID]bool{}, in.standing.Knowledge
+	folders := nesting{}
 	err = in.stage.Each(func(object *api.Object) error {
+		if err := r.checkKind(object, known); err != nil {
+			return err
+		}
+		folders.add(object)
 		news := object.Where(func(o api.Origin) bool { return !o.StandIn && !known.Has(o.Stamp) })
 		if id, isMember := object.ID.Member(); isMember {
 			member := physical.MemberOf(object)
@@ -25,12 +31,13 @@ func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
 			if wasKnown && wasReadOnly != member.ReadOnly && !news.IsEmpty() {
 				return fmt.Errorf("%w record: it changes whether member %s may write", api.ErrInvalid, id)
 			}
-			if readOnly[id] = member.ReadOnly; member.ReadOnly || wasKnown {
-				return nil
-			}
-			// Admitting a member who may write takes the right to write.
-			news = news.Where(func(o api.Origin) bool { return o.Author != id })
-			news.Attrs = slices.DeleteFunc(slices.Clone(news.Attrs), func(a api.Attr) bool { return a.Key != physical.AdmissionKey })
+			readOnly[id] = member.ReadOnly
+			// Anyone may keep their own record, and admit a reader. All else, such as
+			// retiring another or admitting a writer, takes the right to write.
+			admission := object.Attr(physical.AdmissionKey)
+			news = news.Where(func(o api.Origin) bool {
+				return o.Author != id && (!member.ReadOnly || admission == nil || o.Stamp != admission.Stamp)
+			})
 		}
 		for origin := range news.Origins {
 			writers[origin.Author] = true
@@ -42,6 +49,9 @@ func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
 		}
 		return nil
 	})
+	if err == nil {
+		err = folders.check()
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -54,4 +64,15 @@ func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
 		}
 	}
 	return wanted, nil
+}
+
+// checkKind refuses an object that is of another kind here.
+func (r *Replicator) checkKind(object *api.Object, known vv.Vector) error {
+	if object.ID.Writer < api.FirstWriter || !known.Has(vv.Stamp(object.ID)) {
+		return nil
+	}
+	if stat, err := r.replica.Stat(object.ID); err == nil && stat.Kind != object.Kind {
+		return fmt.Errorf("%w record: object %s has changed its kind", api.ErrInvalid, object.ID)
+	}
+	return nil
 }
