@@ -10,13 +10,12 @@ import (
 // sealDatabase makes one version of an open SQLite database and its companions,
 // unless a transaction is under way. All are locked together, so that no write
 // falls between them. With askLocks it also minds SQLite's own lock, which is the
-// only sign of a transaction that keeps no journal.
+// only sign of a transaction that has no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
-	alone, drafted := false, false
+	drafted := false
 	files, done, err := r.borrow(func(tx *tree.Tx) []*openFile {
-		unit := tx.Unit(tx.Row(id))
-		alone, drafted = len(unit) == 1, tx.Row(id).Draft != nil
-		return r.openOf(unit...)
+		drafted = tx.Row(id).Draft != nil
+		return r.openOf(tx.Unit(tx.Row(id))...)
 	})
 	defer done()
 	if err != nil {
@@ -35,7 +34,7 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	if !drafted {
 		return nil
 	}
-	writeLocked := false
+	writeLocked, alone := false, len(files) == 1 && files[0].object == id
 	if use := r.hooks.Load().Use; askLocks && alone && use != nil {
 		writeLocked = slices.ContainsFunc(use([]api.ObjectID{id})[id].Locks, func(lock api.Lock) bool { return lock.Exclusive })
 	}

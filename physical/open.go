@@ -15,6 +15,7 @@ import (
 // openFile is one generation of a file, shared by all its handles.
 type openFile struct {
 	replica *Replica
+	object  api.ObjectID
 	session *blob.Session
 
 	// The replica's lock guards these.
@@ -101,7 +102,7 @@ func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.C
 func (r *Replica) acquire(tx *tree.Tx, row *tree.Row, access api.Access) *handle {
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
-		f = &openFile{replica: r, session: r.blobs.Begin(), handle: row.Handle(), stat: tx.Stat(row)}
+		f = &openFile{replica: r, object: row.ID(), session: r.blobs.Begin(), handle: row.Handle(), stat: tx.Stat(row)}
 		data := f.handle.Base.Data
 		if row.Draft != nil {
 			data = row.Draft.Data

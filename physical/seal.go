@@ -14,8 +14,6 @@ import (
 const (
 	// sealAfter is how long writes to a file that stays open wait to be a version.
 	sealAfter = 2 * time.Second
-	// sealEmptiedAfter gives a program time to fill a file that it has emptied.
-	sealEmptiedAfter = 10 * time.Second
 	// collapseFor is how long one open file's unshared versions stay out of history.
 	collapseFor = time.Minute
 )
@@ -38,6 +36,7 @@ func (f *openFile) sealLocked() error {
 	if unlinked {
 		return nil
 	}
+	f.emptied = false // if this fails, the timer tries again
 	var data api.Ref
 	err := r.withRoom(func() (err error) {
 		data, err = f.draft.Seal()
@@ -65,7 +64,7 @@ func (f *openFile) sealLocked() error {
 	if err != nil {
 		return err
 	}
-	f.handle, f.stat.Mtime, f.emptied = next, mtime, false
+	f.handle, f.stat.Mtime = next, mtime
 	f.dirty.Store(false)
 	// The row has the bytes now, but it may lose them to a merge while we read.
 	f.session.Reset()
@@ -137,6 +136,7 @@ func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
 }
 
 // sealFiles seals every open file, or those whose writes have waited long enough.
+// One that was emptied waits to be filled or closed, however long that takes.
 func (r *Replica) sealFiles(all bool) error {
 	r.mu.Lock()
 	idle := len(r.open) == 0 || !r.open.dirty() && !r.chores.publish
@@ -162,7 +162,7 @@ func (r *Replica) sealFiles(all bool) error {
 	defer done()
 	for _, f := range files {
 		f.lock()
-		if wait := r.since(f.dirtySince); all || wait >= sealEmptiedAfter || wait >= sealAfter && !f.emptied {
+		if !f.emptied && (all || r.since(f.dirtySince) >= sealAfter) {
 			err = errors.Join(err, f.sealLocked())
 		}
 		f.mu.Unlock()

@@ -19,8 +19,8 @@ var companionSuffixes = []string{api.JournalSuffix, api.WALSuffix, api.ShmSuffix
 const (
 	sqliteMagic   = "SQLite format 3\x00"
 	sqliteMinPage = 512
-	// A journal is hot while its header is not zeroed.
-	journalHeader = 8
+	// A journal is hot while it starts with this, which a commit removes or zeroes.
+	journalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
 )
 
 // head reads the first n bytes of some content, or as many as it has. Bytes that
@@ -110,7 +110,7 @@ func (tx *Tx) journals(database *Row) []api.Companion {
 	var journals []api.Companion
 	for suffix, companion := range tx.companions(database) {
 		data := companion.Side().Data
-		hot := suffix == api.JournalSuffix && len(bytes.Trim(tx.head(data, journalHeader), "\x00")) > 0
+		hot := suffix == api.JournalSuffix && len(bytes.Trim(tx.head(data, len(journalMagic)), "\x00")) > 0
 		if hot || suffix == api.WALSuffix && data.Size > 0 {
 			journals = append(journals, api.Companion{Suffix: suffix, Data: data})
 		}
@@ -134,13 +134,14 @@ func (tx *Tx) SealDatabase(row *Row, writeLocked bool) {
 		return
 	}
 	next := api.Content{Data: row.Draft.Data, Mtime: row.Draft.Mtime, Database: tx.isDatabase(row.Draft.Data)}
+	journals := tx.journals(row)
 	if next.Database {
-		next.Companions = tx.journals(row)
+		next.Companions = journals
 	}
-	hot := slices.ContainsFunc(next.Companions, func(c api.Companion) bool { return c.Suffix == api.JournalSuffix })
-	journalled := len(tx.Unit(row)) > 1
+	// In its first transaction a database has no header yet, so the journal must tell.
+	hot := slices.ContainsFunc(journals, func(c api.Companion) bool { return string(tx.head(c.Data, len(journalMagic))) == journalMagic })
 	starting := next.Data.Size == 0 && tx.hold(row).Writing
-	if tx.unitOpen(row) && (starting || next.Database && (hot || writeLocked && !journalled)) {
+	if tx.unitOpen(row) && (starting || hot || next.Database && writeLocked) {
 		return
 	}
 	tx.edit(row)

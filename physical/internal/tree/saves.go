@@ -59,10 +59,10 @@ func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
 }
 
 // home returns the name under which the sides that an unlink spares come back.
-// Those in an editor's backup belong at the name that they were written under.
+// Those in an editor's backup belong at the file's name, unless written as the backup.
 func (s *saves) home(row *Row, unlinked api.Place) string {
 	saved, found := s.backups[row.ID()]
-	if found && saved.Parent == unlinked.Parent && slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == saved.Name }) {
+	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {
 		return saved.Name
 	}
 	return unlinked.Name
