@@ -146,4 +146,12 @@ func (h host) PullBack(ctx context.Context, progress func(api.Progress)) (api.Ou
 	return finish(), err
 }
 
-func (h host) RetireCaller() error { return volume.Retire(h.share.replica, h.caller.id) }
+// RetireCaller keeps two members from leaving at once, each relying on the other's copy.
+func (h host) RetireCaller() error {
+	h.share.parting.Lock()
+	defer h.share.parting.Unlock()
+	if h.share.leaving {
+		return errors.New("it is leaving the volume too")
+	}
+	return volume.Retire(h.share.replica, h.caller.id)
+}

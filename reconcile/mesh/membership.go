@@ -15,6 +15,9 @@ import (
 // joinWait bounds the dial to an inviter, which has no second try.
 const joinWait = 8 * time.Second
 
+// ErrOnlyCopy says that there is no member to leave the volume to.
+var ErrOnlyCopy = errors.New("no other node has this volume, so this is the only copy")
+
 // Admission is the result of Join. Save it in the replica before adding that.
 type Admission = volume.Admission
 
@@ -39,18 +42,20 @@ func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) 
 
 // Leave has this member retired, and returns once some peer has recorded that.
 // It does not check that the peers have this replica's work: Sync first.
-func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) error {
+func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) (err error) {
 	s, err := m.share(id)
 	if err != nil {
 		return err
 	}
+	s.setLeaving(true)
+	defer func() { s.setLeaving(err == nil) }()
 	s.refresh()
 	var errands []*errand
 	for _, p := range s.others() {
 		errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
 	}
 	if len(errands) == 0 {
-		return nil // there is nobody to tell
+		return ErrOnlyCopy
 	}
 	ctx, leave, err := s.enter(ctx)
 	if err != nil {
@@ -71,6 +76,12 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) error {
 	// An error from a peer that was reached says more than one from a peer that was not.
 	telling := errands[max(0, slices.IndexFunc(errands, func(e *errand) bool { return len(e.sessions) > 0 }))]
 	return fmt.Errorf("no peer took the news; %q: %w", telling.Member.Name, telling.Err)
+}
+
+func (s *share) setLeaving(leaving bool) {
+	s.parting.Lock()
+	defer s.parting.Unlock()
+	s.leaving = leaving
 }
 
 func saysRetired(err error) bool { return transport.IsRefusal(err) && errors.Is(err, api.ErrRetired) }

@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -120,6 +121,11 @@ func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 		ask: newBell(), tell: newBell(), told: told, owed: true,
 	}
 	linked.ctx, linked.end = context.WithCancelCause(s.ctx)
+	for _, older := range s.sessions {
+		if older.sameDaemon(linked) && older.link.Address() != link.Address() {
+			s.work.Go(func() { s.doubt(older) })
+		}
+	}
 	s.sessions = append(s.sessions, linked)
 	p.contact.learn(link.Address())
 	p.contact.Last, p.lastErr, p.silent = time.Now(), nil, false
@@ -140,6 +146,16 @@ func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 		s.detach(linked)
 	})
 	return linked
+}
+
+// doubt tests a link whose daemon has turned up at another address. If it has moved,
+// a pull on this link would keep the new one waiting until the kernel gives up.
+func (s *share) doubt(older *session) {
+	ctx, cancel := context.WithTimeout(older.ctx, hedgeAfter)
+	defer cancel()
+	if _, err := s.greet(ctx, older.link); err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
+		older.link.Close()
+	}
 }
 
 func (s *share) detach(gone *session) {

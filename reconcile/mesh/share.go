@@ -41,6 +41,10 @@ type share struct {
 	published []string
 	saved     map[api.MemberID]contact
 
+	// parting guards leaving, which says that this member has asked to be retired.
+	parting sync.Mutex
+	leaving bool
+
 	// mu also guards the peers and sessions. The replica is never called under it.
 	mu       sync.Mutex
 	ctx      context.Context // nil unless open

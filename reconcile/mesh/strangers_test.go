@@ -172,3 +172,17 @@ func TestLeave(t *testing.T) {
 		}
 	}
 }
+
+func TestTheLastTwoCannotBothLeave(t *testing.T) {
+	t.Parallel()
+	for range 10 {
+		a := found(t)
+		b := a.admit("b")
+		wantErr(t, "sync", a.sync(0)[0].Err, nil)
+		first := make(chan error)
+		go func() { first <- a.Leave(t.Context(), a.Volume()) }()
+		if second := b.Leave(t.Context(), b.Volume()); <-first == nil && second == nil {
+			t.Fatal("both left")
+		}
+	}
+}

@@ -92,10 +92,11 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 		e.Pulled = stop()
 	})
 	// What came from one peer goes on to the others, and what a merge wrote goes back.
+	// So does the report that it came, by which the sender knows its work to be safe.
 	known := s.replica.Knowledge()
 	gained := slices.ContainsFunc(errands, func(e *errand) bool { return e.Pulled.Bytes > 0 })
 	each(errands, func(e *errand) {
-		if e.Err == nil && (!e.offered.Covers(known) || gained && e.Pushed.Missing > 0 || gained && e.Pulled.Missing > 0) {
+		if e.Err == nil && (gained || !e.offered.Covers(known)) {
 			stop := s.watch(e.peer, gauge.part())
 			s.trade(ctx, e, gauge, regardless)
 			e.Pulled = addOutcome(e.Pulled, stop())

@@ -105,7 +105,7 @@ func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control
 	dir, shares := string(setting.GetDir()), d.allShares()
 	var s *share
 	if i := slices.IndexFunc(shares, func(s *share) bool { return s.replica.Volume() == token.Volume }); i >= 0 {
-		if s = shares[i]; s.dir() != dir {
+		if s = shares[i]; s.dir() != dir && s.dir() != "" { // a rebuild may have lost it
 			return nil, 0, fmt.Errorf("this node has that volume already, at %q; to rejoin, give that folder", s.dir())
 		}
 	}
@@ -143,7 +143,7 @@ func (d *daemon) rejoin(s *share, admission mesh.Admission, setting *control.Mou
 	if err != nil || s.mounted() != nil {
 		return err
 	}
-	return d.attach(s, s.dir(), setting.GetAllowOther())
+	return d.attach(s, string(setting.GetDir()), setting.GetAllowOther())
 }
 
 // member is one volume's member.
@@ -224,7 +224,7 @@ func (d *daemon) handOver(ctx context.Context, s *share, report *reporter) error
 	id := s.replica.Volume()
 	retired := d.mesh.Retired(id)
 	if len(d.mesh.Peers(id)) == 0 {
-		return errors.New("no other node has this volume, so this is the only copy")
+		return mesh.ErrOnlyCopy
 	}
 	if !retired {
 		synced, err := d.sync(ctx, s, 0, report)

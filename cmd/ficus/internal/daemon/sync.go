@@ -35,6 +35,10 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 			report.step(&control.Step{Synced: synced})
 			err = verdict(synced.GetExchanges())
 		}
+		if errors.Is(err, api.ErrRetired) && d.mesh.Retired(errand.replica.Volume()) {
+			err = explained{"this node was retired; to rejoin and keep its work, get a token from `ficus invite` on a member " +
+				"and run `ficus join TOKEN DIR` here, with this folder", api.ErrRetired}
+		}
 		if err != nil {
 			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.dir(), err))
 		}
@@ -43,7 +47,17 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 }
 
 func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *reporter) (*control.Synced, error) {
+	if s.replica.Standing().Mending {
+		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
+		_, _ = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+	}
 	results, err := d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+	if rules, _ := s.resolver.Rules(); err == nil && len(rules) > 0 {
+		// What the resolvers make of the news is part of this sync.
+		if _, err = d.tend(ctx, s); err == nil {
+			_, err = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+		}
+	}
 	if err == nil {
 		err = errors.Join(s.replica.Seal(), s.replica.Sync())
 	}
@@ -110,8 +124,20 @@ func (e explained) Error() string { return e.text }
 
 func (e explained) Unwrap() error { return e.kind }
 
-// Collect trades reports with whoever can be reached, for both phases and then
-// once more so that the peers finish too, and collects.
+// tradeReports exchanges with whoever can be reached, for both phases and then once
+// more so that the peers finish too. One that fails is listed as waited for.
+func (d *daemon) tradeReports(ctx context.Context, id api.VolumeID) error {
+	results, err := d.mesh.Sync(ctx, id, 0, nil)
+	for range 2 {
+		for _, first := range results {
+			if first.Err == nil {
+				_, _ = d.mesh.Sync(ctx, id, first.Member.ID, nil)
+			}
+		}
+	}
+	return err
+}
+
 func (d *daemon) Collect(ctx context.Context, request *control.CollectRequest) (*control.CollectReply, error) {
 	scope, err := d.scope(request.GetTarget())
 	if err != nil {
@@ -123,13 +149,8 @@ func (d *daemon) Collect(ctx context.Context, request *control.CollectRequest) (
 			return nil, err
 		}
 		before := at.replica.Standing().Tombstones
-		for range 3 {
-			for _, peer := range d.mesh.Peers(at.replica.Volume()) {
-				if peer.Connected {
-					// A peer that fails is listed among those that are waited for.
-					_, _ = d.mesh.Sync(ctx, at.replica.Volume(), peer.Member.ID, nil)
-				}
-			}
+		if err := d.tradeReports(ctx, at.replica.Volume()); err != nil {
+			return nil, err
 		}
 		done := &control.Collected{}
 		if done.Collected, err = at.replicator.Collect(); err != nil {
