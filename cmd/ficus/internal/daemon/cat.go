@@ -3,12 +3,12 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/physical"
+	"ficus/reconcile/resolve"
 	"ficus/vv"
 )
 
@@ -16,6 +16,9 @@ func (d *daemon) Cat(request *control.CatRequest, stream control.Control_CatServ
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
+	}
+	if request.GetBase() || request.GetMerged() {
+		return catDerived(at, request.GetBase(), stream)
 	}
 	version, err := at.version(request.GetVersion())
 	switch {
@@ -28,14 +31,28 @@ func (d *daemon) Cat(request *control.CatRequest, stream control.Control_CatServ
 	case version.Kind != api.KindFile:
 		return fmt.Errorf("%q is a %s, and has no content", at, typeNames[version.Kind])
 	}
-	content := at.replica.Content(version.Content.Data)
-	defer content.Close()
-	for offset, size := int64(0), version.Content.Data.Size; offset < size; offset += batchBytes {
-		data := make([]byte, min(batchBytes, size-offset))
-		if _, err := content.ReadAt(data, offset); err != nil && !errors.Is(err, io.EOF) {
-			return fmt.Errorf("read %q: %w", at, err)
-		}
-		if err := stream.Send(&control.Data{Data: data}); err != nil {
+	return at.print(&version.Content, stream)
+}
+
+// catDerived sends a conflict's base, or else its merge.
+func catDerived(at location, base bool, stream control.Control_CatServer) error {
+	conflict, err := at.conflict()
+	if errors.Is(err, api.ErrNotFound) {
+		return fmt.Errorf("%q is not in conflict", at)
+	} else if err != nil {
+		return at.explain(err)
+	}
+	var result resolve.Merged
+	if base {
+		result.Text, err = at.resolver.Base(stream.Context(), conflict)
+	} else {
+		result, err = at.resolver.Merge(stream.Context(), conflict, resolve.Markers)
+	}
+	if err != nil {
+		return err
+	}
+	for piece := range slices.Chunk(result.Text, batchBytes) {
+		if err := stream.Send(&control.Data{Data: piece}); err != nil {
 			return err
 		}
 	}
