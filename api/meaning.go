@@ -61,8 +61,7 @@ func (c *Content) among(stamps []vv.Stamp) bool {
 	return slices.Contains(stamps, c.Stamp) || !c.Alias.IsZero() && slices.Contains(stamps, c.Alias)
 }
 
-// outdated reports whether c is a resolution that someone else made too, and has
-// since edited.
+// outdated reports whether c is a copy of a version that has since been edited.
 func (o *Object) outdated(c *Content) bool {
 	return !c.Alias.IsZero() && slices.ContainsFunc(o.Contents, func(d Content) bool { return d.Ancestry.Has(c.Alias) })
 }
@@ -244,7 +243,7 @@ func (o Object) Completed(donor Object) Object {
 	taken := Object{Kind: donor.Kind, Born: donor.Born}
 	if len(o.Names) == 0 {
 		for _, name := range donor.Links() {
-			taken.Names = append(taken.Names, Name{Origin: name.Origin, Link: name.Link, Place: name.Place, Deleted: true, Derived: true})
+			taken.Names = append(taken.Names, Name{Origin: name.Origin, Link: name.Link, Place: name.Place, From: name.From, Deleted: true, Derived: true})
 		}
 	}
 	if len(o.Contents) == 0 {

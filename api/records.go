@@ -76,8 +76,9 @@ type Content struct {
 	Mtime    Time
 	Place    Place // the name that it was written under
 	Ancestry vv.Ancestry
-	// Alias is a second stamp for a resolution, computed from its parents and
-	// bytes, so that equal resolutions made apart count as one version.
+	// Alias is a second stamp, under which copies made apart count as one version.
+	// A resolution's is computed from its parents and bytes; a collected version
+	// that is written again has its old stamp.
 	Alias vv.Stamp
 	// Database marks an SQLite file, whose journals travel in Companions.
 	Database   bool

@@ -2,6 +2,7 @@ package physical
 
 import (
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -23,7 +24,7 @@ type Merge struct {
 	// is also asked about the objects that it lacks.
 	Total bool
 	// Rule merges one object, given this replica's knowledge before the merge.
-	Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
+	Rule tree.Rule
 	// Stepped, if set, is told of each step of a long merge.
 	Stepped func()
 }
@@ -38,6 +39,7 @@ func (r *Replica) Recover(describe func(note []byte) (Merge, error)) error {
 	if err != nil || stage == nil {
 		return err
 	}
+	r.options.Log.Info("finishing an interrupted merge", "volume", r.id)
 	merge, err := describe(stage.Note())
 	if err == nil {
 		_, err = r.merge(stage, merge)
@@ -72,10 +74,13 @@ func (r *Replica) merge(stage *Stage, merge Merge) (changed int64, err error) {
 	if !stage.stored && len(stage.objects) == 0 && !merge.Total && standing.Knowledge.Covers(merge.Knowledge) && standing.Collected.Covers(merge.Collected) {
 		return 0, nil
 	}
+	if standing.Mending && !merge.Total {
+		return 0, fmt.Errorf("%w snapshot: a rebuilt replica needs a whole one", api.ErrInvalid)
+	}
 	if err := r.room(int64(stage.bytes), kv.Relief); err != nil {
 		return 0, err
 	}
-	if stage.stored || merge.Total && !m.first {
+	if stage.stored || merge.Total && !m.first || standing.Mending {
 		if err := m.inSteps(stage); err != nil {
 			return m.changed, err
 		}
@@ -98,9 +103,18 @@ type merger struct {
 }
 
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
-	known := tx.Knowledge()
+	known, rule := tx.Knowledge(), m.Rule
+	if tx.NeedsMending() {
+		rule = tx.Mending(m.Knowledge).Rule(tx, rule)
+	}
 	for _, remote := range objects {
-		if tx.Merge(remote.ID, func(local api.Object) (api.Object, error) { return m.Rule(local, remote, known) }) {
+		if tx.Merge(remote.ID, func(local api.Object) (api.Object, error) {
+			merged, err := rule(local, remote, known)
+			if errors.Is(err, api.ErrInvalid) && tx.Merging() {
+				return local, nil // a forgery must not leave the merge unfinished for good
+			}
+			return merged, err
+		}) {
 			m.changed++
 		}
 	}
@@ -172,10 +186,13 @@ func (m *merger) finish(stage *Stage) error {
 	r := m.replica
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.chores.announce = r.chores.announce || !r.tree.Knowledge().Covers(m.Knowledge)
+	r.chores.announce = r.chores.announce || r.tree.NeedsMending() || !r.tree.Knowledge().Covers(m.Knowledge)
 	return r.publishLocked(func(tx *tree.Tx) {
 		tx.Unlogged = m.first
 		m.apply(tx, stage.objects)
+		if tx.NeedsMending() {
+			tx.EndMending(tx.Mending(m.Knowledge))
+		}
 		tx.EndMerge(m.Knowledge, m.Collected)
 		if stage.stored {
 			tx.Table().Delete(mergingKey)

@@ -34,10 +34,23 @@ func (tx *Tx) Collect(settled vv.Vector) int64 {
 		}
 	}
 	if len(dirs) > 0 {
+		tx.endDetours(settled)
 		tx.collectFolders(dirs, kept, settled)
 	}
 	tx.commit()
 	return before - tx.tombstones
+}
+
+// endDetours writes down the moves that were set aside, once one is settled. The
+// removed folders in its cycle would otherwise have to be kept for good. Replicas
+// that do so at once write the same, and any real change wins over it.
+func (tx *Tx) endDetours(settled vv.Vector) {
+	if tx.tree.Writable() == nil && slices.ContainsFunc(tx.indexed(astrayPrefix, (*Row).astray), func(id api.ObjectID) bool {
+		row := tx.Row(id)
+		return row.Detour != noDetour && row.Visible() && row.Known.CoveredBy(settled)
+	}) {
+		tx.anchorDetours()
+	}
 }
 
 // collectFolders spares the folders that a kept record refers to, and those

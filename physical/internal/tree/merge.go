@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"cmp"
 	"slices"
 
 	"ficus/api"
@@ -27,7 +28,9 @@ func (tx *Tx) Merge(id api.ObjectID, rule func(known api.Object) (api.Object, er
 		served.Kind, served.Born = merged.Kind, merged.Born
 		row.Served = &served
 	}
+	wasAside := tx.movedAside(row)
 	row.Known = merged
+	tx.awaitSave(row, wasAside)
 	return !before.Same(&after)
 }
 
@@ -56,18 +59,12 @@ func (tx *Tx) restate(row *Row) {
 	standIns := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
 	standIns.Contents = slices.Clone(standIns.Contents)
 	for i := range standIns.Contents {
-		standIns.Contents[i] = again(&row.Known, &standIns.Contents[i])
+		// Under its old stamp, it is the version that others go on editing or removing.
+		c := &standIns.Contents[i]
+		c.Mtime, c.Alias = row.Known.Mtime(c), cmp.Or(c.Alias, c.Stamp)
 	}
 	fresh := standIns.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.stamp(), false })
 	tx.change(row, func() { row.Known = row.Known.Proper().With(fresh) })
-}
-
-// again returns a content as it is to be written a second time. Several replicas
-// may do so, and its alias makes their copies one version.
-func again(object *api.Object, c *api.Content) api.Content {
-	second := *c
-	second.Mtime, second.Ancestry, second.Alias = object.Mtime(c), object.Lineage(c).Fold(nil), aliasOf([]vv.Stamp{c.Stamp}, c)
-	return second
 }
 
 // tendStandInFolders keeps the collected folders that late work needs, and lets

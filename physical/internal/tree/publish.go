@@ -114,9 +114,11 @@ func (tx *Tx) rescue(row *Row, holds *holds) {
 	if !holds.endangered(tx, row) {
 		return
 	}
-	second := again(row.Served, row.Side())
-	second.Place = row.Spots[0].Place
-	tx.addVersion(row, api.Object{}, second, false)
+	// Several replicas may do this, and the alias makes their copies one version.
+	again := *row.Side()
+	again.Ancestry, again.Alias = row.Served.Lineage(&again), aliasOf([]vv.Stamp{again.Stamp}, &again)
+	again.Mtime, again.Place = row.Served.Mtime(row.Side()), row.Spots[0].Place
+	tx.addVersion(row, api.Object{}, again, false)
 }
 
 // Closed is told that a file's last handle has gone. It reports whether Publish

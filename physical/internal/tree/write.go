@@ -101,14 +101,14 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 			drop.Contents = append(drop.Contents, *c)
 		}
 	}
+	// Where it is itself a hidden twin, the user has another file in front of them.
+	shownAt := slices.DeleteFunc(slices.Clone(spots), func(s Spot) bool { return row.Private || tx.slot(s.slot()).files[0] != row.ID() })
 	h.Base = tx.addVersion(row, drop, next, current)
 	if side := row.Side(); side != nil && side.SameBytes(&h.Base) && (current || len(spots) == 0) {
 		row.Generation = h.Generation
 	}
-	for _, spot := range spots {
-		if !row.Private {
-			tx.buryTwins(spot.slot(), row.kind(), &base, row.ID())
-		}
+	for _, spot := range shownAt {
+		tx.buryTwins(spot.slot(), row.kind(), &base, row.ID())
 	}
 	if len(spots) > 0 && spots[0].Revived && !spots[0].Orphan && row.Spots[0].Place != spots[0].Place {
 		tx.writeDown(row, spots[0])

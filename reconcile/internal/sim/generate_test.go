@@ -30,7 +30,8 @@ var weights = []struct {
 	{"write", 10, 100}, {"mkdir", 6, 90}, {"mv", 8, 85}, {"rm", 5, 85}, {"rm-r", 4, 75}, {"rmdir", 1, 50},
 	{"ln", 4, 40}, {"swap", 2, 30}, {"symlink", 1, 30}, {"chmod", 2, 40}, {"xattr", 2, 30}, {"save", 3, 40}, {"vim", 3, 40},
 	{"twin", 4, 30}, {"resolve", 8, 60}, {"open", 4, 40},
-	{"pull", 18, 100}, {"late", 3, 45}, {"race", 3, 50}, {"collect", 2, 90}, {"settle", 1, 60}, {"level", 2, 60},
+	{"pull", 18, 100}, {"late", 3, 45}, {"race", 3, 50}, {"tangle", 4, 25}, {"strand", 2, 20},
+	{"collect", 2, 90}, {"settle", 1, 60}, {"level", 2, 60},
 	{"partition", 2, 50}, {"crash", 2, 50}, {"restart", 1, 50}, {"backup", 3, 35}, {"clone", 1, 15}, {"clock", 1, 40},
 	{"invite", 2, 40}, {"retire", 2, 30}, {"sweep", 1, 40}, {"seal", 2, 100},
 }
@@ -43,7 +44,7 @@ func history(seed int, s sabotage) (*world, *failure) {
 	g := &generator{Rand: rand.New(rand.NewPCG(uint64(seed), 0)), world: w, blocked: map[[2]*node]bool{}}
 	for _, use := range weights {
 		if g.IntN(100) < use.chance {
-			g.verbs = append(g.verbs, slices.Repeat([]string{use.verb}, use.weight)...)
+			g.verbs = append(g.verbs, slices.Repeat([]string{use.verb}, use.weight*pick(g, 1, 1, 1, 4))...)
 		}
 		if use.verb == "open" { // the last file operation
 			g.edits = slices.Clone(g.verbs)
@@ -66,7 +67,7 @@ func history(seed int, s sabotage) (*world, *failure) {
 		if w.do("level"); slices.Contains(g.verbs, "backup") {
 			w.do("all backup")
 		}
-		for end := 25 + g.IntN(45); len(w.script) < end; g.play() {
+		for end := 25 + g.IntN(pick(g, 30, 30, 90)); len(w.script) < end; g.play() {
 			g.compose()
 		}
 	})
@@ -80,7 +81,7 @@ func (g *generator) play() {
 }
 
 func (g *generator) say(n *node, words ...string) {
-	if !slices.Contains(words, "") {
+	if !slices.Contains(words, "") && !slices.Contains(words, ".") {
 		g.queue = append(g.queue, n.name+" "+strings.Join(words, " "))
 	}
 }
@@ -96,6 +97,12 @@ func (g *generator) compose() {
 		g.queue = append(g.queue, verb)
 	case "late":
 		g.lateWork(n, other)
+	case "tangle":
+		g.tangle(n, other)
+	case "strand":
+		g.burst(other, g.edits...)
+		g.say(n, "pull", other.name, "omit="+pick(g, "all", "large"))
+		g.say(n, pick(g, "retire", "invite"), other.name)
 	case "race":
 		g.queue = append(g.queue, "level")
 		for _, rival := range []*node{n, other, pick(g, w.nodes...)} {
@@ -133,6 +140,20 @@ func (g *generator) burst(n *node, verbs ...string) {
 		g.work(n, pick(g, verbs...))
 	}
 	g.play()
+}
+
+// tangle has two nodes move two folders into each other.
+func (g *generator) tangle(n, other *node) {
+	g.burst(n, "mkdir")
+	g.world.do("level")
+	x, y := g.existing(n, (*entry).isDir), g.existing(n, (*entry).isDir)
+	if x == "" || y == "" {
+		return
+	}
+	g.say(n, "mv", x, path.Join(y, pick(g, g.names...)))
+	g.say(other, "mv", y, path.Join(x, pick(g, g.names...)))
+	g.say(n, pick(g, "rmdir", "rm-r", ""), path.Dir(pick(g, x, y)))
+	g.say(other, pick(g, "rmdir", "rm-r", ""), pick(g, path.Dir(y), path.Dir(x), x))
 }
 
 // lateWork has n work on things that only some of the nodes have collected.

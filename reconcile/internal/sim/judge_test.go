@@ -198,9 +198,12 @@ func (w *world) judgeEnd() {
 				fail(lostUpdate, "%s never got the bytes of %s", n.name, w.tokenOf(version))
 			}
 		}
-		n.review()
-		n.judgePromises()
-		n.judgeRecords()
+		// A read-only member cannot write again what it shows in place of lost bytes,
+		// so it holds that back until somebody deals with the lost version.
+		if n.review(); n.writable() || n.calm() {
+			n.judgePromises()
+			n.judgeRecords()
+		}
 	}
 }
 

@@ -173,7 +173,7 @@ func (n *node) collect() {
 	} else {
 		must(n.replicator.Collect())
 	}
-	if after := n.Standing(); after.Tombstones != before.Tombstones || after.Objects != before.Objects {
+	if after := n.Standing(); after.Tombstones != before.Tombstones || after.Objects != before.Objects || !after.Knowledge.Equal(before.Knowledge) {
 		kept := n.names()
 		for _, stamp := range slices.SortedFunc(maps.Keys(names), vv.Stamp.Compare) {
 			if _, found := kept[stamp]; !found {
@@ -239,5 +239,8 @@ func (w *world) finish() {
 	// A newcomer shows what the records alone mean, with no history.
 	founder.invite("new", false)
 	w.settle()
+	if slices.ContainsFunc(w.live(), func(n *node) bool { return !n.Standing().Collected.Covers(n.Standing().Knowledge) }) {
+		w.settle() // collecting can write down a folder's place
+	}
 	w.judgeEnd()
 }

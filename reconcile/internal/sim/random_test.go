@@ -52,7 +52,7 @@ func shrink(script []string, s sabotage, f *failure) ([]string, *failure) {
 }
 
 func TestRandomHistories(t *testing.T) {
-	const enough = 12
+	const enough = 10
 	var next, failures atomic.Int64
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {

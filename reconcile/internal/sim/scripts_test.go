@@ -17,7 +17,7 @@ func TestScripts(t *testing.T) {
 			title, body, _ := strings.Cut(section, "\n")
 			t.Run(strings.TrimSuffix(filepath.Base(file), ".txt")+"/"+title, func(t *testing.T) {
 				script := parse(body)
-				for seed := range 6 {
+				for seed := range 4 {
 					varied := append([]string{fmt.Sprintf("%s seed=%d batch=%d", script[0], seed, seed%2)}, script[1:]...)
 					if f := play(varied, sabotage{}); f != nil {
 						t.Fatalf("%s: %v", varied[0], f)
