@@ -9,6 +9,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/content"
+	"ficus/physical/internal/kv"
 )
 
 // healTimeout bounds the wait for a peer's copy of one blob.
@@ -68,6 +69,9 @@ func (c *Content) ReadAt(p []byte, offset int64) (int, error) { return c.draft.R
 
 // WriteAt implements io.WriterAt.
 func (c *Content) WriteAt(p []byte, offset int64) (n int, err error) {
+	if err := c.replica.room(int64(len(p)), kv.Growth); err != nil {
+		return 0, err
+	}
 	err = c.replica.withRoom(func() (err error) {
 		n, err = c.draft.WriteAt(p, offset)
 		return err
@@ -101,7 +105,10 @@ func (r *Replica) SendBlobs(ctx context.Context, ids []api.BlobID, send func(api
 	for _, id := range ids {
 		data, err := r.blobs.Get(id, buf)
 		switch {
-		case errors.Is(err, api.ErrAbsent), errors.Is(err, api.ErrDamaged):
+		case errors.Is(err, api.ErrDamaged):
+			r.meetDamage()
+			continue
+		case errors.Is(err, api.ErrAbsent):
 			continue
 		case err == nil:
 			err = send(id, data)

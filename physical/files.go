@@ -219,7 +219,7 @@ func (v files) Sync() error { return v.replica.table.Sync() }
 // Space implements api.Files.
 func (v files) Space() (space api.Space, err error) {
 	if v.replica.store != nil {
-		space.Total, space.Free, err = v.replica.store.db.Space()
+		space.Total, space.Free, err = v.replica.store.space()
 	}
 	space.Objects = v.replica.Standing().Objects
 	return space, err

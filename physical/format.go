@@ -1,6 +1,7 @@
 package physical
 
 import (
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -17,10 +18,34 @@ import (
 const Format = 1
 
 const (
-	formatFile = "format"
-	formatText = "ficus store format %d\n"
-	lockFile   = "lock"
+	formatFile    = "format"
+	formatText    = "ficus store format %d\n"
+	lockFile      = "lock"
+	volumesFolder = "volumes"
 )
+
+func volumeDir(dir string, id api.VolumeID) string {
+	return filepath.Join(dir, volumesFolder, id.String())
+}
+
+func packDir(dir string, id api.VolumeID) string { return filepath.Join(volumeDir(dir, id), "packs") }
+
+// volumesIn lists the volumes that have a folder in a store.
+func volumesIn(dir string) (ids []api.VolumeID, err error) {
+	entries, err := os.ReadDir(filepath.Join(dir, volumesFolder))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	for _, entry := range entries {
+		if id, err := hex.DecodeString(entry.Name()); err == nil && len(id) == len(api.VolumeID{}) {
+			ids = append(ids, api.VolumeID(id))
+		}
+	}
+	return ids, err
+}
+
+// Exists reports whether dir has a store, or what is left of one.
+func Exists(dir string) bool { return kv.Exists(dir) || exists(filepath.Join(dir, volumesFolder)) }
 
 // CheckFormat refuses a store that this release must not touch. It only reads.
 func CheckFormat(dir string) error {

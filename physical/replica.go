@@ -62,6 +62,7 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	r := &Replica{id: id, options: options, store: store, blobs: blobs, open: openFiles{}}
 	r.files, r.table = files{replica: r}, table
 	r.hooks.Store(&Hooks{})
+	r.upkeep.unreadable.Store(new([]vv.Stamp))
 	var err error
 	// A merge in memory also changes the folders of its objects, so it needs slack.
 	r.tree, err = tree.Open(tree.Config{Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch})
@@ -216,6 +217,15 @@ type Standing struct {
 	Missing []api.Content
 	// Held lists the paths at which a program keeps an older version in use.
 	Held []string
+	// Waiting says that something is held back that time alone may release.
+	Waiting bool
+	// Shown adds up the bytes of the files that are shown.
+	Shown int64
+	// Damaged lists the versions whose bytes are known to be damaged here.
+	Damaged []vv.Stamp
+	// Mending says that the replica was rebuilt, and must merge a peer's whole state
+	// before it may serve its own.
+	Mending bool
 }
 
 // Standing is cheap. What it returns is durable after the next Sync.
@@ -224,7 +234,8 @@ func (r *Replica) Standing() Standing {
 	defer r.mu.Unlock()
 	return Standing{
 		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
-		Missing: r.backlog.Missing, Held: r.backlog.Held,
+		Missing: r.backlog.Missing, Held: r.backlog.Held, Waiting: r.backlog.Retry,
+		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsMending(),
 	}
 }
 

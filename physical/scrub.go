@@ -1,6 +1,7 @@
 package physical
 
 import (
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -13,9 +14,9 @@ import (
 // scrubSetting holds when the last pass began and, during one, the last blob checked.
 const scrubSetting = "physical/scrub"
 
-// Scrub checks the hashes of about budget bytes of content, going on from where
-// it last stopped, and heals from other members whatever is known to be damaged.
-func (r *Replica) Scrub(ctx context.Context, budget int64) error {
+// scrub checks the hashes of about budget bytes of content, going on from where
+// it last stopped.
+func (r *Replica) scrub(ctx context.Context, budget int64) error {
 	state, err := r.Setting(scrubSetting)
 	if err != nil {
 		return err
@@ -27,7 +28,7 @@ func (r *Replica) Scrub(ctx context.Context, budget int64) error {
 		began, after.Level = api.Time(binary.BigEndian.Uint64(state)), api.Level(state[8])
 		copy(after.Hash[:], state[9:])
 	case len(state) == 8 && r.since(api.Time(binary.BigEndian.Uint64(state))) < scrubRest:
-		return r.heal(ctx)
+		return nil
 	}
 	last, done, err := r.blobs.Scrub(ctx, after, budget)
 	if err != nil {
@@ -36,26 +37,69 @@ func (r *Replica) Scrub(ctx context.Context, budget int64) error {
 	if state = binary.BigEndian.AppendUint64(nil, uint64(began)); !done {
 		state = append(append(state, byte(last.Level)), last.Hash[:]...)
 	}
-	return errors.Join(r.QueueSetting(scrubSetting, state), r.heal(ctx))
+	return r.QueueSetting(scrubSetting, state)
+}
+
+// tendDamage heals what is known to be damaged, and finds the versions that stay
+// so. Peers are told of those, or they would wait for them. Unless it is a matter
+// of routine, it acts only on damage that is new.
+func (r *Replica) tendDamage(ctx context.Context, routine bool) error {
+	if !routine && slices.Equal(r.blobs.Damaged(), r.upkeep.seenDamage) {
+		return nil
+	}
+	_, err := r.heal(ctx)
+	left := r.blobs.Damaged()
+	if slices.Equal(left, r.upkeep.seenDamage) {
+		return err
+	}
+	found, surveyErr := r.survey(ctx, api.Progress{}, func(api.Progress) {})
+	if surveyErr != nil {
+		return errors.Join(err, surveyErr)
+	}
+	if r.upkeep.seenDamage = left; len(found.Problems) > 0 {
+		r.options.Log.Error("found damage that no peer could heal; ficus fsck names the files", "volume", r.id, "first", found.Problems[0].Path)
+	}
+	return err
 }
 
 // heal replaces damaged blobs with other members' copies, as far as it can.
-func (r *Replica) heal(ctx context.Context) error {
-	fetch, damaged := r.hooks.Load().Fetch, r.blobs.Damaged()
-	if fetch == nil || len(damaged) == 0 {
-		return nil
+func (r *Replica) heal(ctx context.Context) (healed int, err error) {
+	fetch := r.hooks.Load().Fetch
+	if fetch == nil {
+		return 0, nil
 	}
 	session := r.blobs.Begin()
 	defer session.Close()
-	for step := range slices.Chunk(damaged, 256) {
+	var unstored error
+	store := func(id api.BlobID, data []byte) error {
+		err := session.PutVerified(id, data)
+		if err == nil {
+			healed++
+		} else if !errors.Is(err, api.ErrDamaged) {
+			unstored = err
+		}
+		return err
+	}
+	for step := range slices.Chunk(r.blobs.Damaged(), 256) {
 		ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
-		err := fetch(ctx, step, session.PutVerified)
+		err := fetch(ctx, step, store)
 		cancel()
-		if err != nil && !errors.Is(err, api.ErrAbsent) && !errors.Is(err, api.ErrUnreachable) {
-			return err
+		if unstored != nil || err != nil && !errors.Is(err, api.ErrAbsent) && !errors.Is(err, api.ErrUnreachable) {
+			return healed, cmp.Or(unstored, err)
 		}
 	}
-	left := len(r.blobs.Damaged())
-	r.options.Log.Warn("found damaged content; ficus fsck names the files", "volume", r.id, "healed", len(damaged)-left, "left", left)
-	return nil
+	if healed > 0 {
+		r.options.Log.Warn("healed damaged content from a peer", "volume", r.id, "blobs", healed)
+	}
+	return healed, nil
+}
+
+// meetDamage has the upkeep look at damage now, rather than within the minute.
+func (r *Replica) meetDamage() {
+	if r.store != nil {
+		select {
+		case r.store.damageMet <- struct{}{}:
+		default:
+		}
+	}
 }

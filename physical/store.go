@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"ficus/api"
@@ -68,31 +69,46 @@ type Store struct {
 	mu       sync.Mutex
 	replicas map[api.VolumeID]*Replica
 
-	relief sync.Mutex // one search for room at a time
-	stop   context.CancelFunc
-	upkeep sync.WaitGroup
+	relief    sync.Mutex    // one search for room at a time
+	reliefs   atomic.Uint64 // how often one has freed something
+	damageMet chan struct{}
+	stop      context.CancelFunc
+	upkeep    sync.WaitGroup
 }
 
 // Open opens the store in dir, or creates it. It fails with api.ErrBusy if another
 // process has it open, and with api.ErrNewerFormat, having touched nothing, if a
 // later release wrote it.
 func Open(dir string, options Options) (_ *Store, err error) {
-	s := &Store{dir: dir, options: options.withDefaults(), replicas: map[api.VolumeID]*Replica{}, stop: func() {}}
+	s := &Store{dir: dir, options: options.withDefaults(), replicas: map[api.VolumeID]*Replica{}, stop: func() {}, damageMet: make(chan struct{}, 1)}
 	if s.lock, err = claim(dir); err != nil {
 		return nil, err
 	}
 	defer func() {
+		if errors.Is(err, api.ErrDamaged) && !strings.Contains(err.Error(), "fsck") {
+			err = fmt.Errorf("%w; nothing was destroyed, and `ficus fsck --repair` rebuilds the database", err)
+		}
 		if err != nil {
 			err = errors.Join(err, s.Close())
 		}
 	}()
+	if _, err := finishRebuild(dir, s.options); err != nil {
+		return nil, err
+	}
+	// Under a database that does not know them, packs would be swept as garbage.
+	stored, err := volumesIn(dir)
+	if err != nil {
+		return nil, err
+	} else if len(stored) > 0 && !kv.Exists(dir) {
+		return nil, fmt.Errorf("%w: %s has volumes, but its database is missing", api.ErrDamaged, dir)
+	}
 	if s.db, err = kv.Open(dir, s.options.Log); err != nil {
 		return nil, err
 	}
 	if s.table, err = s.db.Table("", dir); err != nil {
 		return nil, err
 	}
-	if err := s.openVolumes(); err != nil {
+	if err := s.openVolumes(stored); err != nil {
 		return nil, err
 	}
 	if !s.options.Manual {
@@ -103,18 +119,21 @@ func Open(dir string, options Options) (_ *Store, err error) {
 	return s, nil
 }
 
-func (s *Store) openVolumes() error {
+func volumeKey(id api.VolumeID) string { return volumePrefix + string(id[:]) }
+
+func (s *Store) openVolumes(stored []api.VolumeID) error {
+	for _, id := range stored {
+		if _, listed, err := s.table.Get(volumeKey(id)); err != nil {
+			return err
+		} else if !listed {
+			return fmt.Errorf("%w: the database does not know the volume in %s", api.ErrDamaged, volumeDir(s.dir, id))
+		}
+	}
 	var failed error
 	err := s.table.Scan(volumePrefix, "", func(key string, value []byte) bool {
 		var id api.VolumeID
 		copy(id[:], key[len(volumePrefix):])
-		if string(value) == volumeDropped {
-			failed = s.erase(id)
-		} else {
-			s.replicas[id], failed = s.openReplica(id)
-		}
-		if failed != nil {
-			delete(s.replicas, id)
+		if failed = s.openVolume(id, string(value) == volumeDropped); failed != nil {
 			failed = fmt.Errorf("open volume %s: %w", id, failed)
 		}
 		return failed == nil
@@ -122,16 +141,26 @@ func (s *Store) openVolumes() error {
 	return errors.Join(err, failed)
 }
 
-func (s *Store) volumeDir(id api.VolumeID) string {
-	return filepath.Join(s.dir, "volumes", id.String())
+func (s *Store) openVolume(id api.VolumeID, dropped bool) error {
+	if dropped {
+		return s.erase(id)
+	}
+	replica, err := s.openReplica(id)
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.replicas[id] = replica
+	return nil
 }
 
 func (s *Store) openReplica(id api.VolumeID) (*Replica, error) {
-	table, err := s.db.Table(string(id[:]), s.volumeDir(id))
+	table, err := s.db.Table(string(id[:]), volumeDir(s.dir, id))
 	if err != nil {
 		return nil, err
 	}
-	blobs, err := blob.Open(table, filepath.Join(s.volumeDir(id), "packs"))
+	blobs, err := blob.Open(table, packDir(s.dir, id))
 	if err != nil {
 		return nil, errors.Join(err, table.Close())
 	}
@@ -152,7 +181,7 @@ func (s *Store) Replicas() []*Replica {
 // Create makes an empty replica, in which this node is the member self. Setup
 // runs first, and the replica exists only if that succeeds.
 func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) error) (*Replica, error) {
-	key := volumePrefix + string(id[:])
+	key := volumeKey(id)
 	if _, found, err := s.table.Get(key); err != nil {
 		return nil, err
 	} else if found {
@@ -187,7 +216,7 @@ func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) 
 
 // Drop erases a replica from this disk, history and all.
 func (s *Store) Drop(replica *Replica) error {
-	if err := s.put(volumePrefix+string(replica.id[:]), []byte(volumeDropped)); err != nil {
+	if err := s.put(volumeKey(replica.id), []byte(volumeDropped)); err != nil {
 		return err
 	}
 	s.mu.Lock()
@@ -197,14 +226,14 @@ func (s *Store) Drop(replica *Replica) error {
 }
 
 func (s *Store) erase(id api.VolumeID) error {
-	table, err := s.db.Table(string(id[:]), s.volumeDir(id))
+	table, err := s.db.Table(string(id[:]), volumeDir(s.dir, id))
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(table.Drop(), os.RemoveAll(s.volumeDir(id))); err != nil {
+	if err := errors.Join(table.Drop(), os.RemoveAll(volumeDir(s.dir, id)), kv.SyncDir(filepath.Join(s.dir, volumesFolder))); err != nil {
 		return err
 	}
-	return s.put(volumePrefix+string(id[:]), nil)
+	return s.put(volumeKey(id), nil)
 }
 
 // Close seals open files, makes everything durable and lets go of the folder.

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/vv"
 )
 
 const (
@@ -23,50 +24,81 @@ const (
 
 // upkeep is the state of a replica's background work.
 type upkeep struct {
-	dropped   atomic.Int64 // tombstones and events gone since the last sweep
-	swept     atomic.Pointer[sweepResult]
-	exhausted exhaustion // guarded by the store's relief lock
+	dropped    atomic.Int64 // tombstones and events gone since the last sweep
+	swept      atomic.Pointer[sweepResult]
+	unreadable atomic.Pointer[[]vv.Stamp] // see Standing.Damaged
+
+	// The store's relief lock guards these.
+	exhausted exhaustion
+	restUntil time.Time
+
+	// Only the store's upkeep uses these.
+	failed     time.Time    // when a sweep last did
+	putOff     time.Time    // since when a sweep has waited for a transfer
+	seenDamage []api.BlobID // that could not be healed
 }
 
 func (s *Store) keepUp(ctx context.Context) {
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
 	for {
+		routine := false
 		select {
 		case <-ctx.Done():
 			return
+		case <-s.damageMet:
 		case <-ticker.C:
+			routine = true
 		}
 		for _, r := range s.Replicas() {
-			err := errors.Join(r.sweepIfDue(ctx), r.Scrub(ctx, scrubStep))
-			if err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
+			var err error
+			if routine {
+				err = errors.Join(r.sweepIfDue(ctx), r.scrub(ctx, scrubStep))
+			}
+			if err = errors.Join(err, r.tendDamage(ctx, routine)); err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
 				s.options.Log.Warn("upkeep failed", "volume", r.id, "error", err)
 			}
 		}
 	}
 }
 
-func (r *Replica) sweepIfDue(ctx context.Context) error {
+func (r *Replica) sweepIsDue() bool {
+	now := r.options.Now()
+	if now.Sub(r.upkeep.failed).Abs() < sweepGap {
+		return false
+	}
 	if last := r.upkeep.swept.Load(); last != nil {
-		age, grown := r.options.Now().Sub(last.at).Abs(), r.Size()-last.size
+		age, grown := now.Sub(last.at).Abs(), r.Size()-last.size
 		if age < sweepInterval && grown < max(sweepGrowth, last.size/4) && (age < sweepGap || r.upkeep.dropped.Load() == 0) {
-			return nil
+			return false
 		}
 	}
-	// A sweep would take the chunks of files that have come only in part.
-	if len(r.Standing().Missing) > 0 {
+	// A sweep would take the chunks of files that have come only in part, or of those
+	// whose records a peer is yet to bring back. But they may never come.
+	if r.upkeep.putOff.IsZero() {
+		r.upkeep.putOff = now
+	}
+	standing := r.Standing()
+	awaits := len(standing.Missing) > 0 || standing.Mending && len(r.Members()) != 1
+	return !awaits || now.Sub(r.upkeep.putOff).Abs() >= sweepInterval
+}
+
+func (r *Replica) sweepIfDue(ctx context.Context) error {
+	if !r.sweepIsDue() {
 		return nil
 	}
+	r.upkeep.putOff = time.Time{}
 	retention, err := r.store.Retention()
-	if err != nil {
-		return err
-	}
-	space, err := r.Space()
+	total, _, spaceErr := r.store.db.Space()
+	err = errors.Join(err, spaceErr)
 	for more := true; err == nil && more; {
-		if _, err = r.Sweep(ctx); err != nil || r.upkeep.swept.Load().history <= space.Total/100*int64(retention.Percent) {
+		if _, err = r.Sweep(ctx); err != nil || r.Size()-r.Standing().Shown <= total/100*int64(retention.Percent) {
 			break
 		}
 		more, err = r.halveHistory(false)
+	}
+	if err != nil {
+		r.upkeep.failed = r.options.Now()
 	}
 	return err
 }

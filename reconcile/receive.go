@@ -103,7 +103,7 @@ func (in *receiver) keep() error {
 
 func (in *receiver) request(base vv.Vector, reports rules.Reports) *pb.PullRequest {
 	known, collected := in.standing.Knowledge, in.standing.Collected.Digest()
-	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:]}
+	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:], Total: in.standing.Mending}
 	if base != nil {
 		digest := base.Digest()
 		request.Base = digest[:]

@@ -18,11 +18,19 @@ const reportsSetting = "reconcile/reports"
 
 func (r *Replicator) heard() rules.Reports { return *r.reports.Load() }
 
-// encodeReports encodes those that wanted picks, relative to a knowledge.
+// mostReports is how many fit in one snapshot. A few bytes can stand for a whole
+// vector, so the size of the message does not bound the memory that they take.
+func mostReports(knowledge vv.Vector) int {
+	const maxEntries = 1 << 21
+	return min(api.MaxMembers, maxEntries/max(1, len(knowledge)))
+}
+
+// encodeReports encodes those that wanted picks, relative to a knowledge. Any that
+// do not fit go with a later snapshot.
 func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.MemberID, rules.Serial) bool) []*pb.Report {
 	var messages []*pb.Report
 	for _, member := range slices.Sorted(maps.Keys(reports)) {
-		if report := reports[member]; wanted(member, report.Serial) {
+		if report := reports[member]; wanted(member, report.Serial) && len(messages) < mostReports(knowledge) {
 			messages = append(messages, &pb.Report{
 				Member: uint64(member), Serial: uint64(report.Serial), Knowledge: report.Knowledge.Diff(knowledge),
 				Floor: report.Floor.Diff(report.Knowledge), Missing: vv.EncodeStamps(report.Missing), MissingMore: report.MissingMore,
@@ -33,8 +41,8 @@ func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.M
 }
 
 func decodeReports(messages []*pb.Report, knowledge vv.Vector) (rules.Reports, error) {
-	if len(messages) > api.MaxMembers {
-		return nil, fmt.Errorf("%w: reports of more than %d members", api.ErrTooBig, api.MaxMembers)
+	if len(messages) > mostReports(knowledge) {
+		return nil, fmt.Errorf("%w: %d reports on %d writers", api.ErrTooBig, len(messages), len(knowledge))
 	}
 	var d api.Decoder
 	reports := rules.Reports{}
@@ -59,8 +67,10 @@ func (r *Replicator) loadReports() error {
 	}
 	var m pb.SnapshotHeader
 	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	reports, err := decodeReports(m.GetReports(), d.Vector(nil, m.GetKnowledge()))
-	if err != nil || d.Err != nil {
+	knowledge, standing := d.Vector(nil, m.GetKnowledge()), r.replica.Standing()
+	reports, err := decodeReports(m.GetReports(), knowledge)
+	// A rebuild can take back knowledge that they cover.
+	if err != nil || d.Err != nil || standing.Mending || !standing.Knowledge.Covers(knowledge) {
 		reports = rules.Reports{} // they are all heard again in time
 	}
 	r.reports.Store(&reports)
@@ -116,11 +126,12 @@ func (r *Replicator) report() (rules.Reports, error) {
 	standing, reports, self := r.replica.Standing(), r.heard(), r.Self()
 	own := rules.Report{
 		Knowledge: standing.Knowledge, Floor: reports.Floor(r.Members(), self, standing.Knowledge),
-		MissingMore: len(standing.Missing) > api.MaxMissing,
 	}
-	for _, version := range standing.Missing[:min(len(standing.Missing), api.MaxMissing)] {
+	for _, version := range standing.Missing[:min(len(standing.Missing), api.MaxMissing+1)] {
 		own.Missing = append(own.Missing, version.Stamp)
 	}
+	own.Missing = append(own.Missing, standing.Damaged...)
+	own.Missing, own.MissingMore = own.Missing[:min(len(own.Missing), api.MaxMissing)], len(own.Missing) > api.MaxMissing
 	if own.SaysSame(reports[self]) {
 		return reports, nil
 	}

@@ -37,6 +37,9 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 	if d.Err != nil {
 		return d.Err
 	}
+	if r.replica.Standing().Mending {
+		return r.serveUnmended(request, s.known, send)
+	}
 	reports, err := r.report()
 	if err != nil {
 		return err

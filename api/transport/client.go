@@ -80,6 +80,9 @@ func (r Remote) Pull(ctx context.Context, request *pb.PullRequest, receive func(
 	return streamed(ctx, r, r.Link.client.Pull, call, func(p *parcel) error {
 		return p.open(func(data []byte) error {
 			reply := &pb.PullReply{}
+			if err := checkParts(data, reply); err != nil {
+				return err
+			}
 			if proto.Unmarshal(data, reply) != nil {
 				return malformed("snapshot")
 			}

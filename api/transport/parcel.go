@@ -10,6 +10,7 @@ import (
 	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
 )
@@ -51,6 +52,11 @@ func (c codec) Marshal(message any) (mem.BufferSlice, error) {
 func (c codec) Unmarshal(data mem.BufferSlice, message any) error {
 	p, ok := message.(*parcel)
 	if !ok {
+		if m, isProto := message.(proto.Message); isProto && data.Len() > 2*maxParts {
+			if err := checkParts(data.Materialize(), m); err != nil {
+				return err
+			}
+		}
 		return c.CodecV2.Unmarshal(data, message)
 	}
 	p.memory = data.MaterializeToBuffer(buffers)

@@ -3,6 +3,7 @@ package blob
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"ficus/api"
@@ -11,6 +12,7 @@ import (
 
 const (
 	garbageShare = 10      // a pack is compacted when over one part in this many is garbage
+	tightShare   = 100     // the same, on a disk that is nearly full
 	maxMoves     = 1 << 17 // index entries held in memory at once
 )
 
@@ -48,6 +50,10 @@ func (s *Store) compact(ctx context.Context) (freed int64, err error) {
 			return freed, err
 		}
 		for _, victim := range victims[:count] {
+			// A copy that stops halfway would only take room.
+			if errors.Is(s.table.Room(victim.bytes, kv.Relief), api.ErrNoSpace) {
+				return freed, nil
+			}
 			gain, err := s.evacuate(ctx, victim.pack, moves[victim.pack])
 			if err != nil {
 				return freed, err
@@ -79,9 +85,13 @@ func (s *Store) wastefulPacks(ctx context.Context) ([]usage, error) {
 			used[at.pack] = usage{bytes: u.bytes + at.entrySize(), blobs: u.blobs + 1}
 		}
 	})
+	share := int64(garbageShare)
+	if s.table.Room(2*packLimit, kv.Growth) != nil {
+		share = tightShare
+	}
 	var victims []usage
 	for pack, size := range sizes {
-		if u := used[pack]; u.blobs == 0 || size-u.bytes > size/garbageShare {
+		if u := used[pack]; u.blobs == 0 || size-u.bytes > size/share {
 			victims = append(victims, usage{pack, u.bytes, u.blobs})
 		}
 	}

@@ -1,7 +1,9 @@
 package blob
 
 import (
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -54,8 +56,9 @@ func TestFullDisk(t *testing.T) {
 	session := f.Begin()
 	var kept []api.Ref
 	for seed := uint64(0); ; seed++ {
-		id, err := session.Put(0, noise(seed, api.MaxBlob))
-		if err != nil {
+		data := noise(seed, api.MaxBlob)
+		id := api.BlobID{Hash: sha256.Sum256(data)}
+		if err := session.PutVerified(id, data); err != nil {
 			wantError(t, err, api.ErrNoSpace)
 			break
 		}
@@ -76,18 +79,28 @@ func TestFullDisk(t *testing.T) {
 		t.Fatalf("freed %d", freed)
 	}
 
-	// It takes that too: writes wait in memory, and reads go on.
-	hog(t, filepath.Join(dir, "hog2"))
-	wantError(t, f.table.Room(0, kv.Relief), api.ErrNoSpace)
+	// It takes that too, until the ballast is spent: small groups still fit in the
+	// log, large ones wait in memory, and reads go on.
+	for i := 0; i == 0 || f.table.Room(1, kv.Relief) == nil; i++ {
+		hog(t, filepath.Join(dir, fmt.Sprint("hog2-", i)))
+	}
+	check(t, f.table.Room(0, kv.Relief))
+	small := f.table.Begin()
+	small.Set("small", nil)
+	check(t, errors.Join(small.Commit(), f.table.Sync()))
 	_, err := f.packs.append(api.BlobID{}, noise(0, api.MaxBlob))
 	wantError(t, err, api.ErrNoSpace)
 	tx := f.table.Begin()
-	tx.Set("waiting", nil)
+	tx.Set("waiting", noise(0, 16<<20))
 	check(t, tx.Commit())
 	wantError(t, f.table.Sync(), api.ErrNoSpace)
 	check(t, readTree(f.Store, kept[0].BlobID))
 
-	check(t, errors.Join(os.Remove(filepath.Join(dir, "hog1")), os.Remove(filepath.Join(dir, "hog2"))))
+	hogs, err := filepath.Glob(filepath.Join(dir, "hog*"))
+	check(t, err)
+	for _, path := range hogs {
+		check(t, os.Remove(path))
+	}
 	kept = append(kept, mustPutTree(t, session, 2, 1))
 	_, err = os.Stat(filepath.Join(dir, "ballast"))
 	check(t, err)

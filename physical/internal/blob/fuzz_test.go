@@ -40,7 +40,7 @@ func FuzzScanPack(f *testing.F) {
 	f.Add([]byte(packMagic))
 	f.Fuzz(func(t *testing.T, junk []byte) {
 		var last []byte
-		check(t, scanPack(append(bytes.Clone(junk), entry([]byte("last"))...), func(id api.BlobID, data []byte) error {
+		check(t, scanPack(append(bytes.Clone(junk), entry([]byte("last"))...), func(id api.BlobID, _ int, data []byte) error {
 			last = data
 			return Check(id, data)
 		}))

@@ -16,6 +16,7 @@ const indexPrefix = "B"
 const (
 	inlineValue byte = iota
 	packedValue
+	missedValue // it should be stored, and is not
 )
 
 const packedValueSize = 1 + 4*4

@@ -4,9 +4,6 @@ import (
 	"bytes"
 	"encoding/binary"
 	"hash/crc32"
-	"maps"
-	"os"
-	"slices"
 
 	"ficus/api"
 )
@@ -53,39 +50,21 @@ func decodeEntry(pack []byte) (id api.BlobID, data []byte, ok bool) {
 }
 
 // scanPack visits the intact entries of a pack, stepping over damage.
-func scanPack(pack []byte, visit func(api.BlobID, []byte) error) error {
-	for {
-		start := bytes.Index(pack, []byte(packMagic))
-		if start < 0 {
+func scanPack(pack []byte, visit func(id api.BlobID, offset int, data []byte) error) error {
+	for at := 0; ; {
+		skipped := bytes.Index(pack[at:], []byte(packMagic))
+		if skipped < 0 {
 			return nil
 		}
-		id, data, ok := decodeEntry(pack[start:])
+		at += skipped
+		id, data, ok := decodeEntry(pack[at:])
 		if !ok {
-			pack = pack[start+1:]
+			at++
 			continue
 		}
-		if err := visit(id, data); err != nil {
+		if err := visit(id, at, data); err != nil {
 			return err
 		}
-		pack = pack[start+packHeader+len(data):]
+		at += packHeader + len(data)
 	}
-}
-
-// Salvage visits every intact blob in the packs of dir, without an index. A list
-// may come before its subtree, or without it.
-func Salvage(dir string, visit func(id api.BlobID, data []byte) error) error {
-	sizes, err := listPacks(dir)
-	if err != nil {
-		return err
-	}
-	for _, id := range slices.Sorted(maps.Keys(sizes)) {
-		pack, err := os.ReadFile(id.path(dir))
-		if err != nil {
-			return err
-		}
-		if err := scanPack(pack, visit); err != nil {
-			return err
-		}
-	}
-	return nil
 }

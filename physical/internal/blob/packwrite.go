@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	packLimit     = 32 << 20
+	packLimit     = kv.ReliefRoom // so that a pack can be compacted on a full disk
 	writebackStep = 2 << 20
 	maxUnsynced   = 16 // finished packs that may wait for a commit
 )

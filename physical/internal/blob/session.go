@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"ficus/api"
+	"ficus/physical/internal/kv"
 )
 
 // mark is the start of a hash. When two collide, garbage is kept a while longer.
@@ -104,9 +105,10 @@ func (s *Session) Has(id api.BlobID) (bool, error) {
 }
 
 // Put stores a blob. The subtree of a list must be stored and protected already.
+// It may use the disk's reserve: the caller checks for room when it accepts bytes.
 func (s *Session) Put(level api.Level, data []byte) (api.BlobID, error) {
 	id := api.BlobID{Hash: sha256.Sum256(data), Level: level}
-	return id, s.put(id, data)
+	return id, s.put(id, data, kv.Relief)
 }
 
 // PutVerified is Put for bytes that should have a known hash. It replaces a
@@ -115,10 +117,10 @@ func (s *Session) PutVerified(id api.BlobID, data []byte) error {
 	if err := Check(id, data); err != nil {
 		return err
 	}
-	return s.put(id, data)
+	return s.put(id, data, kv.Growth)
 }
 
-func (s *Session) put(id api.BlobID, data []byte) (err error) {
+func (s *Session) put(id api.BlobID, data []byte, need kv.Need) (err error) {
 	if len(data) == 0 || len(data) > api.MaxBlob {
 		return fmt.Errorf("%w: a blob of %d bytes", api.ErrInvalid, len(data))
 	}
@@ -129,7 +131,13 @@ func (s *Session) put(id api.BlobID, data []byte) (err error) {
 		}
 	}
 	s.protect(id)
-	if err := s.store.put(id, data); err != nil || id.Level == 0 {
+	if id.Level > 0 && s.store.isDamaged(id) {
+		// Its subtree may have gone missing with it.
+		if err := s.store.missChildren(children); err != nil {
+			return err
+		}
+	}
+	if err := s.store.put(id, data, need); err != nil || id.Level == 0 {
 		return err
 	}
 	// The list now protects its children, so a huge file costs the session little.

@@ -108,7 +108,7 @@ func (s *Store) read(id api.BlobID, buf []byte) ([]byte, error) {
 		}
 		at, ok := decodeLocation(value)
 		if !ok || s.packs == nil {
-			return nil, fmt.Errorf("%w: the index entry of blob %x", api.ErrDamaged, id.Hash)
+			return nil, fmt.Errorf("%w: the index has no place for blob %x", api.ErrDamaged, id.Hash)
 		}
 		// A failure counts only if compaction has not moved the blob meanwhile.
 		if at == tried {
@@ -133,13 +133,13 @@ func Check(id api.BlobID, data []byte) error {
 var buffers = sync.Pool{New: func() any { return new([api.MaxBlob]byte) }}
 
 // put stores data, whose hash is id's, unless a good copy is stored.
-func (s *Store) put(id api.BlobID, data []byte) error {
+func (s *Store) put(id api.BlobID, data []byte, need kv.Need) error {
 	buf := buffers.Get().(*[api.MaxBlob]byte)
 	stored, err := s.read(id, buf[:0])
 	intact := err == nil && bytes.Equal(stored, data)
 	buffers.Put(buf)
 	if !intact {
-		if err := s.write(id, data, kv.Growth); err != nil {
+		if err := s.write(id, data, need); err != nil {
 			return err
 		}
 	}
@@ -151,13 +151,13 @@ func (s *Store) write(id api.BlobID, data []byte, need kv.Need) error {
 	if err := s.table.Room(int64(len(data)), need); err != nil {
 		return err
 	}
+	s.indexing.RLock()
+	defer s.indexing.RUnlock()
 	tx := s.table.Begin()
 	if len(data) < s.inlineLimit {
 		tx.Set(indexKey(id), encodeInline(data))
 		return tx.Commit()
 	}
-	s.indexing.RLock()
-	defer s.indexing.RUnlock()
 	at, err := s.packs.append(id, data)
 	if err != nil {
 		return err

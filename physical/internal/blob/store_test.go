@@ -209,14 +209,19 @@ func TestScrubAndSalvageStepOverRot(t *testing.T) {
 	if slices.SortFunc(rotten, compareIDs); calls != 8 || !slices.Equal(f.Damaged(), rotten) {
 		t.Fatalf("%d calls found %d damaged blobs", calls, len(f.Damaged()))
 	}
-	check(t, Salvage(f.packs.dir, func(id api.BlobID, data []byte) error {
-		if !bytes.Equal(stored[id], data) {
-			t.Errorf("salvaged a wrong blob %x", id.Hash)
+	nothing, err := kv.OpenWreck(t.TempDir())
+	check(t, err)
+	remains, err := nothing.Table("", t.TempDir())
+	check(t, err)
+	fresh, err := Open(kv.NewMemory(), f.packs.dir)
+	check(t, err)
+	check(t, fresh.Salvage(t.Context(), remains, func(int64) {}))
+	for id, want := range stored {
+		if data, err := fresh.Get(id, nil); !bytes.Equal(data, want) {
+			t.Errorf("blob %x was not salvaged: %v", id.Hash, err)
 		}
-		delete(stored, id)
-		return nil
-	}))
-	if len(stored) > 0 {
-		t.Fatalf("%d blobs were not salvaged", len(stored))
 	}
+	_, err = fresh.Get(rotten[0], nil)
+	wantError(t, err, api.ErrAbsent)
+	check(t, fresh.Close())
 }

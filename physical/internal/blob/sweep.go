@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"ficus/api"
+	"ficus/physical/internal/kv"
 )
 
 const deleteBatch = 512
@@ -28,15 +29,8 @@ func (s *Store) Sweep(ctx context.Context, roots func(mark func(api.Ref)) error)
 	defer s.sweeping.Unlock()
 	defer s.guard.track()()
 	w := &sweep{store: s}
-
-	var failure error
-	err = roots(func(ref api.Ref) {
-		if failure == nil && !ref.IsHole() {
-			failure = w.mark(ctx, ref.BlobID)
-		}
-	})
-	if err := cmp.Or(err, failure); err != nil {
-		return 0, fmt.Errorf("find the content in use: %w", err)
+	if err := w.markRoots(ctx, roots); err != nil {
+		return 0, err
 	}
 	// Damage in the database could have hidden a root.
 	if err := s.table.Verify(); err != nil {
@@ -72,6 +66,19 @@ func (g *guard) track() (stop func()) {
 		defer g.Unlock()
 		g.news = nil
 	}
+}
+
+func (w *sweep) markRoots(ctx context.Context, roots func(mark func(api.Ref)) error) error {
+	var failure error
+	err := roots(func(ref api.Ref) {
+		if failure == nil && !ref.IsHole() {
+			failure = w.mark(ctx, ref.BlobID)
+		}
+	})
+	if err := cmp.Or(err, failure); err != nil {
+		return fmt.Errorf("find the content in use: %w", err)
+	}
+	return nil
 }
 
 func (w *sweep) mark(ctx context.Context, id api.BlobID) error {
@@ -155,6 +162,9 @@ func (w *sweep) deleteLevel(ctx context.Context, level api.Level) error {
 }
 
 func (w *sweep) delete(ctx context.Context, batch []garbage) error {
+	if err := w.store.table.Room(0, kv.Relief); err != nil {
+		return err
+	}
 	// Most news is marked without the lock, so that sessions wait only briefly.
 	g := &w.store.guard
 	g.Lock()

@@ -70,9 +70,11 @@ func (db *DB) verifyLocked() error {
 	}
 	seen := mismatches.Load()
 	for _, info := range db.badger.Tables() {
-		if err := verifyTableFile(table.NewFilename(info.ID, db.dir)); err != nil {
+		if _, err := verifyTableFile(table.NewFilename(info.ID, db.dir)); err != nil {
 			if IsDamage(err) {
+				err = fmt.Errorf("%w; `ficus fsck --repair` rebuilds the database", err)
 				db.damage.Store(&err)
+				db.log.Error("the database is damaged, and refuses all work", "error", err)
 			}
 			return err
 		}

@@ -9,7 +9,6 @@ import (
 	"log/slog"
 	"maps"
 	"math"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -23,7 +22,16 @@ import (
 	"ficus/api"
 )
 
-const memTableSize = 8 << 20
+// The names of the database's folder, and of a table's redo file.
+const (
+	Folder   = "db"
+	RedoFile = "redo"
+)
+
+const (
+	memTableSize = 8 << 20
+	logSize      = memTableSize * 115 / 100 // the transaction that fills it may be a full one
+)
 
 // version orders Badger's transactions. We assign versions ourselves, so that a
 // read never waits for a commit's fsync and never sees half of a large group.
@@ -37,7 +45,7 @@ type DB struct {
 	space  *space
 
 	writeMu      sync.Mutex // one Badger transaction at a time
-	allocated    string     // the log file whose blocks are reserved
+	logRoom      logRoom
 	writeFailure error
 	latest       atomic.Uint64
 
@@ -57,11 +65,14 @@ type DB struct {
 
 // Open opens or creates the database in dir/db, after verifying its tables. The
 // caller holds the lock on dir.
-func Open(dir string, log *slog.Logger) (*DB, error) {
+func Open(dir string, log *slog.Logger) (*DB, error) { return OpenBeside(dir, dir, log) }
+
+// OpenBeside is Open with the ballast of a closed database on the same disk.
+func OpenBeside(dir, other string, log *slog.Logger) (*DB, error) {
 	db := &DB{
-		dir:    filepath.Join(dir, "db"),
+		dir:    filepath.Join(dir, Folder),
 		log:    log,
-		space:  &space{dir: dir},
+		space:  &space{dir: other},
 		tables: map[string]*Table{},
 		pins:   map[version]int{},
 	}
@@ -83,22 +94,31 @@ func (db *DB) open() error {
 	if err != nil {
 		return err
 	}
-	if err := db.space.open(); err != nil {
+	db.explained.Store(mismatches.Load())
+	need, err := inspect(db.dir)
+	if err != nil {
 		return err
 	}
-	opts := db.options()
-	db.explained.Store(mismatches.Load())
-	if err := inspect(opts); err != nil {
+	if err := tidy(db.dir); err != nil {
+		return err
+	}
+	roomForLog, err := db.space.open(need)
+	if err != nil {
 		return err
 	}
 	err = guard(func() (err error) {
-		db.badger, err = badger.OpenManaged(opts)
+		db.badger, err = badger.OpenManaged(db.options())
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	db.latest.Store(db.badger.MaxVersion())
+	if roomForLog {
+		if err := db.reserveLog(); err != nil && !errors.Is(err, api.ErrNoSpace) {
+			return errors.Join(err, db.badger.Close())
+		}
+	}
 	db.compactIfDue()
 	return nil
 }
@@ -145,17 +165,20 @@ func (db *DB) Close() error {
 	db.users.Wait()
 	// Closing writes a table through a mapping, which a full disk would turn into
 	// SIGBUS. Left as it is, Badger replays its log at the next start.
-	if full := db.space.claim(memTableSize); full != nil {
+	if full := db.space.claim(startFloor); errors.Is(full, api.ErrNoSpace) {
+		return err
+	} else if full != nil {
 		return errors.Join(err, full)
 	}
 	if failed := db.badger.Close(); failed != nil {
 		return errors.Join(err, fmt.Errorf("close the database: %w", failed))
 	}
-	return errors.Join(err, recordManifest(db.dir))
+	return errors.Join(err, recordManifest(db.dir), db.space.restock(ballastStep))
 }
 
-// Space returns the size of the disk, and how much of it new data may take.
-func (db *DB) Space() (total, free int64, err error) { return db.space.report() }
+// Space returns the size of the disk, and how much of it new data may take. That
+// is negative while the reserve is short.
+func (db *DB) Space() (total, spare int64, err error) { return db.space.report() }
 
 // enter keeps the database open, and at readable, until leave.
 func (db *DB) enter(at version) error {
@@ -195,33 +218,6 @@ func (db *DB) unpinLocked(at version) {
 	if db.pins[at]--; db.pins[at] == 0 {
 		delete(db.pins, at)
 	}
-}
-
-// reserveLog gives real blocks to Badger's sparse log, so that another program
-// filling the disk cannot fault a write to it.
-func (db *DB) reserveLog() error {
-	entries, err := os.ReadDir(db.dir)
-	if err != nil {
-		return err
-	}
-	newest := ""
-	for _, entry := range entries {
-		if name := entry.Name(); strings.HasSuffix(name, ".mem") && len(name) >= len(newest) {
-			newest = name
-		}
-	}
-	if newest == db.allocated {
-		return nil
-	}
-	file, err := os.OpenFile(filepath.Join(db.dir, newest), os.O_RDWR, 0)
-	if err != nil {
-		return err
-	}
-	if err := errors.Join(allocate(file, memTableSize+db.badger.MaxBatchSize()), file.Close()); err != nil {
-		return NameFull(err)
-	}
-	db.allocated = newest
-	return nil
 }
 
 type badgerLog struct{ db *DB }

@@ -16,10 +16,9 @@ const maxTableName = 16
 
 // diskTable is a table's share of Badger.
 type diskTable struct {
+	keySpaces
 	db         *DB
 	name       string
-	keySpace   string // the prefix of its keys
-	partSpace  string // the prefix of the further parts of its long values
 	redoPath   string
 	timer      *time.Timer
 	complained atomic.Bool
@@ -44,13 +43,11 @@ func (db *DB) Table(name string, dir string) (*Table, error) {
 	}
 	defer db.leave(unpinned)
 
-	const partFlag = 0x80
 	d := &diskTable{
 		db:        db,
 		name:      name,
-		keySpace:  string([]byte{byte(len(name))}) + name,
-		partSpace: string([]byte{byte(len(name)) | partFlag}) + name,
-		redoPath:  filepath.Join(dir, "redo"),
+		keySpaces: keySpacesOf(name),
+		redoPath:  filepath.Join(dir, RedoFile),
 		parts:     map[string]int{},
 	}
 	t := &Table{disk: d, active: newTree()}
@@ -132,10 +129,10 @@ type record struct{ key, value []byte }
 func (db *DB) write(batch []record) error {
 	db.writeMu.Lock()
 	defer db.writeMu.Unlock()
-	if err := errors.Join(db.writeFailure, db.knownDamage(), db.space.claim(commitFloor)); err != nil {
+	if err := errors.Join(db.writeFailure, db.knownDamage()); err != nil {
 		return err
 	}
-	if err := db.reserveLog(); err != nil {
+	if err := db.readyLog(); err != nil {
 		return err
 	}
 	next := db.latest.Load() + 1
@@ -148,6 +145,7 @@ func (db *DB) write(batch []record) error {
 		return err
 	}
 	db.latest.Store(next)
+	db.logRoom.note(batch)
 	db.compactIfDue()
 	return nil
 }
@@ -162,6 +160,9 @@ func fillAndCommit(txn *badger.Txn, batch []record, at uint64) (err error) {
 		if err != nil {
 			return err
 		}
+	}
+	if err := txn.Set([]byte(headKey), nil); err != nil {
+		return err
 	}
 	return txn.CommitAt(at, nil)
 }

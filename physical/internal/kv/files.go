@@ -50,11 +50,14 @@ func MakeDir(dir string) error {
 	if err := os.Mkdir(dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
 		return NameFull(err)
 	}
-	return syncDir(parent)
+	return SyncDir(parent)
 }
 
-func syncDir(dir string) error {
-	file, err := os.Open(dir)
+// SyncDir makes a folder's entries durable.
+func SyncDir(dir string) error { return syncPath(dir) }
+
+func syncPath(path string) error {
+	file, err := os.Open(path)
 	if err != nil {
 		return err
 	}
@@ -84,12 +87,12 @@ func writeDurably(path string, fill func(io.Writer) error) error {
 	if err != nil {
 		return NameFull(errors.Join(err, os.Remove(file.Name())))
 	}
-	return syncDir(filepath.Dir(path))
+	return SyncDir(filepath.Dir(path))
 }
 
 func removeDurably(path string) error {
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	return syncDir(filepath.Dir(path))
+	return SyncDir(filepath.Dir(path))
 }

@@ -3,7 +3,6 @@ package kv
 import (
 	"bytes"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
@@ -11,12 +10,10 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/fb"
-	"github.com/dgraph-io/badger/v4/pb"
 	"github.com/dgraph-io/badger/v4/table"
-	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
 )
@@ -24,39 +21,82 @@ import (
 // manifestSum holds the manifest's hash while the database is cleanly closed.
 const manifestSum = "MANIFEST.sum"
 
+// Exists reports whether dir has a database, sound or not.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, Folder, badger.ManifestFilename))
+	return !errors.Is(err, fs.ErrNotExist)
+}
+
 // inspect looks over Badger's files before Badger does, since it would delete the
-// tables that a damaged manifest omits, and panic on a damaged table.
-func inspect(opts badger.Options) error {
-	entries, err := os.ReadDir(opts.Dir)
+// tables that a damaged manifest omits, cut a log short at damage, and panic on a
+// damaged table. It changes nothing, and returns the bytes that opening may write.
+func inspect(dir string) (need int64, err error) {
+	tables, err := filesIn(dir, ".sst")
 	if err != nil {
-		return err
+		return 0, err
 	}
-	used := false
-	for _, entry := range entries {
-		switch ext := filepath.Ext(entry.Name()); {
-		case ext == ".sst" || entry.Name() == badger.ManifestFilename:
-			used = true
-		case ext == ".mem" || ext == ".vlog":
-			if err := removeIfEmpty(filepath.Join(opts.Dir, entry.Name())); err != nil {
-				return err
+	var listed []string
+	if len(tables) > 0 || Exists(filepath.Dir(dir)) {
+		if listed, err = listedTables(dir); err != nil {
+			return 0, err
+		}
+	}
+	var flushed version
+	for _, path := range listed {
+		last, err := verifyTableFile(path)
+		if err != nil {
+			return 0, err
+		}
+		flushed = max(flushed, last)
+	}
+	logs, err := readLogs(dir)
+	if err != nil {
+		return 0, err
+	}
+	// Each transaction is synced before the next begins, so only the last can be torn.
+	reach := logs.reach(flushed)
+	if logs.seen > reach+1 || logs.garbled {
+		return 0, fmt.Errorf("%w: the log is broken after commit %d of %d", api.ErrDamaged, reach, max(reach, logs.seen))
+	}
+	for _, path := range tables {
+		// A crash leaves unlisted tables too, but what they hold is elsewhere as well.
+		if _, isListed := slices.BinarySearch(listed, path); !isListed {
+			if last, err := verifyTableFile(path); err == nil && last > reach {
+				return 0, fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path)
 			}
 		}
 	}
-	if used {
-		if err := verifyManifest(opts); err != nil {
-			return err
-		}
-	}
-	return removeDurably(filepath.Join(opts.Dir, manifestSum))
+	return min(logs.longest*3/2+1<<20, startFloor), nil
 }
 
-// removeIfEmpty clears away a log that a kill left before it had a size.
-func removeIfEmpty(path string) error {
-	info, err := os.Stat(path)
-	if err != nil || info.Size() > 0 {
+// tidy readies the files for Badger. Those that hold nothing of ours are made
+// afresh, so that neither damage nor a kill at their birth matters.
+func tidy(dir string) error {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		switch name := entry.Name(); {
+		case filepath.Ext(name) == ".mem":
+			err = errors.Join(err, settleLog(filepath.Join(dir, name)))
+		case filepath.Ext(name) == ".vlog", name == badger.KeyRegistryFileName, name == "DISCARD", name == manifestSum:
+			err = errors.Join(err, os.Remove(filepath.Join(dir, name)))
+		}
+	}
+	return errors.Join(err, SyncDir(dir))
+}
+
+// settleLog makes durable what a killed daemon wrote, before any commit builds on
+// it, and frees the blocks that it had not used. It clears away an empty log.
+func settleLog(path string) error {
+	data, err := os.ReadFile(path)
+	if err != nil {
 		return err
 	}
-	return os.Remove(path)
+	used := logUsed(data)
+	if used <= logHeader {
+		return os.Remove(path)
+	}
+	// The last checksum may end in zeros.
+	return errors.Join(os.Truncate(path, int64(min(len(data), used+crc32.Size))), syncPath(path))
 }
 
 func hashManifest(dir string) ([]byte, error) {
@@ -76,74 +116,32 @@ func recordManifest(dir string) error {
 	})
 }
 
-func verifyManifest(opts badger.Options) error {
-	path := filepath.Join(opts.Dir, badger.ManifestFilename)
-	sum, err := hashManifest(opts.Dir)
+// listedTables returns the sorted paths of the tables in the manifest.
+func listedTables(dir string) (paths []string, err error) {
+	path := filepath.Join(dir, badger.ManifestFilename)
+	sum, err := hashManifest(dir)
 	if err != nil {
-		return NameDamage(path, err)
+		return nil, NameDamage(path, err)
 	}
-	switch recorded, err := os.ReadFile(filepath.Join(opts.Dir, manifestSum)); {
+	switch recorded, err := os.ReadFile(filepath.Join(dir, manifestSum)); {
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
-		return err
+		return nil, NameDamage(path, err)
 	case !bytes.Equal(sum, recorded):
-		return fmt.Errorf("%w: %s does not match %s", api.ErrDamaged, path, manifestSum)
+		return nil, fmt.Errorf("%w: %s does not match %s", api.ErrDamaged, path, manifestSum)
 	}
 	file, err := os.Open(path)
 	if err != nil {
-		return err
+		return nil, err
 	}
+	opts := badger.DefaultOptions(dir).WithLogger(nil)
 	manifest, _, err := badger.ReplayManifestFile(file, opts.ExternalMagicVersion, opts)
 	if err := errors.Join(err, file.Close()); err != nil {
-		return fmt.Errorf("%w: %s: %w", api.ErrDamaged, path, err)
+		return nil, fmt.Errorf("%w: %s: %w", api.ErrDamaged, path, err)
 	}
 	for id := range manifest.Tables {
-		if err := verifyTableFile(table.NewFilename(id, opts.Dir)); err != nil {
-			return err
-		}
+		paths = append(paths, table.NewFilename(id, dir))
 	}
-	return nil
-}
-
-// verifyTableFile checks a table's index and blocks. Badger's own check panics on
-// the first bad block, and would map the whole database into resident memory.
-func verifyTableFile(path string) error {
-	data, err := os.ReadFile(path)
-	if err != nil {
-		return NameDamage(path, err)
-	}
-	rest, sum := cutTrailer(data)
-	_, encoded := cutTrailer(rest)
-	if !matches(encoded, sum) {
-		return fmt.Errorf("%w: the index of %s", api.ErrDamaged, path)
-	}
-	index := fb.GetRootAsTableIndex(encoded, 0)
-	var block fb.BlockOffset
-	for i := range index.OffsetsLength() {
-		index.Offsets(&block, i)
-		start, end := int(block.Offset()), int(block.Offset())+int(block.Len())
-		if end > len(data) || !matches(cutTrailer(data[start:end])) {
-			return fmt.Errorf("%w: block %d of %s", api.ErrDamaged, i, path)
-		}
-	}
-	return nil
-}
-
-// cutTrailer splits off a last field that is followed by its length.
-func cutTrailer(data []byte) (rest, field []byte) {
-	end := len(data) - 4
-	if end < 0 {
-		return nil, nil
-	}
-	start := end - int(binary.BigEndian.Uint32(data[end:]))
-	if start < 0 {
-		return nil, nil
-	}
-	return data[:start], data[start:end]
-}
-
-func matches(data, encodedSum []byte) bool {
-	var sum pb.Checksum
-	return len(data) > 0 && proto.Unmarshal(encodedSum, &sum) == nil &&
-		sum.Algo == pb.Checksum_CRC32C && sum.Sum == uint64(crc32.Checksum(data, castagnoli))
+	slices.Sort(paths)
+	return paths, nil
 }

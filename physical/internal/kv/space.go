@@ -23,15 +23,21 @@ type Need uint8
 const (
 	// Growth is new data. It stops above the reserve.
 	Growth Need = iota
-	// Relief is work that frees space in the end. It may use part of the reserve.
+	// Relief is work that frees space in the end, or that finishes a write which
+	// was accepted. It may use part of the reserve.
 	Relief
 )
 
+// ReliefRoom is how much Relief can always write, however the disk was filled.
+const ReliefRoom = 16 << 20
+
 const (
 	commitFloor = 20 << 20 // a new log, and the table that the old one becomes
-	reliefFloor = 24 << 20
-	baseReserve = 48 << 20
-	ballastSize = 40 << 20
+	startFloor  = 11 << 20 // the table that a crash's log becomes
+	ballastSize = startFloor + commitFloor + ReliefRoom + ballastStep
+	ballastStep = 1 << 20
+	// smallGroup is surely one transaction, which needs no redo file.
+	smallGroup = 256 << 10
 
 	// A measurement is reused only while this recent and this far from the reserve.
 	measurementLife = 100 * time.Millisecond
@@ -39,28 +45,46 @@ const (
 )
 
 // space keeps Badger away from a full disk, where its mapped writes would fault.
+// The ballast is a file that holds room for when another program fills the disk.
 type space struct {
 	dir string
 
 	mu           sync.Mutex
 	total, free  int64
+	usable       int64 // free, and for root the blocks that are kept from others
 	measured     time.Time
-	hasBallast   bool
+	ballast      int64
 	databaseSize int64
 }
 
 func (s *space) ballastPath() string { return filepath.Join(s.dir, "ballast") }
 
-func (s *space) open() error {
-	_, err := os.Stat(s.ballastPath())
-	s.hasBallast = err == nil
-	if err := s.claim(commitFloor); err != nil {
-		return err
+// open finds room for start-up, which alone may spend the last of the ballast.
+// A database without room for its log can still be read.
+func (s *space) open(need int64) (roomForLog bool, err error) {
+	if info, err := os.Stat(s.ballastPath()); err == nil {
+		s.ballast = info.Size()
 	}
-	if err := s.grow(0); !errors.Is(err, api.ErrNoSpace) {
-		return err
+	if err := s.spend(need+logSize, 0); errors.Is(err, api.ErrNoSpace) {
+		return false, s.spend(need, 0)
+	} else if err != nil {
+		return false, err
 	}
-	return nil
+	return true, s.restock(commitFloor + logSize)
+}
+
+// restock regrows the ballast with whatever is free above a floor.
+func (s *space) restock(floor int64) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	err := s.measure()
+	if size := min(ballastSize, s.ballast+s.free-floor); err == nil && size > s.ballast {
+		err = s.resizeBallast(size)
+	}
+	if errors.Is(err, api.ErrNoSpace) {
+		return nil
+	}
+	return err
 }
 
 func (s *space) setDatabaseSize(size int64) {
@@ -76,17 +100,16 @@ func (s *space) measure() error {
 	}
 	s.total = int64(stat.Blocks * uint64(stat.Bsize))
 	s.free = int64(stat.Bavail * uint64(stat.Bsize))
-	s.measured = time.Now()
+	s.usable, s.measured = s.free, time.Now()
+	if os.Geteuid() == 0 {
+		s.usable = max(s.free, rootFree(&stat))
+	}
 	return nil
 }
 
 // spare is the room for growth. The reserve includes what compaction may rewrite.
 func (s *space) spare() int64 {
-	spare := s.free - baseReserve - s.databaseSize
-	if !s.hasBallast {
-		spare -= ballastSize
-	}
-	return spare
+	return s.free - commitFloor - s.databaseSize - (ballastSize - s.ballast)
 }
 
 func (s *space) refresh(bytes int64) error {
@@ -96,11 +119,11 @@ func (s *space) refresh(bytes int64) error {
 	return s.measure()
 }
 
-func (s *space) report() (total, free int64, err error) {
+func (s *space) report() (total, spare int64, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	err = s.measure()
-	return s.total, max(s.spare(), 0), err
+	return s.total, s.spare(), err
 }
 
 // grow checks that bytes fit above the reserve.
@@ -111,66 +134,60 @@ func (s *space) grow(bytes int64) error {
 		return err
 	}
 	if s.spare() < bytes {
-		return s.full()
+		return fmt.Errorf("%w: the %d MiB left in %s are the database's reserve", api.ErrNoSpace, s.free>>20, s.dir)
 	}
-	if !s.hasBallast {
-		return s.makeBallast()
+	if s.ballast < ballastSize {
+		return s.resizeBallast(ballastSize)
 	}
 	return nil
 }
 
-// claim checks that bytes are free, and gives up the ballast if that makes them so.
-func (s *space) claim(bytes int64) error {
+// claim checks that bytes are free, and gives up ballast if that makes them so.
+func (s *space) claim(bytes int64) error { return s.spend(bytes, startFloor) }
+
+func (s *space) spend(bytes, keep int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := s.refresh(bytes); err != nil {
 		return err
 	}
-	if s.free < bytes && s.hasBallast && s.free+ballastSize >= bytes {
-		// The sync makes a journalling filesystem release the blocks now.
-		if err := removeDurably(s.ballastPath()); err != nil {
-			return err
-		}
-		s.hasBallast = false
-		if err := s.measure(); err != nil {
+	// Some of what is given up may not show as free, so this may take a few steps.
+	for s.usable < bytes && s.ballast-keep >= bytes-s.usable {
+		if err := s.resizeBallast(max(keep, s.ballast-(bytes-s.usable)-ballastStep)); err != nil {
 			return err
 		}
 	}
-	if s.free < bytes {
-		return s.full()
+	if s.usable < bytes {
+		return fmt.Errorf("%w: free %d MiB on the disk of %s", api.ErrNoSpace, (bytes-s.usable)>>20+1, s.dir)
 	}
 	return nil
 }
 
-func (s *space) full() error {
-	return fmt.Errorf("%w: the %d MiB left in %s are the database's reserve", api.ErrNoSpace, s.free>>20, s.dir)
-}
-
-func (s *space) makeBallast() error {
-	file, err := os.OpenFile(s.ballastPath()+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+func (s *space) resizeBallast(size int64) error {
+	file, err := os.OpenFile(s.ballastPath(), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return NameFull(err)
 	}
-	if err = errors.Join(fillBallast(file), file.Close()); err == nil {
-		err = os.Rename(file.Name(), s.ballastPath())
+	if size > s.ballast {
+		err = fillBallast(file, size)
+	} else if err = file.Truncate(size); err == nil {
+		err = file.Sync() // a journalling filesystem releases the blocks only now
 	}
-	if err != nil {
-		return NameFull(errors.Join(err, os.Remove(file.Name())))
-	}
-	s.hasBallast = true
-	return s.measure()
+	reached, seekErr := file.Seek(0, io.SeekEnd)
+	s.ballast = reached
+	return NameFull(errors.Join(err, seekErr, file.Close(), s.measure()))
 }
 
-func fillBallast(file *os.File) error {
-	if err := allocate(file, ballastSize); err != nil {
+func fillBallast(file *os.File, size int64) error {
+	if err := allocate(file, size); err != nil {
 		return err
 	}
-	info, err := file.Stat()
+	allocated, err := file.Seek(0, io.SeekEnd)
 	if err != nil {
 		return err
 	}
 	// What could not be allocated is written, with bytes that do not compress.
-	_, err = io.CopyN(file, rand.Reader, ballastSize-info.Size())
+	_, err = io.CopyN(file, rand.Reader, size-allocated)
 	return err
 }
 
@@ -181,14 +198,18 @@ func (t *Table) Room(bytes int64, need Need) error {
 		return nil
 	}
 	t.mu.RLock()
-	err := t.writable()
-	bytes += groupOverhead * (t.activeBytes + t.frozenBytes)
+	err, db, waiting := t.writable(), t.disk.db, t.activeBytes+t.frozenBytes
 	t.mu.RUnlock()
-	switch {
-	case err != nil:
+	if err = errors.Join(err, db.knownDamage()); err != nil {
 		return err
-	case need == Relief:
-		return t.disk.db.space.claim(reliefFloor + bytes)
 	}
-	return t.disk.db.space.grow(bytes)
+	if need == Growth {
+		return db.space.grow(bytes + groupOverhead*waiting)
+	}
+	err = db.space.claim(commitFloor + bytes + groupOverhead*waiting)
+	// The last resort is for removals: small groups, in the blocks that the log has.
+	if bytes == 0 && errors.Is(err, api.ErrNoSpace) && (waiting < smallGroup || t.Sync() == nil) && db.logTakes(4*smallGroup) {
+		return nil
+	}
+	return err
 }

@@ -43,3 +43,19 @@ func dropMappedPages(paths map[string]bool) error {
 	}
 	return nil
 }
+
+// writesInPlace reports whether a file's filesystem overwrites allocated blocks.
+func writesInPlace(file *os.File) bool {
+	var stat unix.Statfs_t
+	return unix.Fstatfs(int(file.Fd()), &stat) == nil &&
+		(stat.Type == unix.EXT4_SUPER_MAGIC || stat.Type == unix.XFS_SUPER_MAGIC || stat.Type == unix.TMPFS_MAGIC)
+}
+
+// rootFree counts the blocks that ext4 keeps for root, less those that it keeps
+// for itself: 2% of the disk, up to 4,096.
+func rootFree(stat *unix.Statfs_t) int64 {
+	if stat.Type != unix.EXT4_SUPER_MAGIC {
+		return 0
+	}
+	return (int64(stat.Bfree) - int64(min(stat.Blocks/45, 4096))) * int64(stat.Bsize)
+}

@@ -26,10 +26,18 @@ func checksum(storedKey, value []byte) uint32 {
 
 func furtherParts(value []byte) int { return max(len(value)-1, 0) / partSize }
 
-func (d *diskTable) storedKey(key string) []byte { return []byte(d.keySpace + key) }
+// keySpaces are the prefixes of a table's keys, and of the further parts of its long values.
+type keySpaces struct{ keySpace, partSpace string }
 
-func (d *diskTable) partKey(key string, part int) []byte {
-	return append([]byte(d.partSpace+key), byte(part))
+func keySpacesOf(name string) keySpaces {
+	const partFlag = 0x80
+	return keySpaces{string([]byte{byte(len(name))}) + name, string([]byte{byte(len(name)) | partFlag}) + name}
+}
+
+func (k keySpaces) storedKey(key string) []byte { return []byte(k.keySpace + key) }
+
+func (k keySpaces) partKey(key string, part int) []byte {
+	return append([]byte(k.partSpace+key), byte(part))
 }
 
 // encode turns a group into batches that each fit one Badger transaction.
@@ -40,7 +48,7 @@ func (d *diskTable) encode(group *tree) [][]record {
 		size := int64(len(key) + len(value) + entryOverhead)
 		if size > room || slots == 0 {
 			batches = append(batches, nil)
-			room, slots = d.db.badger.MaxBatchSize()-entryOverhead, d.db.badger.MaxBatchCount()-2
+			room, slots = d.db.badger.MaxBatchSize()-2*entryOverhead, d.db.badger.MaxBatchCount()-3
 		}
 		last := &batches[len(batches)-1]
 		*last = append(*last, record{key, value})

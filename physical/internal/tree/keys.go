@@ -13,6 +13,7 @@ const (
 	metaKey      = "m"
 	knowledgeKey = "v"
 	collectedKey = "w"
+	salvagedKey  = "n" // the knowledge that a salvage found, until the replica is mended
 
 	rowPrefix      = "o" // + id
 	slotPrefix     = "s" // + folder id + name
@@ -22,6 +23,7 @@ const (
 	pendingPrefix  = "p" // + id of a row that Publish has yet to finish
 	astrayPrefix   = "a" // + id of a row shown elsewhere than its records say
 	versionPrefix  = "h" // + stamp or alias of a content in history
+	doubtPrefix    = "d" // + id of a salvaged row that may be out of date
 	eventPrefix    = "j" // + event id
 )
 

@@ -52,13 +52,15 @@ type Config struct {
 
 // meta is the replica's counters. A transaction works on a copy.
 type meta struct {
-	self       api.MemberID
-	last       vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
-	generation api.Generation
-	event      api.EventID
-	objects    int64
-	tombstones int64
-	merging    bool // a merge is half done: knowledge is behind the rows
+	self        api.MemberID
+	last        vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
+	generation  api.Generation
+	event       api.EventID
+	objects     int64
+	tombstones  int64
+	merging     bool      // a merge is half done: knowledge is behind the rows
+	shown       int64     // the sum of the rows' Stored
+	mendingSalt vv.Writer // random while the replica needs mending, and else zero
 }
 
 // state is all that a transaction may change outside the table.
@@ -78,7 +80,8 @@ type Tree struct {
 	saves   saves
 	// private mints the stamps of rows that never leave this node.
 	private vv.Stamp
-	// paused holds hidden sides of removed files, until removals have stopped.
+	// paused holds hidden sides of removed files, and files that a peer moved
+	// aside, until such changes have stopped.
 	paused      map[api.ObjectID]bool
 	lastRemoval time.Time
 }
@@ -104,12 +107,18 @@ func readState(from kv.Reader) (state, error) {
 			return state{}, fmt.Errorf("read the replica's counters: %w", err)
 		}
 	}
+	return decodeState(values)
+}
+
+// decodeState takes the values of the meta, knowledge and collected keys.
+func decodeState(values [3][]byte) (state, error) {
 	var m rowpb.Meta
 	d := api.Decoder{Err: proto.Unmarshal(values[0], &m)}
 	s := state{
 		meta: meta{
 			self: api.MemberID(m.GetSelf()), last: d.Stamp(m.GetLast()), generation: api.Generation(m.GetGeneration()),
 			event: api.EventID(m.GetEvent()), objects: m.GetObjects(), tombstones: m.GetTombstones(), merging: m.GetMerging(),
+			shown: m.GetShown(), mendingSalt: vv.Writer(m.GetMendingSalt()),
 		},
 		knowledge: d.Vector(nil, values[1]),
 		collected: d.Vector(nil, values[2]),
@@ -121,7 +130,15 @@ func (m meta) encode() *rowpb.Meta {
 	return &rowpb.Meta{
 		Self: uint64(m.self), Last: api.EncodeStamp(m.last), Generation: uint64(m.generation),
 		Event: uint64(m.event), Objects: m.objects, Tombstones: m.tombstones, Merging: m.merging,
+		Shown: m.shown, MendingSalt: uint64(m.mendingSalt),
 	}
+}
+
+// add counts a row in, or with a sign of -1 out.
+func (m *meta) add(row *Row, sign int64) {
+	m.objects += sign * count(!row.Known.IsEmpty())
+	m.tombstones += sign * row.tombstones()
+	m.shown += sign * row.Stored
 }
 
 // damaged marks a failure to decode what the store gave.
@@ -149,6 +166,9 @@ func (s *state) Objects() int64 { return s.objects }
 
 // Tombstones counts the deleted names that are kept but not shown.
 func (s *state) Tombstones() int64 { return s.tombstones }
+
+// ShownBytes adds up the bytes of the files that are shown, but for holes.
+func (s *state) ShownBytes() int64 { return s.shown }
 
 // Merging reports whether a merge was begun and not ended.
 func (s *state) Merging() bool { return s.merging }

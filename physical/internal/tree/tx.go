@@ -270,8 +270,8 @@ func (tx *Tx) store(e *edit) {
 	tx.flag(astrayPrefix+key, was.astray(), row.astray())
 	tx.flag(pendingPrefix+key, was.pending(), row.pending())
 	tx.result.Pending = tx.result.Pending || row.pending()
-	tx.tombstones += row.tombstones() - was.tombstones()
-	tx.objects += count(!row.Known.IsEmpty()) - count(!was.Known.IsEmpty())
+	tx.meta.add(was, -1)
+	tx.meta.add(row, +1)
 }
 
 func (tx *Tx) flag(key string, was, is bool) {

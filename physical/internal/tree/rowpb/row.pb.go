@@ -402,6 +402,8 @@ type Meta struct {
 	Objects       int64                  `protobuf:"varint,5,opt,name=objects,proto3" json:"objects,omitempty"`
 	Tombstones    int64                  `protobuf:"varint,6,opt,name=tombstones,proto3" json:"tombstones,omitempty"`
 	Merging       bool                   `protobuf:"varint,7,opt,name=merging,proto3" json:"merging,omitempty"`
+	Shown         int64                  `protobuf:"varint,8,opt,name=shown,proto3" json:"shown,omitempty"`
+	MendingSalt   uint64                 `protobuf:"fixed64,9,opt,name=mending_salt,json=mendingSalt,proto3" json:"mending_salt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -483,6 +485,20 @@ func (x *Meta) GetMerging() bool {
 		return x.Merging
 	}
 	return false
+}
+
+func (x *Meta) GetShown() int64 {
+	if x != nil {
+		return x.Shown
+	}
+	return 0
+}
+
+func (x *Meta) GetMendingSalt() uint64 {
+	if x != nil {
+		return x.MendingSalt
+	}
+	return 0
 }
 
 type Event struct {
@@ -648,7 +664,7 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\aprivate\x18\x03 \x01(\fR\aprivate\x12\x14\n" +
 	"\x05alias\x18\x04 \x01(\fR\x05alias\x12\x19\n" +
 	"\balias_of\x18\x05 \x01(\fR\aaliasOf\x12\x1a\n" +
-	"\bconflict\x18\x06 \x01(\bR\bconflict\"\xb8\x01\n" +
+	"\bconflict\x18\x06 \x01(\bR\bconflict\"\xf1\x01\n" +
 	"\x04Meta\x12\x12\n" +
 	"\x04self\x18\x01 \x01(\x06R\x04self\x12\x12\n" +
 	"\x04last\x18\x02 \x01(\fR\x04last\x12\x1e\n" +
@@ -660,7 +676,9 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\n" +
 	"tombstones\x18\x06 \x01(\x03R\n" +
 	"tombstones\x12\x18\n" +
-	"\amerging\x18\a \x01(\bR\amerging\"\x86\x02\n" +
+	"\amerging\x18\a \x01(\bR\amerging\x12\x14\n" +
+	"\x05shown\x18\b \x01(\x03R\x05shown\x12!\n" +
+	"\fmending_salt\x18\t \x01(\x06R\vmendingSalt\"\x86\x02\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x10R\x04time\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +

@@ -1,0 +1,121 @@
+package kv
+
+import (
+	"bytes"
+	"encoding/binary"
+	"hash/crc32"
+	"os"
+	"path/filepath"
+
+	"github.com/dgraph-io/badger/v4/y"
+)
+
+// This file reads Badger's log past damage, which Badger takes for the end.
+
+const (
+	logHeader = 20
+	// headKey is written by every transaction, so that no compaction can hide how
+	// far the tables go. It belongs to no table, and sorts last.
+	headKey = "\xff"
+
+	// Bits of an entry's first byte.
+	deletedBit byte = 1 << 0
+	inTxnBit   byte = 1 << 6
+	endTxnBit  byte = 1 << 7
+)
+
+// versioned is a write as Badger stores it.
+type versioned struct {
+	entry
+	at version
+}
+
+func newVersioned(key []byte, meta byte, value []byte) versioned {
+	return versioned{entry{string(y.ParseKey(key)), value, meta&deletedBit != 0}, version(y.ParseTs(key))}
+}
+
+// logs is what Badger's log files hold.
+type logs struct {
+	writes  []versioned
+	whole   map[version]bool // transactions that were read without a break
+	ended   version          // the last whose end was read
+	seen    version          // the last of which anything was read
+	longest int64            // the bytes in use in the fullest file
+	// garbled says that a file's header is wrong, so that Badger will not open it.
+	garbled bool
+}
+
+func readLogs(dir string) (*logs, error) {
+	paths, err := filesIn(dir, ".mem")
+	l := &logs{whole: map[version]bool{}}
+	for _, path := range paths {
+		data, err := os.ReadFile(path)
+		if err != nil {
+			return l, NameDamage(path, err)
+		}
+		l.parse(data)
+	}
+	return l, err
+}
+
+func filesIn(dir, extension string) (paths []string, err error) {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		if filepath.Ext(entry.Name()) == extension {
+			paths = append(paths, filepath.Join(dir, entry.Name()))
+		}
+	}
+	return paths, err
+}
+
+func logUsed(data []byte) int { return len(bytes.TrimRight(data, "\x00")) }
+
+func (l *logs) parse(data []byte) {
+	used, broken := logUsed(data), false
+	l.longest = max(l.longest, int64(used))
+	l.garbled = l.garbled || len(data) >= logHeader && binary.BigEndian.Uint64(data) != 0
+	for at := logHeader; at < used; {
+		write, size := decodeLogEntry(data[at:])
+		if size == 0 {
+			at, broken = at+1, true
+			continue
+		}
+		if l.seen = max(l.seen, write.at); data[at]&endTxnBit != 0 {
+			l.whole[write.at], l.ended, broken = l.whole[write.at] || !broken, max(l.ended, write.at), false
+		} else {
+			l.writes = append(l.writes, write)
+		}
+		at += size
+	}
+}
+
+// decodeLogEntry returns a size of 0 unless data starts with an intact entry.
+func decodeLogEntry(data []byte) (write versioned, size int) {
+	if len(data) < 2 || data[0]&^deletedBit != inTxnBit && data[0] != endTxnBit || data[1] != 0 {
+		return write, 0
+	}
+	var fields [3]uint64 // the lengths of key and value, and an expiry
+	size = 2
+	for i := range fields {
+		var n int
+		if fields[i], n = binary.Uvarint(data[size:]); n <= 0 || fields[i] > partSize+valueHeader {
+			return write, 0
+		}
+		size += n
+	}
+	valueAt := size + int(fields[0])
+	end := valueAt + int(fields[1])
+	if fields[0] <= 8 || fields[2] != 0 || end+crc32.Size > len(data) ||
+		crc32.Checksum(data[:end], castagnoli) != binary.BigEndian.Uint32(data[end:]) {
+		return write, 0
+	}
+	return newVersioned(data[size:valueAt], data[0], data[valueAt:end]), end + crc32.Size
+}
+
+// reach returns the last transaction that follows from's without a gap.
+func (l *logs) reach(from version) version {
+	for l.whole[from+1] {
+		from++
+	}
+	return from
+}

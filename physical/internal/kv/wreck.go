@@ -1,0 +1,222 @@
+package kv
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// Wreck reads what is intact in a database's files, without Badger and without
+// changing them. It is for one goroutine.
+type Wreck struct {
+	runs   []run
+	losses []loss
+	last   version // in the tables
+}
+
+// run is writes in the order of their keys, the latest of each key first.
+type run []*stretch
+
+// stretch is a block of a table file, or else the whole log.
+type stretch struct {
+	path           string
+	offset, length int
+	lastKey        string
+	writes         []versioned // only the log's stay in memory
+}
+
+// loss is a range of keys that may have had writes, up to a version, that are gone.
+type loss struct {
+	from, to string
+	upTo     version
+}
+
+func lossOfAnything(upTo version) loss { return loss{"", headKey, upTo} }
+
+// OpenWreck surveys the database in dir/db, which may be missing.
+func OpenWreck(dir string) (*Wreck, error) {
+	w := &Wreck{}
+	dir = filepath.Join(dir, Folder)
+	paths, err := filesIn(dir, ".sst")
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	listed, err := listedTables(dir)
+	if err != nil && !IsDamage(err) {
+		return nil, err
+	}
+	trusted := err == nil
+	if !trusted && len(paths) == 0 || slices.ContainsFunc(listed, func(path string) bool { return !slices.Contains(paths, path) }) {
+		w.losses, trusted = append(w.losses, lossOfAnything(unpinned)), false
+	}
+	if !trusted {
+		listed = paths
+	}
+	for _, path := range listed {
+		if err := w.addTable(path); err != nil {
+			return nil, err
+		}
+	}
+	flushed := w.last
+	for _, path := range paths {
+		if slices.Contains(listed, path) {
+			continue
+		}
+		// Other unlisted tables are left over from a compaction, and may hold deleted keys.
+		if last, err := verifyTableFile(path); err == nil && last > flushed {
+			if err := w.addTable(path); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return w, w.addLogs(dir)
+}
+
+// ReadPastFaults reads a file, with zeros for what the disk cannot give.
+func ReadPastFaults(path string) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	size, err := file.Seek(0, io.SeekEnd)
+	data := make([]byte, size)
+	const page = 4096
+	for at := int64(0); at < size && err == nil; at += page {
+		if _, err = file.ReadAt(data[at:min(size, at+page)], at); IsDamage(NameDamage(path, err)) {
+			err = nil
+		}
+	}
+	return data, errors.Join(err, file.Close())
+}
+
+func (w *Wreck) addTable(path string) error {
+	data, err := ReadPastFaults(path)
+	if err != nil {
+		return err
+	}
+	index, blocks := tableIndex(data)
+	upTo := unpinned
+	if index != nil {
+		upTo = version(index.MaxVersion())
+		w.last = max(w.last, upTo)
+	}
+	var table run
+	at, lastKey := 0, ""
+	for start, end := nextBlock(blocks, 0); end > 0; start, end = nextBlock(blocks, end) {
+		writes := decodeBlock(blocks[start:end])
+		if len(writes) == 0 || writes[0].key < lastKey {
+			continue
+		}
+		if start > at {
+			w.losses = append(w.losses, loss{lastKey, writes[0].key, upTo})
+		}
+		for _, write := range writes {
+			w.last = max(w.last, write.at)
+		}
+		at, lastKey = end, writes[len(writes)-1].key
+		table = append(table, &stretch{path: path, offset: start, length: end - start, lastKey: lastKey})
+	}
+	if at < len(blocks) || index == nil {
+		w.losses = append(w.losses, loss{lastKey, headKey, upTo})
+	}
+	w.runs = append(w.runs, table)
+	return nil
+}
+
+func (w *Wreck) addLogs(dir string) error {
+	paths, err := filesIn(dir, ".mem")
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	logs := &logs{whole: map[version]bool{}}
+	for _, path := range paths {
+		data, err := ReadPastFaults(path)
+		if err != nil {
+			return err
+		}
+		logs.parse(data)
+	}
+	// A torn last transaction is left out, as Badger would leave it.
+	last := max(logs.reach(w.last), logs.seen-min(logs.seen, 1))
+	if logs.ended > last && last > logs.reach(w.last) {
+		last = logs.ended
+	}
+	broken := last
+	for broken > w.last && logs.whole[broken] {
+		broken--
+	}
+	if broken > w.last {
+		w.losses = append(w.losses, lossOfAnything(broken))
+	}
+	writes := slices.DeleteFunc(logs.writes, func(write versioned) bool { return write.at > last })
+	if slices.SortFunc(writes, compareWrites); len(writes) > 0 {
+		w.runs = append(w.runs, run{{lastKey: writes[len(writes)-1].key, writes: writes}})
+	}
+	return nil
+}
+
+func compareWrites(a, b versioned) int {
+	return cmp.Or(strings.Compare(a.key, b.key), cmp.Compare(b.at, a.at))
+}
+
+func (s *stretch) load() ([]versioned, error) {
+	if s.writes != nil {
+		return s.writes, nil
+	}
+	file, err := os.Open(s.path)
+	if err != nil {
+		return nil, err
+	}
+	block := make([]byte, s.length)
+	_, err = file.ReadAt(block, int64(s.offset))
+	writes := decodeBlock(block)
+	if err == nil && len(writes) == 0 {
+		err = damagedValue(s.lastKey)
+	}
+	return writes, errors.Join(err, file.Close())
+}
+
+// position is a place in a run.
+type position struct {
+	writes []versioned
+	rest   run
+}
+
+// scan visits the latest write of each key from one on, until visit refuses.
+func (w *Wreck) scan(from string, visit func(versioned) bool) error {
+	var queue []position // sorted by their next writes
+	enqueue := func(p position) (err error) {
+		if len(p.writes) == 0 && len(p.rest) > 0 {
+			p.writes, err = p.rest[0].load()
+			skip, _ := slices.BinarySearchFunc(p.writes, from, func(write versioned, key string) int { return strings.Compare(write.key, key) })
+			p.writes, p.rest = p.writes[skip:], p.rest[1:]
+		}
+		if len(p.writes) > 0 {
+			i, _ := slices.BinarySearchFunc(queue, p, func(a, b position) int { return compareWrites(a.writes[0], b.writes[0]) })
+			queue = slices.Insert(queue, i, p)
+		}
+		return err
+	}
+	for _, r := range w.runs {
+		skip, _ := slices.BinarySearchFunc(r, from, func(s *stretch, key string) int { return strings.Compare(s.lastKey, key) })
+		if err := enqueue(position{rest: r[skip:]}); err != nil {
+			return err
+		}
+	}
+	for previous := ""; len(queue) > 0; {
+		p := queue[0]
+		if write := p.writes[0]; write.key != previous && !visit(write) {
+			return nil
+		}
+		previous, p.writes, queue = p.writes[0].key, p.writes[1:], slices.Delete(queue, 0, 1)
+		if err := enqueue(p); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,135 @@
+package tree
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// A salvaged replica may lack versions that its knowledge covers, and a peer would
+// take their absence for a replacement. So it serves no snapshot until it has been
+// mended: merged with a peer's whole state. It then claims only that peer's
+// knowledge, and what it has beyond that moves to fresh writers.
+
+// Mending is one such merge. It can be repeated after a crash.
+type Mending struct {
+	salvaged, peer vv.Vector
+	seed           []byte
+}
+
+// Rule merges one object, given what this replica knew before.
+type Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
+
+// NeedsMending reports whether the replica was salvaged, and has met no peer since.
+func (s *state) NeedsMending() bool { return s.mendingSalt != 0 }
+
+func (tx *Tx) beginMending() {
+	var err error
+	tx.mendingSalt, err = tx.tree.mintWriter()
+	tx.fail(err)
+	tx.kv.Set(salvagedKey, vv.EncodeStamps(tx.Knowledge()))
+}
+
+// Mending prepares to merge the whole state of a peer that has the given knowledge.
+func (tx *Tx) Mending(peer vv.Vector) *Mending {
+	var d api.Decoder
+	salvaged, digest := d.Vector(nil, tx.get(salvagedKey)), peer.Digest()
+	tx.fail(damaged(d.Err))
+	return &Mending{salvaged, peer, binary.BigEndian.AppendUint64(digest[:], uint64(tx.mendingSalt))}
+}
+
+// moved returns the stamp that a version has after the mending.
+func (m *Mending) moved(stamp vv.Stamp) vv.Stamp {
+	if m.salvaged.Has(stamp) && !m.peer.Has(stamp) {
+		sum := sha256.Sum256(binary.BigEndian.AppendUint64(slices.Clip(m.seed), uint64(stamp.Writer)))
+		stamp.Writer = max(vv.Writer(binary.BigEndian.Uint64(sum[:])), api.FirstWriter)
+	}
+	return stamp
+}
+
+// Rule adapts the ordinary rule, for use in a transaction.
+func (m *Mending) Rule(tx *Tx, rule Rule) Rule {
+	return func(local, remote api.Object, known vv.Vector) (api.Object, error) {
+		key := doubtPrefix + IDKey(local.ID)
+		_, doubted, err := tx.kv.Get(key)
+		if tx.flag(key, doubted, false); err != nil {
+			return local, err
+		}
+		// Only a row that is surely up to date may say that a version was replaced.
+		proper := local.Proper()
+		if !doubted && !proper.IsEmpty() {
+			merged, err := rule(local, remote, known)
+			return m.move(merged), err
+		}
+		merged, err := rule(local, remote, nil)
+		return m.move(merged.Without(provenOlder(merged.Without(local), proper))), err
+	}
+}
+
+// provenOlder returns the versions of news that those of local are seen to replace.
+func provenOlder(news, local api.Object) (older api.Object) {
+	precedes := func(a, b vv.Stamp) bool {
+		return a == vv.Stamp(local.ID) || a.Writer == b.Writer && a.Counter < b.Counter
+	}
+	for _, name := range news.Names {
+		if slices.ContainsFunc(local.Names, func(n api.Name) bool { return n.Link == name.Link && precedes(name.Stamp, n.Stamp) }) {
+			older.Names = append(older.Names, name)
+		}
+	}
+	for _, content := range news.Contents {
+		if slices.ContainsFunc(local.Contents, func(c api.Content) bool { return c.Ancestry.Has(content.Stamp) }) {
+			older.Contents = append(older.Contents, content)
+		}
+	}
+	for _, attr := range news.Attrs {
+		if slices.ContainsFunc(local.Attrs, func(a api.Attr) bool { return a.Key == attr.Key && precedes(attr.Stamp, a.Stamp) }) {
+			older.Attrs = append(older.Attrs, attr)
+		}
+	}
+	return older
+}
+
+// move restamps an object's versions, and its references to them.
+func (m *Mending) move(object api.Object) api.Object {
+	moved := object.WithOrigins(func(o *api.Origin) {
+		if !o.StandIn {
+			o.Stamp = m.moved(o.Stamp)
+		}
+	})
+	// A third member may have the originals. Its edits and removals hold for the
+	// copies, by their aliases, and a removal here goes on covering both.
+	for i := range moved.Contents {
+		if c, old := &moved.Contents[i], object.Contents[i].Stamp; c.Alias.IsZero() && c.Stamp != old {
+			c.Alias = old
+		}
+	}
+	both := func(stamps []vv.Stamp) []vv.Stamp {
+		for _, stamp := range stamps {
+			if to := m.moved(stamp); !slices.Contains(stamps, to) {
+				stamps = append(slices.Clip(stamps), to)
+			}
+		}
+		return stamps
+	}
+	for i := range moved.Names {
+		name := &moved.Names[i]
+		name.Covers, name.Saw, name.Spared = both(name.Covers), both(name.Saw), both(name.Spared)
+	}
+	for i := range moved.Attrs {
+		moved.Attrs[i].For = m.moved(moved.Attrs[i].For)
+	}
+	return api.Object{ID: object.ID}.With(moved)
+}
+
+// EndMending gives up the salvaged knowledge. EndMerge must follow.
+func (tx *Tx) EndMending(m *Mending) {
+	knowledge := m.peer
+	for _, head := range tx.Knowledge() {
+		knowledge = knowledge.With(m.moved(head))
+	}
+	tx.knowledge, tx.collected, tx.mendingSalt = knowledge, tx.collected.Meet(m.peer), 0
+	tx.kv.Delete(salvagedKey)
+}

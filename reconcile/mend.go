@@ -1,0 +1,25 @@
+package reconcile
+
+import (
+	"fmt"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/vv"
+)
+
+var errMending = fmt.Errorf("its store was rebuilt, and is %w until it has pulled from a sound member", api.ErrBusy)
+
+// serveUnmended answers for a replica that cannot vouch for what it lacks. When
+// the only other member was rebuilt too, each would wait for the other for ever;
+// so that one is mended against nothing, and keeps all that it has.
+func (r *Replicator) serveUnmended(request *pb.PullRequest, known vv.Vector, send func(*pb.PullReply) error) error {
+	others := 0
+	for range r.heard().Others(r.Members(), r.Self()) {
+		others++
+	}
+	if !request.GetTotal() || others > 1 {
+		return errMending
+	}
+	return send(&pb.PullReply{Header: &pb.SnapshotHeader{Knowledge: vv.Vector{}.Diff(known), Total: true}, End: &pb.SnapshotEnd{}})
+}
