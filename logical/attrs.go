@@ -26,9 +26,10 @@ func (fs *filesystem) describe(n *node, stat *api.Stat, out *fuse.Attr) {
 		Size: uint64(stat.Size), Blocks: uint64(stat.Stored+511) / 512, Blksize: blockSize,
 		Owner: fuse.Owner{Uid: numberOf(stat.Owner, mounter.Uid), Gid: numberOf(stat.Group, mounter.Gid)},
 	}
-	if stat.Kind == api.KindFile {
+	switch stat.Kind {
+	case api.KindFile:
 		out.Blksize = 128 << 10 // programs size their buffers by it
-	} else if stat.Kind == api.KindDir {
+	case api.KindDir:
 		out.Size = blockSize
 	}
 	out.Atime, out.Atimensec = split(stat.Atime)

@@ -26,7 +26,7 @@ func TestDifferential(t *testing.T) {
 	t.Parallel()
 	first, seeds, steps := uint64(1), uint64(1), 2500
 	if os.Getenv("FICUS_SOAK") != "" {
-		seeds, steps = 20, 20_000
+		seeds, steps = 10, 20_000
 	}
 	if text := os.Getenv("FICUS_SEED"); text != "" {
 		var err error

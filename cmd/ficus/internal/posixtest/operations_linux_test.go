@@ -29,24 +29,24 @@ var operations = []operation{
 	{"fsync", func(s *side) error { return unix.Fsync(s.file()) }},
 	{"fchmod", func(s *side) error { return unix.Fchmod(s.file(), 0o700|say(s, s.Uint32N(0o100))) }},
 	{"utimes", (*side).utimes},
-	{"rename", func(s *side) error { return rename(s.path(), s.path(), 0) }},
+	{"rename", func(s *side) error { return rename(s.taken(), s.path(), 0) }},
 	{"rename2", func(s *side) error {
-		return rename(s.path(), s.path(), pick[uint](s, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE))
+		return rename(s.taken(), s.path(), pick[uint](s, unix.RENAME_NOREPLACE, unix.RENAME_EXCHANGE))
 	}},
-	{"link", func(s *side) error { return unix.Link(s.path(), s.path()) }},
+	{"link", func(s *side) error { return unix.Link(s.taken(), s.free()) }},
 	{"linkat", func(s *side) error {
-		return unix.Linkat(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", s.file()), unix.AT_FDCWD, s.path(), unix.AT_SYMLINK_FOLLOW)
+		return unix.Linkat(unix.AT_FDCWD, fmt.Sprint("/proc/self/fd/", s.file()), unix.AT_FDCWD, s.free(), unix.AT_SYMLINK_FOLLOW)
 	}},
-	{"unlink", func(s *side) error { return unix.Unlink(s.path()) }},
-	{"unlink", func(s *side) error { return unix.Unlink(s.path()) }},
+	{"unlink", func(s *side) error { return unix.Unlink(s.taken()) }},
+	{"unlink", func(s *side) error { return unix.Unlink(s.taken()) }},
 	{"mkdir", func(s *side) error { return unix.Mkdir(s.path(), 0o755) }},
-	{"rmdir", func(s *side) error { return unix.Rmdir(s.path()) }},
-	{"rmdir", func(s *side) error { return unix.Rmdir(s.path()) }},
+	{"rmdir", func(s *side) error { return unix.Rmdir(s.taken()) }},
+	{"rmdir", func(s *side) error { return unix.Rmdir(s.taken()) }},
 	{"symlink", func(s *side) error { return unix.Symlink(pick(s, names...), s.path()) }},
 	{"setxattr", func(s *side) error {
-		return unix.Lsetxattr(s.path(), "user."+pick(s, "a", "b"), []byte(noise(s.Uint64(), s.IntN(40))), pick(s, 0, 0, unix.XATTR_CREATE, unix.XATTR_REPLACE))
+		return unix.Lsetxattr(s.taken(), "user."+pick(s, "a", "b"), []byte(noise(s.Uint64(), s.IntN(40))), pick(s, 0, 0, unix.XATTR_CREATE, unix.XATTR_REPLACE))
 	}},
-	{"removexattr", func(s *side) error { return unix.Lremovexattr(s.path(), "user."+pick(s, "a", "b")) }},
+	{"removexattr", func(s *side) error { return unix.Lremovexattr(s.taken(), "user."+pick(s, "a", "b")) }},
 }
 
 // Few names make operations collide.
@@ -54,13 +54,28 @@ var names = []string{"a", "b", "c", "d", "e", "f"}
 
 func pick[T any](s *side, options ...T) T { return say(s, options[s.IntN(len(options))]) }
 
-func (s *side) path() string {
+func (s *side) anyPath() string {
 	path := names[s.IntN(len(names))]
 	for s.IntN(4) == 0 {
 		path = names[s.IntN(2)] + "/" + path
 	}
+	return path
+}
+
+func (s *side) path() string { return filepath.Join(s.root, say(s, s.anyPath())) }
+
+// likely tries a few paths for one that exists, or that does not. Without it few
+// operations on two paths would succeed.
+func (s *side) likely(want error) string {
+	path := s.anyPath()
+	for try := 0; try < 4 && !errors.Is(unix.Lstat(filepath.Join(s.root, path), &unix.Stat_t{}), want); try++ {
+		path = s.anyPath()
+	}
 	return filepath.Join(s.root, say(s, path))
 }
+
+func (s *side) taken() string { return s.likely(nil) }
+func (s *side) free() string  { return s.likely(unix.ENOENT) }
 
 func (s *side) file() int { return s.files[say(s, s.IntN(len(s.files)))] }
 

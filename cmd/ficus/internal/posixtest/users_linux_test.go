@@ -9,6 +9,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -64,8 +65,12 @@ func (m machine) user(name string, id int) *rig.Node {
 	n := rig.NewNode(m.t, name)
 	letOthersIn(n)
 	rig.Check(m.t, os.Chown(n.Root, id, id))
-	n.Wrap = append(m.enter, "setpriv", fmt.Sprint("--reuid=", id), fmt.Sprint("--regid=", id), "--clear-groups")
+	n.Wrap = slices.Concat(m.enter, becoming(id))
 	return n
+}
+
+func becoming(id int) []string {
+	return []string{"setpriv", fmt.Sprint("--reuid=", id), fmt.Sprint("--regid=", id), "--clear-groups"}
 }
 
 func mounts(n *rig.Node) string {
@@ -164,7 +169,7 @@ func TestControlSocketIsTheOwners(t *testing.T) {
 	}
 	rig.Check(t, greeting())
 	rig.Equal(t, "another user is hung up on", errors.Is(asUser(t, bob, greeting), io.EOF), true)
-	n.Wrap = []string{"setpriv", "--reuid=1001", "--regid=1001", "--clear-groups"}
+	n.Wrap = becoming(bob)
 	n.Refuses(1, "belongs to user 0", "stop")
 	n.Wrap = nil
 	n.Must("status")
