@@ -101,6 +101,10 @@ func hugeFolder(t testing.TB, entries int) (a, b *rig.Node) {
 		if (i+1)%batch == 0 {
 			a.Must("import", source, a.Path("huge"))
 		}
+		if (i+1)%(10*batch) == 0 { // the rig bounds a daemon's life
+			a.Restart()
+			b.Restart()
+		}
 	}
 	a.Sync()
 	return a, b
@@ -147,8 +151,6 @@ func listWhilePeerAdds(t testing.TB, a, b *rig.Node, entries int) {
 func BenchmarkListMillion(bench *testing.B) {
 	const entries = 1_000_000
 	a, b := hugeFolder(bench, entries)
-	a.Restart()
-	a.Sync()
 	memory := func() float64 { return float64(procNumber(bench, a, "status", "RssAnon")) / 1024 }
 	before, peak := memory(), make(chan float64)
 	go func() {
