@@ -7,6 +7,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/vv"
 )
 
 // files is a replica's api.Files.
@@ -166,6 +167,8 @@ func (v files) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, e
 	return stat, err
 }
 
+func unchanged[T api.Mode | api.Principal](to *T, from T) bool { return to == nil || *to == from }
+
 func (r *Replica) setAttr(tx *tree.Tx, row *tree.Row, change api.AttrChange) (api.Stat, error) {
 	f := r.open.get(row.ID(), row.Generation)
 	if f != nil && f.dirty.Load() {
@@ -174,6 +177,14 @@ func (r *Replica) setAttr(tx *tree.Tx, row *tree.Row, change api.AttrChange) (ap
 			f.mtime.Store(int64(*change.Mtime))
 			change.Mtime = nil
 		}
+		// Archivers set on each new file what it has already.
+		was := tx.Stat(row)
+		if unchanged(change.Mode, was.Mode) && unchanged(change.Owner, was.Owner) && unchanged(change.Group, was.Group) && change.Atime == nil {
+			f.ctime.Store(int64(r.now()))
+			f.overlay(&was, !row.Visible())
+			return was, nil
+		}
+		tx.Unlogged = row.Side() != nil && row.Side().Stamp == vv.Stamp(row.ID()) // part of its creation
 	}
 	err := tx.SetAttr(row, change)
 	return r.stat(tx, row), err

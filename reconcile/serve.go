@@ -18,6 +18,9 @@ import (
 // keptObjects is how many objects a partial snapshot reads only once.
 const keptObjects = 16 << 10
 
+// scanFrom is how many changed objects make it worth reading all.
+const scanFrom = 1024
+
 // Pull implements api.Peer: it sends a snapshot of what the requester lacks.
 func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send func(*pb.PullReply) error) error {
 	if len(request.GetRecall()) > 0 {
@@ -125,6 +128,9 @@ func (s *sender) sendChanged() error {
 	if err != nil {
 		return err
 	}
+	if int64(len(ids)) > max(scanFrom, s.snapshot.Objects/2) {
+		return s.sendByScan(ids)
+	}
 	kept, folders := map[api.ObjectID]api.Object{}, map[api.ObjectID]bool{}
 	for i := 0; i < len(ids) && err == nil; i++ {
 		var object api.Object
@@ -133,7 +139,7 @@ func (s *sender) sendChanged() error {
 			kept[ids[i]] = object
 		}
 		if object.IsEmpty() && !folders[ids[i]] && err == nil {
-			err = fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, ids[i])
+			err = errMissing(ids[i])
 		}
 		for _, folder := range object.Folders() {
 			if folder.Writer >= api.FirstWriter && !folders[folder] {
@@ -161,6 +167,28 @@ func (s *sender) sendChanged() error {
 		}
 	}
 	return nil
+}
+
+// sendByScan is sendChanged for when most objects have news. It starts at once, and
+// sends every folder rather than work out which are needed.
+func (s *sender) sendByScan(ids []api.ObjectID) error {
+	s.reply.Header.Objects = uint64(len(ids))
+	err := s.snapshot.Each(func(object *api.Object) error {
+		if len(ids) > 0 && ids[0] == object.ID {
+			ids = ids[1:]
+		} else if object.Kind != api.KindDir {
+			return nil
+		}
+		return s.add(object)
+	})
+	if err == nil && len(ids) > 0 {
+		return errMissing(ids[0])
+	}
+	return err
+}
+
+func errMissing(id api.ObjectID) error {
+	return fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, id)
 }
 
 // changed lists the objects with a version that the requester has neither merged

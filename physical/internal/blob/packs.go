@@ -35,7 +35,8 @@ type packs struct {
 	dir    string
 	folder *os.File
 
-	syncMu sync.Mutex // taken before mu
+	syncMu  sync.Mutex // taken before drainMu
+	drainMu sync.Mutex // taken before mu
 
 	mu          sync.Mutex
 	size        map[packID]int64
@@ -45,6 +46,8 @@ type packs struct {
 	finished    []*openPack // full, and open until they are synced
 	folderDirty bool        // the folder needs a sync
 	scratch     []byte
+	queue       []*step // not yet in their files
+	draining    bool
 	failure     error
 	closed      bool
 
@@ -98,6 +101,9 @@ func (p *packs) sizes() map[packID]int64 {
 }
 
 func (p *packs) read(id api.BlobID, at location, buf []byte) ([]byte, error) {
+	if err := p.awaitWritten(at); err != nil {
+		return nil, err
+	}
 	data := slices.Grow(buf[:0], int(at.length))[:at.length]
 	for {
 		file, err := p.reader(at.pack)

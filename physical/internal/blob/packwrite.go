@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 
 	"ficus/api"
 	"ficus/physical/internal/kv"
@@ -17,23 +18,28 @@ const (
 
 // openPack is a pack that this run is writing, or has yet to sync.
 type openPack struct {
-	id      packID
-	file    *os.File
-	started int64 // bytes whose writeback has begun
-	dirty   bool
+	id           packID
+	file         *os.File
+	size, synced int64
 }
 
-// append writes a blob straight to the file, so that a failure reaches its writer.
-func (p *packs) append(id api.BlobID, data []byte) (location, error) {
+// append adds a blob to the current pack: by the next sync if it may be written
+// behind, and otherwise at once.
+func (p *packs) append(id api.BlobID, data []byte, behind bool) (location, error) {
 	checksum := entryChecksum(id, data)
 	p.mu.Lock()
-	if len(p.finished) >= maxUnsynced {
-		p.mu.Unlock()
-		if err := p.sync(); err != nil {
-			return location{}, err
-		}
-		p.mu.Lock()
+	unsynced, queued := len(p.finished), len(p.queue)
+	p.mu.Unlock()
+	var err error
+	if unsynced >= maxUnsynced {
+		err = p.sync()
+	} else if queued >= maxQueued {
+		err = p.drain(maxQueued - 1)
 	}
+	if err != nil {
+		return location{}, err
+	}
+	p.mu.Lock()
 	defer p.mu.Unlock()
 	if err := p.start(); err != nil {
 		return location{}, err
@@ -41,16 +47,14 @@ func (p *packs) append(id api.BlobID, data []byte) (location, error) {
 	pack := p.current
 	offset := p.size[pack.id]
 	p.scratch = appendEntry(p.scratch[:0], id, data, checksum)
-	if _, err := pack.file.WriteAt(p.scratch, offset); err != nil {
+	if behind {
+		p.enqueue(pack, offset, p.scratch)
+	} else if _, err := pack.file.WriteAt(p.scratch, offset); err != nil {
 		// The next entry goes to the same offset, so a torn one is never followed.
 		return location{}, kv.NameFull(errors.Join(err, pack.file.Truncate(offset)))
 	}
 	end := offset + int64(len(p.scratch))
-	p.size[pack.id], pack.dirty = end, true
-	if whole := end - end%writebackStep; whole > pack.started {
-		startWriteback(pack.file, pack.started, whole-pack.started)
-		pack.started = whole
-	}
+	p.size[pack.id], pack.size = end, end
 	if end >= p.limit {
 		p.finish()
 	}
@@ -95,17 +99,27 @@ func (p *packs) sync() error {
 	p.syncMu.Lock()
 	defer p.syncMu.Unlock()
 	p.mu.Lock()
-	finished, err := p.finished, p.failure
+	finished, err := slices.Clip(p.finished), p.failure
+	marks := map[*openPack]int64{}
 	var dirty []*os.File
 	for _, pack := range append(finished, p.current) {
-		if pack != nil && pack.dirty {
-			dirty, pack.dirty = append(dirty, pack.file), false
+		if pack != nil && pack.synced < pack.size {
+			dirty, marks[pack] = append(dirty, pack.file), pack.size
 		}
+	}
+	p.mu.Unlock()
+	// What fails to be written stays queued, so a lack of space may pass.
+	if err := p.drain(0); err != nil {
+		return err
+	}
+	p.mu.Lock()
+	for pack, size := range marks {
+		pack.synced = size
 	}
 	if p.folderDirty {
 		dirty = append(dirty, p.folder)
 	}
-	p.finished, p.folderDirty = nil, false
+	p.finished, p.folderDirty = slices.Clone(p.finished[len(finished):]), false
 	p.mu.Unlock()
 
 	for _, file := range dirty {

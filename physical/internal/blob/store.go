@@ -158,7 +158,7 @@ func (s *Store) write(id api.BlobID, data []byte, need kv.Need) error {
 		tx.Set(indexKey(id), encodeInline(data))
 		return tx.Commit()
 	}
-	at, err := s.packs.append(id, data)
+	at, err := s.packs.append(id, data, s.table.Room(ampleRoom, kv.Growth) == nil)
 	if err != nil {
 		return err
 	}

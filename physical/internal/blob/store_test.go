@@ -109,6 +109,7 @@ func (f fixture) sweep(t testing.TB, refs ...api.Ref) int64 {
 
 func (f fixture) locate(t testing.TB, id api.BlobID) (path string, offset int64) {
 	value, _, err := f.table.Get(indexKey(id))
+	check(t, f.table.Sync())
 	check(t, err)
 	at, _ := decodeLocation(value)
 	return at.pack.path(f.packs.dir), int64(at.offset)

@@ -38,6 +38,14 @@ func (tx *Tx) derive(row *Row, mutate func()) (replaced bool) {
 	return replaced
 }
 
+// retouch is change for attributes alone, which decide no place and no side.
+func (tx *Tx) retouch(row *Row, mutate func()) (replaced bool) {
+	tx.edit(row)
+	mutate()
+	row.Ctime = tx.time()
+	return false
+}
+
 // chooseSide goes on showing the side that was shown, or what became of it.
 func (tx *Tx) chooseSide(row *Row, before *api.Content) (replaced bool) {
 	object := row.Object()

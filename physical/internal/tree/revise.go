@@ -72,6 +72,9 @@ func (tx *Tx) revise(row *Row, drop, add api.Object) (replaced bool) {
 		len(row.Object().Contents) == 1 && len(drop.Contents)+len(add.Contents) == 0 {
 		change = tx.derive // its other names, which may be many, go on showing the same
 	}
+	if len(drop.Names)+len(add.Names)+len(drop.Contents)+len(add.Contents) == 0 {
+		change = tx.retouch
+	}
 	return change(row, func() {
 		if row.Served != nil {
 			served := row.Served.Without(drop).With(add)

@@ -73,7 +73,13 @@ func (tx *Tx) slot(at api.Place) slot {
 	if e := tx.slots[at]; e != nil {
 		return e.slot
 	}
-	return tx.decodeSlot(tx.get(placeKey(slotPrefix, at)))
+	s, cached := tx.tree.cache.slots[at]
+	if !cached {
+		if s = tx.decodeSlot(tx.get(placeKey(slotPrefix, at))); tx.err == nil {
+			tx.tree.cache.putSlot(at, s)
+		}
+	}
+	return s
 }
 
 // putSlot replaces was, the slot's present value.

@@ -227,6 +227,9 @@ func (tx *Tx) commit() {
 			tx.tree.cache.put(e.row)
 		}
 	}
+	for at, e := range tx.slots {
+		tx.tree.cache.putSlot(at, e.slot)
+	}
 	tx.tree.state, tx.kv = tx.state, tx.tree.Table.Begin()
 	tx.edits, tx.edited, tx.slots = nil, nil, nil
 	if members {
