@@ -126,13 +126,17 @@ func (r *Row) tombstones() int64 {
 	return int64(len(deadLinks(&r.Known)))
 }
 
+// standInHead is a stamp that nobody knows, so stand-ins are news to every peer.
+var standInHead = vv.Stamp{Writer: api.FirstWriter - 1, Counter: 1}
+
 // heads returns each writer's latest stamp among the known versions.
 func (r *Row) heads() vv.Vector {
 	var heads vv.Vector
 	for origin := range r.Known.Origins {
-		if !origin.StandIn {
-			heads = heads.With(origin.Stamp)
+		if origin.StandIn {
+			origin.Stamp = standInHead
 		}
+		heads = heads.With(origin.Stamp)
 	}
 	return heads
 }

@@ -32,9 +32,10 @@ func (t *Tree) Snapshot() (*Snapshot, error) {
 // Close lets go of the snapshot.
 func (s *Snapshot) Close() { s.from.Close() }
 
-// ChangedSince lists, in order, the objects with a version that known lacks.
+// ChangedSince lists, in order, the objects with a version that known lacks, or
+// with stand-ins.
 func (s *Snapshot) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
-	return changedSince(s.from, s.Knowledge(), known)
+	return changedSince(s.from, s.Knowledge().With(standInHead), known)
 }
 
 // ChangedSince is Snapshot.ChangedSince for the present. It needs no lock.

@@ -3,7 +3,9 @@
 package rules
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
 
 	"ficus/api"
 	"ficus/vv"
@@ -35,8 +37,35 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	replaced := mine.Without(theirs).Where(func(o api.Origin) bool { return gone.Has(o.Stamp) })
 	news := theirs.Where(func(o api.Origin) bool { return !known.Has(o.Stamp) })
 	merged := mine.Without(replaced).With(news)
-	if merged.Outlives() {
-		merged = merged.Completed(local).Completed(remote)
+	if !merged.Outlives() {
+		return merged, nil
 	}
-	return merged, nil
+	if comesLate(merged, mine, known) || comesLate(merged, theirs, s.Knowledge) {
+		merged = reissued(merged, local, remote)
+	}
+	return merged.Completed(local).Completed(remote), nil
+}
+
+// comesLate reports whether a name that is news to one side rests on a link which
+// that side has collected.
+func comesLate(merged, side api.Object, known vv.Vector) bool {
+	collected := func(link vv.Stamp) bool {
+		_, found := slices.BinarySearchFunc(side.Names, link, func(n api.Name, link vv.Stamp) int { return vv.Stamp(n.Link).Compare(link) })
+		return !found && known.Has(cmp.Or(link, vv.Stamp(merged.ID)))
+	}
+	return slices.ContainsFunc(merged.Names, func(n api.Name) bool {
+		return !known.Has(n.Stamp) && (collected(vv.Stamp(n.Link)) || slices.ContainsFunc(n.Left, collected))
+	})
+}
+
+// reissued makes sure that late work has a stand-in, even if it replaced every
+// record. Writing that again makes the object news, so that the replicas which
+// have not collected its old versions drop them too.
+func reissued(merged, local, remote api.Object) api.Object {
+	rest := merged
+	rest.Attrs = slices.DeleteFunc(slices.Clone(merged.Attrs), func(a api.Attr) bool { return a.Key == api.AttrMode })
+	if local.IsEmpty() || remote.IsEmpty() {
+		return rest // the other side has the mode, and any attributes that were collected
+	}
+	return rest.Completed(merged)
 }

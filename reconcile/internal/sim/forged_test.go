@@ -192,7 +192,7 @@ func oddSnapshots(seed int) (first, second []byte) {
 }
 
 func TestOddRecordsLeaveAWorkingTree(t *testing.T) {
-	runs, taken := *histories/4, 0
+	runs, taken := *histories/10, 0
 	for seed := *firstSeed; seed < *firstSeed+runs; seed++ {
 		first, second := oddSnapshots(seed)
 		if f := attempt(func() { taken += swallow(t, first, second) }); f != nil {

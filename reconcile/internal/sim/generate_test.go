@@ -174,6 +174,7 @@ func (g *generator) lateWork(n, remover *node) {
 	} else {
 		g.say(n, "restore")
 		g.burst(n, g.edits...)
+		g.burst(n, "chmod", "write", "mv")
 	}
 }
 

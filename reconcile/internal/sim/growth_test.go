@@ -12,7 +12,7 @@ import (
 	"ficus/reconcile/mesh/plan"
 )
 
-var manyFiles = flag.Int("files", 1000, "how many files are made and removed during the long absence")
+var manyFiles = flag.Int("files", scale(1000, 100_000), "how many files are made and removed during the long absence")
 
 func TestLongAbsence(t *testing.T) {
 	c := newCluster(3, 0, 256)

@@ -48,7 +48,7 @@ func (n *node) judgePromises() {
 	n.judgeFiles()
 	n.judgeFolders(true)
 	// An open file goes on being shown in place of its twin.
-	if len(n.handles) > 0 {
+	if len(n.handles) > 0 || n.owes() {
 		return
 	}
 	j, shared := &n.world.judge, n.view.shared()
@@ -190,7 +190,7 @@ func (n *node) judgeCollected(stamp vv.Stamp, name string) {
 func (w *world) judgeEnd() {
 	for _, n := range w.live() {
 		standing := n.Standing()
-		if n.mind.heard != w.nodes[0].mind.heard || len(standing.Held) > 0 {
+		if n.mind.heard != w.nodes[0].mind.heard || standing.Waiting || n.owes() {
 			fail(divergence, "%s is not level, or holds back %v", n.name, standing.Held)
 		}
 		for _, version := range standing.Missing {

@@ -193,7 +193,7 @@ func (w *world) level(gossip bool) {
 	lacks := func(n, from *node) bool {
 		mine := n.Standing()
 		return gossip && n.replicator.Restless() || len(mine.Missing) > 0 || len(from.Standing().Missing) > 0 ||
-			n.mind.heard.or(from.mind.heard) != n.mind.heard || !mine.Knowledge.Covers(from.Standing().Knowledge)
+			n.mind.heard.or(from.mind.heard) != n.mind.heard || !mine.Knowledge.Covers(from.Standing().Knowledge) || from.owes()
 	}
 	for round, news := 0, true; news; round++ {
 		if round == enough {
@@ -206,7 +206,23 @@ func (w *world) level(gossip bool) {
 		for _, n := range others {
 			news = lacks(n, hub) && n.pull(hub, nil) || news
 		}
+		news = w.wait() || news
 	}
+}
+
+// wait lets the pauses run out, and reports whether that changed anything.
+func (w *world) wait() (waited bool) {
+	for _, n := range w.live() {
+		if n.pulling == nil && !n.calm() {
+			before := n.Standing()
+			w.now = w.now.Add(7 * time.Second)
+			check(n.Publish())
+			n.paused = false
+			n.review()
+			waited = waited || before.Waiting != n.Standing().Waiting || !before.Knowledge.Equal(n.Standing().Knowledge)
+		}
+	}
+	return waited
 }
 
 func (w *world) settle() {

@@ -119,7 +119,7 @@ func (n *node) pull(from *node, o options) (news bool) {
 		t.offered, t.knowledge = new(from.mind.reporting(from)), from.Standing().Knowledge
 	}
 	replicator, before := n.replicator, n.Standing().Knowledge
-	t.idle = n.calm() && n.mind.heard.or(from.mind.heard) == n.mind.heard && pause+step == 0
+	t.idle = n.calm() && n.mind.heard.or(from.mind.heard) == n.mind.heard && pause+step == 0 && from.writable()
 	run := func(suspend func(struct{}) bool) {
 		var last api.Progress
 		t.outcome, t.err = replicator.PullFrom(context.Background(), api.Member{ID: t.from}, t, func(progress api.Progress) {

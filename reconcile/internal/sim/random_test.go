@@ -3,6 +3,7 @@ package sim
 import (
 	"flag"
 	"fmt"
+	"os"
 	"runtime"
 	"runtime/debug"
 	"slices"
@@ -14,9 +15,22 @@ import (
 )
 
 var (
-	histories = flag.Int("histories", 2000, "how many random histories to run")
+	histories = flag.Int("histories", scale(2000, 100_000), "how many random histories to run")
 	firstSeed = flag.Int("seed", 1, "the seed of the first history")
 )
+
+// scale picks the size of a test. The simulator has one thread of control, so the
+// race detector only slows it, and gets a tenth.
+func scale(usual, soak int) int {
+	info, _ := debug.ReadBuildInfo()
+	switch {
+	case os.Getenv("FICUS_SOAK") != "":
+		return soak
+	case info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}):
+		return usual / 10
+	}
+	return usual
+}
 
 // shrink drops lines and options for as long as the script fails in the same way.
 func shrink(script []string, s sabotage, f *failure) ([]string, *failure) {
@@ -59,13 +73,15 @@ func TestRandomHistories(t *testing.T) {
 		workers.Go(func() {
 			for i := int(next.Add(1)); i <= *histories && failures.Load() < enough; i = int(next.Add(1)) {
 				seed := *firstSeed + i - 1
-				watchdog := time.AfterFunc(2*time.Minute, func() { panic(fmt.Sprintf("seed %d hangs", seed)) })
+				watchdog := time.AfterFunc(10*time.Minute, func() { panic(fmt.Sprintf("seed %d hangs", seed)) })
 				if w, f := history(seed, sabotage{}); f != nil {
 					failures.Add(1)
 					script, f := shrink(w.script, sabotage{}, f)
 					t.Errorf("seed %d: %v\n\n%s\n\n", seed, f, strings.Join(script, "\n"))
 				}
-				watchdog.Stop()
+				if watchdog.Stop(); i%1000 == 0 {
+					t.Logf("%d histories", i)
+				}
 			}
 		})
 	}

@@ -99,7 +99,7 @@ func TestSeedReplaysExactly(t *testing.T) {
 		}
 		return append(lines, w.script...)
 	}
-	for seed := 1; seed <= 30; seed++ {
+	for seed := 1; seed <= scale(30, 300); seed++ {
 		first, _ := history(seed, sabotage{})
 		second, _ := history(seed, sabotage{})
 		if !slices.Equal(trace(first), trace(second)) {

@@ -202,7 +202,19 @@ func (n *node) writable() bool {
 // calm reports whether the node shows all that it has heard.
 func (n *node) calm() bool {
 	standing := n.Standing()
-	return !n.paused && len(standing.Missing)+len(standing.Held) == 0 && (n.pulling == nil || !n.pulling.merging)
+	return !n.paused && !standing.Waiting && len(standing.Missing)+len(standing.Held) == 0 && (n.pulling == nil || !n.pulling.merging)
+}
+
+// owes reports whether a node that cannot write has stand-ins to pass on. They are
+// an update that no one has heard yet.
+func (n *node) owes() bool {
+	if n.writable() || n.pulling != nil && n.pulling.merging {
+		return false
+	}
+	snapshot := must(n.Snapshot())
+	defer snapshot.Close()
+	n.durable = n.mind
+	return len(must(snapshot.ChangedSince(snapshot.Knowledge))) > 0
 }
 
 // do carries out one line of a script. A line that makes no sense where it stands
