@@ -46,7 +46,9 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 		}
 	}
 	for cancel(); p.running > 0; p.running-- {
-		<-p.done
+		if late := <-p.done; !errors.Is(late, context.Canceled) {
+			err = errors.Join(err, late)
+		}
 	}
 	if publishErr := p.publish(); err == nil {
 		err = publishErr

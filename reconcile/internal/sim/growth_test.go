@@ -47,6 +47,18 @@ func TestLongAbsence(t *testing.T) {
 	}
 }
 
+func TestLinkingAsALockKeepsTheRecordSmall(t *testing.T) {
+	a := newCluster(2, 0, 0).replicas[0]
+	id := a.write(top("f"), "x")
+	for range 200 {
+		must(a.Link(id, top("lock")))
+		check(a.Unlink(top("lock")))
+	}
+	if left := a.Standing().Tombstones; left == 0 || left > 32 {
+		t.Errorf("%d tombstones wait for the other member", left)
+	}
+}
+
 // BenchmarkRestarts has one node restart 1,000 times, and write one file each time.
 func BenchmarkRestarts(b *testing.B) {
 	for b.Loop() {

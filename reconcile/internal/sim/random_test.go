@@ -34,13 +34,10 @@ func scale(usual, soak int) int {
 
 // shrink drops lines and options for as long as the script fails in the same way.
 func shrink(script []string, s sabotage, f *failure) ([]string, *failure) {
-	try := func(shorter []string) bool {
-		again := play(shorter, s)
-		if again == nil || again.charge != f.charge {
-			return false
+	try := func(shorter []string) {
+		if again := play(shorter, s); again != nil && again.charge == f.charge {
+			script, f = shorter, again
 		}
-		script, f = shorter, again
-		return true
 	}
 	for before := ""; before != strings.Join(script, "\n"); {
 		before = strings.Join(script, "\n")

@@ -158,11 +158,7 @@ func (w *world) newMember(name string, readOnly bool) api.Member {
 	return w.members[len(w.members)-1]
 }
 
-func (w *world) member(id api.MemberID) api.Member {
-	return w.members[slices.IndexFunc(w.members, func(m api.Member) bool { return m.ID == id })]
-}
-
-func (w *world) addNode(name string, member api.Member) *node {
+func (w *world) addNode(name string, member api.Member) {
 	n := &node{world: w, name: name}
 	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch}
 	if w.random != nil {
@@ -170,7 +166,6 @@ func (w *world) addNode(name string, member api.Member) *node {
 	}
 	w.nodes = append(w.nodes, n)
 	n.boot(&image{disk: must(physical.NewMemory(api.VolumeID{1}, member.ID, options))})
-	return n
 }
 
 func (w *world) node(name string) *node {
