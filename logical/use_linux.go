@@ -24,7 +24,7 @@ func (d device) uses(ids []api.ObjectID, mappings bool) (map[api.ObjectID]api.Us
 		byInode[number+":"+strconv.FormatUint(id.Inode(), 10)] = id
 	}
 	uses := map[api.ObjectID]api.Use{}
-	locks, err := os.ReadFile("/proc/locks")
+	locks, err := lockList()
 	for line := range strings.Lines(string(locks)) {
 		// 1: POSIX ADVISORY WRITE pid device:inode start end; waiters have one field more.
 		if fields := strings.Fields(line); len(fields) == 8 && !byInode[fields[5]].IsZero() {

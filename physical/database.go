@@ -36,7 +36,8 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	}
 	writeLocked, alone := false, len(files) == 1 && files[0].object == id
 	if use := r.hooks.Load().Use; askLocks && alone && use != nil {
-		writeLocked = slices.ContainsFunc(use([]api.ObjectID{id})[id].Locks, func(lock api.Lock) bool { return lock.Exclusive })
+		held := use([]api.ObjectID{id})[id]
+		writeLocked = held.Mapped || slices.ContainsFunc(held.Locks, func(lock api.Lock) bool { return lock.Exclusive })
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
