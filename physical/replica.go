@@ -65,7 +65,9 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	r.upkeep.unreadable.Store(new([]vv.Stamp))
 	var err error
 	// A merge in memory also changes the folders of its objects, so it needs slack.
-	r.tree, err = tree.Open(tree.Config{Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch})
+	r.tree, err = tree.Open(tree.Config{
+		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
+	})
 	if err != nil {
 		return nil, err
 	}

@@ -91,8 +91,14 @@ func (r *Replicator) Changed() <-chan struct{} { return r.changed }
 // Knowledge covers every update that is merged here.
 func (r *Replicator) Knowledge() vv.Vector { return r.replica.Standing().Knowledge }
 
-// Seal makes versions of all that was written.
-func (r *Replicator) Seal() error { return r.replica.Seal() }
+// Seal makes versions of all that was written, and shows what was only paused.
+func (r *Replicator) Seal() error {
+	err := r.replica.Seal()
+	if r.options.Shown != nil {
+		r.options.Shown()
+	}
+	return err
+}
 
 // Restless reports whether exchanges may help: a member's report is behind what
 // is known here, or content is missing.

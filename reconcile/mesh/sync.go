@@ -87,7 +87,7 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 	each(errands, func(e *errand) {
 		stop := s.watch(e.peer, gauge.part())
 		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
-			s.trade(ctx, e, gauge, sealing)
+			s.trade(ctx, e, gauge)
 		}
 		e.Pulled = stop()
 	})
@@ -98,7 +98,7 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 	each(errands, func(e *errand) {
 		if e.Err == nil && (gained || !e.offered.Covers(known)) {
 			stop := s.watch(e.peer, gauge.part())
-			s.trade(ctx, e, gauge, regardless)
+			s.trade(ctx, e, gauge)
 			e.Pulled = addOutcome(e.Pulled, stop())
 		}
 	})
@@ -130,13 +130,13 @@ func (s *share) reachNow(ctx context.Context, p *peer) ([]*session, error) {
 }
 
 // trade pushes first, so that the pull brings back a report of what was pushed.
-func (s *share) trade(ctx context.Context, e *errand, gauge *meter, mode pullMode) {
+func (s *share) trade(ctx context.Context, e *errand, gauge *meter) {
 	e.offered = s.replica.Knowledge()
 	for _, linked := range e.sessions {
 		pushed, err := s.push(ctx, linked, gauge.part())
 		e.Pushed = addOutcome(e.Pushed, pushed)
 		if !errors.Is(err, api.ErrUnreachable) && !transport.IsRefusal(err) {
-			err = cmp.Or(s.pull(ctx, linked, mode), err)
+			err = cmp.Or(s.pull(ctx, linked, sealing), err)
 		}
 		e.Err = cmp.Or(e.Err, err)
 	}

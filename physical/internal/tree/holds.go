@@ -2,6 +2,7 @@ package tree
 
 import (
 	"slices"
+	"strings"
 
 	"ficus/api"
 	"ficus/vv"
@@ -115,6 +116,27 @@ func (tx *Tx) busy(row *Row) bool {
 		return !survives(row) || len(turnover(row)) > 0
 	}
 	return tx.hold(row).Pinned && !survives(row)
+}
+
+// movedAside reports whether a peer's rename looks like the first half of an
+// editor's save, or would take a conflict away from its path as such a save does.
+func (tx *Tx) movedAside(row *Row) bool {
+	if !tx.tree.AwaitSaves || row.Served == nil || row.Private || row.kind() != api.KindFile || !row.Visible() || row.Side() == nil {
+		return false
+	}
+	changed := turnover(row)
+	backup := slices.ContainsFunc(changed[min(1, len(changed)):], func(at api.Place) bool { return strings.HasSuffix(at.Name, "~") })
+	return len(changed) > 1 && survives(row) && (backup || tx.slot(row.Spots[0].slot()).conflict)
+}
+
+// awaitSave pauses a file that was moved aside, until the rest of the save has come.
+// Shown by halves, the save would swap this node's side of a conflict for the peer's.
+func (tx *Tx) awaitSave(row *Row, wasAside bool) {
+	if aside := tx.movedAside(row); aside && !wasAside {
+		tx.tree.paused[row.ID()], tx.tree.lastRemoval = true, tx.tree.Now()
+	} else if wasAside && !aside {
+		delete(tx.tree.paused, row.ID())
+	}
 }
 
 // endangered reports whether publishing would swap stored bytes for lost ones.

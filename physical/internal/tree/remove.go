@@ -82,6 +82,11 @@ func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
 		spared := slices.DeleteFunc(object.Sides(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
 		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
 	}
+	if len(tombstone.Spared) > 0 { // they still need their merge base
+		for _, old := range namesOf(object, spots) {
+			tombstone.Replaces = tombstone.Replaces.Join(old.Replaces).Fold(tx.collected)
+		}
+	}
 	if name := row.folderName(); name != nil {
 		tombstone.From = name.From // it may yet return, and in a cycle
 	}

@@ -41,6 +41,9 @@ type Hold struct {
 
 // Config is what a Tree works with.
 type Config struct {
+	// AwaitSaves delays some renames by peers. It needs a timer that calls Publish.
+	AwaitSaves bool
+
 	Table *kv.Table
 	Blobs *blob.Store
 	Files OpenFiles
