@@ -7,11 +7,14 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+
+	"golang.org/x/sys/unix"
 )
 
 const (
 	readBuffer  = 64 << 10
 	writeBuffer = 256 << 10
+	maxUnsent   = 128 << 10
 )
 
 var gatherPool = sync.Pool{New: func() any { return new([]byte) }}
@@ -33,11 +36,17 @@ func newSocket(conn *net.TCPConn) (*socket, error) {
 		return nil, err
 	}
 	var limitErr error
-	controlErr := raw.Control(func(fd uintptr) { limitErr = limitRetransmission(int(fd)) })
+	controlErr := raw.Control(func(fd uintptr) { limitErr = errors.Join(limitRetransmission(int(fd)), limitUnsent(int(fd))) })
 	keepAliveErr := conn.SetKeepAliveConfig(net.KeepAliveConfig{
 		Enable: true, Idle: probeAfter, Interval: probeInterval, Count: int((deadAfter - probeAfter) / probeInterval),
 	})
 	return &socket{Conn: conn}, errors.Join(controlErr, limitErr, keepAliveErr)
+}
+
+// limitUnsent keeps a slow link's queue out of the kernel, where a small reply
+// could not overtake a large file.
+func limitUnsent(fd int) error {
+	return unix.SetsockoptInt(fd, unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, maxUnsent)
 }
 
 func (s *socket) Read(p []byte) (n int, err error) {
