@@ -33,6 +33,7 @@ func runDaemon(c *cli.Context) error {
 		options.Level = slog.LevelDebug
 	}
 	config.Logger = slog.New(slog.NewTextHandler(os.Stderr, options))
+	profileOnSignal(config.Home, config.Logger)
 	var parent *os.File
 	if c.Bool(readyFlag) {
 		syscall.CloseOnExec(3)
@@ -66,20 +67,22 @@ func stopCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "stop", Usage: "unmount all volumes and stop the daemon",
 		Description: "It returns once everything is on the disk. If no daemon runs, it does nothing.",
-	}, "ficus stop", 0, 0, func(c *cli.Context) error {
-		config, err := configOf(c)
-		if err != nil {
-			return err
+	}, "ficus stop", 0, 0, stopDaemon)
+}
+
+func stopDaemon(c *cli.Context) error {
+	config, err := configOf(c)
+	if err != nil {
+		return err
+	}
+	return withRunningDaemon(c, func(client *control.Client) error {
+		// The daemon may end the connection before it has answered.
+		_, _ = client.Stop(c.Context, &control.Empty{})
+		for physical.InUse(config.Home) && c.Err() == nil {
+			time.Sleep(2 * time.Millisecond)
 		}
-		return withRunningDaemon(c, func(client *control.Client) error {
-			// The daemon may end the connection before it has answered.
-			_, _ = client.Stop(c.Context, &control.Empty{})
-			for physical.InUse(config.Home) && c.Err() == nil {
-				time.Sleep(2 * time.Millisecond)
-			}
-			return c.Err()
-		}, func(daemon.Config) error { return nil })
-	})
+		return c.Err()
+	}, func(daemon.Config) error { return nil })
 }
 
 func offlineCommand() *cli.Command {

@@ -33,10 +33,10 @@ func allCommands() []*cli.Command {
 	return []*cli.Command{
 		initCommand(), inviteCommand(), joinCommand(), mountCommand(), unmountCommand(),
 		statusCommand(), syncCommand(), offlineCommand(), onlineCommand(), logCommand(),
-		conflictsCommand(), catCommand(), resolveCommand(),
-		peersCommand(), retireCommand(), leaveCommand(), gcCommand(),
+		conflictsCommand(), diffCommand(), catCommand(), resolveCommand(), resolverCommand(), historyCommand(), restoreCommand(),
+		peersCommand(), retireCommand(), leaveCommand(), gcCommand(), fsckCommand(),
 		importCommand(), exportCommand(),
-		daemonCommand(), stopCommand(), versionCommand(),
+		nodeCommand(), daemonCommand(), stopCommand(), versionCommand(),
 	}
 }
 
@@ -74,10 +74,10 @@ func Main(args []string) int {
 		err = errors.New("interrupted")
 	}
 	warn(err.Error())
-	_, misused := errors.AsType[usageError](err)
+	_, wrongUsage := errors.AsType[usageError](err)
 	_, unknownTopic := errors.AsType[cli.ExitCoder](err)
 	switch {
-	case misused || unknownTopic:
+	case wrongUsage || unknownTopic:
 		return exitUsage
 	case errors.Is(err, api.ErrConflict):
 		return exitConflict

@@ -11,10 +11,12 @@ import (
 
 // steps shows long work on stderr, and keeps its results.
 type steps struct {
-	verb   string
-	drawn  bool
-	copied *control.Copied
-	synced []*control.Synced
+	verb     string
+	drawn    bool
+	copied   *control.Copied
+	synced   []*control.Synced
+	checked  []*control.Checked
+	restored [][]byte
 }
 
 func (s *steps) take(step *control.Step) error {
@@ -27,6 +29,12 @@ func (s *steps) take(step *control.Step) error {
 	}
 	if step.GetCopied() != nil {
 		s.copied = step.GetCopied()
+	}
+	if path := step.GetRestored(); path != nil {
+		s.restored = append(s.restored, path)
+	}
+	if step.GetChecked() != nil {
+		s.checked = append(s.checked, step.GetChecked())
 	}
 	if step.GetSynced() != nil {
 		s.synced = append(s.synced, step.GetSynced())

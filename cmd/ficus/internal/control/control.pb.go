@@ -174,6 +174,8 @@ type Step struct {
 	Warning       []byte                 `protobuf:"bytes,2,opt,name=warning,proto3" json:"warning,omitempty"`
 	Copied        *Copied                `protobuf:"bytes,3,opt,name=copied,proto3" json:"copied,omitempty"`
 	Synced        *Synced                `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
+	Checked       *Checked               `protobuf:"bytes,15,opt,name=checked,proto3" json:"checked,omitempty"`
+	Restored      []byte                 `protobuf:"bytes,20,opt,name=restored,proto3" json:"restored,omitempty"` // a path
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -232,6 +234,20 @@ func (x *Step) GetCopied() *Copied {
 func (x *Step) GetSynced() *Synced {
 	if x != nil {
 		return x.Synced
+	}
+	return nil
+}
+
+func (x *Step) GetChecked() *Checked {
+	if x != nil {
+		return x.Checked
+	}
+	return nil
+}
+
+func (x *Step) GetRestored() []byte {
+	if x != nil {
+		return x.Restored
 	}
 	return nil
 }
@@ -1625,6 +1641,202 @@ func (x *Collected) GetFreed() int64 {
 	return 0
 }
 
+type FsckRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Repair        bool                   `protobuf:"varint,1,opt,name=repair,proto3" json:"repair,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FsckRequest) Reset() {
+	*x = FsckRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FsckRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FsckRequest) ProtoMessage() {}
+
+func (x *FsckRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FsckRequest.ProtoReflect.Descriptor instead.
+func (*FsckRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{25}
+}
+
+func (x *FsckRequest) GetRepair() bool {
+	if x != nil {
+		return x.Repair
+	}
+	return false
+}
+
+type Checked struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Mount         []byte                 `protobuf:"bytes,2,opt,name=mount,proto3" json:"mount,omitempty"`
+	Objects       int64                  `protobuf:"varint,3,opt,name=objects,proto3" json:"objects,omitempty"`
+	Bytes         int64                  `protobuf:"varint,4,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Problems      []*Problem             `protobuf:"bytes,5,rep,name=problems,proto3" json:"problems,omitempty"`
+	Mended        bool                   `protobuf:"varint,6,opt,name=mended,proto3" json:"mended,omitempty"` // it was never rebuilt, or has met a peer since
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Checked) Reset() {
+	*x = Checked{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Checked) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Checked) ProtoMessage() {}
+
+func (x *Checked) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Checked.ProtoReflect.Descriptor instead.
+func (*Checked) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{26}
+}
+
+func (x *Checked) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+func (x *Checked) GetMount() []byte {
+	if x != nil {
+		return x.Mount
+	}
+	return nil
+}
+
+func (x *Checked) GetObjects() int64 {
+	if x != nil {
+		return x.Objects
+	}
+	return 0
+}
+
+func (x *Checked) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Checked) GetProblems() []*Problem {
+	if x != nil {
+		return x.Problems
+	}
+	return nil
+}
+
+func (x *Checked) GetMended() bool {
+	if x != nil {
+		return x.Mended
+	}
+	return false
+}
+
+type Problem struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	What          []byte                 `protobuf:"bytes,2,opt,name=what,proto3" json:"what,omitempty"`
+	Unsound       bool                   `protobuf:"varint,3,opt,name=unsound,proto3" json:"unsound,omitempty"` // only a rebuild mends it
+	Repaired      bool                   `protobuf:"varint,4,opt,name=repaired,proto3" json:"repaired,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Problem) Reset() {
+	*x = Problem{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Problem) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Problem) ProtoMessage() {}
+
+func (x *Problem) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Problem.ProtoReflect.Descriptor instead.
+func (*Problem) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{27}
+}
+
+func (x *Problem) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Problem) GetWhat() []byte {
+	if x != nil {
+		return x.What
+	}
+	return nil
+}
+
+func (x *Problem) GetUnsound() bool {
+	if x != nil {
+		return x.Unsound
+	}
+	return false
+}
+
+func (x *Problem) GetRepaired() bool {
+	if x != nil {
+		return x.Repaired
+	}
+	return false
+}
+
 type LogRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
@@ -1635,7 +1847,7 @@ type LogRequest struct {
 
 func (x *LogRequest) Reset() {
 	*x = LogRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[25]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1647,7 +1859,7 @@ func (x *LogRequest) String() string {
 func (*LogRequest) ProtoMessage() {}
 
 func (x *LogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[25]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1660,7 +1872,7 @@ func (x *LogRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LogRequest.ProtoReflect.Descriptor instead.
 func (*LogRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{25}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *LogRequest) GetTarget() *Target {
@@ -1686,7 +1898,7 @@ type Events struct {
 
 func (x *Events) Reset() {
 	*x = Events{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[26]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1698,7 +1910,7 @@ func (x *Events) String() string {
 func (*Events) ProtoMessage() {}
 
 func (x *Events) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[26]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1711,7 +1923,7 @@ func (x *Events) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Events.ProtoReflect.Descriptor instead.
 func (*Events) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{26}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *Events) GetEvents() []*Event {
@@ -1737,7 +1949,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[27]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1749,7 +1961,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[27]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1762,7 +1974,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{27}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Event) GetMount() []byte {
@@ -1831,7 +2043,7 @@ type ConflictList struct {
 
 func (x *ConflictList) Reset() {
 	*x = ConflictList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[28]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1843,7 +2055,7 @@ func (x *ConflictList) String() string {
 func (*ConflictList) ProtoMessage() {}
 
 func (x *ConflictList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[28]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1856,7 +2068,7 @@ func (x *ConflictList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConflictList.ProtoReflect.Descriptor instead.
 func (*ConflictList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{28}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *ConflictList) GetConflicts() []*Conflict {
@@ -1885,7 +2097,7 @@ type Conflict struct {
 
 func (x *Conflict) Reset() {
 	*x = Conflict{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[29]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1897,7 +2109,7 @@ func (x *Conflict) String() string {
 func (*Conflict) ProtoMessage() {}
 
 func (x *Conflict) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[29]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1910,7 +2122,7 @@ func (x *Conflict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Conflict.ProtoReflect.Descriptor instead.
 func (*Conflict) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{29}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *Conflict) GetMount() []byte {
@@ -1956,7 +2168,7 @@ type Version struct {
 
 func (x *Version) Reset() {
 	*x = Version{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[30]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1968,7 +2180,7 @@ func (x *Version) String() string {
 func (*Version) ProtoMessage() {}
 
 func (x *Version) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[30]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1981,7 +2193,7 @@ func (x *Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Version.ProtoReflect.Descriptor instead.
 func (*Version) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{30}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Version) GetId() string {
@@ -2034,16 +2246,20 @@ func (x *Version) GetType() string {
 }
 
 type CatRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
-	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Target  *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Version string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	// Instead of a version of a conflict: their common ancestor, or their merge
+	// with markers where they overlap.
+	Base          bool `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
+	Merged        bool `protobuf:"varint,4,opt,name=merged,proto3" json:"merged,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CatRequest) Reset() {
 	*x = CatRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[31]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2055,7 +2271,7 @@ func (x *CatRequest) String() string {
 func (*CatRequest) ProtoMessage() {}
 
 func (x *CatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[31]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2068,7 +2284,7 @@ func (x *CatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatRequest.ProtoReflect.Descriptor instead.
 func (*CatRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{31}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *CatRequest) GetTarget() *Target {
@@ -2085,6 +2301,20 @@ func (x *CatRequest) GetVersion() string {
 	return ""
 }
 
+func (x *CatRequest) GetBase() bool {
+	if x != nil {
+		return x.Base
+	}
+	return false
+}
+
+func (x *CatRequest) GetMerged() bool {
+	if x != nil {
+		return x.Merged
+	}
+	return false
+}
+
 type Data struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
@@ -2094,7 +2324,7 @@ type Data struct {
 
 func (x *Data) Reset() {
 	*x = Data{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[32]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2106,7 +2336,7 @@ func (x *Data) String() string {
 func (*Data) ProtoMessage() {}
 
 func (x *Data) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[32]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2119,7 +2349,7 @@ func (x *Data) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Data.ProtoReflect.Descriptor instead.
 func (*Data) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{32}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *Data) GetData() []byte {
@@ -2137,13 +2367,14 @@ type ResolveRequest struct {
 	Action        uint32                 `protobuf:"varint,3,opt,name=action,proto3" json:"action,omitempty"` // an api.Action
 	Version       string                 `protobuf:"bytes,4,opt,name=version,proto3" json:"version,omitempty"`
 	Data          []byte                 `protobuf:"bytes,5,opt,name=data,proto3" json:"data,omitempty"`
+	Merge         bool                   `protobuf:"varint,6,opt,name=merge,proto3" json:"merge,omitempty"` // in place of an action
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2155,7 +2386,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2168,7 +2399,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{33}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *ResolveRequest) GetTarget() *Target {
@@ -2206,6 +2437,394 @@ func (x *ResolveRequest) GetData() []byte {
 	return nil
 }
 
+func (x *ResolveRequest) GetMerge() bool {
+	if x != nil {
+		return x.Merge
+	}
+	return false
+}
+
+type Resolver struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Dir           []byte                 `protobuf:"bytes,1,opt,name=dir,proto3" json:"dir,omitempty"`
+	Pattern       []byte                 `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
+	With          []byte                 `protobuf:"bytes,3,opt,name=with,proto3" json:"with,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Resolver) Reset() {
+	*x = Resolver{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Resolver) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Resolver) ProtoMessage() {}
+
+func (x *Resolver) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Resolver.ProtoReflect.Descriptor instead.
+func (*Resolver) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *Resolver) GetDir() []byte {
+	if x != nil {
+		return x.Dir
+	}
+	return nil
+}
+
+func (x *Resolver) GetPattern() []byte {
+	if x != nil {
+		return x.Pattern
+	}
+	return nil
+}
+
+func (x *Resolver) GetWith() []byte {
+	if x != nil {
+		return x.With
+	}
+	return nil
+}
+
+type ResolverList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Resolvers     []*Resolver            `protobuf:"bytes,1,rep,name=resolvers,proto3" json:"resolvers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ResolverList) Reset() {
+	*x = ResolverList{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ResolverList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ResolverList) ProtoMessage() {}
+
+func (x *ResolverList) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ResolverList.ProtoReflect.Descriptor instead.
+func (*ResolverList) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *ResolverList) GetResolvers() []*Resolver {
+	if x != nil {
+		return x.Resolvers
+	}
+	return nil
+}
+
+type SetResolverRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Pattern       []byte                 `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
+	With          []byte                 `protobuf:"bytes,3,opt,name=with,proto3" json:"with,omitempty"` // empty to remove it
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetResolverRequest) Reset() {
+	*x = SetResolverRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetResolverRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetResolverRequest) ProtoMessage() {}
+
+func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetResolverRequest.ProtoReflect.Descriptor instead.
+func (*SetResolverRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *SetResolverRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *SetResolverRequest) GetPattern() []byte {
+	if x != nil {
+		return x.Pattern
+	}
+	return nil
+}
+
+func (x *SetResolverRequest) GetWith() []byte {
+	if x != nil {
+		return x.With
+	}
+	return nil
+}
+
+type Revisions struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Revisions     []*Revision            `protobuf:"bytes,1,rep,name=revisions,proto3" json:"revisions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revisions) Reset() {
+	*x = Revisions{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revisions) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revisions) ProtoMessage() {}
+
+func (x *Revisions) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revisions.ProtoReflect.Descriptor instead.
+func (*Revisions) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
+}
+
+func (x *Revisions) GetRevisions() []*Revision {
+	if x != nil {
+		return x.Revisions
+	}
+	return nil
+}
+
+type Revision struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Version       *Version               `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Ended         *Event                 `protobuf:"bytes,3,opt,name=ended,proto3" json:"ended,omitempty"` // unset for one that stands
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revision) Reset() {
+	*x = Revision{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revision) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revision) ProtoMessage() {}
+
+func (x *Revision) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revision.ProtoReflect.Descriptor instead.
+func (*Revision) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
+}
+
+func (x *Revision) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Revision) GetVersion() *Version {
+	if x != nil {
+		return x.Version
+	}
+	return nil
+}
+
+func (x *Revision) GetEnded() *Event {
+	if x != nil {
+		return x.Ended
+	}
+	return nil
+}
+
+type RestoreRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	At            *int64                 `protobuf:"fixed64,3,opt,name=at,proto3,oneof" json:"at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RestoreRequest) Reset() {
+	*x = RestoreRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RestoreRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RestoreRequest) ProtoMessage() {}
+
+func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
+func (*RestoreRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
+}
+
+func (x *RestoreRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *RestoreRequest) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *RestoreRequest) GetAt() int64 {
+	if x != nil && x.At != nil {
+		return *x.At
+	}
+	return 0
+}
+
+// NodeSettings changes those that are set, and comes back with all.
+type NodeSettings struct {
+	state          protoimpl.MessageState `protogen:"open.v1"`
+	HistoryAge     *int64                 `protobuf:"varint,1,opt,name=history_age,json=historyAge,proto3,oneof" json:"history_age,omitempty"`
+	HistoryPercent *int32                 `protobuf:"varint,2,opt,name=history_percent,json=historyPercent,proto3,oneof" json:"history_percent,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *NodeSettings) Reset() {
+	*x = NodeSettings{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NodeSettings) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NodeSettings) ProtoMessage() {}
+
+func (x *NodeSettings) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NodeSettings.ProtoReflect.Descriptor instead.
+func (*NodeSettings) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
+}
+
+func (x *NodeSettings) GetHistoryAge() int64 {
+	if x != nil && x.HistoryAge != nil {
+		return *x.HistoryAge
+	}
+	return 0
+}
+
+func (x *NodeSettings) GetHistoryPercent() int32 {
+	if x != nil && x.HistoryPercent != nil {
+		return *x.HistoryPercent
+	}
+	return 0
+}
+
 type CopyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"` // in the volume
@@ -2216,7 +2835,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2228,7 +2847,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2241,7 +2860,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *CopyRequest) GetTarget() *Target {
@@ -2269,12 +2888,14 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\fR\x04text\"6\n" +
 	"\x06Target\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
-	"\aimplied\x18\x02 \x01(\bR\aimplied\"\xb3\x01\n" +
+	"\aimplied\x18\x02 \x01(\bR\aimplied\"\x81\x02\n" +
 	"\x04Step\x123\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.ficus.control.ProgressR\bprogress\x12\x18\n" +
 	"\awarning\x18\x02 \x01(\fR\awarning\x12-\n" +
 	"\x06copied\x18\x03 \x01(\v2\x15.ficus.control.CopiedR\x06copied\x12-\n" +
-	"\x06synced\x18\x04 \x01(\v2\x15.ficus.control.SyncedR\x06synced\"\x80\x01\n" +
+	"\x06synced\x18\x04 \x01(\v2\x15.ficus.control.SyncedR\x06synced\x120\n" +
+	"\achecked\x18\x0f \x01(\v2\x16.ficus.control.CheckedR\achecked\x12\x1a\n" +
+	"\brestored\x18\x14 \x01(\fR\brestored\"\x80\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12#\n" +
 	"\rtotal_objects\x18\x02 \x01(\x03R\ftotalObjects\x12\x14\n" +
@@ -2385,7 +3006,21 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\tCollected\x12-\n" +
 	"\x06volume\x18\x01 \x01(\v2\x15.ficus.control.VolumeR\x06volume\x12\x1c\n" +
 	"\tcollected\x18\x02 \x01(\x03R\tcollected\x12\x14\n" +
-	"\x05freed\x18\x03 \x01(\x03R\x05freed\"S\n" +
+	"\x05freed\x18\x03 \x01(\x03R\x05freed\"%\n" +
+	"\vFsckRequest\x12\x16\n" +
+	"\x06repair\x18\x01 \x01(\bR\x06repair\"\xb3\x01\n" +
+	"\aChecked\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
+	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
+	"\aobjects\x18\x03 \x01(\x03R\aobjects\x12\x14\n" +
+	"\x05bytes\x18\x04 \x01(\x03R\x05bytes\x122\n" +
+	"\bproblems\x18\x05 \x03(\v2\x16.ficus.control.ProblemR\bproblems\x12\x16\n" +
+	"\x06mended\x18\x06 \x01(\bR\x06mended\"g\n" +
+	"\aProblem\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x12\n" +
+	"\x04what\x18\x02 \x01(\fR\x04what\x12\x18\n" +
+	"\aunsound\x18\x03 \x01(\bR\aunsound\x12\x1a\n" +
+	"\brepaired\x18\x04 \x01(\bR\brepaired\"S\n" +
 	"\n" +
 	"LogRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x16\n" +
@@ -2416,22 +3051,52 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05mtime\x18\x04 \x01(\x10R\x05mtime\x12\x18\n" +
 	"\adeleted\x18\x05 \x01(\bR\adeleted\x12\x14\n" +
 	"\x05shown\x18\x06 \x01(\bR\x05shown\x12\x12\n" +
-	"\x04type\x18\a \x01(\tR\x04type\"U\n" +
+	"\x04type\x18\a \x01(\tR\x04type\"\x81\x01\n" +
 	"\n" +
 	"CatRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
-	"\aversion\x18\x02 \x01(\tR\aversion\"\x1a\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12\x12\n" +
+	"\x04base\x18\x03 \x01(\bR\x04base\x12\x16\n" +
+	"\x06merged\x18\x04 \x01(\bR\x06merged\"\x1a\n" +
 	"\x04Data\x12\x12\n" +
-	"\x04data\x18\x01 \x01(\fR\x04data\"\x99\x01\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\"\xaf\x01\n" +
 	"\x0eResolveRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
 	"\x04seen\x18\x02 \x03(\tR\x04seen\x12\x16\n" +
 	"\x06action\x18\x03 \x01(\rR\x06action\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\tR\aversion\x12\x12\n" +
-	"\x04data\x18\x05 \x01(\fR\x04data\"V\n" +
+	"\x04data\x18\x05 \x01(\fR\x04data\x12\x14\n" +
+	"\x05merge\x18\x06 \x01(\bR\x05merge\"J\n" +
+	"\bResolver\x12\x10\n" +
+	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
+	"\apattern\x18\x02 \x01(\fR\apattern\x12\x12\n" +
+	"\x04with\x18\x03 \x01(\fR\x04with\"E\n" +
+	"\fResolverList\x125\n" +
+	"\tresolvers\x18\x01 \x03(\v2\x17.ficus.control.ResolverR\tresolvers\"q\n" +
+	"\x12SetResolverRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
+	"\apattern\x18\x02 \x01(\fR\apattern\x12\x12\n" +
+	"\x04with\x18\x03 \x01(\fR\x04with\"B\n" +
+	"\tRevisions\x125\n" +
+	"\trevisions\x18\x01 \x03(\v2\x17.ficus.control.RevisionR\trevisions\"|\n" +
+	"\bRevision\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x120\n" +
+	"\aversion\x18\x02 \x01(\v2\x16.ficus.control.VersionR\aversion\x12*\n" +
+	"\x05ended\x18\x03 \x01(\v2\x14.ficus.control.EventR\x05ended\"u\n" +
+	"\x0eRestoreRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12\x13\n" +
+	"\x02at\x18\x03 \x01(\x10H\x00R\x02at\x88\x01\x01B\x05\n" +
+	"\x03_at\"\x86\x01\n" +
+	"\fNodeSettings\x12$\n" +
+	"\vhistory_age\x18\x01 \x01(\x03H\x00R\n" +
+	"historyAge\x88\x01\x01\x12,\n" +
+	"\x0fhistory_percent\x18\x02 \x01(\x05H\x01R\x0ehistoryPercent\x88\x01\x01B\x0e\n" +
+	"\f_history_ageB\x12\n" +
+	"\x10_history_percent\"V\n" +
 	"\vCopyRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
-	"\aoutside\x18\x02 \x01(\fR\aoutside2\xd9\b\n" +
+	"\aoutside\x18\x02 \x01(\fR\aoutside2\xe1\v\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -2445,10 +3110,16 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05Leave\x12\x1b.ficus.control.LeaveRequest\x1a\x13.ficus.control.Step0\x01\x129\n" +
 	"\x04Sync\x12\x1a.ficus.control.SyncRequest\x1a\x13.ficus.control.Step0\x01\x12E\n" +
 	"\aCollect\x12\x1d.ficus.control.CollectRequest\x1a\x1b.ficus.control.CollectReply\x129\n" +
+	"\x04Fsck\x12\x1a.ficus.control.FsckRequest\x1a\x13.ficus.control.Step0\x01\x129\n" +
 	"\x03Log\x12\x19.ficus.control.LogRequest\x1a\x15.ficus.control.Events0\x01\x12A\n" +
 	"\tConflicts\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.ConflictList0\x01\x127\n" +
 	"\x03Cat\x12\x19.ficus.control.CatRequest\x1a\x13.ficus.control.Data0\x01\x12@\n" +
-	"\aResolve\x12\x1d.ficus.control.ResolveRequest\x1a\x14.ficus.control.Empty(\x01\x12;\n" +
+	"\aResolve\x12\x1d.ficus.control.ResolveRequest\x1a\x14.ficus.control.Empty(\x01\x12?\n" +
+	"\tResolvers\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.ResolverList\x12F\n" +
+	"\vSetResolver\x12!.ficus.control.SetResolverRequest\x1a\x14.ficus.control.Empty\x12<\n" +
+	"\aHistory\x12\x15.ficus.control.Target\x1a\x18.ficus.control.Revisions0\x01\x12?\n" +
+	"\aRestore\x12\x1d.ficus.control.RestoreRequest\x1a\x13.ficus.control.Step0\x01\x12C\n" +
+	"\aSetNode\x12\x1b.ficus.control.NodeSettings\x1a\x1b.ficus.control.NodeSettings\x12;\n" +
 	"\x06Import\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01\x12;\n" +
 	"\x06Export\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01B\"Z ficus/cmd/ficus/internal/controlb\x06proto3"
 
@@ -2464,109 +3135,139 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
-	(*Empty)(nil),          // 0: ficus.control.Empty
-	(*Failure)(nil),        // 1: ficus.control.Failure
-	(*Target)(nil),         // 2: ficus.control.Target
-	(*Step)(nil),           // 3: ficus.control.Step
-	(*Progress)(nil),       // 4: ficus.control.Progress
-	(*Copied)(nil),         // 5: ficus.control.Copied
-	(*Synced)(nil),         // 6: ficus.control.Synced
-	(*Exchange)(nil),       // 7: ficus.control.Exchange
-	(*Transfer)(nil),       // 8: ficus.control.Transfer
-	(*StatusReply)(nil),    // 9: ficus.control.StatusReply
-	(*Volume)(nil),         // 10: ficus.control.Volume
-	(*Peer)(nil),           // 11: ficus.control.Peer
-	(*MountSetting)(nil),   // 12: ficus.control.MountSetting
-	(*OnlineRequest)(nil),  // 13: ficus.control.OnlineRequest
-	(*InitRequest)(nil),    // 14: ficus.control.InitRequest
-	(*InviteRequest)(nil),  // 15: ficus.control.InviteRequest
-	(*InviteReply)(nil),    // 16: ficus.control.InviteReply
-	(*JoinRequest)(nil),    // 17: ficus.control.JoinRequest
-	(*MountRequest)(nil),   // 18: ficus.control.MountRequest
-	(*RetireRequest)(nil),  // 19: ficus.control.RetireRequest
-	(*LeaveRequest)(nil),   // 20: ficus.control.LeaveRequest
-	(*SyncRequest)(nil),    // 21: ficus.control.SyncRequest
-	(*CollectRequest)(nil), // 22: ficus.control.CollectRequest
-	(*CollectReply)(nil),   // 23: ficus.control.CollectReply
-	(*Collected)(nil),      // 24: ficus.control.Collected
-	(*LogRequest)(nil),     // 25: ficus.control.LogRequest
-	(*Events)(nil),         // 26: ficus.control.Events
-	(*Event)(nil),          // 27: ficus.control.Event
-	(*ConflictList)(nil),   // 28: ficus.control.ConflictList
-	(*Conflict)(nil),       // 29: ficus.control.Conflict
-	(*Version)(nil),        // 30: ficus.control.Version
-	(*CatRequest)(nil),     // 31: ficus.control.CatRequest
-	(*Data)(nil),           // 32: ficus.control.Data
-	(*ResolveRequest)(nil), // 33: ficus.control.ResolveRequest
-	(*CopyRequest)(nil),    // 34: ficus.control.CopyRequest
+	(*Empty)(nil),              // 0: ficus.control.Empty
+	(*Failure)(nil),            // 1: ficus.control.Failure
+	(*Target)(nil),             // 2: ficus.control.Target
+	(*Step)(nil),               // 3: ficus.control.Step
+	(*Progress)(nil),           // 4: ficus.control.Progress
+	(*Copied)(nil),             // 5: ficus.control.Copied
+	(*Synced)(nil),             // 6: ficus.control.Synced
+	(*Exchange)(nil),           // 7: ficus.control.Exchange
+	(*Transfer)(nil),           // 8: ficus.control.Transfer
+	(*StatusReply)(nil),        // 9: ficus.control.StatusReply
+	(*Volume)(nil),             // 10: ficus.control.Volume
+	(*Peer)(nil),               // 11: ficus.control.Peer
+	(*MountSetting)(nil),       // 12: ficus.control.MountSetting
+	(*OnlineRequest)(nil),      // 13: ficus.control.OnlineRequest
+	(*InitRequest)(nil),        // 14: ficus.control.InitRequest
+	(*InviteRequest)(nil),      // 15: ficus.control.InviteRequest
+	(*InviteReply)(nil),        // 16: ficus.control.InviteReply
+	(*JoinRequest)(nil),        // 17: ficus.control.JoinRequest
+	(*MountRequest)(nil),       // 18: ficus.control.MountRequest
+	(*RetireRequest)(nil),      // 19: ficus.control.RetireRequest
+	(*LeaveRequest)(nil),       // 20: ficus.control.LeaveRequest
+	(*SyncRequest)(nil),        // 21: ficus.control.SyncRequest
+	(*CollectRequest)(nil),     // 22: ficus.control.CollectRequest
+	(*CollectReply)(nil),       // 23: ficus.control.CollectReply
+	(*Collected)(nil),          // 24: ficus.control.Collected
+	(*FsckRequest)(nil),        // 25: ficus.control.FsckRequest
+	(*Checked)(nil),            // 26: ficus.control.Checked
+	(*Problem)(nil),            // 27: ficus.control.Problem
+	(*LogRequest)(nil),         // 28: ficus.control.LogRequest
+	(*Events)(nil),             // 29: ficus.control.Events
+	(*Event)(nil),              // 30: ficus.control.Event
+	(*ConflictList)(nil),       // 31: ficus.control.ConflictList
+	(*Conflict)(nil),           // 32: ficus.control.Conflict
+	(*Version)(nil),            // 33: ficus.control.Version
+	(*CatRequest)(nil),         // 34: ficus.control.CatRequest
+	(*Data)(nil),               // 35: ficus.control.Data
+	(*ResolveRequest)(nil),     // 36: ficus.control.ResolveRequest
+	(*Resolver)(nil),           // 37: ficus.control.Resolver
+	(*ResolverList)(nil),       // 38: ficus.control.ResolverList
+	(*SetResolverRequest)(nil), // 39: ficus.control.SetResolverRequest
+	(*Revisions)(nil),          // 40: ficus.control.Revisions
+	(*Revision)(nil),           // 41: ficus.control.Revision
+	(*RestoreRequest)(nil),     // 42: ficus.control.RestoreRequest
+	(*NodeSettings)(nil),       // 43: ficus.control.NodeSettings
+	(*CopyRequest)(nil),        // 44: ficus.control.CopyRequest
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
 	5,  // 1: ficus.control.Step.copied:type_name -> ficus.control.Copied
 	6,  // 2: ficus.control.Step.synced:type_name -> ficus.control.Synced
-	7,  // 3: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
-	8,  // 4: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
-	8,  // 5: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
-	1,  // 6: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
-	10, // 7: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
-	11, // 8: ficus.control.Volume.peers:type_name -> ficus.control.Peer
-	2,  // 9: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,  // 10: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,  // 11: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,  // 12: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,  // 13: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24, // 14: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10, // 15: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	2,  // 16: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	27, // 17: ficus.control.Events.events:type_name -> ficus.control.Event
-	29, // 18: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	30, // 19: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	2,  // 20: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 21: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	2,  // 22: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 23: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 24: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 25: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 26: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 27: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 28: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 29: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 30: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 31: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 32: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	21, // 33: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 34: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 35: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 36: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	31, // 37: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	33, // 38: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	34, // 39: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	34, // 40: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 41: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 42: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 43: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 44: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 45: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 46: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 47: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 48: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 49: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 50: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	3,  // 51: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 52: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	26, // 53: ficus.control.Control.Log:output_type -> ficus.control.Events
-	28, // 54: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	32, // 55: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 56: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	3,  // 57: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 58: ficus.control.Control.Export:output_type -> ficus.control.Step
-	41, // [41:59] is the sub-list for method output_type
-	23, // [23:41] is the sub-list for method input_type
-	23, // [23:23] is the sub-list for extension type_name
-	23, // [23:23] is the sub-list for extension extendee
-	0,  // [0:23] is the sub-list for field type_name
+	26, // 3: ficus.control.Step.checked:type_name -> ficus.control.Checked
+	7,  // 4: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
+	8,  // 5: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
+	8,  // 6: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
+	1,  // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
+	10, // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
+	11, // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
+	2,  // 10: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	2,  // 11: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	2,  // 12: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	2,  // 13: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	2,  // 14: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	24, // 15: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	10, // 16: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	27, // 17: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	2,  // 18: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	30, // 19: ficus.control.Events.events:type_name -> ficus.control.Event
+	32, // 20: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	33, // 21: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	2,  // 22: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,  // 23: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	37, // 24: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,  // 25: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	41, // 26: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33, // 27: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30, // 28: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,  // 29: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,  // 30: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,  // 31: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 32: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 33: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 34: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 35: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 36: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 37: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 38: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 39: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 40: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	21, // 41: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 42: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 43: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 44: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 45: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	34, // 46: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	36, // 47: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 48: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	39, // 49: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 50: ficus.control.Control.History:input_type -> ficus.control.Target
+	42, // 51: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	43, // 52: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	44, // 53: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	44, // 54: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 55: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 56: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 57: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 58: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 59: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 60: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 61: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 62: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 63: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 64: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	3,  // 65: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 66: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 67: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 68: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 69: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	35, // 70: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 71: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	38, // 72: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 73: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	40, // 74: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 75: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	43, // 76: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 77: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 78: ficus.control.Control.Export:output_type -> ficus.control.Step
+	55, // [55:79] is the sub-list for method output_type
+	31, // [31:55] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -2575,13 +3276,15 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 		return
 	}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[22].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[42].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[43].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   35,
+			NumMessages:   45,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -22,24 +22,30 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Control_Status_FullMethodName    = "/ficus.control.Control/Status"
-	Control_Stop_FullMethodName      = "/ficus.control.Control/Stop"
-	Control_SetOnline_FullMethodName = "/ficus.control.Control/SetOnline"
-	Control_Init_FullMethodName      = "/ficus.control.Control/Init"
-	Control_Invite_FullMethodName    = "/ficus.control.Control/Invite"
-	Control_Join_FullMethodName      = "/ficus.control.Control/Join"
-	Control_Mount_FullMethodName     = "/ficus.control.Control/Mount"
-	Control_Unmount_FullMethodName   = "/ficus.control.Control/Unmount"
-	Control_Retire_FullMethodName    = "/ficus.control.Control/Retire"
-	Control_Leave_FullMethodName     = "/ficus.control.Control/Leave"
-	Control_Sync_FullMethodName      = "/ficus.control.Control/Sync"
-	Control_Collect_FullMethodName   = "/ficus.control.Control/Collect"
-	Control_Log_FullMethodName       = "/ficus.control.Control/Log"
-	Control_Conflicts_FullMethodName = "/ficus.control.Control/Conflicts"
-	Control_Cat_FullMethodName       = "/ficus.control.Control/Cat"
-	Control_Resolve_FullMethodName   = "/ficus.control.Control/Resolve"
-	Control_Import_FullMethodName    = "/ficus.control.Control/Import"
-	Control_Export_FullMethodName    = "/ficus.control.Control/Export"
+	Control_Status_FullMethodName      = "/ficus.control.Control/Status"
+	Control_Stop_FullMethodName        = "/ficus.control.Control/Stop"
+	Control_SetOnline_FullMethodName   = "/ficus.control.Control/SetOnline"
+	Control_Init_FullMethodName        = "/ficus.control.Control/Init"
+	Control_Invite_FullMethodName      = "/ficus.control.Control/Invite"
+	Control_Join_FullMethodName        = "/ficus.control.Control/Join"
+	Control_Mount_FullMethodName       = "/ficus.control.Control/Mount"
+	Control_Unmount_FullMethodName     = "/ficus.control.Control/Unmount"
+	Control_Retire_FullMethodName      = "/ficus.control.Control/Retire"
+	Control_Leave_FullMethodName       = "/ficus.control.Control/Leave"
+	Control_Sync_FullMethodName        = "/ficus.control.Control/Sync"
+	Control_Collect_FullMethodName     = "/ficus.control.Control/Collect"
+	Control_Fsck_FullMethodName        = "/ficus.control.Control/Fsck"
+	Control_Log_FullMethodName         = "/ficus.control.Control/Log"
+	Control_Conflicts_FullMethodName   = "/ficus.control.Control/Conflicts"
+	Control_Cat_FullMethodName         = "/ficus.control.Control/Cat"
+	Control_Resolve_FullMethodName     = "/ficus.control.Control/Resolve"
+	Control_Resolvers_FullMethodName   = "/ficus.control.Control/Resolvers"
+	Control_SetResolver_FullMethodName = "/ficus.control.Control/SetResolver"
+	Control_History_FullMethodName     = "/ficus.control.Control/History"
+	Control_Restore_FullMethodName     = "/ficus.control.Control/Restore"
+	Control_SetNode_FullMethodName     = "/ficus.control.Control/SetNode"
+	Control_Import_FullMethodName      = "/ficus.control.Control/Import"
+	Control_Export_FullMethodName      = "/ficus.control.Control/Export"
 )
 
 // ControlClient is the client API for Control service.
@@ -58,10 +64,16 @@ type ControlClient interface {
 	Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Sync(ctx context.Context, in *SyncRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (*CollectReply, error)
+	Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Events], error)
 	Conflicts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ConflictList], error)
 	Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error)
 	Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error)
+	Resolvers(ctx context.Context, in *Target, opts ...grpc.CallOption) (*ResolverList, error)
+	SetResolver(ctx context.Context, in *SetResolverRequest, opts ...grpc.CallOption) (*Empty, error)
+	History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error)
+	Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
+	SetNode(ctx context.Context, in *NodeSettings, opts ...grpc.CallOption) (*NodeSettings, error)
 	Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 }
@@ -230,9 +242,28 @@ func (c *controlClient) Collect(ctx context.Context, in *CollectRequest, opts ..
 	return out, nil
 }
 
+func (c *controlClient) Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Fsck_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[FsckRequest, Step]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_FsckClient = grpc.ServerStreamingClient[Step]
+
 func (c *controlClient) Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Events], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Log_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Log_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -251,7 +282,7 @@ type Control_LogClient = grpc.ServerStreamingClient[Events]
 
 func (c *controlClient) Conflicts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ConflictList], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Conflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Conflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -270,7 +301,7 @@ type Control_ConflictsClient = grpc.ServerStreamingClient[ConflictList]
 
 func (c *controlClient) Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Cat_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Cat_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -289,7 +320,7 @@ type Control_CatClient = grpc.ServerStreamingClient[Data]
 
 func (c *controlClient) Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Resolve_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Resolve_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -300,9 +331,77 @@ func (c *controlClient) Resolve(ctx context.Context, opts ...grpc.CallOption) (g
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_ResolveClient = grpc.ClientStreamingClient[ResolveRequest, Empty]
 
+func (c *controlClient) Resolvers(ctx context.Context, in *Target, opts ...grpc.CallOption) (*ResolverList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ResolverList)
+	err := c.cc.Invoke(ctx, Control_Resolvers_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) SetResolver(ctx context.Context, in *SetResolverRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Control_SetResolver_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_History_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Target, Revisions]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_HistoryClient = grpc.ServerStreamingClient[Revisions]
+
+func (c *controlClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_Restore_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[RestoreRequest, Step]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_RestoreClient = grpc.ServerStreamingClient[Step]
+
+func (c *controlClient) SetNode(ctx context.Context, in *NodeSettings, opts ...grpc.CallOption) (*NodeSettings, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(NodeSettings)
+	err := c.cc.Invoke(ctx, Control_SetNode_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Import_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Import_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -321,7 +420,7 @@ type Control_ImportClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_Export_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Export_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -354,10 +453,16 @@ type ControlServer interface {
 	Leave(*LeaveRequest, grpc.ServerStreamingServer[Step]) error
 	Sync(*SyncRequest, grpc.ServerStreamingServer[Step]) error
 	Collect(context.Context, *CollectRequest) (*CollectReply, error)
+	Fsck(*FsckRequest, grpc.ServerStreamingServer[Step]) error
 	Log(*LogRequest, grpc.ServerStreamingServer[Events]) error
 	Conflicts(*Target, grpc.ServerStreamingServer[ConflictList]) error
 	Cat(*CatRequest, grpc.ServerStreamingServer[Data]) error
 	Resolve(grpc.ClientStreamingServer[ResolveRequest, Empty]) error
+	Resolvers(context.Context, *Target) (*ResolverList, error)
+	SetResolver(context.Context, *SetResolverRequest) (*Empty, error)
+	History(*Target, grpc.ServerStreamingServer[Revisions]) error
+	Restore(*RestoreRequest, grpc.ServerStreamingServer[Step]) error
+	SetNode(context.Context, *NodeSettings) (*NodeSettings, error)
 	Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	Export(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	mustEmbedUnimplementedControlServer()
@@ -406,6 +511,9 @@ func (UnimplementedControlServer) Sync(*SyncRequest, grpc.ServerStreamingServer[
 func (UnimplementedControlServer) Collect(context.Context, *CollectRequest) (*CollectReply, error) {
 	return nil, status.Error(codes.Unimplemented, "method Collect not implemented")
 }
+func (UnimplementedControlServer) Fsck(*FsckRequest, grpc.ServerStreamingServer[Step]) error {
+	return status.Error(codes.Unimplemented, "method Fsck not implemented")
+}
 func (UnimplementedControlServer) Log(*LogRequest, grpc.ServerStreamingServer[Events]) error {
 	return status.Error(codes.Unimplemented, "method Log not implemented")
 }
@@ -417,6 +525,21 @@ func (UnimplementedControlServer) Cat(*CatRequest, grpc.ServerStreamingServer[Da
 }
 func (UnimplementedControlServer) Resolve(grpc.ClientStreamingServer[ResolveRequest, Empty]) error {
 	return status.Error(codes.Unimplemented, "method Resolve not implemented")
+}
+func (UnimplementedControlServer) Resolvers(context.Context, *Target) (*ResolverList, error) {
+	return nil, status.Error(codes.Unimplemented, "method Resolvers not implemented")
+}
+func (UnimplementedControlServer) SetResolver(context.Context, *SetResolverRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetResolver not implemented")
+}
+func (UnimplementedControlServer) History(*Target, grpc.ServerStreamingServer[Revisions]) error {
+	return status.Error(codes.Unimplemented, "method History not implemented")
+}
+func (UnimplementedControlServer) Restore(*RestoreRequest, grpc.ServerStreamingServer[Step]) error {
+	return status.Error(codes.Unimplemented, "method Restore not implemented")
+}
+func (UnimplementedControlServer) SetNode(context.Context, *NodeSettings) (*NodeSettings, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetNode not implemented")
 }
 func (UnimplementedControlServer) Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Import not implemented")
@@ -633,6 +756,17 @@ func _Control_Collect_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_Fsck_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(FsckRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).Fsck(m, &grpc.GenericServerStream[FsckRequest, Step]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_FsckServer = grpc.ServerStreamingServer[Step]
+
 func _Control_Log_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(LogRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -672,6 +806,82 @@ func _Control_Resolve_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_ResolveServer = grpc.ClientStreamingServer[ResolveRequest, Empty]
+
+func _Control_Resolvers_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Resolvers(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Resolvers_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Resolvers(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_SetResolver_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetResolverRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).SetResolver(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_SetResolver_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).SetResolver(ctx, req.(*SetResolverRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_History_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Target)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).History(m, &grpc.GenericServerStream[Target, Revisions]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_HistoryServer = grpc.ServerStreamingServer[Revisions]
+
+func _Control_Restore_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RestoreRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).Restore(m, &grpc.GenericServerStream[RestoreRequest, Step]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_RestoreServer = grpc.ServerStreamingServer[Step]
+
+func _Control_SetNode_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(NodeSettings)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).SetNode(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_SetNode_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).SetNode(ctx, req.(*NodeSettings))
+	}
+	return interceptor(ctx, in, info, handler)
+}
 
 func _Control_Import_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(CopyRequest)
@@ -734,6 +944,18 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "Collect",
 			Handler:    _Control_Collect_Handler,
 		},
+		{
+			MethodName: "Resolvers",
+			Handler:    _Control_Resolvers_Handler,
+		},
+		{
+			MethodName: "SetResolver",
+			Handler:    _Control_SetResolver_Handler,
+		},
+		{
+			MethodName: "SetNode",
+			Handler:    _Control_SetNode_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -757,6 +979,11 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			ServerStreams: true,
 		},
 		{
+			StreamName:    "Fsck",
+			Handler:       _Control_Fsck_Handler,
+			ServerStreams: true,
+		},
+		{
 			StreamName:    "Log",
 			Handler:       _Control_Log_Handler,
 			ServerStreams: true,
@@ -775,6 +1002,16 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			StreamName:    "Resolve",
 			Handler:       _Control_Resolve_Handler,
 			ClientStreams: true,
+		},
+		{
+			StreamName:    "History",
+			Handler:       _Control_History_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Restore",
+			Handler:       _Control_Restore_Handler,
+			ServerStreams: true,
 		},
 		{
 			StreamName:    "Import",

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/bulk"
@@ -95,15 +93,15 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 
 // ExportStopped is Export for when no daemon runs. It needs no FUSE and no network.
 func ExportStopped(ctx context.Context, home string, request *control.CopyRequest, send func(*control.Step) error) error {
-	return withStopped(home, func(shares []*share) error { return export(ctx, shares, request, send) })
+	return withStopped(home, func(_ *physical.Store, shares []*share) error { return export(ctx, shares, request, send) })
 }
 
 // withStopped opens a home's volumes in this process, for as long as work takes.
-func withStopped(home string, work func([]*share) error) (err error) {
+func withStopped(home string, work func(*physical.Store, []*share) error) (err error) {
 	if err := physical.CheckFormat(home); err != nil {
 		return err
 	}
-	if _, err := os.Stat(filepath.Join(home, "db")); err != nil {
+	if !physical.Exists(home) {
 		return fmt.Errorf("there is no Ficus store in %q; set FICUS_HOME or --home to the folder that has it", home)
 	}
 	store, err := physical.Open(home, physical.Options{Manual: true})
@@ -119,5 +117,5 @@ func withStopped(home string, work func([]*share) error) (err error) {
 		}
 		shares = append(shares, s)
 	}
-	return work(shares)
+	return work(store, shares)
 }

@@ -79,6 +79,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	ready()
+	go tendMemory(ctx)
 	select {
 	case err = <-served:
 	case <-ctx.Done():
@@ -136,7 +137,7 @@ func (d *daemon) close() error {
 		if mount := s.mount.Load(); mount != nil {
 			errs = append(errs, mount.Detach())
 		}
-		s.stopCollecting()
+		s.stopBackground()
 	}
 	return errors.Join(append(errs, d.store.Close())...)
 }

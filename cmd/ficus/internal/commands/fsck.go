@@ -1,0 +1,219 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/urfave/cli/v2"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon"
+	"ficus/physical"
+)
+
+func fsckCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "fsck", Usage: "verify all records and content on this node",
+		Description: "It works with the daemon running or stopped, and exits 0 only if nothing is left wrong.\n" +
+			"--repair starts the daemon if it needs peers, and stops it first if the database must be rebuilt.",
+		Flags: []cli.Flag{boolFlag("repair", "heal content from peers, and rebuild a damaged database"), jsonFlag()},
+	}, "ficus fsck --repair", 0, 0, runFsck)
+}
+
+// checkup is what fsck has found so far.
+type checkup struct {
+	volumes  []*control.Checked
+	database error // why it cannot be read
+	rebuilt  *physical.Rebuilt
+}
+
+func runFsck(c *cli.Context) error {
+	config, err := configOf(c)
+	if err != nil {
+		return err
+	}
+	if err := physical.CheckFormat(config.Home); err != nil {
+		return err
+	}
+	var found checkup
+	if err := found.run(c, config); err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		err = printJSON(found.toJSON())
+	} else {
+		found.print()
+	}
+	left := found.count(func(p *control.Problem) bool { return !p.GetRepaired() })
+	switch {
+	case err != nil || found.database != nil:
+		return errors.Join(err, found.database)
+	case left > 0 && c.Bool("repair"):
+		return fmt.Errorf("could not repair %s; bring a peer online and try again, or restore from a backup", counted(left, "problem"))
+	case left > 0:
+		return fmt.Errorf("found %s; try `ficus fsck --repair`", counted(left, "problem"))
+	}
+	return nil
+}
+
+func (u *checkup) run(c *cli.Context, config daemon.Config) error {
+	repair, wasStopped := c.Bool("repair"), false
+	err := u.check(func(take func(*control.Step) error) error {
+		return withRunningDaemon(c,
+			func(client *control.Client) error {
+				return each(client.Fsck(c.Context, &control.FsckRequest{Repair: repair}))(take)
+			},
+			func(daemon.Config) error {
+				wasStopped = true
+				return daemon.FsckStopped(c.Context, config.Home, take)
+			})
+	})
+	if err != nil || !repair {
+		return err
+	}
+	if u.database != nil || u.count((*control.Problem).GetUnsound) > 0 {
+		if err := u.rebuild(c, config); err != nil {
+			return err
+		}
+	} else if !wasStopped || u.count(func(*control.Problem) bool { return true }) == 0 {
+		return nil
+	}
+	err = u.check(func(take func(*control.Step) error) error {
+		return withDaemon(c, func(client *control.Client) error {
+			return each(client.Fsck(c.Context, &control.FsckRequest{Repair: true}))(take)
+		})
+	})
+	u.addLosses()
+	return err
+}
+
+func (u *checkup) check(work func(take func(*control.Step) error) error) error {
+	done, err := watch("checking", work)
+	if u.volumes, u.database = done.checked, nil; errors.Is(err, api.ErrDamaged) {
+		u.database, err = err, nil
+	}
+	return err
+}
+
+func (u *checkup) rebuild(c *cli.Context, config daemon.Config) error {
+	if err := stopDaemon(c); err != nil {
+		return err
+	}
+	_, err := watch("rebuilding", func(take func(*control.Step) error) (err error) {
+		u.rebuilt, err = daemon.Rebuild(c.Context, config.Home, take)
+		return err
+	})
+	if err == nil {
+		warn(fmt.Sprintf("rebuilt the database; the damaged store is in %q, which you may remove once all is well", u.rebuilt.Aside))
+	}
+	return err
+}
+
+// addLosses lists what the rebuild lost and no peer has brought back. Nothing
+// remembers that, so no later fsck will.
+func (u *checkup) addLosses() {
+	if u.rebuilt == nil {
+		return
+	}
+	for _, v := range u.volumes {
+		i := slices.IndexFunc(u.rebuilt.Volumes, func(s physical.Salvaged) bool { return s.Volume.String() == v.GetVolume() })
+		if i < 0 {
+			continue
+		}
+		salvaged := u.rebuilt.Volumes[i]
+		for _, path := range salvaged.Lost {
+			if _, err := os.Lstat(filepath.Join(string(v.GetMount()), path)); err != nil || len(v.GetMount()) == 0 {
+				v.Problems = append(v.Problems, &control.Problem{Path: []byte(path), What: []byte("its record is lost")})
+			}
+		}
+		if !salvaged.Incomplete {
+			continue
+		}
+		what := "records may be lost"
+		if v.GetMended() {
+			what = "a peer has replaced the lost records, but for any that it had not received"
+		}
+		if salvaged.Written != "" {
+			what += fmt.Sprintf("; the bytes of %s that had none are in %q", counted(salvaged.Unnamed, "file"), salvaged.Written)
+		} else if salvaged.Unnamed > 0 {
+			what += fmt.Sprintf("; the disk has no room for the bytes of %s that had none", counted(salvaged.Unnamed, "file"))
+		}
+		v.Problems = append(v.Problems, &control.Problem{What: []byte(what), Repaired: v.GetMended()})
+	}
+}
+
+func (u *checkup) count(counts func(*control.Problem) bool) (n int) {
+	for _, v := range u.volumes {
+		for _, p := range v.GetProblems() {
+			if counts(p) {
+				n++
+			}
+		}
+	}
+	return n
+}
+
+func (u *checkup) print() {
+	for _, v := range u.volumes {
+		name, verdict := tame(v.GetMount()), "clean"
+		if name == "" {
+			name = "volume " + v.GetVolume()
+		}
+		if len(v.GetProblems()) > 0 {
+			verdict = counted(len(v.GetProblems()), "problem")
+		}
+		fmt.Printf("%s: %s, %s checked: %s\n", name, counted(v.GetObjects(), "record"), size(v.GetBytes()), verdict)
+		for _, p := range v.GetProblems() {
+			line := tame(p.GetWhat())
+			if len(p.GetPath()) > 0 {
+				line = tame(p.GetPath()) + ": " + line
+			}
+			if p.GetRepaired() {
+				line += " (repaired)"
+			}
+			fmt.Println("  " + line)
+		}
+	}
+}
+
+type checkupJSON struct {
+	Clean    bool          `json:"clean"`
+	Database string        `json:"database_error,omitempty"`
+	SetAside string        `json:"set_aside,omitempty"`
+	Volumes  []checkedJSON `json:"volumes"`
+}
+
+type checkedJSON struct {
+	ID       string        `json:"id"`
+	Mount    string        `json:"mount"`
+	Records  int64         `json:"records"`
+	Bytes    int64         `json:"bytes"`
+	Problems []problemJSON `json:"problems"`
+}
+
+type problemJSON struct {
+	Path       string `json:"path"`
+	PathBase64 string `json:"path_base64,omitempty"`
+	Problem    string `json:"problem"`
+	Repaired   bool   `json:"repaired"`
+}
+
+func (u *checkup) toJSON() checkupJSON {
+	out := checkupJSON{Clean: u.database == nil && u.count(func(p *control.Problem) bool { return !p.GetRepaired() }) == 0}
+	out.Volumes = mapped(u.volumes, func(v *control.Checked) checkedJSON {
+		return checkedJSON{v.GetVolume(), string(v.GetMount()), v.GetObjects(), v.GetBytes(), mapped(v.GetProblems(), func(p *control.Problem) problemJSON {
+			return problemJSON{string(p.GetPath()), base64IfNeeded(p.GetPath()), string(p.GetWhat()), p.GetRepaired()}
+		})}
+	})
+	if u.database != nil {
+		out.Database = u.database.Error()
+	}
+	if u.rebuilt != nil {
+		out.SetAside = u.rebuilt.Aside
+	}
+	return out
+}

@@ -1,0 +1,93 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"path/filepath"
+	"slices"
+
+	"ficus/api"
+	"ficus/api/identity"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/physical"
+)
+
+func (d *daemon) Fsck(request *control.FsckRequest, stream control.Control_FsckServer) error {
+	var repair func(*share, *reporter)
+	if request.GetRepair() {
+		// An exchange links to the peers, mends a rebuilt replica and brings missing files.
+		// Whatever a peer fails to give shows in the check that follows.
+		repair = func(s *share, report *reporter) { _, _ = d.sync(stream.Context(), s, 0, report) }
+	}
+	return fsck(stream.Context(), d.store, d.allShares(), repair, stream.Send)
+}
+
+// FsckStopped is Fsck, without repairs, for when no daemon runs.
+func FsckStopped(ctx context.Context, home string, send func(*control.Step) error) error {
+	return withStopped(home, func(store *physical.Store, shares []*share) error { return fsck(ctx, store, shares, nil, send) })
+}
+
+// fsck fails with api.ErrDamaged if the database itself is.
+func fsck(ctx context.Context, store *physical.Store, shares []*share, repair func(*share, *reporter), send func(*control.Step) error) error {
+	if err := store.Verify(); err != nil {
+		return err
+	}
+	report := newReporter(send)
+	for _, s := range shares {
+		found, err := s.replica.Check(ctx, report.progress)
+		if err != nil {
+			return err
+		}
+		before := s.problems(found)
+		after := before
+		if repair != nil && len(before) > 0 && !slices.ContainsFunc(before, func(p physical.Problem) bool { return p.Unsound }) {
+			repair(s, report)
+			if found, err = s.replica.Heal(ctx, found, report.progress); err != nil {
+				return err
+			}
+			s.shown()
+			after = s.problems(found)
+		}
+		checked := &control.Checked{Volume: s.replica.Volume().String(), Mount: []byte(s.dir()), Objects: found.Checked.Objects, Bytes: found.Checked.Bytes}
+		checked.Mended = !s.replica.Standing().Mending
+		remains := map[physical.Problem]bool{}
+		for _, p := range after {
+			remains[p] = true
+		}
+		for _, p := range slices.Concat(slices.DeleteFunc(slices.Clone(before), func(p physical.Problem) bool { return remains[p] }), after) {
+			checked.Problems = append(checked.Problems, &control.Problem{Path: []byte(p.Path), What: []byte(p.What), Unsound: p.Unsound, Repaired: !remains[p]})
+		}
+		report.step(&control.Step{Checked: checked})
+	}
+	return nil
+}
+
+// problems adds to a replica's findings what a rebuild has left undone.
+func (s *share) problems(found *physical.Findings) []physical.Problem {
+	problems, self, members := found.Problems, s.replica.Self(), s.replica.Members()
+	if !s.replica.Standing().Mending {
+		return problems
+	}
+	if s.dir() == "" {
+		problems = append(problems, physical.Problem{What: "it has forgotten its folder; give one with `ficus mount --volume " + s.replica.Volume().String() + " DIR`"})
+	}
+	switch {
+	case !slices.ContainsFunc(members, func(m api.Member) bool { return m.ID == self }):
+		problems = append(problems, physical.Problem{What: "it has lost its membership; `ficus join` with a new token from a peer restores it"})
+	case slices.ContainsFunc(members, func(m api.Member) bool { return m.ID != self && !m.Retired }):
+		problems = append(problems, physical.Problem{What: "it was rebuilt, and sends nothing until it has heard from a peer"})
+	}
+	return problems
+}
+
+// Rebuild makes a stopped node's database afresh from what is intact.
+func Rebuild(ctx context.Context, home string, send func(*control.Step) error) (*physical.Rebuilt, error) {
+	// A damaged key is for the daemon to report; the files must come back all the same.
+	var key api.NodeKey
+	if id, err := identity.Load(filepath.Join(home, keyFile)); err == nil {
+		key = id.Key()
+	} else if !errors.Is(err, api.ErrDamaged) {
+		return nil, err
+	}
+	return physical.Rebuild(ctx, home, key, physical.Options{}, newReporter(send).progress)
+}
