@@ -121,13 +121,28 @@ func localLocks(f folder) {
 	f.ok(unix.Flock(fd(other), unix.LOCK_EX))
 }
 
+// copyRange goes on after a short copy, which any signal can cause.
+func copyRange(from int, in int64, to int, out int64, length int) (copied int, err error) {
+	var source unix.Stat_t
+	if err := unix.Fstat(from, &source); err != nil {
+		return 0, err
+	}
+	for {
+		n, err := unix.CopyFileRange(from, &in, to, &out, length-copied, 0)
+		if copied += max(n, 0); n <= 0 || copied == length || in >= source.Size {
+			return copied, err
+		}
+		length = min(length, copied+int(source.Size-in)) // the source may be what grows
+	}
+}
+
 func copyFileRange(f folder) {
 	data := noise(2, 3<<20)
 	f.write("from", data)
 	from := f.open("from", os.O_RDWR)
 	copyTo := func(name string, in, out int64, length int) *os.File {
 		to := f.open(name, os.O_RDWR|os.O_CREATE)
-		n, err := unix.CopyFileRange(fd(from), &in, fd(to), &out, length, 0)
+		n, err := copyRange(fd(from), in, fd(to), out, length)
 		f.ok(err)
 		rig.Equal(f, "bytes copied to "+name, n, min(length, len(data)))
 		return to

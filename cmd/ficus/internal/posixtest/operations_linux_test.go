@@ -172,7 +172,7 @@ func (s *side) copy() error {
 	} else if err := unix.Ftruncate(to, 0); err != nil {
 		return err
 	}
-	n, err := unix.CopyFileRange(from, &in, to, &out, length, 0)
+	n, err := copyRange(from, in, to, out, length)
 	say(s, n)
 	return err
 }
