@@ -1,6 +1,7 @@
 package physical
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -36,7 +37,7 @@ func (h healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
 		if err := blob.Check(id, received); err != nil {
 			return err
 		}
-		data = append(buf[:0], received...)
+		data = bytes.Clone(received)
 		return nil
 	})
 	if data == nil {

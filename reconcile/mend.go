@@ -8,7 +8,7 @@ import (
 	"ficus/vv"
 )
 
-var errMending = fmt.Errorf("its store was rebuilt, and is %w until it has pulled from a sound member", api.ErrBusy)
+var errMending = fmt.Errorf("its replica is %w by a rebuild, which ends when it has pulled from a sound member", api.ErrBusy)
 
 // serveUnmended answers for a replica that cannot vouch for what it lacks. When
 // the only other member was rebuilt too, each would wait for the other for ever;

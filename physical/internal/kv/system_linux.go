@@ -57,5 +57,5 @@ func rootFree(stat *unix.Statfs_t) int64 {
 	if stat.Type != unix.EXT4_SUPER_MAGIC {
 		return 0
 	}
-	return (int64(stat.Bfree) - int64(min(stat.Blocks/45, 4096))) * int64(stat.Bsize)
+	return int64((stat.Bfree - min(stat.Bfree, stat.Blocks/45, 4096)) * uint64(stat.Bsize))
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"os"
+	"slices"
 
 	"github.com/dgraph-io/badger/v4/fb"
 	"github.com/dgraph-io/badger/v4/pb"
@@ -114,7 +115,7 @@ func decodeBlock(block []byte) (writes []versioned) {
 		if shared > len(base) || valueAt > end || shared+metaAt-start-4 <= 8 {
 			return nil
 		}
-		key := append(base[:shared:shared], body[start+4:metaAt]...)
+		key := slices.Concat(base[:shared], body[start+4:metaAt])
 		if i == 0 {
 			base = key
 		}

@@ -27,6 +27,7 @@ type checker struct {
 	*Snapshot
 	report  func(Flaw)
 	err     error
+	known   vv.Vector
 	counts  meta
 	folders map[api.ObjectID]*folderTally
 }
@@ -34,7 +35,7 @@ type checker struct {
 // Check derives the spots, slots, counts and indexes again from the records, and
 // reports where the stored ones differ. It gives visit each row that can be read.
 func (s *Snapshot) Check(visit func(*Row) error, report func(Flaw)) error {
-	c := &checker{Snapshot: s, report: report, folders: map[api.ObjectID]*folderTally{}}
+	c := &checker{Snapshot: s, report: report, known: s.Knowledge(), folders: map[api.ObjectID]*folderTally{}}
 	c.scan(rowPrefix, func(key string, value []byte) {
 		row, err := decodeRow(value)
 		if err != nil || key != rowPrefix+IDKey(row.ID()) {
@@ -129,13 +130,13 @@ func indexKeys(row *Row) (keys []string) {
 }
 
 func (c *checker) checkRecords(row *Row) {
-	c.counts.add(row, +1)
+	c.counts.tally(row, +1)
 	if !row.Known.IsEmpty() {
 		if err := row.Known.Validate(); err != nil {
 			c.flaw(row, "%v", err)
 		}
 	}
-	if !c.merging && slices.ContainsFunc(row.heads(), func(head vv.Stamp) bool { return !c.knowledge.Has(head) && !(vv.Vector{c.last}).Has(head) }) {
+	if proper := row.Known.Proper(); !c.merging && !proper.CoveredBy(c.known) {
 		c.flaw(row, "it has a version that the replica does not know of")
 	}
 	for _, key := range indexKeys(row) {

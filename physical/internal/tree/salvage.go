@@ -40,8 +40,9 @@ func (tx *Tx) Salvage(old *kv.Remains, doubtAll bool) {
 		default:
 			files = append(files, row.ID())
 		}
-		for _, head := range row.heads() {
-			latest[head.Writer] = max(latest[head.Writer], head.Counter)
+		proper := row.Known.Proper()
+		for origin := range proper.Origins {
+			latest[origin.Stamp.Writer] = max(latest[origin.Stamp.Writer], origin.Stamp.Counter)
 		}
 		return tx.err
 	}))

@@ -137,8 +137,8 @@ func (m meta) encode() *rowpb.Meta {
 	}
 }
 
-// add counts a row in, or with a sign of -1 out.
-func (m *meta) add(row *Row, sign int64) {
+// tally counts a row in, or with a sign of -1 out.
+func (m *meta) tally(row *Row, sign int64) {
 	m.objects += sign * count(!row.Known.IsEmpty())
 	m.tombstones += sign * row.tombstones()
 	m.shown += sign * row.Stored

@@ -273,8 +273,8 @@ func (tx *Tx) store(e *edit) {
 	tx.flag(astrayPrefix+key, was.astray(), row.astray())
 	tx.flag(pendingPrefix+key, was.pending(), row.pending())
 	tx.result.Pending = tx.result.Pending || row.pending()
-	tx.meta.add(was, -1)
-	tx.meta.add(row, +1)
+	tx.tally(was, -1)
+	tx.tally(row, +1)
 }
 
 func (tx *Tx) flag(key string, was, is bool) {

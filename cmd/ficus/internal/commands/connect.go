@@ -72,11 +72,12 @@ func withDaemon(c *cli.Context, work func(*control.Client) error) error {
 	for deadline := time.Now().Add(busyWait); errors.Is(err, control.ErrNotRunning); client, err = control.Dial(config.Home) {
 		// A daemon that is just starting or stopping has the home but no socket.
 		busy, err := startDaemon(config)
-		if err != nil {
+		switch {
+		case err != nil:
 			return err
-		} else if time.Now().After(deadline) || c.Err() != nil {
+		case time.Now().After(deadline) || c.Err() != nil:
 			return fmt.Errorf("another ficus process has %q but does not answer; wait for it, or end it", config.Home)
-		} else if busy {
+		case busy:
 			time.Sleep(100 * time.Millisecond)
 		}
 	}
