@@ -71,6 +71,12 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 		}
 		d.remount(s)
 	}
+	// Only now, or a member that dials early would be turned away as a stranger.
+	offline, err := d.store.Setting(offlineSetting)
+	if err != nil {
+		return err
+	}
+	d.mesh.SetOnline(offline == nil)
 	listener, err := control.Listen(d.Home)
 	if err != nil {
 		return err
@@ -111,13 +117,9 @@ func (d *daemon) open() (err error) {
 	} else if err != nil {
 		return err
 	}
-	offline, err := d.store.Setting(offlineSetting)
-	if err == nil {
-		d.identity, err = identity.Load(filepath.Join(d.Home, keyFile))
-	}
-	if err == nil {
+	if d.identity, err = identity.Load(filepath.Join(d.Home, keyFile)); err == nil {
 		d.mesh, err = mesh.New(mesh.Options{
-			Identity: d.identity, Name: d.Name, Listen: d.Listen, Offline: offline != nil, Multicast: !onLoopback(d.Listen), Log: d.Logger,
+			Identity: d.identity, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
 		})
 	}
 	if err != nil {
