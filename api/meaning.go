@@ -246,6 +246,12 @@ func (o Object) Completed(donor Object) Object {
 			taken.Names = append(taken.Names, Name{Origin: name.Origin, Link: name.Link, Place: name.Place, From: name.From, Deleted: true, Derived: true})
 		}
 	}
+	// A folder's write-down loses to its removal, even when that has been collected.
+	if links := o.Links(); o.Kind == KindDir && len(links) > 0 && links[0].Derived && !links[0].Deleted {
+		removal := *links[0]
+		removal.Stamp, removal.Deleted, removal.Derived = vv.Stamp(o.ID), true, false
+		taken.Names = []Name{removal}
+	}
 	if len(o.Contents) == 0 {
 		taken.Contents = without(donor.Contents, donor.Covered())
 		if len(taken.Contents) == 0 {

@@ -87,7 +87,7 @@ func (tx *Tx) tendStandInFolders(dirs []api.ObjectID) {
 		need(id)
 	}
 	for _, id := range dirs {
-		if tx.Row(id).Visible() {
+		if row := tx.Row(id); row.Visible() || len(row.Known.Proper().Names) > 0 {
 			need(id)
 		}
 	}

@@ -42,11 +42,25 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	if len(dirs) > 0 {
 		tx.reroute(dirs)
 	}
+	if tx.keepShown(source.row, target.at); mode == api.RenameExchange {
+		tx.keepShown(target.row, source.at)
+	}
 	tx.touch(source.at.Parent)
 	if target.at.Parent != source.at.Parent {
 		tx.touch(target.at.Parent)
 	}
 	return tx.err
+}
+
+// keepShown removes the twins that would be shown in place of a file just moved.
+func (tx *Tx) keepShown(row *Row, at api.Place) {
+	if row.isDir() || len(tx.slot(at).files) < 2 {
+		return
+	}
+	if tx.settle(); row.Side() != nil && tx.slot(at).files[0] != row.ID() {
+		tx.choose(at, row)
+		tx.buryTwins(at, row.kind(), row.Side(), row.ID())
+	}
 }
 
 func (tx *Tx) checkRename(source, target entry, mode api.RenameMode) error {

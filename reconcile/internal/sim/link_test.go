@@ -115,8 +115,10 @@ func (n *node) pull(from *node, o options) (news bool) {
 	}
 	t := &transfer{link: link{to: from.replicator, cut: o.number("cut"), omit: o.text("omit")}, from: from.Self()}
 	t.served = func() {
+		// A node keeps its own report, and passes it on even as another member.
+		from.mind = from.mind.reporting(from)
 		from.durable = from.mind
-		t.offered, t.knowledge = new(from.mind.reporting(from)), from.Standing().Knowledge
+		t.offered, t.knowledge = new(from.mind), from.Standing().Knowledge
 	}
 	replicator, before := n.replicator, n.Standing().Knowledge
 	t.idle = n.calm() && n.mind.heard.or(from.mind.heard) == n.mind.heard && pause+step == 0 && from.writable()
