@@ -28,11 +28,14 @@ run: build ## leave a volume mounted at DIR (default ~/Ficus)
 test: ## run the tests, with the race detector
 	@$(NEED) $(TEST_TOOLS)
 	go test -race -timeout 14m $(TESTFLAGS) ./...
+	go test -timeout 14m $(TESTFLAGS) ./reconcile/internal/sim
 
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
 	FICUS_SOAK=1 go test -count 1 -timeout 3h -parallel 8 -run '^TestCrash|FullFromOwnWrites' ./cmd/ficus/internal/faulttest
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Rebuild ./reconcile
+	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
+	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest
 
 fuzz: ## run each fuzz target for FUZZTIME (default 30s)
 	@set -e; for dir in $$(grep -rl --include '*_test.go' '^func Fuzz' . | xargs -n 1 dirname | sort -u); do \
