@@ -51,7 +51,10 @@ func (d *disk) cutPower(n *rig.Node) {
 	rig.Check(d.t, errors.Join(unix.IoctlSetPointerInt(int(dir.Fd()), shutdown, noLogFlush), dir.Close()))
 	n.Kill()
 	rig.Eventually(d.t, "the disk is let go", func() bool { return unix.Unmount(d.dir, 0) == nil })
-	d.run("mount", "-o", "loop", d.image, d.dir)
+	// On a copy, since any mount namespace that was made meanwhile keeps the dead filesystem.
+	d.run("cp", "--sparse=always", d.image, d.image+".next")
+	rig.Check(d.t, os.Rename(d.image+".next", d.image))
+	d.run("mount", "-o", "loop,discard", d.image, d.dir)
 }
 
 func free(t *testing.T, dir string) int64 {

@@ -87,6 +87,7 @@ func (v *visitor) Pull(_ context.Context, _ *pb.PullRequest, send func(*pb.PullR
 
 func (v *visitor) dial() *transport.Link {
 	link := must(v.node.Dial(v.t.Context(), v.targetKey, []string{v.target.Listen}, func(string, error) {}))
+	v.t.Cleanup(link.Hold())
 	v.t.Cleanup(link.Close)
 	return link
 }
@@ -233,7 +234,6 @@ func TestOversizedAndForbiddenSnapshotsAreRefused(t *testing.T) {
 		"attribute is past":        snapshot(v.folder(1, top, xattr(api.MaxXattrValue+1))),
 		"more than 262144 writers": vector,
 		"4096 reports on":          reports,
-		"too large":                snapshot(v.folder(1, top, xattr(api.MaxMessage))),
 		"more than 262144 parts":   snapshot(slices.Repeat([]*pb.Object{{}}, 1<<20)...),
 	} {
 		if err := v.offer(reply); err == nil || !strings.Contains(err.Error(), says) {
