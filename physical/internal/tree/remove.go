@@ -71,6 +71,7 @@ func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) { tx.buryAs(row,
 
 // buryAs is bury, with the name under which the other sides are to come back.
 func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
+	tx.reprieve(row)
 	object, spots := row.Object(), row.spotsIn(at)
 	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: covers(object)}
 	for _, spot := range row.Spots {

@@ -137,6 +137,29 @@ func (tx *Tx) rename(row *Row, spots []Spot, template api.Name) {
 	tx.revise(row, drop, add)
 }
 
+// reprieve comes before a change to a file that a rename saved from removal. It
+// replaces the tombstones that still cover its sides, or they would take effect
+// again, and only on the replicas that have not collected them.
+func (tx *Tx) reprieve(row *Row) {
+	object := row.Object()
+	var drop, add api.Object
+	for _, name := range object.Names {
+		if name.Deleted && slices.ContainsFunc(stampsOf(object.Sides()...), func(s vv.Stamp) bool { return slices.Contains(name.Covers, s) }) {
+			drop.Names = append(drop.Names, name)
+		}
+	}
+	if len(drop.Names) == 0 {
+		return
+	}
+	origin := tx.originFor(row)
+	// One that lost to a rename is simply dropped.
+	for _, name := range namesOf(&drop, deadLinks(object)) {
+		name.Origin, name.Covers = origin, covers(object)
+		add.Names = append(add.Names, name)
+	}
+	tx.revise(row, drop, add)
+}
+
 // derived reports whether the row's records do not say that it is at this spot.
 func (r *Row) derived(spot Spot) bool {
 	return r.ID() != api.Orphanage && (spot.Revived || spot.Orphan || r.Detour != noDetour)

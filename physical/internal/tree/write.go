@@ -117,7 +117,7 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 
 // addVersion stamps next and puts it in place of the contents in drop.
 func (tx *Tx) addVersion(row *Row, drop api.Object, next api.Content, show bool) api.Content {
-	if tx.wouldBranch(row, next.Ancestry) {
+	if tx.reprieve(row); tx.wouldBranch(row, next.Ancestry) {
 		tx.writer = 0
 	}
 	next.Origin, next.Ancestry = tx.originFor(row), next.Ancestry.Fold(tx.collected)
