@@ -108,11 +108,12 @@ func (r *Replica) TrimHistory(keep time.Duration) error {
 			// The losing side of a resolution is no passing state, and nor is a version
 			// that another member may be working from.
 			passing := len(event.Gone.Contents) == 1 && settled.Has(event.By) && !isBase(event)
-			if known && passing && time.Duration(event.Time-last.kept) < spacing(age) {
+			switch {
+			case spacing(age) > 0 && known && passing && time.Duration(event.Time-last.kept) < spacing(age):
 				trails[event.Place] = trail{last.kept, event.ID}
-			} else if spacing(age) > 0 {
+			case spacing(age) > 0:
 				trails[event.Place] = trail{kept: event.Time}
-			} else {
+			default:
 				delete(trails, event.Place)
 			}
 		}

@@ -63,7 +63,7 @@ func (r Rule) Matches(file string) bool {
 // Check says what is wrong with a rule, if anything.
 func (r Rule) Check() error {
 	if strings.Trim(r.Pattern, "/") == "" || strings.HasPrefix(r.Pattern, "!") || !doublestar.ValidatePattern(r.glob()) {
-		return fmt.Errorf("%w pattern %q; write it as in .gitignore, such as *.md or logs/, without a leading !", api.ErrInvalid, r.Pattern)
+		return fmt.Errorf("%w pattern %q; write it as in .gitignore, such as *.md or logs/, without negation", api.ErrInvalid, r.Pattern)
 	}
 	if words, err := shellquote.Split(r.With); err != nil || len(words) == 0 {
 		return errors.Join(fmt.Errorf("%w resolver %q; give merge, union or a command", api.ErrInvalid, r.With), err)

@@ -64,7 +64,7 @@ func runLog(c *cli.Context) error {
 		})
 		switch {
 		case follow && c.Err() != nil:
-			return nil // the way to end it
+			return nil //nolint:nilerr // an interrupt is the way to end it
 		case err == nil && c.Bool("json") && !follow:
 			return printJSON(all)
 		}

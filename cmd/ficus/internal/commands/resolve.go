@@ -71,11 +71,12 @@ func runResolve(c *cli.Context) error {
 			} else {
 				failure = resolveWithFile(c.Context, client, request, c.String("with"))
 			}
-			if failure == nil {
+			switch {
+			case failure == nil:
 				fmt.Printf("Resolved %s\n", tame(fullPath(conflicts[i])))
-			} else if len(requests) == 1 || c.Err() != nil {
+			case len(requests) == 1 || c.Err() != nil:
 				return failure
-			} else {
+			default:
 				warn(control.Explain(failure).Error())
 				left++
 			}

@@ -34,7 +34,8 @@ func walk(ctx context.Context, client *control.Client, conflicts []*control.Conf
 			break
 		} else if err != nil {
 			return err
-		} else if resolved {
+		}
+		if resolved {
 			left--
 		}
 	}

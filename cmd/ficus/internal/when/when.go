@@ -177,12 +177,12 @@ func readNumbers(match []string) (time.Time, error) {
 	text := strings.Join(match[1:], " ")
 	dayFirst, dayErr := time.Parse("2 1 2006", text)
 	monthFirst, monthErr := time.Parse("1 2 2006", text)
-	switch {
-	case dayErr != nil && monthErr != nil:
+	switch asDay, asMonth := dayErr == nil, monthErr == nil; {
+	case !asDay && !asMonth:
 		return dayFirst, errors.New("there is no such day")
-	case dayErr != nil:
+	case !asDay:
 		return monthFirst, nil
-	case monthErr != nil || dayFirst.Equal(monthFirst):
+	case !asMonth || dayFirst.Equal(monthFirst):
 		return dayFirst, nil
 	}
 	return dayFirst, fmt.Errorf("it is ambiguous; write %s or %s", dayFirst.Format(time.DateOnly), monthFirst.Format(time.DateOnly))
