@@ -110,8 +110,23 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	for _, spot := range shownAt {
 		tx.buryTwins(spot.slot(), row.kind(), &base, row.ID())
 	}
+	if current && len(shownAt) > 0 {
+		tx.buryNewTwins(row, &next)
+	}
 	if len(spots) > 0 && spots[0].Revived && !spots[0].Orphan && row.Spots[0].Place != spots[0].Place {
 		tx.writeDown(row, spots[0])
+	}
+}
+
+// buryNewTwins follows a write that may have made a file equal to another of the
+// same name. The hidden one goes, or its attributes could be the ones shown.
+func (tx *Tx) buryNewTwins(row *Row, written *api.Content) {
+	for _, spot := range row.Spots {
+		if files := tx.slot(spot.slot()).files; len(files) > 1 {
+			if shown := tx.Row(files[0]); shown.kind() == row.kind() && shown.Side().SameBytes(written) {
+				tx.buryTwins(spot.slot(), row.kind(), written, shown.ID())
+			}
+		}
 	}
 }
 

@@ -144,6 +144,12 @@ func (n *node) judgeFolders(strictly bool) {
 		for _, dir := range n.view.entries {
 			switch {
 			case dir.ID != d.removes:
+				// A spared side may have brought it back as part of a new one of its name.
+				if j.kin.related(dir.ID, d.removes) && slices.ContainsFunc(n.view.entries, func(e *entry) bool {
+					return e.conflict != "" && within(e.path, dir.path)
+				}) {
+					j.overruled = j.overruled.with(d.index)
+				}
 			case len(n.view.children(dir)) > 0 || n.contested(d, dir.ID):
 				j.overruled = j.overruled.with(d.index)
 			case strictly:

@@ -32,11 +32,9 @@ func (n *node) lifeStep(verb string, args []string) bool {
 		n.collect()
 	case "seal":
 		n.flush()
-		calm := n.calm()
 		check(n.Seal())
-		if n.paused = false; !calm {
-			n.review()
-		}
+		n.paused = false
+		n.review()
 	case "sweep":
 		must(n.Sweep(context.Background()))
 		n.durable = n.mind
