@@ -9,6 +9,7 @@ import (
 // Peer is another member's replica of one volume, as the exchange sees it.
 type Peer interface {
 	// Pull streams one snapshot: a header, batches of objects, and an end mark.
+	// Empty replies may come first, while the peer finishes a merge.
 	Pull(ctx context.Context, request *pb.PullRequest, receive func(*pb.PullReply) error) error
 	// Fetch streams those of the blobs that the peer has intact, at most
 	// MaxFetch. The bytes are unverified, and valid only during the call.

@@ -92,6 +92,8 @@ func (r *Replica) publishLocked(first func(*tree.Tx)) error {
 	}
 	var backlog tree.Backlog
 	err := r.updateLocked(func(tx *tree.Tx) error {
+		r.publishing.Store(new(r.standing()))
+		defer r.publishing.Store(nil)
 		for f := range r.open.all {
 			if f.writers > 0 || f.dirty.Load() {
 				tx.Remember(&f.handle)

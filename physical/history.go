@@ -93,12 +93,25 @@ func (r *Replica) History(path string) ([]Revision, error) {
 		})
 	}
 	slices.SortStableFunc(past, func(a, b Revision) int { return cmp.Compare(b.Ended.ID, a.Ended.ID) })
-	listed := map[vv.Stamp]bool{}
-	return slices.DeleteFunc(append(standing, past...), func(v Revision) bool {
-		repeated := listed[v.Content.Stamp]
-		listed[v.Content.Stamp] = true
-		return repeated
-	}), err
+	return distinct(append(standing, past...)), err
+}
+
+// distinct lists each version once. One that a save or a resolution removed in favour
+// of its successor was, to the user, replaced.
+func distinct(latestFirst []Revision) []Revision {
+	listed, successors := map[vv.Stamp]bool{}, map[string]vv.Ancestry{}
+	var revisions []Revision
+	for _, v := range latestFirst {
+		if listed[v.Content.Stamp] {
+			continue
+		}
+		if v.Ended.Kind == api.Removed && successors[v.Path].Has(v.Content.Stamp) {
+			v.Ended.Kind = api.Edited
+		}
+		listed[v.Content.Stamp], successors[v.Path] = true, successors[v.Path].Join(v.Content.Ancestry).Fold(nil)
+		revisions = append(revisions, v)
+	}
+	return revisions
 }
 
 // revisions lists the contents in an event, but for the nothing that a new file

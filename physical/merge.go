@@ -55,6 +55,12 @@ func (r *Replica) interrupted() (*Stage, error) {
 	return r.Stage(api.MemberID(binary.BigEndian.Uint64(value)))
 }
 
+// AwaitMerge returns once the merge or collection that is under way has ended.
+func (r *Replica) AwaitMerge() {
+	r.merging.Lock()
+	defer r.merging.Unlock()
+}
+
 // Merge takes in a stage, publishes it and clears it. It returns how many objects
 // changed. Users see all of it or none, and a crash cannot leave half.
 func (r *Replica) Merge(stage *Stage, merge Merge) (changed int64, err error) {

@@ -25,6 +25,8 @@ type Replica struct {
 
 	hooks atomic.Pointer[Hooks]
 	self  atomic.Uint64
+	// publishing is set while Publish holds mu.
+	publishing atomic.Pointer[Standing]
 	// merging is held for the whole of a merge, which may let go of mu.
 	merging sync.Mutex
 	// sweeping is held for the whole of a sweep.
@@ -234,6 +236,19 @@ type Standing struct {
 func (r *Replica) Standing() Standing {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	return r.standing()
+}
+
+// Glance is Standing for callers that must not wait for a large merge to be
+// published. Meanwhile it gives the standing from before; Hooks.Changed follows.
+func (r *Replica) Glance() Standing {
+	if before := r.publishing.Load(); before != nil {
+		return *before
+	}
+	return r.Standing()
+}
+
+func (r *Replica) standing() Standing {
 	return Standing{
 		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
 		Missing: r.backlog.Missing, Held: r.backlog.Held, Waiting: r.backlog.Retry,

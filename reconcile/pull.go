@@ -81,7 +81,9 @@ func (p *pull) round(ctx context.Context) error {
 	}
 	merge := in.note.merge()
 	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
+	stop := p.pulse(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
+	stop()
 	p.outcome.Objects += changed
 	p.outcome.Total = p.outcome.Total || in.note.total
 	if err != nil {

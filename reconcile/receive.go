@@ -121,6 +121,8 @@ func (in *receiver) take(reply *pb.PullReply) error {
 	switch {
 	case reply.GetUnknownBase():
 		return errAskAgain
+	case !in.begun && proto.Size(reply) == 0:
+		return nil // the peer is busy merging
 	case in.ended || in.begun == (reply.GetHeader() != nil):
 		return fmt.Errorf("%w snapshot: its messages are out of order", api.ErrInvalid)
 	case !in.begun:

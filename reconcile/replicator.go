@@ -89,7 +89,7 @@ func (r *Replicator) signal() {
 func (r *Replicator) Changed() <-chan struct{} { return r.changed }
 
 // Knowledge covers every update that is merged here.
-func (r *Replicator) Knowledge() vv.Vector { return r.replica.Standing().Knowledge }
+func (r *Replicator) Knowledge() vv.Vector { return r.replica.Glance().Knowledge }
 
 // Seal makes versions of all that was written, and shows what was only paused.
 func (r *Replicator) Seal() error {
@@ -103,7 +103,7 @@ func (r *Replicator) Seal() error {
 // Restless reports whether exchanges may help: a member's report is behind what
 // is known here, or content is missing.
 func (r *Replicator) Restless() bool {
-	standing := r.replica.Standing()
+	standing := r.replica.Glance()
 	for _, report := range r.heard().Others(r.Members(), r.Self()) {
 		if !report.Floor.Covers(standing.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
 			return true

@@ -80,7 +80,7 @@ func (r *Replicator) loadReports() error {
 // storeReports needs the reporting lock. Reports reach the disk after the merges
 // that they came with, as the store keeps the order of writes.
 func (r *Replicator) storeReports(reports rules.Reports) error {
-	knowledge := r.Knowledge()
+	knowledge := r.replica.Standing().Knowledge
 	all := func(api.MemberID, rules.Serial) bool { return true }
 	value, err := proto.Marshal(&pb.SnapshotHeader{Knowledge: knowledge.Diff(nil), Reports: encodeReports(reports, knowledge, all)})
 	if err == nil {

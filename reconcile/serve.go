@@ -26,6 +26,10 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 	if len(request.GetRecall()) > 0 {
 		return r.sendRecalled(request.GetRecall(), send)
 	}
+	// A failure to send shows again with the snapshot.
+	stop := r.pulse(func() { _ = send(&pb.PullReply{}) })
+	r.replica.AwaitMerge()
+	stop()
 	if len(request.GetBase()) > 0 {
 		r.bases.offer(r.Knowledge())
 	}

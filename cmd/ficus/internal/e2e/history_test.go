@@ -34,6 +34,7 @@ func TestHistoryFollowsThePathThroughSavesAndResolutions(t *testing.T) {
 	a.Must("resolve", a.Path("e/f"), "--theirs")
 	rig.Equal(t, "the history", versionTexts(a, "e/f"), "winner loser winner remote backed-up rename-away rename-over in-place")
 	contains(t, "the listing", a.Must("history", a.Path("e/f")), "shown here", "replaced", " by b")
+	rig.Equal(t, "saves listed as removals", strings.Count(a.Must("history", a.Path("e/f")), "removed"), 0)
 
 	a.Must("restore", a.Path("e/f"))
 	a.Expect("e/f", "loser\n")

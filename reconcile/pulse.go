@@ -1,0 +1,35 @@
+package reconcile
+
+import (
+	"sync"
+	"time"
+)
+
+const pulseInterval = time.Second
+
+// pulse calls beat every second until stop returns. A merge of a million files takes
+// longer than a peer waits in silence.
+func (r *Replicator) pulse(beat func()) (stop func()) {
+	if r.options.Patience == 0 {
+		return func() {}
+	}
+	var mu sync.Mutex
+	var timer *time.Timer
+	stopped := false
+	mu.Lock()
+	defer mu.Unlock()
+	timer = time.AfterFunc(pulseInterval, func() {
+		mu.Lock()
+		defer mu.Unlock()
+		if !stopped {
+			beat()
+			timer.Reset(pulseInterval)
+		}
+	})
+	return func() {
+		mu.Lock()
+		defer mu.Unlock()
+		stopped = true
+		timer.Stop()
+	}
+}
