@@ -72,3 +72,16 @@ func (r *Replica) journalRemoved(database api.ObjectID) {
 		r.options.Log.Warn("cannot seal a database yet", "volume", r.id, "error", err)
 	}
 }
+
+// syncCommit makes a journal's removal durable, if SQLite synced the transaction.
+// It does not ask for that, as on a disk only a power cut could undo it, and that
+// would end the program too. But the program outlives a killed daemon.
+func (r *Replica) syncCommit(database api.ObjectID) error {
+	r.mu.Lock()
+	synced := slices.ContainsFunc(r.open[database], func(f *openFile) bool { return f.synced.Swap(false) })
+	r.mu.Unlock()
+	if !synced {
+		return nil
+	}
+	return r.withRoom(r.table.Sync)
+}

@@ -122,6 +122,7 @@ func (v files) Unlink(at api.Place) error {
 	})
 	if err == nil && !database.IsZero() {
 		v.replica.journalRemoved(database)
+		return v.replica.syncCommit(database)
 	}
 	return err
 }

@@ -172,6 +172,7 @@ func (h *handle) Sync() error {
 	if err := h.seal(); err != nil {
 		return err
 	}
+	h.synced.Store(true)
 	return h.replica.withRoom(h.replica.table.Sync)
 }
 

@@ -37,6 +37,7 @@ type openFile struct {
 
 	// These are read under either lock.
 	dirty                      atomic.Bool
+	synced                     atomic.Bool // as a database, since its last commit
 	size, stored, mtime, ctime atomic.Int64
 	extension                  atomic.Pointer[api.Ref] // a remote append that the draft has yet to take
 }

@@ -197,10 +197,31 @@ func TestCrashInABigMerge(t *testing.T) {
 
 func TestCrashKeepsWhatWasOnlyClosed(t *testing.T) {
 	t.Parallel()
-	n := rig.Volume(t, "a")[0]
+	// In memory, since the promise is for a disk that other tests do not stall.
+	rig.NeedRoot(t)
+	memory := t.TempDir()
+	rig.Need(t, "tmpfs", unix.Mount("tmpfs", memory, "tmpfs", 0, "size=200m"))
+	t.Cleanup(func() { rig.Check(t, unix.Unmount(memory, unix.MNT_DETACH)) })
+	n := rig.NewNode(t, "a")
+	n.Home = memory
+	n.Start()
+	n.Must("init", n.Dir)
 	writeNoise(n, "closed", 300_000)
 	time.Sleep(time.Second)
 	n.Kill()
 	n.Start()
 	expectNoise(n, "closed", 300_000)
+}
+
+func TestCrashKeepsSQLitesLastCommit(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "sqlite3")
+	n := rig.Volume(t, "a")[0]
+	sqlite := n.Launch("sqlite3", "db")
+	sqlite.Say("create table t(x); insert into t values(7); select 'done';")
+	rig.Equal(t, "SQLite's answer", sqlite.Line(), "done")
+	n.Kill()
+	sqlite.Kill()
+	n.Start()
+	rig.Equal(t, "the row", n.Sh("sqlite3 db 'select x from t'"), "7")
 }

@@ -31,6 +31,7 @@ type work struct {
 	// A crash leaves a prefix of history, so an fsync also covers all before it.
 	syncedFiles, syncedSaves atomic.Int64
 	closedAt                 []time.Time
+	slowestSync              time.Duration
 }
 
 const blockSize = 21_001
@@ -48,7 +49,7 @@ func startWork(n *rig.Node, dir, journalMode string) *work {
 	w := &work{node: n, dir: dir, stop: stop}
 	n.T.Cleanup(stop)
 	n.Write(dir+"/saved", string(w.saved(0)))
-	n.Sh(fmt.Sprintf("cd %s; sync saved; sqlite3 db 'pragma synchronous=extra; pragma journal_mode=%s; create table t(id integer primary key, pad)'", dir, journalMode))
+	n.Sh(fmt.Sprintf("cd %s; sync saved; sqlite3 db 'pragma journal_mode=%s; create table t(id integer primary key, pad)'", dir, journalMode))
 	for _, step := range []func(int64) error{w.appendBlock, w.closeFile, w.saveOver, w.churn} {
 		w.running.Go(func() {
 			for i := int64(1); ctx.Err() == nil; i++ {
@@ -75,7 +76,9 @@ func (w *work) appendBlock(i int64) error {
 		return err
 	}
 	if _, err = file.Write(noise(w.name("block", i), blockSize)); err == nil {
+		began := time.Now()
 		err = file.Sync()
+		w.slowestSync = max(w.slowestSync, time.Since(began))
 	}
 	if err == nil {
 		w.blocks.Store(i)
@@ -116,8 +119,7 @@ func (w *work) churn(i int64) error {
 }
 
 func (w *work) insertRows(ctx context.Context) {
-	// Only a synced folder makes the removal of a journal, and so the commit, durable.
-	sqlite := w.node.Command("sqlite3", "-bail", "-cmd", "pragma synchronous=extra", w.node.Path(w.dir+"/db"))
+	sqlite := w.node.Command("sqlite3", "-bail", w.node.Path(w.dir+"/db"))
 	input, inErr := sqlite.StdinPipe()
 	output, outErr := sqlite.StdoutPipe()
 	err := errors.Join(inErr, outErr, sqlite.Start())
@@ -156,8 +158,10 @@ func (w *work) verify(n *rig.Node, closedBefore time.Time) {
 		}
 	}
 	for i, closed := range w.closedAt {
-		if i := int64(i + 1); i <= w.syncedFiles.Load() || closed.Before(closedBefore) {
-			expectNoise(n, w.name("file", i), fileSize(i))
+		// A file waits for the commit under way and then its own, however slow the disk is.
+		i, old := int64(i+1), closed.Add(2*w.slowestSync).Before(closedBefore)
+		if synced := i <= w.syncedFiles.Load(); (synced || old) && !hasNoise(n, w.name("file", i), fileSize(i)) {
+			t.Fatalf("%s is lost; synced: %t, closed long enough: %t, slowest fsync: %v", w.name("file", i), synced, old, w.slowestSync)
 		}
 	}
 	saved, err := os.ReadFile(n.Path(w.dir + "/saved"))

@@ -86,7 +86,7 @@ func Exec(t testing.TB, dir string, env []string, argv ...string) Result {
 	defer cancel()
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
 	var stdout, stderr bytes.Buffer
-	command.Dir, command.Env, command.WaitDelay = dir, append(os.Environ(), env...), time.Second
+	command.Dir, command.Env, command.WaitDelay = dir, append(os.Environ(), env...), Timeout/4
 	command.Stdout, command.Stderr = &stdout, &stderr
 	err := command.Run()
 	if _, exited := errors.AsType[*exec.ExitError](err); ctx.Err() != nil || err != nil && !exited {
