@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -63,6 +64,5 @@ func (n *node) cpu() float64 {
 
 func version(argv ...string) string {
 	output, _ := exec.Command(argv[0], argv[1:]...).Output() // a tool that is missing fails when it is used
-	words := strings.Fields(string(output))
-	return strings.Join(words[:min(len(words), 3)], " ")
+	return argv[0] + " " + regexp.MustCompile(`\d+(\.\d+)+`).FindString(string(output))
 }

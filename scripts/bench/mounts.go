@@ -17,9 +17,11 @@ type job struct {
 
 const (
 	commits = `for i in $(seq 500); do echo "insert into t values (randomblob(100));"; done | sqlite3 "$db"`
-	build   = `cd tree/cmd; GOROOT=$(go env GOROOT) GOFLAGS= GOCACHE=$PWD/../../cache go build -buildvcs=false -o ../../gofmt gofmt/{gofmt,internal,rewrite,simplify}.go`
-	fill    = `sqlite3 "$db" "create table t(b); insert into t select randomblob(4000) from generate_series(1, $rows)"`
-	grep    = `test "$(grep -r -c 'func main' tree | wc -l)" = "$3"`
+	// The build cache is empty, so this compiles the standard packages into the folder.
+	build = `mkdir app; cd app; echo 'module app' > go.mod; echo 'package main; import _ "go/format"; func main() {}' > main.go
+		GOCACHE=$PWD/../cache go build -buildvcs=false`
+	fill = `sqlite3 "$db" "create table t(b); insert into t select randomblob(4000) from generate_series(1, $rows)"`
+	grep = `test "$(grep -r -c 'func main' tree | wc -l)" = "$3"`
 )
 
 var jobs = []job{
@@ -28,7 +30,7 @@ var jobs = []job{
 	{name: "second `grep -r`", script: grep, ratio: 1},
 	{name: "`find`", script: `test "$(find tree -type f -size +0 -o -type f | wc -l)" = "$3"`, ratio: 1},
 	{name: "`git status`", before: `diff -r "$1" tree; cd tree; git init -q; git -c core.looseCompression=0 add .; sleep 1; git status >/dev/null`, script: `cd tree; git status >/dev/null`},
-	{name: "build gofmt, with the build cache there", script: build},
+	{name: "`go build`, with its cache there", script: build},
 	{name: "`rm -r` of the tree", before: `rm -rf tree/.git cache`, script: `rm -r tree`, ratio: 1.25},
 	{name: "write the big file, with fsync", script: `dd if="$2" of=big bs=1M conv=fsync status=none`, ratio: 1},
 	{name: "read the big file", script: `dd if=big of=/dev/null bs=1M status=none`, ratio: 1},
