@@ -193,6 +193,8 @@ func (v files) Open(id api.ObjectID, generation api.Generation, access api.Acces
 func (f *openFile) reopen(access api.Access) *handle {
 	if f.refs++; access == api.ReadWrite {
 		f.writers++
+		// The last writer's handle may be released late, and what it left is no passing state.
+		f.loggedAt = 0
 	}
 	return &handle{openFile: f, access: access}
 }

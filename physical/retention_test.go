@@ -70,6 +70,22 @@ func (d *diarist) expectAfter(wait time.Duration, want string) {
 	}
 }
 
+func TestHistoryKeepsWhatAWriterLeftBeforeItsHandleIsReleased(t *testing.T) {
+	d := newDiarist(t)
+	first, stat, err := d.CreateFile(api.Place{Parent: api.Root, Name: "f"}, api.Spec{Mode: 0o644})
+	d.check(err)
+	_, err = first.WriteAt([]byte("one"), 0)
+	d.check(err)
+	d.check(first.Flush())
+	second, err := d.Open(stat.ID, stat.Generation, api.ReadWrite)
+	d.check(err)
+	_, err = second.WriteAt([]byte("two"), 0)
+	d.check(err)
+	d.check(second.Close())
+	d.check(first.Close())
+	d.expectAfter(0, "two one")
+}
+
 func TestHistoryThinsWithAgeAndExpires(t *testing.T) {
 	d := newDiarist(t)
 	d.save(0, "old")
