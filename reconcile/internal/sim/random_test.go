@@ -64,6 +64,9 @@ func shrink(script []string, s sabotage, f *failure) ([]string, *failure) {
 
 func TestRandomHistories(t *testing.T) {
 	const enough = 10
+	// Worlds are small and short-lived, so the collector would run all the time.
+	defer debug.SetGCPercent(debug.SetGCPercent(-1))
+	defer debug.SetMemoryLimit(debug.SetMemoryLimit(256 << 20))
 	var next, failures atomic.Int64
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
@@ -83,11 +86,4 @@ func TestRandomHistories(t *testing.T) {
 		})
 	}
 	workers.Wait()
-}
-
-func TestMain(m *testing.M) {
-	// Worlds are small and short-lived, so the collector would run all the time.
-	debug.SetGCPercent(-1)
-	debug.SetMemoryLimit(256 << 20)
-	m.Run()
 }
