@@ -20,14 +20,14 @@ var (
 )
 
 // scale picks the size of a test. The simulator has one thread of control, so the
-// race detector only slows it, and gets a tenth.
+// race detector only slows it, and gets a twentieth.
 func scale(usual, soak int) int {
 	info, _ := debug.ReadBuildInfo()
 	switch {
 	case os.Getenv("FICUS_SOAK") != "":
 		return soak
 	case info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}):
-		return usual / 10
+		return usual / 20
 	}
 	return usual
 }

@@ -65,6 +65,7 @@ func TestJudgeCatchesBrokenRules(t *testing.T) {
 		{"let the later clock win", sabotage{afterPull: laterClockWins}, lostUpdate},
 	} {
 		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
 			for seed := 1; seed <= 300; seed++ {
 				w, f := history(seed, test.sabotage)
 				if f == nil || f.charge != test.want {

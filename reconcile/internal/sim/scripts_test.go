@@ -16,6 +16,7 @@ func TestScripts(t *testing.T) {
 		for _, section := range strings.Split("\n"+string(must(os.ReadFile(file))), "\n== ")[1:] {
 			title, body, _ := strings.Cut(section, "\n")
 			t.Run(strings.TrimSuffix(filepath.Base(file), ".txt")+"/"+title, func(t *testing.T) {
+				t.Parallel()
 				script := parse(body)
 				for seed := range max(2, scale(4, 50)) {
 					varied := append([]string{fmt.Sprintf("%s seed=%d batch=%d", script[0], seed, seed%2)}, script[1:]...)
