@@ -135,6 +135,12 @@ func (tx *Tx) addVersion(row *Row, drop api.Object, next api.Content, show bool)
 	if tx.reprieve(row); tx.wouldBranch(row, next.Ancestry) {
 		tx.writer = 0
 	}
+	// Ancestry that came along the path can name a side that this write does not
+	// replace. Naming its alias would outdate it.
+	staying := row.Known.Without(drop).Contents
+	next.Ancestry = slices.DeleteFunc(slices.Clone(next.Ancestry), func(s vv.Stamp) bool {
+		return slices.ContainsFunc(staying, func(c api.Content) bool { return !c.Alias.IsZero() && vv.Ancestry{s}.Has(c.Alias) })
+	})
 	next.Origin, next.Ancestry = tx.originFor(row), next.Ancestry.Fold(tx.collected)
 	for _, attr := range row.Object().Attrs {
 		if slices.ContainsFunc(drop.Contents, func(c api.Content) bool { return c.Stamp == attr.For }) {
