@@ -76,6 +76,7 @@ var errnos = map[api.Error]syscall.Errno{
 	api.ErrReadOnly:    syscall.EROFS,
 	api.ErrNoSpace:     syscall.ENOSPC,
 	api.ErrDenied:      syscall.EPERM,
+	api.ErrUnreachable: syscall.EHOSTUNREACH,
 }
 
 // status logs whatever it has no better errno for than EIO.

@@ -109,6 +109,9 @@ func (r *Replica) publishLocked(first func(*tree.Tx)) error {
 	if r.chores.publish = err != nil || backlog.Retry; err == nil {
 		r.backlog = backlog
 	}
+	if err == nil && r.tree.WantsMore() {
+		return r.publishLocked(func(*tree.Tx) {})
+	}
 	return err
 }
 

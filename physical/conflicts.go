@@ -1,6 +1,7 @@
 package physical
 
 import (
+	"context"
 	"slices"
 	"strings"
 
@@ -78,6 +79,19 @@ func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
 	if err := r.sealPlace(at); err != nil {
 		return err
 	}
+	kept := func() (refs []api.Ref) {
+		versions, _ := r.Versions(at) // the second try says what is wrong
+		for _, version := range versions {
+			if resolution.Action == api.KeepBoth || version.Content.Stamp == resolution.Version {
+				refs = append(refs, version.Content.Refs()...)
+			}
+		}
+		return refs
+	}
+	return r.withBytes(context.Background(), kept, func() error { return r.resolve(at, resolution) })
+}
+
+func (r *Replica) resolve(at api.Place, resolution api.Resolution) error {
 	return r.update(kv.Relief, func(tx *tree.Tx) error {
 		for f := range r.open.all {
 			tx.Remember(&f.handle)

@@ -20,14 +20,23 @@ const healTimeout = 20 * time.Second
 type healing struct {
 	*blob.Session
 	replica *Replica
+	far     *farReader // for content that is known not to be stored
+	// exclusive confines it to far if there is one, and else to the store.
+	exclusive bool
 }
 
 // Get repairs a damaged blob. An absent one is only passed through, as a list
 // may be stored only after its subtree.
-func (h healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
+func (h *healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
+	if h.far != nil && h.exclusive {
+		return h.far.get(id, buf)
+	}
 	data, err := h.Session.Get(id, buf)
+	if h.far != nil && errors.Is(err, api.ErrAbsent) {
+		return h.far.get(id, buf)
+	}
 	fetch := h.replica.hooks.Load().Fetch
-	if fetch == nil || !errors.Is(err, api.ErrDamaged) && !errors.Is(err, api.ErrAbsent) {
+	if fetch == nil || h.exclusive || !errors.Is(err, api.ErrDamaged) && !errors.Is(err, api.ErrAbsent) {
 		return data, err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), healTimeout)
@@ -55,14 +64,14 @@ func (h healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
 type Content struct {
 	replica *Replica
 	session *blob.Session
-	draft   *content.Draft
+	draft   *body
 }
 
 // Content opens the bytes of a version, or with the zero Ref an empty file.
 func (r *Replica) Content(data api.Ref) *Content {
 	session := r.blobs.Begin()
 	session.Pin(data)
-	return &Content{replica: r, session: session, draft: content.NewDraft(healing{session, r}, data)}
+	return &Content{replica: r, session: session, draft: r.newBody(session, &api.Content{Data: data}, true)}
 }
 
 // ReadAt implements io.ReaderAt.

@@ -142,9 +142,10 @@ func (s *surveyor) checkVersion(row *tree.Row, version *api.Content) error {
 		current := false
 		err := s.replica.view(func(tx *tree.Tx) error {
 			current = slices.Contains(tx.Row(row.ID()).Refs(), version.Data)
+			awaited = awaited || slices.Contains(version.Refs(), at) && !tx.Keeps(tx.Row(row.ID()))
 			return nil
 		})
-		if err != nil || !current || awaited && !shown {
+		if err != nil || !current || awaited && (!shown || s.replica.OnDemand()) {
 			return err
 		}
 		if problem.What = "its content is missing"; !awaited {

@@ -5,7 +5,6 @@ import (
 	"sync/atomic"
 
 	"ficus/api"
-	"ficus/physical/internal/content"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
 )
@@ -22,7 +21,7 @@ func (f *openFile) lock() {
 	f.mu.Lock()
 	if extended := f.extension.Swap(nil); extended != nil {
 		f.draft.Close()
-		f.draft = content.NewDraft(healing{f.session, f.replica}, *extended)
+		f.draft = f.replica.newBody(f.session, &api.Content{Data: *extended}, true)
 	}
 }
 

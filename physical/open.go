@@ -29,7 +29,7 @@ type openFile struct {
 
 	// mu guards these.
 	mu         sync.Mutex
-	draft      *content.Draft
+	draft      *body
 	dirtySince api.Time
 	// emptied says that it was cut to nothing and not yet written: a state that
 	// passes, and that peers should not see.
@@ -104,13 +104,13 @@ func (r *Replica) acquire(tx *tree.Tx, row *tree.Row, access api.Access) *handle
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
 		f = &openFile{replica: r, object: row.ID(), session: r.blobs.Begin(), handle: row.Handle(), stat: tx.Stat(row)}
-		data := f.handle.Base.Data
+		base := f.handle.Base
 		if row.Draft != nil {
-			data = row.Draft.Data
+			base = api.Content{Data: row.Draft.Data}
 		}
-		f.session.Pin(data)
-		f.draft = content.NewDraft(healing{f.session, r}, data)
-		f.size.Store(data.Size)
+		f.session.Pin(base.Data)
+		f.draft = r.newBody(f.session, &base, r.OnDemand() || row.Lacking)
+		f.size.Store(base.Data.Size)
 		f.stored.Store(f.stat.Stored)
 		r.open[row.ID()] = append(r.open[row.ID()], f)
 	}

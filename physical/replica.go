@@ -32,6 +32,7 @@ type Replica struct {
 	// sweeping is held for the whole of a sweep.
 	sweeping sync.Mutex
 	upkeep   upkeep
+	demand   demand
 
 	// mu guards all below. Take an open file's own lock before it, never after.
 	mu       sync.Mutex
@@ -54,6 +55,8 @@ type Hooks struct {
 	// Forkable says that a member could still bring a version that forks from one
 	// which has been replaced here.
 	Forkable func(version, successor vv.Stamp) bool
+	// ReliedOn says that some member is on demand, and so has records without their bytes.
+	ReliedOn func() bool
 	// Fetch asks other members for blobs that are damaged or absent here.
 	Fetch func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error
 	// Use says which of some open files are locked or mapped.
@@ -71,6 +74,9 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
 	})
 	if err != nil {
+		return nil, err
+	}
+	if err := r.loadDemand(); err != nil {
 		return nil, err
 	}
 	r.self.Store(uint64(r.tree.Self()))
@@ -267,6 +273,7 @@ func (r *Replica) close() error {
 	r.closed = true
 	r.chores.stop()
 	r.mu.Unlock()
+	r.demand.cache.Close()
 	return errors.Join(err, r.table.Close(), r.blobs.Close())
 }
 

@@ -125,7 +125,7 @@ func (s *restorer) version() error {
 
 func (s *restorer) put(at api.Place, old *api.Object, path string) (id api.ObjectID, err error) {
 	r, changed := s.replica, false
-	err = r.update(kv.Growth, func(tx *tree.Tx) error {
+	restore := func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
 			r.keepStat(tx, row)
 		}
@@ -134,7 +134,8 @@ func (s *restorer) put(at api.Place, old *api.Object, path string) (id api.Objec
 			id = row.ID()
 		}
 		return err
-	})
+	}
+	err = r.withBytes(s.ctx, func() []api.Ref { return old.Contents[0].Refs() }, func() error { return r.update(kv.Growth, restore) })
 	if changed && err == nil {
 		s.Report(path, nil)
 	}

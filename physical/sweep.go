@@ -22,12 +22,15 @@ func (r *Replica) Sweep(ctx context.Context) (freed int64, err error) { return r
 
 // sweep, on a full disk, keeps nothing for a removed file's tombstone, which may
 // wait long for an absent member. A concurrent rename can bring the file back, but
-// whoever made that has the bytes.
+// whoever made that has the bytes, unless it is on demand.
 func (r *Replica) sweep(ctx context.Context, diskFull bool) (freed int64, err error) {
 	r.sweeping.Lock()
 	defer r.sweeping.Unlock()
 	if err := r.expireHistory(); err != nil {
 		return 0, err
+	}
+	if reliedOn := r.hooks.Load().ReliedOn; r.OnDemand() || reliedOn != nil && reliedOn() {
+		diskFull = false
 	}
 	r.upkeep.dropped.Store(0)
 	freed, err = r.sweepBlobs(ctx, diskFull, false)

@@ -61,6 +61,8 @@ type Lag struct {
 	Missing int
 	// Awaited says that collection waits for this member.
 	Awaited bool
+	// OnDemand says that it stores only what it needs.
+	OnDemand bool
 }
 
 // Lags describes every other active member.
@@ -71,6 +73,7 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 	for member, report := range r.heard().Others(r.Members(), r.Self()) {
 		lag := Lag{Updates: standing.Knowledge.Sum() - standing.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
 		lag.Awaited = standing.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(standing.Knowledge))
+		lag.OnDemand = report.OnDemand
 		lags[member.ID] = lag
 	}
 	return lags

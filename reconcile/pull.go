@@ -74,6 +74,9 @@ func (p *pull) round(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, in.stage.Clear())
 	}
+	if p.OnDemand() {
+		wanted = nil // only the merged tree says what is to be kept
+	}
 	// A full disk must not keep out the removals that could empty it.
 	fetchErr := p.fetch(ctx, wanted)
 	if fetchErr != nil && !errors.Is(fetchErr, api.ErrNoSpace) && !errors.Is(fetchErr, api.ErrDamaged) {

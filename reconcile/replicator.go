@@ -42,6 +42,7 @@ type Replicator struct {
 	// reporting is held to change reports, which readers need no lock for.
 	reporting sync.Mutex
 	reports   atomic.Pointer[rules.Reports]
+	answered  answer
 }
 
 // New starts to reconcile a replica, after finishing a merge that a crash cut short.
@@ -64,6 +65,7 @@ func New(replica *physical.Replica, options Options) (*Replicator, error) {
 		hooks.Forkable = func(version, successor vv.Stamp) bool {
 			return r.heard().Forkable(r.Members(), r.Self(), version, successor)
 		}
+		hooks.ReliedOn = func() bool { return len(r.OnDemandMembers()) > 0 }
 		hooks.Lost = func(version vv.Stamp) bool { return r.heard().Lost(r.Members(), r.Self(), version) }
 	})
 	// With a full disk the replica is still of use; the next pull tries again.

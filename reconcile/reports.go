@@ -34,6 +34,7 @@ func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.M
 			messages = append(messages, &pb.Report{
 				Member: uint64(member), Serial: uint64(report.Serial), Knowledge: report.Knowledge.Diff(knowledge),
 				Floor: report.Floor.Diff(report.Knowledge), Missing: vv.EncodeStamps(report.Missing), MissingMore: report.MissingMore,
+				OnDemand: report.OnDemand, Lacks: vv.EncodeStamps(report.Lacks),
 			})
 		}
 	}
@@ -48,10 +49,11 @@ func decodeReports(messages []*pb.Report, knowledge vv.Vector) (rules.Reports, e
 	reports := rules.Reports{}
 	for _, m := range messages {
 		report := rules.Report{Serial: rules.Serial(m.GetSerial()), Missing: d.Stamps(m.GetMissing()), MissingMore: m.GetMissingMore()}
+		report.OnDemand, report.Lacks = m.GetOnDemand(), d.Stamps(m.GetLacks())
 		report.Knowledge = d.Vector(knowledge, m.GetKnowledge())
 		report.Floor = d.Vector(report.Knowledge, m.GetFloor())
 		// A report counts only together with the updates that it covers.
-		if !knowledge.Covers(report.Knowledge) || !report.Knowledge.Covers(report.Floor) || len(report.Missing) > api.MaxMissing ||
+		if !knowledge.Covers(report.Knowledge) || !report.Knowledge.Covers(report.Floor) || max(len(report.Missing), len(report.Lacks)) > api.MaxMissing ||
 			slices.ContainsFunc(report.Missing, func(s vv.Stamp) bool { return s.Counter == 0 }) {
 			return nil, fmt.Errorf("%w report of member %s: it goes beyond its snapshot", api.ErrInvalid, api.MemberID(m.GetMember()))
 		}
@@ -132,6 +134,12 @@ func (r *Replicator) report() (rules.Reports, error) {
 	}
 	own.Missing = append(own.Missing, standing.Damaged...)
 	own.Missing, own.MissingMore = own.Missing[:min(len(own.Missing), api.MaxMissing)], len(own.Missing) > api.MaxMissing
+	if own.OnDemand = r.OnDemand(); own.OnDemand {
+		var err error
+		if own.Lacks, err = r.lacks(reports, standing.Knowledge); err != nil {
+			return nil, err
+		}
+	}
 	if own.SaysSame(reports[self]) {
 		return reports, nil
 	}

@@ -26,6 +26,9 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 	if len(request.GetRecall()) > 0 {
 		return r.sendRecalled(request.GetRecall(), send)
 	}
+	if len(request.GetShown()) > 0 {
+		return r.sendShown(string(request.GetShown()), send)
+	}
 	// A failure to send shows again with the snapshot.
 	stop := r.pulse(func() { _ = send(&pb.PullReply{}) })
 	r.replica.AwaitMerge()

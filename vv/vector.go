@@ -91,3 +91,16 @@ func zip(a, b Vector, visit func(writer Writer, inA, inB Counter)) {
 		}
 	}
 }
+
+// Before returns v without the given updates, and without all that follow them.
+func (v Vector) Before(stamps []Stamp) Vector {
+	before := slices.Clone(v)
+	for i := range before {
+		for _, stamp := range stamps {
+			if stamp.Writer == before[i].Writer {
+				before[i].Counter = min(before[i].Counter, max(1, stamp.Counter)-1)
+			}
+		}
+	}
+	return slices.DeleteFunc(before, func(s Stamp) bool { return s.Counter == 0 })
+}

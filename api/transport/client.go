@@ -21,6 +21,8 @@ type Remote struct {
 	Patience time.Duration // Patient or Impatient
 	// Seal makes Pull include what is written to files that are still open.
 	Seal bool
+	// Relay lets Fetch bring what the replica can get from others.
+	Relay Relay
 }
 
 // unary makes a call that has one reply.
@@ -97,7 +99,7 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 		return errTooManyBlobs
 	}
 	batches := unbatcher{asked: blobs, receive: receive}
-	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs)}
+	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs), Relay: r.Relay.encode()}
 	return streamed(ctx, r, r.Link.client.Fetch, call, func(p *parcel) error { return p.open(batches.read) })
 }
 

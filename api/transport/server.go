@@ -131,7 +131,7 @@ func (s *service) Fetch(call *peerpb.FetchCall, stream peerpb.Peer_FetchServer) 
 			return err
 		}
 		batches := newBatcher(blobs, func(batch *[]byte) error { return s.sendParcel(stream, batch) })
-		if err := host.Fetch(ctx, blobs, batches.add); err != nil {
+		if err := fetchFrom(ctx, host, blobs, call.GetRelay(), batches.add); err != nil {
 			return err
 		}
 		return batches.flush()

@@ -197,3 +197,5 @@ func (r *replica) merge(snapshot []byte) (outcome api.Outcome, err error) {
 	}
 	return outcome, nil
 }
+
+func (r *replica) OnDemand() bool { return false }

@@ -1,17 +1,19 @@
 package mesh
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
+	"time"
 
 	"ficus/api"
 	"ficus/api/transport"
 )
 
-// Fetch asks the connected members in turn for blobs, to heal damage. When receive
-// refuses a blob, the next member is asked for it. The error is api.ErrUnreachable
-// if none is connected, and api.ErrAbsent if some blob is still lacking.
+// Fetch asks the connected members for blobs, the nearest first, and then has them
+// ask others. When receive refuses a blob, the next member is asked for it. The error
+// is api.ErrUnreachable if none is connected, and api.ErrAbsent if some blob is still lacking.
 func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
 	s, err := m.share(id)
 	if err != nil {
@@ -22,51 +24,90 @@ func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, r
 		return err
 	}
 	defer leave()
-	sources := s.sources()
-	if len(sources) == 0 {
-		return fmt.Errorf("%w: no peer is connected", api.ErrUnreachable)
-	}
-	got := map[api.BlobID]bool{}
-	take := func(blob api.BlobID, data []byte) error {
-		got[blob] = got[blob] || receive(blob, data) == nil
-		return nil
-	}
-	lacking := slices.Clone(blobs)
-	for _, from := range sources {
-		if err := s.fetch(ctx, from, lacking, take); ctx.Err() != nil {
-			return context.Cause(ctx)
-		} else if err != nil {
-			s.failed(from, err)
-		}
-		if lacking = slices.DeleteFunc(lacking, func(blob api.BlobID) bool { return got[blob] }); len(lacking) == 0 {
-			return nil
-		}
-	}
-	return fmt.Errorf("%w, and no connected peer gave a good copy of %d pieces", api.ErrAbsent, len(lacking))
+	return s.seek(ctx, blobs, transport.Relay{Hops: transport.MaxHops, Urgent: true}, receive)
 }
 
-// sources puts the peers that have lately failed last.
+// search is the state of one seek.
+type search struct {
+	*share
+	lacking []api.BlobID
+	receive func(api.BlobID, []byte) error
+	asked   []api.MemberID
+	sound   []*session // those that answered
+}
+
+func (s *share) seek(ctx context.Context, blobs []api.BlobID, relay transport.Relay, receive func(api.BlobID, []byte) error) error {
+	q := &search{share: s, lacking: slices.Clone(blobs), receive: receive, asked: slices.Clone(relay.Asked)}
+	s.measure(ctx)
+	q.askLinked(ctx)
+	if len(q.lacking) > 0 && len(relay.Asked) == 0 && s.dialUntried(ctx) {
+		q.askLinked(ctx)
+	}
+	// A member that failed here may still answer another.
+	relay.Asked = append(slices.Clip(relay.Asked), s.self)
+	for _, from := range q.sound {
+		relay.Asked = append(relay.Asked, from.peer.id)
+	}
+	for i := 0; relay.Hops > 0 && i < len(q.sound); i++ {
+		q.ask(ctx, q.sound[i], relay)
+	}
+	switch {
+	case len(q.lacking) == 0:
+		return nil
+	case ctx.Err() != nil:
+		return context.Cause(ctx)
+	case len(q.asked) == 0:
+		return fmt.Errorf("%w: no peer is connected", api.ErrUnreachable)
+	}
+	return fmt.Errorf("%w, and no connected peer gave a good copy of %d pieces", api.ErrAbsent, len(q.lacking))
+}
+
+// askLinked asks each member that has not been asked for what it has itself.
+func (q *search) askLinked(ctx context.Context) {
+	before := slices.Clone(q.asked)
+	for _, from := range q.sources() {
+		if slices.Contains(before, from.peer.id) {
+			continue
+		}
+		if q.asked = append(q.asked, from.peer.id); q.ask(ctx, from, transport.Relay{}) {
+			q.sound = append(q.sound, from)
+		}
+	}
+}
+
+// ask reports whether the member was asked, and answered.
+func (q *search) ask(ctx context.Context, from *session, relay transport.Relay) bool {
+	if len(q.lacking) == 0 || ctx.Err() != nil {
+		return false
+	}
+	got := map[api.BlobID]bool{}
+	err := q.fetch(ctx, from, q.lacking, relay, func(blob api.BlobID, data []byte) error {
+		got[blob] = got[blob] || q.receive(blob, data) == nil
+		return nil
+	})
+	if err != nil && ctx.Err() == nil {
+		q.failed(from, err)
+	}
+	q.lacking = slices.DeleteFunc(q.lacking, func(blob api.BlobID) bool { return got[blob] })
+	return err == nil
+}
+
+// sources puts the nearest peers first.
 func (s *share) sources() []*session {
-	var sound, doubtful []*session
 	sessions := s.current()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, linked := range sessions {
-		if linked.peer.lastErr == nil {
-			sound = append(sound, linked)
-		} else {
-			doubtful = append(doubtful, linked)
-		}
-	}
-	return append(sound, doubtful...)
+	slices.SortStableFunc(sessions, func(a, b *session) int { return cmp.Compare(a.distance(), b.distance()) })
+	return sessions
 }
 
-func (s *share) fetch(ctx context.Context, from *session, blobs []api.BlobID, take func(api.BlobID, []byte) error) error {
+func (s *share) fetch(ctx context.Context, from *session, blobs []api.BlobID, relay transport.Relay, take func(api.BlobID, []byte) error) error {
 	if _, err := s.check(from.peer.key, from.peer.id); err != nil {
 		return disowned(err)
 	}
 	remote := from.remote
-	remote.Patience = transport.Impatient
+	// A member that relays must have time to wait out one that hangs.
+	remote.Patience, remote.Relay = transport.Impatient*time.Duration(1+relay.Hops), relay
 	for some := range slices.Chunk(blobs, api.MaxFetch) {
 		if err := remote.Fetch(ctx, some, take); err != nil {
 			return err

@@ -41,8 +41,9 @@ func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) 
 }
 
 // Leave has this member retired, and returns once some peer has recorded that.
-// It does not check that the peers have this replica's work: Sync first.
-func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) (err error) {
+// It does not check that the peers have this replica's work: Sync first. The
+// members in unfit are not asked: they cannot answer for a copy.
+func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID) (err error) {
 	s, err := m.share(id)
 	if err != nil {
 		return err
@@ -51,7 +52,7 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID) (err error) {
 	defer func() { s.setLeaving(err == nil) }()
 	s.refresh()
 	var errands []*errand
-	for _, p := range s.others() {
+	for _, p := range slices.DeleteFunc(s.others(), func(p *peer) bool { return slices.Contains(unfit, p.id) }) {
 		errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
 	}
 	if len(errands) == 0 {

@@ -40,6 +40,8 @@ type Replica interface {
 	// Restless cheaply says whether exchanges may help: some member's report is
 	// behind what is known here, or content is missing.
 	Restless() bool
+	// OnDemand says that the replica does not store all that it knows of.
+	OnDemand() bool
 }
 
 // Options configure a Mesh.

@@ -29,6 +29,7 @@ type peer struct {
 
 	nextDial time.Time
 	rebuffs  int                  // dials in a row that were not worth repeating soon
+	sought   bool                 // a fetch has dialled it in vain
 	silent   bool                 // the last dial timed out
 	shunned  map[string]time.Time // addresses where another node answered, and when
 	summoned time.Time            // when a datagram last caused a dial
@@ -39,7 +40,7 @@ type peer struct {
 
 // forgive makes the next dial immediate.
 func (p *peer) forgive() {
-	p.nextDial, p.rebuffs = time.Time{}, 0
+	p.nextDial, p.rebuffs, p.sought = time.Time{}, 0, false
 	clear(p.shunned)
 }
 

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/api/transport"
 	"ficus/vv"
 )
 
@@ -121,7 +122,7 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 		return api.Outcome{}, err
 	}
 	remote := from.remote
-	remote.Seal = mode == sealing
+	remote.Seal, remote.Relay = mode == sealing, transport.Relay{Hops: transport.MaxHops}
 	outcome, err := s.replica.PullFrom(ctx, member, remote, func(progress api.Progress) {
 		s.mu.Lock()
 		if progress.Bytes-running.mark.Bytes >= lullBytes || progress.Objects-running.mark.Objects >= lullObjects {

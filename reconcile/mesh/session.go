@@ -35,6 +35,9 @@ type session struct {
 	failures int       // of pulls, in a row
 	retryAt  time.Time
 	inRound  bool // a scheduled exchange is running
+
+	roundTrip time.Duration // zero until it is measured
+	measured  time.Time
 }
 
 // greeting also returns the knowledge that the other side's first pull will cover.

@@ -330,6 +330,7 @@ type FetchCall struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
 	Blobs         []byte                 `protobuf:"bytes,2,opt,name=blobs,proto3" json:"blobs,omitempty"` // for each, 32 bytes of hash and one of level
+	Relay         *Relay                 `protobuf:"bytes,30,opt,name=relay,proto3" json:"relay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -378,6 +379,74 @@ func (x *FetchCall) GetBlobs() []byte {
 	return nil
 }
 
+func (x *FetchCall) GetRelay() *Relay {
+	if x != nil {
+		return x.Relay
+	}
+	return nil
+}
+
+// Relay lets the callee ask other members for the blobs that it lacks.
+type Relay struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Hops          uint32                 `protobuf:"varint,1,opt,name=hops,proto3" json:"hops,omitempty"`           // through how many members it may yet pass
+	Asked         []uint64               `protobuf:"fixed64,2,rep,packed,name=asked,proto3" json:"asked,omitempty"` // those that are not to be asked
+	Urgent        bool                   `protobuf:"varint,3,opt,name=urgent,proto3" json:"urgent,omitempty"`       // otherwise only an on-demand member relays
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Relay) Reset() {
+	*x = Relay{}
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Relay) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Relay) ProtoMessage() {}
+
+func (x *Relay) ProtoReflect() protoreflect.Message {
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Relay.ProtoReflect.Descriptor instead.
+func (*Relay) Descriptor() ([]byte, []int) {
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Relay) GetHops() uint32 {
+	if x != nil {
+		return x.Hops
+	}
+	return 0
+}
+
+func (x *Relay) GetAsked() []uint64 {
+	if x != nil {
+		return x.Asked
+	}
+	return nil
+}
+
+func (x *Relay) GetUrgent() bool {
+	if x != nil {
+		return x.Urgent
+	}
+	return false
+}
+
 // Parcel is bulk data. It has exactly one field, written once.
 type Parcel struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -392,7 +461,7 @@ type Parcel struct {
 
 func (x *Parcel) Reset() {
 	*x = Parcel{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[6]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -404,7 +473,7 @@ func (x *Parcel) String() string {
 func (*Parcel) ProtoMessage() {}
 
 func (x *Parcel) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[6]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -417,7 +486,7 @@ func (x *Parcel) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Parcel.ProtoReflect.Descriptor instead.
 func (*Parcel) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{6}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Parcel) GetBody() isParcel_Body {
@@ -473,7 +542,7 @@ type Notice struct {
 
 func (x *Notice) Reset() {
 	*x = Notice{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[7]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -485,7 +554,7 @@ func (x *Notice) String() string {
 func (*Notice) ProtoMessage() {}
 
 func (x *Notice) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[7]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -498,7 +567,7 @@ func (x *Notice) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Notice.ProtoReflect.Descriptor instead.
 func (*Notice) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{7}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Notice) GetRoute() *Route {
@@ -539,7 +608,7 @@ type PushStep struct {
 
 func (x *PushStep) Reset() {
 	*x = PushStep{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[8]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -551,7 +620,7 @@ func (x *PushStep) String() string {
 func (*PushStep) ProtoMessage() {}
 
 func (x *PushStep) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[8]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -564,7 +633,7 @@ func (x *PushStep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PushStep.ProtoReflect.Descriptor instead.
 func (*PushStep) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{8}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *PushStep) GetProgress() *Progress {
@@ -593,7 +662,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -605,7 +674,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -618,7 +687,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{9}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Progress) GetObjects() int64 {
@@ -663,7 +732,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -675,7 +744,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -688,7 +757,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{10}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Outcome) GetObjects() int64 {
@@ -741,7 +810,7 @@ type Done struct {
 
 func (x *Done) Reset() {
 	*x = Done{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -753,7 +822,7 @@ func (x *Done) String() string {
 func (*Done) ProtoMessage() {}
 
 func (x *Done) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -766,7 +835,7 @@ func (x *Done) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Done.ProtoReflect.Descriptor instead.
 func (*Done) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{11}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{12}
 }
 
 // Failure is the detail of an error status.
@@ -780,7 +849,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -792,7 +861,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -805,7 +874,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{12}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Failure) GetKind() string {
@@ -846,10 +915,15 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\bPullCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12/\n" +
 	"\arequest\x18\x02 \x01(\v2\x15.ficus.v1.PullRequestR\arequest\x12\x12\n" +
-	"\x04seal\x18\x03 \x01(\bR\x04seal\"H\n" +
+	"\x04seal\x18\x03 \x01(\bR\x04seal\"o\n" +
 	"\tFetchCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +
-	"\x05blobs\x18\x02 \x01(\fR\x05blobs\":\n" +
+	"\x05blobs\x18\x02 \x01(\fR\x05blobs\x12%\n" +
+	"\x05relay\x18\x1e \x01(\v2\x0f.ficus.v1.RelayR\x05relay\"I\n" +
+	"\x05Relay\x12\x12\n" +
+	"\x04hops\x18\x01 \x01(\rR\x04hops\x12\x14\n" +
+	"\x05asked\x18\x02 \x03(\x06R\x05asked\x12\x16\n" +
+	"\x06urgent\x18\x03 \x01(\bR\x06urgent\":\n" +
 	"\x06Parcel\x12\x16\n" +
 	"\x05plain\x18\x01 \x01(\fH\x00R\x05plain\x12\x10\n" +
 	"\x02s2\x18\x02 \x01(\fH\x00R\x02s2B\x06\n" +
@@ -900,7 +974,7 @@ func file_api_transport_peerpb_peer_proto_rawDescGZIP() []byte {
 	return file_api_transport_peerpb_peer_proto_rawDescData
 }
 
-var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*Route)(nil),          // 0: ficus.v1.Route
 	(*Greeting)(nil),       // 1: ficus.v1.Greeting
@@ -908,41 +982,43 @@ var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*Credentials)(nil),    // 3: ficus.v1.Credentials
 	(*PullCall)(nil),       // 4: ficus.v1.PullCall
 	(*FetchCall)(nil),      // 5: ficus.v1.FetchCall
-	(*Parcel)(nil),         // 6: ficus.v1.Parcel
-	(*Notice)(nil),         // 7: ficus.v1.Notice
-	(*PushStep)(nil),       // 8: ficus.v1.PushStep
-	(*Progress)(nil),       // 9: ficus.v1.Progress
-	(*Outcome)(nil),        // 10: ficus.v1.Outcome
-	(*Done)(nil),           // 11: ficus.v1.Done
-	(*Failure)(nil),        // 12: ficus.v1.Failure
-	(*pb.PullRequest)(nil), // 13: ficus.v1.PullRequest
+	(*Relay)(nil),          // 6: ficus.v1.Relay
+	(*Parcel)(nil),         // 7: ficus.v1.Parcel
+	(*Notice)(nil),         // 8: ficus.v1.Notice
+	(*PushStep)(nil),       // 9: ficus.v1.PushStep
+	(*Progress)(nil),       // 10: ficus.v1.Progress
+	(*Outcome)(nil),        // 11: ficus.v1.Outcome
+	(*Done)(nil),           // 12: ficus.v1.Done
+	(*Failure)(nil),        // 13: ficus.v1.Failure
+	(*pb.PullRequest)(nil), // 14: ficus.v1.PullRequest
 }
 var file_api_transport_peerpb_peer_proto_depIdxs = []int32{
 	0,  // 0: ficus.v1.PullCall.route:type_name -> ficus.v1.Route
-	13, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
+	14, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
 	0,  // 2: ficus.v1.FetchCall.route:type_name -> ficus.v1.Route
-	0,  // 3: ficus.v1.Notice.route:type_name -> ficus.v1.Route
-	9,  // 4: ficus.v1.PushStep.progress:type_name -> ficus.v1.Progress
-	10, // 5: ficus.v1.PushStep.outcome:type_name -> ficus.v1.Outcome
-	1,  // 6: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
-	2,  // 7: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
-	4,  // 8: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
-	5,  // 9: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
-	7,  // 10: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
-	0,  // 11: ficus.v1.Peer.Push:input_type -> ficus.v1.Route
-	0,  // 12: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
-	1,  // 13: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
-	3,  // 14: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
-	6,  // 15: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
-	6,  // 16: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
-	11, // 17: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
-	8,  // 18: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
-	11, // 19: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
-	13, // [13:20] is the sub-list for method output_type
-	6,  // [6:13] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	6,  // 3: ficus.v1.FetchCall.relay:type_name -> ficus.v1.Relay
+	0,  // 4: ficus.v1.Notice.route:type_name -> ficus.v1.Route
+	10, // 5: ficus.v1.PushStep.progress:type_name -> ficus.v1.Progress
+	11, // 6: ficus.v1.PushStep.outcome:type_name -> ficus.v1.Outcome
+	1,  // 7: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
+	2,  // 8: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
+	4,  // 9: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
+	5,  // 10: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
+	8,  // 11: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
+	0,  // 12: ficus.v1.Peer.Push:input_type -> ficus.v1.Route
+	0,  // 13: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
+	1,  // 14: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
+	3,  // 15: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
+	7,  // 16: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
+	7,  // 17: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
+	12, // 18: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
+	9,  // 19: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
+	12, // 20: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
+	14, // [14:21] is the sub-list for method output_type
+	7,  // [7:14] is the sub-list for method input_type
+	7,  // [7:7] is the sub-list for extension type_name
+	7,  // [7:7] is the sub-list for extension extendee
+	0,  // [0:7] is the sub-list for field type_name
 }
 
 func init() { file_api_transport_peerpb_peer_proto_init() }
@@ -950,7 +1026,7 @@ func file_api_transport_peerpb_peer_proto_init() {
 	if File_api_transport_peerpb_peer_proto != nil {
 		return
 	}
-	file_api_transport_peerpb_peer_proto_msgTypes[6].OneofWrappers = []any{
+	file_api_transport_peerpb_peer_proto_msgTypes[7].OneofWrappers = []any{
 		(*Parcel_Plain)(nil),
 		(*Parcel_S2)(nil),
 	}
@@ -960,7 +1036,7 @@ func file_api_transport_peerpb_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_transport_peerpb_peer_proto_rawDesc), len(file_api_transport_peerpb_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -69,12 +69,12 @@ func (tx *Tx) planHolds(files []api.ObjectID, lost func(vv.Stamp) bool) *holds {
 	return h
 }
 
-// awaitBytes notes the sides of a row that are not stored, and reports whether
-// any of them may yet come.
+// awaitBytes notes the sides of a row that are to be stored and are not, and reports
+// whether any of them may yet come.
 func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting bool) {
-	lacking := false
+	lacking, keeps := false, tx.Keeps(row)
 	for _, side := range row.Known.Sides() {
-		if tx.stored(side) {
+		if !keeps || tx.stored(side) {
 			continue
 		}
 		lacking = true

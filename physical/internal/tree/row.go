@@ -20,7 +20,7 @@ type Row struct {
 	// Private rows are SQLite's companions and unnamed files. Changes to them
 	// go to Served alone.
 	Private bool
-	// Lacking says that the bytes of one of Known's sides are not stored.
+	// Lacking says that the bytes of one of Known's sides are wanted and not stored.
 	Lacking bool
 	// Draft is a database's durable state that is not yet a version.
 	Draft *Draft

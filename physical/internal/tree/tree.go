@@ -81,6 +81,8 @@ type Tree struct {
 	cache   rowCache
 	members atomic.Pointer[[]api.Member]
 	saves   saves
+	// placement changes at once, as a pin too many or too few loses nothing.
+	placement placement
 	// private mints the stamps of rows that never leave this node.
 	private vv.Stamp
 	// paused holds hidden sides of removed files, and files that a peer moved
@@ -99,6 +101,7 @@ func Open(config Config) (*Tree, error) {
 	tx := t.Begin()
 	defer tx.Abort()
 	tx.loadMembers()
+	tx.loadPlacement()
 	return t, tx.err
 }
 

@@ -204,6 +204,7 @@ func (tx *Tx) pace() {
 
 func (tx *Tx) commit() {
 	tx.settle()
+	tx.followPins()
 	members := false
 	for _, e := range tx.edited {
 		tx.logEdit(e)

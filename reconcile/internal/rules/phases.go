@@ -22,12 +22,17 @@ type Report struct {
 	// With MissingMore there are too many to list.
 	Missing     []vv.Stamp
 	MissingMore bool
+	// OnDemand says that the member misses only what it wants, and may drop any
+	// bytes. Lacks then lists what others miss and it has not either.
+	OnDemand bool
+	Lacks    []vv.Stamp
 }
 
 // SaysSame reports whether two reports differ at most in their serials.
 func (r Report) SaysSame(other Report) bool {
 	return r.Knowledge.Equal(other.Knowledge) && r.Floor.Equal(other.Floor) &&
-		slices.Equal(r.Missing, other.Missing) && r.MissingMore == other.MissingMore
+		slices.Equal(r.Missing, other.Missing) && r.MissingMore == other.MissingMore &&
+		r.OnDemand == other.OnDemand && slices.Equal(r.Lacks, other.Lacks)
 }
 
 // Reports holds the latest report of each member. One who has never reported
@@ -69,7 +74,7 @@ func (rs Reports) Settled(members []api.Member, self api.MemberID, knowledge vv.
 // Lost reports whether every other member says that it lacks a version's bytes.
 func (rs Reports) Lost(members []api.Member, self api.MemberID, version vv.Stamp) bool {
 	for _, report := range rs.Others(members, self) {
-		if !slices.Contains(report.Missing, version) {
+		if !slices.Contains(report.Missing, version) && !slices.Contains(report.Lacks, version) {
 			return false
 		}
 	}
@@ -87,22 +92,14 @@ func (rs Reports) Forkable(members []api.Member, self api.MemberID, version, suc
 	return false
 }
 
-// Elsewhere covers the updates that some other member durably has, bytes and all.
+// Elsewhere covers the updates that some other member durably has, bytes and all,
+// and will not evict.
 func (rs Reports) Elsewhere(members []api.Member, self api.MemberID) vv.Vector {
 	var elsewhere vv.Vector
 	for _, report := range rs.Others(members, self) {
-		if report.MissingMore {
-			continue
+		if !report.MissingMore && !report.OnDemand {
+			elsewhere = elsewhere.Join(report.Knowledge.Before(report.Missing))
 		}
-		stored := slices.Clone(report.Knowledge)
-		for i := range stored {
-			for _, missing := range report.Missing {
-				if missing.Writer == stored[i].Writer {
-					stored[i].Counter = min(stored[i].Counter, missing.Counter-1)
-				}
-			}
-		}
-		elsewhere = elsewhere.Join(slices.DeleteFunc(stored, func(s vv.Stamp) bool { return s.Counter == 0 }))
 	}
 	return elsewhere
 }

@@ -58,7 +58,7 @@ func history(seed int, s sabotage) (*world, *failure) {
 	}
 	return w, w.run(func() {
 		w.do(fmt.Sprintf("world seed=%d nodes=%s batch=%d message=%d",
-			seed, "ABCDEFGH"[:pick(g, 2, 2, 2, 2, 3, 3, 3, 3, 4, 5+g.IntN(4))], pick(g, 0, 1, 2, 3), pick(g, 0, 1, 300)))
+			seed, "ABCDEFGH"[:pick(g, 2, 2, 2, 2, 3, 3, 3, 3, 4, 5+g.IntN(4))], pick(g, 0, 1, 2, 3), pick(g, 0, 1, 300)) + g.demand(seed))
 		// Most start from a small shared tree, which every node has a backup of.
 		for range g.IntN(9) {
 			g.work(w.nodes[0], pick(g, "mkdir", "write"))
@@ -120,6 +120,8 @@ func (g *generator) compose() {
 			verb = "restore"
 		}
 		g.say(n, verb)
+	case "pin", "unpin", "evict", "trim":
+		g.demandStep(n, verb)
 	case "clone":
 		g.say(n, verb, newcomer)
 	case "clock":

@@ -162,7 +162,7 @@ func (n *node) judgeFolders(strictly bool) {
 // judgeReadable allows a file without bytes only if its author can have lost them.
 func (n *node) judgeReadable() {
 	for _, e := range n.view.entries {
-		if e.absent && !n.world.judge.rewound && len(n.world.retired) == 0 {
+		if e.absent && !n.OnDemand() && !n.world.judge.rewound && len(n.world.retired) == 0 {
 			fail(malformed, "%s shows %s without its bytes", n.name, e.path)
 		}
 	}
@@ -210,6 +210,7 @@ func (w *world) judgeEnd() {
 			n.judgePromises()
 			n.judgeRecords()
 		}
+		n.judgeStorage()
 	}
 }
 

@@ -74,6 +74,7 @@ func attempt(run func()) (f *failure) {
 type sabotage struct {
 	collect   func(*node)
 	afterPull func(*node)
+	safe      physical.Safe
 	random    func(name string) io.Reader
 }
 
@@ -82,6 +83,7 @@ type world struct {
 	sabotage
 	seed           uint64
 	batch, message int
+	onDemand       string // the names of the nodes that are
 	now            time.Time
 	nodes          []*node
 	members        []api.Member          // all that were ever admitted
@@ -132,6 +134,7 @@ func (o options) number(key string) int {
 func (w *world) found(o options) {
 	w.seed, w.batch, w.message = uint64(o.number("seed")), o.number("batch"), o.number("message")
 	w.now, w.retired, w.tokens = time.Unix(1_800_000_000, 0), map[api.MemberID]bool{}, map[api.Ref]string{{}: "empty"}
+	w.onDemand = o.text("on-demand")
 	for _, name := range strings.Split(o.text("nodes"), "") {
 		w.addNode(name, w.newMember(name, false))
 	}
@@ -165,7 +168,11 @@ func (w *world) addNode(name string, member api.Member) {
 		options.Rand = w.random(name)
 	}
 	w.nodes = append(w.nodes, n)
-	n.boot(&image{disk: must(physical.NewMemory(api.VolumeID{1}, member.ID, options))})
+	disk := must(physical.NewMemory(api.VolumeID{1}, member.ID, options))
+	if strings.Contains(w.onDemand, name) {
+		check(disk.BecomeOnDemand())
+	}
+	n.boot(&image{disk: disk})
 }
 
 func (w *world) node(name string) *node {
@@ -235,7 +242,7 @@ func (w *world) do(line string) {
 }
 
 func (n *node) do(verb string, args []string) {
-	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.expectStep(verb, args) {
+	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.expectStep(verb, args) {
 		fail(unexpected, "there is no step %q", verb)
 	}
 }

@@ -109,10 +109,18 @@ func versionLine(v *control.Version) string {
 func catCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "cat", ArgsUsage: "PATH", Usage: "print one version of a file, from a conflict or from history",
-		Flags: []cli.Flag{&cli.StringFlag{Name: "version", Usage: "print version `ID`", DefaultText: "the one shown"}, boolFlag("base", "print the common ancestor of a conflict's versions")},
+		Flags: []cli.Flag{
+			&cli.StringFlag{Name: "version", Usage: "print version `ID`", DefaultText: "the one shown"},
+			&cli.StringFlag{Name: "from", Usage: "print the copy that `NODE` stores"},
+			boolFlag("base", "print the common ancestor of a conflict's versions"),
+		},
 	}, "ficus cat notes.txt --version 8c1f0e52a7d3b946-12", 1, 1, func(c *cli.Context) error {
+		if c.IsSet("from") && (c.Bool("base") || c.String("from") == "") {
+			return usagef("--from takes a node's name, and does not go with --base")
+		}
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			return each(client.Cat(c.Context, &control.CatRequest{Target: at, Version: c.String("version"), Base: c.Bool("base")}))(func(piece *control.Data) error {
+			request := &control.CatRequest{Target: at, Version: c.String("version"), Base: c.Bool("base"), From: []byte(c.String("from"))}
+			return each(client.Cat(c.Context, request))(func(piece *control.Data) error {
 				_, err := os.Stdout.Write(piece.GetData())
 				return err
 			})

@@ -15,6 +15,7 @@ import (
 type nodeJSON struct {
 	HistoryDays    float64 `json:"history_days"`
 	HistoryPercent int32   `json:"history_percent"`
+	Quota          int64   `json:"quota_bytes"`
 }
 
 func nodeCommand() *cli.Command {
@@ -23,6 +24,7 @@ func nodeCommand() *cli.Command {
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "history", Usage: "keep history for `DURATION`", DefaultText: "30d"},
 			&cli.StringFlag{Name: "history-share", Usage: "let each volume's history take `PERCENT` of the disk", DefaultText: "10%"},
+			&cli.StringFlag{Name: "quota", Usage: "let on-demand volumes keep `SIZE` of content that is not pinned", DefaultText: "2GiB"},
 			jsonFlag(),
 		},
 	}, "ficus node set --history 90d --history-share 20%", 0, 0, runNodeSet))
@@ -45,6 +47,9 @@ func runNodeSet(c *cli.Context) (err error) {
 	if change.HistoryAge, err = durationFlag(c, "history"); err != nil {
 		return err
 	}
+	if change.Quota, err = sizeFlag(c, "quota"); err != nil {
+		return err
+	}
 	if c.IsSet("history-share") {
 		percent, err := strconv.ParseUint(strings.TrimSpace(strings.TrimSuffix(c.String("history-share"), "%")), 10, 8)
 		if err != nil || percent > 100 {
@@ -57,11 +62,12 @@ func runNodeSet(c *cli.Context) (err error) {
 		if err != nil {
 			return err
 		}
-		now := nodeJSON{HistoryDays: time.Duration(settings.GetHistoryAge()).Hours() / 24, HistoryPercent: settings.GetHistoryPercent()}
+		now := nodeJSON{HistoryDays: time.Duration(settings.GetHistoryAge()).Hours() / 24, HistoryPercent: settings.GetHistoryPercent(), Quota: settings.GetQuota()}
 		if c.Bool("json") {
 			return printJSON(now)
 		}
-		_, err = fmt.Printf("History is kept for %.4g days, within %d%% of the disk.\n", now.HistoryDays, now.HistoryPercent)
+		_, err = fmt.Printf("History is kept for %.4g days, within %d%% of the disk.\nOn-demand volumes keep up to %s that is not pinned.\n",
+			now.HistoryDays, now.HistoryPercent, size(now.Quota))
 		return err
 	})
 }

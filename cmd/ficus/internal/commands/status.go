@@ -3,6 +3,7 @@ package commands
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -36,6 +37,9 @@ type volumeJSON struct {
 	Held       []string   `json:"held"`
 	Stored     int64      `json:"stored_bytes"`
 	Free       int64      `json:"free_bytes"`
+	OnDemand   bool       `json:"on_demand"`
+	Pinned     []string   `json:"pinned"`
+	Cached     int64      `json:"cached_bytes"`
 	Peers      []peerJSON `json:"peers"`
 }
 
@@ -44,7 +48,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
 		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
 		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), Stored: v.GetStored(), Free: v.GetFree(),
-		Peers: peersToJSON(v),
+		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
 	}
 }
 
@@ -127,6 +131,9 @@ func volumeLines(v *control.Volume) [][2]string {
 	if v.GetReadOnly() {
 		state += ", read-only"
 	}
+	if v.GetOnDemand() {
+		state += ", on demand"
+	}
 	add(true, "volume", state)
 	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellWord(v.GetMount())+"`")
 	add(len(v.GetPeers()) == 0, "peers", "none, so this is the only copy; `ficus invite` adds one")
@@ -134,7 +141,11 @@ func volumeLines(v *control.Volume) [][2]string {
 		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(p))
 	}
 	add(v.GetUnsent() == 0, "unsent", "nothing")
-	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other node yet")
+	holder := "node"
+	if slices.ContainsFunc(v.GetPeers(), (*control.Peer).GetOnDemand) {
+		holder = "full replica"
+	}
+	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet")
 	add(v.GetMissing() > 0, "awaited", "the bytes of "+counted(v.GetMissing(), "file"))
 	for _, path := range v.GetHeld() {
 		add(true, "in use", tame(path)+" stays on its older version until programs let go of it")
@@ -145,6 +156,10 @@ func volumeLines(v *control.Volume) [][2]string {
 	for _, p := range v.GetPeers() {
 		add(p.GetAwaited() && !p.GetConnected(), "", waitAdvice(v, p))
 	}
+	for _, path := range v.GetPins() {
+		add(true, "pinned", tame(fromRoot(path)))
+	}
+	add(v.GetOnDemand(), "cache", size(v.GetCached())+", within a quota of "+size(v.GetQuota()))
 	add(true, "space", size(v.GetStored())+" stored, "+size(v.GetFree())+" free")
 	return lines
 }
@@ -172,6 +187,8 @@ func lag(p *control.Peer) string {
 		return counted(p.GetLag(), "update") + " behind"
 	case p.GetMissing() > 0:
 		return "awaits the bytes of " + counted(p.GetMissing(), "file")
+	case p.GetOnDemand():
+		return "has every name, and content on demand"
 	}
 	return "has all that is here"
 }

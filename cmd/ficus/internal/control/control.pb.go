@@ -677,6 +677,10 @@ type Volume struct {
 	Stored        int64                  `protobuf:"varint,13,opt,name=stored,proto3" json:"stored,omitempty"`
 	Free          int64                  `protobuf:"varint,14,opt,name=free,proto3" json:"free,omitempty"`
 	Peers         []*Peer                `protobuf:"bytes,15,rep,name=peers,proto3" json:"peers,omitempty"`
+	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Pins          [][]byte               `protobuf:"bytes,31,rep,name=pins,proto3" json:"pins,omitempty"`
+	Cached        int64                  `protobuf:"varint,32,opt,name=cached,proto3" json:"cached,omitempty"`
+	Quota         int64                  `protobuf:"varint,33,opt,name=quota,proto3" json:"quota,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -816,6 +820,34 @@ func (x *Volume) GetPeers() []*Peer {
 	return nil
 }
 
+func (x *Volume) GetOnDemand() bool {
+	if x != nil {
+		return x.OnDemand
+	}
+	return false
+}
+
+func (x *Volume) GetPins() [][]byte {
+	if x != nil {
+		return x.Pins
+	}
+	return nil
+}
+
+func (x *Volume) GetCached() int64 {
+	if x != nil {
+		return x.Cached
+	}
+	return 0
+}
+
+func (x *Volume) GetQuota() int64 {
+	if x != nil {
+		return x.Quota
+	}
+	return 0
+}
+
 type Peer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -828,6 +860,7 @@ type Peer struct {
 	Lag           uint64                 `protobuf:"varint,8,opt,name=lag,proto3" json:"lag,omitempty"`
 	Missing       int64                  `protobuf:"varint,9,opt,name=missing,proto3" json:"missing,omitempty"`
 	Awaited       bool                   `protobuf:"varint,10,opt,name=awaited,proto3" json:"awaited,omitempty"` // collection waits for it
+	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -928,6 +961,13 @@ func (x *Peer) GetMissing() int64 {
 func (x *Peer) GetAwaited() bool {
 	if x != nil {
 		return x.Awaited
+	}
+	return false
+}
+
+func (x *Peer) GetOnDemand() bool {
+	if x != nil {
+		return x.OnDemand
 	}
 	return false
 }
@@ -1214,6 +1254,7 @@ type JoinRequest struct {
 	Token         string                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	Dir           []byte                 `protobuf:"bytes,2,opt,name=dir,proto3" json:"dir,omitempty"`
 	AllowOther    bool                   `protobuf:"varint,3,opt,name=allow_other,json=allowOther,proto3" json:"allow_other,omitempty"`
+	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1265,6 +1306,13 @@ func (x *JoinRequest) GetDir() []byte {
 func (x *JoinRequest) GetAllowOther() bool {
 	if x != nil {
 		return x.AllowOther
+	}
+	return false
+}
+
+func (x *JoinRequest) GetOnDemand() bool {
+	if x != nil {
+		return x.OnDemand
 	}
 	return false
 }
@@ -2245,21 +2293,218 @@ func (x *Version) GetType() string {
 	return ""
 }
 
+type Evicted struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
+	Freed         int64                  `protobuf:"varint,2,opt,name=freed,proto3" json:"freed,omitempty"`
+	Stayed        int64                  `protobuf:"varint,3,opt,name=stayed,proto3" json:"stayed,omitempty"`
+	Refusals      []*Refusal             `protobuf:"bytes,4,rep,name=refusals,proto3" json:"refusals,omitempty"` // the first of those that stayed
+	Alone         bool                   `protobuf:"varint,5,opt,name=alone,proto3" json:"alone,omitempty"`      // they stayed because no full replica was reached
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Evicted) Reset() {
+	*x = Evicted{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Evicted) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Evicted) ProtoMessage() {}
+
+func (x *Evicted) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Evicted.ProtoReflect.Descriptor instead.
+func (*Evicted) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *Evicted) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Evicted) GetFreed() int64 {
+	if x != nil {
+		return x.Freed
+	}
+	return 0
+}
+
+func (x *Evicted) GetStayed() int64 {
+	if x != nil {
+		return x.Stayed
+	}
+	return 0
+}
+
+func (x *Evicted) GetRefusals() []*Refusal {
+	if x != nil {
+		return x.Refusals
+	}
+	return nil
+}
+
+func (x *Evicted) GetAlone() bool {
+	if x != nil {
+		return x.Alone
+	}
+	return false
+}
+
+type Refusal struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Why           string                 `protobuf:"bytes,2,opt,name=why,proto3" json:"why,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Refusal) Reset() {
+	*x = Refusal{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Refusal) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Refusal) ProtoMessage() {}
+
+func (x *Refusal) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
+func (*Refusal) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *Refusal) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Refusal) GetWhy() string {
+	if x != nil {
+		return x.Why
+	}
+	return ""
+}
+
+type Holders struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Mount         []byte                 `protobuf:"bytes,1,opt,name=mount,proto3" json:"mount,omitempty"`
+	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Nodes         [][]byte               `protobuf:"bytes,3,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Pinned        bool                   `protobuf:"varint,4,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holders) Reset() {
+	*x = Holders{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holders) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holders) ProtoMessage() {}
+
+func (x *Holders) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holders.ProtoReflect.Descriptor instead.
+func (*Holders) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Holders) GetMount() []byte {
+	if x != nil {
+		return x.Mount
+	}
+	return nil
+}
+
+func (x *Holders) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Holders) GetNodes() [][]byte {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *Holders) GetPinned() bool {
+	if x != nil {
+		return x.Pinned
+	}
+	return false
+}
+
 type CatRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Target  *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Version string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
 	// Instead of a version of a conflict: their common ancestor, or their merge
 	// with markers where they overlap.
-	Base          bool `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
-	Merged        bool `protobuf:"varint,4,opt,name=merged,proto3" json:"merged,omitempty"`
+	Base          bool   `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
+	Merged        bool   `protobuf:"varint,4,opt,name=merged,proto3" json:"merged,omitempty"`
+	From          []byte `protobuf:"bytes,30,opt,name=from,proto3" json:"from,omitempty"` // a node
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CatRequest) Reset() {
 	*x = CatRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2271,7 +2516,7 @@ func (x *CatRequest) String() string {
 func (*CatRequest) ProtoMessage() {}
 
 func (x *CatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2284,7 +2529,7 @@ func (x *CatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatRequest.ProtoReflect.Descriptor instead.
 func (*CatRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *CatRequest) GetTarget() *Target {
@@ -2315,6 +2560,13 @@ func (x *CatRequest) GetMerged() bool {
 	return false
 }
 
+func (x *CatRequest) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
 type Data struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Data          []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
@@ -2324,7 +2576,7 @@ type Data struct {
 
 func (x *Data) Reset() {
 	*x = Data{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2336,7 +2588,7 @@ func (x *Data) String() string {
 func (*Data) ProtoMessage() {}
 
 func (x *Data) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2349,7 +2601,7 @@ func (x *Data) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Data.ProtoReflect.Descriptor instead.
 func (*Data) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Data) GetData() []byte {
@@ -2374,7 +2626,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2386,7 +2638,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2399,7 +2651,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{36}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *ResolveRequest) GetTarget() *Target {
@@ -2455,7 +2707,7 @@ type Resolver struct {
 
 func (x *Resolver) Reset() {
 	*x = Resolver{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2467,7 +2719,7 @@ func (x *Resolver) String() string {
 func (*Resolver) ProtoMessage() {}
 
 func (x *Resolver) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2480,7 +2732,7 @@ func (x *Resolver) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolver.ProtoReflect.Descriptor instead.
 func (*Resolver) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Resolver) GetDir() []byte {
@@ -2513,7 +2765,7 @@ type ResolverList struct {
 
 func (x *ResolverList) Reset() {
 	*x = ResolverList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2525,7 +2777,7 @@ func (x *ResolverList) String() string {
 func (*ResolverList) ProtoMessage() {}
 
 func (x *ResolverList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2538,7 +2790,7 @@ func (x *ResolverList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolverList.ProtoReflect.Descriptor instead.
 func (*ResolverList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ResolverList) GetResolvers() []*Resolver {
@@ -2559,7 +2811,7 @@ type SetResolverRequest struct {
 
 func (x *SetResolverRequest) Reset() {
 	*x = SetResolverRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2571,7 +2823,7 @@ func (x *SetResolverRequest) String() string {
 func (*SetResolverRequest) ProtoMessage() {}
 
 func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2584,7 +2836,7 @@ func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetResolverRequest.ProtoReflect.Descriptor instead.
 func (*SetResolverRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *SetResolverRequest) GetTarget() *Target {
@@ -2617,7 +2869,7 @@ type Revisions struct {
 
 func (x *Revisions) Reset() {
 	*x = Revisions{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2629,7 +2881,7 @@ func (x *Revisions) String() string {
 func (*Revisions) ProtoMessage() {}
 
 func (x *Revisions) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2642,7 +2894,7 @@ func (x *Revisions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revisions.ProtoReflect.Descriptor instead.
 func (*Revisions) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Revisions) GetRevisions() []*Revision {
@@ -2663,7 +2915,7 @@ type Revision struct {
 
 func (x *Revision) Reset() {
 	*x = Revision{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2675,7 +2927,7 @@ func (x *Revision) String() string {
 func (*Revision) ProtoMessage() {}
 
 func (x *Revision) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2688,7 +2940,7 @@ func (x *Revision) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revision.ProtoReflect.Descriptor instead.
 func (*Revision) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Revision) GetPath() []byte {
@@ -2723,7 +2975,7 @@ type RestoreRequest struct {
 
 func (x *RestoreRequest) Reset() {
 	*x = RestoreRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2735,7 +2987,7 @@ func (x *RestoreRequest) String() string {
 func (*RestoreRequest) ProtoMessage() {}
 
 func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2748,7 +3000,7 @@ func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
 func (*RestoreRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *RestoreRequest) GetTarget() *Target {
@@ -2777,13 +3029,14 @@ type NodeSettings struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	HistoryAge     *int64                 `protobuf:"varint,1,opt,name=history_age,json=historyAge,proto3,oneof" json:"history_age,omitempty"`
 	HistoryPercent *int32                 `protobuf:"varint,2,opt,name=history_percent,json=historyPercent,proto3,oneof" json:"history_percent,omitempty"`
+	Quota          *int64                 `protobuf:"varint,30,opt,name=quota,proto3,oneof" json:"quota,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
 
 func (x *NodeSettings) Reset() {
 	*x = NodeSettings{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2795,7 +3048,7 @@ func (x *NodeSettings) String() string {
 func (*NodeSettings) ProtoMessage() {}
 
 func (x *NodeSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2808,7 +3061,7 @@ func (x *NodeSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeSettings.ProtoReflect.Descriptor instead.
 func (*NodeSettings) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *NodeSettings) GetHistoryAge() int64 {
@@ -2825,6 +3078,13 @@ func (x *NodeSettings) GetHistoryPercent() int32 {
 	return 0
 }
 
+func (x *NodeSettings) GetQuota() int64 {
+	if x != nil && x.Quota != nil {
+		return *x.Quota
+	}
+	return 0
+}
+
 type CopyRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"` // in the volume
@@ -2835,7 +3095,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2847,7 +3107,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2860,7 +3120,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *CopyRequest) GetTarget() *Target {
@@ -2926,7 +3186,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x8e\x03\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xed\x03\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -2945,7 +3205,11 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aobjects\x18\f \x01(\x03R\aobjects\x12\x16\n" +
 	"\x06stored\x18\r \x01(\x03R\x06stored\x12\x12\n" +
 	"\x04free\x18\x0e \x01(\x03R\x04free\x12)\n" +
-	"\x05peers\x18\x0f \x03(\v2\x13.ficus.control.PeerR\x05peers\"\x8b\x02\n" +
+	"\x05peers\x18\x0f \x03(\v2\x13.ficus.control.PeerR\x05peers\x12\x1b\n" +
+	"\ton_demand\x18\x1e \x01(\bR\bonDemand\x12\x12\n" +
+	"\x04pins\x18\x1f \x03(\fR\x04pins\x12\x16\n" +
+	"\x06cached\x18  \x01(\x03R\x06cached\x12\x14\n" +
+	"\x05quota\x18! \x01(\x03R\x05quota\"\xa8\x02\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1c\n" +
@@ -2958,7 +3222,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x03lag\x18\b \x01(\x04R\x03lag\x12\x18\n" +
 	"\amissing\x18\t \x01(\x03R\amissing\x12\x18\n" +
 	"\aawaited\x18\n" +
-	" \x01(\bR\aawaited\"[\n" +
+	" \x01(\bR\aawaited\x12\x1b\n" +
+	"\ton_demand\x18\x1e \x01(\bR\bonDemand\"[\n" +
 	"\fMountSetting\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
 	"\amounted\x18\x02 \x01(\bR\amounted\x12\x1f\n" +
@@ -2977,12 +3242,13 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\blifetime\x18\x03 \x01(\x03R\blifetime\x12\x1c\n" +
 	"\taddresses\x18\x04 \x03(\tR\taddresses\"#\n" +
 	"\vInviteReply\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token\"V\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token\"s\n" +
 	"\vJoinRequest\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\tR\x05token\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x03 \x01(\bR\n" +
-	"allowOther\"Y\n" +
+	"allowOther\x12\x1b\n" +
+	"\ton_demand\x18\x1e \x01(\bR\bonDemand\"Y\n" +
 	"\fMountRequest\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x02 \x01(\bR\n" +
@@ -3051,13 +3317,28 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05mtime\x18\x04 \x01(\x10R\x05mtime\x12\x18\n" +
 	"\adeleted\x18\x05 \x01(\bR\adeleted\x12\x14\n" +
 	"\x05shown\x18\x06 \x01(\bR\x05shown\x12\x12\n" +
-	"\x04type\x18\a \x01(\tR\x04type\"\x81\x01\n" +
+	"\x04type\x18\a \x01(\tR\x04type\"\x97\x01\n" +
+	"\aEvicted\x12\x14\n" +
+	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x14\n" +
+	"\x05freed\x18\x02 \x01(\x03R\x05freed\x12\x16\n" +
+	"\x06stayed\x18\x03 \x01(\x03R\x06stayed\x122\n" +
+	"\brefusals\x18\x04 \x03(\v2\x16.ficus.control.RefusalR\brefusals\x12\x14\n" +
+	"\x05alone\x18\x05 \x01(\bR\x05alone\"/\n" +
+	"\aRefusal\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x10\n" +
+	"\x03why\x18\x02 \x01(\tR\x03why\"a\n" +
+	"\aHolders\x12\x14\n" +
+	"\x05mount\x18\x01 \x01(\fR\x05mount\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x14\n" +
+	"\x05nodes\x18\x03 \x03(\fR\x05nodes\x12\x16\n" +
+	"\x06pinned\x18\x04 \x01(\bR\x06pinned\"\x95\x01\n" +
 	"\n" +
 	"CatRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x12\n" +
 	"\x04base\x18\x03 \x01(\bR\x04base\x12\x16\n" +
-	"\x06merged\x18\x04 \x01(\bR\x06merged\"\x1a\n" +
+	"\x06merged\x18\x04 \x01(\bR\x06merged\x12\x12\n" +
+	"\x04from\x18\x1e \x01(\fR\x04from\"\x1a\n" +
 	"\x04Data\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"\xaf\x01\n" +
 	"\x0eResolveRequest\x12-\n" +
@@ -3087,16 +3368,18 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x13\n" +
 	"\x02at\x18\x03 \x01(\x10H\x00R\x02at\x88\x01\x01B\x05\n" +
-	"\x03_at\"\x86\x01\n" +
+	"\x03_at\"\xab\x01\n" +
 	"\fNodeSettings\x12$\n" +
 	"\vhistory_age\x18\x01 \x01(\x03H\x00R\n" +
 	"historyAge\x88\x01\x01\x12,\n" +
-	"\x0fhistory_percent\x18\x02 \x01(\x05H\x01R\x0ehistoryPercent\x88\x01\x01B\x0e\n" +
+	"\x0fhistory_percent\x18\x02 \x01(\x05H\x01R\x0ehistoryPercent\x88\x01\x01\x12\x19\n" +
+	"\x05quota\x18\x1e \x01(\x03H\x02R\x05quota\x88\x01\x01B\x0e\n" +
 	"\f_history_ageB\x12\n" +
-	"\x10_history_percent\"V\n" +
+	"\x10_history_percentB\b\n" +
+	"\x06_quota\"V\n" +
 	"\vCopyRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
-	"\aoutside\x18\x02 \x01(\fR\aoutside2\xe1\v\n" +
+	"\aoutside\x18\x02 \x01(\fR\aoutside2\xbc\r\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -3119,7 +3402,11 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\vSetResolver\x12!.ficus.control.SetResolverRequest\x1a\x14.ficus.control.Empty\x12<\n" +
 	"\aHistory\x12\x15.ficus.control.Target\x1a\x18.ficus.control.Revisions0\x01\x12?\n" +
 	"\aRestore\x12\x1d.ficus.control.RestoreRequest\x1a\x13.ficus.control.Step0\x01\x12C\n" +
-	"\aSetNode\x12\x1b.ficus.control.NodeSettings\x1a\x1b.ficus.control.NodeSettings\x12;\n" +
+	"\aSetNode\x12\x1b.ficus.control.NodeSettings\x1a\x1b.ficus.control.NodeSettings\x123\n" +
+	"\x03Pin\x12\x15.ficus.control.Target\x1a\x13.ficus.control.Step0\x01\x124\n" +
+	"\x05Unpin\x12\x15.ficus.control.Target\x1a\x14.ficus.control.Empty\x126\n" +
+	"\x05Evict\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Evicted\x126\n" +
+	"\x05Where\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Holders\x12;\n" +
 	"\x06Import\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01\x12;\n" +
 	"\x06Export\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01B\"Z ficus/cmd/ficus/internal/controlb\x06proto3"
 
@@ -3135,7 +3422,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 48)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -3171,17 +3458,20 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*ConflictList)(nil),       // 31: ficus.control.ConflictList
 	(*Conflict)(nil),           // 32: ficus.control.Conflict
 	(*Version)(nil),            // 33: ficus.control.Version
-	(*CatRequest)(nil),         // 34: ficus.control.CatRequest
-	(*Data)(nil),               // 35: ficus.control.Data
-	(*ResolveRequest)(nil),     // 36: ficus.control.ResolveRequest
-	(*Resolver)(nil),           // 37: ficus.control.Resolver
-	(*ResolverList)(nil),       // 38: ficus.control.ResolverList
-	(*SetResolverRequest)(nil), // 39: ficus.control.SetResolverRequest
-	(*Revisions)(nil),          // 40: ficus.control.Revisions
-	(*Revision)(nil),           // 41: ficus.control.Revision
-	(*RestoreRequest)(nil),     // 42: ficus.control.RestoreRequest
-	(*NodeSettings)(nil),       // 43: ficus.control.NodeSettings
-	(*CopyRequest)(nil),        // 44: ficus.control.CopyRequest
+	(*Evicted)(nil),            // 34: ficus.control.Evicted
+	(*Refusal)(nil),            // 35: ficus.control.Refusal
+	(*Holders)(nil),            // 36: ficus.control.Holders
+	(*CatRequest)(nil),         // 37: ficus.control.CatRequest
+	(*Data)(nil),               // 38: ficus.control.Data
+	(*ResolveRequest)(nil),     // 39: ficus.control.ResolveRequest
+	(*Resolver)(nil),           // 40: ficus.control.Resolver
+	(*ResolverList)(nil),       // 41: ficus.control.ResolverList
+	(*SetResolverRequest)(nil), // 42: ficus.control.SetResolverRequest
+	(*Revisions)(nil),          // 43: ficus.control.Revisions
+	(*Revision)(nil),           // 44: ficus.control.Revision
+	(*RestoreRequest)(nil),     // 45: ficus.control.RestoreRequest
+	(*NodeSettings)(nil),       // 46: ficus.control.NodeSettings
+	(*CopyRequest)(nil),        // 47: ficus.control.CopyRequest
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
@@ -3206,68 +3496,77 @@ var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	30, // 19: ficus.control.Events.events:type_name -> ficus.control.Event
 	32, // 20: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
 	33, // 21: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	2,  // 22: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 23: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	37, // 24: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,  // 25: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	41, // 26: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33, // 27: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30, // 28: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,  // 29: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,  // 30: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 31: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 32: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 33: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 34: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 35: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 36: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 37: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 38: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 39: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 40: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	21, // 41: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 42: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 43: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 44: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 45: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	34, // 46: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	36, // 47: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 48: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	39, // 49: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 50: ficus.control.Control.History:input_type -> ficus.control.Target
-	42, // 51: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	43, // 52: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	44, // 53: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	44, // 54: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 55: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 56: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 57: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 58: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 59: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 60: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 61: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 62: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 63: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 64: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	3,  // 65: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 66: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 67: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 68: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 69: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	35, // 70: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 71: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	38, // 72: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 73: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	40, // 74: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 75: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	43, // 76: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 77: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 78: ficus.control.Control.Export:output_type -> ficus.control.Step
-	55, // [55:79] is the sub-list for method output_type
-	31, // [31:55] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	35, // 22: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	2,  // 23: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,  // 24: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	40, // 25: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,  // 26: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	44, // 27: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33, // 28: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30, // 29: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,  // 30: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,  // 31: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,  // 32: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 33: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 34: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 35: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 36: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 37: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 38: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 39: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 40: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 41: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	21, // 42: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 43: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 44: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 45: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 46: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	37, // 47: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	39, // 48: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 49: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	42, // 50: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 51: ficus.control.Control.History:input_type -> ficus.control.Target
+	45, // 52: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	46, // 53: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,  // 54: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,  // 55: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,  // 56: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,  // 57: ficus.control.Control.Where:input_type -> ficus.control.Target
+	47, // 58: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	47, // 59: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 60: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 61: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 62: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 63: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 64: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 65: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 66: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 67: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 68: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 69: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	3,  // 70: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 71: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 72: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 73: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 74: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	38, // 75: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 76: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	41, // 77: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 78: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	43, // 79: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 80: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	46, // 81: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 82: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,  // 83: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34, // 84: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36, // 85: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	3,  // 86: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 87: ficus.control.Control.Export:output_type -> ficus.control.Step
+	60, // [60:88] is the sub-list for method output_type
+	32, // [32:60] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -3276,15 +3575,15 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 		return
 	}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[22].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[42].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[43].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[45].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[46].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   45,
+			NumMessages:   48,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

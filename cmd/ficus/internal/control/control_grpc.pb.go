@@ -44,6 +44,10 @@ const (
 	Control_History_FullMethodName     = "/ficus.control.Control/History"
 	Control_Restore_FullMethodName     = "/ficus.control.Control/Restore"
 	Control_SetNode_FullMethodName     = "/ficus.control.Control/SetNode"
+	Control_Pin_FullMethodName         = "/ficus.control.Control/Pin"
+	Control_Unpin_FullMethodName       = "/ficus.control.Control/Unpin"
+	Control_Evict_FullMethodName       = "/ficus.control.Control/Evict"
+	Control_Where_FullMethodName       = "/ficus.control.Control/Where"
 	Control_Import_FullMethodName      = "/ficus.control.Control/Import"
 	Control_Export_FullMethodName      = "/ficus.control.Control/Export"
 )
@@ -74,6 +78,10 @@ type ControlClient interface {
 	History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error)
 	Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	SetNode(ctx context.Context, in *NodeSettings, opts ...grpc.CallOption) (*NodeSettings, error)
+	Pin(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
+	Unpin(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Empty, error)
+	Evict(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Evicted, error)
+	Where(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Holders, error)
 	Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 }
@@ -399,9 +407,58 @@ func (c *controlClient) SetNode(ctx context.Context, in *NodeSettings, opts ...g
 	return out, nil
 }
 
+func (c *controlClient) Pin(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Pin_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Target, Step]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_PinClient = grpc.ServerStreamingClient[Step]
+
+func (c *controlClient) Unpin(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Control_Unpin_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) Evict(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Evicted, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Evicted)
+	err := c.cc.Invoke(ctx, Control_Evict_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) Where(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Holders, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Holders)
+	err := c.cc.Invoke(ctx, Control_Where_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Import_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Import_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -420,7 +477,7 @@ type Control_ImportClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Export_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Export_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -463,6 +520,10 @@ type ControlServer interface {
 	History(*Target, grpc.ServerStreamingServer[Revisions]) error
 	Restore(*RestoreRequest, grpc.ServerStreamingServer[Step]) error
 	SetNode(context.Context, *NodeSettings) (*NodeSettings, error)
+	Pin(*Target, grpc.ServerStreamingServer[Step]) error
+	Unpin(context.Context, *Target) (*Empty, error)
+	Evict(context.Context, *Target) (*Evicted, error)
+	Where(context.Context, *Target) (*Holders, error)
 	Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	Export(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	mustEmbedUnimplementedControlServer()
@@ -540,6 +601,18 @@ func (UnimplementedControlServer) Restore(*RestoreRequest, grpc.ServerStreamingS
 }
 func (UnimplementedControlServer) SetNode(context.Context, *NodeSettings) (*NodeSettings, error) {
 	return nil, status.Error(codes.Unimplemented, "method SetNode not implemented")
+}
+func (UnimplementedControlServer) Pin(*Target, grpc.ServerStreamingServer[Step]) error {
+	return status.Error(codes.Unimplemented, "method Pin not implemented")
+}
+func (UnimplementedControlServer) Unpin(context.Context, *Target) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method Unpin not implemented")
+}
+func (UnimplementedControlServer) Evict(context.Context, *Target) (*Evicted, error) {
+	return nil, status.Error(codes.Unimplemented, "method Evict not implemented")
+}
+func (UnimplementedControlServer) Where(context.Context, *Target) (*Holders, error) {
+	return nil, status.Error(codes.Unimplemented, "method Where not implemented")
 }
 func (UnimplementedControlServer) Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Import not implemented")
@@ -883,6 +956,71 @@ func _Control_SetNode_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_Pin_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Target)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).Pin(m, &grpc.GenericServerStream[Target, Step]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_PinServer = grpc.ServerStreamingServer[Step]
+
+func _Control_Unpin_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Unpin(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Unpin_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Unpin(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_Evict_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Evict(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Evict_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Evict(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_Where_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Where(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Where_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Where(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Control_Import_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(CopyRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -956,6 +1094,18 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			MethodName: "SetNode",
 			Handler:    _Control_SetNode_Handler,
 		},
+		{
+			MethodName: "Unpin",
+			Handler:    _Control_Unpin_Handler,
+		},
+		{
+			MethodName: "Evict",
+			Handler:    _Control_Evict_Handler,
+		},
+		{
+			MethodName: "Where",
+			Handler:    _Control_Where_Handler,
+		},
 	},
 	Streams: []grpc.StreamDesc{
 		{
@@ -1011,6 +1161,11 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Restore",
 			Handler:       _Control_Restore_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Pin",
+			Handler:       _Control_Pin_Handler,
 			ServerStreams: true,
 		},
 		{

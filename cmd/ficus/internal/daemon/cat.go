@@ -20,18 +20,27 @@ func (d *daemon) Cat(request *control.CatRequest, stream control.Control_CatServ
 	if request.GetBase() || request.GetMerged() {
 		return catDerived(at, request.GetBase(), stream)
 	}
+	if len(request.GetFrom()) > 0 {
+		return d.catFrom(at, request, stream)
+	}
 	version, err := at.version(request.GetVersion())
-	switch {
-	case err != nil:
+	if err != nil {
 		return err
+	}
+	return at.send(version, request, stream, at.replica.Content)
+}
+
+// send prints a version, if it has content.
+func (l location) send(version api.Version, request *control.CatRequest, stream control.Control_CatServer, open func(api.Ref) *physical.Content) error {
+	switch {
 	case version.Deleted:
-		return fmt.Errorf("version %s of %q is its removal, and has no content", request.GetVersion(), at)
+		return fmt.Errorf("version %s of %q is its removal, and has no content", request.GetVersion(), l)
 	case version.Kind == api.KindSymlink:
 		return stream.Send(&control.Data{Data: []byte(version.Content.Target)})
 	case version.Kind != api.KindFile:
-		return fmt.Errorf("%q is a %s, and has no content", at, typeNames[version.Kind])
+		return fmt.Errorf("%q is a %s, and has no content", l, typeNames[version.Kind])
 	}
-	return at.print(&version.Content, stream)
+	return l.print(&version.Content, stream, open)
 }
 
 // catDerived sends a conflict's base, or else its merge.

@@ -80,7 +80,11 @@ func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control
 	return report.copied(done, nil)
 }
 
-func (d *daemon) SetNode(_ context.Context, change *control.NodeSettings) (*control.NodeSettings, error) {
+func (d *daemon) SetNode(ctx context.Context, change *control.NodeSettings) (*control.NodeSettings, error) {
+	quota, err := d.setQuota(ctx, change.Quota)
+	if err != nil {
+		return nil, err
+	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	was, err := d.store.Retention()
@@ -94,5 +98,5 @@ func (d *daemon) SetNode(_ context.Context, change *control.NodeSettings) (*cont
 	if err == nil && retention != was {
 		err = d.store.SetRetention(retention)
 	}
-	return &control.NodeSettings{HistoryAge: new(int64(retention.Age)), HistoryPercent: new(int32(retention.Percent))}, err
+	return &control.NodeSettings{HistoryAge: new(int64(retention.Age)), HistoryPercent: new(int32(retention.Percent)), Quota: &quota}, err
 }

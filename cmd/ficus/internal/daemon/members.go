@@ -84,7 +84,7 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 		return err
 	}
 	setting := &control.MountSetting{Dir: request.GetDir(), Mounted: true, AllowOther: request.GetAllowOther()}
-	s, inviter, err := d.enter(stream.Context(), token, setting)
+	s, inviter, err := d.enter(stream.Context(), token, setting, request.GetOnDemand())
 	if err != nil {
 		return err
 	}
@@ -99,7 +99,7 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 }
 
 // enter redeems a token, after checking all that could waste it. It returns the inviter.
-func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control.MountSetting) (*share, api.MemberID, error) {
+func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control.MountSetting, onDemand bool) (*share, api.MemberID, error) {
 	d.arranging.Lock()
 	defer d.arranging.Unlock()
 	dir, shares := string(setting.GetDir()), d.allShares()
@@ -108,6 +108,9 @@ func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control
 		if s = shares[i]; s.dir() != dir && s.dir() != "" { // a rebuild may have lost it
 			return nil, 0, fmt.Errorf("this node has that volume already, at %q; to rejoin, give that folder", s.dir())
 		}
+	}
+	if s != nil && onDemand && !s.replica.OnDemand() {
+		return nil, 0, errors.New("this node is a full replica of that volume, and others may rely on it; `ficus leave` first, then join on demand")
 	}
 	created := false
 	if s == nil || s.mounted() == nil {
@@ -128,7 +131,12 @@ func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control
 	case err != nil:
 		return nil, 0, err
 	case s == nil:
-		s, err = d.add(admission.Volume, admission.Member, setting, func(replica *physical.Replica) error { return admission.Save(replica) })
+		s, err = d.add(admission.Volume, admission.Member, setting, func(replica *physical.Replica) error {
+			if onDemand {
+				return errors.Join(replica.BecomeOnDemand(), admission.Save(replica))
+			}
+			return admission.Save(replica)
+		})
 	default:
 		err = d.rejoin(s, admission, setting)
 	}
@@ -236,6 +244,9 @@ func (d *daemon) handOver(ctx context.Context, s *share, report *reporter) error
 		}
 		retired = err != nil
 	}
+	if err := d.checkSuccessor(s); err != nil {
+		return err
+	}
 	switch unsent, err := s.replicator.Unsent(); {
 	case err != nil:
 		return err
@@ -246,5 +257,5 @@ func (d *daemon) handOver(ctx context.Context, s *share, report *reporter) error
 	case retired:
 		return nil
 	}
-	return d.mesh.Leave(ctx, id)
+	return d.mesh.Leave(ctx, id, s.replicator.OnDemandMembers()...)
 }

@@ -8,16 +8,17 @@ import (
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/sqlite"
+	"ficus/physical"
 )
 
 // print sends a version's bytes. A database comes as one file that needs no
 // journal or WAL beside it, as its own bytes alone may lack commits, or be torn.
-func (l location) print(version *api.Content, stream control.Control_CatServer) (err error) {
-	content := l.replica.Content(version.Data)
+func (l location) print(version *api.Content, stream control.Control_CatServer, open func(api.Ref) *physical.Content) (err error) {
+	content := open(version.Data)
 	defer content.Close()
 	whole := io.NewSectionReader(content, 0, version.Data.Size)
 	for _, companion := range version.Companions {
-		log, recovered := l.replica.Content(companion.Data), sqlite.Checkpointed
+		log, recovered := open(companion.Data), sqlite.Checkpointed
 		defer log.Close()
 		if companion.Suffix == api.JournalSuffix {
 			recovered = sqlite.RolledBack

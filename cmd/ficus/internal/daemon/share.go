@@ -116,6 +116,7 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	var background sync.WaitGroup
 	background.Go(func() { s.replicator.Run(ctx, d.Logger) })
 	background.Go(func() { d.watchConflicts(ctx, s) })
+	background.Go(func() { d.keepTrim(ctx, s) })
 	s.stopBackground = func() {
 		cancel()
 		background.Wait()

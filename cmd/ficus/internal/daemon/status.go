@@ -44,6 +44,9 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 			described.Problem = []byte((*problem).Error())
 		}
 	}
+	pins, pinsErr := s.replica.Pins()
+	quota, quotaErr := d.store.Quota()
+	described.OnDemand, described.Pins, described.Cached, described.Quota = s.replica.OnDemand(), toBytes(pins), s.replica.Cached(), quota
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses
@@ -53,11 +56,12 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 		p := &control.Peer{
 			Id: peer.Member.ID.String(), Name: []byte(peer.Member.Name), Connected: peer.Connected, ReadOnly: peer.Member.ReadOnly,
 			Addresses: toBytes(addresses), LastError: []byte(peer.LastError), Lag: lag.Updates, Missing: int64(lag.Missing), Awaited: lag.Awaited,
+			OnDemand: lag.OnDemand,
 		}
 		if !peer.LastContact.IsZero() {
 			p.LastContact = peer.LastContact.UnixNano()
 		}
 		described.Peers = append(described.Peers, p)
 	}
-	return described, errors.Join(conflictsErr, unsentErr, spaceErr)
+	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr)
 }

@@ -1,0 +1,128 @@
+package commands
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"github.com/urfave/cli/v2"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+)
+
+// eachTarget does some work for every argument, whatever becomes of the others.
+func eachTarget(work func(*cli.Context, *control.Client, *control.Target) error) cli.ActionFunc {
+	return func(c *cli.Context) error {
+		return withDaemon(c, func(client *control.Client) (failed error) {
+			for i := 0; i < c.NArg() && c.Err() == nil; i++ {
+				at, err := target(c, i)
+				if err == nil {
+					err = control.Explain(work(c, client, at))
+				}
+				failed = errors.Join(failed, err)
+			}
+			return failed
+		})
+	}
+}
+
+func pinCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "pin", ArgsUsage: "PATH...", Usage: "keep a file or folder on this node, with all that arrives in it",
+		Description: "It returns when the content is here.",
+	}, "ficus pin ~/Ficus/thesis", 1, many, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		_, err := watch("fetching", each(client.Pin(c.Context, at)))
+		return err
+	}))
+}
+
+func unpinCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "unpin", ArgsUsage: "PATH...", Usage: "stop keeping a file or folder on this node",
+		Description: "Its content stays until the quota needs the room, or `ficus evict` frees it.",
+	}, "ficus unpin ~/Ficus/thesis", 1, many, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		_, err := client.Unpin(c.Context, at)
+		return err
+	}))
+}
+
+func evictCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "evict", ArgsUsage: "PATH...", Usage: "free the space that a file or folder takes on this node",
+		Description: "The names stay, and nothing changes on other nodes. Only what a full replica\nholds right now is dropped.",
+	}, "ficus evict ~/Ficus/films", 1, many, eachTarget(evict))
+}
+
+func evict(c *cli.Context, client *control.Client, at *control.Target) error {
+	done, err := client.Evict(c.Context, at)
+	if err != nil {
+		return err
+	}
+	if done.GetFiles() > 0 || done.GetStayed() == 0 {
+		fmt.Printf("Evicted %s, and freed %s\n", counted(done.GetFiles(), "file"), size(done.GetFreed()))
+	}
+	for _, refusal := range done.GetRefusals() {
+		warn(fmt.Sprintf("%q stays: %s", refusal.GetPath(), refusal.GetWhy()))
+	}
+	switch {
+	case done.GetStayed() == 0:
+		return nil
+	case done.GetAlone():
+		return fmt.Errorf("%s not evicted, as every full replica is %w; try again when one is connected", counted(done.GetStayed(), "file"), api.ErrUnreachable)
+	}
+	return fmt.Errorf("%s not evicted; `ficus unpin` ends a pin, and `ficus status` shows what is unsent", counted(done.GetStayed(), "file"))
+}
+
+type whereJSON struct {
+	Path       string   `json:"path"`
+	PathBase64 string   `json:"path_base64,omitempty"`
+	Mount      string   `json:"mount"`
+	Holders    []string `json:"holders"`
+	Pinned     bool     `json:"pinned"`
+}
+
+func whereCommand() *cli.Command {
+	return command(&cli.Command{
+		Name: "where", ArgsUsage: "PATH", Usage: "list the nodes that store a file, or all of a folder", Flags: []cli.Flag{jsonFlag()},
+	}, "ficus where tax.pdf", 1, 1, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		found, err := client.Where(c.Context, at)
+		switch {
+		case err != nil:
+			return err
+		case c.Bool("json"):
+			return printJSON(whereJSON{
+				Path: fromRoot(found.GetPath()), PathBase64: base64IfNeeded(found.GetPath()), Mount: string(found.GetMount()),
+				Holders: texts(found.GetNodes()), Pinned: found.GetPinned(),
+			})
+		case len(found.GetNodes()) == 0:
+			warn("no node is known to store all of it")
+		}
+		for _, node := range found.GetNodes() {
+			fmt.Println(tame(node))
+		}
+		return nil
+	}))
+}
+
+// fromRoot spells a path inside a volume.
+func fromRoot(path []byte) string {
+	if len(path) == 0 {
+		return "."
+	}
+	return string(path)
+}
+
+// sizeFlag reads a flag such as 20GiB, which is nil if it is not set.
+func sizeFlag(c *cli.Context, name string) (*int64, error) {
+	if !c.IsSet(name) {
+		return nil, nil
+	}
+	bytes, err := humanize.ParseBytes(strings.TrimSpace(c.String(name)))
+	if err != nil || bytes > math.MaxInt64 {
+		return nil, usagef("--%s takes a size such as 500MB or 20GiB, not %q", name, c.String(name))
+	}
+	return new(int64(bytes)), nil
+}

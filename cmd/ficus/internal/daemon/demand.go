@@ -1,0 +1,170 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/physical"
+)
+
+const (
+	trimInterval = 5 * time.Second
+	// trimRest is how many times its own length a Trim is followed by a pause.
+	trimRest = 20
+	// maxRefusals is how many of the files that stay an eviction names.
+	maxRefusals = 100
+)
+
+var errFullReplica = errors.New("this node is a full replica, which stores everything; a node that joins with --on-demand does not")
+
+func (d *daemon) Pin(target *control.Target, stream control.Control_PinServer) error {
+	at, stat, err := d.find(target)
+	if err != nil {
+		return err
+	}
+	if err := at.replica.Pin(stat.ID); err != nil {
+		return err
+	}
+	if err := at.replica.Fill(stream.Context(), newReporter(stream.Send).progress); err != nil {
+		return at.explain(err)
+	}
+	at.shown()
+	holding, err := at.replica.Holding(stat.ID)
+	if err == nil && holding.Awaited > 0 {
+		err = fmt.Errorf("%q is pinned, but every node that stores %d of its files is %w; they come when one is back", at, holding.Awaited, api.ErrUnreachable)
+	}
+	return err
+}
+
+// find is for a target that must exist.
+func (d *daemon) find(target *control.Target) (location, api.Stat, error) {
+	at, err := d.locate(target)
+	if err != nil {
+		return at, api.Stat{}, err
+	}
+	_, stat, err := at.walk()
+	return at, stat, err
+}
+
+func (d *daemon) Unpin(_ context.Context, target *control.Target) (*control.Empty, error) {
+	at, err := d.locate(target)
+	if err != nil {
+		return nil, err
+	}
+	if !at.replica.OnDemand() {
+		return nil, errFullReplica
+	}
+	// A name keeps its pin while nothing goes by it.
+	place, _, missing := at.walk()
+	if missing != nil && place.Name == "" {
+		return nil, missing
+	}
+	found, err := at.replica.Unpin(place)
+	if err != nil || missing != nil && found {
+		return &control.Empty{}, err
+	}
+	at.shown()
+	pins, err := at.replica.Pins()
+	for _, pin := range pins {
+		if above := (location{at.share, pin}); above.covers(at.path) {
+			return nil, fmt.Errorf("%q stays here, as %q is pinned; unpin that", at, above)
+		}
+	}
+	return &control.Empty{}, errors.Join(missing, err)
+}
+
+func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Evicted, error) {
+	at, stat, err := d.find(target)
+	if err != nil {
+		return nil, err
+	}
+	if !at.replica.OnDemand() {
+		return nil, errFullReplica
+	}
+	// Only a report from just now counts. The exchange also hands over unsent work.
+	results, err := d.mesh.Sync(ctx, at.replica.Volume(), 0, nil)
+	if err != nil {
+		return nil, err
+	}
+	var reached []api.MemberID
+	for _, result := range results {
+		if result.Err == nil {
+			reached = append(reached, result.Member.ID)
+		}
+	}
+	reply := &control.Evicted{}
+	safe := at.replicator.SafeWith(reached)
+	if safe == nil {
+		safe, reply.Alone = func(*api.Object) bool { return false }, true
+	}
+	if _, stat, err = at.walk(); err != nil { // the exchange may have replaced it
+		return nil, err
+	}
+	done, err := at.replica.Evict(ctx, stat.ID, safe)
+	reply.Files, reply.Freed, reply.Stayed = done.Files, done.Freed, int64(len(done.Refused))
+	for _, refusal := range done.Refused[:min(len(done.Refused), maxRefusals)] {
+		reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, refusal.Path}.String()), Why: string(refusal.Why)})
+		reply.Alone = reply.GetAlone() && refusal.Why != physical.Pinned
+	}
+	return reply, err
+}
+
+// trim holds an on-demand replica to its share of the quota.
+func (d *daemon) trim(ctx context.Context, s *share) error {
+	quota, err := d.store.Quota()
+	if err != nil || !s.replica.OnDemand() {
+		return err
+	}
+	var sharers int64
+	for _, replica := range d.store.Replicas() {
+		if replica.OnDemand() {
+			sharers++
+		}
+	}
+	var connected []api.MemberID
+	for _, peer := range d.mesh.Peers(s.replica.Volume()) {
+		if peer.Connected && peer.LastError == "" {
+			connected = append(connected, peer.Member.ID)
+		}
+	}
+	return s.replica.Trim(ctx, quota/max(1, sharers), s.replicator.SafeWith(connected))
+}
+
+func (d *daemon) keepTrim(ctx context.Context, s *share) {
+	for pause := trimInterval; s.replica.OnDemand(); {
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		began := time.Now()
+		if err := d.trim(ctx, s); err != nil && ctx.Err() == nil {
+			d.Logger.Warn("cannot keep to the quota", "volume", s.replica.Volume(), "error", err)
+		}
+		pause = max(trimInterval, trimRest*time.Since(began))
+	}
+}
+
+// setQuota applies a quota, if one is given, and returns the one that holds.
+func (d *daemon) setQuota(ctx context.Context, quota *int64) (int64, error) {
+	if quota == nil {
+		return d.store.Quota()
+	}
+	err := d.store.SetQuota(*quota)
+	for _, s := range d.allShares() {
+		err = errors.Join(err, d.trim(ctx, s))
+	}
+	return *quota, err
+}
+
+// checkSuccessor refuses to leave a volume to members that do not store it.
+func (d *daemon) checkSuccessor(s *share) error {
+	if len(s.replicator.OnDemandMembers()) < len(d.mesh.Peers(s.replica.Volume())) {
+		return nil
+	}
+	return errors.New("all other members are on demand, and may depend on this copy; have a node join without --on-demand first")
+}

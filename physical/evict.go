@@ -1,0 +1,227 @@
+package physical
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+)
+
+// Safe says that a member which never evicts has all of an object's records, and
+// the bytes of its sides.
+type Safe func(*api.Object) bool
+
+// Reason says why a file was not evicted.
+type Reason string
+
+// The reasons.
+const (
+	Pinned       Reason = "it is pinned"
+	Opened       Reason = "it is open"
+	Unsent       Reason = "it has work that no full replica has yet"
+	ConflictCopy Reason = "it is in conflict, and no full replica has all its versions"
+	LastCopy     Reason = "this may be its last copy"
+)
+
+// Refusal is a file that stays.
+type Refusal struct {
+	Path string
+	Why  Reason
+}
+
+// Eviction is what Evict did.
+type Eviction struct {
+	Files, Freed int64
+	Refused      []Refusal
+}
+
+// release lists what a sweep is to let go of, as far as it is still safe by then.
+type release struct {
+	safe    Safe
+	files   map[api.ObjectID]bool
+	history func(*api.Event) bool
+}
+
+func sidesOf(row *tree.Row) (refs []api.Ref) {
+	for _, side := range row.Known.Sides() {
+		refs = append(refs, side.Refs()...)
+	}
+	return slices.DeleteFunc(refs, api.Ref.IsHole)
+}
+
+// refusal is empty if a file's bytes may go.
+func (r *Replica) refusal(tx *tree.Tx, row *tree.Row, safe Safe) Reason {
+	switch {
+	case tx.Keeps(row):
+		return Pinned
+	case len(r.open[row.ID()]) > 0 || row.Served != nil || row.Draft != nil:
+		return Opened
+	case safe(&row.Known):
+		return ""
+	case tx.InConflict(row):
+		return ConflictCopy
+	}
+	for origin := range row.Known.Origins {
+		if origin.Author == r.Self() {
+			return Unsent
+		}
+	}
+	return LastCopy
+}
+
+// Evict frees the space of the files at or below an object, and of their history.
+// No record changes, so nothing of it travels.
+func (r *Replica) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done Eviction, err error) {
+	var roots []api.Ref
+	paths, cached := map[string]bool{}, r.demand.cache.Holding()
+	what := release{safe: safe, files: map[api.ObjectID]bool{}}
+	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
+	err = r.view(func(tx *tree.Tx) error {
+		tx.Below(id, func(row *tree.Row) {
+			sides := sidesOf(row)
+			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || r.stores(ref) })
+			if why := r.refusal(tx, row, safe); why == "" && !what.files[row.ID()] {
+				what.files[row.ID()], paths[tx.PathOf(row)], roots = true, true, append(roots, sides...)
+				if here {
+					done.Files++
+				}
+			} else if why != "" && here {
+				done.Refused = append(done.Refused, Refusal{tx.PathOf(row), why})
+			}
+		})
+		return nil
+	})
+	if err != nil || len(what.files) == 0 {
+		return done, err
+	}
+	// A chunk is cached under the first version that needed it.
+	err = r.Events(0, func(event api.Event) bool {
+		if what.history(&event) {
+			roots = append(roots, goneRefs(event)...)
+		}
+		return true
+	})
+	if err != nil {
+		return done, err
+	}
+	done.Freed, err = r.release(ctx, what)
+	done.Freed += r.demand.cache.Forget(roots)
+	return done, err
+}
+
+// release is a sweep that does not count what is released as in use.
+func (r *Replica) release(ctx context.Context, what release) (freed int64, err error) {
+	r.sweeping.Lock()
+	defer r.sweeping.Unlock()
+	var gone []api.ObjectID
+	freed, err = r.blobs.Sweep(ctx, func(mark func(api.Ref)) error {
+		records, err := r.durable()
+		if err != nil {
+			return err
+		}
+		defer records.Close()
+		err = records.Rows(func(row *tree.Row) error {
+			var released []api.Ref
+			if what.files[row.ID()] && row.Served == nil && row.Draft == nil && what.safe(&row.Known) {
+				released, gone = sidesOf(row), append(gone, row.ID())
+			}
+			for _, ref := range row.Refs() {
+				if !slices.Contains(released, ref) {
+					mark(ref)
+				}
+			}
+			return ctx.Err()
+		})
+		return errors.Join(err, records.Events(0, func(event api.Event) bool {
+			if !what.history(&event) || !what.safe(&event.Gone) {
+				for _, ref := range goneRefs(event) {
+					mark(ref)
+				}
+			}
+			return true
+		}))
+	})
+	// A pin may have come meanwhile, and found the bytes still there.
+	return freed, errors.Join(err, r.update(kv.Relief, func(tx *tree.Tx) error {
+		tx.Recheck(gone)
+		return nil
+	}), r.Sync())
+}
+
+// spare is a stored file that is not to be kept.
+type spare struct {
+	id        api.ObjectID
+	bytes     int64
+	changed   api.Time
+	evictable bool
+}
+
+// Trim keeps an on-demand replica within its share of the quota. Whole files that
+// are not pinned may take half, and the cache has the rest. With a nil safe, no
+// such file goes. It is cheap while there is nothing to do.
+func (r *Replica) Trim(ctx context.Context, share int64, safe Safe) (err error) {
+	loose := func() int64 { return max(0, r.Size()-r.demand.kept.Load()) }
+	if safe != nil && loose() > share/2 {
+		err = r.trimFiles(ctx, share/2, safe)
+	}
+	r.demand.cache.SetLimit(share - min(loose(), share/2))
+	return err
+}
+
+func (r *Replica) trimFiles(ctx context.Context, limit int64, safe Safe) error {
+	spares, pinned, err := r.spares(ctx, safe)
+	if err != nil {
+		return err
+	}
+	if max(0, r.Size()-pinned) <= limit {
+		r.demand.kept.Store(min(pinned, r.Size()))
+		return nil
+	}
+	var left int64
+	for _, file := range spares {
+		left += file.bytes
+	}
+	// The oldest go, and enough of them that the next sweep is a while off.
+	what := release{safe: safe, files: map[api.ObjectID]bool{}}
+	slices.SortFunc(spares, func(a, b spare) int { return cmp.Compare(a.changed, b.changed) })
+	for i, over := 0, left > limit; over && i < len(spares) && left > limit/2; i++ {
+		if file := spares[i]; file.evictable {
+			what.files[file.id], left = true, left-file.bytes
+		}
+	}
+	// All history that a full replica has been told of goes too.
+	what.history = func(*api.Event) bool { return true }
+	if len(what.files) > 0 || left <= limit {
+		_, err = r.release(ctx, what)
+	}
+	if err == nil {
+		r.demand.kept.Store(max(0, r.Size()-left))
+	}
+	return err
+}
+
+func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned int64, err error) {
+	records, err := r.durable()
+	if err != nil {
+		return nil, 0, err
+	}
+	defer records.Close()
+	err = records.Rows(func(old *tree.Row) error {
+		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
+			return ctx.Err()
+		}
+		return r.view(func(tx *tree.Tx) error {
+			if row := tx.Row(old.ID()); tx.Keeps(row) {
+				pinned += row.Stored
+			} else {
+				spares = append(spares, spare{row.ID(), row.Stored, row.Ctime, r.refusal(tx, row, safe) == ""})
+			}
+			return nil
+		})
+	})
+	return spares, pinned, err
+}

@@ -1,0 +1,132 @@
+package reconcile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/physical"
+	"ficus/reconcile/internal/rules"
+	"ficus/vv"
+)
+
+// OnDemand reports whether this replica stores only what it needs.
+func (r *Replicator) OnDemand() bool { return r.replica.OnDemand() }
+
+// OnDemandMembers lists the other members that say so of themselves.
+func (r *Replicator) OnDemandMembers() (ids []api.MemberID) {
+	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+		if report.OnDemand {
+			ids = append(ids, member.ID)
+		}
+	}
+	return ids
+}
+
+// SafeWith says what the full replicas among some members hold, by their latest
+// reports. It is nil if there is none.
+func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
+	var holders []rules.Report
+	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+		if slices.Contains(members, member.ID) && !report.OnDemand && report.Serial > 0 {
+			holders = append(holders, report)
+		}
+	}
+	if holders == nil {
+		return nil
+	}
+	return func(object *api.Object) bool {
+		return slices.ContainsFunc(holders, func(report rules.Report) bool { return report.Secures(object) })
+	}
+}
+
+// Reported says whether a member's last report has it keeping all these versions.
+func (r *Replicator) Reported(member api.MemberID, versions []api.Content) bool {
+	report := r.heard()[member]
+	return !report.OnDemand && !slices.ContainsFunc(versions, func(c api.Content) bool { return !report.Holds(c.Stamp) })
+}
+
+// Stores asks a peer whether it has all these versions, which is so if it has their roots.
+func Stores(ctx context.Context, peer api.Peer, versions []api.Content) (bool, error) {
+	var roots []api.BlobID
+	for _, version := range versions {
+		for _, ref := range slices.DeleteFunc(version.Refs(), api.Ref.IsHole) {
+			roots = append(roots, ref.BlobID)
+		}
+	}
+	// Few at a time, as the first that it lacks settles the matter.
+	for some := range slices.Chunk(roots, 64) {
+		got := map[api.BlobID]bool{}
+		err := peer.Fetch(ctx, some, func(id api.BlobID, _ []byte) error {
+			got[id] = true
+			return nil
+		})
+		if err != nil || slices.ContainsFunc(some, func(id api.BlobID) bool { return !got[id] }) {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+// answer is what an on-demand replica last said about the versions that others seek.
+type answer struct{ sought, lacks []vv.Stamp }
+
+// lacks needs the reporting lock. An on-demand replica misses only what it wants,
+// so without this no version could ever be found lost.
+func (r *Replicator) lacks(reports rules.Reports, knowledge vv.Vector) ([]vv.Stamp, error) {
+	if sought := reports.Sought(r.Members(), r.Self(), knowledge); !slices.Equal(sought, r.answered.sought) {
+		lacks, err := r.replica.Unstored(sought)
+		if err != nil {
+			return nil, err
+		}
+		r.answered = answer{sought, lacks}
+	}
+	return r.answered.lacks, nil
+}
+
+// sendShown answers a request for the version at a path.
+func (r *Replicator) sendShown(path string, send func(*pb.PullReply) error) error {
+	reply := &pb.PullReply{End: &pb.SnapshotEnd{}}
+	at, stat, err := r.replica.Find(path)
+	var versions []api.Version
+	if err == nil && stat.Kind != api.KindDir {
+		versions, err = r.replica.Versions(at)
+	}
+	if err != nil && !errors.Is(err, api.ErrNotFound) && !errors.Is(err, api.ErrNotDir) {
+		return err
+	}
+	for _, version := range versions {
+		if version.Shown && !version.Deleted {
+			object := api.Object{ID: version.Object, Kind: version.Kind, Contents: []api.Content{version.Content}}
+			reply.Objects = append(reply.Objects, object.Encode())
+		}
+	}
+	// The version must outlast a crash here before its stamp is seen elsewhere.
+	if err := r.replica.Sync(); err != nil {
+		return err
+	}
+	return send(reply)
+}
+
+// Shown asks a peer for the version that it shows at a path. Its Kind is zero if
+// there is no file.
+func Shown(ctx context.Context, peer api.Peer, path string) (version api.Version, err error) {
+	err = peer.Pull(ctx, &pb.PullRequest{Shown: []byte("/" + path)}, func(reply *pb.PullReply) error {
+		for _, message := range reply.GetObjects() {
+			var d api.Decoder
+			object := d.Object(message)
+			if err := errors.Join(d.Err, object.Validate()); err != nil {
+				return err
+			}
+			if reply.GetHeader() != nil || len(object.Contents) != 1 {
+				return fmt.Errorf("%w answer: it is not one version", api.ErrInvalid)
+			}
+			version = api.Version{Object: object.ID, Kind: object.Kind, Content: object.Contents[0]}
+		}
+		return nil
+	})
+	return version, err
+}

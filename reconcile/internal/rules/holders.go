@@ -1,0 +1,34 @@
+package rules
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Holds reports whether the member has a version's bytes and will keep them, given
+// that it has not been replaced or removed there.
+func (r Report) Holds(version vv.Stamp) bool {
+	return !r.OnDemand && !r.MissingMore && r.Knowledge.Has(version) && !slices.Contains(r.Missing, version)
+}
+
+// Secures reports whether a replica that has heard this report may drop the bytes
+// of an object. To know the contents is not enough: a member that lacks the rename
+// which outlived a removal takes them for removed, and may never have fetched them.
+func (r Report) Secures(object *api.Object) bool {
+	return !r.OnDemand && !object.HasStandIns() && object.CoveredBy(r.Knowledge) &&
+		!slices.ContainsFunc(object.Contents, func(c api.Content) bool { return !r.Holds(c.Stamp) })
+}
+
+// Sought lists, in order, the versions within knowledge that other members miss.
+func (rs Reports) Sought(members []api.Member, self api.MemberID, knowledge vv.Vector) []vv.Stamp {
+	var sought []vv.Stamp
+	for _, report := range rs.Others(members, self) {
+		sought = append(sought, report.Missing...)
+	}
+	sought = slices.DeleteFunc(sought, func(s vv.Stamp) bool { return !knowledge.Has(s) })
+	slices.SortFunc(sought, vv.Stamp.Compare)
+	sought = slices.Compact(sought)
+	return sought[:min(len(sought), api.MaxMissing)]
+}

@@ -1,0 +1,113 @@
+package mesh
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport"
+)
+
+const (
+	// remeasureAfter is how long a round trip's measure holds. Only a fetch renews it.
+	remeasureAfter = 30 * time.Second
+	// firstDialWait is how long a fetch waits for links that have not been tried yet.
+	firstDialWait = time.Second
+)
+
+// measure times an empty call on each link that is due. If none has a measure, it
+// waits for the first answer, which is the nearest member's.
+func (s *share) measure(ctx context.Context) {
+	sessions := s.current()
+	if len(sessions) < 2 {
+		return
+	}
+	s.mu.Lock()
+	known := slices.ContainsFunc(sessions, func(linked *session) bool { return linked.roundTrip > 0 })
+	sessions = slices.DeleteFunc(sessions, func(linked *session) bool { return time.Since(linked.measured) < remeasureAfter })
+	for _, linked := range sessions {
+		linked.measured = time.Now()
+	}
+	s.mu.Unlock()
+	answered := newBell()
+	for _, linked := range sessions {
+		s.work.Go(func() {
+			defer answered.ring()
+			remote, began := linked.remote, time.Now()
+			remote.Patience = transport.Impatient
+			if err := remote.Fetch(linked.ctx, nil, func(api.BlobID, []byte) error { return nil }); err != nil {
+				s.failed(linked, err)
+				return
+			}
+			s.mu.Lock()
+			defer s.mu.Unlock()
+			linked.roundTrip = time.Since(began)
+		})
+	}
+	if !known && len(sessions) > 0 {
+		select {
+		case <-answered:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// distance needs the share's lock. A peer that has lately failed is the farthest,
+// and next comes one that has not answered yet.
+func (linked *session) distance() time.Duration {
+	switch {
+	case linked.peer.lastErr != nil:
+		return 2 * time.Hour
+	case linked.roundTrip == 0:
+		return time.Hour
+	}
+	return linked.roundTrip
+}
+
+// dialUntried reaches the members that are neither linked nor known to be away, as
+// all are just after a start. It reports whether there were any.
+func (s *share) dialUntried(ctx context.Context) bool {
+	var errands []*errand
+	others := s.others()
+	s.mu.Lock()
+	for _, p := range others {
+		if s.newest(p) == nil && !p.sought {
+			errands = append(errands, &errand{peer: p})
+		}
+	}
+	s.mu.Unlock()
+	ctx, cancel := context.WithTimeout(ctx, firstDialWait)
+	defer cancel()
+	each(errands, func(e *errand) {
+		_, err := s.reach(ctx, e.peer, 0)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		e.peer.sought = err != nil
+	})
+	return len(errands) > 0
+}
+
+// With dials one member, and gives use its replica. That is given little time to answer.
+func (m *Mesh) With(ctx context.Context, id api.VolumeID, member api.MemberID, use func(context.Context, api.Peer) error) error {
+	s, err := m.share(id)
+	if err != nil {
+		return err
+	}
+	errands, err := s.errands(member)
+	if err != nil {
+		return err
+	}
+	ctx, leave, err := s.enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	sessions, err := s.reach(ctx, errands[0].peer, 0)
+	if err != nil {
+		return err
+	}
+	remote := sessions[0].remote
+	remote.Patience = transport.Impatient
+	return use(ctx, remote)
+}
