@@ -49,6 +49,11 @@ linters:
           list-mode: lax
           allow: [ficus/vv, ficus/api, ficus/physical, ficus/volume, ficus/reconcile]
           deny: [{pkg: ficus/, desc: reconcile imports only the rows above it}]
+        graft:
+          files: ["**/graft/**"]
+          list-mode: lax
+          allow: [ficus/vv, ficus/api, ficus/physical, ficus/volume, ficus/reconcile, ficus/graft]
+          deny: [{pkg: ficus/, desc: graft imports only the rows above it}]
         logical:
           files: ["**/logical/**"]
           list-mode: lax

@@ -76,7 +76,7 @@ func (d *Decoder) origin(m *pb.Origin) Origin {
 // Object is the inverse of Object.Encode.
 func (d *Decoder) Object(m *pb.Object) Object {
 	o := Object{ID: d.ID(m.GetId()), Kind: Kind(m.GetKind()), Born: Time(m.GetBorn())}
-	if m.GetKind() > uint32(KindMember) {
+	if m.GetKind() > uint32(KindGraft) {
 		d.fail("object kind")
 	}
 	for _, n := range m.GetNames() {

@@ -166,6 +166,9 @@ type Space struct {
 type Change struct {
 	Object ObjectID
 	Name   string
+	// Bytes says that a file was written within its generation, through another
+	// view of the volume.
+	Bytes bool
 }
 
 // Use says how programs hold a file, beyond having it open.

@@ -19,6 +19,7 @@ const (
 	KindCharDevice
 	KindBlockDevice
 	KindMember // outside the tree: its attributes describe a member
+	KindGraft  // its target is the id of the volume that is shown in its place
 )
 
 // Origin says where a version of a record came from.

@@ -96,7 +96,7 @@ func (c *Content) validate(kind Kind) error {
 	switch {
 	case len(c.Ancestry) > vv.MaxAncestry:
 		return errors.New("a content has too many ancestors")
-	case (kind == KindSymlink) != (c.Target != "") || len(c.Target) > MaxTarget || strings.Contains(c.Target, "\x00"):
+	case kind.CheckTarget(c.Target) != nil || len(c.Target) > MaxTarget || strings.Contains(c.Target, "\x00"):
 		return errors.New("a link target is missing or past the limits")
 	case kind != KindFile && (c.Data != Ref{} || c.Database), len(c.Companions) > 2, len(c.Companions) > 0 && !c.Database:
 		return errors.New("a content does not fit its kind")

@@ -78,7 +78,7 @@ func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 	stat, err := fs.stat(n)
 	if err == nil {
 		fs.describe(n, &stat, &out.Attr)
-		out.SetTimeout(fs.caches.timeout(epoch))
+		out.SetTimeout(fs.caches.timeout(epoch, n.object))
 	}
 	return fs.status(err)
 }
@@ -88,7 +88,7 @@ func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	stat, err := fs.setAttr(n, in)
 	if err == nil {
 		fs.describe(n, &stat, &out.Attr)
-		out.SetTimeout(fs.caches.timeout(epoch))
+		out.SetTimeout(fs.caches.timeout(epoch, n.object))
 	}
 	return fs.status(err)
 }

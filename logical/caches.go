@@ -13,6 +13,9 @@ import (
 // cacheTime is how long the kernel may trust an answer that we do not take back.
 const cacheTime = time.Hour
 
+// graftCacheTime is that for a grafted volume, which is not always watched.
+const graftCacheTime = time.Second
+
 // caches takes back what the kernel has cached. That waits for kernel locks which
 // requests hold, so it runs on a goroutine of its own.
 type caches struct {
@@ -29,14 +32,18 @@ type caches struct {
 
 // expiry is a node's attributes, or with a name that entry of it.
 type expiry struct {
-	node nodeID
-	name string
+	node  nodeID
+	name  string
+	bytes bool // its cached pages too
 }
 
 // timeout says for how long an answer may be cached that was begun in an epoch.
-func (c *caches) timeout(began uint64) time.Duration {
+func (c *caches) timeout(began uint64, about api.ObjectID) time.Duration {
 	if c.epoch.Load() != began {
 		return 0
+	}
+	if about.IsGrafted() {
+		return graftCacheTime
 	}
 	return cacheTime
 }
@@ -47,7 +54,7 @@ func (c *caches) expire(changes []api.Change) {
 	c.nodes.Lock()
 	for _, change := range changes {
 		for _, n := range c.nodes.byObject[change.Object] {
-			expiries = append(expiries, expiry{n.id, change.Name})
+			expiries = append(expiries, expiry{n.id, change.Name, change.Bytes})
 		}
 	}
 	c.nodes.Unlock()
@@ -96,17 +103,21 @@ func (c *caches) run(server *fuse.Server, done <-chan struct{}) {
 }
 
 func (c *caches) send(server *fuse.Server, queue []expiry) {
-	stale := map[nodeID]bool{}
+	stale := map[nodeID]bool{} // true with its pages
 	for _, e := range queue {
-		if stale[e.node] = true; e.name != "" {
+		if stale[e.node] = stale[e.node] || e.bytes; e.name != "" {
 			server.EntryNotify(uint64(e.node), e.name) // fails if nothing is cached
 		}
 	}
 	// The kernel does not know a node whose first answer is still on its way, or
 	// whose FORGET is. Either ends in a moment.
 	for delay := 50 * time.Microsecond; len(stale) > 0 && delay < time.Second; delay *= 2 {
-		for id := range stale {
-			if server.InodeNotify(uint64(id), -1, 0) != fuse.ENOENT || c.nodes.get(uint64(id)) == nil {
+		for id, pages := range stale {
+			from := int64(-1)
+			if pages {
+				from = 0
+			}
+			if server.InodeNotify(uint64(id), from, 0) != fuse.ENOENT || c.nodes.get(uint64(id)) == nil {
 				delete(stale, id)
 			}
 		}

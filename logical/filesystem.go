@@ -76,6 +76,10 @@ var errnos = map[api.Error]syscall.Errno{
 	api.ErrReadOnly:    syscall.EROFS,
 	api.ErrNoSpace:     syscall.ENOSPC,
 	api.ErrDenied:      syscall.EPERM,
+
+	api.ErrCrossVolume: syscall.EXDEV,
+	api.ErrLoop:        syscall.ELOOP,
+	api.ErrTooManyOpen: syscall.ENFILE,
 	api.ErrUnreachable: syscall.EHOSTUNREACH,
 }
 

@@ -76,7 +76,10 @@ func (fs *filesystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenO
 
 func (fs *filesystem) ReleaseDir(in *fuse.ReleaseIn) { fs.nodes.removeListing(in.Fh) }
 
-func (fs *filesystem) FsyncDir(<-chan struct{}, *fuse.FsyncIn) fuse.Status {
+func (fs *filesystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
+	if volumes, several := fs.files.(interface{ SyncFolder(api.ObjectID) error }); several {
+		return fs.status(volumes.SyncFolder(fs.nodes.get(in.NodeId).object))
+	}
 	return fs.status(fs.files.Sync())
 }
 

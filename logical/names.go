@@ -24,8 +24,8 @@ func (fs *filesystem) enter(stat *api.Stat, epoch uint64, out *fuse.EntryOut) *n
 	n := fs.nodes.lookup(stat)
 	out.NodeId = uint64(n.id)
 	fs.describe(n, stat, &out.Attr)
-	out.SetEntryTimeout(fs.caches.timeout(epoch))
-	out.SetAttrTimeout(fs.caches.timeout(epoch))
+	out.SetEntryTimeout(fs.caches.timeout(epoch, stat.ID))
+	out.SetAttrTimeout(fs.caches.timeout(epoch, stat.ID))
 	return n
 }
 
@@ -39,15 +39,15 @@ func (fs *filesystem) answer(out *fuse.EntryOut, find func() (api.Stat, error)) 
 }
 
 func (fs *filesystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	epoch := fs.caches.epoch.Load()
-	stat, err := fs.files.Lookup(fs.place(in.NodeId, name))
+	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
+	stat, err := fs.files.Lookup(at)
 	switch {
 	case err == nil:
 		fs.enter(&stat, epoch, out)
 	case errors.Is(err, api.ErrNotFound):
 		// An entry without a node lets the kernel remember that there is none.
 		*out, err = fuse.EntryOut{}, nil
-		out.SetEntryTimeout(fs.caches.timeout(epoch))
+		out.SetEntryTimeout(fs.caches.timeout(epoch, at.Parent))
 	}
 	return fs.status(err)
 }

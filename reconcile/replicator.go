@@ -25,6 +25,8 @@ type Options struct {
 	Patience time.Duration
 	// Shown returns once the mount shows all that has been published.
 	Shown func()
+	// Changed is told whatever the channel of that name is. It may run under the replica's lock.
+	Changed func()
 	// MessageBytes is about how large a snapshot's messages are.
 	MessageBytes int
 }
@@ -85,6 +87,9 @@ func poke(signal chan struct{}) {
 func (r *Replicator) signal() {
 	poke(r.changed)
 	poke(r.stirred)
+	if r.options.Changed != nil {
+		r.options.Changed()
+	}
 }
 
 // Changed is signalled when knowledge grew, and when missing content arrived.

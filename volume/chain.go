@@ -32,15 +32,7 @@ func (chain Chain) parse() ([]certificate, error) {
 // member that they know; a newcomer is judged by its chain. The error is
 // api.ErrRetired only for one who has proved to be that retired member.
 func Admit(reg api.Registry, key api.NodeKey, chain Chain) (api.Member, error) {
-	certificates, err := chain.parse()
-	if err != nil {
-		return api.Member{}, err
-	}
-	member, err := follow(reg.Volume(), certificates, func(id api.MemberID) (api.Member, bool) { return Lookup(reg, id) })
-	if err != nil {
-		return api.Member{}, err
-	}
-	return member, Check(member, key)
+	return Verify(reg.Volume(), key, chain, func(id api.MemberID) (api.Member, bool) { return Lookup(reg, id) })
 }
 
 // Check says whether the holder of key may act as member.

@@ -29,6 +29,7 @@ type Link struct {
 	address          string
 	calling, serving *lane
 	client           peerpb.PeerClient
+	guest            peerpb.GuestClient
 	ctx              context.Context
 	cancel           context.CancelFunc
 	packer           packer
@@ -52,7 +53,7 @@ func (n *Node) newLink(online context.Context, calling, serving half, address st
 		link.Close()
 		return nil, err
 	}
-	link.client = peerpb.NewPeerClient(client)
+	link.client, link.guest = peerpb.NewPeerClient(client), peerpb.NewGuestClient(client)
 	server := newServer(link, n.handler, n.log)
 	n.work.Go(func() {
 		// Serve returns when the link closes, and has nothing to add to that.
@@ -130,6 +131,9 @@ func (l *Link) Hold() (release func()) {
 		}
 	})
 }
+
+// InUse reports whether the link is held, and so is not about to be closed.
+func (l *Link) InUse() bool { return !l.unheld() }
 
 func (l *Link) unheld() bool {
 	l.mu.Lock()

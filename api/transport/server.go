@@ -46,6 +46,7 @@ func newServer(link *Link, handler Handler, log *slog.Logger) *grpc.Server {
 			return context.WithValue(ctx, cutKey{}, cut), nil
 		}))
 	peerpb.RegisterPeerServer(server, s)
+	peerpb.RegisterGuestServer(server, guestService{service: s})
 	return server
 }
 

@@ -24,6 +24,7 @@ func (g gate) enter(ctx context.Context, id api.VolumeID) (*share, context.Conte
 	if err != nil {
 		return nil, nil, nil, err
 	}
+	s.rouse()
 	ctx, leave, err := s.enter(ctx)
 	return s, ctx, leave, err
 }

@@ -53,6 +53,8 @@ type Options struct {
 	// Multicast allows datagrams, on the interfaces that Listen covers.
 	Multicast bool
 	Log       *slog.Logger
+	// Inn answers guests. Without one they are refused.
+	Inn transport.Inn
 }
 
 // Mesh connects the replicas on this node to their peers.
@@ -156,11 +158,14 @@ func (m *Mesh) markOnline(online bool) {
 }
 
 // Add starts to serve and reconcile a replica, in place of any other of its volume.
-func (m *Mesh) Add(replica Replica) {
+func (m *Mesh) Add(replica Replica) { m.add(replica, false) }
+
+func (m *Mesh) add(replica Replica, asleep bool) {
 	m.switching.Lock()
 	defer m.switching.Unlock()
 	m.remove(replica.Volume())
 	s := newShare(m, replica)
+	s.asleep = asleep
 	if m.Online() {
 		s.open()
 		defer s.start()

@@ -52,6 +52,8 @@ type share struct {
 	peers    map[api.MemberID]*peer // under the own id, other copies of this node
 	sessions []*session             // oldest first
 	retired  bool                   // a peer has said so
+	started  context.Context        // the ctx under which start last ran
+	asleep   bool                   // see AddAsleep
 	lacking  bool                   // the last pull left content missing
 }
 
@@ -85,6 +87,15 @@ func (s *share) open() {
 
 // start begins the work that needs no asking.
 func (s *share) start() {
+	s.mu.Lock()
+	due := !s.asleep && s.ctx != s.started
+	if due {
+		s.started = s.ctx
+	}
+	s.mu.Unlock()
+	if !due {
+		return
+	}
 	s.spawn(s.tendLinks)
 	s.spawn(s.spreadChanges)
 	s.spawn(s.keepSchedule)

@@ -20,7 +20,7 @@ import (
 
 var (
 	ficusBinary = flag.String("ficus", "bin/ficus", "the binary to measure")
-	parts       = flag.String("parts", "replication,latency,mount,replicas,scale,on-demand", "what to measure")
+	parts       = flag.String("parts", "replication,latency,mount,replicas,scale,on-demand,grafts", "what to measure")
 	tools       = flag.String("tools", "syncthing,unison,rsync,ficus", "the tools whose replication is measured")
 	runs        = flag.Int("runs", 3, "how often to measure each thing")
 	slowRuns    = flag.Int("slow-runs", 1, "how often to measure Syncthing, which takes minutes")
@@ -41,7 +41,7 @@ func main() {
 	}()
 	prepare()
 	for part := range strings.SplitSeq(*parts, ",") {
-		measure := map[string]func(){"replication": replication, "latency": latency, "mount": mounts, "replicas": replicas, "scale": scale, "on-demand": onDemand}[part]
+		measure := map[string]func(){"replication": replication, "latency": latency, "mount": mounts, "replicas": replicas, "scale": scale, "on-demand": onDemand, "grafts": grafts}[part]
 		if measure == nil {
 			check(fmt.Errorf("there is no part %q", part))
 		}
@@ -62,6 +62,9 @@ func prepare() {
 	work = must(os.MkdirTemp(*scratch, "ficus-bench-"))
 	atEnd(func() { _ = os.RemoveAll(work) })
 	sh("ip link set lo up")
+	if *parts == "grafts" {
+		return // it copies nothing
+	}
 	tree, bigFile = filepath.Join(work, "tree"), filepath.Join(work, "big")
 	sh(`cp -rL --no-preserve=mode "$(go env GOROOT)/src" "$1"; head -c 1G /dev/urandom > "$2"; tar -C "$1" -cf "$1.tar" .; sync`, tree, bigFile)
 	fmt.Printf("%s, %d cores, %s, %s; the tree has %s files\n", sh(`sed -n 's/^model name\s*: //p' /proc/cpuinfo | sort -u`),

@@ -47,7 +47,7 @@ func (s *Snapshot) Check(visit func(*Row) error, report func(Flaw)) error {
 		c.err = cmp.Or(c.err, visit(row))
 	})
 	c.scan(slotPrefix, c.checkSlot)
-	for _, prefix := range []string{stampPrefix, garbagePrefix, pendingPrefix, astrayPrefix} {
+	for _, prefix := range []string{stampPrefix, garbagePrefix, pendingPrefix, astrayPrefix, graftPrefix} {
 		c.scan(prefix, func(key string, _ []byte) {
 			if row := c.row(idAt(key[len(key)-idLength:])); !slices.Contains(indexKeys(row), key) {
 				c.flaw(row, "index %q has an entry that its record does not call for", prefix)
@@ -121,7 +121,7 @@ func indexKeys(row *Row) (keys []string) {
 	for _, head := range row.heads() {
 		keys = append(keys, stampKey(head, row.ID()))
 	}
-	for prefix, belongs := range map[string]bool{garbagePrefix: row.garbage(), pendingPrefix: row.pending(), astrayPrefix: row.astray()} {
+	for prefix, belongs := range map[string]bool{garbagePrefix: row.garbage(), pendingPrefix: row.pending(), astrayPrefix: row.astray(), graftPrefix: row.graft()} {
 		if belongs {
 			keys = append(keys, prefix+IDKey(row.ID()))
 		}

@@ -18,11 +18,11 @@ type Filling struct {
 
 func checkSpec(spec api.Spec) error {
 	switch {
-	case spec.Kind < api.KindFile || spec.Kind > api.KindBlockDevice:
+	case spec.Kind < api.KindFile || spec.Kind > api.KindBlockDevice && spec.Kind != api.KindGraft:
 		return fmt.Errorf("%w kind of file", api.ErrInvalid)
 	case len(spec.Target) > api.MaxTarget:
 		return api.ErrNameTooLong
-	case (spec.Kind == api.KindSymlink) != (spec.Target != "") || strings.Contains(spec.Target, "\x00"):
+	case spec.Kind.CheckTarget(spec.Target) != nil || strings.Contains(spec.Target, "\x00"):
 		return fmt.Errorf("%w link target", api.ErrInvalid)
 	}
 	return nil

@@ -22,6 +22,7 @@ const (
 	garbagePrefix  = "t" // + id of a row that has something to collect
 	pendingPrefix  = "p" // + id of a row that Publish has yet to finish
 	astrayPrefix   = "a" // + id of a row shown elsewhere than its records say
+	graftPrefix    = "r" // + id of a graft point that is shown
 	versionPrefix  = "h" // + stamp or alias of a content in history
 	doubtPrefix    = "d" // + id of a salvaged row that may be out of date
 	eventPrefix    = "j" // + event id

@@ -272,6 +272,9 @@ func (tx *Tx) store(e *edit) {
 	}
 	tx.flag(garbagePrefix+key, was.garbage(), row.garbage())
 	tx.flag(astrayPrefix+key, was.astray(), row.astray())
+	if row.graft() != was.graft() {
+		tx.flag(graftPrefix+key, was.graft(), row.graft())
+	}
 	tx.flag(pendingPrefix+key, was.pending(), row.pending())
 	tx.result.Pending = tx.result.Pending || row.pending()
 	tx.tally(was, -1)

@@ -16,6 +16,7 @@ import (
 type exporter struct {
 	*Job
 	links map[api.ObjectID]string
+	above []api.VolumeID // that the current one is grafted in
 }
 
 // Export copies the entries of dir, as they are shown here, into the folder dest,
@@ -81,6 +82,8 @@ func (out *exporter) entry(e *api.Entry, parent *os.File, path string) (err erro
 			}
 			return err
 		})
+	case api.KindGraft:
+		return out.graft(e, parent, path)
 	case api.KindSymlink:
 		err = unix.Symlinkat(stat.Target, at, e.Name)
 	default:

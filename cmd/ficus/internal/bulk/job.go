@@ -23,6 +23,8 @@ type Job struct {
 	Warn     func(text string)
 	// Skip lists folders outside the volume that are not to be entered.
 	Skip []string
+	// Grafted finds the replica of a grafted volume, for an export; nil if there is none.
+	Grafted func(api.VolumeID) *physical.Replica
 
 	ctx    context.Context
 	done   api.Progress

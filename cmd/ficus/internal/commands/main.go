@@ -36,7 +36,7 @@ func allCommands() []*cli.Command {
 		conflictsCommand(), diffCommand(), catCommand(), resolveCommand(), resolverCommand(), historyCommand(), restoreCommand(),
 		peersCommand(), retireCommand(), leaveCommand(), gcCommand(), fsckCommand(),
 		pinCommand(), unpinCommand(), evictCommand(), whereCommand(),
-		importCommand(), exportCommand(),
+		importCommand(), exportCommand(), graftCommand(),
 		nodeCommand(), daemonCommand(), stopCommand(), versionCommand(),
 	}
 }

@@ -1,6 +1,7 @@
 package commands
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -108,7 +109,7 @@ func printStatus(status *control.StatusReply) error {
 		fmt.Fprintln(out, "No volumes yet; `ficus init DIR` makes one.")
 	}
 	for _, v := range status.GetVolumes() {
-		fmt.Fprintf(out, "\n%s\n", tame(v.GetMount()))
+		fmt.Fprintf(out, "\n%s\n", cmp.Or(tame(v.GetMount()), "volume "+v.GetId()))
 		for _, line := range volumeLines(v) {
 			fmt.Fprintf(out, "  %s\t%s\n", line[0], line[1])
 		}

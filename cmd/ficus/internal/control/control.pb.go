@@ -3137,6 +3137,295 @@ func (x *CopyRequest) GetOutside() []byte {
 	return nil
 }
 
+// GraftRequest makes a new volume, unless it names one.
+type GraftRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Private       bool                   `protobuf:"varint,2,opt,name=private,proto3" json:"private,omitempty"`
+	Child         *Target                `protobuf:"bytes,3,opt,name=child,proto3" json:"child,omitempty"`
+	Volume        string                 `protobuf:"bytes,4,opt,name=volume,proto3" json:"volume,omitempty"` // the start of an id
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GraftRequest) Reset() {
+	*x = GraftRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GraftRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GraftRequest) ProtoMessage() {}
+
+func (x *GraftRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GraftRequest.ProtoReflect.Descriptor instead.
+func (*GraftRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{48}
+}
+
+func (x *GraftRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *GraftRequest) GetPrivate() bool {
+	if x != nil {
+		return x.Private
+	}
+	return false
+}
+
+func (x *GraftRequest) GetChild() *Target {
+	if x != nil {
+		return x.Child
+	}
+	return nil
+}
+
+func (x *GraftRequest) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+type GraftReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Volume        string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GraftReply) Reset() {
+	*x = GraftReply{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GraftReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GraftReply) ProtoMessage() {}
+
+func (x *GraftReply) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GraftReply.ProtoReflect.Descriptor instead.
+func (*GraftReply) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{49}
+}
+
+func (x *GraftReply) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+type GraftPoint struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"` // empty for a volume that no point here leads to
+	Volume        string                 `protobuf:"bytes,2,opt,name=volume,proto3" json:"volume,omitempty"`
+	Private       bool                   `protobuf:"varint,3,opt,name=private,proto3" json:"private,omitempty"`
+	Local         bool                   `protobuf:"varint,4,opt,name=local,proto3" json:"local,omitempty"`
+	Cycle         bool                   `protobuf:"varint,5,opt,name=cycle,proto3" json:"cycle,omitempty"`
+	InUse         bool                   `protobuf:"varint,6,opt,name=in_use,json=inUse,proto3" json:"in_use,omitempty"`
+	Host          []byte                 `protobuf:"bytes,7,opt,name=host,proto3" json:"host,omitempty"`
+	Replicas      []*GraftReplica        `protobuf:"bytes,8,rep,name=replicas,proto3" json:"replicas,omitempty"`
+	Calls         int64                  `protobuf:"varint,9,opt,name=calls,proto3" json:"calls,omitempty"`
+	FailedCalls   int64                  `protobuf:"varint,10,opt,name=failed_calls,json=failedCalls,proto3" json:"failed_calls,omitempty"`
+	CallTime      int64                  `protobuf:"varint,11,opt,name=call_time,json=callTime,proto3" json:"call_time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GraftPoint) Reset() {
+	*x = GraftPoint{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GraftPoint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GraftPoint) ProtoMessage() {}
+
+func (x *GraftPoint) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GraftPoint.ProtoReflect.Descriptor instead.
+func (*GraftPoint) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{50}
+}
+
+func (x *GraftPoint) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *GraftPoint) GetVolume() string {
+	if x != nil {
+		return x.Volume
+	}
+	return ""
+}
+
+func (x *GraftPoint) GetPrivate() bool {
+	if x != nil {
+		return x.Private
+	}
+	return false
+}
+
+func (x *GraftPoint) GetLocal() bool {
+	if x != nil {
+		return x.Local
+	}
+	return false
+}
+
+func (x *GraftPoint) GetCycle() bool {
+	if x != nil {
+		return x.Cycle
+	}
+	return false
+}
+
+func (x *GraftPoint) GetInUse() bool {
+	if x != nil {
+		return x.InUse
+	}
+	return false
+}
+
+func (x *GraftPoint) GetHost() []byte {
+	if x != nil {
+		return x.Host
+	}
+	return nil
+}
+
+func (x *GraftPoint) GetReplicas() []*GraftReplica {
+	if x != nil {
+		return x.Replicas
+	}
+	return nil
+}
+
+func (x *GraftPoint) GetCalls() int64 {
+	if x != nil {
+		return x.Calls
+	}
+	return 0
+}
+
+func (x *GraftPoint) GetFailedCalls() int64 {
+	if x != nil {
+		return x.FailedCalls
+	}
+	return 0
+}
+
+func (x *GraftPoint) GetCallTime() int64 {
+	if x != nil {
+		return x.CallTime
+	}
+	return 0
+}
+
+type GraftReplica struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          []byte                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Addresses     [][]byte               `protobuf:"bytes,2,rep,name=addresses,proto3" json:"addresses,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GraftReplica) Reset() {
+	*x = GraftReplica{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GraftReplica) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GraftReplica) ProtoMessage() {}
+
+func (x *GraftReplica) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GraftReplica.ProtoReflect.Descriptor instead.
+func (*GraftReplica) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{51}
+}
+
+func (x *GraftReplica) GetName() []byte {
+	if x != nil {
+		return x.Name
+	}
+	return nil
+}
+
+func (x *GraftReplica) GetAddresses() [][]byte {
+	if x != nil {
+		return x.Addresses
+	}
+	return nil
+}
+
 var File_cmd_ficus_internal_control_control_proto protoreflect.FileDescriptor
 
 const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
@@ -3379,7 +3668,32 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06_quota\"V\n" +
 	"\vCopyRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
-	"\aoutside\x18\x02 \x01(\fR\aoutside2\xbc\r\n" +
+	"\aoutside\x18\x02 \x01(\fR\aoutside\"\x9c\x01\n" +
+	"\fGraftRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
+	"\aprivate\x18\x02 \x01(\bR\aprivate\x12+\n" +
+	"\x05child\x18\x03 \x01(\v2\x15.ficus.control.TargetR\x05child\x12\x16\n" +
+	"\x06volume\x18\x04 \x01(\tR\x06volume\"$\n" +
+	"\n" +
+	"GraftReply\x12\x16\n" +
+	"\x06volume\x18\x01 \x01(\tR\x06volume\"\xb8\x02\n" +
+	"\n" +
+	"GraftPoint\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
+	"\x06volume\x18\x02 \x01(\tR\x06volume\x12\x18\n" +
+	"\aprivate\x18\x03 \x01(\bR\aprivate\x12\x14\n" +
+	"\x05local\x18\x04 \x01(\bR\x05local\x12\x14\n" +
+	"\x05cycle\x18\x05 \x01(\bR\x05cycle\x12\x15\n" +
+	"\x06in_use\x18\x06 \x01(\bR\x05inUse\x12\x12\n" +
+	"\x04host\x18\a \x01(\fR\x04host\x127\n" +
+	"\breplicas\x18\b \x03(\v2\x1b.ficus.control.GraftReplicaR\breplicas\x12\x14\n" +
+	"\x05calls\x18\t \x01(\x03R\x05calls\x12!\n" +
+	"\ffailed_calls\x18\n" +
+	" \x01(\x03R\vfailedCalls\x12\x1b\n" +
+	"\tcall_time\x18\v \x01(\x03R\bcallTime\"@\n" +
+	"\fGraftReplica\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\fR\x04name\x12\x1c\n" +
+	"\taddresses\x18\x02 \x03(\fR\taddresses2\xbb\x0e\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -3390,7 +3704,9 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05Mount\x12\x1b.ficus.control.MountRequest\x1a\x14.ficus.control.Empty\x126\n" +
 	"\aUnmount\x12\x15.ficus.control.Target\x1a\x14.ficus.control.Empty\x12<\n" +
 	"\x06Retire\x12\x1c.ficus.control.RetireRequest\x1a\x14.ficus.control.Empty\x12;\n" +
-	"\x05Leave\x12\x1b.ficus.control.LeaveRequest\x1a\x13.ficus.control.Step0\x01\x129\n" +
+	"\x05Leave\x12\x1b.ficus.control.LeaveRequest\x1a\x13.ficus.control.Step0\x01\x12?\n" +
+	"\x05Graft\x12\x1b.ficus.control.GraftRequest\x1a\x19.ficus.control.GraftReply\x12<\n" +
+	"\x06Grafts\x12\x15.ficus.control.Target\x1a\x19.ficus.control.GraftPoint0\x01\x129\n" +
 	"\x04Sync\x12\x1a.ficus.control.SyncRequest\x1a\x13.ficus.control.Step0\x01\x12E\n" +
 	"\aCollect\x12\x1d.ficus.control.CollectRequest\x1a\x1b.ficus.control.CollectReply\x129\n" +
 	"\x04Fsck\x12\x1a.ficus.control.FsckRequest\x1a\x13.ficus.control.Step0\x01\x129\n" +
@@ -3422,7 +3738,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 48)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -3472,6 +3788,10 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*RestoreRequest)(nil),     // 45: ficus.control.RestoreRequest
 	(*NodeSettings)(nil),       // 46: ficus.control.NodeSettings
 	(*CopyRequest)(nil),        // 47: ficus.control.CopyRequest
+	(*GraftRequest)(nil),       // 48: ficus.control.GraftRequest
+	(*GraftReply)(nil),         // 49: ficus.control.GraftReply
+	(*GraftPoint)(nil),         // 50: ficus.control.GraftPoint
+	(*GraftReplica)(nil),       // 51: ficus.control.GraftReplica
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
@@ -3506,67 +3826,74 @@ var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	30, // 29: ficus.control.Revision.ended:type_name -> ficus.control.Event
 	2,  // 30: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
 	2,  // 31: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 32: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 33: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 34: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 35: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 36: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 37: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 38: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 39: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 40: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 41: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	21, // 42: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 43: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 44: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 45: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 46: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	37, // 47: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	39, // 48: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 49: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	42, // 50: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 51: ficus.control.Control.History:input_type -> ficus.control.Target
-	45, // 52: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	46, // 53: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,  // 54: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,  // 55: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,  // 56: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,  // 57: ficus.control.Control.Where:input_type -> ficus.control.Target
-	47, // 58: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	47, // 59: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 60: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 61: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 62: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 63: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 64: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 65: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 66: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 67: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 68: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 69: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	3,  // 70: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 71: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 72: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 73: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 74: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	38, // 75: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 76: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	41, // 77: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 78: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	43, // 79: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 80: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	46, // 81: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 82: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,  // 83: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34, // 84: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36, // 85: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	3,  // 86: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 87: ficus.control.Control.Export:output_type -> ficus.control.Step
-	60, // [60:88] is the sub-list for method output_type
-	32, // [32:60] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	2,  // 32: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	2,  // 33: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	51, // 34: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	2,  // 35: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 36: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 37: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 38: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 39: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 40: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 41: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 42: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 43: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 44: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	48, // 45: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	2,  // 46: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	21, // 47: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 48: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 49: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 50: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 51: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	37, // 52: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	39, // 53: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 54: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	42, // 55: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 56: ficus.control.Control.History:input_type -> ficus.control.Target
+	45, // 57: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	46, // 58: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,  // 59: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,  // 60: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,  // 61: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,  // 62: ficus.control.Control.Where:input_type -> ficus.control.Target
+	47, // 63: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	47, // 64: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 65: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 66: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 67: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 68: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 69: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 70: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 71: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 72: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 73: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 74: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	49, // 75: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	50, // 76: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	3,  // 77: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 78: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 79: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 80: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 81: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	38, // 82: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 83: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	41, // 84: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 85: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	43, // 86: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 87: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	46, // 88: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 89: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,  // 90: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34, // 91: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36, // 92: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	3,  // 93: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 94: ficus.control.Control.Export:output_type -> ficus.control.Step
+	65, // [65:95] is the sub-list for method output_type
+	35, // [35:65] is the sub-list for method input_type
+	35, // [35:35] is the sub-list for extension type_name
+	35, // [35:35] is the sub-list for extension extendee
+	0,  // [0:35] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -3583,7 +3910,7 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   48,
+			NumMessages:   52,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

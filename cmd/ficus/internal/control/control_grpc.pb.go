@@ -32,6 +32,8 @@ const (
 	Control_Unmount_FullMethodName     = "/ficus.control.Control/Unmount"
 	Control_Retire_FullMethodName      = "/ficus.control.Control/Retire"
 	Control_Leave_FullMethodName       = "/ficus.control.Control/Leave"
+	Control_Graft_FullMethodName       = "/ficus.control.Control/Graft"
+	Control_Grafts_FullMethodName      = "/ficus.control.Control/Grafts"
 	Control_Sync_FullMethodName        = "/ficus.control.Control/Sync"
 	Control_Collect_FullMethodName     = "/ficus.control.Control/Collect"
 	Control_Fsck_FullMethodName        = "/ficus.control.Control/Fsck"
@@ -66,6 +68,8 @@ type ControlClient interface {
 	Unmount(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Empty, error)
 	Retire(ctx context.Context, in *RetireRequest, opts ...grpc.CallOption) (*Empty, error)
 	Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
+	Graft(ctx context.Context, in *GraftRequest, opts ...grpc.CallOption) (*GraftReply, error)
+	Grafts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[GraftPoint], error)
 	Sync(ctx context.Context, in *SyncRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Collect(ctx context.Context, in *CollectRequest, opts ...grpc.CallOption) (*CollectReply, error)
 	Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
@@ -221,9 +225,38 @@ func (c *controlClient) Leave(ctx context.Context, in *LeaveRequest, opts ...grp
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_LeaveClient = grpc.ServerStreamingClient[Step]
 
+func (c *controlClient) Graft(ctx context.Context, in *GraftRequest, opts ...grpc.CallOption) (*GraftReply, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GraftReply)
+	err := c.cc.Invoke(ctx, Control_Graft_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) Grafts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[GraftPoint], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[3], Control_Grafts_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[Target, GraftPoint]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_GraftsClient = grpc.ServerStreamingClient[GraftPoint]
+
 func (c *controlClient) Sync(ctx context.Context, in *SyncRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[3], Control_Sync_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Sync_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -252,7 +285,7 @@ func (c *controlClient) Collect(ctx context.Context, in *CollectRequest, opts ..
 
 func (c *controlClient) Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Fsck_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Fsck_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -271,7 +304,7 @@ type Control_FsckClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Events], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Log_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Log_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -290,7 +323,7 @@ type Control_LogClient = grpc.ServerStreamingClient[Events]
 
 func (c *controlClient) Conflicts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ConflictList], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Conflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Conflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -309,7 +342,7 @@ type Control_ConflictsClient = grpc.ServerStreamingClient[ConflictList]
 
 func (c *controlClient) Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Cat_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Cat_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -328,7 +361,7 @@ type Control_CatClient = grpc.ServerStreamingClient[Data]
 
 func (c *controlClient) Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Resolve_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_Resolve_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -361,7 +394,7 @@ func (c *controlClient) SetResolver(ctx context.Context, in *SetResolverRequest,
 
 func (c *controlClient) History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_History_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_History_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -380,7 +413,7 @@ type Control_HistoryClient = grpc.ServerStreamingClient[Revisions]
 
 func (c *controlClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -409,7 +442,7 @@ func (c *controlClient) SetNode(ctx context.Context, in *NodeSettings, opts ...g
 
 func (c *controlClient) Pin(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Pin_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Pin_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -458,7 +491,7 @@ func (c *controlClient) Where(ctx context.Context, in *Target, opts ...grpc.Call
 
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Import_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Import_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -477,7 +510,7 @@ type Control_ImportClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Export_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[14], Control_Export_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -508,6 +541,8 @@ type ControlServer interface {
 	Unmount(context.Context, *Target) (*Empty, error)
 	Retire(context.Context, *RetireRequest) (*Empty, error)
 	Leave(*LeaveRequest, grpc.ServerStreamingServer[Step]) error
+	Graft(context.Context, *GraftRequest) (*GraftReply, error)
+	Grafts(*Target, grpc.ServerStreamingServer[GraftPoint]) error
 	Sync(*SyncRequest, grpc.ServerStreamingServer[Step]) error
 	Collect(context.Context, *CollectRequest) (*CollectReply, error)
 	Fsck(*FsckRequest, grpc.ServerStreamingServer[Step]) error
@@ -565,6 +600,12 @@ func (UnimplementedControlServer) Retire(context.Context, *RetireRequest) (*Empt
 }
 func (UnimplementedControlServer) Leave(*LeaveRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Leave not implemented")
+}
+func (UnimplementedControlServer) Graft(context.Context, *GraftRequest) (*GraftReply, error) {
+	return nil, status.Error(codes.Unimplemented, "method Graft not implemented")
+}
+func (UnimplementedControlServer) Grafts(*Target, grpc.ServerStreamingServer[GraftPoint]) error {
+	return status.Error(codes.Unimplemented, "method Grafts not implemented")
 }
 func (UnimplementedControlServer) Sync(*SyncRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Sync not implemented")
@@ -799,6 +840,35 @@ func _Control_Leave_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_LeaveServer = grpc.ServerStreamingServer[Step]
+
+func _Control_Graft_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GraftRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Graft(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Graft_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Graft(ctx, req.(*GraftRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_Grafts_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(Target)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).Grafts(m, &grpc.GenericServerStream[Target, GraftPoint]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_GraftsServer = grpc.ServerStreamingServer[GraftPoint]
 
 func _Control_Sync_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(SyncRequest)
@@ -1079,6 +1149,10 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Control_Retire_Handler,
 		},
 		{
+			MethodName: "Graft",
+			Handler:    _Control_Graft_Handler,
+		},
+		{
 			MethodName: "Collect",
 			Handler:    _Control_Collect_Handler,
 		},
@@ -1121,6 +1195,11 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Leave",
 			Handler:       _Control_Leave_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Grafts",
+			Handler:       _Control_Grafts_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -18,11 +18,11 @@ import (
 
 var typeNames = map[api.Kind]string{
 	api.KindFile: "file", api.KindDir: "folder", api.KindSymlink: "symlink", api.KindFIFO: "fifo",
-	api.KindSocket: "socket", api.KindCharDevice: "device", api.KindBlockDevice: "device",
+	api.KindSocket: "socket", api.KindCharDevice: "device", api.KindBlockDevice: "device", api.KindGraft: "graft point",
 }
 
 func (d *daemon) Conflicts(target *control.Target, stream control.Control_ConflictsServer) error {
-	scope, err := d.scope(target)
+	scope, err := d.deepScope(target)
 	if err != nil {
 		return err
 	}
@@ -46,7 +46,9 @@ func (d *daemon) Conflicts(target *control.Target, stream control.Control_Confli
 			if !at.covers(c.Path) && (c.Kind != api.NameClash || !strings.HasPrefix(c.Path, at.path+".conflict-")) {
 				continue
 			}
-			message := conflictOf(at.dir(), c)
+			mount, whole := at.fromMount(c.Path)
+			c.Path = whole
+			message := conflictOf(mount, c)
 			if list.Conflicts, size = append(list.Conflicts, message), size+proto.Size(message); size >= batchBytes {
 				if err := stream.Send(list); err != nil {
 					return err

@@ -8,13 +8,14 @@ import (
 	"ficus/api"
 	"ficus/cmd/ficus/internal/bulk"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/graft"
 	"ficus/physical"
 )
 
 // checkOutside refuses a path in one of our mounts: a process that waits for
 // itself may wait for ever.
 func (d *daemon) checkOutside(path string) error {
-	if at, err := d.locate(&control.Target{Path: []byte(path)}); err == nil && at.mounted() != nil {
+	if at, err := locateMount(d.allShares(), &control.Target{Path: []byte(path)}); err == nil && at.mounted() != nil {
 		return fmt.Errorf("%q is in a mounted volume; copy between volumes with cp -a", path)
 	}
 	return nil
@@ -52,7 +53,9 @@ func (d *daemon) importTree(ctx context.Context, src string, at location, fresh 
 	job := newJob(at.share, report)
 	job.Skip = []string{d.Home}
 	for _, s := range d.allShares() {
-		job.Skip = append(job.Skip, s.dir())
+		if s.dir() != "" {
+			job.Skip = append(job.Skip, s.dir())
+		}
 	}
 	return report.copied(job.Import(ctx, src, dir, fresh || created))
 }
@@ -75,7 +78,7 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 	} else if dir.Kind != api.KindDir {
 		return at.explain(api.ErrNotDir)
 	}
-	if into, err := locate(shares, &control.Target{Path: request.GetOutside()}); err == nil {
+	if into, err := locateMount(shares, &control.Target{Path: request.GetOutside()}); err == nil {
 		return fmt.Errorf("files in %q would keep its volume from mounting; export to another folder", into.dir())
 	}
 	report := newReporter(send)
@@ -88,7 +91,14 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 			report.warn(fmt.Sprintf("%q is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others", c.Path))
 		}
 	}
-	return report.copied(newJob(at.share, report).Export(ctx, dir.ID, string(request.GetOutside())))
+	job := newJob(at.share, report)
+	job.Grafted = func(id api.VolumeID) *physical.Replica {
+		if s := shareOf(shares, id); s != nil {
+			return s.replica
+		}
+		return nil
+	}
+	return report.copied(job.Export(ctx, dir.ID, string(request.GetOutside())))
 }
 
 // ExportStopped is Export for when no daemon runs. It needs no FUSE and no network.
@@ -110,11 +120,13 @@ func withStopped(home string, work func(*physical.Store, []*share) error) (err e
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
 	var shares []*share
+	grafts := graft.NewNode(graft.Options{})
 	for _, replica := range store.Replicas() {
 		s, err := loadShare(replica)
 		if err != nil {
 			return err
 		}
+		s.offer(grafts)
 		shares = append(shares, s)
 	}
 	return work(store, shares)

@@ -17,6 +17,7 @@ import (
 	"ficus/api/identity"
 	"ficus/api/transport"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/graft"
 	"ficus/physical"
 	"ficus/reconcile/mesh"
 	"ficus/volume"
@@ -46,6 +47,7 @@ type daemon struct {
 	store    *physical.Store
 	identity *identity.Identity
 	mesh     *mesh.Mesh
+	grafts   *graft.Node
 
 	// arranging is held while volumes are added, mounted, unmounted or dropped.
 	arranging sync.Mutex
@@ -65,10 +67,12 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	}
 	defer func() { err = errors.Join(err, d.close()) }()
 	for _, replica := range d.store.Replicas() {
-		s, err := d.adopt(replica)
-		if err != nil {
+		if _, err := d.adopt(replica); err != nil {
 			return fmt.Errorf("open volume %s: %w", replica.Volume(), err)
 		}
+	}
+	// Only now can a mount show what is grafted in it.
+	for _, s := range d.allShares() {
 		d.remount(s)
 	}
 	// Only now, or a member that dials early would be turned away as a stranger.
@@ -77,6 +81,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 		return err
 	}
 	d.mesh.SetOnline(offline == nil)
+	defer d.keepGrafts(ctx)()
 	listener, err := control.Listen(d.Home)
 	if err != nil {
 		return err
@@ -112,14 +117,20 @@ func (d *daemon) open() (err error) {
 	if err := Check(d.Config); err != nil {
 		return err
 	}
+	idle, err := graftIdle()
+	if err != nil {
+		return err
+	}
 	if d.store, err = physical.Open(d.Home, physical.Options{Log: d.Logger}); errors.Is(err, api.ErrBusy) {
 		return fmt.Errorf("%w for %q, or an export or fsck is; `ficus stop` ends a daemon", ErrRunning, d.Home)
 	} else if err != nil {
 		return err
 	}
 	if d.identity, err = identity.Load(filepath.Join(d.Home, keyFile)); err == nil {
+		d.grafts = graft.NewNode(graft.Options{Identity: d.identity, Network: network{d}, Idle: idle, Log: d.Logger})
 		d.mesh, err = mesh.New(mesh.Options{
 			Identity: d.identity, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
+			Inn: d.grafts.Inn(),
 		})
 	}
 	if err != nil {
@@ -139,7 +150,7 @@ func (d *daemon) close() error {
 		if mount := s.mount.Load(); mount != nil {
 			errs = append(errs, mount.Detach())
 		}
-		s.stopBackground()
+		s.background.stop()
 	}
 	return errors.Join(append(errs, d.store.Close())...)
 }

@@ -21,9 +21,21 @@ const (
 
 var errFullReplica = errors.New("this node is a full replica, which stores everything; a node that joins with --on-demand does not")
 
+// fullReplica says why nothing can be dropped at a location.
+func (l location) fullReplica() error {
+	if l.site != nil {
+		return fmt.Errorf("this node stores all of the volume that is grafted at %q; `ficus leave` on that folder gives it up, and the graft stays", l.dir())
+	}
+	return errFullReplica
+}
+
 func (d *daemon) Pin(target *control.Target, stream control.Control_PinServer) error {
-	at, stat, err := d.find(target)
+	wasGraft, err := d.pinGraft(stream.Context(), target, newReporter(stream.Send))
 	if err != nil {
+		return err
+	}
+	at, stat, err := d.find(target)
+	if err != nil || wasGraft && !at.replica.OnDemand() {
 		return err
 	}
 	if err := at.replica.Pin(stat.ID); err != nil {
@@ -56,7 +68,7 @@ func (d *daemon) Unpin(_ context.Context, target *control.Target) (*control.Empt
 		return nil, err
 	}
 	if !at.replica.OnDemand() {
-		return nil, errFullReplica
+		return nil, at.fullReplica()
 	}
 	// A name keeps its pin while nothing goes by it.
 	place, _, missing := at.walk()
@@ -70,7 +82,7 @@ func (d *daemon) Unpin(_ context.Context, target *control.Target) (*control.Empt
 	at.shown()
 	pins, err := at.replica.Pins()
 	for _, pin := range pins {
-		if above := (location{at.share, pin}); above.covers(at.path) {
+		if above := (location{at.share, pin, at.site}); above.covers(at.path) {
 			return nil, fmt.Errorf("%q stays here, as %q is pinned; unpin that", at, above)
 		}
 	}
@@ -83,7 +95,7 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 		return nil, err
 	}
 	if !at.replica.OnDemand() {
-		return nil, errFullReplica
+		return nil, at.fullReplica()
 	}
 	// Only a report from just now counts. The exchange also hands over unsent work.
 	results, err := d.mesh.Sync(ctx, at.replica.Volume(), 0, nil)
@@ -107,7 +119,7 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 	done, err := at.replica.Evict(ctx, stat.ID, safe)
 	reply.Files, reply.Freed, reply.Stayed = done.Files, done.Freed, int64(len(done.Refused))
 	for _, refusal := range done.Refused[:min(len(done.Refused), maxRefusals)] {
-		reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, refusal.Path}.String()), Why: string(refusal.Why)})
+		reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, refusal.Path, at.site}.String()), Why: string(refusal.Why)})
 		reply.Alone = reply.GetAlone() && refusal.Why != physical.Pinned
 	}
 	return reply, err

@@ -68,7 +68,7 @@ func (s *share) problems(found *physical.Findings) []physical.Problem {
 	if !s.replica.Standing().Mending {
 		return problems
 	}
-	if s.dir() == "" {
+	if grafted, _ := s.volume.WasGrafted(); s.dir() == "" && !grafted { // notes that cannot be read are a finding already
 		problems = append(problems, physical.Problem{What: "it has forgotten its folder; give one with `ficus mount --volume " + s.replica.Volume().String() + " DIR`"})
 	}
 	switch {

@@ -16,7 +16,7 @@ import (
 	"ficus/volume"
 )
 
-// add makes a replica and mounts it, or else leaves nothing of it.
+// add makes a replica and mounts it if the setting says so, or else leaves nothing of it.
 func (d *daemon) add(id api.VolumeID, self api.MemberID, setting *control.MountSetting, setup func(*physical.Replica) error) (*share, error) {
 	replica, err := d.store.Create(id, self, func(replica *physical.Replica) error {
 		return errors.Join(setup(replica), saveMount(replica, setting))
@@ -27,6 +27,9 @@ func (d *daemon) add(id api.VolumeID, self api.MemberID, setting *control.MountS
 	s, err := d.adopt(replica)
 	if err != nil {
 		return nil, errors.Join(err, d.store.Drop(replica))
+	}
+	if !setting.GetMounted() {
+		return s, nil
 	}
 	if err := d.attach(s, s.dir(), setting.GetAllowOther()); err != nil {
 		return nil, errors.Join(err, d.drop(s))
@@ -54,6 +57,10 @@ func (d *daemon) found(setting *control.MountSetting) (*share, error) {
 	if err := d.checkPlace(nil, string(setting.GetDir()), setting.GetAllowOther()); err != nil {
 		return nil, err
 	}
+	return d.foundVolume(setting)
+}
+
+func (d *daemon) foundVolume(setting *control.MountSetting) (*share, error) {
 	id, founder := volume.Found(d.identity, d.Name, rand.Reader)
 	return d.add(id, founder.ID, setting, func(replica *physical.Replica) error {
 		if err := replica.PutMember(founder); err != nil {
@@ -148,7 +155,7 @@ func (d *daemon) rejoin(s *share, admission mesh.Admission, setting *control.Mou
 	d.mesh.Remove(admission.Volume)
 	err := errors.Join(s.replica.Seal(), s.replica.SetSelf(admission.Member), admission.Save(s.replica))
 	d.mesh.Add(s.replicator)
-	if err != nil || s.mounted() != nil {
+	if err != nil || s.mounted() != nil || !setting.GetMounted() {
 		return err
 	}
 	return d.attach(s, string(setting.GetDir()), setting.GetAllowOther())
@@ -160,14 +167,10 @@ type member struct {
 	api.Member
 }
 
-// findMember looks for a node in each of the volumes that a target means.
-func (d *daemon) findMember(target *control.Target, node string) ([]member, error) {
-	scope, err := d.scope(target)
-	if err != nil {
-		return nil, err
-	}
+// findMember looks for a node in each of the volumes that a command means.
+func findMember(scope []location, node string) ([]member, error) {
 	var found []member
-	err = fmt.Errorf("no volume has a node %q", node)
+	err := fmt.Errorf("no volume has a node %q", node)
 	for _, at := range scope {
 		m, findErr := volume.Find(at.replica, node)
 		switch {
@@ -186,7 +189,12 @@ func (d *daemon) findMember(target *control.Target, node string) ([]member, erro
 }
 
 func (d *daemon) Retire(_ context.Context, request *control.RetireRequest) (*control.Empty, error) {
-	found, err := d.findMember(request.GetTarget(), string(request.GetNode()))
+	scope, err := d.scope(request.GetTarget())
+	if err != nil {
+		return nil, err
+	}
+	defer d.grafts.Settle()
+	found, err := findMember(scope, string(request.GetNode()))
 	if err != nil {
 		return nil, err
 	}
@@ -217,8 +225,14 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 	if err := at.detach(); err != nil {
 		return err
 	}
+	lift, err := at.volume.Bar()
+	if err != nil {
+		d.remount(at.share)
+		return at.explain(err)
+	}
 	report := newReporter(stream.Send)
 	if err := d.handOver(stream.Context(), at.share, report); err != nil && !request.GetForce() {
+		lift()
 		d.remount(at.share)
 		return fmt.Errorf("%w; nothing was dropped (--force drops this replica all the same)", err)
 	} else if err != nil {

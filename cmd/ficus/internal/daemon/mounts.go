@@ -76,7 +76,7 @@ func (d *daemon) attach(s *share, dir string, allowOther bool) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
-	mount, err := logical.New(dir, s.replica, logical.Options{AllowOther: allowOther, Log: d.Logger})
+	mount, err := logical.New(dir, s.volume.Namespace(), logical.Options{AllowOther: allowOther, Log: d.Logger})
 	if err != nil {
 		return err
 	}
@@ -84,6 +84,7 @@ func (d *daemon) attach(s *share, dir string, allowOther bool) error {
 		return errors.Join(err, mount.Detach())
 	}
 	s.mount.Store(mount)
+	s.background.wake()
 	s.problem.Store(nil)
 	return nil
 }
@@ -157,7 +158,7 @@ func (d *daemon) shareToMount(dir, volume string) (*share, error) {
 func (d *daemon) Unmount(_ context.Context, target *control.Target) (*control.Empty, error) {
 	d.arranging.Lock()
 	defer d.arranging.Unlock()
-	at, err := d.locate(target)
+	at, err := locateMount(d.allShares(), target)
 	if err != nil {
 		return nil, err
 	}

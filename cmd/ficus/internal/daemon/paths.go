@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"strings"
 
@@ -19,36 +20,41 @@ func within(dir, path string) (string, bool) {
 // location is a path in a volume. It need not exist.
 type location struct {
 	*share
-	path string // from the root; empty for the root
+	path string     // from the root; empty for the root
+	site *graftSite // nil unless it was reached through a graft point
 }
 
-func locate(shares []*share, target *control.Target) (location, error) {
+// locateMount finds a path in a mount, and takes no notice of graft points.
+func locateMount(shares []*share, target *control.Target) (location, error) {
 	for _, s := range shares {
-		if path, inside := within(s.dir(), string(target.GetPath())); inside {
-			return location{s, path}, nil
+		if path, inside := within(s.dir(), string(target.GetPath())); inside && s.dir() != "" {
+			return location{share: s, path: path}, nil
 		}
 	}
 	return location{}, fmt.Errorf("%q is not in any Ficus volume; `ficus status` lists the volumes", target.GetPath())
 }
 
 func (d *daemon) locate(target *control.Target) (location, error) {
-	return locate(d.allShares(), target)
+	at, err := locate(d.allShares(), target)
+	if err == nil {
+		at.background.wake()
+	}
+	return at, err
 }
 
 // scope returns the place that a target names, or else every volume's root.
 func (d *daemon) scope(target *control.Target) ([]location, error) {
 	at, err := d.locate(target)
+	if remote, is := errors.AsType[remoteGraft](err); is && target.GetImplied() {
+		at, err = remote.above, nil
+	}
 	switch {
 	case !target.GetImplied():
 		return []location{at}, err
 	case err == nil:
-		return []location{{share: at.share}}, nil
+		return []location{{share: at.share, site: at.site}}, nil
 	}
-	var all []location
-	for _, s := range d.allShares() {
-		all = append(all, location{share: s})
-	}
-	return all, nil
+	return everywhere(d.allShares())
 }
 
 // covers reports whether a path from the root is at the location or below it.

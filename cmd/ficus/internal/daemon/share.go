@@ -3,7 +3,6 @@ package daemon
 import (
 	"context"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/graft"
 	"ficus/logical"
 	"ficus/physical"
 	"ficus/reconcile"
@@ -28,13 +28,16 @@ type share struct {
 	replica    *physical.Replica
 	replicator *reconcile.Replicator
 	resolver   *resolve.Resolver
+	volume     *graft.Volume
 	tending    tending
 
 	setting atomic.Pointer[control.MountSetting]
 	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted
 	problem atomic.Pointer[error]         // why the last try to mount failed
 
-	stopBackground func()
+	grafted atomic.Pointer[graftSite] // where a command last found it
+
+	background background
 }
 
 func (s *share) dir() string { return string(s.setting.Load().GetDir()) }
@@ -82,12 +85,8 @@ func (s *share) mounted() *logical.Mount {
 	}
 }
 
-// shown returns once the mount shows all that has changed behind it.
-func (s *share) shown() {
-	if mount := s.mounted(); mount != nil {
-		mount.Shown()
-	}
-}
+// shown returns once every mount shows all that has changed in the volume.
+func (s *share) shown() { s.volume.Shown() }
 
 // adopt starts to reconcile and serve a replica.
 func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
@@ -95,33 +94,31 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.replicator, err = reconcile.New(replica, reconcile.Options{Patience: patience, Shown: s.shown}); err != nil {
+	options := reconcile.Options{Patience: patience, Shown: s.shown, Changed: func() { d.grafts.Stir(replica.Volume()) }}
+	if s.replicator, err = reconcile.New(replica, options); err != nil {
 		return nil, err
 	}
+	s.background.tasks = []func(context.Context){
+		func(ctx context.Context) { s.replicator.Run(ctx, d.Logger) },
+		func(ctx context.Context) { d.watchConflicts(ctx, s) },
+		func(ctx context.Context) { d.keepTrim(ctx, s) },
+	}
+	s.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
+		_ = d.mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask
+	}}
+	s.offer(d.grafts)
 	replica.Hook(func(hooks *physical.Hooks) {
 		hooks.Fetch = func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
 			return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
 		}
-		hooks.Use = func(ids []api.ObjectID) map[api.ObjectID]api.Use {
-			if mount := s.mounted(); mount != nil {
-				return mount.Use(ids)
-			}
-			return nil
-		}
+		hooks.Use = s.volume.Use
 	})
-	s.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
-		_ = d.mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask
-	}}
-	ctx, cancel := context.WithCancel(context.Background())
-	var background sync.WaitGroup
-	background.Go(func() { s.replicator.Run(ctx, d.Logger) })
-	background.Go(func() { d.watchConflicts(ctx, s) })
-	background.Go(func() { d.keepTrim(ctx, s) })
-	s.stopBackground = func() {
-		cancel()
-		background.Wait()
+	if s.solitary() {
+		d.mesh.AddAsleep(s.replicator)
+	} else {
+		s.background.wake()
+		d.mesh.Add(s.replicator)
 	}
-	d.mesh.Add(s.replicator)
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.shares = append(slices.Clip(d.shares), s)
@@ -134,7 +131,8 @@ func (d *daemon) drop(s *share) error {
 	d.shares = slices.DeleteFunc(slices.Clone(d.shares), func(other *share) bool { return other == s })
 	d.mu.Unlock()
 	d.mesh.Remove(s.replica.Volume())
-	s.stopBackground()
+	d.grafts.Remove(s.volume)
+	s.background.stop()
 	return d.store.Drop(s.replica)
 }
 

@@ -11,7 +11,7 @@ import (
 )
 
 func (d *daemon) Status(_ context.Context, target *control.Target) (*control.StatusReply, error) {
-	scope, err := d.scope(target)
+	scope, err := d.deepScope(target)
 	if err != nil {
 		return nil, err
 	}
@@ -34,7 +34,7 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	unsent, unsentErr := s.replicator.Unsent()
 	space, spaceErr := s.replica.Space()
 	described := &control.Volume{
-		Id: id.String(), Mount: []byte(s.dir()), Mounted: s.mounted() != nil, ReadOnly: self.ReadOnly, Retired: d.mesh.Retired(id),
+		Id: id.String(), Mount: []byte(s.where()), Mounted: s.visible(), ReadOnly: self.ReadOnly, Retired: d.mesh.Retired(id),
 		Conflicts: int64(conflicts), Tombstones: standing.Tombstones, Unsent: unsent, Missing: int64(len(standing.Missing)),
 		Held: toBytes(standing.Held), Objects: standing.Objects, Stored: s.replica.Size(), Free: space.Free,
 	}

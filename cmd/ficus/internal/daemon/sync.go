@@ -13,18 +13,19 @@ import (
 func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncServer) error {
 	// A zero member stands for every peer.
 	var errands []member
+	scope, err := d.deepScope(request.GetTarget())
+	if err != nil {
+		return err
+	}
 	if node := string(request.GetWith()); node != "" {
-		var err error
-		if errands, err = d.findMember(request.GetTarget(), node); err != nil {
+		if errands, err = findMember(scope, node); err != nil {
 			return err
 		}
 	} else {
-		scope, err := d.scope(request.GetTarget())
-		if err != nil {
-			return err
-		}
-		for _, at := range scope {
-			errands = append(errands, member{share: at.share})
+		for i, at := range scope {
+			if i == 0 || !at.solitary() {
+				errands = append(errands, member{share: at.share})
+			}
 		}
 	}
 	report := newReporter(stream.Send)
@@ -40,13 +41,15 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 				"and run `ficus join TOKEN DIR` here, with this folder", api.ErrRetired}
 		}
 		if err != nil {
-			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.dir(), err))
+			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.where(), err))
 		}
 	}
 	return errors.Join(failures...)
 }
 
 func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *reporter) (*control.Synced, error) {
+	d.grafts.Settle()
+	defer d.grafts.Settle()
 	if s.replica.Standing().Mending {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
 		_, _ = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
@@ -66,7 +69,7 @@ func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *
 	}
 	s.shown()
 	conflicts, err := s.replica.CountConflicts()
-	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.dir()), Conflicts: int64(conflicts)}
+	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.where()), Conflicts: int64(conflicts)}
 	for _, result := range results {
 		synced.Exchanges = append(synced.Exchanges, &control.Exchange{
 			Node: []byte(result.Member.Name), Received: transferOf(result.Pulled), Sent: transferOf(result.Pushed),

@@ -51,7 +51,8 @@ func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Ho
 		}
 	}
 	slices.Sort(names)
-	return &control.Holders{Mount: []byte(at.dir()), Path: []byte(at.path), Nodes: toBytes(names), Pinned: holding.Kept && at.replica.OnDemand()}, nil
+	mount, whole := at.fromMount(at.path)
+	return &control.Holders{Mount: []byte(mount), Path: []byte(whole), Nodes: toBytes(names), Pinned: holding.Kept && at.replica.OnDemand()}, nil
 }
 
 // catFrom prints what one member shows at a location, or a version that is known

@@ -1,0 +1,95 @@
+package transport
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+)
+
+// Inn answers the calls of guests: nodes that use a volume without being members.
+type Inn interface {
+	// Visit returns when the visit is over, at the latest when ctx ends.
+	Visit(ctx context.Context, link *Link, entreaty *peerpb.Entreaty, send func(*peerpb.News) error) error
+	Operate(link *Link, call *peerpb.FileCall) (*peerpb.FileReply, error)
+	Enlist(link *Link, entreaty *peerpb.Entreaty) (token string, err error)
+}
+
+// Innkeeper is a Handler that may take guests. A nil Inn takes none.
+type Innkeeper interface {
+	Inn() Inn
+}
+
+type guestService struct {
+	peerpb.UnimplementedGuestServer
+	*service
+}
+
+func (s guestService) host(call func(Inn) error) error {
+	return s.answer(func() error {
+		if keeper, keeps := s.handler.(Innkeeper); keeps && keeper.Inn() != nil {
+			return call(keeper.Inn())
+		}
+		return fmt.Errorf("%w: the peer takes no guests", api.ErrDenied)
+	})
+}
+
+func (s guestService) Visit(entreaty *peerpb.Entreaty, stream peerpb.Guest_VisitServer) error {
+	return s.host(func(inn Inn) error {
+		return inn.Visit(stream.Context(), s.link, entreaty, func(news *peerpb.News) error {
+			return s.wait(func() error { return stream.Send(news) })
+		})
+	})
+}
+
+func (s guestService) Operate(_ context.Context, call *peerpb.FileCall) (reply *peerpb.FileReply, err error) {
+	err = s.host(func(inn Inn) (err error) {
+		reply, err = inn.Operate(s.link, call)
+		return err
+	})
+	return reply, err
+}
+
+func (s guestService) Enlist(_ context.Context, entreaty *peerpb.Entreaty) (*peerpb.Invitation, error) {
+	reply := &peerpb.Invitation{}
+	err := s.host(func(inn Inn) (err error) {
+		reply.Token, err = inn.Enlist(s.link, entreaty)
+		return err
+	})
+	return reply, err
+}
+
+// IsAnswer reports whether err is what the other side's Handler or Inn returned, as
+// opposed to a failure to ask it.
+func IsAnswer(err error) bool {
+	_, answered := errors.AsType[*remoteError](err)
+	return answered
+}
+
+// Visit passes on the host's news until the visit ends, and says why it did.
+func (l *Link) Visit(ctx context.Context, entreaty *peerpb.Entreaty, receive func(*peerpb.News) error) error {
+	stream, err := l.guest.Visit(ctx, entreaty)
+	for err == nil {
+		var news *peerpb.News
+		if news, err = stream.Recv(); err == nil {
+			if err := receive(news); err != nil {
+				return err
+			}
+		}
+	}
+	return fromStatus(ctx, err)
+}
+
+// Operate makes one call on the files of a visit.
+func (l *Link) Operate(ctx context.Context, patience time.Duration, call *peerpb.FileCall) (*peerpb.FileReply, error) {
+	return unary(ctx, l, patience, l.guest.Operate, call)
+}
+
+// Enlist asks for a token to the volume.
+func (l *Link) Enlist(ctx context.Context, entreaty *peerpb.Entreaty) (string, error) {
+	reply, err := unary(ctx, l, strangerTime, l.guest.Enlist, entreaty)
+	return reply.GetToken(), err
+}

@@ -1,0 +1,169 @@
+package remote
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+
+	"ficus/api"
+	"ficus/api/transport"
+	"ficus/api/transport/peerpb"
+)
+
+// Pass is a node's chain of admissions to one volume.
+type Pass struct {
+	Volume api.VolumeID
+	Chain  [][]byte
+}
+
+// Door decides who uses a node's volumes.
+type Door interface {
+	// Admit lets the holder of key into a volume, or says why not.
+	Admit(volume api.VolumeID, key api.NodeKey, passes []Pass) (*Stay, error)
+	// Enlist returns a token that makes the holder of key a member.
+	Enlist(volume api.VolumeID, key api.NodeKey, passes []Pass) (string, error)
+}
+
+// Stay is what one guest is let into.
+type Stay struct {
+	Files api.Files
+	// Chain proves that the host is a member of the volume.
+	Chain [][]byte
+	// ReadOnly is the guest's standing. Lesser says that only the host's is.
+	ReadOnly, Lesser bool
+	// Check is asked before every call. An error ends the visit.
+	Check func() error
+	// Over is closed when the volume is taken away.
+	Over <-chan struct{}
+}
+
+// errOver is what a call gets that comes after the end of its visit.
+var errOver = transport.Refuse(fmt.Errorf("%w: the visit is over", api.ErrUnreachable))
+
+// Host is a transport.Inn.
+type Host struct {
+	door Door
+	log  *slog.Logger
+
+	mu     sync.Mutex
+	last   uint64
+	visits map[uint64]*visit
+	counts map[api.NodeKey]int
+}
+
+// NewHost serves whoever door lets in.
+func NewHost(door Door, log *slog.Logger) *Host {
+	return &Host{door: door, log: log, visits: map[uint64]*visit{}, counts: map[api.NodeKey]int{}}
+}
+
+// maxPasses bounds the signatures that a stranger can have checked.
+const maxPasses = 16
+
+func decodeEntreaty(e *peerpb.Entreaty) (volume api.VolumeID, passes []Pass, err error) {
+	var d decoder
+	d.require(len(e.GetVolume()) == len(volume) && len(e.GetPasses()) <= maxPasses, "request")
+	copy(volume[:], e.GetVolume())
+	for _, p := range e.GetPasses() {
+		pass := Pass{Chain: p.GetChain()}
+		copy(pass.Volume[:], p.GetVolume())
+		passes = append(passes, pass)
+	}
+	return volume, passes, d.Err
+}
+
+// Enlist implements transport.Inn.
+func (h *Host) Enlist(link *transport.Link, entreaty *peerpb.Entreaty) (string, error) {
+	volume, passes, err := decodeEntreaty(entreaty)
+	if err != nil {
+		return "", err
+	}
+	return h.door.Enlist(volume, link.Key(), passes)
+}
+
+// Visit implements transport.Inn. However it ends, the guest's files are closed,
+// which seals all that was written to them.
+func (h *Host) Visit(ctx context.Context, link *transport.Link, entreaty *peerpb.Entreaty, send func(*peerpb.News) error) error {
+	volume, passes, err := decodeEntreaty(entreaty)
+	if err != nil {
+		return err
+	}
+	stay, err := h.door.Admit(volume, link.Key(), passes)
+	if err != nil {
+		return err
+	}
+	v := &visit{Stay: stay, link: link, wake: make(chan struct{}, 1), open: map[uint64]api.File{}}
+	ctx, v.end = context.WithCancelCause(ctx)
+	defer v.end(nil)
+	id, err := h.register(v)
+	if err != nil {
+		return err
+	}
+	defer h.unregister(id, v)
+	defer link.Hold()()
+	defer stay.Files.Watch(v.queue)()
+
+	err = send(&peerpb.News{Welcome: &peerpb.Welcome{Visit: id, Chain: stay.Chain, Lesser: stay.Lesser}})
+	for err == nil {
+		select {
+		case <-ctx.Done():
+			err = context.Cause(ctx)
+		case <-stay.Over:
+			err = errOver
+		case <-v.wake:
+			err = v.tell(send)
+		}
+	}
+	return err
+}
+
+func (h *Host) register(v *visit) (uint64, error) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.counts[v.link.Key()] >= MaxVisits {
+		return 0, fmt.Errorf("%w: a node may use %d volumes of one host at a time", api.ErrTooManyOpen, MaxVisits)
+	}
+	h.last++
+	h.counts[v.link.Key()]++
+	h.visits[h.last] = v
+	return h.last, nil
+}
+
+func (h *Host) unregister(id uint64, v *visit) {
+	h.mu.Lock()
+	delete(h.visits, id)
+	if h.counts[v.link.Key()]--; h.counts[v.link.Key()] == 0 {
+		delete(h.counts, v.link.Key())
+	}
+	h.mu.Unlock()
+	if err := v.closeAll(); err != nil && !errors.Is(err, api.ErrClosed) {
+		h.log.Warn("cannot seal a guest's files yet", "error", err)
+	}
+}
+
+// Operate implements transport.Inn.
+func (h *Host) Operate(link *transport.Link, call *peerpb.FileCall) (*peerpb.FileReply, error) {
+	h.mu.Lock()
+	v := h.visits[call.GetVisit()]
+	h.mu.Unlock()
+	if v == nil || v.link != link {
+		return nil, errOver
+	}
+	if err := v.review(); err != nil {
+		return nil, err
+	}
+	return v.operate(call)
+}
+
+// Review ends the visits of guests who would no longer be let in.
+func (h *Host) Review() {
+	h.mu.Lock()
+	visits := slices.Collect(maps.Values(h.visits))
+	h.mu.Unlock()
+	for _, v := range visits {
+		_ = v.review() // the guest is told
+	}
+}
