@@ -34,7 +34,7 @@ linters:
         physical:
           files: ["**/physical/**"]
           list-mode: lax
-          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/physical]
+          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/api/wire, ficus/physical]
           deny:
             - {pkg: ficus/, desc: physical imports only vv and api's records}
             - {pkg: google.golang.org/grpc, desc: physical knows no network}

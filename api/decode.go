@@ -4,7 +4,9 @@ import (
 	"encoding/binary"
 	"fmt"
 
-	"ficus/api/pb"
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"ficus/api/wire"
 	"ficus/vv"
 )
 
@@ -12,6 +14,15 @@ import (
 // caller checks once, at the end. It checks form only: see Object.Validate.
 type Decoder struct {
 	Err error
+
+	lastName string // an object's records repeat its name, and share one copy
+}
+
+// Finish notes a message that did not end after a whole field.
+func (d *Decoder) Finish(f *wire.Fields) {
+	if len(f.Rest) > 0 {
+		d.fail("message")
+	}
 }
 
 func (d *Decoder) fail(what string) {
@@ -55,54 +66,191 @@ func (d *Decoder) Vector(base vv.Vector, diff []byte) vv.Vector {
 	return vector
 }
 
-// Place is the inverse of Place.Encode.
-func (d *Decoder) Place(m *pb.Place) Place {
-	return Place{Parent: d.ID(m.GetParent()), Name: string(m.GetName())}
-}
-
-// Ref is the inverse of Ref.Encode.
-func (d *Decoder) Ref(m *pb.Ref) Ref {
-	ref := Ref{BlobID: BlobID{Level: Level(m.GetLevel())}, Size: m.GetSize()}
-	if n := copy(ref.Hash[:], m.GetHash()); n != len(m.GetHash()) || n != 0 && n != len(ref.Hash) || m.GetLevel() > MaxLevel {
-		d.fail("content reference")
-	}
-	return ref
-}
-
-func (d *Decoder) origin(m *pb.Origin) Origin {
-	return Origin{Stamp: d.Stamp(m.GetStamp()), Author: MemberID(m.GetAuthor()), Time: Time(m.GetTime()), StandIn: m.GetStandIn()}
-}
-
-// Object is the inverse of Object.Encode.
-func (d *Decoder) Object(m *pb.Object) Object {
-	o := Object{ID: d.ID(m.GetId()), Kind: Kind(m.GetKind()), Born: Time(m.GetBorn())}
-	if m.GetKind() > uint32(KindGraft) {
-		d.fail("object kind")
-	}
-	for _, n := range m.GetNames() {
-		o.Names = append(o.Names, Name{
-			Origin: d.origin(n.GetOrigin()), Link: LinkID(d.Stamp(n.GetLink())), Place: d.Place(n.GetPlace()), From: d.Place(n.GetFrom()),
-			Rank: Rank(n.GetRank()), Deleted: n.GetDeleted(), Derived: n.GetDerived(),
-			Covers: d.Stamps(n.GetCovers()), Spared: d.Stamps(n.GetSpared()), Replaces: d.Stamps(n.GetReplaces()),
-			Saw: d.Stamps(n.GetSaw()), Left: d.Stamps(n.GetLeft()),
-		})
-	}
-	for _, c := range m.GetContents() {
-		content := Content{
-			Origin: d.origin(c.GetOrigin()), Data: d.Ref(c.GetData()), Target: string(c.GetTarget()), Device: c.GetDevice(),
-			Mtime: Time(c.GetMtime()), Place: d.Place(c.GetPlace()), Ancestry: d.Stamps(c.GetAncestry()),
-			Alias: d.Stamp(c.GetAlias()), Database: c.GetDatabase(),
+// Place is the inverse of Encoder.Place.
+func (d *Decoder) Place(data []byte) (p Place) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch f.Number {
+		case 1:
+			p.Parent = d.ID(f.Bytes)
+		case 2:
+			if d.lastName != string(f.Bytes) {
+				d.lastName = string(f.Bytes)
+			}
+			p.Name = d.lastName
 		}
-		for _, companion := range c.GetCompanions() {
-			content.Companions = append(content.Companions, Companion{Suffix: companion.GetSuffix(), Data: d.Ref(companion.GetData())})
+	}
+	d.Finish(&f)
+	return p
+}
+
+// Ref is the inverse of Encoder.Ref.
+func (d *Decoder) Ref(data []byte) (r Ref) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch {
+		case f.Number == 1 && len(f.Bytes) != 0 && len(f.Bytes) != len(r.Hash), f.Number == 2 && f.Value > MaxLevel:
+			d.fail("content reference")
+		case f.Number == 1:
+			copy(r.Hash[:], f.Bytes)
+		case f.Number == 2:
+			r.Level = Level(f.Value)
+		case f.Number == 3:
+			r.Size = int64(f.Value)
 		}
-		o.Contents = append(o.Contents, content)
 	}
-	for _, a := range m.GetAttrs() {
-		o.Attrs = append(o.Attrs, Attr{
-			Origin: d.origin(a.GetOrigin()), Key: AttrKey(a.GetKey()), Number: a.GetNumber(), Bytes: string(a.GetValue()),
-			Deleted: a.GetDeleted(), For: d.Stamp(a.GetForContent()),
-		})
+	d.Finish(&f)
+	return r
+}
+
+// Object is the inverse of Object.Encode. The result shares no memory with data.
+func (d *Decoder) Object(data []byte) (o Object) {
+	f := wire.Fields{Rest: data}
+	// An empty version takes two bytes to send and hundreds to hold.
+	for d.Err == nil && f.Next() {
+		switch f.Number {
+		case 1:
+			o.ID = d.ID(f.Bytes)
+		case 2:
+			if o.Kind = Kind(f.Value); f.Value > uint64(lastKind) {
+				d.fail("object kind")
+			}
+		case 3:
+			o.Born = Time(f.Value)
+		case 4:
+			o.Names = append(o.Names, d.name(f.Bytes))
+		case 5:
+			o.Contents = append(o.Contents, d.content(f.Bytes))
+		case 6:
+			o.Attrs = append(o.Attrs, d.attr(f.Bytes))
+		}
+		if len(o.Names)+len(o.Contents)+len(o.Attrs) > maxDecodedVersions {
+			d.fail("object: it has too many versions")
+		}
 	}
+	d.Finish(&f)
 	return o
+}
+
+// maxDecodedVersions leaves room for a stored object that merges took past MaxVersions.
+const maxDecodedVersions = 4 * MaxVersions
+
+func (d *Decoder) origin(data []byte) (o Origin) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch f.Number {
+		case 1:
+			o.Stamp = d.Stamp(f.Bytes)
+		case 2:
+			o.Author = MemberID(f.Value)
+		case 3:
+			o.Time = Time(f.Value)
+		case 4:
+			o.StandIn = f.Bool()
+		}
+	}
+	d.Finish(&f)
+	return o
+}
+
+func (d *Decoder) name(data []byte) (n Name) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch f.Number {
+		case 1:
+			n.Origin = d.origin(f.Bytes)
+		case 2:
+			n.Link = LinkID(d.Stamp(f.Bytes))
+		case 3:
+			n.Place = d.Place(f.Bytes)
+		case 4:
+			n.From = d.Place(f.Bytes)
+		case 5:
+			n.Rank = Rank(f.Value)
+		case 6:
+			n.Deleted = f.Bool()
+		case 7:
+			n.Derived = f.Bool()
+		case 8:
+			n.Covers = d.Stamps(f.Bytes)
+		case 9:
+			n.Spared = d.Stamps(f.Bytes)
+		case 10:
+			n.Replaces = d.Stamps(f.Bytes)
+		case 11:
+			n.Saw = d.Stamps(f.Bytes)
+		case 12:
+			n.Left = d.Stamps(f.Bytes)
+		}
+	}
+	d.Finish(&f)
+	return n
+}
+
+func (d *Decoder) content(data []byte) (c Content) {
+	f := wire.Fields{Rest: data}
+	for d.Err == nil && f.Next() {
+		switch f.Number {
+		case 1:
+			c.Origin = d.origin(f.Bytes)
+		case 2:
+			c.Data = d.Ref(f.Bytes)
+		case 3:
+			c.Target = string(f.Bytes)
+		case 4:
+			c.Device = uint32(f.Value)
+		case 5:
+			c.Mtime = Time(f.Value)
+		case 6:
+			c.Place = d.Place(f.Bytes)
+		case 7:
+			c.Ancestry = d.Stamps(f.Bytes)
+		case 8:
+			c.Alias = d.Stamp(f.Bytes)
+		case 9:
+			c.Database = f.Bool()
+		case 10:
+			if c.Companions = append(c.Companions, d.companion(f.Bytes)); len(c.Companions) > maxCompanions {
+				d.fail("content: it has too many companions")
+			}
+		}
+	}
+	d.Finish(&f)
+	return c
+}
+
+func (d *Decoder) companion(data []byte) (c Companion) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch f.Number {
+		case 1:
+			c.Suffix = string(f.Bytes)
+		case 2:
+			c.Data = d.Ref(f.Bytes)
+		}
+	}
+	d.Finish(&f)
+	return c
+}
+
+func (d *Decoder) attr(data []byte) (a Attr) {
+	f := wire.Fields{Rest: data}
+	for f.Next() {
+		switch f.Number {
+		case 1:
+			a.Origin = d.origin(f.Bytes)
+		case 2:
+			a.Key = AttrKey(f.Bytes)
+		case 3:
+			a.Number = protowire.DecodeZigZag(f.Value)
+		case 4:
+			a.Bytes = string(f.Bytes)
+		case 5:
+			a.Deleted = f.Bool()
+		case 6:
+			a.For = d.Stamp(f.Bytes)
+		}
+	}
+	d.Finish(&f)
+	return a
 }

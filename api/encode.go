@@ -1,7 +1,9 @@
 package api
 
 import (
-	"ficus/api/pb"
+	"google.golang.org/protobuf/encoding/protowire"
+
+	"ficus/api/wire"
 	"ficus/vv"
 )
 
@@ -10,62 +12,137 @@ func EncodeStamp[S vv.Stamp | ObjectID | LinkID](s S) []byte {
 	if vv.Stamp(s).IsZero() {
 		return nil
 	}
-	return vv.EncodeStamps([]vv.Stamp{vv.Stamp(s)})
+	return vv.Stamp(s).Append(nil)
 }
 
-// Encode converts p to its message; nil for no place.
-func (p Place) Encode() *pb.Place {
+// Encoder writes the messages of api/pb/records.proto.
+type Encoder struct{ wire.Message }
+
+// Stamp adds a field that holds a stamp or an id.
+func (e *Encoder) Stamp(field protowire.Number, s vv.Stamp) {
+	if !s.IsZero() {
+		e.Stamps(field, []vv.Stamp{s})
+	}
+}
+
+// Stamps adds a field that holds a list of stamps.
+func (e *Encoder) Stamps(field protowire.Number, stamps []vv.Stamp) {
+	if len(stamps) == 0 {
+		return
+	}
+	start := e.Begin(field)
+	for _, s := range stamps {
+		e.Message = s.Append(e.Message)
+	}
+	e.End(start)
+}
+
+// Place adds a field that holds a Place.
+func (e *Encoder) Place(field protowire.Number, p Place) {
 	if p.IsZero() {
-		return nil
+		return
 	}
-	return &pb.Place{Parent: EncodeStamp(p.Parent), Name: []byte(p.Name)}
+	start := e.Begin(field)
+	e.Stamp(1, vv.Stamp(p.Parent))
+	e.Text(2, p.Name)
+	e.End(start)
 }
 
-// Encode converts r to its message; nil for an empty file.
-func (r Ref) Encode() *pb.Ref {
+// Ref adds a field that holds a Ref.
+func (e *Encoder) Ref(field protowire.Number, r Ref) {
 	if r == (Ref{}) {
-		return nil
+		return
 	}
-	message := &pb.Ref{Level: uint32(r.Level), Size: r.Size}
+	start := e.Begin(field)
 	if !r.IsHole() {
-		message.Hash = r.Hash[:]
+		e.Bytes(1, r.Hash[:])
 	}
-	return message
+	e.Varint(2, uint64(r.Level))
+	e.Varint(3, uint64(r.Size))
+	e.End(start)
 }
 
-func (o *Origin) encode() *pb.Origin {
-	return &pb.Origin{Stamp: EncodeStamp(o.Stamp), Author: uint64(o.Author), Time: int64(o.Time), StandIn: o.StandIn}
+// Object adds a field that holds an Object.
+func (e *Encoder) Object(field protowire.Number, o *Object) {
+	start := e.Begin(field)
+	e.object(o)
+	e.End(start)
 }
 
-// Encode converts o to its message.
-func (o *Object) Encode() *pb.Object {
-	message := &pb.Object{Id: EncodeStamp(o.ID), Kind: uint32(o.Kind), Born: int64(o.Born)}
+// Encode appends o's message to buf.
+func (o *Object) Encode(buf []byte) []byte {
+	e := Encoder{buf}
+	e.object(o)
+	return e.Message
+}
+
+func (e *Encoder) object(o *Object) {
+	e.Stamp(1, vv.Stamp(o.ID))
+	e.Varint(2, uint64(o.Kind))
+	e.Fixed64(3, uint64(o.Born))
 	for i := range o.Names {
-		n := &o.Names[i]
-		message.Names = append(message.Names, &pb.Name{
-			Origin: n.encode(), Link: EncodeStamp(n.Link), Place: n.Place.Encode(), From: n.From.Encode(),
-			Rank: uint64(n.Rank), Deleted: n.Deleted, Derived: n.Derived,
-			Covers: vv.EncodeStamps(n.Covers), Spared: vv.EncodeStamps(n.Spared), Replaces: vv.EncodeStamps(n.Replaces),
-			Saw: vv.EncodeStamps(n.Saw), Left: vv.EncodeStamps(n.Left),
-		})
+		e.name(&o.Names[i])
 	}
 	for i := range o.Contents {
-		c := &o.Contents[i]
-		content := &pb.Content{
-			Origin: c.encode(), Data: c.Data.Encode(), Target: []byte(c.Target), Device: c.Device, Mtime: int64(c.Mtime),
-			Place: c.Place.Encode(), Ancestry: vv.EncodeStamps(c.Ancestry), Alias: EncodeStamp(c.Alias), Database: c.Database,
-		}
-		for _, companion := range c.Companions {
-			content.Companions = append(content.Companions, &pb.Companion{Suffix: companion.Suffix, Data: companion.Data.Encode()})
-		}
-		message.Contents = append(message.Contents, content)
+		e.content(&o.Contents[i])
 	}
 	for i := range o.Attrs {
-		a := &o.Attrs[i]
-		message.Attrs = append(message.Attrs, &pb.Attr{
-			Origin: a.encode(), Key: []byte(a.Key), Number: a.Number, Value: []byte(a.Bytes),
-			Deleted: a.Deleted, ForContent: EncodeStamp(a.For),
-		})
+		e.attr(&o.Attrs[i])
 	}
-	return message
+}
+
+// version opens a field that holds a version, which starts with its origin.
+func (e *Encoder) version(field protowire.Number, o *Origin) wire.Start {
+	version, start := e.Begin(field), e.Begin(1)
+	e.Stamp(1, o.Stamp)
+	e.Fixed64(2, uint64(o.Author))
+	e.Fixed64(3, uint64(o.Time))
+	e.Bool(4, o.StandIn)
+	e.End(start)
+	return version
+}
+
+func (e *Encoder) name(n *Name) {
+	start := e.version(4, &n.Origin)
+	e.Stamp(2, vv.Stamp(n.Link))
+	e.Place(3, n.Place)
+	e.Place(4, n.From)
+	e.Varint(5, uint64(n.Rank))
+	e.Bool(6, n.Deleted)
+	e.Bool(7, n.Derived)
+	e.Stamps(8, n.Covers)
+	e.Stamps(9, n.Spared)
+	e.Stamps(10, n.Replaces)
+	e.Stamps(11, n.Saw)
+	e.Stamps(12, n.Left)
+	e.End(start)
+}
+
+func (e *Encoder) content(c *Content) {
+	start := e.version(5, &c.Origin)
+	e.Ref(2, c.Data)
+	e.Text(3, c.Target)
+	e.Varint(4, uint64(c.Device))
+	e.Fixed64(5, uint64(c.Mtime))
+	e.Place(6, c.Place)
+	e.Stamps(7, c.Ancestry)
+	e.Stamp(8, c.Alias)
+	e.Bool(9, c.Database)
+	for _, companion := range c.Companions {
+		start := e.Begin(10)
+		e.Text(1, companion.Suffix)
+		e.Ref(2, companion.Data)
+		e.End(start)
+	}
+	e.End(start)
+}
+
+func (e *Encoder) attr(a *Attr) {
+	start := e.version(6, &a.Origin)
+	e.Text(2, string(a.Key))
+	e.Varint(3, protowire.EncodeZigZag(a.Number))
+	e.Text(4, a.Bytes)
+	e.Bool(5, a.Deleted)
+	e.Stamp(6, a.For)
+	e.End(start)
 }

@@ -20,6 +20,8 @@ const (
 	KindBlockDevice
 	KindMember // outside the tree: its attributes describe a member
 	KindGraft  // its target is the id of the volume that is shown in its place
+
+	lastKind = KindGraft
 )
 
 // Origin says where a version of a record came from.

@@ -36,14 +36,14 @@ func TestObjectsAreSetsOfVersions(t *testing.T) {
 	same := func(a, b api.Object) bool { return a.Same(&b) }
 	rapid.Check(t, func(t *rapid.T) {
 		a, b := objects.Draw(t, "a"), objects.Draw(t, "b")
-		before, both := a.Encode().String(), a.With(b)
+		before, both := string(a.Encode(nil)), a.With(b)
 		for law, holds := range map[string]bool{
 			"order does not matter": same(both, b.With(a)),
 			"nothing counts twice":  same(both.With(a), both),
 			"removing undoes":       same(both.Without(b), a.Without(b)) && new(a.Without(both)).IsEmpty(),
 			"a filter splits":       same(a.Proper().With(a.Where(func(o api.Origin) bool { return o.StandIn })), a),
 			"the result is valid":   both.Validate() == nil,
-			"arguments stay":        a.Encode().String() == before,
+			"arguments stay":        string(a.Encode(nil)) == before,
 		} {
 			if !holds {
 				t.Errorf("it is not so that %s", law)
@@ -56,8 +56,12 @@ func TestDecodingUndoesEncoding(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		object := objects.Draw(t, "object")
 		var d api.Decoder
-		if got := d.Object(object.Encode()); d.Err != nil || !reflect.DeepEqual(got, object) {
+		encoded := object.Encode(nil)
+		if got := d.Object(encoded); d.Err != nil || !reflect.DeepEqual(got, object) {
 			t.Fatalf("got %+v, %v", got, d.Err)
+		}
+		if d.Object(encoded[:len(encoded)-1]); d.Err == nil {
+			t.Fatal("a message that was cut short was taken")
 		}
 	})
 }

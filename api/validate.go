@@ -15,6 +15,9 @@ const (
 	ShmSuffix     = "-shm"
 )
 
+// maxCompanions is how many of them travel: the journal and the WAL.
+const maxCompanions = 2
+
 // CheckName says why name cannot be an entry of a folder, if so.
 func CheckName(name string) error {
 	switch {
@@ -98,7 +101,7 @@ func (c *Content) validate(kind Kind) error {
 		return errors.New("a content has too many ancestors")
 	case kind.CheckTarget(c.Target) != nil || len(c.Target) > MaxTarget || strings.Contains(c.Target, "\x00"):
 		return errors.New("a link target is missing or past the limits")
-	case kind != KindFile && (c.Data != Ref{} || c.Database), len(c.Companions) > 2, len(c.Companions) > 0 && !c.Database:
+	case kind != KindFile && (c.Data != Ref{} || c.Database), len(c.Companions) > maxCompanions, len(c.Companions) > 0 && !c.Database:
 		return errors.New("a content does not fit its kind")
 	}
 	for _, companion := range c.Companions {

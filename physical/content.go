@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"ficus/api"
@@ -136,6 +137,7 @@ func (r *Replica) SendBlobs(ctx context.Context, ids []api.BlobID, send func(api
 type Intake struct {
 	replica *Replica
 	session *blob.Session
+	lacked  atomic.Bool
 }
 
 // Intake starts to receive content.
@@ -152,8 +154,22 @@ func (in *Intake) Has(data api.Ref) (bool, error) {
 // Gather fetches what is not stored of the given content, small files first. That
 // the peer lacks some is no error.
 func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, progress func(bytes int64)) error {
-	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, peer.Fetch, progress) })
+	fetch := func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) error {
+		lacking := len(ids)
+		err := peer.Fetch(ctx, ids, func(id api.BlobID, data []byte) error {
+			lacking--
+			return receive(id, data)
+		})
+		if lacking > 0 {
+			in.lacked.Store(true)
+		}
+		return err
+	}
+	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, fetch, progress) })
 }
+
+// Lacked reports whether the peer left out anything that Gather asked it for.
+func (in *Intake) Lacked() bool { return in.lacked.Load() }
 
 // Close ends the intake.
 func (in *Intake) Close() { in.session.Close() }

@@ -12,8 +12,13 @@ import (
 	"ficus/vv"
 )
 
-// mergingKey names the member whose stage is half merged.
-const mergingKey = "u"
+const (
+	// mergingKey names the member whose stage is half merged.
+	mergingKey = "u"
+	// arrivingKey is set while only that stage's arrivals are left. It has the
+	// knowledge from before the merge.
+	arrivingKey = "q"
+)
 
 var errUnfinishedMerge = fmt.Errorf("the replica is %w with an unfinished merge", api.ErrBusy)
 
@@ -25,6 +30,9 @@ type Merge struct {
 	Total bool
 	// Rule merges one object, given this replica's knowledge before the merge.
 	Rule tree.Rule
+	// Fetched says that the news of at most one chunk is all stored, by an Intake
+	// that is still open.
+	Fetched bool
 	// Stepped, if set, is told of each step of a long merge.
 	Stepped func()
 }
@@ -76,7 +84,7 @@ func (r *Replica) Merge(stage *Stage, merge Merge) (changed int64, err error) {
 
 func (r *Replica) merge(stage *Stage, merge Merge) (changed int64, err error) {
 	standing := r.Standing()
-	m := merger{Merge: merge, replica: r, first: standing.Objects == int64(len(r.Members()))}
+	m := merger{Merge: merge, replica: r, known: standing.Knowledge, first: standing.Objects == int64(len(r.Members()))}
 	if !stage.stored && len(stage.objects) == 0 && !merge.Total && standing.Knowledge.Covers(merge.Knowledge) && standing.Collected.Covers(merge.Collected) {
 		return 0, nil
 	}
@@ -86,10 +94,17 @@ func (r *Replica) merge(stage *Stage, merge Merge) (changed int64, err error) {
 	if err := r.room(int64(stage.bytes), kv.Relief); err != nil {
 		return 0, err
 	}
-	if stage.stored || merge.Total && !m.first || standing.Mending {
-		if err := m.inSteps(stage); err != nil {
-			return m.changed, err
-		}
+	// An object that the sender lacks matters only if it may have been collected.
+	m.Total = merge.Total && (len(merge.Collected) > 0 || standing.Mending)
+	before, arriving, err := r.table.Get(arrivingKey)
+	if arriving {
+		m.arriving = true
+		m.known, err = vv.Patch(nil, before)
+	} else if err == nil && (stage.stored || m.Total && !m.first || standing.Mending) {
+		err = m.inSteps(stage, !standing.Mending)
+	}
+	if err != nil {
+		return m.changed, err
 	}
 	r.probeUse(func(id api.ObjectID) bool {
 		_, found := slices.BinarySearchFunc(stage.objects, id, func(o api.Object, id api.ObjectID) int { return o.ID.Compare(id) })
@@ -103,9 +118,11 @@ func (r *Replica) merge(stage *Stage, merge Merge) (changed int64, err error) {
 
 type merger struct {
 	Merge
-	replica *Replica
-	first   bool // the tree is empty, and its first contents are not news
-	changed int64
+	replica  *Replica
+	known    vv.Vector // before the merge
+	first    bool      // the tree is empty, and its first contents are not news
+	arriving bool      // some objects are left for Publish to merge
+	changed  int64
 }
 
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
@@ -113,22 +130,36 @@ func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
 	if tx.NeedsMending() {
 		rule = tx.Mending(m.Knowledge).Rule(tx, rule)
 	}
-	for _, remote := range objects {
-		if tx.Merge(remote.ID, func(local api.Object) (api.Object, error) {
-			merged, err := rule(local, remote, known)
-			if errors.Is(err, api.ErrInvalid) && tx.Merging() {
-				return local, nil // a forgery must not leave the merge unfinished for good
-			}
-			return merged, err
-		}) {
+	for i := range objects {
+		if tx.Merge(objects[i].ID, bind(tx, rule, &objects[i], known)) {
 			m.changed++
 		}
 	}
 }
 
+func bind(tx *tree.Tx, rule tree.Rule, remote *api.Object, known vv.Vector) func(api.Object) (api.Object, error) {
+	return func(local api.Object) (api.Object, error) {
+		merged, err := rule(local, *remote, known)
+		if errors.Is(err, api.ErrInvalid) && tx.Merging() {
+			return local, nil // a forgery must not leave the merge unfinished for good
+		}
+		return merged, err
+	}
+}
+
+// leavesForLater reports whether an object can be merged as it is published. One
+// that waits for its bytes cannot, as it holds others back.
+func (m *merger) leavesForLater(object *api.Object) bool {
+	return tree.Arrives(object, m.known) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
+}
+
+func (m *merger) fetched(arrival *api.Object) bool {
+	return m.Fetched && arrival.Contents[0].Data.Level == 0
+}
+
 // inSteps merges a stage that is too large for one transaction. The stored stage
 // is its redo log. Users go on working meanwhile, as nothing is published yet.
-func (m *merger) inSteps(stage *Stage) error {
+func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 	r := m.replica
 	if err := stage.Keep(); err != nil {
 		return err
@@ -177,6 +208,10 @@ func (m *merger) inSteps(stage *Stage) error {
 		if err := addAbsent(object); err != nil {
 			return err
 		}
+		if mayLeave && m.leavesForLater(object) {
+			m.arriving = true
+			return nil
+		}
 		return add(*object)
 	})
 	if err == nil {
@@ -200,11 +235,36 @@ func (m *merger) finish(stage *Stage) error {
 			tx.EndMending(tx.Mending(m.Knowledge))
 		}
 		tx.EndMerge(m.Knowledge, m.Collected)
-		if stage.stored {
-			tx.Table().Delete(mergingKey)
-			tx.Table().Set(stage.key(), nil)
+		if m.arriving {
+			m.expectArrivals(tx, stage)
+		} else if stage.stored {
+			unstage(tx, stage)
 		}
 	})
+}
+
+func (m *merger) expectArrivals(tx *tree.Tx, stage *Stage) {
+	tx.Table().Set(arrivingKey, vv.EncodeStamps(m.known))
+	tx.Expect(func(arrive func(tree.Arrival) error) error {
+		err := stage.Each(func(object *api.Object) error {
+			if !tree.Arrives(object, m.known) {
+				return nil
+			}
+			return arrive(tree.Arrival{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
+				m.changed++
+				return bind(tx, m.Rule, object, m.known)(local)
+			}})
+		})
+		tx.Table().Delete(arrivingKey)
+		unstage(tx, stage)
+		return err
+	})
+}
+
+// unstage ends a merge in steps. What is left of the stage is rubbish.
+func unstage(tx *tree.Tx, stage *Stage) {
+	tx.Table().Delete(mergingKey)
+	tx.Table().Set(stage.key(), nil)
 }
 
 // Collect drops the tombstones whose every version is settled: past phase two.

@@ -72,6 +72,7 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	// A merge in memory also changes the folders of its objects, so it needs slack.
 	r.tree, err = tree.Open(tree.Config{
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
+		Notify: r.notify,
 	})
 	if err != nil {
 		return nil, err
@@ -153,9 +154,7 @@ func (r *Replica) updateLocked(change func(*tree.Tx) error) error {
 	}
 	result, err := tx.Commit()
 	if len(result.Changes) > 0 {
-		for notice := range r.watchers {
-			(*notice)(result.Changes)
-		}
+		r.notify(result.Changes)
 	}
 	if result.Logged && r.logged != nil {
 		close(r.logged)
@@ -174,6 +173,13 @@ func (r *Replica) updateLocked(change func(*tree.Tx) error) error {
 		r.announce()
 	}
 	return nil
+}
+
+// notify needs the lock.
+func (r *Replica) notify(changes []api.Change) {
+	for notice := range r.watchers {
+		(*notice)(changes)
+	}
 }
 
 // announce needs the lock.

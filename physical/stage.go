@@ -5,19 +5,26 @@ import (
 	"errors"
 	"fmt"
 
-	"google.golang.org/protobuf/proto"
+	"github.com/klauspost/compress/s2"
 
 	"ficus/api"
-	"ficus/api/pb"
+	"ficus/api/wire"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
 )
 
+// A stage's note is at stagePrefix + member, and the rest below that. An empty note
+// means that the rest is rubbish.
 const (
-	// A stage's note is at stagePrefix + member, and its objects below that. An
-	// empty note means that the objects are rubbish.
 	stagePrefix = "g"
-	stageBytes  = 16 << 20
+	// Objects come in id order, and are stored in runs: a key for each would cost as
+	// much as the merge. After a cut, those that come again are stored singly.
+	runPrefix   = "r" // + the id of its last object
+	againPrefix = "a" // + id
+	lastKey     = "l" // the id of the last object in a run
+
+	runBytes   = 128 << 10
+	stageBytes = 16 << 20
 )
 
 // Stage gathers the objects of a snapshot until all have come. A small one stays
@@ -49,7 +56,11 @@ func (s *Stage) Note() []byte { return s.note }
 
 // Add takes objects in id order, which replace any staged earlier under those ids.
 func (s *Stage) Add(objects []api.Object, bytes int, note []byte) error {
-	s.objects, s.bytes, s.note = append(s.objects, objects...), s.bytes+bytes, note
+	if s.bytes, s.note = s.bytes+bytes, note; len(s.objects) == 0 {
+		s.objects = objects
+	} else {
+		s.objects = append(s.objects, objects...)
+	}
 	if s.stored || len(s.objects) > s.replica.options.Batch || s.bytes > stageBytes {
 		return s.Keep()
 	}
@@ -62,12 +73,22 @@ func (s *Stage) Keep() error {
 		return err
 	}
 	tx := s.replica.table.Begin()
+	last, _, err := tx.Get(s.key() + lastKey)
+	if err != nil {
+		return err
+	}
+	var run api.Encoder
+	var packed []byte
 	for i := range s.objects {
-		value, err := proto.Marshal(s.objects[i].Encode())
-		if err != nil {
-			return err
+		id := tree.IDKey(s.objects[i].ID)
+		if id <= string(last) {
+			tx.Set(s.key()+againPrefix+id, s.objects[i].Encode(nil))
+		} else if run.Object(1, &s.objects[i]); len(run.Message) >= runBytes || i == len(s.objects)-1 {
+			packed = s2.Encode(packed[:cap(packed)], run.Message)
+			tx.Set(s.key()+runPrefix+id, packed)
+			tx.Set(s.key()+lastKey, []byte(id))
+			run.Message = run.Message[:0]
 		}
-		tx.Set(s.key()+tree.IDKey(s.objects[i].ID), value)
 	}
 	tx.Set(s.key(), s.note)
 	if err := tx.Commit(); err != nil {
@@ -77,7 +98,8 @@ func (s *Stage) Keep() error {
 	return nil
 }
 
-// Each visits the objects in id order.
+// Each visits the objects in id order. An object is the caller's to keep, but not
+// its address.
 func (s *Stage) Each(visit func(*api.Object) error) error {
 	if !s.stored {
 		for i := range s.objects {
@@ -87,21 +109,63 @@ func (s *Stage) Each(visit func(*api.Object) error) error {
 		}
 		return nil
 	}
-	var failed error
-	err := s.replica.table.Scan(s.key(), s.key()+"\x00", func(_ string, value []byte) bool {
-		var m pb.Object
-		d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-		if object := d.Object(&m); d.Err != nil {
-			failed = fmt.Errorf("%w: a staged object: %s", api.ErrDamaged, d.Err.Error())
-		} else {
-			failed = visit(&object)
-		}
-		return failed == nil
+	reader := stageReader{Stage: s, visit: visit}
+	err := s.replica.table.Scan(s.key()+runPrefix, "", func(key string, value []byte) bool {
+		reader.err = reader.run(key[len(s.key()+runPrefix):], value)
+		return reader.err == nil
 	})
-	if err != nil {
+	return errors.Join(err, reader.err)
+}
+
+// stageReader lays the objects that came again over the runs.
+type stageReader struct {
+	*Stage
+	visit  func(*api.Object) error
+	done   string // the last id of the previous run
+	plain  []byte
+	object api.Object
+	err    error
+}
+
+func (r *stageReader) run(last string, packed []byte) (err error) {
+	var d api.Decoder
+	var again []api.Object
+	prefix := r.key() + againPrefix
+	err = r.replica.table.Scan(prefix, prefix+r.done+"\x00", func(key string, value []byte) bool {
+		if key > prefix+last {
+			return false
+		}
+		again = append(again, d.Object(value))
+		return true
+	})
+	if r.done = last; err != nil {
 		return err
 	}
-	return failed
+	if r.plain, err = s2.Decode(r.plain[:cap(r.plain)], packed); err != nil {
+		return damagedStage(err)
+	}
+	for fields := (wire.Fields{Rest: r.plain}); len(fields.Rest) > 0 && err == nil; {
+		if !fields.Next() {
+			d.Finish(&fields)
+		}
+		if r.object = d.Object(fields.Bytes); d.Err != nil {
+			return damagedStage(d.Err)
+		}
+		for ; len(again) > 0 && again[0].ID.Compare(r.object.ID) < 0; again = again[1:] {
+			if err := r.visit(&again[0]); err != nil {
+				return err
+			}
+		}
+		if len(again) > 0 && again[0].ID == r.object.ID {
+			r.object, again = again[0], again[1:]
+		}
+		err = r.visit(&r.object)
+	}
+	return err
+}
+
+func damagedStage(cause error) error {
+	return fmt.Errorf("%w: a staged object: %s", api.ErrDamaged, cause.Error())
 }
 
 // Clear empties the stage.

@@ -46,7 +46,7 @@ func (o Options) withDefaults() Options {
 		o.Log = slog.New(slog.DiscardHandler)
 	}
 	if o.Batch == 0 {
-		o.Batch = 16 << 10
+		o.Batch = 4 << 10
 	}
 	return o
 }

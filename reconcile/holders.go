@@ -101,7 +101,7 @@ func (r *Replicator) sendShown(path string, send func(*pb.PullReply) error) erro
 	for _, version := range versions {
 		if version.Shown && !version.Deleted {
 			object := api.Object{ID: version.Object, Kind: version.Kind, Contents: []api.Content{version.Content}}
-			reply.Objects = append(reply.Objects, object.Encode())
+			reply.Objects = append(reply.Objects, object.Encode(nil))
 		}
 	}
 	// The version must outlast a crash here before its stamp is seen elsewhere.

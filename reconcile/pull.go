@@ -3,7 +3,6 @@ package reconcile
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"time"
 
@@ -75,7 +74,7 @@ func (p *pull) round(ctx context.Context) error {
 		return errors.Join(err, in.stage.Clear())
 	}
 	if p.OnDemand() {
-		wanted = nil // only the merged tree says what is to be kept
+		wanted = wants{} // only the merged tree says what is to be kept
 	}
 	// A full disk must not keep out the removals that could empty it.
 	fetchErr := p.fetch(ctx, wanted)
@@ -83,6 +82,7 @@ func (p *pull) round(ctx context.Context) error {
 		return errors.Join(fetchErr, in.keep())
 	}
 	merge := in.note.merge()
+	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.OnDemand()
 	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
 	stop := p.pulse(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
@@ -97,11 +97,7 @@ func (p *pull) round(ctx context.Context) error {
 	if err := errors.Join(err, fetchErr); err != nil {
 		return err
 	}
-	wanted = nil
-	for _, version := range p.replica.Standing().Missing {
-		wanted = append(wanted, version.Refs()...)
-	}
-	if err := p.fetch(ctx, wanted); err != nil {
+	if err := p.fetch(ctx, wantsOf(p.replica.Standing().Missing)); err != nil {
 		return err
 	}
 	return p.publish()
@@ -109,19 +105,13 @@ func (p *pull) round(ctx context.Context) error {
 
 // fetch gets the small files, and as much of the large ones as Patience allows.
 // The rest of those goes on in the background.
-func (p *pull) fetch(ctx context.Context, wanted []api.Ref) error {
-	var small, large []api.Ref
-	var total int64
-	for _, ref := range wanted {
-		switch {
-		case ref.IsHole() || p.asked[ref]:
-			continue
-		case ref.Level == 0:
-			small = append(small, ref)
-		default:
-			large, p.asked[ref] = append(large, ref), true
+func (p *pull) fetch(ctx context.Context, wanted wants) error {
+	var large []api.Ref
+	total := wanted.smallBytes
+	for _, ref := range wanted.large {
+		if !p.asked[ref] {
+			large, p.asked[ref], total = append(large, ref), true, total+min(ref.Size, 1<<40)
 		}
-		total += min(ref.Size, 1<<40)
 	}
 	if total == 0 {
 		return nil
@@ -131,11 +121,14 @@ func (p *pull) fetch(ctx context.Context, wanted []api.Ref) error {
 		return p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
 	}
 	if p.options.Patience == 0 || len(large) == 0 {
-		return gather(slices.Concat(small, large))
+		if err := wanted.eachSmall(gather); err != nil {
+			return err
+		}
+		return gather(large)
 	}
 	p.running++
 	go func() { p.done <- gather(large) }()
-	if err := gather(small); err != nil {
+	if err := wanted.eachSmall(gather); err != nil {
 		return err
 	}
 	return p.await()

@@ -28,7 +28,7 @@ func (r *Replicator) sendRecalled(list []byte, send func(*pb.PullReply) error) e
 			return err
 		}
 		if old.Attrs = nil; !old.IsEmpty() {
-			reply.Objects = append(reply.Objects, old.Encode())
+			reply.Objects = append(reply.Objects, old.Encode(nil))
 		}
 	}
 	return send(reply)

@@ -177,7 +177,7 @@ func (in *receiver) begin(header *pb.SnapshotHeader) (err error) {
 	return err
 }
 
-func (in *receiver) decode(messages []*pb.Object) ([]api.Object, error) {
+func (in *receiver) decode(messages [][]byte) ([]api.Object, error) {
 	objects := make([]api.Object, len(messages))
 	for i, message := range messages {
 		var d api.Decoder

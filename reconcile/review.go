@@ -11,8 +11,8 @@ import (
 )
 
 // review reads a whole staged snapshot before any of it is merged. It refuses one
-// in which a member has done what it may not, and lists the content that is news.
-func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
+// in which a member has done what it may not, and notes the content that is news.
+func (r *Replicator) review(in *receiver) (wanted wants, err error) {
 	readOnly := map[api.MemberID]bool{}
 	for _, member := range r.Members() {
 		readOnly[member.ID] = member.ReadOnly
@@ -42,26 +42,32 @@ func (r *Replicator) review(in *receiver) (wanted []api.Ref, err error) {
 		for origin := range news.Origins {
 			writers[origin.Author] = true
 		}
-		for _, side := range object.Sides() {
-			if !side.StandIn && !known.Has(side.Stamp) {
-				wanted = append(wanted, side.Refs()...)
-			}
-		}
+		eachNewRef(object, known, wanted.note)
 		return nil
 	})
 	if err == nil {
 		err = folders.check()
 	}
 	if err != nil {
-		return nil, err
+		return wants{}, err
 	}
 	if len(readOnly) > api.MaxMembers {
-		return nil, fmt.Errorf("%w: more than %d members", api.ErrTooBig, api.MaxMembers)
+		return wants{}, fmt.Errorf("%w: more than %d members", api.ErrTooBig, api.MaxMembers)
 	}
 	for _, author := range slices.Sorted(maps.Keys(writers)) {
 		if restricted, isMember := readOnly[author]; restricted || !isMember {
-			return nil, fmt.Errorf("%w: the snapshot has changes by %s, which is read-only or no member", api.ErrDenied, author)
+			return wants{}, fmt.Errorf("%w: the snapshot has changes by %s, which is read-only or no member", api.ErrDenied, author)
 		}
+	}
+	wanted.again = func(visit func(api.Ref) error) error {
+		return in.stage.Each(func(object *api.Object) (err error) {
+			eachNewRef(object, known, func(ref api.Ref) {
+				if err == nil {
+					err = visit(ref)
+				}
+			})
+			return err
+		})
 	}
 	return wanted, nil
 }

@@ -6,8 +6,6 @@ import (
 	"maps"
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
 	"ficus/api/pb"
 	"ficus/physical"
@@ -90,7 +88,8 @@ type sender struct {
 	last    api.ObjectID
 
 	reply *pb.PullReply
-	bytes int
+	// encoded holds the reply's objects.
+	encoded []byte
 }
 
 func (s *sender) header(request *pb.PullRequest, reports rules.Reports) *pb.SnapshotHeader {
@@ -220,13 +219,13 @@ func (s *sender) changed() ([]api.ObjectID, error) {
 }
 
 func (s *sender) add(object *api.Object) error {
-	message := object.Encode()
-	s.reply.Objects = append(s.reply.Objects, message)
-	if s.bytes += proto.Size(message); s.bytes < s.limit {
+	start := len(s.encoded)
+	s.encoded = object.Encode(s.encoded)
+	if s.reply.Objects = append(s.reply.Objects, s.encoded[start:]); len(s.encoded) < s.limit {
 		return nil
 	}
 	full := s.reply
-	s.reply, s.bytes = &pb.PullReply{}, 0
+	s.reply, s.encoded = &pb.PullReply{}, make([]byte, 0, s.limit+s.limit/8)
 	if err := s.ctx.Err(); err != nil {
 		return err
 	}

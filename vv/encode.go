@@ -22,10 +22,14 @@ func EncodeStamps(stamps []Stamp) []byte {
 	}
 	out := make([]byte, 0, 11*len(stamps))
 	for _, s := range stamps {
-		out = binary.BigEndian.AppendUint64(out, uint64(s.Writer))
-		out = binary.AppendUvarint(out, uint64(s.Counter))
+		out = s.Append(out)
 	}
 	return out
+}
+
+// Append adds s to a list that EncodeStamps wrote.
+func (s Stamp) Append(list []byte) []byte {
+	return binary.AppendUvarint(binary.BigEndian.AppendUint64(list, uint64(s.Writer)), uint64(s.Counter))
 }
 
 // DecodeStamps is the inverse of EncodeStamps.

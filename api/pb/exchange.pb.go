@@ -308,7 +308,7 @@ func (x *StageNote) GetCollected() []byte {
 type PullReply struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Header  *SnapshotHeader        `protobuf:"bytes,1,opt,name=header,proto3" json:"header,omitempty"`   // in the first message only
-	Objects []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"` // in id order
+	Objects [][]byte               `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"` // each an Object of records.proto, in id order
 	End     *SnapshotEnd           `protobuf:"bytes,3,opt,name=end,proto3" json:"end,omitempty"`         // in the last message only
 	// The sender lacks the request's base, and sends nothing more.
 	UnknownBase   bool `protobuf:"varint,4,opt,name=unknown_base,json=unknownBase,proto3" json:"unknown_base,omitempty"`
@@ -353,7 +353,7 @@ func (x *PullReply) GetHeader() *SnapshotHeader {
 	return nil
 }
 
-func (x *PullReply) GetObjects() []*Object {
+func (x *PullReply) GetObjects() [][]byte {
 	if x != nil {
 		return x.Objects
 	}
@@ -607,7 +607,7 @@ var File_api_pb_exchange_proto protoreflect.FileDescriptor
 
 const file_api_pb_exchange_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/pb/exchange.proto\x12\bficus.v1\x1a\x14api/pb/records.proto\"\x81\x02\n" +
+	"\x15api/pb/exchange.proto\x12\bficus.v1\"\x81\x02\n" +
 	"\vPullRequest\x12\x12\n" +
 	"\x04base\x18\x01 \x01(\fR\x04base\x12\x1c\n" +
 	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
@@ -630,10 +630,10 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"checkpoint\x18\x01 \x01(\v2\x14.ficus.v1.CheckpointR\n" +
 	"checkpoint\x12\x1c\n" +
 	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
-	"\tcollected\x18\x03 \x01(\fR\tcollected\"\xb5\x01\n" +
+	"\tcollected\x18\x03 \x01(\fR\tcollected\"\xa3\x01\n" +
 	"\tPullReply\x120\n" +
-	"\x06header\x18\x01 \x01(\v2\x18.ficus.v1.SnapshotHeaderR\x06header\x12*\n" +
-	"\aobjects\x18\x02 \x03(\v2\x10.ficus.v1.ObjectR\aobjects\x12'\n" +
+	"\x06header\x18\x01 \x01(\v2\x18.ficus.v1.SnapshotHeaderR\x06header\x12\x18\n" +
+	"\aobjects\x18\x02 \x03(\fR\aobjects\x12'\n" +
 	"\x03end\x18\x03 \x01(\v2\x15.ficus.v1.SnapshotEndR\x03end\x12!\n" +
 	"\funknown_base\x18\x04 \x01(\bR\vunknownBase\"\xe9\x01\n" +
 	"\x0eSnapshotHeader\x12\x1c\n" +
@@ -677,21 +677,19 @@ var file_api_pb_exchange_proto_goTypes = []any{
 	(*SnapshotHeader)(nil), // 5: ficus.v1.SnapshotHeader
 	(*SnapshotEnd)(nil),    // 6: ficus.v1.SnapshotEnd
 	(*Report)(nil),         // 7: ficus.v1.Report
-	(*Object)(nil),         // 8: ficus.v1.Object
 }
 var file_api_pb_exchange_proto_depIdxs = []int32{
 	1, // 0: ficus.v1.PullRequest.reports:type_name -> ficus.v1.ReportSerial
 	2, // 1: ficus.v1.PullRequest.resume:type_name -> ficus.v1.Checkpoint
 	2, // 2: ficus.v1.StageNote.checkpoint:type_name -> ficus.v1.Checkpoint
 	5, // 3: ficus.v1.PullReply.header:type_name -> ficus.v1.SnapshotHeader
-	8, // 4: ficus.v1.PullReply.objects:type_name -> ficus.v1.Object
-	6, // 5: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
-	7, // 6: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	6, // 4: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
+	7, // 5: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_api_pb_exchange_proto_init() }
@@ -699,7 +697,6 @@ func file_api_pb_exchange_proto_init() {
 	if File_api_pb_exchange_proto != nil {
 		return
 	}
-	file_api_pb_records_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

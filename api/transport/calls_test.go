@@ -110,7 +110,7 @@ func TestWatchdogTellsSlowFromTrickling(t *testing.T) {
 
 func TestHandlerCanCutACallerThatDoesNotRead(t *testing.T) {
 	ctx, cut := context.WithCancel(t.Context())
-	reply := &pb.PullReply{Objects: []*pb.Object{{Id: noise(1 << 20)}}}
+	reply := &pb.PullReply{Objects: [][]byte{noise(1 << 20)}}
 	ended := make(chan struct{})
 	remote := start(t, &fake{cut: ctx, pull: func(_ context.Context, send sender) error {
 		defer close(ended)

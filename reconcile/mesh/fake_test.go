@@ -129,7 +129,7 @@ func (r *replica) snapshot() []byte {
 }
 
 func (r *replica) Pull(_ context.Context, _ *pb.PullRequest, send func(*pb.PullReply) error) error {
-	return send(&pb.PullReply{Objects: []*pb.Object{{Id: r.snapshot()}}})
+	return send(&pb.PullReply{Objects: [][]byte{r.snapshot()}})
 }
 
 func (r *replica) Fetch(_ context.Context, blobs []api.BlobID, send func(api.BlobID, []byte) error) error {
@@ -161,7 +161,7 @@ func (r *replica) PullFrom(ctx context.Context, from api.Member, peer api.Peer, 
 	}
 	var snapshot []byte
 	if err := peer.Pull(ctx, &pb.PullRequest{}, func(reply *pb.PullReply) error {
-		snapshot = reply.GetObjects()[0].GetId()
+		snapshot = reply.GetObjects()[0]
 		return nil
 	}); err != nil {
 		return api.Outcome{}, err

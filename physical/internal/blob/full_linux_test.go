@@ -88,7 +88,7 @@ func TestFullDisk(t *testing.T) {
 	small := f.table.Begin()
 	small.Set("small", nil)
 	check(t, errors.Join(small.Commit(), f.table.Sync()))
-	_, err := f.packs.append(api.BlobID{}, noise(0, api.MaxBlob), false)
+	_, err := f.packs.append(api.BlobID{}, noise(0, api.MaxBlob), false, false)
 	wantError(t, err, api.ErrNoSpace)
 	tx := f.table.Begin()
 	tx.Set("waiting", noise(0, 16<<20))

@@ -31,7 +31,9 @@ func (at location) entrySize() int64 { return packHeader + int64(at.length) }
 
 func levelPrefix(level api.Level) string { return indexPrefix + string([]byte{byte(level)}) }
 
-func indexKey(id api.BlobID) string { return levelPrefix(id.Level) + string(id.Hash[:]) }
+func indexKey(id api.BlobID) string {
+	return indexPrefix + string([]byte{byte(id.Level)}) + string(id.Hash[:])
+}
 
 // compareIDs orders ids as the index does.
 func compareIDs(a, b api.BlobID) int {

@@ -30,9 +30,8 @@ func entryChecksum(id api.BlobID, data []byte) uint32 {
 	return crc32.Update(crc32.Checksum(description, castagnoli), castagnoli, data)
 }
 
-func appendEntry(buf []byte, id api.BlobID, data []byte, checksum uint32) []byte {
-	buf = binary.BigEndian.AppendUint32(append(buf, packMagic...), checksum)
-	return append(appendDescription(buf, id, len(data)), data...)
+func appendHeader(buf []byte, id api.BlobID, length int, checksum uint32) []byte {
+	return appendDescription(binary.BigEndian.AppendUint32(append(buf, packMagic...), checksum), id, length)
 }
 
 // decodeEntry parses the entry at the start of pack, if it is whole and intact.

@@ -21,11 +21,12 @@ type openPack struct {
 	id           packID
 	file         *os.File
 	size, synced int64
+	received     int64 // bytes that came from peers
 }
 
 // append adds a blob to the current pack: by the next sync if it may be written
 // behind, and otherwise at once.
-func (p *packs) append(id api.BlobID, data []byte, behind bool) (location, error) {
+func (p *packs) append(id api.BlobID, data []byte, behind, received bool) (location, error) {
 	checksum := entryChecksum(id, data)
 	p.mu.Lock()
 	unsynced, queued := len(p.finished), len(p.queue)
@@ -46,14 +47,20 @@ func (p *packs) append(id api.BlobID, data []byte, behind bool) (location, error
 	}
 	pack := p.current
 	offset := p.size[pack.id]
-	p.scratch = appendEntry(p.scratch[:0], id, data, checksum)
-	if behind {
+	if p.scratch = appendHeader(p.scratch[:0], id, len(data), checksum); behind {
 		p.enqueue(pack, offset, p.scratch)
-	} else if _, err := pack.file.WriteAt(p.scratch, offset); err != nil {
-		// The next entry goes to the same offset, so a torn one is never followed.
-		return location{}, kv.NameFull(errors.Join(err, pack.file.Truncate(offset)))
+		p.enqueue(pack, offset+packHeader, data)
+	} else {
+		p.scratch = append(p.scratch, data...)
+		if _, err := pack.file.WriteAt(p.scratch, offset); err != nil {
+			// The next entry goes to the same offset, so a torn one is never followed.
+			return location{}, kv.NameFull(errors.Join(err, pack.file.Truncate(offset)))
+		}
 	}
-	end := offset + int64(len(p.scratch))
+	end := offset + packHeader + int64(len(data))
+	if received {
+		pack.received += int64(len(data))
+	}
 	p.size[pack.id], pack.size = end, end
 	if end >= p.limit {
 		p.finish()
@@ -128,6 +135,11 @@ func (p *packs) sync() error {
 		}
 	}
 	for _, pack := range finished {
+		// Nobody here asked for these bytes, so they should not push out what programs
+		// use. Reusing their pages also halves the kernel's work for the next pack.
+		if pack.received > pack.size/2 {
+			dropCached(pack.file)
+		}
 		err = errors.Join(err, pack.file.Close())
 	}
 	p.mu.Lock()

@@ -134,11 +134,7 @@ var buffers = sync.Pool{New: func() any { return new([api.MaxBlob]byte) }}
 
 // put stores data, whose hash is id's, unless a good copy is stored.
 func (s *Store) put(id api.BlobID, data []byte, need kv.Need) error {
-	buf := buffers.Get().(*[api.MaxBlob]byte)
-	stored, err := s.read(id, buf[:0])
-	intact := err == nil && bytes.Equal(stored, data)
-	buffers.Put(buf)
-	if !intact {
+	if !s.holds(id, data) {
 		if err := s.write(id, data, need); err != nil {
 			return err
 		}
@@ -147,9 +143,22 @@ func (s *Store) put(id api.BlobID, data []byte, need kv.Need) error {
 	return nil
 }
 
+func (s *Store) holds(id api.BlobID, data []byte) bool {
+	if has, _ := s.Has(id); !has { // if the index fails, so does the write
+		return false
+	}
+	buf := buffers.Get().(*[api.MaxBlob]byte)
+	defer buffers.Put(buf)
+	stored, err := s.read(id, buf[:0])
+	return err == nil && bytes.Equal(stored, data)
+}
+
 func (s *Store) write(id api.BlobID, data []byte, need kv.Need) error {
-	if err := s.table.Room(int64(len(data)), need); err != nil {
-		return err
+	ample := s.table.Room(ampleRoom, kv.Growth) == nil
+	if !ample {
+		if err := s.table.Room(int64(len(data)), need); err != nil {
+			return err
+		}
 	}
 	s.indexing.RLock()
 	defer s.indexing.RUnlock()
@@ -158,7 +167,7 @@ func (s *Store) write(id api.BlobID, data []byte, need kv.Need) error {
 		tx.Set(indexKey(id), encodeInline(data))
 		return tx.Commit()
 	}
-	at, err := s.packs.append(id, data, s.table.Room(ampleRoom, kv.Growth) == nil)
+	at, err := s.packs.append(id, data, ample, need == kv.Growth)
 	if err != nil {
 		return err
 	}

@@ -49,7 +49,9 @@ func Gather(ctx context.Context, blobs Blobs, roots []api.Ref, fetch Fetch, prog
 	for i := range order {
 		order[i] = i
 	}
-	slices.SortFunc(order, func(a, b int) int { return cmp.Or(cmp.Compare(roots[a].Size, roots[b].Size), a-b) })
+	// Single chunks keep their order, which is about that in the sender's packs.
+	rank := func(i int) int64 { return min(int64(roots[i].Level), 1) * roots[i].Size }
+	slices.SortFunc(order, func(a, b int) int { return cmp.Or(cmp.Compare(rank(a), rank(b)), a-b) })
 	g := &gathering{blobs: blobs, progress: progress, wants: map[api.BlobID]*want{}, lacking: map[api.BlobID]bool{}}
 	for {
 		for ; len(order) > 0 && g.queued < api.MaxFetch; order = order[1:] {

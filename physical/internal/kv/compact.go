@@ -6,7 +6,7 @@ package kv
 
 const (
 	minFreshTables = 4
-	maxFreshTables = 16
+	maxFreshTables = 8
 	// A bigger database waits for more fresh tables, since compaction may rewrite all of it.
 	bytesPerFreshTable = 4 * memTableSize
 )

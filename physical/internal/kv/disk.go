@@ -22,11 +22,13 @@ type diskTable struct {
 	redoPath   string
 	timer      *time.Timer
 	complained atomic.Bool
+	misses     atomic.Int64 // since the last filter was made
+
+	frozenThrough uint64 // changed under both of the table's locks
 
 	// Guarded by Table.commitMu.
-	frozenThrough uint64
-	hasRedo       bool
-	parts         map[string]int // how many further parts each long value has
+	hasRedo bool
+	parts   map[string]int // how many further parts each long value has
 }
 
 // Table opens the key space with the given name, of at most 16 bytes. Its redo

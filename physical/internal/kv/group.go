@@ -43,11 +43,11 @@ func (t *Table) Sync() error {
 }
 
 // schedule sets the timer after a write to a group that held before bytes.
-func (t *Table) schedule(before int64) {
+func (t *Table) schedule(before int64, first bool) {
 	switch {
 	case before < eagerBytes && t.activeBytes >= eagerBytes:
 		t.disk.timer.Reset(0)
-	case before == 0:
+	case first:
 		t.disk.timer.Reset(groupDelay)
 	}
 }

@@ -31,7 +31,7 @@ type versioned struct {
 }
 
 func newVersioned(key []byte, meta byte, value []byte) versioned {
-	return versioned{entry{string(y.ParseKey(key)), value, meta&deletedBit != 0}, version(y.ParseTs(key))}
+	return versioned{entry{key: string(y.ParseKey(key)), value: value, deleted: meta&deletedBit != 0}, version(y.ParseTs(key))}
 }
 
 // logs is what Badger's log files hold.

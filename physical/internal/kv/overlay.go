@@ -11,6 +11,7 @@ type entry struct {
 	key     string
 	value   []byte
 	deleted bool
+	fresh   bool // no older layer has the key, so removing it need leave no mark
 }
 
 // entryOverhead is about what an entry costs beyond its bytes, in memory or on disk.

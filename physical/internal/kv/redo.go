@@ -78,7 +78,7 @@ func decodeRedo(data []byte) (*tree, bool) {
 		if keyLength > maxKey || length > maxValue || int(keyLength+length) > len(data) {
 			return nil, false
 		}
-		group.ReplaceOrInsert(entry{string(data[:keyLength]), data[keyLength : keyLength+length], deleted})
+		group.ReplaceOrInsert(entry{key: string(data[:keyLength]), value: data[keyLength : keyLength+length], deleted: deleted})
 		data = data[keyLength+length:]
 	}
 	return group, ok && len(data) == 0

@@ -29,6 +29,8 @@ type Table struct {
 	frozen *tree
 	// synced is a memory table's stand-in for the disk, and never changes.
 	synced *tree
+	// filter is nil unless many lookups have missed.
+	filter *filter
 
 	activeBytes, frozenBytes int64
 	written, durable         uint64  // counts of transactions
@@ -63,6 +65,10 @@ func (t *Table) Get(key string) (value []byte, found bool, err error) {
 		t.mu.RUnlock()
 		return nil, false, errTableClosed
 	}
+	if t.filter.excludes(key) {
+		t.mu.RUnlock()
+		return nil, false, t.disk.db.knownDamage()
+	}
 	e, found := lookup(t.active, key)
 	if !found {
 		e, found = lookup(t.frozen, key)
@@ -78,7 +84,10 @@ func (t *Table) Get(key string) (value []byte, found bool, err error) {
 		return nil, false, err
 	}
 	defer t.disk.db.leave(at)
-	return t.disk.get(at, key)
+	if value, found, err = t.disk.get(at, key); !found && err == nil {
+		t.missed()
+	}
+	return value, found, err
 }
 
 // Scan implements Reader.

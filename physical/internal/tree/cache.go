@@ -5,7 +5,7 @@ import "ficus/api"
 // cacheGeneration is about 12 MiB of decoded rows.
 const cacheGeneration = 14 << 10
 
-const cachedSlots = 1024
+const cachedSlots = 4096
 
 // rowCache keeps decoded rows in two generations, and forgets the older one when
 // the newer is full. Within a transaction, an id always gives the same *Row.

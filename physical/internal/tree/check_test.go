@@ -7,8 +7,6 @@ import (
 	"testing"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/kv"
@@ -57,9 +55,9 @@ func newSpecimen(tb testing.TB) (s specimen) {
 
 func (s specimen) rewrite(row *Row, change func(*Row)) {
 	change(row)
-	value, err := proto.Marshal(row.encode())
-	s.check(err)
-	s.Set(rowPrefix+IDKey(row.ID()), value)
+	var e api.Encoder
+	row.encode(&e)
+	s.Set(rowPrefix+IDKey(row.ID()), e.Message)
 }
 
 func (s specimen) flaws() (flaws []string) {

@@ -31,11 +31,12 @@ const (
 const idLength = 16
 
 // IDKey is the fixed-width form of an id, which sorts as ids do.
-func IDKey(id api.ObjectID) string {
-	var key [idLength]byte
+func IDKey(id api.ObjectID) string { return keyOf("", id, "") }
+
+func idBytes(id api.ObjectID) (key [idLength]byte) {
 	binary.BigEndian.PutUint64(key[:], uint64(id.Writer))
 	binary.BigEndian.PutUint64(key[8:], uint64(id.Counter))
-	return string(key[:])
+	return key
 }
 
 // idAt reads the id at the start of key.
@@ -44,37 +45,25 @@ func idAt(key string) api.ObjectID {
 	return api.ObjectID{Writer: vv.Writer(binary.BigEndian.Uint64(raw)), Counter: vv.Counter(binary.BigEndian.Uint64(raw[8:]))}
 }
 
-func placeKey(prefix string, at api.Place) string { return prefix + IDKey(at.Parent) + at.Name }
+// keyOf joins a prefix, an id and the rest, in one allocation.
+func keyOf(prefix string, id api.ObjectID, rest string) string {
+	key := idBytes(id)
+	return prefix + string(key[:]) + rest
+}
+
+func placeKey(prefix string, at api.Place) string { return keyOf(prefix, at.Parent, at.Name) }
 
 func placeOfKey(key string) api.Place {
 	return api.Place{Parent: idAt(key[1:]), Name: key[1+idLength:]}
 }
 
 func stampKey(stamp vv.Stamp, id api.ObjectID) string {
-	return stampPrefix + IDKey(api.ObjectID(stamp)) + IDKey(id)
+	first, second := idBytes(api.ObjectID(stamp)), idBytes(id)
+	return stampPrefix + string(first[:]) + string(second[:])
 }
 
 func eventKey(id api.EventID) string {
 	return string(binary.BigEndian.AppendUint64([]byte(eventPrefix), uint64(id)))
 }
 
-func encodeIDs(ids []api.ObjectID) []byte {
-	stamps := make([]vv.Stamp, len(ids))
-	for i, id := range ids {
-		stamps[i] = vv.Stamp(id)
-	}
-	return vv.EncodeStamps(stamps)
-}
-
-func decodeIDs(d *api.Decoder, data []byte) []api.ObjectID {
-	var ids []api.ObjectID
-	for len(data) > 8 {
-		_, n := binary.Uvarint(data[8:])
-		if n <= 0 {
-			break
-		}
-		ids, data = append(ids, d.ID(data[:8+n])), data[8+n:]
-	}
-	d.Stamps(data) // reports whatever is left over
-	return ids
-}
+func eventAt(key string) api.EventID { return api.EventID(binary.BigEndian.Uint64([]byte(key[1:]))) }

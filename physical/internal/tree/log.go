@@ -1,15 +1,10 @@
 package tree
 
 import (
-	"encoding/binary"
 	"slices"
-	"strings"
-
-	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
 	"ficus/physical/internal/kv"
-	"ficus/physical/internal/tree/rowpb"
 	"ficus/vv"
 )
 
@@ -30,33 +25,11 @@ func versionKeys(event *api.Event) []string {
 }
 
 func (tx *Tx) putEvent(event *api.Event) {
-	m := &rowpb.Event{
-		Time: int64(event.Time), Kind: string(event.Kind), Node: []byte(event.Node), By: api.EncodeStamp(event.By),
-		Note: []byte(event.Note), Object: api.EncodeStamp(event.Object), Path: []byte(event.Path), From: []byte(event.From),
-		Parent: api.EncodeStamp(event.Place.Parent), FromParent: api.EncodeStamp(event.FromPlace.Parent),
-	}
-	if event.Gone.Kind != 0 {
-		m.Gone = event.Gone.Encode()
-	}
-	tx.set(eventKey(event.ID), m)
+	encodeEvent(tx.encoder(), event)
+	tx.set(eventKey(event.ID))
 	for _, key := range versionKeys(event) {
 		tx.kv.Set(key, []byte(eventKey(event.ID)))
 	}
-}
-
-func decodeEvent(key string, value []byte) (api.Event, error) {
-	var m rowpb.Event
-	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	place := func(parent []byte, path string) api.Place {
-		return api.Place{Parent: d.ID(parent), Name: path[strings.LastIndexByte(path, '/')+1:]}
-	}
-	event := api.Event{
-		ID: api.EventID(binary.BigEndian.Uint64([]byte(key[1:]))), Time: api.Time(m.GetTime()), Kind: api.EventKind(m.GetKind()),
-		Node: string(m.GetNode()), By: d.Stamp(m.GetBy()), Note: string(m.GetNote()), Object: d.ID(m.GetObject()),
-		Path: string(m.GetPath()), From: string(m.GetFrom()), Gone: d.Object(m.GetGone()),
-	}
-	event.Place, event.FromPlace = place(m.GetParent(), event.Path), place(m.GetFromParent(), event.From)
-	return event, damaged(d.Err)
 }
 
 func scanEvents(from kv.Reader, after api.EventID, visit func(api.Event) bool) error {

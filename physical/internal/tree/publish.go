@@ -27,7 +27,7 @@ func (t *Tree) EndPauses() { clear(t.paused) }
 // Publish shows whatever is known and no longer held back. It is told which
 // versions' bytes no member has, and so are not worth waiting for.
 func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
-	if tx.merging {
+	if tx.merging && tx.arrivals == nil {
 		return Backlog{Retry: true}
 	}
 	if tx.tree.Now().Sub(tx.tree.lastRemoval).Abs() >= removalPause {
@@ -65,6 +65,7 @@ func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
 			tx.release(row)
 		}
 	}
+	tx.admitArrivals(holds, lost)
 	tx.settle()
 	tx.tendStandInFolders(standIns)
 	return holds.Backlog

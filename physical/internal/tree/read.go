@@ -67,7 +67,11 @@ func (tx *Tx) List(id api.ObjectID, after string, visit func(name string, row *R
 	}
 	prefix := slotPrefix + IDKey(dir.ID())
 	tx.scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
-		e, found := tx.entry(placeOfKey(key), tx.decodeSlot(value))
+		at, s := placeOfKey(key), tx.decodeSlot(value)
+		if tx.slots[at] == nil && tx.err == nil {
+			tx.tree.cache.putSlot(at, s) // what is listed is mostly used next
+		}
+		e, found := tx.entry(at, s)
 		return !found || visit(e.at.Name, e.row)
 	})
 	return tx.err

@@ -3,10 +3,7 @@ package tree
 import (
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
-	"ficus/physical/internal/tree/rowpb"
 	"ficus/vv"
 )
 
@@ -153,55 +150,6 @@ func (r *Row) Refs() []api.Ref {
 		refs = append(refs, r.Draft.Data)
 	}
 	return refs
-}
-
-func (r *Row) encode() *rowpb.Row {
-	m := &rowpb.Row{
-		Known: r.Known.Encode(), Private: r.Private, Lacking: r.Lacking,
-		Shown: api.EncodeStamp(r.Shown), Generation: uint64(r.Generation), Ctime: int64(r.Ctime), Stored: r.Stored,
-		Host: api.EncodeStamp(r.Host), Parts: encodeIDs(r.Parts), Children: r.Children, Subdirs: r.Subdirs, Detour: uint32(r.Detour),
-	}
-	if r.Served != nil {
-		m.Served = r.Served.Encode()
-	}
-	if r.Draft != nil {
-		m.Draft = &rowpb.Draft{Data: r.Draft.Data.Encode(), Mtime: int64(r.Draft.Mtime)}
-	}
-	for _, s := range r.Spots {
-		spot := &rowpb.Spot{Link: api.EncodeStamp(s.Link), Place: s.Place.Encode(), Revived: s.Revived, Orphan: s.Orphan}
-		if s.Host != s.Place.Parent {
-			spot.Host = api.EncodeStamp(s.Host)
-		}
-		m.Spots = append(m.Spots, spot)
-	}
-	return m
-}
-
-func decodeRow(value []byte) (*Row, error) {
-	var m rowpb.Row
-	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	r := &Row{
-		Known: d.Object(m.GetKnown()), Private: m.GetPrivate(), Lacking: m.GetLacking(),
-		Shown: d.Stamp(m.GetShown()), Generation: api.Generation(m.GetGeneration()), Ctime: api.Time(m.GetCtime()), Stored: m.GetStored(),
-		Host: d.ID(m.GetHost()), Parts: decodeIDs(&d, m.GetParts()), Children: m.GetChildren(), Subdirs: m.GetSubdirs(),
-		Detour: detour(m.GetDetour()),
-	}
-	if m.GetServed() != nil {
-		served := d.Object(m.GetServed())
-		r.Served = &served
-	}
-	if draft := m.GetDraft(); draft != nil {
-		r.Draft = &Draft{Data: d.Ref(draft.GetData()), Mtime: api.Time(draft.GetMtime())}
-	}
-	for _, s := range m.GetSpots() {
-		claim := api.Claim{Link: api.LinkID(d.Stamp(s.GetLink())), Place: d.Place(s.GetPlace()), Revived: s.GetRevived()}
-		spot := Spot{Claim: claim, Host: d.ID(s.GetHost()), Orphan: s.GetOrphan()}
-		if spot.Host.IsZero() {
-			spot.Host = claim.Place.Parent
-		}
-		r.Spots = append(r.Spots, spot)
-	}
-	return r, damaged(d.Err)
 }
 
 // blankRow stands for an object of which nothing is stored.

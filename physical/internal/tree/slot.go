@@ -3,10 +3,7 @@ package tree
 import (
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
-	"ficus/physical/internal/tree/rowpb"
 )
 
 // slot lists the objects that claim one name in one host folder. Folders have
@@ -54,20 +51,6 @@ func (s *slot) equal(other *slot) bool {
 		s.alias == other.alias && s.aliasOf == other.aliasOf && s.conflict == other.conflict
 }
 
-func (tx *Tx) decodeSlot(value []byte) slot {
-	if value == nil {
-		return slot{}
-	}
-	var m rowpb.Slot
-	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	s := slot{
-		dirs: decodeIDs(&d, m.GetDirs()), files: decodeIDs(&d, m.GetFiles()), private: d.ID(m.GetPrivate()),
-		alias: string(m.GetAlias()), aliasOf: string(m.GetAliasOf()), conflict: m.GetConflict(),
-	}
-	tx.fail(damaged(d.Err))
-	return s
-}
-
 // slot returns a copy whose slices are shared.
 func (tx *Tx) slot(at api.Place) slot {
 	if e := tx.slots[at]; e != nil {
@@ -75,7 +58,7 @@ func (tx *Tx) slot(at api.Place) slot {
 	}
 	s, cached := tx.tree.cache.slots[at]
 	if !cached {
-		if s = tx.decodeSlot(tx.get(placeKey(slotPrefix, at))); tx.err == nil {
+		if s = tx.decodeSlot(tx.committed(placeKey(slotPrefix, at))); tx.err == nil {
 			tx.tree.cache.putSlot(at, s)
 		}
 	}
@@ -97,12 +80,12 @@ func (tx *Tx) putSlot(at api.Place, was, s slot) {
 	if s.equal(&slot{}) {
 		tx.kv.Delete(placeKey(slotPrefix, at))
 	} else {
-		tx.set(placeKey(slotPrefix, at), &rowpb.Slot{
-			Dirs: encodeIDs(s.dirs), Files: encodeIDs(s.files), Private: api.EncodeStamp(s.private),
-			Alias: []byte(s.alias), AliasOf: []byte(s.aliasOf), Conflict: s.conflict,
-		})
+		s.encode(tx.encoder())
+		tx.set(placeKey(slotPrefix, at))
 	}
-	tx.flag(placeKey(conflictPrefix, at), was.conflict, s.conflict)
+	if was.conflict != s.conflict {
+		tx.flag(placeKey(conflictPrefix, at), was.conflict, s.conflict)
+	}
 	if more := count(len(s.dirs) > 0) - count(len(was.dirs) > 0); more != 0 {
 		host := tx.Row(at.Parent)
 		tx.edit(host)

@@ -49,6 +49,8 @@ type Config struct {
 	Files OpenFiles
 	Now   func() time.Time
 	Rand  io.Reader
+	// Notify, if set, takes the Changes of each step of a long transaction.
+	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.
 	Batch int
 }
@@ -61,7 +63,7 @@ type meta struct {
 	event       api.EventID
 	objects     int64
 	tombstones  int64
-	merging     bool      // a merge is half done: knowledge is behind the rows
+	merging     bool      // a merge is half done: the knowledge does not match the rows
 	shown       int64     // the sum of the rows' Stored
 	mendingSalt vv.Writer // random while the replica needs mending, and else zero
 }
@@ -79,6 +81,7 @@ type Tree struct {
 	Config
 	state
 	cache   rowCache
+	scratch api.Encoder
 	members atomic.Pointer[[]api.Member]
 	saves   saves
 	// placement changes at once, as a pin too many or too few loses nothing.
@@ -132,14 +135,6 @@ func decodeState(values [3][]byte) (state, error) {
 	return s, damaged(d.Err)
 }
 
-func (m meta) encode() *rowpb.Meta {
-	return &rowpb.Meta{
-		Self: uint64(m.self), Last: api.EncodeStamp(m.last), Generation: uint64(m.generation),
-		Event: uint64(m.event), Objects: m.objects, Tombstones: m.tombstones, Merging: m.merging,
-		Shown: m.shown, MendingSalt: uint64(m.mendingSalt),
-	}
-}
-
 // tally counts a row in, or with a sign of -1 out.
 func (m *meta) tally(row *Row, sign int64) {
 	m.objects += sign * count(!row.Known.IsEmpty())
@@ -180,7 +175,10 @@ func (s *state) ShownBytes() int64 { return s.shown }
 func (s *state) Merging() bool { return s.merging }
 
 // DropCache frees the decoded rows of an idle replica.
-func (t *Tree) DropCache() { t.cache = rowCache{} }
+func (t *Tree) DropCache() {
+	t.cache, t.scratch = rowCache{}, api.Encoder{}
+	t.Table.Rest()
+}
 
 func (t *Tree) mintWriter() (vv.Writer, error) {
 	var random [8]byte

@@ -3,8 +3,6 @@ package tree
 import (
 	"slices"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/kv"
@@ -35,6 +33,8 @@ type Tx struct {
 	slots  map[api.Place]*slotEdit
 	round  round
 	notes  []api.Event
+	// arrivals are the rest of a merge, which Publish is to take in.
+	arrivals Arrivals
 	// direct lists the entries that the caller itself asked to change.
 	direct []api.Place
 	result Result
@@ -91,20 +91,28 @@ func (tx *Tx) blobs() *blob.Session {
 	return tx.session
 }
 
-func (tx *Tx) get(key string) []byte {
+func (tx *Tx) get(key string) []byte { return tx.read(tx.kv, key) }
+
+// committed is get for rows and slots, whose changes the transaction has at hand.
+func (tx *Tx) committed(key string) []byte { return tx.read(tx.tree.Table, key) }
+
+func (tx *Tx) read(from kv.Reader, key string) []byte {
 	if tx.err != nil {
 		return nil
 	}
-	value, _, err := tx.kv.Get(key)
+	value, _, err := from.Get(key)
 	tx.fail(err)
 	return value
 }
 
-func (tx *Tx) set(key string, message proto.Message) {
-	value, err := proto.Marshal(message)
-	tx.fail(err)
-	tx.kv.Set(key, value)
+// encoder starts a value, which set then stores.
+func (tx *Tx) encoder() *api.Encoder {
+	e := &tx.tree.scratch
+	e.Message = e.Message[:0]
+	return e
 }
+
+func (tx *Tx) set(key string) { tx.kv.Set(key, tx.tree.scratch.Message) }
 
 func (tx *Tx) scan(prefix, from string, visit func(key string, value []byte) bool) {
 	if tx.err == nil {
@@ -122,7 +130,7 @@ func (tx *Tx) Row(id api.ObjectID) *Row {
 		return row
 	}
 	row := blankRow(id)
-	if value := tx.get(rowPrefix + IDKey(id)); value != nil {
+	if value := tx.committed(keyOf(rowPrefix, id, "")); value != nil {
 		stored, err := decodeRow(value)
 		if tx.fail(err); err == nil {
 			row = stored
@@ -197,9 +205,23 @@ func (tx *Tx) Commit() (Result, error) {
 // No *Row may be held across it.
 func (tx *Tx) pace() {
 	if len(tx.edited) >= tx.tree.Batch {
-		tx.commit()
+		tx.step()
 	}
 	tx.tree.cache.trim()
+}
+
+// step commits, and lets go of all that would grow with a long transaction.
+func (tx *Tx) step() {
+	if tx.commit(); tx.err != nil {
+		return
+	}
+	if tx.session != nil {
+		tx.session.Reset()
+	}
+	if tx.tree.Notify != nil && len(tx.result.Changes) > 0 {
+		tx.tree.Notify(tx.result.Changes)
+		tx.result.Changes = nil
+	}
 }
 
 func (tx *Tx) commit() {
@@ -231,7 +253,7 @@ func (tx *Tx) commit() {
 	for at, e := range tx.slots {
 		tx.tree.cache.putSlot(at, e.slot)
 	}
-	tx.tree.state, tx.kv = tx.state, tx.tree.Table.Begin()
+	tx.tree.state = tx.state
 	tx.edits, tx.edited, tx.slots = nil, nil, nil
 	if members {
 		tx.loadMembers()
@@ -240,7 +262,8 @@ func (tx *Tx) commit() {
 
 func (tx *Tx) storeState() {
 	if tx.meta != tx.tree.meta {
-		tx.set(metaKey, tx.encode())
+		tx.encode(tx.encoder())
+		tx.set(metaKey)
 	}
 	if !tx.knowledge.Equal(tx.tree.knowledge) {
 		tx.kv.Set(knowledgeKey, vv.EncodeStamps(tx.knowledge))
@@ -253,11 +276,11 @@ func (tx *Tx) storeState() {
 // store writes a row and keeps the indexes and counts in step with it.
 func (tx *Tx) store(e *edit) {
 	row, was, id := e.row, &e.was, e.row.ID()
-	key := IDKey(id)
 	if !row.empty() {
-		tx.set(rowPrefix+key, row.encode())
+		row.encode(tx.encoder())
+		tx.set(keyOf(rowPrefix, id, ""))
 	} else if !was.empty() {
-		tx.kv.Delete(rowPrefix + key)
+		tx.kv.Delete(keyOf(rowPrefix, id, ""))
 	}
 	before, after := was.heads(), row.heads()
 	for _, stamp := range before {
@@ -267,23 +290,29 @@ func (tx *Tx) store(e *edit) {
 	}
 	for _, stamp := range after {
 		if before.Get(stamp.Writer) != stamp.Counter {
-			tx.kv.Set(stampKey(stamp, id), nil)
+			tx.kv.Add(stampKey(stamp, id))
 		}
 	}
-	tx.flag(garbagePrefix+key, was.garbage(), row.garbage())
-	tx.flag(astrayPrefix+key, was.astray(), row.astray())
+	tx.index(garbagePrefix, id, was.garbage(), row.garbage())
+	tx.index(astrayPrefix, id, was.astray(), row.astray())
 	if row.graft() != was.graft() {
-		tx.flag(graftPrefix+key, was.graft(), row.graft())
+		tx.index(graftPrefix, id, was.graft(), row.graft())
 	}
-	tx.flag(pendingPrefix+key, was.pending(), row.pending())
+	tx.index(pendingPrefix, id, was.pending(), row.pending())
 	tx.result.Pending = tx.result.Pending || row.pending()
 	tx.tally(was, -1)
 	tx.tally(row, +1)
 }
 
+func (tx *Tx) index(prefix string, id api.ObjectID, was, is bool) {
+	if was != is {
+		tx.flag(keyOf(prefix, id, ""), was, is)
+	}
+}
+
 func (tx *Tx) flag(key string, was, is bool) {
 	if is && !was {
-		tx.kv.Set(key, nil)
+		tx.kv.Add(key)
 	} else if was && !is {
 		tx.kv.Delete(key)
 	}

@@ -6,8 +6,6 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"google.golang.org/protobuf/proto"
-
 	"ficus/api"
 	"ficus/physical"
 	"ficus/reconcile"
@@ -99,4 +97,4 @@ func (r *replica) read(at api.Place) string {
 	return string(text)
 }
 
-func encode(object *api.Object) []byte { return must(proto.Marshal(object.Encode())) }
+func encode(object *api.Object) []byte { return object.Encode(nil) }

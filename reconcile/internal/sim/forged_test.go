@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"strings"
 	"testing"
 
@@ -48,7 +47,7 @@ func TestBadSnapshotsAreRefusedWhole(t *testing.T) {
 		"a long name":            {rename(strings.Repeat("n", 256)), api.ErrNameTooLong},
 		"a negative size":        {func(f forgery) { f.made.Contents[0].Data.Size = -1 }, api.ErrInvalid},
 		"a stamp beyond":         {func(f forgery) { f.made.Names[0].Origin.Stamp = api.EncodeStamp(vv.Stamp{Writer: 999, Counter: 1}) }, api.ErrInvalid},
-		"objects out of order":   {func(f forgery) { slices.Reverse(f.Objects) }, api.ErrInvalid},
+		"objects out of order":   {func(f forgery) { f.edited.Id, f.made.Id = f.made.GetId(), f.edited.GetId() }, api.ErrInvalid},
 		"a file turned folder":   {func(f forgery) { f.edited.Kind, f.edited.Contents = uint32(api.KindDir), nil }, api.ErrInvalid},
 		"a report beyond":        {func(f forgery) { f.Header.Reports[0].Knowledge = vv.Vector{{Writer: 999, Counter: 1}}.Diff(nil) }, api.ErrInvalid},
 		"collected but not had":  {func(f forgery) { f.Header.SameCollected, f.Header.Collected = false, nil }, api.ErrInvalid},
@@ -66,7 +65,11 @@ func TestBadSnapshotsAreRefusedWhole(t *testing.T) {
 				a.write(top("made"), "new")
 				before := b.replicator.Knowledge()
 				_, err := b.pullThrough(a, tampering{a.replicator, func(reply *pb.PullReply) {
-					test.change(forgery{reply, reply.GetObjects()[1], reply.GetObjects()[2], c.replicas[2].Self()})
+					f := forgery{reply, &pb.Object{}, &pb.Object{}, c.replicas[2].Self()}
+					edited, made := &reply.Objects[1], &reply.Objects[2]
+					check(errors.Join(proto.Unmarshal(*edited, f.edited), proto.Unmarshal(*made, f.made)))
+					test.change(f)
+					*edited, *made = must(proto.Marshal(f.edited)), must(proto.Marshal(f.made))
 				}})
 				if !errors.Is(err, test.want) || !before.Equal(b.replicator.Knowledge()) || b.read(top("edited")) != "old" {
 					t.Fatalf("got %v, and the file says %q", err, b.read(top("edited")))
@@ -126,7 +129,7 @@ func oddSnapshot(random *rand.Rand, round int) []byte {
 			object = object.With(add)
 		}
 		if !object.IsEmpty() {
-			reply.Objects = append(reply.Objects, object.Encode())
+			reply.Objects = append(reply.Objects, object.Encode(nil))
 		}
 	}
 	return must(proto.Marshal(reply))
@@ -142,12 +145,11 @@ func swallow(t *testing.T, snapshots ...[]byte) (taken int) {
 		if proto.Unmarshal(data, &forged) != nil {
 			continue
 		}
-		for _, object := range forged.GetObjects() {
+		for i, object := range forged.GetObjects() {
 			var d api.Decoder
 			decoded := d.Object(object)
 			if decoded = decoded.WithOrigins(func(o *api.Origin) { o.Author = a.Self() }); d.Err == nil {
-				proto.Reset(object)
-				proto.Merge(object, decoded.Encode())
+				forged.Objects[i] = decoded.Encode(nil)
 			}
 		}
 		_, err := b.pullThrough(a, tampering{a.replicator, func(reply *pb.PullReply) {

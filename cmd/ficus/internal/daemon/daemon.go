@@ -171,9 +171,10 @@ func (d *daemon) SetOnline(_ context.Context, request *control.OnlineRequest) (*
 	if d.mesh.Online() == request.GetOnline() {
 		return &control.Empty{}, nil
 	}
+	d.mesh.SetOnline(request.GetOnline()) // first, so that dialling overlaps the disk's work
 	if err := d.store.SetSetting(offlineSetting, offline); err != nil {
+		d.mesh.SetOnline(!request.GetOnline())
 		return nil, err
 	}
-	d.mesh.SetOnline(request.GetOnline())
 	return &control.Empty{}, nil
 }

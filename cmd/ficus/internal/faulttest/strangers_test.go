@@ -108,7 +108,7 @@ func (v *visitor) obtain(route transport.Route, recall []byte, chunk []byte) (go
 	remote := transport.Remote{Link: v.dial(), Route: route, Patience: transport.Patient}
 	for _, request := range []*pb.PullRequest{{Total: true}, {Recall: recall}} {
 		err = errors.Join(err, remote.Pull(v.t.Context(), request, func(reply *pb.PullReply) error {
-			got += fmt.Sprint(reply.GetObjects())
+			got += string(slices.Concat(reply.GetObjects()...))
 			return nil
 		}))
 	}
@@ -135,8 +135,8 @@ func TestStrangersGetNothing(t *testing.T) {
 	remote := transport.Remote{Link: member.dial(), Route: member.route, Patience: transport.Patient}
 	rig.Check(t, remote.Pull(t.Context(), &pb.PullRequest{}, func(reply *pb.PullReply) error {
 		for _, object := range reply.GetObjects() {
-			for _, content := range object.GetContents() {
-				ids = append(ids, content.GetOrigin().GetStamp()...)
+			for _, content := range new(api.Decoder).Object(object).Contents {
+				ids = content.Stamp.Append(ids)
 			}
 		}
 		return nil
@@ -170,7 +170,7 @@ func TestStrangersGetNothing(t *testing.T) {
 const forger vv.Writer = 1 << 20
 
 // snapshot is a partial one, in which the forger's stamps are news.
-func snapshot(objects ...*pb.Object) *pb.PullReply {
+func snapshot(objects ...[]byte) *pb.PullReply {
 	header := &pb.SnapshotHeader{SameCollected: true}
 	if len(objects) > 0 {
 		header.Knowledge = vv.Vector{{Writer: forger, Counter: 1 << 20}}.Diff(nil)
@@ -179,11 +179,11 @@ func snapshot(objects ...*pb.Object) *pb.PullReply {
 }
 
 // folder makes the visitor's nth folder.
-func (v *visitor) folder(n int, at api.Place, attrs ...api.Attr) *pb.Object {
+func (v *visitor) folder(n int, at api.Place, attrs ...api.Attr) []byte {
 	origin := api.Origin{Stamp: vv.Stamp{Writer: forger, Counter: vv.Counter(n)}, Author: v.route.Caller}
 	object := api.Object{ID: api.ObjectID(origin.Stamp), Kind: api.KindDir, Names: []api.Name{{Place: at}}, Attrs: append([]api.Attr{{Key: api.AttrMode, Number: 0o755}}, attrs...)}
 	object = object.WithOrigins(func(o *api.Origin) { *o = origin })
-	return object.Encode()
+	return object.Encode(nil)
 }
 
 // offer has the target pull a snapshot, and returns its verdict.
@@ -234,7 +234,8 @@ func TestOversizedAndForbiddenSnapshotsAreRefused(t *testing.T) {
 		"attribute is past":        snapshot(v.folder(1, top, xattr(api.MaxXattrValue+1))),
 		"more than 262144 writers": vector,
 		"4096 reports on":          reports,
-		"more than 262144 parts":   snapshot(slices.Repeat([]*pb.Object{{}}, 1<<20)...),
+		"more than 262144 parts":   snapshot(slices.Repeat([][]byte{{}}, 1<<20)...),
+		"too many versions":        snapshot(slices.Repeat([]byte{4<<3 | 2, 0}, 3<<20)),
 	} {
 		if err := v.offer(reply); err == nil || !strings.Contains(err.Error(), says) {
 			t.Errorf("want %q, got %.300v", says, err)
