@@ -150,7 +150,7 @@ func bind(tx *tree.Tx, rule tree.Rule, remote *api.Object, known vv.Vector) func
 // leavesForLater reports whether an object can be merged as it is published. One
 // that waits for its bytes cannot, as it holds others back.
 func (m *merger) leavesForLater(object *api.Object) bool {
-	return tree.Arrives(object, m.known) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
+	return tree.Arrives(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
 }
 
 func (m *merger) fetched(arrival *api.Object) bool {
@@ -247,7 +247,7 @@ func (m *merger) expectArrivals(tx *tree.Tx, stage *Stage) {
 	tx.Table().Set(arrivingKey, vv.EncodeStamps(m.known))
 	tx.Expect(func(arrive func(tree.Arrival) error) error {
 		err := stage.Each(func(object *api.Object) error {
-			if !tree.Arrives(object, m.known) {
+			if !tree.Arrives(object, m.known, m.Knowledge) {
 				return nil
 			}
 			return arrive(tree.Arrival{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {

@@ -33,7 +33,7 @@ func FuzzDecodeList(f *testing.F) {
 func FuzzScanPack(f *testing.F) {
 	entry := func(data []byte) []byte {
 		id := api.BlobID{Hash: sha256.Sum256(data)}
-		return appendEntry(nil, id, data, entryChecksum(id, data))
+		return append(appendHeader(nil, id, len(data), entryChecksum(id, data)), data...)
 	}
 	f.Add(entry([]byte("whole")))
 	f.Add(entry([]byte("a torn entry"))[:packHeader+2])

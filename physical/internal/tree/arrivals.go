@@ -13,9 +13,10 @@ import (
 const arrivalStep = 1024
 
 // Arrives reports whether an object is a new file with no past, to a replica that
-// knew what is given.
-func Arrives(o *api.Object, known vv.Vector) bool {
-	if o.Kind == api.KindDir || o.ID.Writer < api.FirstWriter || known.Has(vv.Stamp(o.ID)) || len(o.Names) != 1 || len(o.Contents) != 1 {
+// knew what is given. An id that was minted in private is in no knowledge, not even
+// the sender's, and so does not tell.
+func Arrives(o *api.Object, known, sender vv.Vector) bool {
+	if o.Kind == api.KindDir || !sender.Has(vv.Stamp(o.ID)) || known.Has(vv.Stamp(o.ID)) || len(o.Names) != 1 || len(o.Contents) != 1 {
 		return false
 	}
 	name, content := &o.Names[0], &o.Contents[0]
