@@ -44,6 +44,8 @@ var (
 	Root = ObjectID{Writer: fixedWriter, Counter: 1}
 	// Orphanage is lost+found, which holds whatever has no place left.
 	Orphanage = ObjectID{Writer: fixedWriter, Counter: 2}
+	// LedgerObject holds the volume's Ledger.
+	LedgerObject = ObjectID{Writer: fixedWriter, Counter: 3}
 )
 
 // MemberObject is the id of the object that describes a member.

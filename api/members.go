@@ -1,7 +1,7 @@
 package api
 
-// Member is what a volume's records say about one member. Only Retired and
-// Addresses change after it is admitted.
+// Member is what a volume's records say about one member. Only Retired,
+// Addresses and the Profile change after it is admitted.
 type Member struct {
 	ID        MemberID
 	Key       NodeKey
@@ -10,6 +10,7 @@ type Member struct {
 	Admission []byte // the signed invitation, which package volume reads
 	Retired   bool   // for good: no later write undoes it
 	Addresses []string
+	Profile
 }
 
 // Registry is the part of a replica that keeps the volume's members.
@@ -20,6 +21,7 @@ type Registry interface {
 	// and the slice is shared.
 	Members() []Member
 	// PutMember writes, as a replicated update, whatever differs from the record.
+	// It leaves the Profile alone.
 	PutMember(member Member) error
 	// Setting reads a value that never leaves this node; nil if it is not set.
 	Setting(key string) ([]byte, error)

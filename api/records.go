@@ -20,8 +20,9 @@ const (
 	KindBlockDevice
 	KindMember // outside the tree: its attributes describe a member
 	KindGraft  // its target is the id of the volume that is shown in its place
+	KindLedger // outside the tree: its attributes are the volume's Ledger
 
-	lastKind = KindGraft
+	lastKind = KindLedger
 )
 
 // Origin says where a version of a record came from.

@@ -41,13 +41,13 @@ func (o *Object) Validate() error {
 func (o *Object) validate() error {
 	_, member := o.ID.Member()
 	switch {
-	case o.Kind == 0 || member != (o.Kind == KindMember) || o.ID.Counter == 0:
+	case o.Kind == 0 || member != (o.Kind == KindMember) || (o.ID == LedgerObject) != (o.Kind == KindLedger) || o.ID.Counter == 0:
 		return errors.New("its id does not fit its kind")
-	case o.ID.Writer < FirstWriter && (len(o.Names) > 0 || !member && (o.Kind != KindDir || o.ID != Root && o.ID != Orphanage)):
+	case o.ID.Writer < FirstWriter && (len(o.Names) > 0 || !member && o.Kind != KindLedger && (o.Kind != KindDir || o.ID != Root && o.ID != Orphanage)):
 		return errors.New("it misuses a fixed id")
 	case len(o.Names)+len(o.Contents)+len(o.Attrs) > MaxVersions:
 		return fmt.Errorf("it has more than %d versions", MaxVersions)
-	case (o.Kind == KindDir || member) && len(o.Contents) > 0:
+	case (o.Kind == KindDir || o.ID.Writer < FirstWriter) && len(o.Contents) > 0:
 		return errors.New("it has content but is no file")
 	case !ascending(o.Names) || !ascending(o.Contents) || !ascending(o.Attrs):
 		return errors.New("its versions are repeated or out of order")

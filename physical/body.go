@@ -50,7 +50,7 @@ func (b *body) makeWhole() error {
 	if b.blobs.far == nil {
 		return nil
 	}
-	err := b.blobs.replica.obtain(context.Background(), b.blobs.Session, b.parts, nil)
+	err := b.blobs.replica.obtain(context.Background(), b.blobs.Session, b.parts, b.blobs.replica.fetch, nil)
 	if err == nil {
 		b.dropFar()
 	}
@@ -134,7 +134,7 @@ func (r *Replica) absence(why error) error {
 var errOutOfReach = fmt.Errorf("every node that stores it is %w, and the %w", api.ErrUnreachable, api.ErrAbsent)
 
 // obtain stores whole contents, from the cache and from other members.
-func (r *Replica) obtain(ctx context.Context, session *blob.Session, refs []api.Ref, progress func(bytes int64)) error {
+func (r *Replica) obtain(ctx context.Context, session *blob.Session, refs []api.Ref, fetch Fetch, progress func(bytes int64)) error {
 	var why error
 	supply := func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) error {
 		var uncached []api.BlobID
@@ -146,7 +146,7 @@ func (r *Replica) obtain(ctx context.Context, session *blob.Session, refs []api.
 			}
 		}
 		if len(uncached) > 0 {
-			why = r.fetch(ctx, uncached, verified(receive))
+			why = fetch(ctx, uncached, verified(receive))
 		}
 		return ctx.Err()
 	}
@@ -178,7 +178,7 @@ func (r *Replica) withBytes(ctx context.Context, refs func() []api.Ref, operatio
 	}
 	session := r.blobs.Begin()
 	defer session.Close()
-	if err := r.obtain(ctx, session, refs(), nil); err != nil {
+	if err := r.obtain(ctx, session, refs(), r.fetch, nil); err != nil {
 		return err
 	}
 	return operation()

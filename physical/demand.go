@@ -27,6 +27,8 @@ type demand struct {
 	cache *cache.Cache // nil without a disk, and on a full replica
 	// kept is how much of the packs was outside the quota at the last Trim.
 	kept atomic.Int64
+	// assigned is how much of that was there for the sake of policies.
+	assigned atomic.Int64
 }
 
 // OnDemand reports whether the replica stores only what is pinned, and whatever no
@@ -59,6 +61,12 @@ func (s *Store) Quota() (int64, error) {
 		return defaultQuota, err
 	}
 	return int64(binary.BigEndian.Uint64(value)), err
+}
+
+// HasQuota reports whether one was set. Only then does it bound what policies put here.
+func (s *Store) HasQuota() (bool, error) {
+	value, err := s.Setting(quotaSetting)
+	return value != nil, err
 }
 
 // SetQuota takes effect at each replica's next Trim.
@@ -107,17 +115,31 @@ func (r *Replica) Unpin(at api.Place) (found bool, err error) {
 // Fill fetches, from any member, all that is missing, and durably shows what came.
 // That some could not be had is no error.
 func (r *Replica) Fill(ctx context.Context, progress func(api.Progress)) error {
-	var refs []api.Ref
+	standing := r.Standing()
+	// What a policy alone brings here waits for its turn, and minds the quota.
+	missing := slices.DeleteFunc(slices.Clone(standing.Missing), func(c api.Content) bool {
+		rule, deferred := standing.Deferred[c.Stamp]
+		return deferred && rule.Within == 0
+	})
 	var done api.Progress
-	for _, version := range r.Standing().Missing {
-		refs, done.TotalBytes = append(refs, version.Refs()...), done.TotalBytes+min(version.Data.Size, 1<<40)
+	for i := range missing {
+		done.TotalBytes += min(missing[i].Data.Size, 1<<40)
 	}
-	session := r.blobs.Begin()
-	defer session.Close()
-	err := r.obtain(ctx, session, refs, func(bytes int64) {
+	return r.FillFrom(ctx, missing, r.fetch, func(bytes int64) {
 		done.Bytes += bytes
 		progress(done)
 	})
+}
+
+// FillFrom is Fill for some versions, and one source.
+func (r *Replica) FillFrom(ctx context.Context, versions []api.Content, fetch Fetch, progress func(bytes int64)) error {
+	var refs []api.Ref
+	for i := range versions {
+		refs = append(refs, versions[i].Refs()...)
+	}
+	session := r.blobs.Begin()
+	defer session.Close()
+	err := r.obtain(ctx, session, refs, fetch, progress)
 	if errors.Is(err, api.ErrAbsent) {
 		err = nil
 	}
@@ -128,10 +150,10 @@ func (r *Replica) Fill(ctx context.Context, progress func(api.Progress)) error {
 type Holding struct {
 	// Versions are the ones shown.
 	Versions []api.Content
-	// Kept says that this replica is to store the object, and Stored that it has the
-	// Versions. Awaited counts the files of which it lacks a version that it wants.
-	Kept, Stored bool
-	Awaited      int
+	// Kept says that a pin keeps the object here, and Stored that this replica has the
+	// Versions. Those leave out what is Local. Awaited counts the files of which it lacks a version that it wants.
+	Kept, Stored, Local bool
+	Awaited             int
 }
 
 // Holding seals what is open first.
@@ -140,12 +162,12 @@ func (r *Replica) Holding(id api.ObjectID) (h Holding, err error) {
 		return h, err
 	}
 	err = r.view(func(tx *tree.Tx) error {
-		h.Kept, h.Stored = tx.Keeps(tx.Row(id)), true
+		h.Kept, h.Stored, h.Local = tx.Pinned(tx.Row(id)), true, tx.Row(id).Local
 		tx.Below(id, func(row *tree.Row) {
 			if row.Lacking {
 				h.Awaited++
 			}
-			if !row.Visible() {
+			if !row.Visible() || row.Private {
 				return
 			}
 			if shown, err := tx.Lookup(row.Spots[0].Place); err != nil || shown.ID() == row.ID() || shown.Side() == nil {

@@ -21,6 +21,8 @@ type Reason string
 // The reasons.
 const (
 	Pinned       Reason = "it is pinned"
+	Assigned     Reason = "a policy keeps it on this node"
+	Surplus      Reason = "not all of the holders that its policy asks for have confirmed it"
 	Opened       Reason = "it is open"
 	Unsent       Reason = "it has work that no full replica has yet"
 	ConflictCopy Reason = "it is in conflict, and no full replica has all its versions"
@@ -56,11 +58,16 @@ func sidesOf(row *tree.Row) (refs []api.Ref) {
 // refusal is empty if a file's bytes may go.
 func (r *Replica) refusal(tx *tree.Tx, row *tree.Row, safe Safe) Reason {
 	switch {
-	case tx.Keeps(row):
+	case tx.Pinned(row):
 		return Pinned
+	case tx.Keeps(row):
+		return Assigned
 	case len(r.open[row.ID()]) > 0 || row.Served != nil || row.Draft != nil:
 		return Opened
 	case safe(&row.Known):
+		if placed := r.hooks.Load().Placed; placed != nil && tx.Rule(row).Policy != 0 && !placed(r.placed(tx, row)) {
+			return Surplus
+		}
 		return ""
 	case tx.InConflict(row):
 		return ConflictCopy
@@ -164,6 +171,9 @@ type spare struct {
 // are not pinned may take half, and the cache has the rest. With a nil safe, no
 // such file goes. It is cheap while there is nothing to do.
 func (r *Replica) Trim(ctx context.Context, share int64, safe Safe) (err error) {
+	if self, _ := r.tree.Member(r.Self()); self.Limited {
+		share = max(0, share-r.demand.assigned.Load())
+	}
 	loose := func() int64 { return max(0, r.Size()-r.demand.kept.Load()) }
 	if safe != nil && loose() > share/2 {
 		err = r.trimFiles(ctx, share/2, safe)
@@ -210,13 +220,17 @@ func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 		return nil, 0, err
 	}
 	defer records.Close()
+	var assigned int64
+	defer func() { r.demand.assigned.Store(assigned) }()
 	err = records.Rows(func(old *tree.Row) error {
 		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
 			return ctx.Err()
 		}
 		return r.view(func(tx *tree.Tx) error {
 			if row := tx.Row(old.ID()); tx.Keeps(row) {
-				pinned += row.Stored
+				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
+					assigned += row.Stored
+				}
 			} else {
 				spares = append(spares, spare{row.ID(), row.Stored, row.Ctime, r.refusal(tx, row, safe) == ""})
 			}

@@ -114,7 +114,7 @@ func (v files) Unlink(at api.Place) error {
 	err := v.change(kv.Relief, func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
 			v.replica.keepStat(tx, row)
-			if unit := tx.Unit(row); row.Private && len(unit) > 0 {
+			if unit := tx.Unit(row); row.Private && len(unit) > 0 && unit[0] != row {
 				database = unit[0].ID()
 			}
 		}

@@ -80,7 +80,7 @@ func (p *past) entries(dirs []api.ObjectID) (map[string][]api.ObjectID, error) {
 				listed := 0
 				return tx.List(dir, after, func(name string, row *tree.Row) bool {
 					stayed := slices.ContainsFunc(row.Spots, func(s tree.Spot) bool { return s.Place.Name == name && !p.moved[placed{row.ID(), s.Place}] })
-					if stayed && !row.Private && !slices.Contains(entries[name], row.ID()) {
+					if stayed && (!row.Private || row.Local) && !slices.Contains(entries[name], row.ID()) {
 						entries[name] = append(entries[name], row.ID())
 					}
 					listed++

@@ -55,6 +55,8 @@ type Hooks struct {
 	// Forkable says that a member could still bring a version that forks from one
 	// which has been replaced here.
 	Forkable func(version, successor vv.Stamp) bool
+	// Placed says that all of a policy's holders have confirmed a file. It runs under the lock.
+	Placed func(*Placed) bool
 	// ReliedOn says that some member is on demand, and so has records without their bytes.
 	ReliedOn func() bool
 	// Fetch asks other members for blobs that are damaged or absent here.
@@ -72,7 +74,7 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	// A merge in memory also changes the folders of its objects, so it needs slack.
 	r.tree, err = tree.Open(tree.Config{
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
-		Notify: r.notify,
+		Notify: r.notify, Placer: options.Placer,
 	})
 	if err != nil {
 		return nil, err
@@ -231,6 +233,12 @@ type Standing struct {
 	Objects, Tombstones  int64
 	// Missing lists the versions whose bytes are wanted and not stored.
 	Missing []api.Content
+	// Deferred gives the rule for those of them that policies say when to fetch.
+	Deferred map[vv.Stamp]api.Rule
+	// Holds lists the policies whose files are all stored, or among the Missing.
+	Holds []api.PolicyID
+	// Locals counts the files and folders that never leave this node.
+	Locals int64
 	// Held lists the paths at which a program keeps an older version in use.
 	Held []string
 	// Waiting says that something is held back that time alone may release.
@@ -263,6 +271,7 @@ func (r *Replica) Glance() Standing {
 func (r *Replica) standing() Standing {
 	return Standing{
 		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
+		Deferred: r.backlog.Deferred, Holds: r.backlog.Holds, Locals: r.tree.Locals(),
 		Missing: r.backlog.Missing, Held: r.backlog.Held, Waiting: r.backlog.Retry,
 		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsMending(),
 	}

@@ -77,7 +77,7 @@ func (f *openFile) sealLocked() error {
 func (f *openFile) collapses(row *tree.Row) bool {
 	r, side := f.replica, row.Side()
 	unseen := side.Stamp.Writer == r.tree.Last().Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
-	if r.since(f.loggedAt) < collapseFor && (unseen || side.Data.Size == 0) {
+	if r.since(f.loggedAt) < collapseFor && (unseen || row.Local || side.Data.Size == 0) {
 		return true
 	}
 	f.loggedAt = r.now()

@@ -80,7 +80,7 @@ func (r *Replica) CountUnsent(elsewhere vv.Vector) (int64, error) {
 		for _, id := range ids {
 			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !elsewhere.Has(o.Stamp) })
 			onlyTime := news.Kind == api.KindDir && len(news.Names) == 0 && len(news.Attrs) == 1 && news.Attrs[0].Key == api.AttrMtime
-			if news.Kind != api.KindMember && !onlyTime && !news.IsEmpty() {
+			if news.Kind != api.KindMember && news.Kind != api.KindLedger && !onlyTime && !news.IsEmpty() {
 				unsent[id] = true
 			}
 		}

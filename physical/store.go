@@ -31,6 +31,8 @@ type Options struct {
 	Log  *slog.Logger
 	// Batch is how many objects are merged in memory at a time.
 	Batch int
+	// Placer is what policies go by. Only a store that is just read may lack one.
+	Placer api.Placer
 	// Manual turns off timers and background upkeep.
 	Manual bool
 }

@@ -99,7 +99,7 @@ func (r *Replicator) sendShown(path string, send func(*pb.PullReply) error) erro
 		return err
 	}
 	for _, version := range versions {
-		if version.Shown && !version.Deleted {
+		if version.Shown && !version.Deleted && !r.replica.IsLocal(version.Object) {
 			object := api.Object{ID: version.Object, Kind: version.Kind, Contents: []api.Content{version.Content}}
 			reply.Objects = append(reply.Objects, object.Encode(nil))
 		}

@@ -3,6 +3,7 @@ package reconcile
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -35,6 +36,7 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 		asked: map[api.Ref]bool{}, done: make(chan error),
 	}
 	defer p.intake.Close()
+	defer poke(r.courier.called) // the peer may have what an errand sought in vain
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err := p.round(ctx)
@@ -73,8 +75,10 @@ func (p *pull) round(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, in.stage.Clear())
 	}
-	if p.OnDemand() {
-		wanted = wants{} // only the merged tree says what is to be kept
+	// Only the merged tree says what is to be kept, and what may wait.
+	choosy := p.OnDemand() || p.Plan().Delays()
+	if choosy {
+		wanted = wants{}
 	}
 	// A full disk must not keep out the removals that could empty it.
 	fetchErr := p.fetch(ctx, wanted)
@@ -82,7 +86,7 @@ func (p *pull) round(ctx context.Context) error {
 		return errors.Join(fetchErr, in.keep())
 	}
 	merge := in.note.merge()
-	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.OnDemand()
+	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !choosy
 	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
 	stop := p.pulse(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
@@ -97,7 +101,9 @@ func (p *pull) round(ctx context.Context) error {
 	if err := errors.Join(err, fetchErr); err != nil {
 		return err
 	}
-	if err := p.fetch(ctx, wantsOf(p.replica.Standing().Missing)); err != nil {
+	standing := p.replica.Standing()
+	urgent := slices.DeleteFunc(slices.Clone(standing.Missing), func(c api.Content) bool { _, deferred := standing.Deferred[c.Stamp]; return deferred })
+	if err := p.fetch(ctx, wantsOf(urgent)); err != nil {
 		return err
 	}
 	return p.publish()
@@ -118,6 +124,8 @@ func (p *pull) fetch(ctx context.Context, wanted wants) error {
 	}
 	p.meter.add(api.Progress{TotalBytes: total})
 	gather := func(roots []api.Ref) error {
+		p.courier.pulling.Add(1)
+		defer p.courier.pulling.Add(-1)
 		return p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
 	}
 	if p.options.Patience == 0 || len(large) == 0 {

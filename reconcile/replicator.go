@@ -41,6 +41,10 @@ type Replicator struct {
 	stirred chan struct{} // for Run
 	bases   bases
 
+	courier   courier
+	deadlines deadlines
+	vigil     vigil
+
 	// reporting is held to change reports, which readers need no lock for.
 	reporting sync.Mutex
 	reports   atomic.Pointer[rules.Reports]
@@ -59,11 +63,12 @@ func New(replica *physical.Replica, options Options) (*Replicator, error) {
 		Registry: replica, replica: replica, options: options,
 		changed: make(chan struct{}, 1), stirred: make(chan struct{}, 1),
 	}
+	r.courier.turn, r.courier.called, r.courier.held = make(chan struct{}, 1), make(chan struct{}, 1), -1
 	if err := r.loadReports(); err != nil {
 		return nil, err
 	}
 	replica.Hook(func(hooks *physical.Hooks) {
-		hooks.Changed = r.signal
+		hooks.Changed, hooks.Placed = r.signal, r.placed
 		hooks.Forkable = func(version, successor vv.Stamp) bool {
 			return r.heard().Forkable(r.Members(), r.Self(), version, successor)
 		}
@@ -87,6 +92,7 @@ func poke(signal chan struct{}) {
 func (r *Replicator) signal() {
 	poke(r.changed)
 	poke(r.stirred)
+	poke(r.courier.called)
 	if r.options.Changed != nil {
 		r.options.Changed()
 	}

@@ -34,11 +34,19 @@ func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.M
 			messages = append(messages, &pb.Report{
 				Member: uint64(member), Serial: uint64(report.Serial), Knowledge: report.Knowledge.Diff(knowledge),
 				Floor: report.Floor.Diff(report.Knowledge), Missing: vv.EncodeStamps(report.Missing), MissingMore: report.MissingMore,
-				OnDemand: report.OnDemand, Lacks: vv.EncodeStamps(report.Lacks),
+				OnDemand: report.OnDemand, Lacks: vv.EncodeStamps(report.Lacks), Whole: report.Whole.Diff(nil),
+				Policies: convertIDs[uint64](report.Policies),
 			})
 		}
 	}
 	return messages
+}
+
+func convertIDs[To, From api.PolicyID | uint64](ids []From) (converted []To) {
+	for _, id := range ids {
+		converted = append(converted, To(id))
+	}
+	return converted
 }
 
 func decodeReports(messages []*pb.Report, knowledge vv.Vector) (rules.Reports, error) {
@@ -50,10 +58,11 @@ func decodeReports(messages []*pb.Report, knowledge vv.Vector) (rules.Reports, e
 	for _, m := range messages {
 		report := rules.Report{Serial: rules.Serial(m.GetSerial()), Missing: d.Stamps(m.GetMissing()), MissingMore: m.GetMissingMore()}
 		report.OnDemand, report.Lacks = m.GetOnDemand(), d.Stamps(m.GetLacks())
+		report.Whole, report.Policies = d.Vector(nil, m.GetWhole()), convertIDs[api.PolicyID](m.GetPolicies())
 		report.Knowledge = d.Vector(knowledge, m.GetKnowledge())
 		report.Floor = d.Vector(report.Knowledge, m.GetFloor())
 		// A report counts only together with the updates that it covers.
-		if !knowledge.Covers(report.Knowledge) || !report.Knowledge.Covers(report.Floor) || max(len(report.Missing), len(report.Lacks)) > api.MaxMissing ||
+		if !knowledge.Covers(report.Knowledge) || !report.Knowledge.Covers(report.Floor) || max(len(report.Missing), len(report.Lacks), len(report.Policies)) > api.MaxMissing ||
 			slices.ContainsFunc(report.Missing, func(s vv.Stamp) bool { return s.Counter == 0 }) {
 			return nil, fmt.Errorf("%w report of member %s: it goes beyond its snapshot", api.ErrInvalid, api.MemberID(m.GetMember()))
 		}
@@ -129,12 +138,12 @@ func (r *Replicator) report() (rules.Reports, error) {
 	own := rules.Report{
 		Knowledge: standing.Knowledge, Floor: reports.Floor(r.Members(), self, standing.Knowledge),
 	}
-	for _, version := range standing.Missing[:min(len(standing.Missing), api.MaxMissing+1)] {
-		own.Missing = append(own.Missing, version.Stamp)
+	if own.Missing = append(stampsOf(standing.Missing), standing.Damaged...); len(own.Missing) > api.MaxMissing {
+		own.Whole, own.MissingMore = standing.Knowledge.Before(own.Missing), true
+		own.Missing = slices.Clone(own.Missing[:api.MaxMissing])
 	}
-	own.Missing = append(own.Missing, standing.Damaged...)
-	own.Missing, own.MissingMore = own.Missing[:min(len(own.Missing), api.MaxMissing)], len(own.Missing) > api.MaxMissing
 	if own.OnDemand = r.OnDemand(); own.OnDemand {
+		own.Policies = standing.Holds
 		var err error
 		if own.Lacks, err = r.lacks(reports, standing.Knowledge); err != nil {
 			return nil, err

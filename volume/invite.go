@@ -74,7 +74,7 @@ func Invite(reg api.Registry, id *identity.Identity, opts InviteOptions) (string
 	case len(opts.Addresses) == 0:
 		return "", fmt.Errorf("%w invitation: this node has no address to put in it", api.ErrInvalid)
 	}
-	if err := validAddresses(opts.Addresses); err != nil {
+	if err := ValidAddresses(opts.Addresses); err != nil {
 		return "", err
 	}
 	token := Token{Volume: reg.Volume(), Inviter: id.Key(), ReadOnly: opts.ReadOnly, Addresses: opts.Addresses}

@@ -37,7 +37,8 @@ func printable(text string) bool {
 	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
-func validAddresses(addresses []string) error {
+// ValidAddresses says why a list cannot be where a node is dialled.
+func ValidAddresses(addresses []string) error {
 	if len(addresses) > MaxAddresses {
 		return fmt.Errorf("%w addresses: there are %d, and at most %d are allowed", api.ErrInvalid, len(addresses), MaxAddresses)
 	}

@@ -61,7 +61,7 @@ func Redeem(reg api.Registry, id *identity.Identity, applicant Applicant, now ti
 	if err := ValidName(applicant.Name); err != nil {
 		return nil, err
 	}
-	if err := validAddresses(applicant.Addresses); err != nil {
+	if err := ValidAddresses(applicant.Addresses); err != nil {
 		return nil, err
 	}
 

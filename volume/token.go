@@ -73,7 +73,7 @@ func ParseToken(text string) (Token, error) {
 	}
 	token := Token{head.Volume, head.Inviter, head.Secret, head.ReadOnly, strings.Split(string(data[size:]), "\n")}
 	// Encoding it again checks the checksum, and the spare bits of the last letter.
-	if token.encode() != text || validAddresses(token.Addresses) != nil {
+	if token.encode() != text || ValidAddresses(token.Addresses) != nil {
 		return Token{}, mangled
 	}
 	return token, nil

@@ -99,7 +99,7 @@ func FuzzParseToken(f *testing.F) {
 		token, err := ParseToken(text)
 		if err != nil {
 			wantErr(t, text, err, api.ErrInvalid)
-		} else if !strings.Contains(text, token.encode()) || validAddresses(token.Addresses) != nil {
+		} else if !strings.Contains(text, token.encode()) || ValidAddresses(token.Addresses) != nil {
 			t.Errorf("%q parses as %+v", text, token)
 		}
 	})

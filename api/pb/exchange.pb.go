@@ -39,7 +39,7 @@ type PullRequest struct {
 	// one reply has an object, with just that content, for each that it has.
 	Recall []byte `protobuf:"bytes,7,opt,name=recall,proto3" json:"recall,omitempty"`
 	// Asks likewise for the version that is shown at this path, which starts with "/".
-	Shown         []byte `protobuf:"bytes,30,opt,name=shown,proto3" json:"shown,omitempty"`
+	Shown         []byte `protobuf:"bytes,8,opt,name=shown,proto3" json:"shown,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -511,8 +511,10 @@ type Report struct {
 	Floor         []byte                 `protobuf:"bytes,4,opt,name=floor,proto3" json:"floor,omitempty"`         // relative to this report's knowledge
 	Missing       []byte                 `protobuf:"bytes,5,opt,name=missing,proto3" json:"missing,omitempty"`     // versions known whose bytes are not stored
 	MissingMore   bool                   `protobuf:"varint,6,opt,name=missing_more,json=missingMore,proto3" json:"missing_more,omitempty"`
-	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"` // it may drop any bytes, and misses only what it wants
-	Lacks         []byte                 `protobuf:"bytes,31,opt,name=lacks,proto3" json:"lacks,omitempty"`                        // on demand: versions that others miss, and that it has not either
+	Whole         []byte                 `protobuf:"bytes,9,opt,name=whole,proto3" json:"whole,omitempty"`                        // with missing_more: a vector that covers nothing missing
+	Policies      []uint64               `protobuf:"fixed64,10,rep,packed,name=policies,proto3" json:"policies,omitempty"`        // on demand: those of which it wants every file
+	OnDemand      bool                   `protobuf:"varint,7,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"` // it may drop any bytes, and misses only what it wants
+	Lacks         []byte                 `protobuf:"bytes,8,opt,name=lacks,proto3" json:"lacks,omitempty"`                        // on demand: versions that others miss, and that it has not either
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -589,6 +591,20 @@ func (x *Report) GetMissingMore() bool {
 	return false
 }
 
+func (x *Report) GetWhole() []byte {
+	if x != nil {
+		return x.Whole
+	}
+	return nil
+}
+
+func (x *Report) GetPolicies() []uint64 {
+	if x != nil {
+		return x.Policies
+	}
+	return nil
+}
+
 func (x *Report) GetOnDemand() bool {
 	if x != nil {
 		return x.OnDemand
@@ -616,7 +632,7 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"\x06resume\x18\x05 \x01(\v2\x14.ficus.v1.CheckpointR\x06resume\x12\x14\n" +
 	"\x05total\x18\x06 \x01(\bR\x05total\x12\x16\n" +
 	"\x06recall\x18\a \x01(\fR\x06recall\x12\x14\n" +
-	"\x05shown\x18\x1e \x01(\fR\x05shown\">\n" +
+	"\x05shown\x18\b \x01(\fR\x05shown\">\n" +
 	"\fReportSerial\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\"T\n" +
@@ -644,16 +660,19 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"\aresumed\x18\x05 \x01(\bR\aresumed\x12*\n" +
 	"\areports\x18\x06 \x03(\v2\x10.ficus.v1.ReportR\areports\x12\x18\n" +
 	"\aobjects\x18\a \x01(\x04R\aobjects\"\r\n" +
-	"\vSnapshotEnd\"\xdc\x01\n" +
+	"\vSnapshotEnd\"\x8e\x02\n" +
 	"\x06Report\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\x12\x1c\n" +
 	"\tknowledge\x18\x03 \x01(\fR\tknowledge\x12\x14\n" +
 	"\x05floor\x18\x04 \x01(\fR\x05floor\x12\x18\n" +
 	"\amissing\x18\x05 \x01(\fR\amissing\x12!\n" +
-	"\fmissing_more\x18\x06 \x01(\bR\vmissingMore\x12\x1b\n" +
-	"\ton_demand\x18\x1e \x01(\bR\bonDemand\x12\x14\n" +
-	"\x05lacks\x18\x1f \x01(\fR\x05lacksB\x0eZ\fficus/api/pbb\x06proto3"
+	"\fmissing_more\x18\x06 \x01(\bR\vmissingMore\x12\x14\n" +
+	"\x05whole\x18\t \x01(\fR\x05whole\x12\x1a\n" +
+	"\bpolicies\x18\n" +
+	" \x03(\x06R\bpolicies\x12\x1b\n" +
+	"\ton_demand\x18\a \x01(\bR\bonDemand\x12\x14\n" +
+	"\x05lacks\x18\b \x01(\fR\x05lacksB\x0eZ\fficus/api/pbb\x06proto3"
 
 var (
 	file_api_pb_exchange_proto_rawDescOnce sync.Once

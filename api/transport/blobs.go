@@ -43,6 +43,7 @@ func decodeBlobIDs(data []byte) ([]api.BlobID, error) {
 type batcher struct {
 	index map[api.BlobID]int
 	batch *[]byte
+	limit int
 	send  func(*[]byte) error
 }
 
@@ -51,7 +52,7 @@ func newBatcher(asked []api.BlobID, send func(*[]byte) error) *batcher {
 	for i, blob := range asked {
 		index[blob] = i
 	}
-	return &batcher{index: index, send: send}
+	return &batcher{index: index, limit: parcelSize, send: send}
 }
 
 func (b *batcher) add(blob api.BlobID, data []byte) error {
@@ -59,7 +60,7 @@ func (b *batcher) add(blob api.BlobID, data []byte) error {
 	if !asked {
 		return fmt.Errorf("%w blob: it was not asked for", api.ErrInvalid)
 	}
-	if b.batch != nil && len(*b.batch)+blobOverhead+len(data) > parcelSize {
+	if b.batch != nil && len(*b.batch)+blobOverhead+len(data) > b.limit {
 		if err := b.flush(); err != nil {
 			return err
 		}

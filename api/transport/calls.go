@@ -25,8 +25,8 @@ type Host interface {
 	api.Peer
 	Seal() error
 	Notify(notice Notice)
-	// PullBack pulls from the caller.
-	PullBack(ctx context.Context, progress func(api.Progress)) (api.Outcome, error)
+	// PullBack pulls from the caller: in a rush, also what policies would leave for later.
+	PullBack(ctx context.Context, rush bool, progress func(api.Progress)) (api.Outcome, error)
 	RetireCaller() error
 }
 

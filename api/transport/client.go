@@ -21,6 +21,8 @@ type Remote struct {
 	Patience time.Duration // Patient or Impatient
 	// Seal makes Pull include what is written to files that are still open.
 	Seal bool
+	// Rush makes Push include the content that policies would leave for later.
+	Rush bool
 	// Relay lets Fetch bring what the replica can get from others.
 	Relay Relay
 }
@@ -81,6 +83,9 @@ func (r Remote) Pull(ctx context.Context, request *pb.PullRequest, receive func(
 	call := &peerpb.PullCall{Route: r.Route.encode(), Request: request, Seal: r.Seal}
 	return streamed(ctx, r, r.Link.client.Pull, call, func(p *parcel) error {
 		return p.open(func(data []byte) error {
+			if err := r.Link.incoming.pass(ctx, len(p.body)); err != nil {
+				return err
+			}
 			reply := &pb.PullReply{}
 			if err := checkParts(data, reply); err != nil {
 				return err
@@ -98,7 +103,12 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 	if len(blobs) > api.MaxFetch {
 		return errTooManyBlobs
 	}
-	batches := unbatcher{asked: blobs, receive: receive}
+	batches := unbatcher{asked: blobs, receive: func(id api.BlobID, data []byte) error {
+		if err := r.Link.incoming.pass(ctx, len(data)); err != nil {
+			return err
+		}
+		return receive(id, data)
+	}}
 	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs), Relay: r.Relay.encode()}
 	return streamed(ctx, r, r.Link.client.Fetch, call, func(p *parcel) error { return p.open(batches.read) })
 }
@@ -113,7 +123,7 @@ func (r Remote) Notify(ctx context.Context, notice Notice) error {
 // Push has the replica pull from this node, and returns when it has finished.
 func (r Remote) Push(ctx context.Context, progress func(api.Progress)) (api.Outcome, error) {
 	var outcome *peerpb.Outcome
-	err := streamed(ctx, r, r.Link.client.Push, r.Route.encode(), func(step *peerpb.PushStep) error {
+	err := streamed(ctx, r, r.Link.client.Push, &peerpb.PushCall{Route: r.Route.encode(), Rush: r.Rush}, func(step *peerpb.PushStep) error {
 		progress(decodeProgress(step.GetProgress()))
 		outcome = step.GetOutcome()
 		return nil

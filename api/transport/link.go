@@ -24,16 +24,17 @@ import (
 //
 // A link that nobody holds is a stranger's: it may carry little, and not for long.
 type Link struct {
-	key              api.NodeKey
-	instance         Instance
-	address          string
-	calling, serving *lane
-	client           peerpb.PeerClient
-	guest            peerpb.GuestClient
-	ctx              context.Context
-	cancel           context.CancelFunc
-	packer           packer
-	allowance        atomic.Int64 // bytes that the other side may still send
+	key                api.NodeKey
+	instance           Instance
+	address            string
+	calling, serving   *lane
+	client             peerpb.PeerClient
+	guest              peerpb.GuestClient
+	ctx                context.Context
+	cancel             context.CancelFunc
+	packer             packer
+	outgoing, incoming *throttle    // the node's
+	allowance          atomic.Int64 // bytes that the other side may still send
 
 	mu     sync.Mutex
 	holds  int
@@ -43,6 +44,7 @@ type Link struct {
 // newLink takes over both halves, even if it fails.
 func (n *Node) newLink(online context.Context, calling, serving half, address string) (*Link, error) {
 	link := &Link{key: calling.key, instance: calling.remote.Instance, address: address, calling: calling.lane, serving: serving.lane}
+	link.outgoing, link.incoming = &n.outgoing, &n.incoming
 	link.ctx, link.cancel = context.WithCancel(online)
 	link.allowance.Store(strangerBytes)
 	link.expiry = time.AfterFunc(strangerTime, link.Close)

@@ -28,6 +28,8 @@ type Node struct {
 	listener *net.TCPListener
 	accepted chan struct{} // closed when the accept loop has ended
 
+	outgoing, incoming throttle
+
 	work sync.WaitGroup // handshakes and links
 
 	mu       sync.Mutex

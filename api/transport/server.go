@@ -84,6 +84,9 @@ func (s *service) wait(send func() error) error {
 
 func (s *service) sendParcel(stream grpc.ServerStream, body *[]byte) error {
 	return s.link.packer.send(body, func(p *parcel) error {
+		if err := s.link.outgoing.pass(stream.Context(), len(p.body)); err != nil {
+			return err
+		}
 		return s.wait(func() error { return stream.SendMsg(p) })
 	})
 }
@@ -132,6 +135,7 @@ func (s *service) Fetch(call *peerpb.FetchCall, stream peerpb.Peer_FetchServer) 
 			return err
 		}
 		batches := newBatcher(blobs, func(batch *[]byte) error { return s.sendParcel(stream, batch) })
+		batches.limit = s.link.outgoing.batchSize()
 		if err := fetchFrom(ctx, host, blobs, call.GetRelay(), batches.add); err != nil {
 			return err
 		}
@@ -149,15 +153,15 @@ func (s *service) Notify(ctx context.Context, call *peerpb.Notice) (*peerpb.Done
 	})
 }
 
-func (s *service) Push(route *peerpb.Route, stream peerpb.Peer_PushServer) error {
-	return s.serve(stream.Context(), route, func(ctx context.Context, host Host) error {
+func (s *service) Push(call *peerpb.PushCall, stream peerpb.Peer_PushServer) error {
+	return s.serve(stream.Context(), call.GetRoute(), func(ctx context.Context, host Host) error {
 		var latest atomic.Pointer[peerpb.Progress]
 		report := func(outcome *peerpb.Outcome) error {
 			return s.wait(func() error { return stream.Send(&peerpb.PushStep{Progress: latest.Load(), Outcome: outcome}) })
 		}
 		var outcome api.Outcome
 		err := whileBeating(func() error { return report(nil) }, func() (err error) {
-			outcome, err = host.PullBack(ctx, func(p api.Progress) { latest.Store(encodeProgress(p)) })
+			outcome, err = host.PullBack(ctx, call.GetRush(), func(p api.Progress) { latest.Store(encodeProgress(p)) })
 			return err
 		})
 		if err != nil {

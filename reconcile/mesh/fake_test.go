@@ -199,3 +199,7 @@ func (r *replica) merge(snapshot []byte) (outcome api.Outcome, err error) {
 }
 
 func (r *replica) OnDemand() bool { return false }
+
+func (r *replica) Rush(context.Context, api.Peer, func(api.Progress)) (api.Outcome, error) {
+	return api.Outcome{}, nil
+}

@@ -134,7 +134,7 @@ func (h host) Notify(notice transport.Notice) {
 	}
 }
 
-func (h host) PullBack(ctx context.Context, progress func(api.Progress)) (api.Outcome, error) {
+func (h host) PullBack(ctx context.Context, rush bool, progress func(api.Progress)) (api.Outcome, error) {
 	linked := h.share.sessionOn(h.link)
 	if linked == nil {
 		var err error
@@ -143,7 +143,11 @@ func (h host) PullBack(ctx context.Context, progress func(api.Progress)) (api.Ou
 		}
 	}
 	finish := h.share.watch(linked.peer, progress)
-	err := h.share.pull(ctx, linked, regardless)
+	mode := regardless
+	if rush {
+		mode = rushing
+	}
+	err := h.share.pull(ctx, linked, mode)
 	return finish(), err
 }
 

@@ -22,10 +22,23 @@ func (m *Mesh) Addresses() []string {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	var addresses []string
-	for _, post := range m.posts[:min(len(m.posts), volume.MaxAddresses)] {
+	if m.advertised != "" {
+		addresses = append(addresses, m.advertised)
+	}
+	for _, post := range m.posts[:min(len(m.posts), volume.MaxAddresses-len(addresses))] {
 		addresses = append(addresses, netip.AddrPortFrom(post.Addr, m.node.Address().Port()).String())
 	}
-	return addresses
+	return distinct(addresses)
+}
+
+// Advertise puts an address, such as a router's, before the host's own. Empty is none.
+func (m *Mesh) Advertise(address string) {
+	m.mu.Lock()
+	m.advertised = address
+	m.mu.Unlock()
+	for _, s := range m.allShares() {
+		s.tend.ring()
+	}
 }
 
 func (m *Mesh) watchHost() {

@@ -30,6 +30,8 @@ type Replica interface {
 	// PullFrom does one whole pull, records and content. The mesh runs one at a
 	// time for each member; from is what the handshake proved.
 	PullFrom(ctx context.Context, from api.Member, peer api.Peer, progress func(api.Progress)) (api.Outcome, error)
+	// Rush follows a pull, and fetches the content that policies left for later.
+	Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (api.Outcome, error)
 	// Knowledge is cheap.
 	Knowledge() vv.Vector
 	// Seal seals open files, so that a following pull includes all that was written.
@@ -69,11 +71,12 @@ type Mesh struct {
 	switching sync.Mutex // orders the changes of state that start and stop work
 	closed    bool
 
-	mu     sync.Mutex
-	online bool
-	shares map[api.VolumeID]*share
-	posts  []lan.Post
-	group  *lan.Group // nil unless multicasting
+	mu         sync.Mutex
+	online     bool
+	shares     map[api.VolumeID]*share
+	posts      []lan.Post
+	advertised string
+	group      *lan.Group // nil unless multicasting
 }
 
 // New binds the port at once, even for a mesh that starts offline.
@@ -106,6 +109,9 @@ func (m *Mesh) Close() error {
 	}
 	return m.node.Close()
 }
+
+// SetRate is transport.Node.SetRate.
+func (m *Mesh) SetRate(bytes int64) { m.node.SetRate(bytes) }
 
 // Online reports whether peer traffic is allowed.
 func (m *Mesh) Online() bool {

@@ -27,7 +27,8 @@ type pullMode uint8
 const (
 	ifNeeded   pullMode = iota // skipped if the peer has shown nothing that is lacking
 	regardless                 // always made
-	sealing                    // always made, and the peer seals its open files first
+	rushing                    // always made, with the content that policies would leave for later
+	sealing                    // likewise, and the peer seals its open files first
 )
 
 // pulling is a pull in progress.
@@ -123,7 +124,7 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 	}
 	remote := from.remote
 	remote.Seal, remote.Relay = mode == sealing, transport.Relay{Hops: transport.MaxHops}
-	outcome, err := s.replica.PullFrom(ctx, member, remote, func(progress api.Progress) {
+	show := func(progress api.Progress) {
 		s.mu.Lock()
 		if progress.Bytes-running.mark.Bytes >= lullBytes || progress.Objects-running.mark.Objects >= lullObjects {
 			running.mark, running.marked = progress, time.Now()
@@ -133,7 +134,13 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 		for _, w := range watchers {
 			w.report(progress)
 		}
-	})
+	}
+	outcome, err := s.replica.PullFrom(ctx, member, remote, show)
+	if err == nil && mode >= rushing {
+		var rushed api.Outcome
+		rushed, err = s.replica.Rush(ctx, remote, show)
+		outcome = addOutcome(outcome, rushed)
+	}
 	if err != nil && ctx.Err() != nil {
 		err = context.Cause(ctx)
 	}

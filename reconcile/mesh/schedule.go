@@ -57,7 +57,7 @@ func (s *share) startRound(planner *plan.Planner) {
 // round pulls first, so that the partner gets a report that covers its own news.
 func (s *share) round(linked *session) {
 	_ = s.pull(linked.ctx, linked, regardless) // a failure is noted and retried
-	pushed, _ := s.push(linked.ctx, linked, func(api.Progress) {})
+	pushed, _ := s.push(linked.ctx, linked, regardless, func(api.Progress) {})
 	s.note(pushed)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -65,10 +65,12 @@ func (s *share) round(linked *session) {
 }
 
 // push has the peer pull from this node.
-func (s *share) push(ctx context.Context, to *session, progress func(api.Progress)) (api.Outcome, error) {
+func (s *share) push(ctx context.Context, to *session, mode pullMode, progress func(api.Progress)) (api.Outcome, error) {
 	ctx, cancel := either(ctx, to.ctx)
 	defer cancel()
-	outcome, err := to.remote.Push(ctx, progress)
+	remote := to.remote
+	remote.Rush = mode == rushing
+	outcome, err := remote.Push(ctx, progress)
 	if err != nil {
 		s.failed(to, err)
 	}

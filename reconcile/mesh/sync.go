@@ -133,7 +133,7 @@ func (s *share) reachNow(ctx context.Context, p *peer) ([]*session, error) {
 func (s *share) trade(ctx context.Context, e *errand, gauge *meter) {
 	e.offered = s.replica.Knowledge()
 	for _, linked := range e.sessions {
-		pushed, err := s.push(ctx, linked, gauge.part())
+		pushed, err := s.push(ctx, linked, rushing, gauge.part())
 		e.Pushed = addOutcome(e.Pushed, pushed)
 		if !errors.Is(err, api.ErrUnreachable) && !transport.IsRefusal(err) {
 			err = cmp.Or(s.pull(ctx, linked, sealing), err)

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/bmatcuk/doublestar/v4"
 	"github.com/kballard/go-shellquote"
 
 	"ficus/api"
+	"ficus/volume/policy"
 )
 
 // rulesSetting never leaves the node, so no peer can make it run a command.
@@ -35,34 +35,19 @@ type Rule struct {
 }
 
 // glob returns the pattern as it matches a path from the rule's folder.
-func (r Rule) glob() string {
-	pattern := strings.TrimSuffix(r.Pattern, "/")
-	if !strings.Contains(pattern, "/") {
-		return "**/" + pattern
-	}
-	return strings.TrimPrefix(pattern, "/")
-}
-
 // Matches reports whether the rule is for a file, or for a folder above it.
 func (r Rule) Matches(file string) bool {
 	file, inside := strings.CutPrefix("/"+file, path.Clean("/"+r.Dir))
 	if !inside || r.Dir != "" && !strings.HasPrefix(file, "/") {
 		return false
 	}
-	if file = strings.TrimPrefix(file, "/"); strings.HasSuffix(r.Pattern, "/") {
-		file = path.Dir(file)
-	}
-	for ; file != "."; file = path.Dir(file) {
-		if doublestar.MatchUnvalidated(r.glob(), file) {
-			return true
-		}
-	}
-	return false
+	pattern, err := policy.ParsePattern(r.Pattern)
+	return err == nil && pattern.Covers(strings.TrimPrefix(file, "/"))
 }
 
 // Check says what is wrong with a rule, if anything.
 func (r Rule) Check() error {
-	if strings.Trim(r.Pattern, "/") == "" || strings.HasPrefix(r.Pattern, "!") || !doublestar.ValidatePattern(r.glob()) {
+	if pattern, err := policy.ParsePattern(r.Pattern); err != nil || pattern.Negated {
 		return fmt.Errorf("%w pattern %q; write it as in .gitignore, such as *.md or logs/, without negation", api.ErrInvalid, r.Pattern)
 	}
 	if words, err := shellquote.Split(r.With); err != nil || len(words) == 0 {

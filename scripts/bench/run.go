@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -82,10 +83,21 @@ func sh(script string, args ...string) string {
 func serve(env []string, argv ...string) (pid int, stop func()) {
 	command := exec.Command(argv[0], argv[1:]...)
 	command.Env, command.SysProcAttr = append(os.Environ(), env...), &syscall.SysProcAttr{Setpgid: true}
+	var output bytes.Buffer
+	command.Stdout, command.Stderr, command.WaitDelay = &output, &output, time.Second
 	check(command.Start())
+	var stopping atomic.Bool
+	ended := make(chan struct{})
+	go func() {
+		err := command.Wait()
+		if close(ended); !stopping.Load() {
+			check(fmt.Errorf("%q ended early (%w):\n%.4000s", argv, err, &output))
+		}
+	}()
 	stop = sync.OnceFunc(func() {
+		stopping.Store(true)
 		_ = syscall.Kill(-command.Process.Pid, syscall.SIGTERM)
-		_ = command.Wait() // the signal is its status
+		<-ended
 	})
 	atEnd(stop)
 	return command.Process.Pid, stop

@@ -14,7 +14,7 @@ import (
 
 // syncthingConfig turns off all that reaches out. It scans only when asked, which
 // spares it the watcher's delay.
-const syncthingConfig = `<configuration version="37">
+const syncthingConfig = `<configuration version="36">
 <folder id="f" path="%s" rescanIntervalS="0" fsWatcherEnabled="false"><device id="%s"/><device id="%s"/></folder>
 <device id="%[2]s"><address>tcp://127.0.0.1:%[4]s</address></device>
 <device id="%[3]s"><address>tcp://127.0.0.1:%[5]s</address></device>

@@ -330,7 +330,7 @@ type FetchCall struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
 	Blobs         []byte                 `protobuf:"bytes,2,opt,name=blobs,proto3" json:"blobs,omitempty"` // for each, 32 bytes of hash and one of level
-	Relay         *Relay                 `protobuf:"bytes,30,opt,name=relay,proto3" json:"relay,omitempty"`
+	Relay         *Relay                 `protobuf:"bytes,3,opt,name=relay,proto3" json:"relay,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -598,6 +598,58 @@ func (x *Notice) GetKnowledge() []byte {
 	return nil
 }
 
+type PushCall struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Rush          bool                   `protobuf:"varint,2,opt,name=rush,proto3" json:"rush,omitempty"` // fetch too what policies would leave for later
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PushCall) Reset() {
+	*x = PushCall{}
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PushCall) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PushCall) ProtoMessage() {}
+
+func (x *PushCall) ProtoReflect() protoreflect.Message {
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PushCall.ProtoReflect.Descriptor instead.
+func (*PushCall) Descriptor() ([]byte, []int) {
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *PushCall) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
+func (x *PushCall) GetRush() bool {
+	if x != nil {
+		return x.Rush
+	}
+	return false
+}
+
 type PushStep struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Progress      *Progress              `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
@@ -608,7 +660,7 @@ type PushStep struct {
 
 func (x *PushStep) Reset() {
 	*x = PushStep{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -620,7 +672,7 @@ func (x *PushStep) String() string {
 func (*PushStep) ProtoMessage() {}
 
 func (x *PushStep) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[9]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -633,7 +685,7 @@ func (x *PushStep) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PushStep.ProtoReflect.Descriptor instead.
 func (*PushStep) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{9}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PushStep) GetProgress() *Progress {
@@ -662,7 +714,7 @@ type Progress struct {
 
 func (x *Progress) Reset() {
 	*x = Progress{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -674,7 +726,7 @@ func (x *Progress) String() string {
 func (*Progress) ProtoMessage() {}
 
 func (x *Progress) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[10]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -687,7 +739,7 @@ func (x *Progress) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Progress.ProtoReflect.Descriptor instead.
 func (*Progress) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{10}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Progress) GetObjects() int64 {
@@ -732,7 +784,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -744,7 +796,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[11]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -757,7 +809,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{11}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Outcome) GetObjects() int64 {
@@ -810,7 +862,7 @@ type Done struct {
 
 func (x *Done) Reset() {
 	*x = Done{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -822,7 +874,7 @@ func (x *Done) String() string {
 func (*Done) ProtoMessage() {}
 
 func (x *Done) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[12]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -835,7 +887,7 @@ func (x *Done) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Done.ProtoReflect.Descriptor instead.
 func (*Done) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{12}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{13}
 }
 
 // Failure is the detail of an error status.
@@ -849,7 +901,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -861,7 +913,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -874,7 +926,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{13}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Failure) GetKind() string {
@@ -919,7 +971,7 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\tFetchCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +
 	"\x05blobs\x18\x02 \x01(\fR\x05blobs\x12%\n" +
-	"\x05relay\x18\x1e \x01(\v2\x0f.ficus.v1.RelayR\x05relay\"I\n" +
+	"\x05relay\x18\x03 \x01(\v2\x0f.ficus.v1.RelayR\x05relay\"I\n" +
 	"\x05Relay\x12\x12\n" +
 	"\x04hops\x18\x01 \x01(\rR\x04hops\x12\x14\n" +
 	"\x05asked\x18\x02 \x03(\x06R\x05asked\x12\x16\n" +
@@ -932,7 +984,10 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +
 	"\x05moved\x18\x02 \x01(\fR\x05moved\x12\x18\n" +
 	"\acontent\x18\x03 \x01(\bR\acontent\x12\x1c\n" +
-	"\tknowledge\x18\x04 \x01(\fR\tknowledge\"g\n" +
+	"\tknowledge\x18\x04 \x01(\fR\tknowledge\"E\n" +
+	"\bPushCall\x12%\n" +
+	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x12\n" +
+	"\x04rush\x18\x02 \x01(\bR\x04rush\"g\n" +
 	"\bPushStep\x12.\n" +
 	"\bprogress\x18\x01 \x01(\v2\x12.ficus.v1.ProgressR\bprogress\x12+\n" +
 	"\aoutcome\x18\x02 \x01(\v2\x11.ficus.v1.OutcomeR\aoutcome\"\x80\x01\n" +
@@ -952,14 +1007,14 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\x04Done\"7\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
-	"\arefusal\x18\x02 \x01(\bR\arefusal2\xd6\x02\n" +
+	"\arefusal\x18\x02 \x01(\bR\arefusal2\xd9\x02\n" +
 	"\x04Peer\x12/\n" +
 	"\x05Hello\x12\x12.ficus.v1.Greeting\x1a\x12.ficus.v1.Greeting\x126\n" +
 	"\x06Redeem\x12\x15.ficus.v1.Application\x1a\x15.ficus.v1.Credentials\x12.\n" +
 	"\x04Pull\x12\x12.ficus.v1.PullCall\x1a\x10.ficus.v1.Parcel0\x01\x120\n" +
 	"\x05Fetch\x12\x13.ficus.v1.FetchCall\x1a\x10.ficus.v1.Parcel0\x01\x12*\n" +
-	"\x06Notify\x12\x10.ficus.v1.Notice\x1a\x0e.ficus.v1.Done\x12-\n" +
-	"\x04Push\x12\x0f.ficus.v1.Route\x1a\x12.ficus.v1.PushStep0\x01\x12(\n" +
+	"\x06Notify\x12\x10.ficus.v1.Notice\x1a\x0e.ficus.v1.Done\x120\n" +
+	"\x04Push\x12\x12.ficus.v1.PushCall\x1a\x12.ficus.v1.PushStep0\x01\x12(\n" +
 	"\x05Leave\x12\x0f.ficus.v1.Route\x1a\x0e.ficus.v1.DoneB\x1cZ\x1aficus/api/transport/peerpbb\x06proto3"
 
 var (
@@ -974,7 +1029,7 @@ func file_api_transport_peerpb_peer_proto_rawDescGZIP() []byte {
 	return file_api_transport_peerpb_peer_proto_rawDescData
 }
 
-var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*Route)(nil),          // 0: ficus.v1.Route
 	(*Greeting)(nil),       // 1: ficus.v1.Greeting
@@ -985,40 +1040,42 @@ var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*Relay)(nil),          // 6: ficus.v1.Relay
 	(*Parcel)(nil),         // 7: ficus.v1.Parcel
 	(*Notice)(nil),         // 8: ficus.v1.Notice
-	(*PushStep)(nil),       // 9: ficus.v1.PushStep
-	(*Progress)(nil),       // 10: ficus.v1.Progress
-	(*Outcome)(nil),        // 11: ficus.v1.Outcome
-	(*Done)(nil),           // 12: ficus.v1.Done
-	(*Failure)(nil),        // 13: ficus.v1.Failure
-	(*pb.PullRequest)(nil), // 14: ficus.v1.PullRequest
+	(*PushCall)(nil),       // 9: ficus.v1.PushCall
+	(*PushStep)(nil),       // 10: ficus.v1.PushStep
+	(*Progress)(nil),       // 11: ficus.v1.Progress
+	(*Outcome)(nil),        // 12: ficus.v1.Outcome
+	(*Done)(nil),           // 13: ficus.v1.Done
+	(*Failure)(nil),        // 14: ficus.v1.Failure
+	(*pb.PullRequest)(nil), // 15: ficus.v1.PullRequest
 }
 var file_api_transport_peerpb_peer_proto_depIdxs = []int32{
 	0,  // 0: ficus.v1.PullCall.route:type_name -> ficus.v1.Route
-	14, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
+	15, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
 	0,  // 2: ficus.v1.FetchCall.route:type_name -> ficus.v1.Route
 	6,  // 3: ficus.v1.FetchCall.relay:type_name -> ficus.v1.Relay
 	0,  // 4: ficus.v1.Notice.route:type_name -> ficus.v1.Route
-	10, // 5: ficus.v1.PushStep.progress:type_name -> ficus.v1.Progress
-	11, // 6: ficus.v1.PushStep.outcome:type_name -> ficus.v1.Outcome
-	1,  // 7: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
-	2,  // 8: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
-	4,  // 9: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
-	5,  // 10: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
-	8,  // 11: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
-	0,  // 12: ficus.v1.Peer.Push:input_type -> ficus.v1.Route
-	0,  // 13: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
-	1,  // 14: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
-	3,  // 15: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
-	7,  // 16: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
-	7,  // 17: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
-	12, // 18: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
-	9,  // 19: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
-	12, // 20: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
-	14, // [14:21] is the sub-list for method output_type
-	7,  // [7:14] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	0,  // 5: ficus.v1.PushCall.route:type_name -> ficus.v1.Route
+	11, // 6: ficus.v1.PushStep.progress:type_name -> ficus.v1.Progress
+	12, // 7: ficus.v1.PushStep.outcome:type_name -> ficus.v1.Outcome
+	1,  // 8: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
+	2,  // 9: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
+	4,  // 10: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
+	5,  // 11: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
+	8,  // 12: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
+	9,  // 13: ficus.v1.Peer.Push:input_type -> ficus.v1.PushCall
+	0,  // 14: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
+	1,  // 15: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
+	3,  // 16: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
+	7,  // 17: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
+	7,  // 18: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
+	13, // 19: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
+	10, // 20: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
+	13, // 21: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
+	15, // [15:22] is the sub-list for method output_type
+	8,  // [8:15] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_api_transport_peerpb_peer_proto_init() }
@@ -1036,7 +1093,7 @@ func file_api_transport_peerpb_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_transport_peerpb_peer_proto_rawDesc), len(file_api_transport_peerpb_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

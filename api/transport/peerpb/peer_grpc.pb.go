@@ -46,7 +46,7 @@ type PeerClient interface {
 	Fetch(ctx context.Context, in *FetchCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Parcel], error)
 	Notify(ctx context.Context, in *Notice, opts ...grpc.CallOption) (*Done, error)
 	// Push asks the callee to pull from the caller. The last step has the outcome.
-	Push(ctx context.Context, in *Route, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PushStep], error)
+	Push(ctx context.Context, in *PushCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PushStep], error)
 	// Leave asks the callee to retire the caller.
 	Leave(ctx context.Context, in *Route, opts ...grpc.CallOption) (*Done, error)
 }
@@ -127,13 +127,13 @@ func (c *peerClient) Notify(ctx context.Context, in *Notice, opts ...grpc.CallOp
 	return out, nil
 }
 
-func (c *peerClient) Push(ctx context.Context, in *Route, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PushStep], error) {
+func (c *peerClient) Push(ctx context.Context, in *PushCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PushStep], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Peer_ServiceDesc.Streams[2], Peer_Push_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	x := &grpc.GenericClientStream[Route, PushStep]{ClientStream: stream}
+	x := &grpc.GenericClientStream[PushCall, PushStep]{ClientStream: stream}
 	if err := x.ClientStream.SendMsg(in); err != nil {
 		return nil, err
 	}
@@ -171,7 +171,7 @@ type PeerServer interface {
 	Fetch(*FetchCall, grpc.ServerStreamingServer[Parcel]) error
 	Notify(context.Context, *Notice) (*Done, error)
 	// Push asks the callee to pull from the caller. The last step has the outcome.
-	Push(*Route, grpc.ServerStreamingServer[PushStep]) error
+	Push(*PushCall, grpc.ServerStreamingServer[PushStep]) error
 	// Leave asks the callee to retire the caller.
 	Leave(context.Context, *Route) (*Done, error)
 	mustEmbedUnimplementedPeerServer()
@@ -199,7 +199,7 @@ func (UnimplementedPeerServer) Fetch(*FetchCall, grpc.ServerStreamingServer[Parc
 func (UnimplementedPeerServer) Notify(context.Context, *Notice) (*Done, error) {
 	return nil, status.Error(codes.Unimplemented, "method Notify not implemented")
 }
-func (UnimplementedPeerServer) Push(*Route, grpc.ServerStreamingServer[PushStep]) error {
+func (UnimplementedPeerServer) Push(*PushCall, grpc.ServerStreamingServer[PushStep]) error {
 	return status.Error(codes.Unimplemented, "method Push not implemented")
 }
 func (UnimplementedPeerServer) Leave(context.Context, *Route) (*Done, error) {
@@ -303,11 +303,11 @@ func _Peer_Notify_Handler(srv interface{}, ctx context.Context, dec func(interfa
 }
 
 func _Peer_Push_Handler(srv interface{}, stream grpc.ServerStream) error {
-	m := new(Route)
+	m := new(PushCall)
 	if err := stream.RecvMsg(m); err != nil {
 		return err
 	}
-	return srv.(PeerServer).Push(m, &grpc.GenericServerStream[Route, PushStep]{ServerStream: stream})
+	return srv.(PeerServer).Push(m, &grpc.GenericServerStream[PushCall, PushStep]{ServerStream: stream})
 }
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.

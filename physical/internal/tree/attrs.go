@@ -60,7 +60,9 @@ func (tx *Tx) SetAttr(row *Row, change api.AttrChange) error {
 	}
 	for _, part := range parts {
 		tx.edit(part)
-		part.Ctime = tx.time()
+		if part.Ctime = tx.time(); change.Mtime != nil {
+			part.Touched = 0
+		}
 		if part.Draft != nil && change.Mtime != nil {
 			part.Draft = &Draft{Data: part.Draft.Data, Mtime: *change.Mtime}
 		}

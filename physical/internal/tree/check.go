@@ -19,8 +19,8 @@ type Flaw struct {
 
 // folderTally is what a folder's row claims, less what has been found.
 type folderTally struct {
-	children, subdirs int64
-	parent            api.ObjectID
+	children, subdirs, locals int64
+	parent                    api.ObjectID
 }
 
 type checker struct {
@@ -47,7 +47,7 @@ func (s *Snapshot) Check(visit func(*Row) error, report func(Flaw)) error {
 		c.err = cmp.Or(c.err, visit(row))
 	})
 	c.scan(slotPrefix, c.checkSlot)
-	for _, prefix := range []string{stampPrefix, garbagePrefix, pendingPrefix, astrayPrefix, graftPrefix} {
+	for _, prefix := range []string{stampPrefix, garbagePrefix, pendingPrefix, astrayPrefix, graftPrefix, localPrefix} {
 		c.scan(prefix, func(key string, _ []byte) {
 			if row := c.row(idAt(key[len(key)-idLength:])); !slices.Contains(indexKeys(row), key) {
 				c.flaw(row, "index %q has an entry that its record does not call for", prefix)
@@ -121,7 +121,9 @@ func indexKeys(row *Row) (keys []string) {
 	for _, head := range row.heads() {
 		keys = append(keys, stampKey(head, row.ID()))
 	}
-	for prefix, belongs := range map[string]bool{garbagePrefix: row.garbage(), pendingPrefix: row.pending(), astrayPrefix: row.astray(), graftPrefix: row.graft()} {
+	for prefix, belongs := range map[string]bool{
+		garbagePrefix: row.garbage(), pendingPrefix: row.pending(), astrayPrefix: row.astray(), graftPrefix: row.graft(), localPrefix: row.hostsLocals(),
+	} {
 		if belongs {
 			keys = append(keys, prefix+IDKey(row.ID()))
 		}
@@ -151,7 +153,7 @@ func (c *checker) checkSpots(row *Row) {
 	if row.isDir() {
 		claims = new(Tx).folderClaims(row)
 		tally := c.folder(row.ID())
-		tally.children, tally.subdirs = tally.children+row.Children, tally.subdirs+row.Subdirs
+		tally.children, tally.subdirs, tally.locals = tally.children+row.Children, tally.subdirs+row.Subdirs, tally.locals+row.Locals
 	} else if row.Visible() && !slices.Contains(row.Object().Sides(), row.Side()) {
 		c.flaw(row, "it shows a version that it does not have")
 	}
@@ -159,6 +161,7 @@ func (c *checker) checkSpots(row *Row) {
 		c.flaw(row, "it is not shown where its records say")
 	}
 	for _, spot := range row.Spots {
+		c.folder(spot.Place.Parent).locals -= count(row.Local)
 		if c.folder(spot.Place.Parent).children--; row.isDir() {
 			c.folder(row.ID()).parent = spot.Place.Parent
 		}
@@ -198,7 +201,7 @@ func (c *checker) checkCounts() {
 	rooted := map[api.ObjectID]bool{api.Root: true}
 	for _, id := range slices.SortedFunc(maps.Keys(c.folders), api.ObjectID.Compare) {
 		tally := c.folders[id]
-		if tally.children != 0 || tally.subdirs != 0 {
+		if tally.children != 0 || tally.subdirs != 0 || tally.locals != 0 {
 			c.flaw(c.row(id), "the folder's count of its entries is wrong")
 		}
 		var above []api.ObjectID

@@ -61,6 +61,10 @@ func (r *Row) encode(e *api.Encoder) {
 	e.Varint(13, uint64(r.Children))
 	e.Varint(14, uint64(r.Subdirs))
 	e.Varint(15, uint64(r.Detour))
+	e.Bool(16, r.Local)
+	e.Varint(17, uint64(r.Locals))
+	e.Fixed64(18, uint64(r.Touched))
+	e.Bool(19, r.Lingers)
 }
 
 func decodeRow(value []byte) (*Row, error) {
@@ -97,6 +101,14 @@ func decodeRow(value []byte) (*Row, error) {
 			r.Subdirs = int64(f.Value)
 		case 15:
 			r.Detour = detour(f.Value)
+		case 16:
+			r.Local = f.Bool()
+		case 17:
+			r.Locals = int64(f.Value)
+		case 18:
+			r.Touched = api.Time(f.Value)
+		case 19:
+			r.Lingers = f.Bool()
 		}
 	}
 	d.Finish(&f)
@@ -181,6 +193,8 @@ func (m *meta) encode(e *api.Encoder) {
 	e.Bool(7, m.merging)
 	e.Varint(8, uint64(m.shown))
 	e.Fixed64(9, uint64(m.mendingSalt))
+	e.Varint(10, uint64(m.locals))
+	e.Bool(11, m.unsorted)
 }
 
 func encodeEvent(e *api.Encoder, event *api.Event) {

@@ -25,7 +25,7 @@ func (tx *Tx) Collect(settled vv.Vector) int64 {
 			kept = append(kept, row.Known.Folders()...)
 		case row.Known.Linked() && !row.Known.Incomplete():
 			tx.dropDeadLinks(row)
-		case row.Visible() && !row.Private || len(row.Known.Claims()) > 0:
+		case row.Visible() && !row.Private || row.contested() || len(row.Known.Claims()) > 0:
 			// Whoever changes it has seen all its versions, so it stays where it is shown.
 		case row.isDir():
 			dirs = append(dirs, id)

@@ -87,7 +87,7 @@ func (tx *Tx) companions(database *Row) func(yield func(string, *Row) bool) {
 // Unit returns the database that a file is or belongs to, then its companions.
 // For any other file it returns nothing.
 func (tx *Tx) Unit(row *Row) []*Row {
-	if row.Private && row.Visible() {
+	if row.Private && row.Visible() && !row.isDir() {
 		row = tx.databaseFor(row.Spots[0].slot())
 	}
 	if row == nil || !row.Visible() || row.Draft == nil && (row.Side() == nil || !row.Side().Database) {
@@ -161,7 +161,9 @@ func (tx *Tx) SealDatabase(row *Row, writeLocked bool) {
 
 func (tx *Tx) shareCompanions(row *Row) {
 	for _, companion := range tx.companions(row) {
-		tx.share(companion)
+		if !companion.Local {
+			tx.share(companion)
+		}
 	}
 }
 
@@ -169,6 +171,9 @@ func (tx *Tx) shareCompanions(row *Row) {
 // own companions; after a local change, the names say what belongs together.
 func (tx *Tx) tendCompanions(at api.Place, before *upset) {
 	s := tx.slot(at)
+	if !s.private.IsZero() && tx.Row(s.private).Local {
+		return // what lies beside it is its own
+	}
 	var file *Row
 	if len(s.files) > 0 {
 		file = tx.Row(s.files[0])

@@ -53,10 +53,13 @@ func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error)
 			return tx.make(e.at, spec, filling, true), tx.tree.Writable()
 		}
 	}
+	if tx.local = spec.Kind != api.KindGraft && tx.takesLocal(e, spec.Kind == api.KindDir); !tx.local && tx.Row(e.at.Parent).Local {
+		return nil, fmt.Errorf("%w place for a graft point: the folder is local", api.ErrInvalid)
+	}
 	if depth := tx.prepare(&e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
 		return nil, fmt.Errorf("%w: folders nest at most %d deep", api.ErrNameTooLong, api.MaxDepth)
 	}
-	row := tx.make(e.at, spec, filling, false)
+	row := tx.make(e.at, spec, filling, tx.local)
 	tx.touch(e.at.Parent)
 	if err := tx.setXattrs(row, filling.Xattrs); err != nil {
 		return nil, err
@@ -75,7 +78,7 @@ func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, private bool) *
 	row := tx.newRow(api.ObjectID(origin.Stamp), spec.Kind)
 	if private {
 		served := row.Known
-		row.Private, row.Served = true, &served
+		row.Private, row.Local, row.Served = true, tx.local, &served
 	}
 	add := api.Object{Attrs: []api.Attr{{Origin: origin, Key: api.AttrMode, Number: int64(spec.Mode)}}}
 	if spec.Owner != api.Mounter {
@@ -118,14 +121,21 @@ func (tx *Tx) Link(row *Row, at api.Place) error {
 	case len(row.Spots) >= api.MaxLinks:
 		return api.ErrTooManyLink
 	}
-	tx.prepare(&e)
-	tx.share(row)
+	switch tx.local = row.Private && tx.takesLocal(e, false); {
+	case tx.local:
+		tx.setLocal(row, true)
+	case tx.Row(e.at.Parent).Local || tx.canShare(row, api.Place{}) != nil:
+		return errCrossing
+	}
+	if tx.prepare(&e); !tx.local {
+		tx.share(row)
+	}
 	for _, spot := range row.Spots {
 		if row.derived(spot) {
 			tx.writeDown(row, spot)
 		}
 	}
-	origin := tx.origin()
+	origin := tx.originFor(row)
 	name := api.Name{
 		Origin: origin, Link: api.LinkID(origin.Stamp), Place: e.at, Covers: covers(row.Object()),
 		Replaces: tx.tree.saves.succeed(e.at, tx.time()).Fold(tx.collected),

@@ -11,7 +11,7 @@ import (
 // logEdit compares what a row showed with what it shows.
 func (tx *Tx) logEdit(e *edit) {
 	row, was := e.row, &e.was
-	if tx.Unlogged || row.Private || was.Private || len(row.Spots)+len(was.Spots) == 0 {
+	if tx.Unlogged || row.companion() || was.companion() && !row.Local || len(row.Spots)+len(was.Spots) == 0 {
 		return
 	}
 	news := row.Object().Without(*was.Object())
@@ -120,7 +120,7 @@ func (tx *Tx) logNotes() {
 func (tx *Tx) hasUnheldChild(dir *Row) bool {
 	found := false
 	tx.fail(tx.List(dir.ID(), "", func(_ string, row *Row) bool {
-		found = row.Served == nil && (!row.isDir() || !row.Spots[0].Revived || tx.hasUnheldChild(row))
+		found = row.Local || row.Served == nil && (!row.isDir() || !row.Spots[0].Revived || tx.hasUnheldChild(row))
 		return !found && row.Served == nil
 	}))
 	return found

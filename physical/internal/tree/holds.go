@@ -21,6 +21,8 @@ type holds struct {
 	// lostAt are the names claimed by versions whose bytes no member has.
 	lostAt map[api.Place]bool
 	scopes map[api.ObjectID]api.ObjectID
+	// repositories are the scopes that are git's.
+	repositories map[api.ObjectID]bool
 }
 
 // later orders one author's updates. Between two runs only the clock can, and all
@@ -40,7 +42,7 @@ type authorScope struct {
 func (tx *Tx) planHolds(files []api.ObjectID, lost func(vv.Stamp) bool) *holds {
 	h := &holds{
 		held: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, frozen: map[api.Place]bool{},
-		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{},
+		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{}, repositories: map[api.ObjectID]bool{},
 	}
 	for _, id := range files {
 		tx.pace()
@@ -79,6 +81,13 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 		}
 		lacking = true
 		h.Missing = append(h.Missing, *side)
+		rule := tx.Rule(row)
+		if rule.Within > 0 || tx.tree.OnDemand() && !tx.pinned(row) {
+			if h.Deferred == nil {
+				h.Deferred = map[vv.Stamp]api.Rule{}
+			}
+			h.Deferred[side.Stamp] = rule
+		}
 		for _, claim := range row.Known.Claims() {
 			if lost(side.Stamp) {
 				h.lostAt[claim.Place] = true
@@ -86,6 +95,9 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 			}
 			waiting = true
 			key := authorScope{side.Author, h.scope(tx, claim.Place.Parent)}
+			if rule.Within > 0 && !h.repositories[key.scope] {
+				continue // its neighbours were given no leave to wait
+			}
 			firsts := h.after[key]
 			if i := slices.IndexFunc(firsts, func(o api.Origin) bool { return o.Stamp.Writer == side.Stamp.Writer }); i < 0 {
 				h.after[key] = append(firsts, side.Origin)
@@ -200,11 +212,11 @@ func (h *holds) scope(tx *Tx, id api.ObjectID) api.ObjectID {
 	for dir := tx.Row(scope); ; dir = tx.Row(dir.Spots[0].Host) {
 		has := func(name string) bool { return len(tx.slot(api.Place{Parent: dir.ID(), Name: name}).dirs) > 0 }
 		if has(".git") {
-			scope = dir.ID()
+			scope, h.repositories[dir.ID()] = dir.ID(), true
 			break
 		}
 		if has("objects") && has("refs") {
-			scope = dir.ID() // a bare repository, unless a .git turns up above
+			scope, h.repositories[dir.ID()] = dir.ID(), true // a bare repository, unless a .git turns up above
 		}
 		if len(dir.Spots) == 0 {
 			break

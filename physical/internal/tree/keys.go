@@ -23,6 +23,7 @@ const (
 	pendingPrefix  = "p" // + id of a row that Publish has yet to finish
 	astrayPrefix   = "a" // + id of a row shown elsewhere than its records say
 	graftPrefix    = "r" // + id of a graft point that is shown
+	localPrefix    = "l" // + id of a shared folder with local entries
 	versionPrefix  = "h" // + stamp or alias of a content in history
 	doubtPrefix    = "d" // + id of a salvaged row that may be out of date
 	eventPrefix    = "j" // + event id

@@ -5,7 +5,10 @@ import (
 	"slices"
 	"strings"
 
+	"google.golang.org/protobuf/proto"
+
 	"ficus/api"
+	"ficus/api/pb"
 )
 
 // The attributes of a member's object.
@@ -16,6 +19,7 @@ const (
 	MemberAdmission api.AttrKey = "admission"
 	memberRetired   api.AttrKey = "retired"
 	memberAddresses api.AttrKey = "addresses"
+	memberProfile   api.AttrKey = "profile"
 
 	maxNodeName = 64
 )
@@ -34,6 +38,13 @@ func MemberOf(object *api.Object) api.Member {
 		Retired: text(memberRetired) != "", Addresses: strings.Fields(text(memberAddresses)),
 	}
 	copy(member.Key[:], text(memberKey))
+	var profile pb.Profile
+	if proto.Unmarshal([]byte(text(memberProfile)), &profile) == nil {
+		member.Profile = api.Profile{Class: profile.GetClass(), Site: profile.GetSite(), OnDemand: profile.GetOnDemand(), Quota: profile.GetQuota(), Limited: profile.Quota != nil}
+		for _, id := range profile.GetRefuses() {
+			member.Refuses = append(member.Refuses, api.PolicyID(id))
+		}
+	}
 	return member
 }
 
@@ -45,6 +56,7 @@ func (tx *Tx) loadMembers() {
 	}
 	if tx.err == nil {
 		tx.tree.members.Store(&members)
+		tx.loadRules()
 	}
 }
 
@@ -70,23 +82,44 @@ func (t *Tree) NodeName(id api.MemberID) string {
 }
 
 // SetSelf says which member this replica is. A writer belongs to one member.
-func (tx *Tx) SetSelf(id api.MemberID) { tx.self, tx.writer = id, 0 }
+func (tx *Tx) SetSelf(id api.MemberID) {
+	tx.self, tx.writer = id, 0
+	tx.loadRules()
+}
 
 // PutMember writes whatever differs from the member's record. Nothing is ever
 // unset, so a retirement outlasts every concurrent write.
 func (tx *Tx) PutMember(member api.Member) {
-	row := tx.Row(api.MemberObject(member.ID))
 	yes := func(set bool) string { return strings.Repeat("1", int(count(set))) }
-	var drop, add api.Object
-	for _, attr := range []api.Attr{
+	tx.putMemberAttrs(member.ID, slices.DeleteFunc([]api.Attr{
 		{Key: memberKey, Bytes: string(member.Key[:])},
 		{Key: memberName, Bytes: member.Name},
 		{Key: memberReadOnly, Bytes: yes(member.ReadOnly)},
 		{Key: MemberAdmission, Bytes: string(member.Admission)},
 		{Key: memberRetired, Bytes: yes(member.Retired)},
 		{Key: memberAddresses, Bytes: strings.Join(member.Addresses, " ")},
-	} {
-		if old := row.Known.Attr(attr.Key); attr.Bytes != "" && (old == nil || old.Bytes != attr.Bytes) {
+	}, func(attr api.Attr) bool { return attr.Bytes == "" })...)
+}
+
+// PutProfile writes this member's profile, if it differs from the record.
+func (tx *Tx) PutProfile(profile api.Profile) {
+	m := &pb.Profile{Class: profile.Class, Site: profile.Site, OnDemand: profile.OnDemand}
+	if profile.Limited {
+		m.Quota = &profile.Quota
+	}
+	for _, id := range profile.Refuses {
+		m.Refuses = append(m.Refuses, uint64(id))
+	}
+	value, err := proto.Marshal(m)
+	tx.fail(err)
+	tx.putMemberAttrs(tx.self, api.Attr{Key: memberProfile, Bytes: string(value)})
+}
+
+func (tx *Tx) putMemberAttrs(id api.MemberID, attrs ...api.Attr) {
+	row := tx.Row(api.MemberObject(id))
+	var drop, add api.Object
+	for _, attr := range attrs {
+		if old := cmp.Or(row.Known.Attr(attr.Key), &api.Attr{}); old.Bytes != attr.Bytes {
 			add.Attrs = append(add.Attrs, attr)
 			drop.Attrs = append(drop.Attrs, slices.DeleteFunc(slices.Clone(row.Known.Attrs), func(a api.Attr) bool { return a.Key != attr.Key })...)
 		}

@@ -23,7 +23,7 @@ func (tx *Tx) Merge(id api.ObjectID, rule func(known api.Object) (api.Object, er
 	}
 	tx.edit(row)
 	before, after := row.Known.Proper(), merged.Proper()
-	if row.Served == nil && merged.Kind != api.KindMember {
+	if row.Served == nil && !outsideTree(merged.Kind) {
 		served := row.Known
 		served.Kind, served.Born = merged.Kind, merged.Born
 		row.Served = &served
@@ -41,8 +41,8 @@ func (tx *Tx) EndMerge(knowledge, collected vv.Vector) {
 		tx.knowledge = tx.Knowledge().Join(knowledge)
 	}
 	tx.collected = tx.collected.Join(collected)
-	if slices.ContainsFunc(tx.edited, func(e *edit) bool { return e.row.kind() == api.KindMember }) {
-		tx.loadMembers() // publishing needs the names of nodes
+	if slices.ContainsFunc(tx.edited, func(e *edit) bool { return outsideTree(e.row.kind()) }) {
+		tx.loadMembers() // publishing needs the names of nodes, and the policies
 	}
 }
 

@@ -22,6 +22,8 @@ const (
 type placement struct {
 	onDemand bool
 	pins     map[string]bool // by key
+	// followed is the value of placedKey, or nil until that is read.
+	followed *string
 	// grown says that a transaction has left files to be fetched.
 	grown bool
 }
@@ -55,13 +57,17 @@ func (t *Tree) WantsMore() bool {
 // Fetching, holding back and eviction all follow it. Whatever makes it true of more
 // objects must call want for them.
 func (tx *Tx) Keeps(row *Row) bool {
-	p := &tx.tree.placement
-	if !p.onDemand || row.Private {
-		return true
-	}
-	return len(p.pins) > 0 && (p.pins[pinnedObjects+IDKey(row.ID())] || slices.ContainsFunc(row.Spots, func(s Spot) bool { return tx.pinnedAt(s.Place) }) ||
+	return !tx.tree.placement.onDemand || row.Private || tx.pinned(row) || tx.Rule(row).Keep
+}
+
+func (tx *Tx) pinned(row *Row) bool {
+	pins := tx.tree.placement.pins
+	return len(pins) > 0 && (pins[pinnedObjects+IDKey(row.ID())] || slices.ContainsFunc(row.Spots, func(s Spot) bool { return tx.pinnedAt(s.Place) }) ||
 		row.Served != nil && slices.ContainsFunc(row.Known.Claims(), func(c api.Claim) bool { return tx.pinnedAt(c.Place) }))
 }
+
+// Pinned reports whether it is a pin that keeps a file on an on-demand replica.
+func (tx *Tx) Pinned(row *Row) bool { return tx.tree.OnDemand() && !row.Private && tx.pinned(row) }
 
 // pinnedAt reports whether there is a pin on a name, or on a folder above it.
 func (tx *Tx) pinnedAt(at api.Place) bool {
@@ -190,17 +196,23 @@ func (tx *Tx) want(row *Row) {
 // Recheck finds the given files missing again, if they are to be kept and are gone.
 func (tx *Tx) Recheck(ids []api.ObjectID) {
 	for _, id := range ids {
-		if tx.pace(); tx.Keeps(tx.Row(id)) {
-			tx.want(tx.Row(id))
-		}
+		tx.pace()
+		tx.wantIfKept(tx.Row(id))
+	}
+}
+
+func (tx *Tx) wantIfKept(row *Row) {
+	if tx.Keeps(row) {
+		tx.want(row)
 	}
 }
 
 // followPins runs before each commit. It moves pins along with what has moved, and
-// wants whatever has come under one.
+// wants whatever has come under one, or under a policy that this replica holds.
 func (tx *Tx) followPins() {
 	pins := tx.tree.placement.pins
-	if len(pins) == 0 {
+	assigned := tx.tree.OnDemand() && tx.tree.Placement() != nil
+	if len(pins) == 0 && !assigned {
 		return
 	}
 	for _, e := range tx.edited { // the rows that want adds have not moved
@@ -214,8 +226,8 @@ func (tx *Tx) followPins() {
 		if keys := pinKeys(row); slices.ContainsFunc(keys, func(key string) bool { return pins[key] }) {
 			tx.setPins(keys, true)
 		}
-		if tx.Keeps(row) {
-			tx.Below(row.ID(), tx.want)
+		if assigned && row.isDir() && e.was.Visible() || tx.Keeps(row) {
+			tx.Below(row.ID(), tx.wantIfKept)
 		}
 	}
 }

@@ -157,7 +157,7 @@ func (r *Row) folderName() *api.Name {
 // folderClaims shows a removed folder for as long as it has entries.
 func (tx *Tx) folderClaims(row *Row) []api.Claim {
 	name := row.folderName()
-	if name == nil || name.Deleted && row.Children == 0 {
+	if name == nil || name.Deleted && row.Children == 0 && !row.Lingers {
 		return nil
 	}
 	claim := api.Claim{Place: name.Place, Revived: name.Deleted}
@@ -188,10 +188,10 @@ func (tx *Tx) setSpots(row *Row, spots []Spot) {
 	}
 	// Additions come first, so that a revived folder does not blink out.
 	for _, spot := range taken {
-		tx.countChild(spot.Place.Parent, +1)
+		tx.countChild(spot.Place.Parent, row, +1)
 	}
 	for _, spot := range left {
-		tx.countChild(spot.Place.Parent, -1)
+		tx.countChild(spot.Place.Parent, row, -1)
 	}
 }
 
@@ -206,10 +206,10 @@ func differing(a, b []Spot) (_, _ []Spot) {
 	return a, b
 }
 
-func (tx *Tx) countChild(id api.ObjectID, more int64) {
+func (tx *Tx) countChild(id api.ObjectID, child *Row, more int64) {
 	parent := tx.Row(id)
 	tx.edit(parent)
-	parent.Children += more
+	parent.Children, parent.Locals = parent.Children+more, parent.Locals+more*count(child.Local)
 	if parent.Children == 0 || parent.Children == more {
 		tx.locate(parent)
 	}
@@ -223,6 +223,9 @@ func (tx *Tx) enter(at api.Place, row *Row) {
 	case row.isDir():
 		s.dirs = append(slices.Clip(s.dirs), id)
 	case row.Private:
+		if u := tx.round.upsets[at]; !s.private.IsZero() {
+			u.displaced = append(u.displaced, s.private)
+		}
 		s.private = id
 	default:
 		s.files = append(slices.Clip(s.files), id)

@@ -11,23 +11,33 @@ func (tx *Tx) absorb(row *Row) {
 	tx.locate(row)
 }
 
-// share makes a private file an ordinary one, with all its records written anew.
+// share makes a private object an ordinary one, with all its records written anew.
 func (tx *Tx) share(row *Row) {
 	if !row.Private {
 		return
 	}
-	origin, side := tx.origin(), *row.Side()
-	side.Mtime, side.Ancestry = row.Served.Mtime(&side), nil
-	add := api.Object{Names: row.Served.Names, Contents: []api.Content{side}}
+	var add api.Object
+	for _, name := range row.Served.Names {
+		add.Names = append(add.Names, api.Name{Link: name.Link, Place: name.Place, Rank: name.Rank, Replaces: name.Replaces})
+	}
+	if !row.isDir() {
+		side := *row.Side()
+		if side.Mtime, side.Ancestry, side.Companions = row.Served.Mtime(&side), nil, nil; row.Local {
+			side.Place, side.Database = row.Spots[0].Place, row.kind() == api.KindFile && tx.isDatabase(side.Data)
+		}
+		add.Contents = []api.Content{side}
+		tx.setSpots(row, nil)
+	}
 	for i := range row.Served.Attrs {
-		if attr := &row.Served.Attrs[i]; attr.Key != api.AttrMtime && row.Served.Attr(attr.Key) == attr {
+		if attr := &row.Served.Attrs[i]; (attr.Key != api.AttrMtime || row.isDir()) && row.Served.Attr(attr.Key) == attr {
 			add.Attrs = append(add.Attrs, *attr)
 		}
 	}
+	origin := tx.origin()
 	add = add.WithOrigins(func(o *api.Origin) { *o = origin })
 	drop := row.Known
 	drop.Contents = row.Known.Covered()
-	tx.setSpots(row, nil)
+	tx.setLocal(row, false)
 	tx.round.show = origin.Stamp
 	tx.change(row, func() {
 		row.Known = row.Known.Without(drop).With(add)
@@ -35,13 +45,14 @@ func (tx *Tx) share(row *Row) {
 	})
 }
 
-// discard removes a private file. Whatever is known of the object from before it
-// was private is shown by the next Publish.
+// discard removes a private object. Whatever is known of it from before it was
+// private is shown by the next Publish.
 func (tx *Tx) discard(row *Row) {
 	tx.change(row, func() {
 		row.Served = &api.Object{ID: row.ID(), Kind: row.kind()}
 	})
-	if row.Private = false; row.Known.IsEmpty() {
+	tx.locate(row)
+	if row.Private, row.Local = false, false; row.Known.IsEmpty() {
 		row.Served = nil
 	}
 }

@@ -15,6 +15,10 @@ const removalPause = 2 * time.Second
 type Backlog struct {
 	// Missing lists the versions whose bytes are wanted and not stored.
 	Missing []api.Content
+	// Deferred gives the rule for those of them that policies say when to fetch.
+	Deferred map[vv.Stamp]api.Rule
+	// Holds lists the policies whose files are all stored, or among the Missing.
+	Holds []api.PolicyID
 	// Held lists the paths at which a program keeps an older version in use.
 	Held []string
 	// Retry says that time alone, or a program letting go, may help.
@@ -34,9 +38,15 @@ func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
 		tx.tree.EndPauses()
 	}
 	var dirs, files, standIns []api.ObjectID
+	contested := false
 	for _, id := range tx.indexed(pendingPrefix, (*Row).pending) {
 		tx.pace()
 		switch row := tx.Row(id); {
+		case row.Local:
+			if tx.Outside = true; !tx.hold(row).Open {
+				tx.secede(row)
+			}
+			contested = contested || row.Local
 		case row.isDir():
 			dirs = append(dirs, id)
 			if row.Known.HasStandIns() {
@@ -68,6 +78,9 @@ func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
 	tx.admitArrivals(holds, lost)
 	tx.settle()
 	tx.tendStandInFolders(standIns)
+	tx.settle()
+	holds.Holds = tx.followPolicies()
+	holds.Retry = tx.sortLocals() || contested || holds.Retry
 	return holds.Backlog
 }
 
@@ -77,9 +90,10 @@ func (tx *Tx) publishFolders(dirs []api.ObjectID) {
 	for step := range slices.Chunk(dirs, tx.tree.Batch) {
 		var moved []*Row
 		for _, id := range step {
-			for row := tx.Row(id); row.isDir() && row.Served != nil; {
+			for row := tx.Row(id); row.isDir() && row.Served != nil && !row.Private; {
 				if !slices.EqualFunc(row.Served.Names, row.Known.Names, func(a, b api.Name) bool { return a.Origin == b.Origin }) {
 					moved = append(moved, row)
+					tx.linger(row, row.Lingers && !row.Known.Linked())
 				}
 				tx.release(row)
 				if name := row.folderName(); name != nil {

@@ -127,6 +127,9 @@ func attributes(object *api.Object) api.Stat {
 func (tx *Tx) statFolder(stat *api.Stat, row *Row, parts []*Row) {
 	for _, part := range parts {
 		stat.Mtime = max(stat.Mtime, part.Object().Mtime(nil))
+		if part.Touched != 0 {
+			stat.Mtime = max(stat.Mtime, part.Touched)
+		}
 	}
 	stat.Parent = api.Root
 	if len(row.Spots) > 0 {

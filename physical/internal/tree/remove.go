@@ -1,6 +1,7 @@
 package tree
 
 import (
+	"errors"
 	"slices"
 
 	"ficus/api"
@@ -22,26 +23,35 @@ func (tx *Tx) Unlink(at api.Place) error {
 	if e.row.isDir() {
 		return api.ErrIsDir
 	}
-	if e.row.Private {
+	if e.row.companion() {
 		tx.direct = append(tx.direct, e.asked)
-		tx.unlinked(e.row)
 		tx.anchorAlias(e.source)
-		tx.discard(e.row)
+		tx.dropPrivateName(e.row, e.source)
 		return tx.tree.Writable()
 	}
-	tx.prepare(&e)
-	shown, lineage := e.row.Side(), e.row.Object().Lineage(e.row.Side())
-	tx.unlinked(e.row)
-	for _, row := range tx.rows(e.group) {
+	tx.local = e.row.Local
+	if tx.prepare(&e); tx.local {
+		tx.dropPrivateName(e.row, e.source)
+	} else {
+		lineage := lineageOf(e)
+		tx.unlinked(e.row)
+		tx.buryAll(e, e.group)
+		tx.tree.saves.vacate(e, lineage, tx.time())
+	}
+	tx.touch(e.at.Parent)
+	return errors.Join(tx.err, tx.tree.Writable())
+}
+
+// buryAll removes some of an entry's files, as far as they are what it showed.
+func (tx *Tx) buryAll(e entry, files []api.ObjectID) {
+	shown := e.row.Side()
+	for _, row := range tx.rows(files) {
 		tx.buryAs(row, e.source, tx.tree.saves.home(row, e.source), twinsOf(row, e.row.kind(), shown))
 		if row.Visible() && row.Spots[0].Revived {
 			tx.pause(row)
 		}
 	}
-	tx.tree.saves.vacate(e, lineage, tx.time())
 	tx.tree.lastRemoval = tx.tree.Now()
-	tx.touch(e.at.Parent)
-	return tx.err
 }
 
 // unlinked notes a file that is about to lose a name, if that is its last.
@@ -136,8 +146,10 @@ func (tx *Tx) Rmdir(at api.Place) error {
 	if err := tx.checkEmpty(e); err != nil {
 		return err
 	}
-	tx.prepare(&e)
-	tx.anchorDetours()
+	tx.local = !slices.ContainsFunc(tx.parts(e.row), func(part *Row) bool { return !part.Local && !part.Lingers })
+	if tx.prepare(&e); !tx.local {
+		tx.anchorDetours()
+	}
 	tx.reroute(tx.buryFolder(e))
 	tx.tree.lastRemoval = tx.tree.Now()
 	tx.touch(e.at.Parent)
@@ -157,7 +169,14 @@ func (tx *Tx) checkEmpty(e entry) error {
 func (tx *Tx) buryFolder(e entry) []*Row {
 	parts := tx.parts(e.row)
 	for _, part := range parts {
-		tx.bury(part, e.source, nil)
+		switch {
+		case part.Local:
+			tx.discard(part)
+		case part.Lingers:
+			tx.linger(part, false)
+		default:
+			tx.bury(part, e.source, nil)
+		}
 	}
 	return parts
 }

@@ -28,9 +28,17 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	if err := tx.checkRename(source, target, mode); err != nil {
 		return err
 	}
+	local, err := tx.endsLocal(source, target, mode)
+	if err != nil {
+		return err
+	}
+	tx.local = local && source.row.Private && (!found || target.row.Private)
 	tx.prepare(&source, &target)
-	if source.row.isDir() || found && target.row.isDir() {
+	if !tx.local && (source.row.isDir() || found && target.row.isDir()) {
 		tx.anchorDetours()
+	}
+	if local && !source.row.Local {
+		tx.withdrawEntry(&source)
 	}
 	rank := tx.rank()
 	var dirs []*Row
@@ -41,6 +49,9 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	}
 	if len(dirs) > 0 {
 		tx.reroute(dirs)
+	}
+	if !local && source.row.Local {
+		tx.share(source.row) // only now, so that its records name no local folder
 	}
 	if tx.keepShown(source.row, target.at); mode == api.RenameExchange {
 		tx.keepShown(target.row, source.at)
@@ -54,7 +65,7 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 
 // keepShown removes the twins that would be shown in place of a file just moved.
 func (tx *Tx) keepShown(row *Row, at api.Place) {
-	if row.isDir() || len(tx.slot(at).files) < 2 {
+	if row.isDir() || row.Private || len(tx.slot(at).files) < 2 {
 		return
 	}
 	if tx.settle(); row.Side() != nil && tx.slot(at).files[0] != row.ID() {
@@ -97,7 +108,9 @@ type mover struct {
 }
 
 func (tx *Tx) movers(e entry) []mover {
-	tx.share(e.row)
+	if e.row.companion() {
+		tx.share(e.row)
+	}
 	var movers []mover
 	for _, id := range e.group {
 		row := tx.Row(id)
@@ -141,8 +154,7 @@ func (tx *Tx) replace(source, target entry, rank api.Rank) (dirs []*Row) {
 	case target.row.isDir():
 		dirs = tx.buryFolder(target)
 	case target.row.Private:
-		tx.unlinked(target.row)
-		tx.discard(target.row)
+		tx.dropPrivateName(target.row, target.source)
 	default:
 		replaces = lineageOf(target)
 		tx.unlinked(target.row)

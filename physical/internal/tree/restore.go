@@ -34,7 +34,7 @@ func (tx *Tx) Restore(at api.Place, old *api.Object) (row *Row, changed bool, er
 		return e.row, false, nil
 	case found && e.row.isDir():
 		return nil, false, fmt.Errorf("%w now; move that away first", api.ErrIsDir)
-	case found && (e.row.Private || len(tx.Unit(e.row)) > 0 && (e.row.Draft != nil || tx.unitOpen(e.row))):
+	case found && (e.row.companion() || len(tx.Unit(e.row)) > 0 && (e.row.Draft != nil || tx.unitOpen(e.row))):
 		return nil, false, fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
 	case content != nil && !tx.stored(content):
 		return nil, false, api.ErrAbsent

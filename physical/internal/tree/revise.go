@@ -126,6 +126,7 @@ func (tx *Tx) rename(row *Row, spots []Spot, template api.Name) {
 		template.Replaces = template.Replaces.Join(old.Replaces)
 	}
 	template.Replaces = template.Replaces.Fold(tx.collected)
+	tx.linger(row, false)
 	var add api.Object
 	for _, spot := range spots {
 		template.Link = spot.Link
@@ -176,7 +177,9 @@ func (tx *Tx) anchor(dir *Row) (depth int) {
 	var moved []*Row
 	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
 		for _, part := range tx.parts(dir) {
-			if part.derived(part.Spots[0]) {
+			if tx.local {
+				tx.linger(part, part.Spots[0].Revived && part.ID() != api.Orphanage)
+			} else if part.derived(part.Spots[0]) {
 				moved = append(moved, part)
 			}
 		}
@@ -232,7 +235,7 @@ func (tx *Tx) prepare(entries ...*entry) (depth int) {
 	for _, e := range entries {
 		tx.direct = append(tx.direct, e.asked)
 		depth = tx.anchor(tx.Row(e.at.Parent))
-		if e.row == nil {
+		if e.row == nil || tx.local {
 			continue
 		}
 		tx.anchorAlias(e.source)
@@ -252,7 +255,11 @@ func (tx *Tx) prepare(entries ...*entry) (depth int) {
 
 // touch sets a folder's modification time to now.
 func (tx *Tx) touch(dir api.ObjectID) {
-	if row := tx.Row(dir); dir != api.Orphanage {
+	if row := tx.Row(dir); tx.local && !row.Local {
+		tx.fail(tx.tree.Writable())
+		tx.edit(row)
+		row.Touched, row.Ctime = tx.time(), tx.time()
+	} else if dir != api.Orphanage {
 		tx.setAttrs(row, api.Attr{Key: api.AttrMtime, Number: int64(tx.time())})
 	}
 }

@@ -14,9 +14,9 @@ type Row struct {
 	// Served, when set, holds the records that the tree shows instead: earlier
 	// ones while a change is held back, or those of a private row.
 	Served *api.Object
-	// Private rows are SQLite's companions and unnamed files. Changes to them
-	// go to Served alone.
-	Private bool
+	// Private rows are SQLite's companions, unnamed files, and the Local ones that a
+	// policy keeps on this node. Changes to them go to Served alone.
+	Private, Local bool
 	// Lacking says that the bytes of one of Known's sides are wanted and not stored.
 	Lacking bool
 	// Draft is a database's durable state that is not yet a version.
@@ -35,6 +35,10 @@ type Row struct {
 	Children int64 // spots whose parent is this folder
 	Subdirs  int64 // slots of this host that show a folder
 	Detour   detour
+
+	Locals  int64    // children that are local
+	Touched api.Time // when those last changed, which is no shared record
+	Lingers bool     // it is removed, and shown for the sake of local work
 }
 
 // Draft is the bytes of a database between two versions.
@@ -97,7 +101,7 @@ func (r *Row) empty() bool {
 
 func (r *Row) pending() bool {
 	if r.Private {
-		return len(r.Spots) == 0
+		return len(r.Spots) == 0 || r.contested()
 	}
 	return r.Lacking || r.inFlux() || r.Known.HasStandIns()
 }

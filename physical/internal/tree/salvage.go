@@ -95,7 +95,7 @@ func (tx *Tx) salvageRow(remnant kv.Remnant, doubtAll bool) *Row {
 	row := tx.Row(old.ID())
 	tx.edit(row)
 	*row = Row{
-		Known: old.Known, Served: old.Served, Private: old.Private, Draft: old.Draft,
+		Known: old.Known, Served: old.Served, Private: old.Private, Local: old.Local, Touched: old.Touched, Draft: old.Draft,
 		Shown: old.Shown, Generation: old.Generation, Ctime: old.Ctime, Stored: old.Stored,
 	}
 	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.stored(side) })
@@ -113,7 +113,7 @@ func (tx *Tx) placeSalvaged(row *Row) {
 	}
 	for _, claim := range row.Object().Claims() {
 		at := api.Place{Parent: tx.Row(claim.Place.Parent).host(), Name: claim.Place.Name}
-		if row.Private && !tx.slot(at).private.IsZero() {
+		if row.companion() && !tx.slot(at).private.IsZero() {
 			tx.discard(row) // a journal whose removal was lost
 			return
 		}

@@ -42,11 +42,16 @@ func (s *saves) vacate(e entry, lineage vv.Ancestry, now api.Time) {
 	}
 }
 
+// awaits reports whether a shared file has only just left a name.
+func (s *saves) awaits(at api.Place, now api.Time) bool {
+	v, found := s.vacated[at]
+	return found && time.Duration(now-v.since).Abs() <= saveWindow
+}
+
 // succeed returns the ancestry that a file inherits by taking a name.
 func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
-	v, found := s.vacated[at]
-	delete(s.vacated, at)
-	if !found || time.Duration(now-v.since).Abs() > saveWindow {
+	v, awaited := s.vacated[at], s.awaits(at, now)
+	if delete(s.vacated, at); !awaited {
 		return nil
 	}
 	if s.backups == nil || len(s.backups) >= maxSaves {

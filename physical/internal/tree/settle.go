@@ -27,7 +27,9 @@ type upset struct {
 	file   api.ObjectID
 	side   *api.Content
 	chosen api.ObjectID // the file that a local operation put there
-	queued bool
+	// displaced are private files whose slot another has entered.
+	displaced []api.ObjectID
+	queued    bool
 }
 
 // mark is what happened to a file in this round.
@@ -77,6 +79,7 @@ func (tx *Tx) settle() {
 		for i := 0; i < len(tx.round.queue); i++ {
 			at := tx.round.queue[i]
 			tx.round.upsets[at].queued = false
+			tx.makeWay(at)
 			tx.unite(at)
 			if tx.settleFiles(at) && !slices.Contains(clashing, at.Parent) {
 				clashing = append(clashing, at.Parent)
@@ -100,7 +103,9 @@ func (tx *Tx) unite(at api.Place) {
 	if len(was.dirs) == 0 {
 		return
 	}
-	host := was.dirs[max(0, slices.IndexFunc(was.dirs, func(id api.ObjectID) bool { return tx.Row(id).Host.IsZero() }))]
+	// New entries go in the host, so it is shared if any part is.
+	fitness := func(id api.ObjectID) int { return score(!tx.Row(id).Local, tx.Row(id).Host.IsZero()) }
+	host := slices.MaxFunc(was.dirs, func(a, b api.ObjectID) int { return fitness(a) - fitness(b) })
 	s, parts := was, dropID(was.dirs, host)
 	s.dirs = append([]api.ObjectID{host}, parts...)
 	tx.putSlot(at, was, s)

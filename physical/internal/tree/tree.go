@@ -49,6 +49,8 @@ type Config struct {
 	Files OpenFiles
 	Now   func() time.Time
 	Rand  io.Reader
+	// Placer is nil where policies are not to be followed.
+	Placer api.Placer
 	// Notify, if set, takes the Changes of each step of a long transaction.
 	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.
@@ -65,6 +67,8 @@ type meta struct {
 	tombstones  int64
 	merging     bool      // a merge is half done: the knowledge does not match the rows
 	shown       int64     // the sum of the rows' Stored
+	locals      int64     // rows that are local
+	unsorted    bool      // some of them may have to be shared
 	mendingSalt vv.Writer // random while the replica needs mending, and else zero
 }
 
@@ -83,6 +87,7 @@ type Tree struct {
 	cache   rowCache
 	scratch api.Encoder
 	members atomic.Pointer[[]api.Member]
+	rules   atomic.Pointer[rules]
 	saves   saves
 	// placement changes at once, as a pin too many or too few loses nothing.
 	placement placement
@@ -127,7 +132,7 @@ func decodeState(values [3][]byte) (state, error) {
 		meta: meta{
 			self: api.MemberID(m.GetSelf()), last: d.Stamp(m.GetLast()), generation: api.Generation(m.GetGeneration()),
 			event: api.EventID(m.GetEvent()), objects: m.GetObjects(), tombstones: m.GetTombstones(), merging: m.GetMerging(),
-			shown: m.GetShown(), mendingSalt: vv.Writer(m.GetMendingSalt()),
+			shown: m.GetShown(), mendingSalt: vv.Writer(m.GetMendingSalt()), locals: m.GetLocals(), unsorted: m.GetUnsorted(),
 		},
 		knowledge: d.Vector(nil, values[1]),
 		collected: d.Vector(nil, values[2]),
@@ -140,6 +145,7 @@ func (m *meta) tally(row *Row, sign int64) {
 	m.objects += sign * count(!row.Known.IsEmpty())
 	m.tombstones += sign * row.tombstones()
 	m.shown += sign * row.Stored
+	m.locals += sign * count(row.Local)
 }
 
 // damaged marks a failure to decode what the store gave.

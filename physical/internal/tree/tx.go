@@ -27,6 +27,8 @@ type Tx struct {
 	Quiet bool
 	// Unlogged keeps the changes out of the log, and so out of history.
 	Unlogged bool
+	// local marks an operation on local files alone, which writes no shared record.
+	local bool
 
 	edits  map[api.ObjectID]*edit
 	edited []*edit
@@ -232,7 +234,7 @@ func (tx *Tx) commit() {
 		tx.logEdit(e)
 		tx.announce(e)
 		tx.store(e)
-		members = members || e.row.kind() == api.KindMember
+		members = members || outsideTree(e.row.kind())
 	}
 	tx.announceSlots()
 	tx.logNotes()
@@ -256,7 +258,9 @@ func (tx *Tx) commit() {
 	tx.tree.state = tx.state
 	tx.edits, tx.edited, tx.slots = nil, nil, nil
 	if members {
+		before := tx.tree.Placement()
 		tx.loadMembers()
+		tx.result.Pending = tx.result.Pending || before != nil || tx.tree.Placement() != nil
 	}
 }
 
@@ -294,6 +298,10 @@ func (tx *Tx) store(e *edit) {
 		}
 	}
 	tx.index(garbagePrefix, id, was.garbage(), row.garbage())
+	tx.index(localPrefix, id, was.hostsLocals(), row.hostsLocals())
+	if row.isDir() && !row.Local && was.Visible() && row.Visible() && (was.Local || !slices.Equal(was.Spots, row.Spots)) && tx.locals > 0 {
+		tx.unsorted, tx.result.Pending = true, true
+	}
 	tx.index(astrayPrefix, id, was.astray(), row.astray())
 	if row.graft() != was.graft() {
 		tx.index(graftPrefix, id, was.graft(), row.graft())

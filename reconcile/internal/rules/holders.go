@@ -10,7 +10,20 @@ import (
 // Holds reports whether the member has a version's bytes and will keep them, given
 // that it has not been replaced or removed there.
 func (r Report) Holds(version vv.Stamp) bool {
-	return !r.OnDemand && !r.MissingMore && r.Knowledge.Has(version) && !slices.Contains(r.Missing, version)
+	return !r.OnDemand && r.Has(version)
+}
+
+// Has reports whether the member knows a version, and has its bytes if it wants them.
+func (r Report) Has(version vv.Stamp) bool {
+	return r.Knowledge.Has(version) && !slices.Contains(r.Missing, version) && (!r.MissingMore || r.Whole.Has(version))
+}
+
+// Stored covers only what the member Has.
+func (r Report) Stored() vv.Vector {
+	if r.MissingMore {
+		return r.Whole.Meet(r.Knowledge)
+	}
+	return r.Knowledge.Before(r.Missing)
 }
 
 // Secures reports whether a replica that has heard this report may drop the bytes

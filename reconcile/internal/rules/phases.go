@@ -22,17 +22,22 @@ type Report struct {
 	// With MissingMore there are too many to list.
 	Missing     []vv.Stamp
 	MissingMore bool
+	// Whole, which comes with MissingMore, covers none of those that the member lacks.
+	Whole vv.Vector
 	// OnDemand says that the member misses only what it wants, and may drop any
 	// bytes. Lacks then lists what others miss and it has not either.
 	OnDemand bool
 	Lacks    []vv.Stamp
+	// Policies lists those of which an on-demand member wants every file.
+	Policies []api.PolicyID
 }
 
 // SaysSame reports whether two reports differ at most in their serials.
 func (r Report) SaysSame(other Report) bool {
 	return r.Knowledge.Equal(other.Knowledge) && r.Floor.Equal(other.Floor) &&
 		slices.Equal(r.Missing, other.Missing) && r.MissingMore == other.MissingMore &&
-		r.OnDemand == other.OnDemand && slices.Equal(r.Lacks, other.Lacks)
+		r.OnDemand == other.OnDemand && slices.Equal(r.Lacks, other.Lacks) &&
+		r.Whole.Equal(other.Whole) && slices.Equal(r.Policies, other.Policies)
 }
 
 // Reports holds the latest report of each member. One who has never reported
@@ -97,8 +102,8 @@ func (rs Reports) Forkable(members []api.Member, self api.MemberID, version, suc
 func (rs Reports) Elsewhere(members []api.Member, self api.MemberID) vv.Vector {
 	var elsewhere vv.Vector
 	for _, report := range rs.Others(members, self) {
-		if !report.MissingMore && !report.OnDemand {
-			elsewhere = elsewhere.Join(report.Knowledge.Before(report.Missing))
+		if !report.OnDemand {
+			elsewhere = elsewhere.Join(report.Stored())
 		}
 	}
 	return elsewhere

@@ -27,8 +27,8 @@ func TestAnEditOfAFileThatWasMadeUnnamedArrives(t *testing.T) {
 // There are more files than a pull lists at once, and the power fails while they are
 // being published. One is removed before the merge can be finished.
 func TestACutAmongArrivalsLosesAndRevivesNothing(t *testing.T) {
-	const files = 2*api.MaxFetch + 100
-	c := newCluster(2, 0, 0)
+	files := scale(2*api.MaxFetch+100, 100_000)
+	c := newCluster(2, 0, 512)
 	a, b := c.replicas[0], c.replicas[1]
 	name := func(i int) api.Place { return top(fmt.Sprint(i)) }
 	for i := range files {

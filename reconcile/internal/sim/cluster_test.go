@@ -9,6 +9,7 @@ import (
 	"ficus/api"
 	"ficus/physical"
 	"ficus/reconcile"
+	"ficus/volume/policy"
 )
 
 // cluster is a volume without a judge, for what is too large or too broken for one.
@@ -30,7 +31,7 @@ func newCluster(writers, readers, batch int) *cluster {
 	for i := range writers + readers {
 		member := api.Member{ID: api.MemberID(random.Uint64()), Name: fmt.Sprint("n", i), ReadOnly: i >= writers, Admission: []byte{1}}
 		r := &replica{cluster: c}
-		r.start(must(physical.NewMemory(api.VolumeID{1}, member.ID, physical.Options{Now: c.clock, Rand: random, Batch: batch})))
+		r.start(must(physical.NewMemory(api.VolumeID{1}, member.ID, physical.Options{Now: c.clock, Rand: random, Batch: batch, Placer: policy.Place})))
 		c.replicas = append(c.replicas, r)
 		check(c.replicas[0].PutMember(member))
 	}
@@ -90,7 +91,10 @@ func (r *replica) write(at api.Place, text string) api.ObjectID {
 }
 
 func (r *replica) read(at api.Place) string {
-	data := must(r.Versions(at))[0].Content.Data
+	return r.text(must(r.Versions(at))[0].Content.Data)
+}
+
+func (r *replica) text(data api.Ref) string {
 	content, text := r.Content(data), make([]byte, data.Size)
 	defer content.Close()
 	must(content.ReadAt(text, 0))

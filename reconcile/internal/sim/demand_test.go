@@ -29,7 +29,7 @@ func (n *node) demandStep(verb string, args []string) bool {
 	if e == nil || !n.OnDemand() {
 		return true
 	}
-	stored := n.storedSides()
+	stored, assigned := n.storedSides(), n.assigned()
 	switch safe := n.safety(); {
 	case verb == "pin":
 		check(n.Pin(e.ID))
@@ -40,7 +40,9 @@ func (n *node) demandStep(verb string, args []string) bool {
 	case safe != nil:
 		check(n.Trim(context.Background(), -2, safe)) // a store in memory has no size, and must still be over
 	}
-	n.judgeEviction(stored)
+	if n.judgeEviction(stored); len(n.assigned()) < len(assigned) {
+		fail(lastCopyDropped, "%s evicted one of %q, which its policies keep on it", n.name, assigned)
+	}
 	n.review()
 	n.sync()
 	return true
@@ -95,13 +97,16 @@ func (n *node) judgeStorage() {
 	}
 }
 
-// demand makes some nodes of every fourth history on-demand ones. It returns the
-// option that says which.
+// demand makes some nodes of every fourth history on-demand ones, and gives half of
+// those histories policies. It returns the option that names the nodes.
 func (g *generator) demand(seed int) string {
 	if seed%4 != 3 {
 		return ""
 	}
 	g.verbs = append(g.verbs, strings.Fields("pin pin pin unpin evict evict evict evict evict trim")...)
+	if seed%8 == 7 {
+		g.verbs = append(g.verbs, strings.Fields("policy policy policy policy unpolicy quota deliver deliver deliver deliver watch watch watch")...)
+	}
 	return " on-demand=" + pick(g, "B", "BC", "BCDEFGH", "BDF")
 }
 

@@ -122,6 +122,8 @@ func (g *generator) compose() {
 		g.say(n, verb)
 	case "pin", "unpin", "evict", "trim":
 		g.demandStep(n, verb)
+	case "policy", "unpolicy", "quota", "deliver", "watch":
+		g.policyStep(n, verb)
 	case "clone":
 		g.say(n, verb, newcomer)
 	case "clock":

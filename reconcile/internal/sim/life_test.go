@@ -200,9 +200,11 @@ func (w *world) level(gossip bool) {
 		news = false
 		for _, n := range others {
 			news = (lacks(hub, n) || gossip && n.replicator.Restless()) && hub.pull(n, nil) || news
+			news = hub.rush(n) || news
 		}
 		for _, n := range others {
 			news = lacks(n, hub) && n.pull(hub, nil) || news
+			news = n.rush(hub) || news
 		}
 		news = w.wait() || news
 	}

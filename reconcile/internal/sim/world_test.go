@@ -16,6 +16,7 @@ import (
 	"ficus/api"
 	"ficus/physical"
 	"ficus/reconcile"
+	"ficus/volume/policy"
 )
 
 // charge is a kind of failure. Shrinking keeps the charge the same.
@@ -163,7 +164,7 @@ func (w *world) newMember(name string, readOnly bool) api.Member {
 
 func (w *world) addNode(name string, member api.Member) {
 	n := &node{world: w, name: name}
-	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch}
+	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch, Placer: policy.Place}
 	if w.random != nil {
 		options.Rand = w.random(name)
 	}
@@ -242,7 +243,7 @@ func (w *world) do(line string) {
 }
 
 func (n *node) do(verb string, args []string) {
-	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.expectStep(verb, args) {
+	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.policyStep(verb, args) && !n.expectStep(verb, args) {
 		fail(unexpected, "there is no step %q", verb)
 	}
 }

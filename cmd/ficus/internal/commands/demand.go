@@ -120,7 +120,7 @@ func sizeFlag(c *cli.Context, name string) (*int64, error) {
 	if !c.IsSet(name) {
 		return nil, nil
 	}
-	bytes, err := humanize.ParseBytes(strings.TrimSpace(c.String(name)))
+	bytes, err := humanize.ParseBytes(strings.TrimSuffix(strings.TrimSpace(c.String(name)), "/s"))
 	if err != nil || bytes > math.MaxInt64 {
 		return nil, usagef("--%s takes a size such as 500MB or 20GiB, not %q", name, c.String(name))
 	}

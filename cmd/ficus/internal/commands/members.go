@@ -18,6 +18,9 @@ type peerJSON struct {
 	ID          string     `json:"id"`
 	Volume      string     `json:"volume"`
 	ReadOnly    bool       `json:"read_only"`
+	OnDemand    bool       `json:"on_demand"`
+	Class       string     `json:"class"`
+	Site        string     `json:"site"`
 	Addresses   []string   `json:"addresses"`
 	LastContact *time.Time `json:"last_contact"`
 	LastError   string     `json:"last_error,omitempty"`
@@ -30,6 +33,7 @@ func peersToJSON(v *control.Volume) []peerJSON {
 		peer := peerJSON{
 			Name: string(p.GetName()), Connected: p.GetConnected(), ID: p.GetId(), Volume: v.GetId(), ReadOnly: p.GetReadOnly(),
 			Addresses: texts(p.GetAddresses()), LastError: string(p.GetLastError()), Lag: p.GetLag(), Awaited: p.GetAwaited(),
+			OnDemand: p.GetOnDemand(), Class: p.GetClass(), Site: p.GetSite(),
 		}
 		if p.GetLastContact() != 0 {
 			peer.LastContact = new(jsonTime(p.GetLastContact()))
@@ -71,7 +75,11 @@ func printPeers(volumes []*control.Volume) error {
 			if p.GetReadOnly() {
 				name += " (read-only)"
 			}
-			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\n", name, p.GetId(), contact(p), lag(p), tame(strings.Join(texts(p.GetAddresses()), " ")))
+			kind := p.GetClass()
+			if p.GetSite() != "" {
+				kind += " at " + p.GetSite()
+			}
+			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\t%s\n", name, p.GetId(), tame(kind), contact(p), lag(p), tame(strings.Join(texts(p.GetAddresses()), " ")))
 		}
 	}
 	return out.Flush()
@@ -108,10 +116,10 @@ func leaveCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "leave", ArgsUsage: "DIR", Usage: "drop this replica, once its work is safe on another node",
 		Description: "It erases this node's copy of the volume and its history.",
-		Flags:       []cli.Flag{boolFlag("force", "drop it even if that loses work")},
+		Flags:       []cli.Flag{boolFlag("force", "drop it even if that loses work"), boolFlag("drop-local", "drop it even if it has files that a --local policy keeps here")},
 	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			_, err := watch("sending", each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force")})))
+			_, err := watch("sending", each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local")})))
 			if err == nil {
 				fmt.Printf("Left the volume at %s\n", tame(at.GetPath()))
 			}

@@ -9,10 +9,15 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon"
 	"ficus/cmd/ficus/internal/when"
 )
 
 type nodeJSON struct {
+	Class          string  `json:"class"`
+	Site           string  `json:"site"`
+	Address        string  `json:"address"`
+	Rate           int64   `json:"rate_bytes"`
 	HistoryDays    float64 `json:"history_days"`
 	HistoryPercent int32   `json:"history_percent"`
 	Quota          int64   `json:"quota_bytes"`
@@ -22,12 +27,16 @@ func nodeCommand() *cli.Command {
 	return group("node", "set up this node", command(&cli.Command{
 		Name: "set", Usage: "change this node's settings, and print them all",
 		Flags: []cli.Flag{
+			&cli.StringFlag{Name: "class", Usage: "be a node of `CLASS` to policies: any word, such as workstation, server, remote-workstation, remote-server or datacenter", DefaultText: "workstation"},
+			&cli.StringFlag{Name: "site", Usage: "stand at `SITE`; policies spread copies over sites"},
+			&cli.StringFlag{Name: "address", Usage: "tell peers to dial `HOST:PORT` first, as for a forwarded port; '' for none"},
+			&cli.StringFlag{Name: "rate", Usage: "send, and receive, at most `SIZE` a second; 0 for no limit"},
 			&cli.StringFlag{Name: "history", Usage: "keep history for `DURATION`", DefaultText: "30d"},
 			&cli.StringFlag{Name: "history-share", Usage: "let each volume's history take `PERCENT` of the disk", DefaultText: "10%"},
 			&cli.StringFlag{Name: "quota", Usage: "let on-demand volumes keep `SIZE` of content that is not pinned", DefaultText: "2GiB"},
 			jsonFlag(),
 		},
-	}, "ficus node set --history 90d --history-share 20%", 0, 0, runNodeSet))
+	}, "ficus node set --class server --site office --quota 500GiB", 0, 0, runNodeSet))
 }
 
 // durationFlag reads a flag such as 30d, which is nil if it is not set.
@@ -50,6 +59,17 @@ func runNodeSet(c *cli.Context) (err error) {
 	if change.Quota, err = sizeFlag(c, "quota"); err != nil {
 		return err
 	}
+	if change.Rate, err = sizeFlag(c, "rate"); err != nil {
+		return err
+	}
+	for name, field := range map[string]**string{"class": &change.Class, "site": &change.Site, "address": &change.Address} {
+		if c.IsSet(name) {
+			*field = new(strings.ToValidUTF8(c.String(name), "\x00"))
+		}
+	}
+	if err := daemon.CheckNode(change); err != nil {
+		return usageError{err}
+	}
 	if c.IsSet("history-share") {
 		percent, err := strconv.ParseUint(strings.TrimSpace(strings.TrimSuffix(c.String("history-share"), "%")), 10, 8)
 		if err != nil || percent > 100 {
@@ -62,12 +82,20 @@ func runNodeSet(c *cli.Context) (err error) {
 		if err != nil {
 			return err
 		}
-		now := nodeJSON{HistoryDays: time.Duration(settings.GetHistoryAge()).Hours() / 24, HistoryPercent: settings.GetHistoryPercent(), Quota: settings.GetQuota()}
+		now := nodeJSON{
+			Class: settings.GetClass(), Site: settings.GetSite(), Address: settings.GetAddress(), Rate: settings.GetRate(), Quota: settings.GetQuota(),
+			HistoryDays: time.Duration(settings.GetHistoryAge()).Hours() / 24, HistoryPercent: settings.GetHistoryPercent(),
+		}
 		if c.Bool("json") {
 			return printJSON(now)
 		}
-		_, err = fmt.Printf("History is kept for %.4g days, within %d%% of the disk.\nOn-demand volumes keep up to %s that is not pinned.\n",
-			now.HistoryDays, now.HistoryPercent, size(now.Quota))
-		return err
+		var l lines
+		l.add(true, "class", tame(now.Class))
+		l.add(now.Site != "", "site", tame(now.Site))
+		l.add(now.Address != "", "address", tame(now.Address))
+		l.add(now.Rate > 0, "rate", size(now.Rate)+" a second, each way")
+		l.add(true, "history", fmt.Sprintf("kept for %.4g days, within %d%% of the disk", now.HistoryDays, now.HistoryPercent))
+		l.add(true, "quota", "on-demand volumes keep up to "+size(now.Quota)+" that is not pinned")
+		return l.print("")
 	})
 }

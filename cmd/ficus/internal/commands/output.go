@@ -105,3 +105,20 @@ func counted[Count int | int64 | uint64](n Count, noun string) string {
 	}
 	return humanize.Comma(int64(n)) + " " + noun
 }
+
+// lines holds a label and a text for each line of a report.
+type lines [][2]string
+
+func (l *lines) add(when bool, label, text string) {
+	if when {
+		*l = append(*l, [2]string{label, text})
+	}
+}
+
+func (l lines) print(indent string) error {
+	out := newTable()
+	for _, line := range l {
+		fmt.Fprintf(out, "%s%s\t%s\n", indent, line[0], line[1])
+	}
+	return out.Flush()
+}

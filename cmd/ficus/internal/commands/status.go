@@ -25,23 +25,27 @@ type statusJSON struct {
 }
 
 type volumeJSON struct {
-	ID         string     `json:"id"`
-	Mount      string     `json:"mount"`
-	Mounted    bool       `json:"mounted"`
-	Problem    string     `json:"problem,omitempty"`
-	ReadOnly   bool       `json:"read_only"`
-	Retired    bool       `json:"retired"`
-	Conflicts  int64      `json:"conflicts"`
-	Tombstones int64      `json:"tombstones"`
-	Unsent     int64      `json:"unsent"`
-	Missing    int64      `json:"missing"`
-	Held       []string   `json:"held"`
-	Stored     int64      `json:"stored_bytes"`
-	Free       int64      `json:"free_bytes"`
-	OnDemand   bool       `json:"on_demand"`
-	Pinned     []string   `json:"pinned"`
-	Cached     int64      `json:"cached_bytes"`
-	Peers      []peerJSON `json:"peers"`
+	ID         string       `json:"id"`
+	Mount      string       `json:"mount"`
+	Mounted    bool         `json:"mounted"`
+	Problem    string       `json:"problem,omitempty"`
+	ReadOnly   bool         `json:"read_only"`
+	Retired    bool         `json:"retired"`
+	Conflicts  int64        `json:"conflicts"`
+	Tombstones int64        `json:"tombstones"`
+	Unsent     int64        `json:"unsent"`
+	Missing    int64        `json:"missing"`
+	Held       []string     `json:"held"`
+	Stored     int64        `json:"stored_bytes"`
+	Free       int64        `json:"free_bytes"`
+	OnDemand   bool         `json:"on_demand"`
+	Pinned     []string     `json:"pinned"`
+	Cached     int64        `json:"cached_bytes"`
+	TooFew     int64        `json:"too_few_copies"`
+	Late       int64        `json:"late"`
+	Unmet      []policyJSON `json:"unmet_policies"`
+	Local      int64        `json:"local"`
+	Peers      []peerJSON   `json:"peers"`
 }
 
 func volumeToJSON(v *control.Volume) volumeJSON {
@@ -49,6 +53,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
 		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
 		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), Stored: v.GetStored(), Free: v.GetFree(),
+		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(),
 		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
 	}
 }
@@ -118,13 +123,8 @@ func printStatus(status *control.StatusReply) error {
 }
 
 // volumeLines gives a label and a text for each line.
-func volumeLines(v *control.Volume) [][2]string {
-	var lines [][2]string
-	add := func(when bool, label, text string) {
-		if when {
-			lines = append(lines, [2]string{label, text})
-		}
-	}
+func volumeLines(v *control.Volume) (l lines) {
+	add := l.add
 	state := v.GetId()
 	if !v.GetMounted() {
 		state += ", not mounted"
@@ -147,6 +147,7 @@ func volumeLines(v *control.Volume) [][2]string {
 		holder = "full replica"
 	}
 	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet")
+	l.addPolicyStatus(v)
 	add(v.GetMissing() > 0, "awaited", "the bytes of "+counted(v.GetMissing(), "file"))
 	for _, path := range v.GetHeld() {
 		add(true, "in use", tame(path)+" stays on its older version until programs let go of it")
@@ -162,7 +163,21 @@ func volumeLines(v *control.Volume) [][2]string {
 	}
 	add(v.GetOnDemand(), "cache", size(v.GetCached())+", within a quota of "+size(v.GetQuota()))
 	add(true, "space", size(v.GetStored())+" stored, "+size(v.GetFree())+" free")
-	return lines
+	return l
+}
+
+func (l *lines) addPolicyStatus(v *control.Volume) {
+	atLeast := ""
+	if v.GetAtLeast() {
+		atLeast = "at least "
+	}
+	l.add(v.GetPolicies() > 0 && v.GetTooFew()+v.GetLate() == 0 && len(v.GetUnmet()) == 0 && !v.GetAtLeast(), "policies", "all met")
+	l.add(v.GetTooFew() > 0, "too few copies", atLeast+counted(v.GetTooFew(), "file")+"; see `ficus policy check`")
+	l.add(v.GetLate() > 0, "late", atLeast+counted(v.GetLate(), "file"))
+	for _, p := range v.GetUnmet() {
+		l.addPolicy("policy", p)
+	}
+	l.add(v.GetLocals() > 0, "local", counted(v.GetLocals(), "item")+" that never leave this node, by policy")
 }
 
 func waitAdvice(v *control.Volume, p *control.Peer) string {

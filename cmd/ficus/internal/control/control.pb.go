@@ -10,6 +10,7 @@
 package control
 
 import (
+	pb "ficus/api/pb"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
@@ -677,6 +678,12 @@ type Volume struct {
 	Stored        int64                  `protobuf:"varint,13,opt,name=stored,proto3" json:"stored,omitempty"`
 	Free          int64                  `protobuf:"varint,14,opt,name=free,proto3" json:"free,omitempty"`
 	Peers         []*Peer                `protobuf:"bytes,15,rep,name=peers,proto3" json:"peers,omitempty"`
+	Policies      int64                  `protobuf:"varint,50,opt,name=policies,proto3" json:"policies,omitempty"`
+	Unmet         []*Policy              `protobuf:"bytes,51,rep,name=unmet,proto3" json:"unmet,omitempty"`
+	TooFew        int64                  `protobuf:"varint,52,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"` // files that a holder has yet to confirm
+	Late          int64                  `protobuf:"varint,53,opt,name=late,proto3" json:"late,omitempty"`
+	AtLeast       bool                   `protobuf:"varint,54,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
+	Locals        int64                  `protobuf:"varint,55,opt,name=locals,proto3" json:"locals,omitempty"`
 	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	Pins          [][]byte               `protobuf:"bytes,31,rep,name=pins,proto3" json:"pins,omitempty"`
 	Cached        int64                  `protobuf:"varint,32,opt,name=cached,proto3" json:"cached,omitempty"`
@@ -820,6 +827,48 @@ func (x *Volume) GetPeers() []*Peer {
 	return nil
 }
 
+func (x *Volume) GetPolicies() int64 {
+	if x != nil {
+		return x.Policies
+	}
+	return 0
+}
+
+func (x *Volume) GetUnmet() []*Policy {
+	if x != nil {
+		return x.Unmet
+	}
+	return nil
+}
+
+func (x *Volume) GetTooFew() int64 {
+	if x != nil {
+		return x.TooFew
+	}
+	return 0
+}
+
+func (x *Volume) GetLate() int64 {
+	if x != nil {
+		return x.Late
+	}
+	return 0
+}
+
+func (x *Volume) GetAtLeast() bool {
+	if x != nil {
+		return x.AtLeast
+	}
+	return false
+}
+
+func (x *Volume) GetLocals() int64 {
+	if x != nil {
+		return x.Locals
+	}
+	return 0
+}
+
 func (x *Volume) GetOnDemand() bool {
 	if x != nil {
 		return x.OnDemand
@@ -860,6 +909,8 @@ type Peer struct {
 	Lag           uint64                 `protobuf:"varint,8,opt,name=lag,proto3" json:"lag,omitempty"`
 	Missing       int64                  `protobuf:"varint,9,opt,name=missing,proto3" json:"missing,omitempty"`
 	Awaited       bool                   `protobuf:"varint,10,opt,name=awaited,proto3" json:"awaited,omitempty"` // collection waits for it
+	Class         string                 `protobuf:"bytes,50,opt,name=class,proto3" json:"class,omitempty"`
+	Site          string                 `protobuf:"bytes,51,opt,name=site,proto3" json:"site,omitempty"`
 	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -963,6 +1014,20 @@ func (x *Peer) GetAwaited() bool {
 		return x.Awaited
 	}
 	return false
+}
+
+func (x *Peer) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+func (x *Peer) GetSite() string {
+	if x != nil {
+		return x.Site
+	}
+	return ""
 }
 
 func (x *Peer) GetOnDemand() bool {
@@ -1433,6 +1498,7 @@ type LeaveRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Force         bool                   `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
+	DropLocal     bool                   `protobuf:"varint,3,opt,name=drop_local,json=dropLocal,proto3" json:"drop_local,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1477,6 +1543,13 @@ func (x *LeaveRequest) GetTarget() *Target {
 func (x *LeaveRequest) GetForce() bool {
 	if x != nil {
 		return x.Force
+	}
+	return false
+}
+
+func (x *LeaveRequest) GetDropLocal() bool {
+	if x != nil {
+		return x.DropLocal
 	}
 	return false
 }
@@ -3029,6 +3102,10 @@ type NodeSettings struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	HistoryAge     *int64                 `protobuf:"varint,1,opt,name=history_age,json=historyAge,proto3,oneof" json:"history_age,omitempty"`
 	HistoryPercent *int32                 `protobuf:"varint,2,opt,name=history_percent,json=historyPercent,proto3,oneof" json:"history_percent,omitempty"`
+	Class          *string                `protobuf:"bytes,4,opt,name=class,proto3,oneof" json:"class,omitempty"`
+	Site           *string                `protobuf:"bytes,5,opt,name=site,proto3,oneof" json:"site,omitempty"`
+	Address        *string                `protobuf:"bytes,6,opt,name=address,proto3,oneof" json:"address,omitempty"`
+	Rate           *int64                 `protobuf:"varint,7,opt,name=rate,proto3,oneof" json:"rate,omitempty"`
 	Quota          *int64                 `protobuf:"varint,30,opt,name=quota,proto3,oneof" json:"quota,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
@@ -3074,6 +3151,34 @@ func (x *NodeSettings) GetHistoryAge() int64 {
 func (x *NodeSettings) GetHistoryPercent() int32 {
 	if x != nil && x.HistoryPercent != nil {
 		return *x.HistoryPercent
+	}
+	return 0
+}
+
+func (x *NodeSettings) GetClass() string {
+	if x != nil && x.Class != nil {
+		return *x.Class
+	}
+	return ""
+}
+
+func (x *NodeSettings) GetSite() string {
+	if x != nil && x.Site != nil {
+		return *x.Site
+	}
+	return ""
+}
+
+func (x *NodeSettings) GetAddress() string {
+	if x != nil && x.Address != nil {
+		return *x.Address
+	}
+	return ""
+}
+
+func (x *NodeSettings) GetRate() int64 {
+	if x != nil && x.Rate != nil {
+		return *x.Rate
 	}
 	return 0
 }
@@ -3426,11 +3531,647 @@ func (x *GraftReplica) GetAddresses() [][]byte {
 	return nil
 }
 
+type SetPolicyRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Rule          *pb.Policy             `protobuf:"bytes,2,opt,name=rule,proto3" json:"rule,omitempty"`
+	Remove        bool                   `protobuf:"varint,3,opt,name=remove,proto3" json:"remove,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SetPolicyRequest) Reset() {
+	*x = SetPolicyRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SetPolicyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SetPolicyRequest) ProtoMessage() {}
+
+func (x *SetPolicyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SetPolicyRequest.ProtoReflect.Descriptor instead.
+func (*SetPolicyRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{52}
+}
+
+func (x *SetPolicyRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *SetPolicyRequest) GetRule() *pb.Policy {
+	if x != nil {
+		return x.Rule
+	}
+	return nil
+}
+
+func (x *SetPolicyRequest) GetRemove() bool {
+	if x != nil {
+		return x.Remove
+	}
+	return false
+}
+
+type Policy struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Dir           []byte                 `protobuf:"bytes,1,opt,name=dir,proto3" json:"dir,omitempty"`
+	Removed       bool                   `protobuf:"varint,2,opt,name=removed,proto3" json:"removed,omitempty"` // that folder
+	Rule          *pb.Policy             `protobuf:"bytes,3,opt,name=rule,proto3" json:"rule,omitempty"`
+	Holders       [][]byte               `protobuf:"bytes,4,rep,name=holders,proto3" json:"holders,omitempty"`
+	Lost          [][]byte               `protobuf:"bytes,5,rep,name=lost,proto3" json:"lost,omitempty"`
+	Unmet         [][]byte               `protobuf:"bytes,6,rep,name=unmet,proto3" json:"unmet,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Policy) Reset() {
+	*x = Policy{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Policy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Policy) ProtoMessage() {}
+
+func (x *Policy) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Policy.ProtoReflect.Descriptor instead.
+func (*Policy) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{53}
+}
+
+func (x *Policy) GetDir() []byte {
+	if x != nil {
+		return x.Dir
+	}
+	return nil
+}
+
+func (x *Policy) GetRemoved() bool {
+	if x != nil {
+		return x.Removed
+	}
+	return false
+}
+
+func (x *Policy) GetRule() *pb.Policy {
+	if x != nil {
+		return x.Rule
+	}
+	return nil
+}
+
+func (x *Policy) GetHolders() [][]byte {
+	if x != nil {
+		return x.Holders
+	}
+	return nil
+}
+
+func (x *Policy) GetLost() [][]byte {
+	if x != nil {
+		return x.Lost
+	}
+	return nil
+}
+
+func (x *Policy) GetUnmet() [][]byte {
+	if x != nil {
+		return x.Unmet
+	}
+	return nil
+}
+
+type PolicyList struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Policies      []*Policy              `protobuf:"bytes,1,rep,name=policies,proto3" json:"policies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyList) Reset() {
+	*x = PolicyList{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyList) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyList) ProtoMessage() {}
+
+func (x *PolicyList) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyList.ProtoReflect.Descriptor instead.
+func (*PolicyList) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{54}
+}
+
+func (x *PolicyList) GetPolicies() []*Policy {
+	if x != nil {
+		return x.Policies
+	}
+	return nil
+}
+
+type PolicyChecks struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Checks        []*PolicyCheck         `protobuf:"bytes,1,rep,name=checks,proto3" json:"checks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyChecks) Reset() {
+	*x = PolicyChecks{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyChecks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyChecks) ProtoMessage() {}
+
+func (x *PolicyChecks) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyChecks.ProtoReflect.Descriptor instead.
+func (*PolicyChecks) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{55}
+}
+
+func (x *PolicyChecks) GetChecks() []*PolicyCheck {
+	if x != nil {
+		return x.Checks
+	}
+	return nil
+}
+
+type PolicyCheck struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Exists        bool                   `protobuf:"varint,2,opt,name=exists,proto3" json:"exists,omitempty"`
+	Folder        bool                   `protobuf:"varint,3,opt,name=folder,proto3" json:"folder,omitempty"`
+	IsLocal       bool                   `protobuf:"varint,4,opt,name=is_local,json=isLocal,proto3" json:"is_local,omitempty"`
+	Placing       *PolicyMatch           `protobuf:"bytes,5,opt,name=placing,proto3" json:"placing,omitempty"`
+	Local         *PolicyMatch           `protobuf:"bytes,6,opt,name=local,proto3" json:"local,omitempty"`
+	Outranked     []*PolicyMatch         `protobuf:"bytes,7,rep,name=outranked,proto3" json:"outranked,omitempty"`
+	Confirmed     [][]byte               `protobuf:"bytes,8,rep,name=confirmed,proto3" json:"confirmed,omitempty"` // holders of a file
+	Awaited       [][]byte               `protobuf:"bytes,9,rep,name=awaited,proto3" json:"awaited,omitempty"`
+	Below         []*Policy              `protobuf:"bytes,10,rep,name=below,proto3" json:"below,omitempty"` // those of a folder's files
+	Risks         *Risks                 `protobuf:"bytes,11,opt,name=risks,proto3" json:"risks,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyCheck) Reset() {
+	*x = PolicyCheck{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyCheck) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyCheck) ProtoMessage() {}
+
+func (x *PolicyCheck) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyCheck.ProtoReflect.Descriptor instead.
+func (*PolicyCheck) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{56}
+}
+
+func (x *PolicyCheck) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetExists() bool {
+	if x != nil {
+		return x.Exists
+	}
+	return false
+}
+
+func (x *PolicyCheck) GetFolder() bool {
+	if x != nil {
+		return x.Folder
+	}
+	return false
+}
+
+func (x *PolicyCheck) GetIsLocal() bool {
+	if x != nil {
+		return x.IsLocal
+	}
+	return false
+}
+
+func (x *PolicyCheck) GetPlacing() *PolicyMatch {
+	if x != nil {
+		return x.Placing
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetLocal() *PolicyMatch {
+	if x != nil {
+		return x.Local
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetOutranked() []*PolicyMatch {
+	if x != nil {
+		return x.Outranked
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetConfirmed() [][]byte {
+	if x != nil {
+		return x.Confirmed
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetAwaited() [][]byte {
+	if x != nil {
+		return x.Awaited
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetBelow() []*Policy {
+	if x != nil {
+		return x.Below
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetRisks() *Risks {
+	if x != nil {
+		return x.Risks
+	}
+	return nil
+}
+
+type PolicyMatch struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Policy        *Policy                `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
+	Pattern       []byte                 `protobuf:"bytes,2,opt,name=pattern,proto3" json:"pattern,omitempty"`
+	Matched       []byte                 `protobuf:"bytes,3,opt,name=matched,proto3" json:"matched,omitempty"` // a path from the policy's folder
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyMatch) Reset() {
+	*x = PolicyMatch{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyMatch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyMatch) ProtoMessage() {}
+
+func (x *PolicyMatch) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyMatch.ProtoReflect.Descriptor instead.
+func (*PolicyMatch) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{57}
+}
+
+func (x *PolicyMatch) GetPolicy() *Policy {
+	if x != nil {
+		return x.Policy
+	}
+	return nil
+}
+
+func (x *PolicyMatch) GetPattern() []byte {
+	if x != nil {
+		return x.Pattern
+	}
+	return nil
+}
+
+func (x *PolicyMatch) GetMatched() []byte {
+	if x != nil {
+		return x.Matched
+	}
+	return nil
+}
+
+type Risks struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         *Tally                 `protobuf:"bytes,1,opt,name=files,proto3" json:"files,omitempty"`
+	TooFew        *Tally                 `protobuf:"bytes,2,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"`
+	Late          *Tally                 `protobuf:"bytes,3,opt,name=late,proto3" json:"late,omitempty"`
+	OnlyHere      *Tally                 `protobuf:"bytes,4,opt,name=only_here,json=onlyHere,proto3" json:"only_here,omitempty"`
+	Local         *Tally                 `protobuf:"bytes,5,opt,name=local,proto3" json:"local,omitempty"`
+	Named         []*FileCopies          `protobuf:"bytes,6,rep,name=named,proto3" json:"named,omitempty"` // the first few
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Risks) Reset() {
+	*x = Risks{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Risks) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Risks) ProtoMessage() {}
+
+func (x *Risks) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Risks.ProtoReflect.Descriptor instead.
+func (*Risks) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{58}
+}
+
+func (x *Risks) GetFiles() *Tally {
+	if x != nil {
+		return x.Files
+	}
+	return nil
+}
+
+func (x *Risks) GetTooFew() *Tally {
+	if x != nil {
+		return x.TooFew
+	}
+	return nil
+}
+
+func (x *Risks) GetLate() *Tally {
+	if x != nil {
+		return x.Late
+	}
+	return nil
+}
+
+func (x *Risks) GetOnlyHere() *Tally {
+	if x != nil {
+		return x.OnlyHere
+	}
+	return nil
+}
+
+func (x *Risks) GetLocal() *Tally {
+	if x != nil {
+		return x.Local
+	}
+	return nil
+}
+
+func (x *Risks) GetNamed() []*FileCopies {
+	if x != nil {
+		return x.Named
+	}
+	return nil
+}
+
+type Tally struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Files         int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
+	Bytes         int64                  `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tally) Reset() {
+	*x = Tally{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tally) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tally) ProtoMessage() {}
+
+func (x *Tally) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tally.ProtoReflect.Descriptor instead.
+func (*Tally) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{59}
+}
+
+func (x *Tally) GetFiles() int64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *Tally) GetBytes() int64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+type FileCopies struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Confirmed     [][]byte               `protobuf:"bytes,2,rep,name=confirmed,proto3" json:"confirmed,omitempty"`
+	Awaited       [][]byte               `protobuf:"bytes,3,rep,name=awaited,proto3" json:"awaited,omitempty"`
+	TooFew        bool                   `protobuf:"varint,4,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"`
+	Late          bool                   `protobuf:"varint,5,opt,name=late,proto3" json:"late,omitempty"`
+	OnlyHere      bool                   `protobuf:"varint,6,opt,name=only_here,json=onlyHere,proto3" json:"only_here,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FileCopies) Reset() {
+	*x = FileCopies{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FileCopies) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FileCopies) ProtoMessage() {}
+
+func (x *FileCopies) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FileCopies.ProtoReflect.Descriptor instead.
+func (*FileCopies) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{60}
+}
+
+func (x *FileCopies) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *FileCopies) GetConfirmed() [][]byte {
+	if x != nil {
+		return x.Confirmed
+	}
+	return nil
+}
+
+func (x *FileCopies) GetAwaited() [][]byte {
+	if x != nil {
+		return x.Awaited
+	}
+	return nil
+}
+
+func (x *FileCopies) GetTooFew() bool {
+	if x != nil {
+		return x.TooFew
+	}
+	return false
+}
+
+func (x *FileCopies) GetLate() bool {
+	if x != nil {
+		return x.Late
+	}
+	return false
+}
+
+func (x *FileCopies) GetOnlyHere() bool {
+	if x != nil {
+		return x.OnlyHere
+	}
+	return false
+}
+
 var File_cmd_ficus_internal_control_control_proto protoreflect.FileDescriptor
 
 const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\n" +
-	"(cmd/ficus/internal/control/control.proto\x12\rficus.control\"\a\n" +
+	"(cmd/ficus/internal/control/control.proto\x12\rficus.control\x1a\x13api/pb/ledger.proto\"\a\n" +
 	"\x05Empty\"1\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
@@ -3475,7 +4216,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xed\x03\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x96\x05\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -3494,11 +4235,17 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aobjects\x18\f \x01(\x03R\aobjects\x12\x16\n" +
 	"\x06stored\x18\r \x01(\x03R\x06stored\x12\x12\n" +
 	"\x04free\x18\x0e \x01(\x03R\x04free\x12)\n" +
-	"\x05peers\x18\x0f \x03(\v2\x13.ficus.control.PeerR\x05peers\x12\x1b\n" +
+	"\x05peers\x18\x0f \x03(\v2\x13.ficus.control.PeerR\x05peers\x12\x1a\n" +
+	"\bpolicies\x182 \x01(\x03R\bpolicies\x12+\n" +
+	"\x05unmet\x183 \x03(\v2\x15.ficus.control.PolicyR\x05unmet\x12\x17\n" +
+	"\atoo_few\x184 \x01(\x03R\x06tooFew\x12\x12\n" +
+	"\x04late\x185 \x01(\x03R\x04late\x12\x19\n" +
+	"\bat_least\x186 \x01(\bR\aatLeast\x12\x16\n" +
+	"\x06locals\x187 \x01(\x03R\x06locals\x12\x1b\n" +
 	"\ton_demand\x18\x1e \x01(\bR\bonDemand\x12\x12\n" +
 	"\x04pins\x18\x1f \x03(\fR\x04pins\x12\x16\n" +
 	"\x06cached\x18  \x01(\x03R\x06cached\x12\x14\n" +
-	"\x05quota\x18! \x01(\x03R\x05quota\"\xa8\x02\n" +
+	"\x05quota\x18! \x01(\x03R\x05quota\"\xd2\x02\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1c\n" +
@@ -3511,7 +4258,9 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x03lag\x18\b \x01(\x04R\x03lag\x12\x18\n" +
 	"\amissing\x18\t \x01(\x03R\amissing\x12\x18\n" +
 	"\aawaited\x18\n" +
-	" \x01(\bR\aawaited\x12\x1b\n" +
+	" \x01(\bR\aawaited\x12\x14\n" +
+	"\x05class\x182 \x01(\tR\x05class\x12\x12\n" +
+	"\x04site\x183 \x01(\tR\x04site\x12\x1b\n" +
 	"\ton_demand\x18\x1e \x01(\bR\bonDemand\"[\n" +
 	"\fMountSetting\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
@@ -3545,10 +4294,12 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06volume\x18\x03 \x01(\tR\x06volume\"R\n" +
 	"\rRetireRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
-	"\x04node\x18\x02 \x01(\fR\x04node\"S\n" +
+	"\x04node\x18\x02 \x01(\fR\x04node\"r\n" +
 	"\fLeaveRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x14\n" +
-	"\x05force\x18\x02 \x01(\bR\x05force\"P\n" +
+	"\x05force\x18\x02 \x01(\bR\x05force\x12\x1d\n" +
+	"\n" +
+	"drop_local\x18\x03 \x01(\bR\tdropLocal\"P\n" +
 	"\vSyncRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
 	"\x04with\x18\x02 \x01(\fR\x04with\"x\n" +
@@ -3657,14 +4408,23 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x13\n" +
 	"\x02at\x18\x03 \x01(\x10H\x00R\x02at\x88\x01\x01B\x05\n" +
-	"\x03_at\"\xab\x01\n" +
+	"\x03_at\"\xbf\x02\n" +
 	"\fNodeSettings\x12$\n" +
 	"\vhistory_age\x18\x01 \x01(\x03H\x00R\n" +
 	"historyAge\x88\x01\x01\x12,\n" +
 	"\x0fhistory_percent\x18\x02 \x01(\x05H\x01R\x0ehistoryPercent\x88\x01\x01\x12\x19\n" +
-	"\x05quota\x18\x1e \x01(\x03H\x02R\x05quota\x88\x01\x01B\x0e\n" +
+	"\x05class\x18\x04 \x01(\tH\x02R\x05class\x88\x01\x01\x12\x17\n" +
+	"\x04site\x18\x05 \x01(\tH\x03R\x04site\x88\x01\x01\x12\x1d\n" +
+	"\aaddress\x18\x06 \x01(\tH\x04R\aaddress\x88\x01\x01\x12\x17\n" +
+	"\x04rate\x18\a \x01(\x03H\x05R\x04rate\x88\x01\x01\x12\x19\n" +
+	"\x05quota\x18\x1e \x01(\x03H\x06R\x05quota\x88\x01\x01B\x0e\n" +
 	"\f_history_ageB\x12\n" +
 	"\x10_history_percentB\b\n" +
+	"\x06_classB\a\n" +
+	"\x05_siteB\n" +
+	"\n" +
+	"\b_addressB\a\n" +
+	"\x05_rateB\b\n" +
 	"\x06_quota\"V\n" +
 	"\vCopyRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
@@ -3693,7 +4453,58 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\tcall_time\x18\v \x01(\x03R\bcallTime\"@\n" +
 	"\fGraftReplica\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12\x1c\n" +
-	"\taddresses\x18\x02 \x03(\fR\taddresses2\xbb\x0e\n" +
+	"\taddresses\x18\x02 \x03(\fR\taddresses\"\x7f\n" +
+	"\x10SetPolicyRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12$\n" +
+	"\x04rule\x18\x02 \x01(\v2\x10.ficus.v1.PolicyR\x04rule\x12\x16\n" +
+	"\x06remove\x18\x03 \x01(\bR\x06remove\"\x9e\x01\n" +
+	"\x06Policy\x12\x10\n" +
+	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
+	"\aremoved\x18\x02 \x01(\bR\aremoved\x12$\n" +
+	"\x04rule\x18\x03 \x01(\v2\x10.ficus.v1.PolicyR\x04rule\x12\x18\n" +
+	"\aholders\x18\x04 \x03(\fR\aholders\x12\x12\n" +
+	"\x04lost\x18\x05 \x03(\fR\x04lost\x12\x14\n" +
+	"\x05unmet\x18\x06 \x03(\fR\x05unmet\"?\n" +
+	"\n" +
+	"PolicyList\x121\n" +
+	"\bpolicies\x18\x01 \x03(\v2\x15.ficus.control.PolicyR\bpolicies\"B\n" +
+	"\fPolicyChecks\x122\n" +
+	"\x06checks\x18\x01 \x03(\v2\x1a.ficus.control.PolicyCheckR\x06checks\"\x9f\x03\n" +
+	"\vPolicyCheck\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
+	"\x06exists\x18\x02 \x01(\bR\x06exists\x12\x16\n" +
+	"\x06folder\x18\x03 \x01(\bR\x06folder\x12\x19\n" +
+	"\bis_local\x18\x04 \x01(\bR\aisLocal\x124\n" +
+	"\aplacing\x18\x05 \x01(\v2\x1a.ficus.control.PolicyMatchR\aplacing\x120\n" +
+	"\x05local\x18\x06 \x01(\v2\x1a.ficus.control.PolicyMatchR\x05local\x128\n" +
+	"\toutranked\x18\a \x03(\v2\x1a.ficus.control.PolicyMatchR\toutranked\x12\x1c\n" +
+	"\tconfirmed\x18\b \x03(\fR\tconfirmed\x12\x18\n" +
+	"\aawaited\x18\t \x03(\fR\aawaited\x12+\n" +
+	"\x05below\x18\n" +
+	" \x03(\v2\x15.ficus.control.PolicyR\x05below\x12*\n" +
+	"\x05risks\x18\v \x01(\v2\x14.ficus.control.RisksR\x05risks\"p\n" +
+	"\vPolicyMatch\x12-\n" +
+	"\x06policy\x18\x01 \x01(\v2\x15.ficus.control.PolicyR\x06policy\x12\x18\n" +
+	"\apattern\x18\x02 \x01(\fR\apattern\x12\x18\n" +
+	"\amatched\x18\x03 \x01(\fR\amatched\"\x9c\x02\n" +
+	"\x05Risks\x12*\n" +
+	"\x05files\x18\x01 \x01(\v2\x14.ficus.control.TallyR\x05files\x12-\n" +
+	"\atoo_few\x18\x02 \x01(\v2\x14.ficus.control.TallyR\x06tooFew\x12(\n" +
+	"\x04late\x18\x03 \x01(\v2\x14.ficus.control.TallyR\x04late\x121\n" +
+	"\tonly_here\x18\x04 \x01(\v2\x14.ficus.control.TallyR\bonlyHere\x12*\n" +
+	"\x05local\x18\x05 \x01(\v2\x14.ficus.control.TallyR\x05local\x12/\n" +
+	"\x05named\x18\x06 \x03(\v2\x19.ficus.control.FileCopiesR\x05named\"3\n" +
+	"\x05Tally\x12\x14\n" +
+	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\"\xa2\x01\n" +
+	"\n" +
+	"FileCopies\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x1c\n" +
+	"\tconfirmed\x18\x02 \x03(\fR\tconfirmed\x12\x18\n" +
+	"\aawaited\x18\x03 \x03(\fR\aawaited\x12\x17\n" +
+	"\atoo_few\x18\x04 \x01(\bR\x06tooFew\x12\x12\n" +
+	"\x04late\x18\x05 \x01(\bR\x04late\x12\x1b\n" +
+	"\tonly_here\x18\x06 \x01(\bR\bonlyHere2\x81\x10\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -3722,7 +4533,10 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x03Pin\x12\x15.ficus.control.Target\x1a\x13.ficus.control.Step0\x01\x124\n" +
 	"\x05Unpin\x12\x15.ficus.control.Target\x1a\x14.ficus.control.Empty\x126\n" +
 	"\x05Evict\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Evicted\x126\n" +
-	"\x05Where\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Holders\x12;\n" +
+	"\x05Where\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Holders\x12C\n" +
+	"\tSetPolicy\x12\x1f.ficus.control.SetPolicyRequest\x1a\x15.ficus.control.Policy\x12<\n" +
+	"\bPolicies\x12\x15.ficus.control.Target\x1a\x19.ficus.control.PolicyList\x12A\n" +
+	"\vCheckPolicy\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.PolicyChecks\x12;\n" +
 	"\x06Import\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01\x12;\n" +
 	"\x06Export\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01B\"Z ficus/cmd/ficus/internal/controlb\x06proto3"
 
@@ -3738,7 +4552,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 52)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 61)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -3792,6 +4606,16 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*GraftReply)(nil),         // 49: ficus.control.GraftReply
 	(*GraftPoint)(nil),         // 50: ficus.control.GraftPoint
 	(*GraftReplica)(nil),       // 51: ficus.control.GraftReplica
+	(*SetPolicyRequest)(nil),   // 52: ficus.control.SetPolicyRequest
+	(*Policy)(nil),             // 53: ficus.control.Policy
+	(*PolicyList)(nil),         // 54: ficus.control.PolicyList
+	(*PolicyChecks)(nil),       // 55: ficus.control.PolicyChecks
+	(*PolicyCheck)(nil),        // 56: ficus.control.PolicyCheck
+	(*PolicyMatch)(nil),        // 57: ficus.control.PolicyMatch
+	(*Risks)(nil),              // 58: ficus.control.Risks
+	(*Tally)(nil),              // 59: ficus.control.Tally
+	(*FileCopies)(nil),         // 60: ficus.control.FileCopies
+	(*pb.Policy)(nil),          // 61: ficus.v1.Policy
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
@@ -3804,96 +4628,120 @@ var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	1,  // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
 	10, // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
 	11, // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
-	2,  // 10: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,  // 11: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,  // 12: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,  // 13: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,  // 14: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24, // 15: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10, // 16: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	27, // 17: ficus.control.Checked.problems:type_name -> ficus.control.Problem
-	2,  // 18: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	30, // 19: ficus.control.Events.events:type_name -> ficus.control.Event
-	32, // 20: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	33, // 21: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	35, // 22: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
-	2,  // 23: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 24: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	40, // 25: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,  // 26: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	44, // 27: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33, // 28: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30, // 29: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,  // 30: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,  // 31: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 32: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
-	2,  // 33: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
-	51, // 34: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
-	2,  // 35: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 36: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 37: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 38: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 39: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 40: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 41: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 42: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 43: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 44: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	48, // 45: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
-	2,  // 46: ficus.control.Control.Grafts:input_type -> ficus.control.Target
-	21, // 47: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 48: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 49: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 50: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 51: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	37, // 52: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	39, // 53: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 54: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	42, // 55: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 56: ficus.control.Control.History:input_type -> ficus.control.Target
-	45, // 57: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	46, // 58: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,  // 59: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,  // 60: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,  // 61: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,  // 62: ficus.control.Control.Where:input_type -> ficus.control.Target
-	47, // 63: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	47, // 64: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 65: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 66: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 67: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 68: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 69: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 70: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 71: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 72: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 73: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 74: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	49, // 75: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
-	50, // 76: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
-	3,  // 77: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 78: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 79: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 80: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 81: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	38, // 82: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 83: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	41, // 84: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 85: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	43, // 86: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 87: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	46, // 88: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 89: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,  // 90: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34, // 91: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36, // 92: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	3,  // 93: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 94: ficus.control.Control.Export:output_type -> ficus.control.Step
-	65, // [65:95] is the sub-list for method output_type
-	35, // [35:65] is the sub-list for method input_type
-	35, // [35:35] is the sub-list for extension type_name
-	35, // [35:35] is the sub-list for extension extendee
-	0,  // [0:35] is the sub-list for field type_name
+	53, // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
+	2,  // 11: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	2,  // 12: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	2,  // 13: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	2,  // 14: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	2,  // 15: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	24, // 16: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	10, // 17: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	27, // 18: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	2,  // 19: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	30, // 20: ficus.control.Events.events:type_name -> ficus.control.Event
+	32, // 21: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	33, // 22: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	35, // 23: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	2,  // 24: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,  // 25: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	40, // 26: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,  // 27: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	44, // 28: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33, // 29: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30, // 30: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,  // 31: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,  // 32: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,  // 33: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	2,  // 34: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	51, // 35: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	2,  // 36: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
+	61, // 37: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
+	61, // 38: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
+	53, // 39: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
+	56, // 40: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
+	57, // 41: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
+	57, // 42: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
+	57, // 43: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
+	53, // 44: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
+	58, // 45: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
+	53, // 46: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
+	59, // 47: ficus.control.Risks.files:type_name -> ficus.control.Tally
+	59, // 48: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
+	59, // 49: ficus.control.Risks.late:type_name -> ficus.control.Tally
+	59, // 50: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
+	59, // 51: ficus.control.Risks.local:type_name -> ficus.control.Tally
+	60, // 52: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
+	2,  // 53: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 54: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 55: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 56: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 57: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 58: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 59: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 60: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 61: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 62: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	48, // 63: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	2,  // 64: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	21, // 65: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 66: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 67: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 68: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 69: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	37, // 70: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	39, // 71: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 72: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	42, // 73: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 74: ficus.control.Control.History:input_type -> ficus.control.Target
+	45, // 75: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	46, // 76: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,  // 77: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,  // 78: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,  // 79: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,  // 80: ficus.control.Control.Where:input_type -> ficus.control.Target
+	52, // 81: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
+	2,  // 82: ficus.control.Control.Policies:input_type -> ficus.control.Target
+	2,  // 83: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
+	47, // 84: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	47, // 85: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 86: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 87: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 88: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 89: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 90: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 91: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 92: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 93: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 94: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 95: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	49, // 96: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	50, // 97: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	3,  // 98: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 99: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 100: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 101: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 102: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	38, // 103: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 104: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	41, // 105: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 106: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	43, // 107: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 108: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	46, // 109: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 110: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,  // 111: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34, // 112: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36, // 113: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	53, // 114: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
+	54, // 115: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
+	55, // 116: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
+	3,  // 117: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 118: ficus.control.Control.Export:output_type -> ficus.control.Step
+	86, // [86:119] is the sub-list for method output_type
+	53, // [53:86] is the sub-list for method input_type
+	53, // [53:53] is the sub-list for extension type_name
+	53, // [53:53] is the sub-list for extension extendee
+	0,  // [0:53] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -3910,7 +4758,7 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   52,
+			NumMessages:   61,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

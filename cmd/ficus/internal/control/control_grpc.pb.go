@@ -50,6 +50,9 @@ const (
 	Control_Unpin_FullMethodName       = "/ficus.control.Control/Unpin"
 	Control_Evict_FullMethodName       = "/ficus.control.Control/Evict"
 	Control_Where_FullMethodName       = "/ficus.control.Control/Where"
+	Control_SetPolicy_FullMethodName   = "/ficus.control.Control/SetPolicy"
+	Control_Policies_FullMethodName    = "/ficus.control.Control/Policies"
+	Control_CheckPolicy_FullMethodName = "/ficus.control.Control/CheckPolicy"
 	Control_Import_FullMethodName      = "/ficus.control.Control/Import"
 	Control_Export_FullMethodName      = "/ficus.control.Control/Export"
 )
@@ -86,6 +89,9 @@ type ControlClient interface {
 	Unpin(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Empty, error)
 	Evict(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Evicted, error)
 	Where(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Holders, error)
+	SetPolicy(ctx context.Context, in *SetPolicyRequest, opts ...grpc.CallOption) (*Policy, error)
+	Policies(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyList, error)
+	CheckPolicy(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyChecks, error)
 	Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 }
@@ -489,6 +495,36 @@ func (c *controlClient) Where(ctx context.Context, in *Target, opts ...grpc.Call
 	return out, nil
 }
 
+func (c *controlClient) SetPolicy(ctx context.Context, in *SetPolicyRequest, opts ...grpc.CallOption) (*Policy, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Policy)
+	err := c.cc.Invoke(ctx, Control_SetPolicy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) Policies(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyList, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PolicyList)
+	err := c.cc.Invoke(ctx, Control_Policies_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) CheckPolicy(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyChecks, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(PolicyChecks)
+	err := c.cc.Invoke(ctx, Control_CheckPolicy_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Import_FullMethodName, cOpts...)
@@ -559,6 +595,9 @@ type ControlServer interface {
 	Unpin(context.Context, *Target) (*Empty, error)
 	Evict(context.Context, *Target) (*Evicted, error)
 	Where(context.Context, *Target) (*Holders, error)
+	SetPolicy(context.Context, *SetPolicyRequest) (*Policy, error)
+	Policies(context.Context, *Target) (*PolicyList, error)
+	CheckPolicy(context.Context, *Target) (*PolicyChecks, error)
 	Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	Export(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	mustEmbedUnimplementedControlServer()
@@ -654,6 +693,15 @@ func (UnimplementedControlServer) Evict(context.Context, *Target) (*Evicted, err
 }
 func (UnimplementedControlServer) Where(context.Context, *Target) (*Holders, error) {
 	return nil, status.Error(codes.Unimplemented, "method Where not implemented")
+}
+func (UnimplementedControlServer) SetPolicy(context.Context, *SetPolicyRequest) (*Policy, error) {
+	return nil, status.Error(codes.Unimplemented, "method SetPolicy not implemented")
+}
+func (UnimplementedControlServer) Policies(context.Context, *Target) (*PolicyList, error) {
+	return nil, status.Error(codes.Unimplemented, "method Policies not implemented")
+}
+func (UnimplementedControlServer) CheckPolicy(context.Context, *Target) (*PolicyChecks, error) {
+	return nil, status.Error(codes.Unimplemented, "method CheckPolicy not implemented")
 }
 func (UnimplementedControlServer) Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Import not implemented")
@@ -1091,6 +1139,60 @@ func _Control_Where_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_SetPolicy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SetPolicyRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).SetPolicy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_SetPolicy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).SetPolicy(ctx, req.(*SetPolicyRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_Policies_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).Policies(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_Policies_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).Policies(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_CheckPolicy_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).CheckPolicy(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_CheckPolicy_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).CheckPolicy(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Control_Import_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(CopyRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1179,6 +1281,18 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Where",
 			Handler:    _Control_Where_Handler,
+		},
+		{
+			MethodName: "SetPolicy",
+			Handler:    _Control_SetPolicy_Handler,
+		},
+		{
+			MethodName: "Policies",
+			Handler:    _Control_Policies_Handler,
+		},
+		{
+			MethodName: "CheckPolicy",
+			Handler:    _Control_CheckPolicy_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -10,6 +10,7 @@ import (
 	"ficus/cmd/ficus/internal/control"
 	"ficus/graft"
 	"ficus/physical"
+	"ficus/volume/policy"
 )
 
 // checkOutside refuses a path in one of our mounts: a process that waits for
@@ -114,7 +115,7 @@ func withStopped(home string, work func(*physical.Store, []*share) error) (err e
 	if !physical.Exists(home) {
 		return fmt.Errorf("there is no Ficus store in %q; set FICUS_HOME or --home to the folder that has it", home)
 	}
-	store, err := physical.Open(home, physical.Options{Manual: true})
+	store, err := physical.Open(home, physical.Options{Manual: true, Placer: policy.Place})
 	if err != nil {
 		return err
 	}

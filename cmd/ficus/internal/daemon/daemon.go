@@ -12,6 +12,7 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
 	"ficus/api"
 	"ficus/api/identity"
@@ -21,6 +22,7 @@ import (
 	"ficus/physical"
 	"ficus/reconcile/mesh"
 	"ficus/volume"
+	"ficus/volume/policy"
 )
 
 const (
@@ -49,6 +51,10 @@ type daemon struct {
 	mesh     *mesh.Mesh
 	grafts   *graft.Node
 
+	node atomic.Pointer[control.NodeSettings]
+	// describing is held while they are changed.
+	describing sync.Mutex
+
 	// arranging is held while volumes are added, mounted, unmounted or dropped.
 	arranging sync.Mutex
 	mu        sync.Mutex
@@ -66,6 +72,9 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.close()) }()
+	if err := d.loadNode(); err != nil {
+		return err
+	}
 	for _, replica := range d.store.Replicas() {
 		if _, err := d.adopt(replica); err != nil {
 			return fmt.Errorf("open volume %s: %w", replica.Volume(), err)
@@ -121,7 +130,7 @@ func (d *daemon) open() (err error) {
 	if err != nil {
 		return err
 	}
-	if d.store, err = physical.Open(d.Home, physical.Options{Log: d.Logger}); errors.Is(err, api.ErrBusy) {
+	if d.store, err = physical.Open(d.Home, physical.Options{Log: d.Logger, Placer: policy.Place}); errors.Is(err, api.ErrBusy) {
 		return fmt.Errorf("%w for %q, or an export or fsck is; `ficus stop` ends a daemon", ErrRunning, d.Home)
 	} else if err != nil {
 		return err

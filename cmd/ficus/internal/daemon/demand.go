@@ -120,22 +120,16 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 	reply.Files, reply.Freed, reply.Stayed = done.Files, done.Freed, int64(len(done.Refused))
 	for _, refusal := range done.Refused[:min(len(done.Refused), maxRefusals)] {
 		reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, refusal.Path, at.site}.String()), Why: string(refusal.Why)})
-		reply.Alone = reply.GetAlone() && refusal.Why != physical.Pinned
+		reply.Alone = reply.GetAlone() && refusal.Why != physical.Pinned && refusal.Why != physical.Assigned
 	}
 	return reply, err
 }
 
 // trim holds an on-demand replica to its share of the quota.
 func (d *daemon) trim(ctx context.Context, s *share) error {
-	quota, err := d.store.Quota()
+	quota, err := d.quotaShare()
 	if err != nil || !s.replica.OnDemand() {
 		return err
-	}
-	var sharers int64
-	for _, replica := range d.store.Replicas() {
-		if replica.OnDemand() {
-			sharers++
-		}
 	}
 	var connected []api.MemberID
 	for _, peer := range d.mesh.Peers(s.replica.Volume()) {
@@ -143,7 +137,7 @@ func (d *daemon) trim(ctx context.Context, s *share) error {
 			connected = append(connected, peer.Member.ID)
 		}
 	}
-	return s.replica.Trim(ctx, quota/max(1, sharers), s.replicator.SafeWith(connected))
+	return s.replica.Trim(ctx, quota, s.replicator.SafeWith(connected))
 }
 
 func (d *daemon) keepTrim(ctx context.Context, s *share) {

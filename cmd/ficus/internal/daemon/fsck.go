@@ -10,6 +10,7 @@ import (
 	"ficus/api/identity"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/physical"
+	"ficus/volume/policy"
 )
 
 func (d *daemon) Fsck(request *control.FsckRequest, stream control.Control_FsckServer) error {
@@ -89,5 +90,5 @@ func Rebuild(ctx context.Context, home string, send func(*control.Step) error) (
 	} else if !errors.Is(err, api.ErrDamaged) {
 		return nil, err
 	}
-	return physical.Rebuild(ctx, home, key, physical.Options{}, newReporter(send).progress)
+	return physical.Rebuild(ctx, home, key, physical.Options{Placer: policy.Place}, newReporter(send).progress)
 }

@@ -1,12 +1,10 @@
 package daemon
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"path/filepath"
 	"slices"
-	"time"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
@@ -78,25 +76,4 @@ func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control
 		return fmt.Errorf("%d could not be restored; the other %d were", failed, done.Objects)
 	}
 	return report.copied(done, nil)
-}
-
-func (d *daemon) SetNode(ctx context.Context, change *control.NodeSettings) (*control.NodeSettings, error) {
-	quota, err := d.setQuota(ctx, change.Quota)
-	if err != nil {
-		return nil, err
-	}
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	was, err := d.store.Retention()
-	retention := was
-	if change.HistoryAge != nil {
-		retention.Age = time.Duration(change.GetHistoryAge())
-	}
-	if change.HistoryPercent != nil {
-		retention.Percent = int(change.GetHistoryPercent())
-	}
-	if err == nil && retention != was {
-		err = d.store.SetRetention(retention)
-	}
-	return &control.NodeSettings{HistoryAge: new(int64(retention.Age)), HistoryPercent: new(int32(retention.Percent)), Quota: &quota}, err
 }

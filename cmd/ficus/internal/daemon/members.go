@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/physical"
@@ -98,6 +100,12 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 	synced, err := d.sync(stream.Context(), s, inviter, newReporter(stream.Send))
 	if err == nil {
 		err = verdict(synced.GetExchanges())
+	}
+	// Only now has it a record. Until the inviter hears more, it passes for a full replica.
+	if err == nil && (s.replica.OnDemand() || proto.Size(d.node.Load()) > 0) {
+		if err = d.publishProfile(s); err == nil {
+			_, err = d.mesh.Sync(stream.Context(), token.Volume, inviter, nil)
+		}
 	}
 	if err != nil {
 		return fmt.Errorf("joined, but the first exchange did not finish: %w; it goes on by itself, and `ficus sync` waits for it", err)
@@ -220,6 +228,9 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 	}
 	if at.path != "" {
 		return fmt.Errorf("%q is only a part of the volume at %q; give that folder", at, at.dir())
+	}
+	if locals := at.replica.Standing().Locals; locals > 0 && !request.GetForce() && !request.GetDropLocal() {
+		return fmt.Errorf("%d files and folders in %q are local by policy, and on no other node; copy out what you need, and give --drop-local", locals, at)
 	}
 	// Unmounted first, so that nothing is written after the last exchange.
 	if err := at.detach(); err != nil {

@@ -98,20 +98,22 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	if s.replicator, err = reconcile.New(replica, options); err != nil {
 		return nil, err
 	}
+	fetch := func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
+		return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
+	}
 	s.background.tasks = []func(context.Context){
 		func(ctx context.Context) { s.replicator.Run(ctx, d.Logger) },
 		func(ctx context.Context) { d.watchConflicts(ctx, s) },
 		func(ctx context.Context) { d.keepTrim(ctx, s) },
+		func(ctx context.Context) { d.keepWatch(ctx, s) },
+		func(ctx context.Context) { s.replicator.RunErrands(ctx, fetch, d.Logger) },
 	}
 	s.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
 		_ = d.mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask
 	}}
 	s.offer(d.grafts)
 	replica.Hook(func(hooks *physical.Hooks) {
-		hooks.Fetch = func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
-			return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
-		}
-		hooks.Use = s.volume.Use
+		hooks.Fetch, hooks.Use = fetch, s.volume.Use
 	})
 	if s.solitary() {
 		d.mesh.AddAsleep(s.replicator)

@@ -8,6 +8,7 @@ import (
 
 	"ficus/cmd/ficus/internal/control"
 	"ficus/volume"
+	"ficus/volume/policy"
 )
 
 func (d *daemon) Status(_ context.Context, target *control.Target) (*control.StatusReply, error) {
@@ -47,6 +48,7 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	pins, pinsErr := s.replica.Pins()
 	quota, quotaErr := d.store.Quota()
 	described.OnDemand, described.Pins, described.Cached, described.Quota = s.replica.OnDemand(), toBytes(pins), s.replica.Cached(), quota
+	described.Locals = standing.Locals
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses
@@ -58,10 +60,11 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 			Addresses: toBytes(addresses), LastError: []byte(peer.LastError), Lag: lag.Updates, Missing: int64(lag.Missing), Awaited: lag.Awaited,
 			OnDemand: lag.OnDemand,
 		}
+		p.Class, p.Site = policy.ClassOf(&peer.Member), peer.Member.Site
 		if !peer.LastContact.IsZero() {
 			p.LastContact = peer.LastContact.UnixNano()
 		}
 		described.Peers = append(described.Peers, p)
 	}
-	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr)
+	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr, s.describePolicies(described))
 }

@@ -30,7 +30,9 @@ func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Ho
 	holds := make([]bool, len(peers))
 	var asking sync.WaitGroup
 	for i, peer := range peers {
-		if holds[i] = at.replicator.Reported(peer.Member.ID, holding.Versions); !holds[i] && peer.Connected {
+		if holds[i] = at.replicator.Reported(peer.Member.ID, holding.Versions); holding.Local {
+			holds[i] = false
+		} else if !holds[i] && peer.Connected {
 			asking.Go(func() {
 				// One that does not answer is not known to store it.
 				_ = d.mesh.With(ctx, id, peer.Member.ID, func(ctx context.Context, peer api.Peer) (err error) {

@@ -69,7 +69,7 @@ func (v *visitor) Serve(ctx context.Context, _ *transport.Link, _ transport.Rout
 
 func (v *visitor) Notify(transport.Notice) {}
 
-func (v *visitor) PullBack(context.Context, func(api.Progress)) (api.Outcome, error) {
+func (v *visitor) PullBack(context.Context, bool, func(api.Progress)) (api.Outcome, error) {
 	return api.Outcome{}, nil
 }
 

@@ -34,12 +34,16 @@ func TestDifferential(t *testing.T) {
 		rig.Check(t, err)
 	}
 	for seed := first; seed < first+seeds; seed++ {
-		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { differ(t, seed, steps) })
+		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) { differ(t, seed, steps, false) })
+		t.Run(fmt.Sprint("local seed ", seed), func(t *testing.T) { differ(t, seed, steps, true) })
 	}
 }
 
-func differ(t *testing.T, seed uint64, steps int) {
+func differ(t *testing.T, seed uint64, steps int, local bool) {
 	a, b := rig.Pair(t)
+	if local {
+		a.Must("policy", "set", a.Dir, "/work", "--local")
+	}
 	rig.Check(t, os.Mkdir(a.Path("work"), 0o755))
 	mount, plain := newSide(a.Path("work"), seed), newSide(t.TempDir(), seed)
 	defer mount.closeAll()
@@ -61,6 +65,10 @@ func differ(t *testing.T, seed uint64, steps int) {
 	}
 	stopPeer()
 	mount.closeAll()
+	if local {
+		a.Must("fsck")
+		a.Must("policy", "remove", a.Dir, "/work")
+	}
 	a.Sync()
 	sameTrees(t, plain.root, mount.root)
 	sameTrees(t, plain.root, b.Path("work"))

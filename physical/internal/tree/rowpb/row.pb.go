@@ -42,6 +42,10 @@ type Row struct {
 	Children      int64                  `protobuf:"varint,13,opt,name=children,proto3" json:"children,omitempty"`
 	Subdirs       int64                  `protobuf:"varint,14,opt,name=subdirs,proto3" json:"subdirs,omitempty"`
 	Detour        uint32                 `protobuf:"varint,15,opt,name=detour,proto3" json:"detour,omitempty"`
+	Local         bool                   `protobuf:"varint,16,opt,name=local,proto3" json:"local,omitempty"`
+	Locals        int64                  `protobuf:"varint,17,opt,name=locals,proto3" json:"locals,omitempty"`
+	Touched       int64                  `protobuf:"fixed64,18,opt,name=touched,proto3" json:"touched,omitempty"`
+	Lingers       bool                   `protobuf:"varint,19,opt,name=lingers,proto3" json:"lingers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -179,6 +183,34 @@ func (x *Row) GetDetour() uint32 {
 		return x.Detour
 	}
 	return 0
+}
+
+func (x *Row) GetLocal() bool {
+	if x != nil {
+		return x.Local
+	}
+	return false
+}
+
+func (x *Row) GetLocals() int64 {
+	if x != nil {
+		return x.Locals
+	}
+	return 0
+}
+
+func (x *Row) GetTouched() int64 {
+	if x != nil {
+		return x.Touched
+	}
+	return 0
+}
+
+func (x *Row) GetLingers() bool {
+	if x != nil {
+		return x.Lingers
+	}
+	return false
 }
 
 type Draft struct {
@@ -404,6 +436,8 @@ type Meta struct {
 	Merging       bool                   `protobuf:"varint,7,opt,name=merging,proto3" json:"merging,omitempty"`
 	Shown         int64                  `protobuf:"varint,8,opt,name=shown,proto3" json:"shown,omitempty"`
 	MendingSalt   uint64                 `protobuf:"fixed64,9,opt,name=mending_salt,json=mendingSalt,proto3" json:"mending_salt,omitempty"`
+	Locals        int64                  `protobuf:"varint,10,opt,name=locals,proto3" json:"locals,omitempty"`
+	Unsorted      bool                   `protobuf:"varint,11,opt,name=unsorted,proto3" json:"unsorted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -499,6 +533,20 @@ func (x *Meta) GetMendingSalt() uint64 {
 		return x.MendingSalt
 	}
 	return 0
+}
+
+func (x *Meta) GetLocals() int64 {
+	if x != nil {
+		return x.Locals
+	}
+	return 0
+}
+
+func (x *Meta) GetUnsorted() bool {
+	if x != nil {
+		return x.Unsorted
+	}
+	return false
 }
 
 type Event struct {
@@ -629,7 +677,7 @@ var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
 
 const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\n" +
-	"&physical/internal/tree/rowpb/row.proto\x12\x0eficus.store.v1\x1a\x14api/pb/records.proto\"\xc0\x03\n" +
+	"&physical/internal/tree/rowpb/row.proto\x12\x0eficus.store.v1\x1a\x14api/pb/records.proto\"\xa2\x04\n" +
 	"\x03Row\x12&\n" +
 	"\x05known\x18\x01 \x01(\v2\x10.ficus.v1.ObjectR\x05known\x12(\n" +
 	"\x06served\x18\x02 \x01(\v2\x10.ficus.v1.ObjectR\x06served\x12\x18\n" +
@@ -648,7 +696,11 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\x05parts\x18\f \x01(\fR\x05parts\x12\x1a\n" +
 	"\bchildren\x18\r \x01(\x03R\bchildren\x12\x18\n" +
 	"\asubdirs\x18\x0e \x01(\x03R\asubdirs\x12\x16\n" +
-	"\x06detour\x18\x0f \x01(\rR\x06detour\"@\n" +
+	"\x06detour\x18\x0f \x01(\rR\x06detour\x12\x14\n" +
+	"\x05local\x18\x10 \x01(\bR\x05local\x12\x16\n" +
+	"\x06locals\x18\x11 \x01(\x03R\x06locals\x12\x18\n" +
+	"\atouched\x18\x12 \x01(\x10R\atouched\x12\x18\n" +
+	"\alingers\x18\x13 \x01(\bR\alingers\"@\n" +
 	"\x05Draft\x12!\n" +
 	"\x04data\x18\x01 \x01(\v2\r.ficus.v1.RefR\x04data\x12\x14\n" +
 	"\x05mtime\x18\x02 \x01(\x10R\x05mtime\"\x87\x01\n" +
@@ -664,7 +716,7 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\aprivate\x18\x03 \x01(\fR\aprivate\x12\x14\n" +
 	"\x05alias\x18\x04 \x01(\fR\x05alias\x12\x19\n" +
 	"\balias_of\x18\x05 \x01(\fR\aaliasOf\x12\x1a\n" +
-	"\bconflict\x18\x06 \x01(\bR\bconflict\"\xf1\x01\n" +
+	"\bconflict\x18\x06 \x01(\bR\bconflict\"\xa5\x02\n" +
 	"\x04Meta\x12\x12\n" +
 	"\x04self\x18\x01 \x01(\x06R\x04self\x12\x12\n" +
 	"\x04last\x18\x02 \x01(\fR\x04last\x12\x1e\n" +
@@ -678,7 +730,10 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"tombstones\x12\x18\n" +
 	"\amerging\x18\a \x01(\bR\amerging\x12\x14\n" +
 	"\x05shown\x18\b \x01(\x03R\x05shown\x12!\n" +
-	"\fmending_salt\x18\t \x01(\x06R\vmendingSalt\"\x86\x02\n" +
+	"\fmending_salt\x18\t \x01(\x06R\vmendingSalt\x12\x16\n" +
+	"\x06locals\x18\n" +
+	" \x01(\x03R\x06locals\x12\x1a\n" +
+	"\bunsorted\x18\v \x01(\bR\bunsorted\"\x86\x02\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x10R\x04time\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +

@@ -1,0 +1,68 @@
+package api
+
+import (
+	"fmt"
+	"time"
+
+	"ficus/vv"
+)
+
+// Ledger holds the rules of a volume as a whole: its policies, and its strict folders.
+// Each entry is a record of its own, so concurrent changes to different ones all hold.
+type Ledger map[string]LedgerEntry
+
+// LedgerEntry is the winning version of an entry.
+type LedgerEntry struct {
+	Value string
+	Stamp vv.Stamp
+}
+
+// PolicyID names a policy by its folder and pattern. It is never zero.
+type PolicyID uint64
+
+func (id PolicyID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
+
+// Profile is what a member says of itself, for the placing of copies.
+type Profile struct {
+	Class, Site string
+	OnDemand    bool
+	// Quota bounds what policies may put on it, if it is Limited.
+	Quota   int64
+	Limited bool
+	// Refuses lists the policies whose files it has found too much.
+	Refuses []PolicyID
+}
+
+// Step is one name on the way from the root to an object.
+type Step struct {
+	// Folder has the name. It is shown as one with its Parts.
+	Folder ObjectID
+	Parts  []ObjectID
+	Name   string
+	IsDir  bool
+}
+
+// Rule is what the policies say to one replica about one path.
+type Rule struct {
+	Policy PolicyID // zero if none places it
+	// Keep says that this replica is one of the policy's holders.
+	Keep bool
+	// Within is how long its new bytes may wait.
+	Within time.Duration
+	// Local says that whatever is made there never leaves this node.
+	Local bool
+}
+
+// Placement is a volume's policies, as one replica is to follow them. It never changes.
+type Placement interface {
+	Rule(path []Step) Rule
+	// Held lists the policies of which this replica is a holder, with their folders.
+	Held() ([]PolicyID, []ObjectID)
+	// Delays reports whether any policy lets bytes wait.
+	Delays() bool
+	// Digest changes whenever Keep or Local may have.
+	Digest() string
+}
+
+// Placer works out a replica's Placement from its records: nil if there is no policy.
+type Placer func(self MemberID, members []Member, ledger Ledger) Placement

@@ -1,0 +1,226 @@
+package daemon
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"ficus/api"
+	"ficus/cmd/ficus/internal/control"
+	"ficus/reconcile"
+	"ficus/volume"
+	"ficus/volume/policy"
+)
+
+// namedFiles is how many files at risk a check names.
+const namedFiles = 20
+
+// folderOf returns where a policy's folder is, or else was when the policy was set.
+func (s *share) folderOf(e *policy.Entry) (path string, removed bool) {
+	if e.Folder == api.Root {
+		return "", false
+	}
+	if path, err := s.replica.PathOf(e.Folder); err == nil {
+		return path, false
+	}
+	return e.Path, true
+}
+
+func (s *share) names(ids []api.MemberID) (names [][]byte) {
+	for _, id := range ids {
+		member, _ := volume.Lookup(s.replica, id)
+		names = append(names, []byte(member.Name))
+	}
+	return names
+}
+
+func (l location) policyOf(e *policy.Entry) *control.Policy {
+	path, removed := l.folderOf(e)
+	return &control.Policy{
+		Dir: []byte(location{l.share, path, l.site}.String()), Removed: removed, Rule: e.Encode(),
+		Holders: l.names(e.Holders), Lost: l.names(e.Lost()), Unmet: toBytes(e.Unmet),
+	}
+}
+
+// findPolicies returns the policies for a pattern at a location. A folder that was
+// removed and made again may have several.
+func (l location) findPolicies(wanted *policy.Policy) []*policy.Entry {
+	return slices.DeleteFunc(slices.Clone(l.replicator.Plan().Entries), func(e *policy.Entry) bool {
+		path, _ := l.folderOf(e)
+		return path != l.path || e.Name != wanted.Name || len(e.List) > 0 != (len(wanted.List) > 0)
+	})
+}
+
+func (d *daemon) SetPolicy(ctx context.Context, request *control.SetPolicyRequest) (*control.Policy, error) {
+	at, err := d.locate(request.GetTarget())
+	if err != nil {
+		return nil, err
+	}
+	defer at.shown()
+	p := policy.Decode(request.GetRule())
+	old := at.findPolicies(&p)
+	if request.GetRemove() && len(old) == 0 {
+		return nil, fmt.Errorf("%q has no policy for %q; `ficus policy list` shows them", at, p.Name)
+	}
+	if !request.GetRemove() {
+		_, stat, err := at.walk()
+		switch {
+		case err != nil:
+			return nil, err
+		case stat.Kind != api.KindDir:
+			return nil, at.explain(api.ErrNotDir)
+		case at.replica.IsLocal(stat.ID):
+			return nil, fmt.Errorf("%q is local, and so is all in it; `ficus policy check` says why", at)
+		}
+		p.Folder, p.Path = stat.ID, at.path
+		if err := at.replicator.SetPolicy(ctx, p); err != nil {
+			return nil, err
+		}
+	}
+	for _, e := range old {
+		if e.Folder != p.Folder {
+			if err := at.replicator.RemovePolicy(e.ID); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if e := at.replicator.Plan().Entry(p.ID()); e != nil {
+		return at.policyOf(e), nil
+	}
+	return &control.Policy{}, nil
+}
+
+func (d *daemon) Policies(_ context.Context, target *control.Target) (*control.PolicyList, error) {
+	scope, err := d.scope(target)
+	if err != nil {
+		return nil, err
+	}
+	list := &control.PolicyList{}
+	for _, at := range scope {
+		for _, e := range at.replicator.Plan().Entries {
+			// Those of the folders above are inherited.
+			if path, _ := at.folderOf(e); at.covers(path) || (location{path: path}).covers(at.path) {
+				list.Policies = append(list.Policies, at.policyOf(e))
+			}
+		}
+	}
+	sortPolicies(list.GetPolicies())
+	return list, nil
+}
+
+func sortPolicies(policies []*control.Policy) {
+	slices.SortFunc(policies, func(a, b *control.Policy) int {
+		return cmp.Or(slices.Compare(a.GetDir(), b.GetDir()), slices.Compare(a.GetRule().GetName(), b.GetRule().GetName()))
+	})
+}
+
+// risks adds up what could be lost.
+type risks struct {
+	*control.Risks
+	at location
+}
+
+func newRisks(at location) risks {
+	return risks{&control.Risks{Files: &control.Tally{}, TooFew: &control.Tally{}, Late: &control.Tally{}, OnlyHere: &control.Tally{}, Local: &control.Tally{}}, at}
+}
+
+func (r risks) add(c reconcile.Copies) {
+	onlyHere := c.OnlyHere && !c.Local
+	for tally, counts := range map[*control.Tally]bool{r.Files: true, r.TooFew: c.TooFew, r.Late: c.Late, r.OnlyHere: onlyHere, r.Local: c.Local} {
+		if counts {
+			tally.Files, tally.Bytes = tally.Files+1, tally.Bytes+c.Bytes
+		}
+	}
+	if (c.TooFew || onlyHere) && len(r.Named) < namedFiles {
+		r.Named = append(r.Named, &control.FileCopies{
+			Path: []byte(location{r.at.share, c.Path, r.at.site}.String()), Confirmed: r.at.names(c.Confirmed), Awaited: r.at.names(c.Awaited),
+			TooFew: c.TooFew, Late: c.Late, OnlyHere: onlyHere,
+		})
+	}
+}
+
+func (d *daemon) CheckPolicy(ctx context.Context, target *control.Target) (*control.PolicyChecks, error) {
+	scope, err := d.scope(target)
+	if err != nil {
+		return nil, err
+	}
+	checks := &control.PolicyChecks{}
+	for _, at := range scope {
+		check, err := at.checkPolicy(ctx)
+		if err != nil {
+			return nil, err
+		}
+		checks.Checks = append(checks.Checks, check)
+	}
+	return checks, nil
+}
+
+func (l location) checkPolicy(ctx context.Context) (*control.PolicyCheck, error) {
+	// For a name that is not taken, it says what would apply.
+	place, stat, err := l.walk()
+	if err != nil && place.Name == "" {
+		return nil, err
+	}
+	plan, found := l.replicator.Plan(), newRisks(l)
+	check := &control.PolicyCheck{Path: []byte(l.String()), Folder: stat.Kind == api.KindDir, Exists: err == nil, Risks: found.Risks}
+	if err := l.explainPolicy(check, plan, place); err != nil || !check.GetExists() {
+		return check, err
+	}
+	check.IsLocal = l.replica.IsLocal(stat.ID)
+	used := map[api.PolicyID]bool{}
+	err = l.replicator.Examine(ctx, stat.ID, func(c reconcile.Copies) {
+		found.add(c)
+		if used[c.Rule.Policy] = true; !check.GetFolder() {
+			check.Confirmed, check.Awaited = l.names(c.Confirmed), l.names(c.Awaited)
+		}
+	})
+	for _, e := range plan.Entries {
+		if used[e.ID] && check.GetFolder() {
+			check.Below = append(check.Below, l.policyOf(e))
+		}
+	}
+	sortPolicies(check.GetBelow())
+	return check, err
+}
+
+// explainPolicy says which policies are for a place, and which of them win.
+func (l location) explainPolicy(check *control.PolicyCheck, plan *policy.Plan, place api.Place) error {
+	if place.IsZero() {
+		return nil
+	}
+	steps, err := l.replica.Steps(place, check.GetFolder())
+	describe := func(m policy.Match) *control.PolicyMatch {
+		if m.Entry == nil {
+			return nil
+		}
+		names := strings.Split(l.path, "/")
+		return &control.PolicyMatch{Policy: l.policyOf(m.Entry), Pattern: []byte(m.Pattern.Text), Matched: []byte(strings.Join(names[m.From:m.To+1], "/"))}
+	}
+	placing, local := plan.Find(steps)
+	check.Placing, check.Local = describe(placing), describe(local)
+	seen := []*policy.Entry{placing.Entry, local.Entry}
+	for _, m := range slices.Backward(plan.Matches(steps)) {
+		if !slices.Contains(seen, m.Entry) {
+			seen, check.Outranked = append(seen, m.Entry), append(check.Outranked, describe(m))
+		}
+	}
+	return err
+}
+
+// describePolicies adds to a volume's status what its policies leave at risk.
+func (s *share) describePolicies(v *control.Volume) error {
+	found := newRisks(location{share: s})
+	whole, err := s.replicator.Glimpse(func(c reconcile.Copies) {
+		c.TooFew = len(c.Awaited) > 0 // a policy that cannot be met is listed as a whole
+		found.add(c)
+	})
+	v.TooFew, v.Late, v.AtLeast = found.GetTooFew().GetFiles(), found.GetLate().GetFiles(), !whole
+	for _, e := range s.replicator.Plan().Entries {
+		if v.Policies++; len(e.Unmet) > 0 {
+			v.Unmet = append(v.Unmet, found.at.policyOf(e))
+		}
+	}
+	return err
+}

@@ -1,0 +1,162 @@
+package tree
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"ficus/api"
+)
+
+// This file keeps the files and folders that a policy makes local. They are private
+// rows, so they have no stamps that a peer could hear of; and working on them writes
+// no shared record either, not even their folder's time.
+
+func (r *Row) companion() bool { return r.Private && !r.Local }
+
+// hostsLocals reports whether a shared folder has local entries.
+func (r *Row) hostsLocals() bool { return r.Locals > 0 && !r.Local }
+
+// Locals counts the local files and folders.
+func (s *state) Locals() int64 { return s.locals }
+
+// localAt reports whether something new at a place would be local.
+func (tx *Tx) localAt(at api.Place, isDir bool) bool {
+	if tx.Row(at.Parent).Local {
+		return true
+	}
+	if tx.tree.Placement() == nil {
+		return false
+	}
+	// A local database's journals are of no use to anyone else.
+	for _, suffix := range companionSuffixes {
+		if name, found := strings.CutSuffix(at.Name, suffix); found && !isDir {
+			if e, found := tx.find(api.Place{Parent: at.Parent, Name: name}); found && e.row.Local && !e.row.isDir() {
+				return true
+			}
+		}
+	}
+	return tx.ruleAt(at, isDir).Local
+}
+
+// takesLocal is localAt for a name that is about to be taken. What is saved in place
+// of a shared file is shared, or an edit would be a removal for everyone else.
+func (tx *Tx) takesLocal(e entry, isDir bool) bool {
+	succeeds := e.row != nil && !e.row.Private || e.row == nil && !isDir && tx.tree.saves.awaits(e.at, tx.time())
+	return tx.Row(e.at.Parent).Local || !succeeds && tx.localAt(e.at, isDir)
+}
+
+func (tx *Tx) countLocal(parent api.ObjectID, more int64) {
+	row := tx.Row(parent)
+	tx.edit(row)
+	row.Locals += more
+}
+
+// linger keeps a folder that a peer has removed in view while it is worked in here.
+func (tx *Tx) linger(dir *Row, lingers bool) {
+	if dir.Lingers != lingers {
+		tx.edit(dir)
+		dir.Lingers = lingers
+	}
+}
+
+// dropPrivateName removes a private file's name, and with the last one the file.
+func (tx *Tx) dropPrivateName(row *Row, at api.Place) {
+	tx.unlinked(row)
+	if spots := row.spotsIn(at); len(spots) < len(row.Spots) {
+		tx.revise(row, api.Object{Names: namesOf(row.Object(), spots)}, api.Object{})
+	} else {
+		tx.discard(row)
+	}
+}
+
+var errCrossing = fmt.Errorf("%w: it cannot be moved between local and shared in one step", api.ErrCrossVolume)
+
+// canShare says why a local file cannot become shared, if so: a name of it, other than
+// the one at a place, is in a local folder.
+func (tx *Tx) canShare(row *Row, except api.Place) error {
+	if slices.ContainsFunc(row.Spots, func(s Spot) bool { return s.slot() != except && tx.Row(s.Place.Parent).Local }) {
+		return errCrossing
+	}
+	return nil
+}
+
+// makeWay moves aside the local files that have lost their name: to a folder, or to
+// another local file when two folders became one.
+func (tx *Tx) makeWay(at api.Place) {
+	u := tx.round.upsets[at]
+	losers := u.displaced
+	if s := tx.slot(at); len(s.dirs) > 0 && !s.private.IsZero() && tx.Row(s.private).Local {
+		losers = append(losers, s.private)
+	}
+	u.displaced = nil
+	for _, id := range losers {
+		switch row, s := tx.Row(id), tx.slot(at); {
+		case !row.Private || len(row.spotsIn(at)) == 0 || len(s.dirs) == 0 && s.private == id:
+		case len(s.dirs) == 0 && s.private.IsZero():
+			tx.enter(at, row)
+		default:
+			tx.rename(row, row.spotsIn(at), api.Name{Place: tx.freeName(at, tx.self)})
+			tx.note(api.Settled, id, "this local file was renamed, as something else took its name")
+		}
+	}
+}
+
+// localsIn lists a folder's local entries.
+func (tx *Tx) localsIn(dir api.ObjectID) (ids []api.ObjectID) {
+	tx.scan(slotPrefix+IDKey(tx.Row(dir).host()), "", func(_ string, value []byte) bool {
+		s := tx.decodeSlot(value)
+		for _, id := range append(s.dirs, s.private) {
+			if !id.IsZero() && tx.Row(id).Local {
+				ids = append(ids, id)
+			}
+		}
+		return true
+	})
+	return ids
+}
+
+// sortLocals shares whatever is local and no longer should be, after a policy has gone
+// or a folder has moved. It reports whether some of that must wait for a writer.
+func (tx *Tx) sortLocals() (waiting bool) {
+	if !tx.unsorted || tx.tree.Placer == nil || tx.tree.Writable() != nil {
+		return false
+	}
+	tx.Foreign = false // these are this node's own files, with their own journals
+	for dirs := tx.indexed(localPrefix, (*Row).hostsLocals); len(dirs) > 0; dirs = dirs[1:] {
+		for _, id := range tx.localsIn(dirs[0]) {
+			tx.pace()
+			switch row := tx.Row(id); {
+			case !row.Local || slices.ContainsFunc(row.Spots, func(s Spot) bool { return tx.staysLocal(row, s) }):
+			case !row.isDir() && tx.databaseFor(row.Spots[0].slot()) != nil:
+				tx.setLocal(row, false)
+			case tx.hold(row).Writing:
+				waiting = true
+			default:
+				tx.anchor(tx.Row(row.Spots[0].Host))
+				tx.share(row)
+				if tx.settle(); row.isDir() {
+					dirs = append(dirs, id)
+				}
+			}
+		}
+	}
+	tx.unsorted = waiting
+	return waiting
+}
+
+// staysLocal also holds for what has lost its name or its folder through nobody's wish.
+func (tx *Tx) staysLocal(row *Row, spot Spot) bool {
+	return tx.localAt(spot.slot(), row.isDir()) || slices.ContainsFunc(tx.Steps(spot.Place, false), func(step api.Step) bool {
+		return step.Folder == api.Orphanage || strings.Contains(step.Name, conflictInfix)
+	})
+}
+
+// setLocal changes the flag of a row that stays where it is.
+func (tx *Tx) setLocal(row *Row, local bool) {
+	tx.edit(row)
+	for _, spot := range row.Spots {
+		tx.countLocal(spot.Place.Parent, count(local)-count(row.Local))
+	}
+	row.Local = local
+}

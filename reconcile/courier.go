@@ -1,0 +1,204 @@
+package reconcile
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"ficus/api"
+	"ficus/physical"
+	"ficus/vv"
+)
+
+const (
+	// A courier asks for about a stride's worth at a time, and between two calls gives
+	// way to whatever is more urgent.
+	stride     = 250 * time.Millisecond
+	firstCall  = 4
+	errandRest = time.Minute
+)
+
+var errOvertaken = errors.New("something more urgent is due")
+
+// courier fetches what policies place here or allow to wait. Pulls leave that alone.
+type courier struct {
+	turn    chan struct{} // full while it works
+	called  chan struct{}
+	rushing atomic.Int32 // how many wait for all of it
+	pulling atomic.Int32 // how many pulls are fetching what may not wait
+	// held is at least what policies have put here, or negative if that is not known.
+	held int64
+}
+
+// RunErrands delivers whatever is due, until ctx ends.
+func (r *Replicator) RunErrands(ctx context.Context, fetch physical.Fetch, log *slog.Logger) {
+	for {
+		next, err := r.Deliver(ctx, fetch)
+		if err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrNoSpace) && !errors.Is(err, api.ErrClosed) {
+			log.Warn("cannot fetch what a policy asks for", "volume", r.Volume(), "error", err)
+		}
+		var due <-chan time.Time
+		if !next.IsZero() {
+			// A timer stands still while a laptop sleeps.
+			due = time.After(min(next.Sub(r.options.Now()), errandRest))
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+		case <-r.courier.called:
+		}
+	}
+}
+
+// Deliver fetches what is due, and returns when to come again: zero if nothing is left.
+func (r *Replicator) Deliver(ctx context.Context, fetch physical.Fetch) (next time.Time, err error) {
+	return r.deliver(ctx, fetch, func(int64) {})
+}
+
+// Rush fetches from one peer all that policies have left for later. It follows a pull.
+func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (outcome api.Outcome, err error) {
+	if len(r.replica.Standing().Deferred) > 0 {
+		r.courier.rushing.Add(1)
+		defer r.courier.rushing.Add(-1)
+		_, err = r.deliver(ctx, peer.Fetch, func(bytes int64) {
+			outcome.Bytes += bytes
+			progress(api.Progress{Bytes: outcome.Bytes})
+		})
+	}
+	standing := r.replica.Standing()
+	outcome.Missing, outcome.Held = len(standing.Missing), standing.Held
+	return outcome, err
+}
+
+// delivery is one round of errands, each of which is tried once.
+type delivery struct {
+	*Replicator
+	fetch physical.Fetch
+	tried map[api.PolicyID]bool
+	call  int // how many blobs to ask for next
+}
+
+func (r *Replicator) deliver(ctx context.Context, fetch physical.Fetch, progress func(int64)) (next time.Time, failed error) {
+	select {
+	case r.courier.turn <- struct{}{}:
+		defer func() { <-r.courier.turn }()
+	case <-ctx.Done():
+		return next, context.Cause(ctx)
+	}
+	d := delivery{Replicator: r, fetch: fetch, tried: map[api.PolicyID]bool{}, call: firstCall}
+	for ctx.Err() == nil {
+		e, next, err := d.choose()
+		if e == nil {
+			return next, cmp.Or(err, failed)
+		}
+		if err := d.run(ctx, e, progress); !errors.Is(err, errOvertaken) {
+			d.tried[e.policy], failed = true, cmp.Or(failed, err)
+		}
+	}
+	return next, context.Cause(ctx)
+}
+
+// choose returns the most urgent errand that is due, or else when the next one is.
+func (d *delivery) choose() (chosen *errand, next time.Time, err error) {
+	errands, err := d.errands()
+	now := d.options.Now()
+	for _, e := range errands {
+		due := !e.due.After(now)
+		if !d.tried[e.policy] && (due || d.courier.rushing.Load() > 0) {
+			return e, now, err
+		} else if due {
+			e.due = now.Add(errandRest)
+		}
+		if next.IsZero() || e.due.Before(next) {
+			next = e.due
+		}
+	}
+	return nil, next, err
+}
+
+func (d *delivery) run(ctx context.Context, e *errand, progress func(int64)) error {
+	if fits, err := d.fits(ctx, e); err != nil {
+		return err
+	} else if !fits {
+		return d.refuse(e.policy)
+	}
+	work, cut := context.WithCancelCause(ctx)
+	defer cut(nil)
+	err := d.replica.FillFrom(work, e.versions, d.paced(e, cut), progress)
+	if d.options.Shown != nil {
+		d.options.Shown()
+	}
+	asked := map[vv.Stamp]bool{}
+	for i := range e.versions {
+		asked[e.versions[i].Stamp] = true
+	}
+	left := len(slices.DeleteFunc(slices.Clone(d.replica.Standing().Missing), func(c api.Content) bool { return !asked[c.Stamp] }))
+	if left < len(asked) {
+		d.signal()
+	}
+	switch {
+	case errors.Is(err, api.ErrNoSpace) && d.OnDemand():
+		return errors.Join(err, d.refuse(e.policy))
+	case err != nil:
+		return cmp.Or(context.Cause(work), err)
+	case left == 0:
+		return d.met(e.policy)
+	}
+	return nil
+}
+
+// fits reports whether an errand leaves what policies put here within the quota.
+func (d *delivery) fits(ctx context.Context, e *errand) (fits bool, err error) {
+	profile, c := d.profile(), &d.courier
+	held, _ := d.Plan().Held()
+	if !d.OnDemand() || !profile.Limited || !slices.Contains(held, e.policy) {
+		return true, nil
+	}
+	if c.held >= 0 && c.held+e.bytes <= profile.Quota {
+		c.held += e.bytes
+		return true, nil
+	}
+	// A file that is awaited is not shown yet, or is shown with the bytes that it replaces.
+	c.held = e.bytes
+	err = d.surveyUnder(ctx, held, func(file *physical.Placed) {
+		if !file.Awaited {
+			c.held += file.Bytes
+		}
+	})
+	if err != nil {
+		c.held = -1
+	}
+	return c.held <= profile.Quota, err
+}
+
+func (d *delivery) paced(e *errand, cut context.CancelCauseFunc) physical.Fetch {
+	looked := time.Now()
+	return func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) (failed error) {
+		for len(ids) > 0 && ctx.Err() == nil && !errors.Is(failed, api.ErrUnreachable) {
+			if time.Since(looked) >= stride {
+				if other, _, _ := d.choose(); other != nil && other.within < e.within {
+					cut(errOvertaken)
+					break
+				}
+				looked = time.Now()
+			}
+			if d.courier.pulling.Load() > 0 && d.options.Patience > 0 {
+				time.Sleep(stride / 10)
+				continue
+			}
+			n, began := min(d.call, len(ids)), time.Now()
+			failed, ids = cmp.Or(d.fetch(ctx, ids[:n], receive), failed), ids[n:]
+			if took := time.Since(began); took < 2*stride && n == d.call {
+				d.call = min(2*d.call, api.MaxFetch)
+			} else if took > 4*stride {
+				d.call = max(1, d.call/2)
+			}
+		}
+		return failed
+	}
+}

@@ -1,0 +1,97 @@
+package reconcile
+
+import (
+	"cmp"
+	"encoding/json"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"ficus/api"
+)
+
+const (
+	// sinceSetting keeps deadlines through a restart.
+	sinceSetting = "reconcile/since"
+	// assumedRate is how fast a transfer is taken to be, to start it in time.
+	assumedRate = 1 << 20
+)
+
+// errand is the bytes that this replica lacks under one policy. They are fetched
+// together, so that all the saves within a bound travel once.
+type errand struct {
+	policy   api.PolicyID
+	within   time.Duration
+	due      time.Time
+	versions []api.Content
+	bytes    int64
+}
+
+// deadlines remembers since when each policy has had something to fetch. The latest
+// save cannot tell, or a file that is saved all the time would never be due.
+type deadlines struct {
+	sync.Mutex
+	since map[api.PolicyID]api.Time // nil until it is loaded
+}
+
+// errands lists what policies have left to be fetched, the tightest bound first.
+func (r *Replicator) errands() ([]*errand, error) {
+	d := &r.deadlines
+	d.Lock()
+	defer d.Unlock()
+	if d.since == nil {
+		value, err := r.replica.Setting(sinceSetting)
+		if err != nil {
+			return nil, err
+		}
+		if json.Unmarshal(value, &d.since) != nil || d.since == nil {
+			d.since = map[api.PolicyID]api.Time{} // the versions' own times will do
+		}
+	}
+	standing, now := r.replica.Standing(), api.TimeOf(r.options.Now())
+	byPolicy, since := map[api.PolicyID]*errand{}, map[api.PolicyID]api.Time{}
+	for _, version := range standing.Missing {
+		rule, deferred := standing.Deferred[version.Stamp]
+		if !deferred {
+			continue
+		}
+		e := byPolicy[rule.Policy]
+		if e == nil {
+			e = &errand{policy: rule.Policy, within: rule.Within}
+			byPolicy[rule.Policy], since[rule.Policy] = e, min(now, cmp.Or(d.since[rule.Policy], now))
+		}
+		e.versions, e.bytes = append(e.versions, version), e.bytes+min(version.Data.Size, 1<<40)
+		since[rule.Policy] = min(since[rule.Policy], version.Time)
+	}
+	for id, e := range byPolicy {
+		lead := min(max(time.Duration(e.bytes/assumedRate)*time.Second, e.within/10), e.within/2)
+		e.due = since[id].Std().Add(e.within - lead)
+	}
+	errands := slices.SortedFunc(maps.Values(byPolicy), func(a, b *errand) int {
+		return cmp.Or(cmp.Compare(a.within, b.within), a.due.Compare(b.due), cmp.Compare(a.policy, b.policy))
+	})
+	return errands, r.saveDeadlines(since)
+}
+
+// saveDeadlines needs their lock.
+func (r *Replicator) saveDeadlines(since map[api.PolicyID]api.Time) error {
+	if maps.Equal(since, r.deadlines.since) {
+		return nil
+	}
+	r.deadlines.since = since
+	value, err := json.Marshal(since)
+	if err != nil {
+		return err
+	}
+	return r.replica.QueueSetting(sinceSetting, value)
+}
+
+// met starts a policy's clock afresh, for whatever was saved during its errand.
+func (r *Replicator) met(id api.PolicyID) error {
+	r.deadlines.Lock()
+	defer r.deadlines.Unlock()
+	since := maps.Clone(r.deadlines.since)
+	delete(since, id)
+	return r.saveDeadlines(since)
+}

@@ -1,0 +1,109 @@
+package reconcile
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/physical"
+	"ficus/reconcile/internal/rules"
+	"ficus/volume/policy"
+	"ficus/vv"
+)
+
+const (
+	// leastBound is how long bytes that are to go at once may take, before they are late.
+	leastBound = 10 * time.Second
+	// glanceLimit bounds the changes that a Glimpse looks at.
+	glanceLimit = 20_000
+)
+
+// Copies says where one file is, as far as reports tell.
+type Copies struct {
+	*physical.Placed
+	// Confirmed and Awaited divide its policy's holders.
+	Confirmed, Awaited []api.MemberID
+	// TooFew says that it lacks a copy that its policy asks for, and Late that one of
+	// those is older than the policy allows.
+	TooFew, Late bool
+	// OnlyHere says that no other member is known to keep it.
+	OnlyHere bool
+}
+
+func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
+	c, sides := Copies{Placed: file}, file.Object.Sides()
+	entry := plan.Entry(file.Rule.Policy)
+	confirms := func(report rules.Report) bool {
+		// One that is on demand keeps the file only if it sees it under the same policy.
+		return !slices.ContainsFunc(sides, func(side *api.Content) bool { return !report.Has(side.Stamp) }) &&
+			(!report.OnDemand || slices.Contains(report.Policies, file.Rule.Policy) && file.Object.CoveredBy(report.Knowledge) &&
+				report.Knowledge.Covers(file.Way) && report.Knowledge.Covers(plan.Stamps))
+	}
+	c.OnlyHere = file.Stored
+	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+		c.OnlyHere = c.OnlyHere && (file.Local || !confirms(report) || entry != nil && slices.Contains(entry.Lost(), member.ID))
+	}
+	if entry == nil {
+		return c
+	}
+	for _, id := range entry.Holders {
+		if id == r.Self() && !file.Awaited || id != r.Self() && confirms(r.heard()[id]) {
+			c.Confirmed = append(c.Confirmed, id)
+		} else {
+			c.Awaited = append(c.Awaited, id)
+		}
+	}
+	c.TooFew = len(c.Awaited)+len(entry.Unmet) > 0
+	c.Late = (len(c.Awaited) > 0 || c.OnlyHere) && slices.ContainsFunc(sides, func(side *api.Content) bool {
+		return r.options.Now().Sub(side.Time.Std()) > max(entry.Within, leastBound)
+	})
+	return c
+}
+
+// placed reports whether this replica's copy of a file is surplus. Where it was replaced
+// for its silence and no other was found, it is not.
+func (r *Replicator) placed(file *physical.Placed) bool {
+	plan := r.Plan()
+	entry := plan.Entry(file.Rule.Policy)
+	return entry == nil || len(r.copiesOf(plan, file).Awaited) == 0 && (len(entry.Unmet) == 0 || !slices.Contains(entry.Lost(), r.Self()))
+}
+
+// Examine visits the files at or below an object.
+func (r *Replicator) Examine(ctx context.Context, id api.ObjectID, visit func(Copies)) error {
+	if err := r.replica.Seal(); err != nil {
+		return err
+	}
+	plan := r.Plan()
+	return r.replica.Survey(ctx, id, func(file *physical.Placed) { visit(r.copiesOf(plan, file)) })
+}
+
+// Glimpse visits the files that some holder has yet to confirm, and perhaps others. Its
+// cost follows their number; it reports false if there were too many to look at.
+func (r *Replicator) Glimpse(visit func(Copies)) (whole bool, err error) {
+	plan, standing := r.Plan(), r.replica.Standing()
+	if len(plan.Entries) == 0 {
+		return true, nil
+	}
+	safe := standing.Knowledge.Before(stampsOf(standing.Missing)).Meet(r.heard().Elsewhere(r.Members(), r.Self()))
+	for _, e := range plan.Entries {
+		for _, id := range e.Holders {
+			if report := r.heard()[id]; id == r.Self() {
+				continue
+			} else if report.OnDemand && (!slices.Contains(report.Policies, e.ID) || !report.Knowledge.Covers(plan.Stamps)) {
+				safe = nil
+			} else {
+				safe = safe.Meet(report.Stored())
+			}
+		}
+	}
+	return r.replica.SurveyChanged(safe, glanceLimit, func(file *physical.Placed) { visit(r.copiesOf(plan, file)) })
+}
+
+func stampsOf(versions []api.Content) []vv.Stamp {
+	stamps := make([]vv.Stamp, len(versions))
+	for i := range versions {
+		stamps[i] = versions[i].Stamp
+	}
+	return stamps
+}

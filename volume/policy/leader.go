@@ -1,0 +1,86 @@
+package policy
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"ficus/api"
+)
+
+// Silent says whether this node has had no sign of life from a member for so long.
+type Silent func(member api.MemberID, long time.Duration) bool
+
+// Patience is how long a holder may be silent.
+func (e *Entry) Patience() time.Duration { return cmp.Or(e.LostAfter, DefaultLostAfter) }
+
+// Leader returns who replaces a policy's lost holders: the first holder that may
+// write and is not silent or, failing all, the first such member.
+func (p *Plan) Leader(e *Entry, silent Silent) api.MemberID {
+	succession := slices.Clone(e.Holders)
+	for _, m := range p.members {
+		succession = append(succession, m.ID)
+	}
+	for _, id := range succession {
+		i, _ := slices.BinarySearchFunc(p.members, id, func(m api.Member, id api.MemberID) int { return cmp.Compare(m.ID, id) })
+		if m := p.members[i]; !m.ReadOnly && !m.Retired && (id == p.self || !silent(id, e.Patience())) {
+			return id
+		}
+	}
+	return 0
+}
+
+// Tend returns the changes to the ledger that this member owes as a leader. They pass
+// over the holders that have fallen silent, take back the lost that have returned, and
+// write down what the oracle has picked. size is asked how many bytes a policy covers.
+func (p *Plan) Tend(silent Silent, size func(*Entry) int64) map[string]string {
+	entries, led := p.draft(), map[int]bool{}
+	for i, e := range entries {
+		if len(e.Copies)+len(e.On) > 0 && p.Leader(e, silent) == p.self {
+			led[i] = true
+			e.recorded.lost = slices.DeleteFunc(slices.Clone(e.recorded.lost), func(id api.MemberID) bool {
+				return id == p.self || !silent(id, e.Patience())
+			})
+		}
+	}
+	// A replacement may be silent too.
+	for again := len(led) > 0; again; {
+		assign(entries, p.members)
+		again = false
+		for i := range led {
+			e := entries[i]
+			for _, id := range e.Holders {
+				if id != p.self && silent(id, e.Patience()) {
+					e.recorded.lost, again = append(e.recorded.lost, id), true
+				}
+			}
+		}
+	}
+	changes := map[string]string{}
+	for i := range led {
+		e, was := entries[i], p.Entries[i].recorded
+		if !slices.Equal(e.Holders, was.holders) || !slices.Equal(e.recorded.lost, was.lost) {
+			changes[holdersKey+e.ID.String()] = assignment{e.Holders, e.recorded.lost, size(e)}.encode()
+		}
+	}
+	return changes
+}
+
+// draft returns entries that can be changed and assigned again.
+func (p *Plan) draft() []*Entry {
+	entries := make([]*Entry, len(p.Entries))
+	for i, e := range p.Entries {
+		entries[i] = new(*e)
+	}
+	return entries
+}
+
+// Assign returns the change to the ledger that gives a policy its holders, now that
+// it is known how many bytes it covers.
+func (p *Plan) Assign(id api.PolicyID, bytes int64) map[string]string {
+	entries := p.draft()
+	e := entries[slices.IndexFunc(entries, func(e *Entry) bool { return e.ID == id })]
+	e.recorded.bytes = bytes
+	assign(entries, p.members)
+	return map[string]string{holdersKey + id.String(): assignment{e.Holders, e.recorded.lost, bytes}.encode()}
+}

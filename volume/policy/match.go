@@ -1,0 +1,105 @@
+package policy
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"ficus/api"
+)
+
+// Match is a policy that is for a path, and why.
+type Match struct {
+	Entry   *Entry // nil for none
+	Pattern *Pattern
+	// From is the step of the path that lies in the policy's folder, and To is the
+	// step that matched: the last, or a folder on the way.
+	From, To int
+}
+
+// compare puts the more specific last: that of the deeper folder, and then that whose
+// pattern spells out more.
+func (m Match) compare(other Match) int {
+	if m.Entry == nil || other.Entry == nil {
+		return cmp.Compare(rank(m.Entry != nil), rank(other.Entry != nil))
+	}
+	return cmp.Or(cmp.Compare(m.From, other.From), cmp.Compare(m.Pattern.weight, other.Pattern.weight),
+		cmp.Compare(m.To, other.To), cmp.Compare(m.Entry.ID, other.Entry.ID))
+}
+
+func rank(yes bool) int {
+	if yes {
+		return 1
+	}
+	return 0
+}
+
+// Matches lists every policy that is for a path or a folder on the way, in the order
+// of the steps that they match.
+func (p *Plan) Matches(path []api.Step) (matches []Match) {
+	type scope struct {
+		entries      []*Entry
+		from, offset int
+	}
+	var scopes []scope
+	var spelled strings.Builder
+	git := len(path) // the step that is a repository's own folder
+	for i, step := range path {
+		if i > 0 {
+			spelled.WriteByte('/')
+		}
+		for _, folder := range append(slices.Clip(step.Parts), step.Folder) {
+			if entries := p.byFolder[folder]; entries != nil {
+				scopes = append(scopes, scope{entries, i, spelled.Len()})
+			}
+		}
+		if spelled.WriteString(step.Name); step.Name == ".git" {
+			git = min(git, i)
+		}
+		for _, s := range scopes {
+			for _, e := range s.entries {
+				pattern := e.match(spelled.String()[s.offset:], step.IsDir)
+				// A repository without its logs, or a branch called build, would be broken.
+				if pattern != nil && (!e.Local || i < git || git < s.from || len(e.List) == 0 && strings.Contains(e.Name, ".git")) {
+					matches = append(matches, Match{e, pattern, s.from, i})
+				}
+			}
+		}
+	}
+	return matches
+}
+
+// match returns the last of the policy's patterns that is for a path.
+func (e *Entry) match(path string, isDir bool) *Pattern {
+	for i := len(e.patterns) - 1; i >= 0; i-- {
+		if e.patterns[i].Matches(path, isDir) {
+			return &e.patterns[i]
+		}
+	}
+	return nil
+}
+
+// Covers reports whether the policy is for a file, by its path from the policy's folder.
+// Another may outrank it there.
+func (e *Entry) Covers(file string) bool {
+	return slices.ContainsFunc(e.patterns, func(p Pattern) bool { return !p.Negated && p.Covers(file) })
+}
+
+// Find returns the policy that places a path's copies, and the one that makes it
+// local. All in a local folder is local, so there only the policies that match the
+// same name compete.
+func (p *Plan) Find(path []api.Step) (placing, local Match) {
+	matches := p.Matches(path)
+	for _, m := range matches {
+		outranked := func(other Match) bool { return other.To == m.To && other.compare(m) > 0 }
+		excepted := func(other Match) bool { return other.Entry == m.Entry && other.To > m.To && other.Pattern.Negated }
+		switch {
+		case m.Pattern.Negated:
+		case !m.Entry.Local && m.compare(placing) > 0 && !slices.ContainsFunc(matches, excepted):
+			placing = m
+		case m.Entry.Local && local.Entry == nil && !slices.ContainsFunc(matches, outranked):
+			local = m
+		}
+	}
+	return placing, local
+}
