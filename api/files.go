@@ -39,6 +39,19 @@ type Files interface {
 	Watch(notice func([]Change)) (stop func())
 }
 
+// FolderSyncer is a Files in which durability depends on the place.
+type FolderSyncer interface {
+	SyncFolder(id ObjectID) error
+}
+
+// SyncFolder is fsync of a folder.
+func SyncFolder(files Files, id ObjectID) error {
+	if syncer, is := files.(FolderSyncer); is {
+		return syncer.SyncFolder(id)
+	}
+	return files.Sync()
+}
+
 // File is an open regular file. All Files open on one generation of an object
 // share their bytes. One keeps working after its names are gone, and after a
 // newer generation has arrived. It is safe for concurrent use.
@@ -131,6 +144,7 @@ type Stat struct {
 	Target              string   // of a symlink
 	Device              uint32   // of a device node
 	Parent              ObjectID // of a folder
+	Care                Care
 }
 
 // Entry is one name in a folder.
@@ -169,16 +183,12 @@ type Change struct {
 	// Bytes says that a file was written within its generation, through another
 	// view of the volume.
 	Bytes bool
+	// A Doubt comes alone.
+	Doubt Doubt
 }
 
 // Use says how programs hold a file, beyond having it open.
 type Use struct {
 	Locks  []Lock
 	Mapped bool // shared and writable
-}
-
-// Lock is a held flock or fcntl lock. End is inclusive.
-type Lock struct {
-	Exclusive  bool
-	Start, End int64
 }

@@ -83,3 +83,6 @@ func (h *handle) Close() error {
 	defer h.release()
 	return h.File.Close()
 }
+
+// Strict is for api.StrictOf.
+func (h *handle) Strict() api.StrictFile { return api.StrictOf(h.File) }

@@ -243,9 +243,9 @@ func (ns *Namespace) RemoveXattr(id api.ObjectID, name string) error {
 // Sync implements api.Files, for the top volume: that must wait for no other.
 func (ns *Namespace) Sync() error { return ns.top.Sync() }
 
-// SyncFolder is Sync for the volume that a folder is in.
+// SyncFolder implements api.FolderSyncer, for the volume that the folder is in.
 func (ns *Namespace) SyncFolder(id api.ObjectID) error {
-	return ns.within(id, api.OpSync, func(a *attachment) error { return a.Sync() })
+	return ns.within(id, api.OpSync, func(a *attachment) error { return api.SyncFolder(a.Files, inner(id)) })
 }
 
 // Space implements api.Files, for the top volume.

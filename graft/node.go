@@ -62,6 +62,8 @@ func (n *Node) Inn() transport.Inn { return n.host }
 
 // Hooks tie a volume to the layers above. Any may be nil.
 type Hooks struct {
+	// Files stands in for the replica's own.
+	Files api.Files
 	// Wake is told whenever a graft, a guest or another member begins to use the volume.
 	Wake func()
 	// Shown and Use are those of the mount of the volume's Namespace.

@@ -58,3 +58,6 @@ func (f *viewFile) Close() error {
 	}
 	return f.File.Close()
 }
+
+// Strict is for api.StrictOf.
+func (f *viewFile) Strict() api.StrictFile { return api.StrictOf(f.File) }

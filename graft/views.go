@@ -53,7 +53,15 @@ type view struct {
 	all *views
 }
 
-func (v *Volume) newView() *view { return &view{v.replica, &v.views} }
+func (v *Volume) newView() *view {
+	if v.hooks.Files != nil {
+		return &view{v.hooks.Files, &v.views}
+	}
+	return &view{v.replica, &v.views}
+}
+
+// SyncFolder implements api.FolderSyncer.
+func (v *view) SyncFolder(id api.ObjectID) error { return api.SyncFolder(v.Files, id) }
 
 // until returns a channel that Bar closes.
 func (v *view) until() <-chan struct{} {

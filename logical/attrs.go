@@ -1,6 +1,7 @@
 package logical
 
 import (
+	"cmp"
 	"errors"
 	"syscall"
 	"time"
@@ -65,7 +66,7 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 	case errors.Is(err, api.ErrNotFound), err == nil && stat.Links == 0 && stat.Kind != api.KindDir:
 		// It was removed, and a program still holds it, or is just reaching it by a
 		// name that the kernel has yet to drop. That one must not find it empty.
-		told.Links = 0
+		told.Links, told.Care = 0, max(told.Care, stat.Care)
 		return told, nil
 	case err == nil && stat.Generation != n.generation:
 		return stat, api.ErrStale
@@ -75,10 +76,22 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 
 func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
+	_, file := fs.nodes.told(n)
+	if file != nil {
+		fs.vetOpen(n)
+	}
 	stat, err := fs.stat(n)
+	if file == nil && (err == nil || errors.Is(err, api.ErrStale)) {
+		if err = cmp.Or(fs.vet(n, in.Pid), err); err != nil || stat.Links == 0 {
+			if next, found := fs.successor(n, in.Pid); found {
+				stat, err = next, nil
+				stat.Care = api.Contested
+			}
+		}
+	}
 	if err == nil {
 		fs.describe(n, &stat, &out.Attr)
-		out.SetTimeout(fs.caches.timeout(epoch, n.object))
+		out.SetTimeout(fs.attrTimeout(epoch, &stat))
 	}
 	return fs.status(err)
 }
@@ -88,7 +101,7 @@ func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 	stat, err := fs.setAttr(n, in)
 	if err == nil {
 		fs.describe(n, &stat, &out.Attr)
-		out.SetTimeout(fs.caches.timeout(epoch, n.object))
+		out.SetTimeout(fs.attrTimeout(epoch, &stat))
 	}
 	return fs.status(err)
 }

@@ -23,11 +23,22 @@ type caches struct {
 	// epoch counts the changes. An answer worked out across one may be stale before
 	// the kernel has it, and so must not be cached.
 	epoch atomic.Uint64
-	wake  chan struct{}
+	// A request in a strict folder may hold such a lock while it waits for a pull, which
+	// waits for the plain queue. So there, what needs a lock goes in a queue of its own.
+	plain, strict expiries
+}
+
+// expiries is a queue of what to take back.
+type expiries struct {
+	wake chan struct{}
 
 	mu      sync.Mutex
 	queue   []expiry
 	waiters []chan struct{}
+}
+
+func newCaches(nodes *nodeTable) *caches {
+	return &caches{nodes: nodes, plain: expiries{wake: make(chan struct{}, 1)}, strict: expiries{wake: make(chan struct{}, 1)}}
 }
 
 // expiry is a node's attributes, or with a name that entry of it.
@@ -50,22 +61,32 @@ func (c *caches) timeout(began uint64, about api.ObjectID) time.Duration {
 
 func (c *caches) expire(changes []api.Change) {
 	c.epoch.Add(1)
-	var expiries []expiry
+	var plain, strict []expiry
 	c.nodes.Lock()
 	for _, change := range changes {
 		for _, n := range c.nodes.byObject[change.Object] {
-			expiries = append(expiries, expiry{n.id, change.Name, change.Bytes})
+			e := expiry{n.id, change.Name, change.Bytes}
+			switch {
+			case n.stat.Care == api.Ordinary:
+			case e.bytes:
+				strict, e.bytes = append(strict, e), false
+			case e.name != "":
+				plain, e.name = append(plain, c.nodes.distrust()...), ""
+			}
+			plain = append(plain, e)
 		}
 	}
 	c.nodes.Unlock()
-	if len(expiries) > 0 {
-		c.enqueue(expiries, nil)
-	}
+	c.plain.enqueue(plain, nil)
+	c.strict.enqueue(strict, nil)
 }
 
-func (c *caches) enqueue(expiries []expiry, waiter chan struct{}) {
+func (c *expiries) enqueue(more []expiry, waiter chan struct{}) {
+	if len(more) == 0 && waiter == nil {
+		return
+	}
 	c.mu.Lock()
-	if c.queue = append(c.queue, expiries...); waiter != nil {
+	if c.queue = append(c.queue, more...); waiter != nil {
 		c.waiters = append(c.waiters, waiter)
 	}
 	c.mu.Unlock()
@@ -77,14 +98,14 @@ func (c *caches) enqueue(expiries []expiry, waiter chan struct{}) {
 
 func (c *caches) drain(done <-chan struct{}) {
 	drained := make(chan struct{})
-	c.enqueue(nil, drained)
+	c.plain.enqueue(nil, drained)
 	select {
 	case <-drained:
 	case <-done:
 	}
 }
 
-func (c *caches) run(server *fuse.Server, done <-chan struct{}) {
+func (c *expiries) run(send func([]expiry), done <-chan struct{}) {
 	for {
 		select {
 		case <-done:
@@ -95,7 +116,7 @@ func (c *caches) run(server *fuse.Server, done <-chan struct{}) {
 		queue, waiters := c.queue, c.waiters
 		c.queue, c.waiters = nil, nil
 		c.mu.Unlock()
-		c.send(server, queue)
+		send(queue)
 		for _, waiter := range waiters {
 			close(waiter)
 		}

@@ -1,6 +1,7 @@
 package logical
 
 import (
+	"cmp"
 	"errors"
 	"io"
 	"math"
@@ -11,33 +12,57 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"ficus/api"
+	"ficus/logical/internal/locks"
 )
 
 // openFile is one of the kernel's handles on a regular file.
 type openFile struct {
 	api.File
 	node   *node
+	object api.ObjectID
 	access api.Access
+	// displaced says that it is not the node's version, and so must not use its pages.
+	displaced bool
+	// appends says that it does so in a strict folder.
+	appends bool
 	// disarmed says that the file is known to have no capabilities left to drop.
 	disarmed atomic.Bool
 	// mapped says that it was written through a mapping, which can outlast Flush.
 	mapped atomic.Bool
 }
 
-func (fs *filesystem) opened(f *openFile, out *fuse.OpenOut) {
-	out.Fh, out.OpenFlags = fs.nodes.addFile(f), fuse.FOPEN_KEEP_CACHE
-	if f.access == api.ReadOnly {
+func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *fuse.OpenOut) {
+	out.Fh, out.OpenFlags = fs.nodes.addFile(f, in.Pid), fuse.FOPEN_KEEP_CACHE
+	if f.access == api.ReadOnly && len(fs.locks.On(f.object)) == 0 {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
+	}
+	// The kernel cannot know where a file ends that other nodes append to.
+	if f.appends = flags&syscall.O_APPEND != 0 && api.StrictOf(f.File) != nil; f.appends || f.displaced {
+		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }
 
 func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	f := &openFile{node: fs.nodes.get(in.NodeId)}
+	n := fs.nodes.get(in.NodeId)
+	f := &openFile{node: n, object: n.object}
 	if in.Flags&syscall.O_ACCMODE != syscall.O_RDONLY || in.Flags&syscall.O_TRUNC != 0 {
 		f.access = api.ReadWrite
 	}
 	var err error
-	if f.File, err = fs.files.Open(f.node.object, f.node.generation, f.access); err != nil {
+	if f.File, err = fs.files.Open(n.object, n.generation, f.access); err == nil {
+		if err = fs.vet(n, in.Pid); err != nil {
+			fs.status(f.Close())
+		}
+	}
+	for tries := 0; errors.Is(err, api.ErrStale) && tries < maxSuccessors; tries++ {
+		next, found := fs.successor(n, in.Pid)
+		if !found {
+			break
+		}
+		f.object, f.displaced = next.ID, true
+		f.File, err = fs.files.Open(next.ID, next.Generation, f.access)
+	}
+	if err != nil {
 		return fs.status(err)
 	}
 	if in.Flags&syscall.O_TRUNC != 0 {
@@ -45,7 +70,7 @@ func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 			return fs.status(errors.Join(err, f.Close()))
 		}
 	}
-	fs.opened(f, out)
+	fs.opened(f, &in.InHeader, in.Flags, out)
 	return fuse.OK
 }
 
@@ -63,8 +88,11 @@ func truncate(file api.File, size int64) error {
 }
 
 func (fs *filesystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	epoch := fs.caches.epoch.Load()
-	file, stat, err := fs.files.CreateFile(fs.place(in.NodeId, name), fs.spec(&in.InHeader, api.KindFile, in.Mode))
+	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
+	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+		return fs.status(err)
+	}
+	file, stat, err := fs.files.CreateFile(at, fs.spec(&in.InHeader, api.KindFile, in.Mode))
 	if errors.Is(err, api.ErrExists) && in.Flags&syscall.O_EXCL == 0 {
 		// It has just come from a peer. The kernel looks again, and opens that.
 		err = api.ErrStale
@@ -72,9 +100,9 @@ func (fs *filesystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 	if err != nil {
 		return fs.status(err)
 	}
-	f := &openFile{File: file, node: fs.enter(&stat, epoch, &out.EntryOut), access: api.ReadWrite}
+	f := &openFile{File: file, node: fs.enter(at, &stat, epoch, &out.EntryOut), object: stat.ID, access: api.ReadWrite}
 	f.disarmed.Store(true)
-	fs.opened(f, &out.OpenOut)
+	fs.opened(f, &in.InHeader, in.Flags, &out.OpenOut)
 	return fuse.OK
 }
 
@@ -98,7 +126,11 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		f.mapped.Store(true)
 	}
-	n, err := f.WriteAt(data, int64(in.Offset))
+	offset := int64(in.Offset)
+	if f.appends && in.Flags&syscall.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+		offset = api.AtEnd
+	}
+	n, err := f.WriteAt(data, offset)
 	if n > 0 {
 		err = nil // a short write; the next one gets the error
 	}
@@ -151,10 +183,18 @@ func (fs *filesystem) sealed(f *openFile, err error) fuse.Status {
 }
 
 func (fs *filesystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
-	if f := fs.nodes.file(in.Fh); f != nil && f.access == api.ReadWrite {
-		return fs.sealed(f, f.Flush())
+	f := fs.nodes.file(in.Fh)
+	if f == nil {
+		return fuse.OK
 	}
-	return fuse.OK
+	status := fuse.OK
+	if f.access == api.ReadWrite {
+		if status = fs.sealed(f, f.Flush()); api.StrictOf(f.File) != nil {
+			fs.dropAliases(f)
+		}
+	}
+	err := fs.unlockAll(f, func(lock locks.Held) bool { return !lock.Flock && lock.Owner == api.LockOwner(in.LockOwner) })
+	return cmp.Or(status, fs.status(err))
 }
 
 func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
@@ -164,7 +204,9 @@ func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 
 // Release cannot report a failure, but a file that could not be sealed is tried again.
 func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
-	if f := fs.nodes.removeFile(in.Fh); f.mapped.Load() {
+	f := fs.nodes.removeFile(in.Fh)
+	fs.status(fs.unlockAll(f, func(lock locks.Held) bool { return lock.Handle == in.Fh }))
+	if f.mapped.Load() {
 		fs.sealed(f, f.Close())
 	} else {
 		fs.status(f.Close())

@@ -11,18 +11,20 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 
 	"ficus/api"
+	"ficus/logical/internal/locks"
 )
 
 const blockSize = 4096
 
-// filesystem turns FUSE requests into calls of api.Files. It ignores requests to
-// cancel: any signal in the caller sends one, and a change must not stop halfway.
+// filesystem turns FUSE requests into calls of api.Files. Only a wait for a lock
+// heeds requests to cancel: any signal in the caller sends one, and a change must not stop halfway.
 type filesystem struct {
 	fuse.RawFileSystem // answers ENOSYS, and the kernel falls back
 	files              api.Files
 	log                *slog.Logger
 	nodes              *nodeTable
 	caches             *caches
+	locks              locks.Table
 	server             *fuse.Server
 }
 
@@ -30,7 +32,7 @@ func newFilesystem(files api.Files, log *slog.Logger) *filesystem {
 	nodes := newNodeTable()
 	return &filesystem{
 		RawFileSystem: fuse.NewDefaultRawFileSystem(), files: files, log: log,
-		nodes: nodes, caches: &caches{nodes: nodes, wake: make(chan struct{}, 1)},
+		nodes: nodes, caches: newCaches(nodes),
 	}
 }
 
@@ -44,7 +46,7 @@ func (fs *filesystem) closeAll() {
 	handles := slices.Collect(maps.Keys(fs.nodes.files))
 	fs.nodes.Unlock()
 	for _, handle := range handles {
-		fs.status(fs.nodes.removeFile(uint64(handle)).Close())
+		fs.Release(nil, &fuse.ReleaseIn{Fh: uint64(handle)})
 	}
 }
 
@@ -81,6 +83,11 @@ var errnos = map[api.Error]syscall.Errno{
 	api.ErrLoop:        syscall.ELOOP,
 	api.ErrTooManyOpen: syscall.ENFILE,
 	api.ErrUnreachable: syscall.EHOSTUNREACH,
+
+	api.ErrLocked:   syscall.EAGAIN,
+	api.ErrLockLost: syscall.ENOLCK,
+	api.ErrDeadlock: syscall.EDEADLK,
+	api.ErrCanceled: syscall.EINTR,
 }
 
 // status logs whatever it has no better errno for than EIO.

@@ -69,7 +69,10 @@ func (l *listing) number(name string) (number uint64, has bool) {
 	return l.end(), true
 }
 
-func (fs *filesystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+func (fs *filesystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
+	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+		return fs.status(err)
+	}
 	out.Fh = fs.nodes.addListing()
 	return fuse.OK
 }
@@ -77,10 +80,7 @@ func (fs *filesystem) OpenDir(_ <-chan struct{}, _ *fuse.OpenIn, out *fuse.OpenO
 func (fs *filesystem) ReleaseDir(in *fuse.ReleaseIn) { fs.nodes.removeListing(in.Fh) }
 
 func (fs *filesystem) FsyncDir(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
-	if volumes, several := fs.files.(interface{ SyncFolder(api.ObjectID) error }); several {
-		return fs.status(volumes.SyncFolder(fs.nodes.get(in.NodeId).object))
-	}
-	return fs.status(fs.files.Sync())
+	return fs.status(api.SyncFolder(fs.files, fs.nodes.get(in.NodeId).object))
 }
 
 func (fs *filesystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
@@ -90,11 +90,11 @@ func (fs *filesystem) ReadDir(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirE
 
 func (fs *filesystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
 	const entrySize = 168
-	epoch := fs.caches.epoch.Load()
+	epoch, dir := fs.caches.epoch.Load(), fs.nodes.get(in.NodeId).object
 	return fs.list(in, entrySize, func(entry fuse.DirEntry, stat *api.Stat) bool {
 		details := out.AddDirLookupEntry(entry)
 		if details != nil && stat != nil && entry.Off <= dots+detailedEntries {
-			fs.enter(stat, epoch, details)
+			fs.enter(api.Place{Parent: dir, Name: entry.Name}, stat, epoch, details)
 		}
 		return details != nil
 	})

@@ -35,6 +35,8 @@ type Mount struct {
 	fs     *filesystem
 	server *fuse.Server
 	done   chan struct{}
+	// probing is full while /proc is being read.
+	probing chan struct{}
 }
 
 // New mounts files at dir, an absolute path without symlinks.
@@ -45,7 +47,7 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	fs := newFilesystem(files, options.Log)
 	mountOptions := &fuse.MountOptions{
 		Name: fsName, FsName: fsName, AllowOther: options.AllowOther, Options: []string{"default_permissions"},
-		MaxWrite: maxWrite, MaxBackground: 32, DisableSplice: true, EnableSymlinkCaching: true,
+		MaxWrite: maxWrite, MaxBackground: 32, DisableSplice: true, EnableSymlinkCaching: true, EnableLocks: true,
 		Logger: slog.NewLogLogger(options.Log.Handler(), slog.LevelDebug),
 		PanicHandler: func(cause any) fuse.Status {
 			options.Log.Error("a file operation panicked", "cause", cause, "stack", string(debug.Stack()))
@@ -57,9 +59,11 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	if err != nil {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
-	m := &Mount{dir: dir, fs: fs, server: server, done: make(chan struct{})}
-	stopWatching := files.Watch(fs.caches.expire)
-	go fs.caches.run(server, m.done)
+	m := &Mount{dir: dir, fs: fs, server: server, done: make(chan struct{}), probing: make(chan struct{}, 1)}
+	stopWatching := files.Watch(fs.hear)
+	send := func(queue []expiry) { fs.caches.send(server, queue) }
+	go fs.caches.plain.run(send, m.done)
+	go fs.caches.strict.run(send, m.done)
 	go func() {
 		server.Serve()
 		stopWatching()
@@ -125,18 +129,48 @@ func (m *Mount) writeBack() {
 // Shown returns once the kernel has been told of all changes so far.
 func (m *Mount) Shown() { m.fs.caches.drain(m.done) }
 
-// Use says which of some open files are locked, or mapped for writing. Locks are
-// the kernel's business, so it is the kernel that is asked.
+// Use says which of some open files are locked, or mapped for writing.
 func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
-	uses, err := m.device.uses(ids, m.fs.nodes.anyWritten(ids))
-	if err != nil {
-		// Not knowing, take them all to be in use: that only delays.
-		m.fs.log.Warn("cannot tell which files are locked", "error", err)
-		for _, id := range ids {
-			uses[id] = api.Use{Mapped: true}
+	var mapped map[api.ObjectID]bool
+	var err error
+	if m.fs.nodes.anyMappable(ids) {
+		if mapped, err = m.mapped(ids); err != nil {
+			m.fs.log.Debug("cannot tell which files are mapped", "error", err)
 		}
 	}
+	uses := map[api.ObjectID]api.Use{}
+	for _, id := range ids {
+		use := api.Use{Mapped: mapped[id] || err != nil} // not knowing, take it to be: that only delays
+		for _, held := range m.fs.locks.On(id) {
+			use.Locks = append(use.Locks, held.Lock)
+		}
+		uses[id] = use
+	}
 	return uses
+}
+
+// mapped gives up soon. /proc makes its reader wait for any program that is stuck in
+// exec, and that may be waiting for this daemon.
+func (m *Mount) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
+	type answer struct {
+		mapped map[api.ObjectID]bool
+		err    error
+	}
+	answered, timeout := make(chan answer, 1), time.After(time.Second)
+	for probing := m.probing; ; probing = nil {
+		select {
+		case probing <- struct{}{}:
+			go func() {
+				mapped, err := m.device.mapped(ids)
+				<-m.probing
+				answered <- answer{mapped, err}
+			}()
+		case a := <-answered:
+			return a.mapped, a.err
+		case <-timeout:
+			return nil, errors.New("/proc does not answer")
+		}
+	}
 }
 
 // mounter is the user whose files get the marker api.Mounter.

@@ -1,6 +1,7 @@
 package logical
 
 import (
+	"cmp"
 	"errors"
 	"syscall"
 
@@ -20,34 +21,56 @@ func (fs *filesystem) place(dir uint64, name string) api.Place {
 }
 
 // enter fills in an answer that gives the kernel a reference to a node.
-func (fs *filesystem) enter(stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
-	n := fs.nodes.lookup(stat)
+func (fs *filesystem) enter(at api.Place, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
+	n := fs.nodes.lookup(at, stat)
 	out.NodeId = uint64(n.id)
 	fs.describe(n, stat, &out.Attr)
-	out.SetEntryTimeout(fs.caches.timeout(epoch, stat.ID))
-	out.SetAttrTimeout(fs.caches.timeout(epoch, stat.ID))
+	out.SetAttrTimeout(fs.attrTimeout(epoch, stat))
+	// Only one name of a strict node is checked.
+	if stat.Care == api.Ordinary || stat.Links < 2 || stat.Kind == api.KindDir {
+		out.SetEntryTimeout(fs.caches.timeout(epoch, stat.ID))
+	}
+	if stat.Care == api.Strict {
+		fs.nodes.Lock()
+		n.checked = epoch
+		fs.nodes.Unlock()
+	}
 	return n
 }
 
-func (fs *filesystem) answer(out *fuse.EntryOut, find func() (api.Stat, error)) fuse.Status {
-	epoch := fs.caches.epoch.Load()
-	stat, err := find()
+// answer makes an entry in a folder.
+func (fs *filesystem) answer(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(api.Place) (api.Stat, error)) fuse.Status {
+	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
+	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+		return fs.status(err)
+	}
+	stat, err := add(at)
 	if err == nil {
-		fs.enter(&stat, epoch, out)
+		fs.enter(at, &stat, epoch, out)
 	}
 	return fs.status(err)
 }
 
 func (fs *filesystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
+	epoch, dir := fs.caches.epoch.Load(), fs.nodes.get(in.NodeId)
+	at := api.Place{Parent: dir.object, Name: name}
 	stat, err := fs.files.Lookup(at)
+	if err == nil || errors.Is(err, api.ErrNotFound) {
+		if err := fs.vet(dir, in.Pid); err != nil {
+			return fs.status(err)
+		}
+	}
 	switch {
 	case err == nil:
-		fs.enter(&stat, epoch, out)
+		if n := fs.enter(at, &stat, epoch, out); stat.Care != api.Ordinary {
+			fs.nodes.Lock()
+			n.seekers.add(in.Pid)
+			fs.nodes.Unlock()
+		}
 	case errors.Is(err, api.ErrNotFound):
 		// An entry without a node lets the kernel remember that there is none.
 		*out, err = fuse.EntryOut{}, nil
-		out.SetEntryTimeout(fs.caches.timeout(epoch, at.Parent))
+		out.SetEntryTimeout(fs.absenceTimeout(epoch, dir, name))
 	}
 	return fs.status(err)
 }
@@ -69,7 +92,7 @@ func (fs *filesystem) spec(in *fuse.InHeader, kind api.Kind, mode uint32) api.Sp
 }
 
 func (fs *filesystem) create(in *fuse.InHeader, name string, spec api.Spec, out *fuse.EntryOut) fuse.Status {
-	return fs.answer(out, func() (api.Stat, error) { return fs.files.Create(fs.place(in.NodeId, name), spec) })
+	return fs.answer(in, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Create(at, spec) })
 }
 
 func (fs *filesystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -103,14 +126,20 @@ func (fs *filesystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fu
 
 func (fs *filesystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n := fs.nodes.get(in.Oldnodeid)
-	return fs.answer(out, func() (api.Stat, error) { return fs.files.Link(n.object, fs.place(in.NodeId, name)) })
+	return fs.answer(&in.InHeader, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Link(n.object, at) })
 }
 
 func (fs *filesystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+		return fs.status(err)
+	}
 	return fs.status(fs.files.Unlink(fs.place(in.NodeId, name)))
 }
 
 func (fs *filesystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
+	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+		return fs.status(err)
+	}
 	return fs.vacate(fs.place(in.NodeId, name), fs.files.Rmdir)
 }
 
@@ -138,9 +167,28 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 	default:
 		return fuse.EINVAL
 	}
-	move := func(target api.Place) error { return fs.files.Rename(fs.place(in.NodeId, from), target, mode) }
+	if err := cmp.Or(fs.vet(fs.nodes.get(in.NodeId), in.Pid), fs.vet(fs.nodes.get(in.Newdir), in.Pid)); err != nil {
+		return fs.status(err)
+	}
+	move := func(target api.Place) error {
+		source := fs.place(in.NodeId, from)
+		err := fs.files.Rename(source, target, mode)
+		if err == nil {
+			fs.noteMove(target)
+		}
+		if err == nil && mode == api.RenameExchange {
+			fs.noteMove(source)
+		}
+		return err
+	}
 	if mode == api.RenameReplace {
 		return fs.vacate(fs.place(in.Newdir, to), move)
 	}
 	return fs.status(move(fs.place(in.Newdir, to)))
+}
+
+func (fs *filesystem) noteMove(to api.Place) {
+	if stat, err := fs.files.Lookup(to); err == nil { // else the name is checked, and found wrong
+		fs.nodes.moved(stat.ID, to)
+	}
 }

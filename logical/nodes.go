@@ -3,6 +3,7 @@ package logical
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -26,6 +27,14 @@ type node struct {
 	buried  bool     // the kernel takes it for a removed folder
 	stat    api.Stat // as the kernel was last told
 	files   []*openFile
+	at      api.Place           // by which the kernel last found it
+	absent  map[string]struct{} // the names that it remembers as missing here
+
+	// These serve strict folders; see doubts.go.
+	checked uint64               // the epoch in which the names that lead to it were right
+	refused map[uint32]time.Time // the threads that were sent to walk the path again
+	since   time.Time            // when the first of its files was opened
+	seekers seekers
 }
 
 // nodeTable holds what the kernel refers to. Its lock is held around no call.
@@ -36,13 +45,15 @@ type nodeTable struct {
 	files    map[handleID]*openFile
 	listings map[handleID]*listing
 	last     uint64
+	// trusted are the strict nodes whose attributes the kernel may have cached.
+	trusted map[nodeID]*node
 }
 
 func newNodeTable() *nodeTable {
 	root := &node{id: fuse.FUSE_ROOT_ID, object: api.Root, lookups: 1}
 	return &nodeTable{
 		nodes: map[nodeID]*node{root.id: root}, byObject: map[api.ObjectID][]*node{api.Root: {root}},
-		files: map[handleID]*openFile{}, listings: map[handleID]*listing{}, last: fuse.FUSE_ROOT_ID,
+		files: map[handleID]*openFile{}, listings: map[handleID]*listing{}, last: fuse.FUSE_ROOT_ID, trusted: map[nodeID]*node{},
 	}
 }
 
@@ -54,19 +65,42 @@ func (t *nodeTable) get(id uint64) *node {
 }
 
 // lookup counts one more reference of the kernel to what stat describes.
-func (t *nodeTable) lookup(stat *api.Stat) *node {
+func (t *nodeTable) lookup(at api.Place, stat *api.Stat) *node {
 	t.Lock()
 	defer t.Unlock()
+	for _, dir := range t.byObject[at.Parent] {
+		delete(dir.absent, at.Name)
+	}
 	for _, n := range t.byObject[stat.ID] {
 		if n.generation == stat.Generation && !n.buried {
-			n.lookups++
+			n.lookups, n.at, n.refused = n.lookups+1, at, nil
 			return n
 		}
 	}
 	t.last++
-	n := &node{id: nodeID(t.last), object: stat.ID, generation: stat.Generation, lookups: 1, stat: *stat}
+	n := &node{id: nodeID(t.last), object: stat.ID, generation: stat.Generation, lookups: 1, stat: *stat, at: at}
 	t.nodes[n.id], t.byObject[stat.ID] = n, append(t.byObject[stat.ID], n)
 	return n
+}
+
+// distrust lists the attributes of the strict nodes, to be taken back. It needs the lock.
+func (t *nodeTable) distrust() (stale []expiry) {
+	for id := range t.trusted {
+		stale = append(stale, expiry{node: id})
+	}
+	if len(stale) > 0 {
+		t.trusted = map[nodeID]*node{}
+	}
+	return stale
+}
+
+// moved notes the new name of an object that was renamed here.
+func (t *nodeTable) moved(id api.ObjectID, to api.Place) {
+	t.Lock()
+	defer t.Unlock()
+	for _, n := range t.byObject[id] {
+		n.at = to
+	}
 }
 
 func (t *nodeTable) bury(dir api.ObjectID) {
@@ -88,6 +122,7 @@ func (t *nodeTable) forget(id, lookups uint64) {
 		return
 	}
 	delete(t.nodes, n.id)
+	delete(t.trusted, n.id)
 	if t.byObject[n.object] = slices.DeleteFunc(t.byObject[n.object], func(other *node) bool { return other == n }); len(t.byObject[n.object]) == 0 {
 		delete(t.byObject, n.object)
 	}
@@ -108,7 +143,9 @@ func (t *nodeTable) told(n *node) (api.Stat, api.File) {
 func (t *nodeTable) tell(n *node, stat *api.Stat) (staleFrom int64, grown bool) {
 	t.Lock()
 	defer t.Unlock()
-	staleFrom, n.stat = n.stat.Size, *stat
+	if staleFrom, n.stat = n.stat.Size, *stat; stat.Care == api.Strict {
+		t.trusted[n.id] = n
+	}
 	return staleFrom, stat.Size > staleFrom && len(n.files) > 0 && !n.written()
 }
 
@@ -116,10 +153,13 @@ func (n *node) written() bool {
 	return slices.ContainsFunc(n.files, func(f *openFile) bool { return f.access == api.ReadWrite })
 }
 
-func (t *nodeTable) anyWritten(ids []api.ObjectID) bool {
+// mayBeMapped leaves out strict files, for which no version waits.
+func (n *node) mayBeMapped() bool { return n.stat.Care == api.Ordinary && n.written() }
+
+func (t *nodeTable) anyMappable(ids []api.ObjectID) bool {
 	t.Lock()
 	defer t.Unlock()
-	return slices.ContainsFunc(ids, func(id api.ObjectID) bool { return slices.ContainsFunc(t.byObject[id], (*node).written) })
+	return slices.ContainsFunc(ids, func(id api.ObjectID) bool { return slices.ContainsFunc(t.byObject[id], (*node).mayBeMapped) })
 }
 
 func (t *nodeTable) beingWritten() []nodeID {
@@ -134,10 +174,13 @@ func (t *nodeTable) beingWritten() []nodeID {
 	return ids
 }
 
-func (t *nodeTable) addFile(f *openFile) uint64 {
+func (t *nodeTable) addFile(f *openFile, opener uint32) uint64 {
 	t.Lock()
 	defer t.Unlock()
 	t.last++
+	if f.node.seekers.drop(opener); len(f.node.files) == 0 {
+		f.node.since = time.Now()
+	}
 	t.files[handleID(t.last)], f.node.files = f, append(f.node.files, f)
 	return t.last
 }

@@ -23,9 +23,7 @@ func IsMounted(string) bool { return false }
 
 type device struct{}
 
-func (device) uses([]api.ObjectID, bool) (map[api.ObjectID]api.Use, error) {
-	return map[api.ObjectID]api.Use{}, errNoMounts
-}
+func (device) mapped([]api.ObjectID) (map[api.ObjectID]bool, error) { return nil, errNoMounts }
 
 func adaptToSystem(*fuse.MountOptions) {}
 

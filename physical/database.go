@@ -85,3 +85,13 @@ func (r *Replica) syncCommit(database api.ObjectID) error {
 	}
 	return r.withRoom(r.table.Sync)
 }
+
+// IsDrafted reports whether a database has changes that are not a version yet.
+func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
+	_ = r.view(func(tx *tree.Tx) error { // what cannot be read has none
+		row := tx.Row(id)
+		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.Unit(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		return nil
+	})
+	return drafted
+}

@@ -320,6 +320,91 @@ func (x *Assignment) GetBytes() int64 {
 	return 0
 }
 
+// Charter makes a folder strict.
+type Charter struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Folder        []byte                 `protobuf:"bytes,1,opt,name=folder,proto3" json:"folder,omitempty"`
+	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"` // of the folder, when this was written
+	Voters        []uint64               `protobuf:"fixed64,3,rep,packed,name=voters,proto3" json:"voters,omitempty"`
+	Fresh         bool                   `protobuf:"varint,4,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	Group         uint64                 `protobuf:"fixed64,5,opt,name=group,proto3" json:"group,omitempty"`              // random, and kept while the folder stays strict
+	Founders      []uint64               `protobuf:"fixed64,6,rep,packed,name=founders,proto3" json:"founders,omitempty"` // the first voters
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Charter) Reset() {
+	*x = Charter{}
+	mi := &file_api_pb_ledger_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Charter) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Charter) ProtoMessage() {}
+
+func (x *Charter) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_ledger_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Charter.ProtoReflect.Descriptor instead.
+func (*Charter) Descriptor() ([]byte, []int) {
+	return file_api_pb_ledger_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Charter) GetFolder() []byte {
+	if x != nil {
+		return x.Folder
+	}
+	return nil
+}
+
+func (x *Charter) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Charter) GetVoters() []uint64 {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+func (x *Charter) GetFresh() bool {
+	if x != nil {
+		return x.Fresh
+	}
+	return false
+}
+
+func (x *Charter) GetGroup() uint64 {
+	if x != nil {
+		return x.Group
+	}
+	return 0
+}
+
+func (x *Charter) GetFounders() []uint64 {
+	if x != nil {
+		return x.Founders
+	}
+	return nil
+}
+
 var File_api_pb_ledger_proto protoreflect.FileDescriptor
 
 const file_api_pb_ledger_proto_rawDesc = "" +
@@ -350,7 +435,14 @@ const file_api_pb_ledger_proto_rawDesc = "" +
 	"Assignment\x12\x18\n" +
 	"\aholders\x18\x01 \x03(\x06R\aholders\x12\x12\n" +
 	"\x04lost\x18\x02 \x03(\x06R\x04lost\x12\x14\n" +
-	"\x05bytes\x18\x03 \x01(\x03R\x05bytesB\x0eZ\fficus/api/pbb\x06proto3"
+	"\x05bytes\x18\x03 \x01(\x03R\x05bytes\"\x95\x01\n" +
+	"\aCharter\x12\x16\n" +
+	"\x06folder\x18\x01 \x01(\fR\x06folder\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x16\n" +
+	"\x06voters\x18\x03 \x03(\x06R\x06voters\x12\x14\n" +
+	"\x05fresh\x18\x04 \x01(\bR\x05fresh\x12\x14\n" +
+	"\x05group\x18\x05 \x01(\x06R\x05group\x12\x1a\n" +
+	"\bfounders\x18\x06 \x03(\x06R\bfoundersB\x0eZ\fficus/api/pbb\x06proto3"
 
 var (
 	file_api_pb_ledger_proto_rawDescOnce sync.Once
@@ -364,12 +456,13 @@ func file_api_pb_ledger_proto_rawDescGZIP() []byte {
 	return file_api_pb_ledger_proto_rawDescData
 }
 
-var file_api_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_api_pb_ledger_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_api_pb_ledger_proto_goTypes = []any{
 	(*Profile)(nil),    // 0: ficus.v1.Profile
 	(*Policy)(nil),     // 1: ficus.v1.Policy
 	(*Copies)(nil),     // 2: ficus.v1.Copies
 	(*Assignment)(nil), // 3: ficus.v1.Assignment
+	(*Charter)(nil),    // 4: ficus.v1.Charter
 }
 var file_api_pb_ledger_proto_depIdxs = []int32{
 	2, // 0: ficus.v1.Policy.copies:type_name -> ficus.v1.Copies
@@ -392,7 +485,7 @@ func file_api_pb_ledger_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_pb_ledger_proto_rawDesc), len(file_api_pb_ledger_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

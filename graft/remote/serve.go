@@ -44,7 +44,9 @@ func (v *visit) queue(changes []api.Change) {
 		v.changes = map[api.Change]struct{}{}
 	}
 	for _, change := range changes {
-		if len(v.changes) >= maxChanges {
+		if change.Doubt != api.NoDoubt {
+			continue // a guest caches for a second anyway
+		} else if len(v.changes) >= maxChanges {
 			v.end(fmt.Errorf("%w: the guest does not keep up with the changes", api.ErrUnreachable))
 		} else if change.Bytes || len(v.changes) < maxNames {
 			v.changes[change] = struct{}{}

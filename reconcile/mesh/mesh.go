@@ -17,6 +17,7 @@ import (
 	"ficus/api"
 	"ficus/api/identity"
 	"ficus/api/transport"
+	"ficus/api/transport/peerpb"
 	"ficus/reconcile/mesh/internal/lan"
 	"ficus/volume"
 	"ficus/vv"
@@ -57,6 +58,8 @@ type Options struct {
 	Log       *slog.Logger
 	// Inn answers guests. Without one they are refused.
 	Inn transport.Inn
+	// Strict answers members' calls about strict folders.
+	Strict func(ctx context.Context, volume api.VolumeID, from api.MemberID, call *peerpb.StrictCall) error
 }
 
 // Mesh connects the replicas on this node to their peers.

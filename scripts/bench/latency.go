@@ -63,7 +63,7 @@ func slowLink() []string {
 	a, b := openTunnel("near"), openTunnel("far")
 	const up = `ip address add "$2/30" dev "$1"; ip link set "$1" mtu 16000 txqueuelen 10000 up`
 	sh(`ip link set far netns "$3"; `+up, "near", nearHost, strconv.Itoa(pid))
-	run(nil, append(far, "bash", "-ec", up, "bash", "far", farHost)...)
+	run(nil, append(far, "bash", "-ec", "ip link set lo up; "+up, "bash", "far", farHost)...)
 	go delay(a, b)
 	go delay(b, a)
 	return far

@@ -854,6 +854,101 @@ func (x *Outcome) GetHeld() [][]byte {
 	return nil
 }
 
+// StrictCall is about one strict folder. It has one of the three parts.
+type StrictCall struct {
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Route  *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Group  uint64                 `protobuf:"fixed64,2,opt,name=group,proto3" json:"group,omitempty"`
+	Raft   [][]byte               `protobuf:"bytes,3,rep,name=raft,proto3" json:"raft,omitempty"`      // messages of go.etcd.io/raft
+	Forgot bool                   `protobuf:"varint,4,opt,name=forgot,proto3" json:"forgot,omitempty"` // the sender has less of the log than it once acknowledged
+	// The sender's session has acted on the grants up to this index.
+	Session uint64 `protobuf:"fixed64,5,opt,name=session,proto3" json:"session,omitempty"`
+	Seen    uint64 `protobuf:"varint,6,opt,name=seen,proto3" json:"seen,omitempty"`
+	// Answer once the updates in this vector are durable, with their bytes.
+	Secure        []byte `protobuf:"bytes,7,opt,name=secure,proto3" json:"secure,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StrictCall) Reset() {
+	*x = StrictCall{}
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StrictCall) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StrictCall) ProtoMessage() {}
+
+func (x *StrictCall) ProtoReflect() protoreflect.Message {
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StrictCall.ProtoReflect.Descriptor instead.
+func (*StrictCall) Descriptor() ([]byte, []int) {
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *StrictCall) GetRoute() *Route {
+	if x != nil {
+		return x.Route
+	}
+	return nil
+}
+
+func (x *StrictCall) GetGroup() uint64 {
+	if x != nil {
+		return x.Group
+	}
+	return 0
+}
+
+func (x *StrictCall) GetRaft() [][]byte {
+	if x != nil {
+		return x.Raft
+	}
+	return nil
+}
+
+func (x *StrictCall) GetForgot() bool {
+	if x != nil {
+		return x.Forgot
+	}
+	return false
+}
+
+func (x *StrictCall) GetSession() uint64 {
+	if x != nil {
+		return x.Session
+	}
+	return 0
+}
+
+func (x *StrictCall) GetSeen() uint64 {
+	if x != nil {
+		return x.Seen
+	}
+	return 0
+}
+
+func (x *StrictCall) GetSecure() []byte {
+	if x != nil {
+		return x.Secure
+	}
+	return nil
+}
+
 type Done struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -862,7 +957,7 @@ type Done struct {
 
 func (x *Done) Reset() {
 	*x = Done{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -874,7 +969,7 @@ func (x *Done) String() string {
 func (*Done) ProtoMessage() {}
 
 func (x *Done) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[13]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -887,7 +982,7 @@ func (x *Done) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Done.ProtoReflect.Descriptor instead.
 func (*Done) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{13}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{14}
 }
 
 // Failure is the detail of an error status.
@@ -901,7 +996,7 @@ type Failure struct {
 
 func (x *Failure) Reset() {
 	*x = Failure{}
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -913,7 +1008,7 @@ func (x *Failure) String() string {
 func (*Failure) ProtoMessage() {}
 
 func (x *Failure) ProtoReflect() protoreflect.Message {
-	mi := &file_api_transport_peerpb_peer_proto_msgTypes[14]
+	mi := &file_api_transport_peerpb_peer_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -926,7 +1021,7 @@ func (x *Failure) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Failure.ProtoReflect.Descriptor instead.
 func (*Failure) Descriptor() ([]byte, []int) {
-	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{14}
+	return file_api_transport_peerpb_peer_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Failure) GetKind() string {
@@ -1003,11 +1098,20 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\areports\x18\x03 \x01(\x05R\areports\x12\x14\n" +
 	"\x05total\x18\x04 \x01(\bR\x05total\x12\x18\n" +
 	"\amissing\x18\x05 \x01(\x05R\amissing\x12\x12\n" +
-	"\x04held\x18\x06 \x03(\fR\x04held\"\x06\n" +
+	"\x04held\x18\x06 \x03(\fR\x04held\"\xbb\x01\n" +
+	"\n" +
+	"StrictCall\x12%\n" +
+	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +
+	"\x05group\x18\x02 \x01(\x06R\x05group\x12\x12\n" +
+	"\x04raft\x18\x03 \x03(\fR\x04raft\x12\x16\n" +
+	"\x06forgot\x18\x04 \x01(\bR\x06forgot\x12\x18\n" +
+	"\asession\x18\x05 \x01(\x06R\asession\x12\x12\n" +
+	"\x04seen\x18\x06 \x01(\x04R\x04seen\x12\x16\n" +
+	"\x06secure\x18\a \x01(\fR\x06secure\"\x06\n" +
 	"\x04Done\"7\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x18\n" +
-	"\arefusal\x18\x02 \x01(\bR\arefusal2\xd9\x02\n" +
+	"\arefusal\x18\x02 \x01(\bR\arefusal2\x89\x03\n" +
 	"\x04Peer\x12/\n" +
 	"\x05Hello\x12\x12.ficus.v1.Greeting\x1a\x12.ficus.v1.Greeting\x126\n" +
 	"\x06Redeem\x12\x15.ficus.v1.Application\x1a\x15.ficus.v1.Credentials\x12.\n" +
@@ -1015,7 +1119,8 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\x05Fetch\x12\x13.ficus.v1.FetchCall\x1a\x10.ficus.v1.Parcel0\x01\x12*\n" +
 	"\x06Notify\x12\x10.ficus.v1.Notice\x1a\x0e.ficus.v1.Done\x120\n" +
 	"\x04Push\x12\x12.ficus.v1.PushCall\x1a\x12.ficus.v1.PushStep0\x01\x12(\n" +
-	"\x05Leave\x12\x0f.ficus.v1.Route\x1a\x0e.ficus.v1.DoneB\x1cZ\x1aficus/api/transport/peerpbb\x06proto3"
+	"\x05Leave\x12\x0f.ficus.v1.Route\x1a\x0e.ficus.v1.Done\x12.\n" +
+	"\x06Strict\x12\x14.ficus.v1.StrictCall\x1a\x0e.ficus.v1.DoneB\x1cZ\x1aficus/api/transport/peerpbb\x06proto3"
 
 var (
 	file_api_transport_peerpb_peer_proto_rawDescOnce sync.Once
@@ -1029,7 +1134,7 @@ func file_api_transport_peerpb_peer_proto_rawDescGZIP() []byte {
 	return file_api_transport_peerpb_peer_proto_rawDescData
 }
 
-var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_api_transport_peerpb_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*Route)(nil),          // 0: ficus.v1.Route
 	(*Greeting)(nil),       // 1: ficus.v1.Greeting
@@ -1044,38 +1149,42 @@ var file_api_transport_peerpb_peer_proto_goTypes = []any{
 	(*PushStep)(nil),       // 10: ficus.v1.PushStep
 	(*Progress)(nil),       // 11: ficus.v1.Progress
 	(*Outcome)(nil),        // 12: ficus.v1.Outcome
-	(*Done)(nil),           // 13: ficus.v1.Done
-	(*Failure)(nil),        // 14: ficus.v1.Failure
-	(*pb.PullRequest)(nil), // 15: ficus.v1.PullRequest
+	(*StrictCall)(nil),     // 13: ficus.v1.StrictCall
+	(*Done)(nil),           // 14: ficus.v1.Done
+	(*Failure)(nil),        // 15: ficus.v1.Failure
+	(*pb.PullRequest)(nil), // 16: ficus.v1.PullRequest
 }
 var file_api_transport_peerpb_peer_proto_depIdxs = []int32{
 	0,  // 0: ficus.v1.PullCall.route:type_name -> ficus.v1.Route
-	15, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
+	16, // 1: ficus.v1.PullCall.request:type_name -> ficus.v1.PullRequest
 	0,  // 2: ficus.v1.FetchCall.route:type_name -> ficus.v1.Route
 	6,  // 3: ficus.v1.FetchCall.relay:type_name -> ficus.v1.Relay
 	0,  // 4: ficus.v1.Notice.route:type_name -> ficus.v1.Route
 	0,  // 5: ficus.v1.PushCall.route:type_name -> ficus.v1.Route
 	11, // 6: ficus.v1.PushStep.progress:type_name -> ficus.v1.Progress
 	12, // 7: ficus.v1.PushStep.outcome:type_name -> ficus.v1.Outcome
-	1,  // 8: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
-	2,  // 9: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
-	4,  // 10: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
-	5,  // 11: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
-	8,  // 12: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
-	9,  // 13: ficus.v1.Peer.Push:input_type -> ficus.v1.PushCall
-	0,  // 14: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
-	1,  // 15: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
-	3,  // 16: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
-	7,  // 17: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
-	7,  // 18: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
-	13, // 19: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
-	10, // 20: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
-	13, // 21: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
-	15, // [15:22] is the sub-list for method output_type
-	8,  // [8:15] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	0,  // 8: ficus.v1.StrictCall.route:type_name -> ficus.v1.Route
+	1,  // 9: ficus.v1.Peer.Hello:input_type -> ficus.v1.Greeting
+	2,  // 10: ficus.v1.Peer.Redeem:input_type -> ficus.v1.Application
+	4,  // 11: ficus.v1.Peer.Pull:input_type -> ficus.v1.PullCall
+	5,  // 12: ficus.v1.Peer.Fetch:input_type -> ficus.v1.FetchCall
+	8,  // 13: ficus.v1.Peer.Notify:input_type -> ficus.v1.Notice
+	9,  // 14: ficus.v1.Peer.Push:input_type -> ficus.v1.PushCall
+	0,  // 15: ficus.v1.Peer.Leave:input_type -> ficus.v1.Route
+	13, // 16: ficus.v1.Peer.Strict:input_type -> ficus.v1.StrictCall
+	1,  // 17: ficus.v1.Peer.Hello:output_type -> ficus.v1.Greeting
+	3,  // 18: ficus.v1.Peer.Redeem:output_type -> ficus.v1.Credentials
+	7,  // 19: ficus.v1.Peer.Pull:output_type -> ficus.v1.Parcel
+	7,  // 20: ficus.v1.Peer.Fetch:output_type -> ficus.v1.Parcel
+	14, // 21: ficus.v1.Peer.Notify:output_type -> ficus.v1.Done
+	10, // 22: ficus.v1.Peer.Push:output_type -> ficus.v1.PushStep
+	14, // 23: ficus.v1.Peer.Leave:output_type -> ficus.v1.Done
+	14, // 24: ficus.v1.Peer.Strict:output_type -> ficus.v1.Done
+	17, // [17:25] is the sub-list for method output_type
+	9,  // [9:17] is the sub-list for method input_type
+	9,  // [9:9] is the sub-list for extension type_name
+	9,  // [9:9] is the sub-list for extension extendee
+	0,  // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_api_transport_peerpb_peer_proto_init() }
@@ -1093,7 +1202,7 @@ func file_api_transport_peerpb_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_transport_peerpb_peer_proto_rawDesc), len(file_api_transport_peerpb_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

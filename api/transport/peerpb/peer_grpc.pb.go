@@ -29,6 +29,7 @@ const (
 	Peer_Notify_FullMethodName = "/ficus.v1.Peer/Notify"
 	Peer_Push_FullMethodName   = "/ficus.v1.Peer/Push"
 	Peer_Leave_FullMethodName  = "/ficus.v1.Peer/Leave"
+	Peer_Strict_FullMethodName = "/ficus.v1.Peer/Strict"
 )
 
 // PeerClient is the client API for Peer service.
@@ -49,6 +50,7 @@ type PeerClient interface {
 	Push(ctx context.Context, in *PushCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[PushStep], error)
 	// Leave asks the callee to retire the caller.
 	Leave(ctx context.Context, in *Route, opts ...grpc.CallOption) (*Done, error)
+	Strict(ctx context.Context, in *StrictCall, opts ...grpc.CallOption) (*Done, error)
 }
 
 type peerClient struct {
@@ -156,6 +158,16 @@ func (c *peerClient) Leave(ctx context.Context, in *Route, opts ...grpc.CallOpti
 	return out, nil
 }
 
+func (c *peerClient) Strict(ctx context.Context, in *StrictCall, opts ...grpc.CallOption) (*Done, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Done)
+	err := c.cc.Invoke(ctx, Peer_Strict_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PeerServer is the server API for Peer service.
 // All implementations must embed UnimplementedPeerServer
 // for forward compatibility.
@@ -174,6 +186,7 @@ type PeerServer interface {
 	Push(*PushCall, grpc.ServerStreamingServer[PushStep]) error
 	// Leave asks the callee to retire the caller.
 	Leave(context.Context, *Route) (*Done, error)
+	Strict(context.Context, *StrictCall) (*Done, error)
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -204,6 +217,9 @@ func (UnimplementedPeerServer) Push(*PushCall, grpc.ServerStreamingServer[PushSt
 }
 func (UnimplementedPeerServer) Leave(context.Context, *Route) (*Done, error) {
 	return nil, status.Error(codes.Unimplemented, "method Leave not implemented")
+}
+func (UnimplementedPeerServer) Strict(context.Context, *StrictCall) (*Done, error) {
+	return nil, status.Error(codes.Unimplemented, "method Strict not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
 func (UnimplementedPeerServer) testEmbeddedByValue()              {}
@@ -331,6 +347,24 @@ func _Peer_Leave_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_Strict_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StrictCall)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).Strict(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_Strict_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).Strict(ctx, req.(*StrictCall))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Peer_ServiceDesc is the grpc.ServiceDesc for Peer service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -353,6 +387,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Leave",
 			Handler:    _Peer_Leave_Handler,
+		},
+		{
+			MethodName: "Strict",
+			Handler:    _Peer_Strict_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

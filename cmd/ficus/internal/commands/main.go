@@ -35,7 +35,7 @@ func allCommands() []*cli.Command {
 		statusCommand(), syncCommand(), offlineCommand(), onlineCommand(), logCommand(),
 		conflictsCommand(), diffCommand(), catCommand(), resolveCommand(), resolverCommand(), historyCommand(), restoreCommand(),
 		peersCommand(), retireCommand(), leaveCommand(), gcCommand(), fsckCommand(),
-		pinCommand(), unpinCommand(), evictCommand(), whereCommand(), policyCommand(),
+		pinCommand(), unpinCommand(), evictCommand(), whereCommand(), policyCommand(), strictCommand(),
 		importCommand(), exportCommand(), graftCommand(),
 		nodeCommand(), daemonCommand(), stopCommand(), versionCommand(),
 	}

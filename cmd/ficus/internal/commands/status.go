@@ -45,6 +45,7 @@ type volumeJSON struct {
 	Late       int64        `json:"late"`
 	Unmet      []policyJSON `json:"unmet_policies"`
 	Local      int64        `json:"local"`
+	Strict     []strictJSON `json:"strict"`
 	Peers      []peerJSON   `json:"peers"`
 }
 
@@ -53,7 +54,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
 		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
 		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), Stored: v.GetStored(), Free: v.GetFree(),
-		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(),
+		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapped(v.GetStrict(), strictToJSON),
 		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
 	}
 }
@@ -148,6 +149,9 @@ func volumeLines(v *control.Volume) (l lines) {
 	}
 	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet")
 	l.addPolicyStatus(v)
+	for _, f := range v.GetStrict() {
+		add(true, "strict", tame(f.GetPath())+": "+strictState(f))
+	}
 	add(v.GetMissing() > 0, "awaited", "the bytes of "+counted(v.GetMissing(), "file"))
 	for _, path := range v.GetHeld() {
 		add(true, "in use", tame(path)+" stays on its older version until programs let go of it")

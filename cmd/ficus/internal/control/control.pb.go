@@ -684,6 +684,7 @@ type Volume struct {
 	Late          int64                  `protobuf:"varint,53,opt,name=late,proto3" json:"late,omitempty"`
 	AtLeast       bool                   `protobuf:"varint,54,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
 	Locals        int64                  `protobuf:"varint,55,opt,name=locals,proto3" json:"locals,omitempty"`
+	Strict        []*StrictFolder        `protobuf:"bytes,56,rep,name=strict,proto3" json:"strict,omitempty"`
 	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	Pins          [][]byte               `protobuf:"bytes,31,rep,name=pins,proto3" json:"pins,omitempty"`
 	Cached        int64                  `protobuf:"varint,32,opt,name=cached,proto3" json:"cached,omitempty"`
@@ -867,6 +868,13 @@ func (x *Volume) GetLocals() int64 {
 		return x.Locals
 	}
 	return 0
+}
+
+func (x *Volume) GetStrict() []*StrictFolder {
+	if x != nil {
+		return x.Strict
+	}
+	return nil
 }
 
 func (x *Volume) GetOnDemand() bool {
@@ -4167,6 +4175,310 @@ func (x *FileCopies) GetOnlyHere() bool {
 	return false
 }
 
+type StrictRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Voters        [][]byte               `protobuf:"bytes,2,rep,name=voters,proto3" json:"voters,omitempty"`
+	Fresh         *bool                  `protobuf:"varint,3,opt,name=fresh,proto3,oneof" json:"fresh,omitempty"`
+	Force         bool                   `protobuf:"varint,4,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StrictRequest) Reset() {
+	*x = StrictRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StrictRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StrictRequest) ProtoMessage() {}
+
+func (x *StrictRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StrictRequest.ProtoReflect.Descriptor instead.
+func (*StrictRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{61}
+}
+
+func (x *StrictRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *StrictRequest) GetVoters() [][]byte {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+func (x *StrictRequest) GetFresh() bool {
+	if x != nil && x.Fresh != nil {
+		return *x.Fresh
+	}
+	return false
+}
+
+func (x *StrictRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+type StrictFolders struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Folders       []*StrictFolder        `protobuf:"bytes,1,rep,name=folders,proto3" json:"folders,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StrictFolders) Reset() {
+	*x = StrictFolders{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StrictFolders) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StrictFolders) ProtoMessage() {}
+
+func (x *StrictFolders) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StrictFolders.ProtoReflect.Descriptor instead.
+func (*StrictFolders) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{62}
+}
+
+func (x *StrictFolders) GetFolders() []*StrictFolder {
+	if x != nil {
+		return x.Folders
+	}
+	return nil
+}
+
+type StrictFolder struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Removed       bool                   `protobuf:"varint,2,opt,name=removed,proto3" json:"removed,omitempty"`
+	Fresh         bool                   `protobuf:"varint,3,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	Voters        [][]byte               `protobuf:"bytes,4,rep,name=voters,proto3" json:"voters,omitempty"`
+	View          [][]byte               `protobuf:"bytes,5,rep,name=view,proto3" json:"view,omitempty"`
+	Leader        []byte                 `protobuf:"bytes,6,opt,name=leader,proto3" json:"leader,omitempty"`
+	InView        bool                   `protobuf:"varint,7,opt,name=in_view,json=inView,proto3" json:"in_view,omitempty"`
+	LocksLost     bool                   `protobuf:"varint,8,opt,name=locks_lost,json=locksLost,proto3" json:"locks_lost,omitempty"`
+	Primaries     []*Holding             `protobuf:"bytes,9,rep,name=primaries,proto3" json:"primaries,omitempty"`
+	Locks         []*Holding             `protobuf:"bytes,10,rep,name=locks,proto3" json:"locks,omitempty"`
+	Messages      int64                  `protobuf:"varint,11,opt,name=messages,proto3" json:"messages,omitempty"`
+	Commands      uint64                 `protobuf:"varint,12,opt,name=commands,proto3" json:"commands,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StrictFolder) Reset() {
+	*x = StrictFolder{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StrictFolder) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StrictFolder) ProtoMessage() {}
+
+func (x *StrictFolder) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StrictFolder.ProtoReflect.Descriptor instead.
+func (*StrictFolder) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{63}
+}
+
+func (x *StrictFolder) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetRemoved() bool {
+	if x != nil {
+		return x.Removed
+	}
+	return false
+}
+
+func (x *StrictFolder) GetFresh() bool {
+	if x != nil {
+		return x.Fresh
+	}
+	return false
+}
+
+func (x *StrictFolder) GetVoters() [][]byte {
+	if x != nil {
+		return x.Voters
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetView() [][]byte {
+	if x != nil {
+		return x.View
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetLeader() []byte {
+	if x != nil {
+		return x.Leader
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetInView() bool {
+	if x != nil {
+		return x.InView
+	}
+	return false
+}
+
+func (x *StrictFolder) GetLocksLost() bool {
+	if x != nil {
+		return x.LocksLost
+	}
+	return false
+}
+
+func (x *StrictFolder) GetPrimaries() []*Holding {
+	if x != nil {
+		return x.Primaries
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetLocks() []*Holding {
+	if x != nil {
+		return x.Locks
+	}
+	return nil
+}
+
+func (x *StrictFolder) GetMessages() int64 {
+	if x != nil {
+		return x.Messages
+	}
+	return 0
+}
+
+func (x *StrictFolder) GetCommands() uint64 {
+	if x != nil {
+		return x.Commands
+	}
+	return 0
+}
+
+type Holding struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          []byte                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
+	Deep          bool                   `protobuf:"varint,3,opt,name=deep,proto3" json:"deep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Holding) Reset() {
+	*x = Holding{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Holding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Holding) ProtoMessage() {}
+
+func (x *Holding) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Holding.ProtoReflect.Descriptor instead.
+func (*Holding) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{64}
+}
+
+func (x *Holding) GetNode() []byte {
+	if x != nil {
+		return x.Node
+	}
+	return nil
+}
+
+func (x *Holding) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *Holding) GetDeep() bool {
+	if x != nil {
+		return x.Deep
+	}
+	return false
+}
+
 var File_cmd_ficus_internal_control_control_proto protoreflect.FileDescriptor
 
 const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
@@ -4216,7 +4528,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x96\x05\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xcb\x05\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -4241,7 +4553,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\atoo_few\x184 \x01(\x03R\x06tooFew\x12\x12\n" +
 	"\x04late\x185 \x01(\x03R\x04late\x12\x19\n" +
 	"\bat_least\x186 \x01(\bR\aatLeast\x12\x16\n" +
-	"\x06locals\x187 \x01(\x03R\x06locals\x12\x1b\n" +
+	"\x06locals\x187 \x01(\x03R\x06locals\x123\n" +
+	"\x06strict\x188 \x03(\v2\x1b.ficus.control.StrictFolderR\x06strict\x12\x1b\n" +
 	"\ton_demand\x18\x1e \x01(\bR\bonDemand\x12\x12\n" +
 	"\x04pins\x18\x1f \x03(\fR\x04pins\x12\x16\n" +
 	"\x06cached\x18  \x01(\x03R\x06cached\x12\x14\n" +
@@ -4504,7 +4817,34 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aawaited\x18\x03 \x03(\fR\aawaited\x12\x17\n" +
 	"\atoo_few\x18\x04 \x01(\bR\x06tooFew\x12\x12\n" +
 	"\x04late\x18\x05 \x01(\bR\x04late\x12\x1b\n" +
-	"\tonly_here\x18\x06 \x01(\bR\bonlyHere2\x81\x10\n" +
+	"\tonly_here\x18\x06 \x01(\bR\bonlyHere\"\x91\x01\n" +
+	"\rStrictRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x16\n" +
+	"\x06voters\x18\x02 \x03(\fR\x06voters\x12\x19\n" +
+	"\x05fresh\x18\x03 \x01(\bH\x00R\x05fresh\x88\x01\x01\x12\x14\n" +
+	"\x05force\x18\x04 \x01(\bR\x05forceB\b\n" +
+	"\x06_fresh\"F\n" +
+	"\rStrictFolders\x125\n" +
+	"\afolders\x18\x01 \x03(\v2\x1b.ficus.control.StrictFolderR\afolders\"\xea\x02\n" +
+	"\fStrictFolder\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
+	"\aremoved\x18\x02 \x01(\bR\aremoved\x12\x14\n" +
+	"\x05fresh\x18\x03 \x01(\bR\x05fresh\x12\x16\n" +
+	"\x06voters\x18\x04 \x03(\fR\x06voters\x12\x12\n" +
+	"\x04view\x18\x05 \x03(\fR\x04view\x12\x16\n" +
+	"\x06leader\x18\x06 \x01(\fR\x06leader\x12\x17\n" +
+	"\ain_view\x18\a \x01(\bR\x06inView\x12\x1d\n" +
+	"\n" +
+	"locks_lost\x18\b \x01(\bR\tlocksLost\x124\n" +
+	"\tprimaries\x18\t \x03(\v2\x16.ficus.control.HoldingR\tprimaries\x12,\n" +
+	"\x05locks\x18\n" +
+	" \x03(\v2\x16.ficus.control.HoldingR\x05locks\x12\x1a\n" +
+	"\bmessages\x18\v \x01(\x03R\bmessages\x12\x1a\n" +
+	"\bcommands\x18\f \x01(\x04R\bcommands\"E\n" +
+	"\aHolding\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\fR\x04node\x12\x12\n" +
+	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
+	"\x04deep\x18\x03 \x01(\bR\x04deep2\xce\x11\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -4536,7 +4876,10 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05Where\x12\x15.ficus.control.Target\x1a\x16.ficus.control.Holders\x12C\n" +
 	"\tSetPolicy\x12\x1f.ficus.control.SetPolicyRequest\x1a\x15.ficus.control.Policy\x12<\n" +
 	"\bPolicies\x12\x15.ficus.control.Target\x1a\x19.ficus.control.PolicyList\x12A\n" +
-	"\vCheckPolicy\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.PolicyChecks\x12;\n" +
+	"\vCheckPolicy\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.PolicyChecks\x12E\n" +
+	"\bStrictOn\x12\x1c.ficus.control.StrictRequest\x1a\x1b.ficus.control.StrictFolder\x12?\n" +
+	"\tStrictOff\x12\x1c.ficus.control.StrictRequest\x1a\x14.ficus.control.Empty\x12C\n" +
+	"\fStrictStatus\x12\x15.ficus.control.Target\x1a\x1c.ficus.control.StrictFolders\x12;\n" +
 	"\x06Import\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01\x12;\n" +
 	"\x06Export\x12\x1a.ficus.control.CopyRequest\x1a\x13.ficus.control.Step0\x01B\"Z ficus/cmd/ficus/internal/controlb\x06proto3"
 
@@ -4552,7 +4895,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 61)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 65)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -4615,7 +4958,11 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Risks)(nil),              // 58: ficus.control.Risks
 	(*Tally)(nil),              // 59: ficus.control.Tally
 	(*FileCopies)(nil),         // 60: ficus.control.FileCopies
-	(*pb.Policy)(nil),          // 61: ficus.v1.Policy
+	(*StrictRequest)(nil),      // 61: ficus.control.StrictRequest
+	(*StrictFolders)(nil),      // 62: ficus.control.StrictFolders
+	(*StrictFolder)(nil),       // 63: ficus.control.StrictFolder
+	(*Holding)(nil),            // 64: ficus.control.Holding
+	(*pb.Policy)(nil),          // 65: ficus.v1.Policy
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
@@ -4629,119 +4976,130 @@ var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	10, // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
 	11, // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
 	53, // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
-	2,  // 11: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,  // 12: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,  // 13: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,  // 14: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,  // 15: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24, // 16: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10, // 17: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	27, // 18: ficus.control.Checked.problems:type_name -> ficus.control.Problem
-	2,  // 19: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	30, // 20: ficus.control.Events.events:type_name -> ficus.control.Event
-	32, // 21: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	33, // 22: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	35, // 23: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
-	2,  // 24: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 25: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	40, // 26: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,  // 27: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	44, // 28: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33, // 29: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30, // 30: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,  // 31: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,  // 32: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 33: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
-	2,  // 34: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
-	51, // 35: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
-	2,  // 36: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
-	61, // 37: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
-	61, // 38: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
-	53, // 39: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
-	56, // 40: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
-	57, // 41: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
-	57, // 42: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
-	57, // 43: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
-	53, // 44: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
-	58, // 45: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
-	53, // 46: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
-	59, // 47: ficus.control.Risks.files:type_name -> ficus.control.Tally
-	59, // 48: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
-	59, // 49: ficus.control.Risks.late:type_name -> ficus.control.Tally
-	59, // 50: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
-	59, // 51: ficus.control.Risks.local:type_name -> ficus.control.Tally
-	60, // 52: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
-	2,  // 53: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 54: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 55: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 56: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 57: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 58: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 59: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 60: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 61: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 62: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	48, // 63: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
-	2,  // 64: ficus.control.Control.Grafts:input_type -> ficus.control.Target
-	21, // 65: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 66: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 67: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 68: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 69: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	37, // 70: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	39, // 71: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 72: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	42, // 73: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 74: ficus.control.Control.History:input_type -> ficus.control.Target
-	45, // 75: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	46, // 76: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,  // 77: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,  // 78: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,  // 79: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,  // 80: ficus.control.Control.Where:input_type -> ficus.control.Target
-	52, // 81: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
-	2,  // 82: ficus.control.Control.Policies:input_type -> ficus.control.Target
-	2,  // 83: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
-	47, // 84: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	47, // 85: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 86: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 87: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 88: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 89: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 90: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 91: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 92: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 93: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 94: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 95: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	49, // 96: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
-	50, // 97: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
-	3,  // 98: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 99: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 100: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 101: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 102: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	38, // 103: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 104: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	41, // 105: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 106: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	43, // 107: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 108: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	46, // 109: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 110: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,  // 111: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34, // 112: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36, // 113: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	53, // 114: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
-	54, // 115: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
-	55, // 116: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
-	3,  // 117: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 118: ficus.control.Control.Export:output_type -> ficus.control.Step
-	86, // [86:119] is the sub-list for method output_type
-	53, // [53:86] is the sub-list for method input_type
-	53, // [53:53] is the sub-list for extension type_name
-	53, // [53:53] is the sub-list for extension extendee
-	0,  // [0:53] is the sub-list for field type_name
+	63, // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
+	2,  // 12: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	2,  // 13: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	2,  // 14: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	2,  // 15: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	2,  // 16: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	24, // 17: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	10, // 18: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	27, // 19: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	2,  // 20: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	30, // 21: ficus.control.Events.events:type_name -> ficus.control.Event
+	32, // 22: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	33, // 23: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	35, // 24: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	2,  // 25: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,  // 26: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	40, // 27: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,  // 28: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	44, // 29: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33, // 30: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30, // 31: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,  // 32: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,  // 33: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,  // 34: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	2,  // 35: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	51, // 36: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	2,  // 37: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
+	65, // 38: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
+	65, // 39: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
+	53, // 40: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
+	56, // 41: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
+	57, // 42: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
+	57, // 43: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
+	57, // 44: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
+	53, // 45: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
+	58, // 46: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
+	53, // 47: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
+	59, // 48: ficus.control.Risks.files:type_name -> ficus.control.Tally
+	59, // 49: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
+	59, // 50: ficus.control.Risks.late:type_name -> ficus.control.Tally
+	59, // 51: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
+	59, // 52: ficus.control.Risks.local:type_name -> ficus.control.Tally
+	60, // 53: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
+	2,  // 54: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
+	63, // 55: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
+	64, // 56: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
+	64, // 57: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
+	2,  // 58: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 59: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 60: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 61: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 62: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 63: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 64: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 65: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 66: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 67: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	48, // 68: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	2,  // 69: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	21, // 70: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 71: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 72: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 73: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 74: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	37, // 75: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	39, // 76: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 77: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	42, // 78: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 79: ficus.control.Control.History:input_type -> ficus.control.Target
+	45, // 80: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	46, // 81: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,  // 82: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,  // 83: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,  // 84: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,  // 85: ficus.control.Control.Where:input_type -> ficus.control.Target
+	52, // 86: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
+	2,  // 87: ficus.control.Control.Policies:input_type -> ficus.control.Target
+	2,  // 88: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
+	61, // 89: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
+	61, // 90: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
+	2,  // 91: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
+	47, // 92: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	47, // 93: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 94: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 95: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 96: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 97: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 98: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 99: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 100: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 101: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 102: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 103: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	49, // 104: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	50, // 105: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	3,  // 106: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 107: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 108: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 109: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 110: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	38, // 111: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 112: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	41, // 113: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 114: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	43, // 115: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 116: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	46, // 117: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 118: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,  // 119: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34, // 120: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36, // 121: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	53, // 122: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
+	54, // 123: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
+	55, // 124: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
+	63, // 125: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
+	0,  // 126: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
+	62, // 127: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
+	3,  // 128: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 129: ficus.control.Control.Export:output_type -> ficus.control.Step
+	94, // [94:130] is the sub-list for method output_type
+	58, // [58:94] is the sub-list for method input_type
+	58, // [58:58] is the sub-list for extension type_name
+	58, // [58:58] is the sub-list for extension extendee
+	0,  // [0:58] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -4752,13 +5110,14 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 	file_cmd_ficus_internal_control_control_proto_msgTypes[22].OneofWrappers = []any{}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[45].OneofWrappers = []any{}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[46].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[61].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   61,
+			NumMessages:   65,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -22,39 +22,42 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Control_Status_FullMethodName      = "/ficus.control.Control/Status"
-	Control_Stop_FullMethodName        = "/ficus.control.Control/Stop"
-	Control_SetOnline_FullMethodName   = "/ficus.control.Control/SetOnline"
-	Control_Init_FullMethodName        = "/ficus.control.Control/Init"
-	Control_Invite_FullMethodName      = "/ficus.control.Control/Invite"
-	Control_Join_FullMethodName        = "/ficus.control.Control/Join"
-	Control_Mount_FullMethodName       = "/ficus.control.Control/Mount"
-	Control_Unmount_FullMethodName     = "/ficus.control.Control/Unmount"
-	Control_Retire_FullMethodName      = "/ficus.control.Control/Retire"
-	Control_Leave_FullMethodName       = "/ficus.control.Control/Leave"
-	Control_Graft_FullMethodName       = "/ficus.control.Control/Graft"
-	Control_Grafts_FullMethodName      = "/ficus.control.Control/Grafts"
-	Control_Sync_FullMethodName        = "/ficus.control.Control/Sync"
-	Control_Collect_FullMethodName     = "/ficus.control.Control/Collect"
-	Control_Fsck_FullMethodName        = "/ficus.control.Control/Fsck"
-	Control_Log_FullMethodName         = "/ficus.control.Control/Log"
-	Control_Conflicts_FullMethodName   = "/ficus.control.Control/Conflicts"
-	Control_Cat_FullMethodName         = "/ficus.control.Control/Cat"
-	Control_Resolve_FullMethodName     = "/ficus.control.Control/Resolve"
-	Control_Resolvers_FullMethodName   = "/ficus.control.Control/Resolvers"
-	Control_SetResolver_FullMethodName = "/ficus.control.Control/SetResolver"
-	Control_History_FullMethodName     = "/ficus.control.Control/History"
-	Control_Restore_FullMethodName     = "/ficus.control.Control/Restore"
-	Control_SetNode_FullMethodName     = "/ficus.control.Control/SetNode"
-	Control_Pin_FullMethodName         = "/ficus.control.Control/Pin"
-	Control_Unpin_FullMethodName       = "/ficus.control.Control/Unpin"
-	Control_Evict_FullMethodName       = "/ficus.control.Control/Evict"
-	Control_Where_FullMethodName       = "/ficus.control.Control/Where"
-	Control_SetPolicy_FullMethodName   = "/ficus.control.Control/SetPolicy"
-	Control_Policies_FullMethodName    = "/ficus.control.Control/Policies"
-	Control_CheckPolicy_FullMethodName = "/ficus.control.Control/CheckPolicy"
-	Control_Import_FullMethodName      = "/ficus.control.Control/Import"
-	Control_Export_FullMethodName      = "/ficus.control.Control/Export"
+	Control_Status_FullMethodName       = "/ficus.control.Control/Status"
+	Control_Stop_FullMethodName         = "/ficus.control.Control/Stop"
+	Control_SetOnline_FullMethodName    = "/ficus.control.Control/SetOnline"
+	Control_Init_FullMethodName         = "/ficus.control.Control/Init"
+	Control_Invite_FullMethodName       = "/ficus.control.Control/Invite"
+	Control_Join_FullMethodName         = "/ficus.control.Control/Join"
+	Control_Mount_FullMethodName        = "/ficus.control.Control/Mount"
+	Control_Unmount_FullMethodName      = "/ficus.control.Control/Unmount"
+	Control_Retire_FullMethodName       = "/ficus.control.Control/Retire"
+	Control_Leave_FullMethodName        = "/ficus.control.Control/Leave"
+	Control_Graft_FullMethodName        = "/ficus.control.Control/Graft"
+	Control_Grafts_FullMethodName       = "/ficus.control.Control/Grafts"
+	Control_Sync_FullMethodName         = "/ficus.control.Control/Sync"
+	Control_Collect_FullMethodName      = "/ficus.control.Control/Collect"
+	Control_Fsck_FullMethodName         = "/ficus.control.Control/Fsck"
+	Control_Log_FullMethodName          = "/ficus.control.Control/Log"
+	Control_Conflicts_FullMethodName    = "/ficus.control.Control/Conflicts"
+	Control_Cat_FullMethodName          = "/ficus.control.Control/Cat"
+	Control_Resolve_FullMethodName      = "/ficus.control.Control/Resolve"
+	Control_Resolvers_FullMethodName    = "/ficus.control.Control/Resolvers"
+	Control_SetResolver_FullMethodName  = "/ficus.control.Control/SetResolver"
+	Control_History_FullMethodName      = "/ficus.control.Control/History"
+	Control_Restore_FullMethodName      = "/ficus.control.Control/Restore"
+	Control_SetNode_FullMethodName      = "/ficus.control.Control/SetNode"
+	Control_Pin_FullMethodName          = "/ficus.control.Control/Pin"
+	Control_Unpin_FullMethodName        = "/ficus.control.Control/Unpin"
+	Control_Evict_FullMethodName        = "/ficus.control.Control/Evict"
+	Control_Where_FullMethodName        = "/ficus.control.Control/Where"
+	Control_SetPolicy_FullMethodName    = "/ficus.control.Control/SetPolicy"
+	Control_Policies_FullMethodName     = "/ficus.control.Control/Policies"
+	Control_CheckPolicy_FullMethodName  = "/ficus.control.Control/CheckPolicy"
+	Control_StrictOn_FullMethodName     = "/ficus.control.Control/StrictOn"
+	Control_StrictOff_FullMethodName    = "/ficus.control.Control/StrictOff"
+	Control_StrictStatus_FullMethodName = "/ficus.control.Control/StrictStatus"
+	Control_Import_FullMethodName       = "/ficus.control.Control/Import"
+	Control_Export_FullMethodName       = "/ficus.control.Control/Export"
 )
 
 // ControlClient is the client API for Control service.
@@ -92,6 +95,9 @@ type ControlClient interface {
 	SetPolicy(ctx context.Context, in *SetPolicyRequest, opts ...grpc.CallOption) (*Policy, error)
 	Policies(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyList, error)
 	CheckPolicy(ctx context.Context, in *Target, opts ...grpc.CallOption) (*PolicyChecks, error)
+	StrictOn(ctx context.Context, in *StrictRequest, opts ...grpc.CallOption) (*StrictFolder, error)
+	StrictOff(ctx context.Context, in *StrictRequest, opts ...grpc.CallOption) (*Empty, error)
+	StrictStatus(ctx context.Context, in *Target, opts ...grpc.CallOption) (*StrictFolders, error)
 	Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 }
@@ -525,6 +531,36 @@ func (c *controlClient) CheckPolicy(ctx context.Context, in *Target, opts ...grp
 	return out, nil
 }
 
+func (c *controlClient) StrictOn(ctx context.Context, in *StrictRequest, opts ...grpc.CallOption) (*StrictFolder, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StrictFolder)
+	err := c.cc.Invoke(ctx, Control_StrictOn_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) StrictOff(ctx context.Context, in *StrictRequest, opts ...grpc.CallOption) (*Empty, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Empty)
+	err := c.cc.Invoke(ctx, Control_StrictOff_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *controlClient) StrictStatus(ctx context.Context, in *Target, opts ...grpc.CallOption) (*StrictFolders, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(StrictFolders)
+	err := c.cc.Invoke(ctx, Control_StrictStatus_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Import_FullMethodName, cOpts...)
@@ -598,6 +634,9 @@ type ControlServer interface {
 	SetPolicy(context.Context, *SetPolicyRequest) (*Policy, error)
 	Policies(context.Context, *Target) (*PolicyList, error)
 	CheckPolicy(context.Context, *Target) (*PolicyChecks, error)
+	StrictOn(context.Context, *StrictRequest) (*StrictFolder, error)
+	StrictOff(context.Context, *StrictRequest) (*Empty, error)
+	StrictStatus(context.Context, *Target) (*StrictFolders, error)
 	Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	Export(*CopyRequest, grpc.ServerStreamingServer[Step]) error
 	mustEmbedUnimplementedControlServer()
@@ -702,6 +741,15 @@ func (UnimplementedControlServer) Policies(context.Context, *Target) (*PolicyLis
 }
 func (UnimplementedControlServer) CheckPolicy(context.Context, *Target) (*PolicyChecks, error) {
 	return nil, status.Error(codes.Unimplemented, "method CheckPolicy not implemented")
+}
+func (UnimplementedControlServer) StrictOn(context.Context, *StrictRequest) (*StrictFolder, error) {
+	return nil, status.Error(codes.Unimplemented, "method StrictOn not implemented")
+}
+func (UnimplementedControlServer) StrictOff(context.Context, *StrictRequest) (*Empty, error) {
+	return nil, status.Error(codes.Unimplemented, "method StrictOff not implemented")
+}
+func (UnimplementedControlServer) StrictStatus(context.Context, *Target) (*StrictFolders, error) {
+	return nil, status.Error(codes.Unimplemented, "method StrictStatus not implemented")
 }
 func (UnimplementedControlServer) Import(*CopyRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Import not implemented")
@@ -1193,6 +1241,60 @@ func _Control_CheckPolicy_Handler(srv interface{}, ctx context.Context, dec func
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Control_StrictOn_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StrictRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).StrictOn(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_StrictOn_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).StrictOn(ctx, req.(*StrictRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_StrictOff_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(StrictRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).StrictOff(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_StrictOff_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).StrictOff(ctx, req.(*StrictRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Control_StrictStatus_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Target)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(ControlServer).StrictStatus(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Control_StrictStatus_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(ControlServer).StrictStatus(ctx, req.(*Target))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Control_Import_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(CopyRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -1293,6 +1395,18 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "CheckPolicy",
 			Handler:    _Control_CheckPolicy_Handler,
+		},
+		{
+			MethodName: "StrictOn",
+			Handler:    _Control_StrictOn_Handler,
+		},
+		{
+			MethodName: "StrictOff",
+			Handler:    _Control_StrictOff_Handler,
+		},
+		{
+			MethodName: "StrictStatus",
+			Handler:    _Control_StrictStatus_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -91,11 +91,12 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	if err != nil {
 		return err
 	}
-	if request.GetMerge() {
-		err = at.merge(stream.Context(), resolution.Seen)
-	} else {
-		err = at.resolve(resolution, request.GetData(), stream)
-	}
+	err = at.exclusively(func() error {
+		if request.GetMerge() {
+			return at.merge(stream.Context(), resolution.Seen)
+		}
+		return at.resolve(resolution, request.GetData(), stream)
+	})
 	switch {
 	case errors.Is(err, api.ErrNotFound):
 		return fmt.Errorf("%q is no longer in conflict", at)

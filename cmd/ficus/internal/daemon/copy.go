@@ -41,7 +41,9 @@ func (d *daemon) Import(request *control.CopyRequest, stream control.Control_Imp
 	if err := d.checkOutside(string(request.GetOutside())); err != nil {
 		return err
 	}
-	return d.importTree(stream.Context(), string(request.GetOutside()), at, false, stream.Send)
+	return at.exclusively(func() error {
+		return d.importTree(stream.Context(), string(request.GetOutside()), at, false, stream.Send)
+	})
 }
 
 func (d *daemon) importTree(ctx context.Context, src string, at location, fresh bool, send func(*control.Step) error) error {

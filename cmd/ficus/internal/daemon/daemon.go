@@ -139,7 +139,7 @@ func (d *daemon) open() (err error) {
 		d.grafts = graft.NewNode(graft.Options{Identity: d.identity, Network: network{d}, Idle: idle, Log: d.Logger})
 		d.mesh, err = mesh.New(mesh.Options{
 			Identity: d.identity, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
-			Inn: d.grafts.Inn(),
+			Inn: d.grafts.Inn(), Strict: d.answerStrict,
 		})
 	}
 	if err != nil {
@@ -154,6 +154,9 @@ func onLoopback(address string) bool {
 }
 
 func (d *daemon) close() error {
+	for _, s := range d.allShares() {
+		s.strict.Close()
+	}
 	errs := []error{d.mesh.Close()}
 	for _, s := range d.allShares() {
 		if mount := s.mount.Load(); mount != nil {

@@ -55,8 +55,13 @@ func (d *daemon) keepGrafts(ctx context.Context) (stop func()) {
 
 // offer makes a share one of the volumes that grafts can show.
 func (s *share) offer(grafts *graft.Node) {
+	var files api.Files
+	if s.strict != nil {
+		files = s.strict
+	}
 	s.volume = grafts.Add(s.replica, graft.Hooks{
-		Wake: s.background.wake,
+		Files: files,
+		Wake:  s.background.wake,
 		Shown: func() {
 			if mount := s.mounted(); mount != nil {
 				mount.Shown()

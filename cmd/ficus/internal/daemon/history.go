@@ -67,7 +67,7 @@ func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control
 			return fmt.Errorf("%w; `ficus history` lists them", err)
 		}
 	}
-	switch err := at.replica.Restore(stream.Context(), restoring); {
+	switch err := at.exclusively(func() error { return at.replica.Restore(stream.Context(), restoring) }); {
 	case errors.Is(err, api.ErrNotFound):
 		return fmt.Errorf("nothing to restore: %w; `ficus history` shows what there is", at.explain(err))
 	case err != nil:

@@ -12,6 +12,7 @@ import (
 	"ficus/cmd/ficus/internal/control"
 	"ficus/graft"
 	"ficus/logical"
+	"ficus/logical/strict"
 	"ficus/physical"
 	"ficus/reconcile"
 	"ficus/reconcile/resolve"
@@ -28,6 +29,7 @@ type share struct {
 	replica    *physical.Replica
 	replicator *reconcile.Replicator
 	resolver   *resolve.Resolver
+	strict     *strict.Layer // nil while no daemon runs
 	volume     *graft.Volume
 	tending    tending
 
@@ -101,7 +103,9 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	fetch := func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
 		return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
 	}
+	s.strict = d.newStrictLayer(s)
 	s.background.tasks = []func(context.Context){
+		s.strict.Run,
 		func(ctx context.Context) { s.replicator.Run(ctx, d.Logger) },
 		func(ctx context.Context) { d.watchConflicts(ctx, s) },
 		func(ctx context.Context) { d.keepTrim(ctx, s) },
@@ -132,6 +136,7 @@ func (d *daemon) drop(s *share) error {
 	d.mu.Lock()
 	d.shares = slices.DeleteFunc(slices.Clone(d.shares), func(other *share) bool { return other == s })
 	d.mu.Unlock()
+	s.strict.Erase()
 	d.mesh.Remove(s.replica.Volume())
 	d.grafts.Remove(s.volume)
 	s.background.stop()

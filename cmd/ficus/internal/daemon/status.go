@@ -48,6 +48,9 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	pins, pinsErr := s.replica.Pins()
 	quota, quotaErr := d.store.Quota()
 	described.OnDemand, described.Pins, described.Cached, described.Quota = s.replica.OnDemand(), toBytes(pins), s.replica.Cached(), quota
+	for _, status := range (location{share: s}).strictFolders() {
+		described.Strict = append(described.Strict, location{share: s}.strictFolderOf(status))
+	}
 	described.Locals = standing.Locals
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {

@@ -1,0 +1,185 @@
+package logical
+
+import (
+	"errors"
+	"time"
+
+	"ficus/api"
+)
+
+// This file keeps the kernel's caches honest in strict folders. Taking back a name waits
+// for a lock that a request may hold while it waits for another node; and a daemon that is
+// killed in that state cannot end. So only attributes are taken back. The kernel then asks
+// before it uses a node, and the names that led there are checked at that point.
+
+// retryTime bounds how long the kernel's second walk of a path may take.
+const retryTime = 5 * time.Second
+
+// maxAbsent bounds the missing names of one folder that the kernel may remember for long.
+const maxAbsent = 256
+
+// maxSuccessors bounds how often one open chases a file that is being replaced.
+const maxSuccessors = 16
+
+// doubt returns once the kernel must ask again.
+func (fs *filesystem) doubt(extent api.Doubt) {
+	var names []expiry
+	t := fs.nodes
+	t.Lock()
+	fs.caches.epoch.Add(1)
+	stale := t.distrust()
+	if extent == api.DoubtAll {
+		for _, n := range t.nodes {
+			stale = append(stale, expiry{node: n.id})
+			for name := range n.absent {
+				names = append(names, expiry{node: n.id, name: name})
+			}
+			n.absent = nil
+		}
+	}
+	t.Unlock()
+	fs.caches.send(fs.server, stale)
+	fs.caches.strict.enqueue(names, nil)
+}
+
+func (fs *filesystem) hear(changes []api.Change) {
+	if len(changes) == 1 && changes[0].Doubt != api.NoDoubt {
+		fs.doubt(changes[0].Doubt)
+	} else {
+		fs.caches.expire(changes)
+	}
+}
+
+// attrTimeout comes after describe, which has noted whom a doubt concerns.
+func (fs *filesystem) attrTimeout(began uint64, stat *api.Stat) time.Duration {
+	if stat.Care == api.Contested {
+		return 0
+	}
+	return fs.caches.timeout(began, stat.ID)
+}
+
+// absenceTimeout says for how long the kernel may remember that a name is missing.
+func (fs *filesystem) absenceTimeout(began uint64, dir *node, name string) time.Duration {
+	fs.nodes.Lock()
+	defer fs.nodes.Unlock()
+	switch {
+	case dir.stat.Care != api.Ordinary:
+		return 0
+	case len(dir.absent) >= maxAbsent:
+		return min(time.Second, fs.caches.timeout(began, dir.object))
+	case dir.absent == nil:
+		dir.absent = map[string]struct{}{}
+	}
+	dir.absent[name] = struct{}{}
+	return fs.caches.timeout(began, dir.object)
+}
+
+// astray finds a node on the way to a strict one whose name leads elsewhere by now.
+func (fs *filesystem) astray(n *node) (lost *node, err error) {
+	epoch, t := fs.caches.epoch.Load(), fs.nodes
+	t.Lock()
+	at, strict, checked := n.at, n.stat.Care != api.Ordinary, n.checked == epoch
+	var parent *node
+	if parents := t.byObject[at.Parent]; len(parents) > 0 {
+		parent = parents[len(parents)-1]
+	}
+	t.Unlock()
+	if !strict || checked || parent == nil || at.Name == "" {
+		return nil, nil
+	}
+	stat, err := fs.files.Lookup(at)
+	if errors.Is(err, api.ErrNotFound) || err == nil && (stat.ID != n.object || stat.Generation != n.generation) {
+		return n, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if lost, err = fs.astray(parent); lost == nil && err == nil && stat.Care != api.Contested {
+		t.Lock()
+		n.checked = epoch
+		t.Unlock()
+	}
+	return lost, err
+}
+
+// vet has the kernel walk the path again if that was out of date. A caller that comes
+// back is not refused twice: it holds the node otherwise, as its working directory, say.
+func (fs *filesystem) vet(n *node, caller uint32) error {
+	lost, err := fs.astray(n)
+	if lost == nil {
+		return err
+	}
+	fs.nodes.Lock()
+	defer fs.nodes.Unlock()
+	told := lost.refused[caller]
+	if lost.refused == nil || len(lost.refused) >= maxAbsent {
+		lost.refused = map[uint32]time.Time{}
+	}
+	if lost.refused[caller] = time.Now(); time.Since(told) < retryTime {
+		return nil
+	}
+	return api.ErrStale
+}
+
+// vetOpen is vet for a file that is open, whose attributes cannot be refused. If it has
+// been open for long, a program may be watching its path, so the name is taken back.
+func (fs *filesystem) vetOpen(n *node) {
+	fs.nodes.Lock()
+	at, due := n.at, n.stat.Care != api.Ordinary && time.Since(n.since) > time.Second
+	fs.nodes.Unlock()
+	if !due {
+		return
+	}
+	if lost, _ := fs.astray(n); lost == n { // a node that is cut off still serves its open files
+		fs.nodes.Lock()
+		defer fs.nodes.Unlock()
+		for _, dir := range fs.nodes.byObject[at.Parent] {
+			fs.caches.strict.enqueue([]expiry{{node: dir.id, name: at.Name}}, nil)
+		}
+	}
+}
+
+// successor finds the file that has taken the place of one which the caller looked up a
+// moment ago. The kernel walks a path only twice, and a busy file can outrun that.
+func (fs *filesystem) successor(n *node, caller uint32) (api.Stat, bool) {
+	fs.nodes.Lock()
+	at, fresh := n.at, n.stat.Care != api.Ordinary && n.stat.Kind == api.KindFile && n.seekers.has(caller)
+	fs.nodes.Unlock()
+	if !fresh {
+		return api.Stat{}, false
+	}
+	stat, err := fs.files.Lookup(at)
+	return stat, err == nil && stat.Kind == api.KindFile && (stat.ID != n.object || stat.Generation != n.generation)
+}
+
+// seekers are the last threads to look a node up, that have not opened it since.
+type seekers [4]uint32
+
+func (s *seekers) add(thread uint32) { *s = seekers{thread, s[0], s[1], s[2]} }
+
+func (s *seekers) has(thread uint32) bool {
+	return thread != 0 && (s[0] == thread || s[1] == thread || s[2] == thread || s[3] == thread)
+}
+
+func (s *seekers) drop(thread uint32) {
+	for i := range s {
+		if s[i] == thread {
+			s[i] = 0
+		}
+	}
+}
+
+// dropAliases takes back the pages of a file's other nodes. A strict file that stays
+// open moves on to newer versions, and so shares them with nodes that came later.
+func (fs *filesystem) dropAliases(f *openFile) {
+	var others []nodeID
+	fs.nodes.Lock()
+	for _, other := range fs.nodes.byObject[f.object] {
+		if other != f.node || f.displaced || f.appends {
+			others = append(others, other.id)
+		}
+	}
+	fs.nodes.Unlock()
+	for _, id := range others {
+		fs.server.InodeNotify(uint64(id), 0, 0)
+	}
+}

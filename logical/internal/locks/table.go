@@ -1,0 +1,130 @@
+package locks
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"ficus/api"
+)
+
+// The kernel tells of a file's last close only after the program has gone on. So a lock
+// that is in the way may be gone already, and is given a moment.
+const (
+	flockGrace = 20 * time.Millisecond
+	fcntlGrace = 2 * time.Millisecond
+)
+
+// Table holds the locks of one mount. The zero Table is ready.
+type Table struct {
+	mu      sync.Mutex
+	held    map[api.ObjectID]Set
+	waiting map[*Held]struct{}
+	changed chan struct{}
+}
+
+// On returns the locks on a file.
+func (t *Table) On(id api.ObjectID) Set {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.held[id]
+}
+
+func (t *Table) put(id api.ObjectID, set Set) {
+	if t.held == nil {
+		t.held = map[api.ObjectID]Set{}
+	}
+	if t.held[id] = set; len(set) == 0 {
+		delete(t.held, id)
+	}
+	if t.changed != nil {
+		close(t.changed)
+		t.changed = nil
+	}
+}
+
+// Note records a lock that was granted elsewhere.
+func (t *Table) Note(h Held) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.put(h.Object, t.held[h.Object].With(h))
+}
+
+// Unlock lets go of a range.
+func (t *Table) Unlock(h Held) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.put(h.Object, t.held[h.Object].Without(h))
+}
+
+// Lock takes a lock, or fails with api.ErrLocked unless it may wait.
+func (t *Table) Lock(h Held, wait bool, cancel <-chan struct{}) error {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	defer func() { delete(t.waiting, &h) }()
+	var givingUp <-chan time.Time
+	for {
+		if _, blocked := t.held[h.Object].Obstacle(h); !blocked {
+			t.put(h.Object, t.held[h.Object].With(h))
+			return nil
+		}
+		switch {
+		case !wait && givingUp == nil && h.Flock:
+			givingUp = time.After(flockGrace)
+		case !wait && givingUp == nil:
+			givingUp = time.After(fcntlGrace)
+		case wait && !h.Flock:
+			if t.deadlocks(h) {
+				return api.ErrDeadlock
+			}
+			if t.waiting == nil {
+				t.waiting = map[*Held]struct{}{}
+			}
+			t.waiting[&h] = struct{}{}
+		}
+		if err := t.await(cancel, givingUp, wait); err != nil {
+			return err
+		}
+	}
+}
+
+// await lets go of the table meanwhile.
+func (t *Table) await(cancel <-chan struct{}, givingUp <-chan time.Time, interruptible bool) error {
+	if t.changed == nil {
+		t.changed = make(chan struct{})
+	}
+	if !interruptible {
+		cancel = nil
+	}
+	changed := t.changed
+	t.mu.Unlock()
+	defer t.mu.Lock()
+	select {
+	case <-changed:
+		return nil
+	case <-cancel:
+		return api.ErrCanceled
+	case <-givingUp:
+		return api.ErrLocked
+	}
+}
+
+// deadlocks follows who waits for whom, as the kernel does for fcntl locks.
+func (t *Table) deadlocks(wanted Held) bool {
+	var seen []api.LockOwner
+	for next := &wanted; next != nil; {
+		obstacle, blocked := t.held[next.Object].Obstacle(*next)
+		if !blocked || slices.Contains(seen, obstacle.Owner) {
+			return false
+		} else if obstacle.Owner == wanted.Owner {
+			return true
+		}
+		seen, next = append(seen, obstacle.Owner), nil
+		for waiter := range t.waiting {
+			if waiter.Owner == obstacle.Owner {
+				next = waiter
+			}
+		}
+	}
+	return false
+}

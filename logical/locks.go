@@ -1,0 +1,89 @@
+package logical
+
+import (
+	"cmp"
+	"math"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"ficus/api"
+	"ficus/logical/internal/locks"
+)
+
+// The kernel keeps either all of a mount's locks or none, and a folder can become strict
+// while it is in use. So all are kept here.
+
+func (fs *filesystem) lockOf(in *fuse.LkIn) (*openFile, locks.Held) {
+	f := fs.nodes.file(in.Fh)
+	return f, locks.Held{Object: f.object, Handle: in.Fh, Lock: api.Lock{
+		Exclusive: in.Lk.Typ == syscall.F_WRLCK, Start: int64(in.Lk.Start), End: int64(min(in.Lk.End, math.MaxInt64)),
+		Owner: api.LockOwner(in.Owner), Flock: in.LkFlags&fuse.LK_FLOCK != 0, PID: in.Lk.Pid,
+	}}
+}
+
+func (fs *filesystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
+	f, wanted := fs.lockOf(in)
+	obstacle, blocked := fs.locks.On(wanted.Object).Obstacle(wanted)
+	var err error
+	if strict := api.StrictOf(f.File); strict != nil && !blocked {
+		obstacle.Lock, blocked, err = strict.Obstacle(wanted.Lock)
+	}
+	if out.Lk = (fuse.FileLock{Typ: syscall.F_UNLCK}); blocked {
+		if out.Lk = (fuse.FileLock{Start: uint64(obstacle.Start), End: uint64(obstacle.End), Typ: syscall.F_RDLCK, Pid: obstacle.PID}); obstacle.Exclusive {
+			out.Lk.Typ = syscall.F_WRLCK
+		}
+	}
+	return fs.status(err)
+}
+
+func (fs *filesystem) SetLk(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return fs.status(fs.setLock(cancel, in, false))
+}
+
+func (fs *filesystem) SetLkw(cancel <-chan struct{}, in *fuse.LkIn) fuse.Status {
+	return fs.status(fs.setLock(cancel, in, true))
+}
+
+func (fs *filesystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) error {
+	f, lock := fs.lockOf(in)
+	if in.Lk.Typ == syscall.F_UNLCK {
+		return fs.unlock(f, lock)
+	}
+	// Two that hold a shared flock may both ask for more, so a change begins by letting go.
+	for _, old := range fs.locks.On(lock.Object) {
+		if old.Flock && lock.Flock && old.Owner == lock.Owner && old.Exclusive != lock.Exclusive && lock.Exclusive {
+			if err := fs.unlock(f, old); err != nil {
+				return err
+			}
+		}
+	}
+	strict := api.StrictOf(f.File)
+	if strict == nil {
+		return fs.locks.Lock(lock, wait, cancel)
+	}
+	if err := strict.Lock(lock.Lock, wait, cancel); err != nil {
+		return err
+	}
+	fs.locks.Note(lock)
+	fs.server.InodeNotify(uint64(f.node.id), 0, 0) // the last holder may have written
+	return nil
+}
+
+func (fs *filesystem) unlock(f *openFile, lock locks.Held) error {
+	fs.locks.Unlock(lock)
+	if strict := api.StrictOf(f.File); strict != nil {
+		return strict.Unlock(lock.Lock)
+	}
+	return nil
+}
+
+// unlockAll drops the locks on a file that a close ends.
+func (fs *filesystem) unlockAll(f *openFile, ends func(locks.Held) bool) (err error) {
+	for _, lock := range fs.locks.On(f.object) {
+		if ends(lock) {
+			err = cmp.Or(err, fs.unlock(f, lock))
+		}
+	}
+	return err
+}

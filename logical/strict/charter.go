@@ -1,0 +1,71 @@
+package strict
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/api/pb"
+)
+
+// The limits.
+const (
+	MaxVoters  = 9
+	MaxFolders = 64
+)
+
+// charterKey is followed by a folder's id, in the ledger.
+const charterKey = "strict/"
+
+// groupID tells apart the times that a folder was made strict.
+type groupID uint64
+
+// Charter is the record that makes a folder strict.
+type Charter struct {
+	Folder api.ObjectID
+	Path   string // when it was written
+	Voters []api.MemberID
+	// Fresh has a node refuse reads while it cannot tell that they are current.
+	Fresh bool
+
+	group    groupID
+	founders []api.MemberID
+}
+
+func convert[To, From api.MemberID | uint64](ids []From) (converted []To) {
+	for _, id := range ids {
+		converted = append(converted, To(id))
+	}
+	return converted
+}
+
+func (c *Charter) key() string { return charterKey + c.Folder.String() }
+
+func (c *Charter) encode() (string, error) {
+	value, err := proto.Marshal(&pb.Charter{
+		Folder: api.EncodeStamp(c.Folder), Path: []byte(c.Path), Voters: convert[uint64](c.Voters), Fresh: c.Fresh,
+		Group: uint64(c.group), Founders: convert[uint64](c.founders),
+	})
+	return string(value), err
+}
+
+// chartersIn leaves out those that are malformed, as every node does.
+func chartersIn(ledger api.Ledger) (all []Charter) {
+	for _, key := range slices.Sorted(maps.Keys(ledger)) {
+		var m pb.Charter
+		if !strings.HasPrefix(key, charterKey) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
+			continue
+		}
+		c := Charter{
+			Folder: new(api.Decoder).ID(m.GetFolder()), Path: string(m.GetPath()), Voters: convert[api.MemberID](m.GetVoters()), Fresh: m.GetFresh(),
+			group: groupID(m.GetGroup()), founders: convert[api.MemberID](m.GetFounders()),
+		}
+		if key == c.key() && len(c.founders) > 0 && !slices.Contains(c.founders, 0) && len(all) < MaxFolders {
+			all = append(all, c)
+		}
+	}
+	return all
+}

@@ -1,0 +1,144 @@
+package strict
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+	"ficus/logical/strict/internal/table"
+	"ficus/logical/strict/internal/table/tablepb"
+	"ficus/vv"
+)
+
+// commit returns once a change is on a majority of the voters, and accepted.
+func (f *folder) commit(p patience, r receipt) error {
+	f.mu.Lock()
+	accepted := r.accepted()
+	f.mu.Unlock()
+	if accepted {
+		return nil
+	}
+	return f.hand(p, r.tenure, nil, r.accepted)
+}
+
+// commitAll is commit for all that has been changed here.
+func (f *folder) commitAll(p patience) error {
+	f.mu.Lock()
+	all := receipt{f.tenure, f.tenure.written}
+	f.mu.Unlock()
+	return f.commit(p, all)
+}
+
+// hand commits a tenure's changes and lets go of some holds, unless another call has done
+// enough while this one waited for its turn.
+func (f *folder) hand(p patience, t *tenure, release []table.Serial, enough func() bool) error {
+	if err := f.take(p, f.committing); err != nil {
+		return err
+	}
+	defer func() { <-f.committing }()
+	f.mu.Lock()
+	written, clean, over, done := t.written, t.written == t.committed, t.over, enough != nil && enough()
+	f.mu.Unlock()
+	if done {
+		return nil
+	} else if over {
+		return errExpelled
+	}
+	commit := &tablepb.Commit{}
+	for _, serial := range release {
+		commit.Release = append(commit.Release, uint64(serial))
+	}
+	if !clean {
+		updates, err := f.changes()
+		shown, shownErr := f.shownSides()
+		if err = errors.Join(err, shownErr); err == nil && len(updates) > 0 {
+			err = f.spread(p, updates)
+		}
+		if err != nil {
+			return err
+		}
+		commit.Accepted, commit.Shown = updates.Diff(nil), vv.EncodeStamps(shown)
+	}
+	f.mu.Lock()
+	if t.over {
+		f.mu.Unlock()
+		return errExpelled
+	}
+	c := f.submit(&tablepb.Command{Body: &tablepb.Command_Commit{Commit: commit}})
+	f.mu.Unlock()
+	if err := f.outcome(p, t, c); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.committed = written
+	return nil
+}
+
+// changes returns the vector entries that accept what was changed here. A node that
+// controls the whole folder answers for all that it shows, and so takes in strays.
+func (f *folder) changes() (updates vv.Vector, err error) {
+	if err := f.replica.Seal(); err != nil {
+		return nil, err
+	}
+	accepted := f.snapshot().Accepted
+	if f.controls(f.whole()) {
+		updates, err = f.shownUpdates()
+	} else {
+		f.level.checking.Lock()
+		err = f.scan(accepted)
+		updates = f.level.unaccepted[f.self]
+		f.level.checking.Unlock()
+	}
+	return slices.DeleteFunc(slices.Clone(updates), accepted.Has), err
+}
+
+// spread returns once a majority of the voters durably hold some updates.
+func (f *folder) spread(p patience, updates vv.Vector) error {
+	ctx, cancel := context.WithCancel(f.ctx)
+	voters, holders := f.quorum.Status().Voters, 0
+	var own error
+	for _, voter := range voters {
+		go func() {
+			err := f.store(ctx, voter, updates)
+			f.mu.Lock()
+			defer f.mu.Unlock()
+			if err == nil {
+				holders++
+			} else if voter == f.self {
+				own = err
+			}
+			f.stir()
+		}()
+	}
+	// A pull that is under way is left to finish, or the slowest would never get anything.
+	defer func() { time.AfterFunc(leaseTime, cancel) }()
+	return f.await(p, func() (bool, error) { return holders > len(voters)/2, own })
+}
+
+func (f *folder) store(ctx context.Context, voter api.MemberID, updates vv.Vector) error {
+	if voter == f.self {
+		return f.replica.Sync()
+	}
+	for {
+		err := f.call(ctx, voter, &peerpb.StrictCall{Secure: updates.Diff(nil)})
+		if err == nil || ctx.Err() != nil {
+			return err
+		}
+		time.Sleep(refreshAfter)
+	}
+}
+
+// commitShown is commitAll that includes the strays which came while this node had control.
+func (f *folder) commitShown() error {
+	merges := f.merges.Load()
+	f.mu.Lock()
+	if t := f.tenure; t.merges != merges {
+		t.merges, t.written = merges, t.written+1
+	}
+	f.mu.Unlock()
+	return f.commitAll(writing())
+}

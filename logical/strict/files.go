@@ -1,0 +1,362 @@
+package strict
+
+import (
+	"errors"
+	"fmt"
+
+	"ficus/api"
+	"ficus/logical/strict/internal/table"
+)
+
+// reading runs do through the gate, if the object lies in a strict folder.
+func (l *Layer) reading(id api.ObjectID, do func() error) (api.Care, error) {
+	s, err := l.locate(id)
+	switch {
+	case err != nil:
+		return api.Ordinary, err
+	case s.folder == nil:
+		return api.Ordinary, do()
+	}
+	return s.folder.read(id, do)
+}
+
+// changing is reading, for a change of one object.
+func (l *Layer) changing(id api.ObjectID, do func() error) (api.Care, error) {
+	s, err := l.locate(id)
+	switch {
+	case err != nil:
+		return api.Ordinary, err
+	case s.folder == nil:
+		return api.Ordinary, do()
+	}
+	_, err = s.folder.write(s.folder.claimOf(id), do)
+	return s.folder.care(), err
+}
+
+func (f *folder) care() api.Care {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	_, care := f.standing(nil)
+	return care
+}
+
+// mark gives a Stat its care. A strict folder's own is always given, so that its parent
+// can be listed; and a doubt must reach it, as the kernel asks for it on the way in.
+func (l *Layer) mark(stat *api.Stat, care api.Care) {
+	if stat.Care = care; care == api.Ordinary && stat.Kind == api.KindDir {
+		if s, _ := l.locate(stat.ID); s.folder != nil { // a failure shows at the next call
+			stat.Care = api.Strict
+		}
+	}
+}
+
+// Lookup implements api.Files.
+func (l *Layer) Lookup(at api.Place) (stat api.Stat, err error) {
+	look := func() (err error) {
+		stat, err = l.replica.Lookup(at)
+		return err
+	}
+	care, err := l.reading(at.Parent, look)
+	if err == nil && care == api.Contested && stat.Kind != api.KindDir {
+		// Its generation depends on its own primary. It may be gone by then.
+		if _, err = l.reading(stat.ID, func() error { return nil }); err == nil {
+			care, err = l.reading(at.Parent, look)
+		}
+	}
+	l.mark(&stat, care)
+	return stat, err
+}
+
+// Stat implements api.Files.
+func (l *Layer) Stat(id api.ObjectID) (stat api.Stat, err error) {
+	look := func() (err error) {
+		stat, err = l.replica.Stat(id)
+		return err
+	}
+	var care api.Care
+	if s, _ := l.locate(id); len(s.way) == 1 { // if this fails, so does reading
+		err = look()
+	} else {
+		care, err = l.reading(id, look)
+	}
+	l.mark(&stat, care)
+	return stat, err
+}
+
+// ReadDir implements api.Files.
+func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
+	moves := l.moves.Load()
+	care, err := l.reading(dir, func() (err error) {
+		entries, err = l.replica.ReadDir(dir, after, limit)
+		return err
+	})
+	if len(l.folders()) == 0 {
+		return entries, err
+	}
+	s, locateErr := l.locate(dir)
+	for i := range entries {
+		if l.mark(&entries[i].Stat, care); locateErr == nil {
+			l.found(moves, s, &entries[i].Stat)
+		}
+	}
+	return entries, err
+}
+
+// Create implements api.Files.
+func (l *Layer) Create(at api.Place, spec api.Spec) (stat api.Stat, err error) {
+	care, err := l.changing(at.Parent, func() (err error) {
+		stat, err = l.replica.Create(at, spec)
+		return err
+	})
+	stat.Care = care
+	return stat, err
+}
+
+// CreateFile implements api.Files.
+func (l *Layer) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, error) {
+	var under api.File
+	var stat api.Stat
+	var made receipt
+	create := func() (err error) {
+		under, stat, err = l.replica.CreateFile(at, spec)
+		return err
+	}
+	moves := l.moves.Load()
+	s, err := l.locate(at.Parent)
+	if f := s.folder; f != nil && at.Name != "" {
+		if made, err = f.write(f.claimOf(at.Parent), create); err == nil {
+			stat.Care = f.care()
+			l.found(moves, s, &stat)
+		}
+	} else if err == nil {
+		err = create()
+	}
+	if err != nil {
+		return nil, stat, err
+	}
+	h := l.wrap(under, stat.ID, stat.Generation, api.ReadWrite)
+	if h.nameless.Store(at.Name == ""); made.tenure != nil {
+		h.wrote(s.folder, made)
+	}
+	return h, stat, nil
+}
+
+// Open implements api.Files. A node becomes primary when it opens a file for writing.
+func (l *Layer) Open(id api.ObjectID, generation api.Generation, access api.Access) (api.File, error) {
+	var under api.File
+	open := func() (err error) {
+		if under != nil {
+			err = under.Close()
+		}
+		under = nil
+		if err == nil {
+			under, err = l.replica.Open(id, generation, access)
+		}
+		return err
+	}
+	s, err := l.locate(id)
+	switch f := s.folder; {
+	case err != nil:
+	case f == nil:
+		err = open()
+	case access == api.ReadWrite:
+		_, err = f.change(writing(), f.claimOf(id), open)
+	default:
+		// What is read must not be lost with this node, or a later read could go back.
+		if _, err = f.read(id, open); err == nil && f.fresh() && f.controls(s.claim()) {
+			if err = f.commitShown(); err != nil {
+				err = errors.Join(err, under.Close())
+			}
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return l.wrap(under, id, generation, access), nil
+}
+
+// entries is the plan for changing some entries of a folder: their folders, and what they
+// lead to. Moving a folder changes the way of all below it, and so takes everything.
+func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim, error) {
+	return func() (claims []table.Claim, err error) {
+		for _, at := range places {
+			dir, err := f.spotOf(at.Parent)
+			if err != nil {
+				return nil, err
+			}
+			claims = append(claims, dir.claim())
+			stat, err := f.replica.Lookup(at)
+			if err != nil {
+				continue // the call says what is wrong
+			}
+			s, err := f.spotOf(stat.ID)
+			if err != nil || moving && stat.Kind == api.KindDir {
+				return []table.Claim{f.whole()}, err
+			}
+			claims = append(claims, s.claim())
+		}
+		return claims, nil
+	}
+}
+
+// vacating runs a call that may take the last name from the file at a place.
+func (l *Layer) vacating(at api.Place, do func() error) error {
+	if len(l.folders()) == 0 {
+		return do()
+	}
+	stat, _ := l.replica.Lookup(at) // do says what is wrong
+	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.way) == 1 {
+		return fmt.Errorf("%w: it is a strict folder", api.ErrBusy)
+	}
+	err := do()
+	if after, _ := l.replica.Stat(stat.ID); err == nil && stat.Kind == api.KindFile && after.Links == 0 {
+		for _, h := range l.handles(stat.ID) {
+			h.nameless.Store(true)
+		}
+	} else if err == nil && stat.Links > 1 && stat.Kind != api.KindDir {
+		l.moves.Add(1)
+	}
+	return err
+}
+
+func (l *Layer) remove(at api.Place, remove func(api.Place) error) error {
+	do := func() error { return l.vacating(at, func() error { return remove(at) }) }
+	s, err := l.locate(at.Parent)
+	if s.folder != nil {
+		_, err = s.folder.write(s.folder.entries(false, at), do)
+	} else if err == nil {
+		err = do()
+	}
+	return err
+}
+
+// Unlink implements api.Files.
+func (l *Layer) Unlink(at api.Place) error { return l.remove(at, l.replica.Unlink) }
+
+// Rmdir implements api.Files.
+func (l *Layer) Rmdir(at api.Place) error { return l.remove(at, l.replica.Rmdir) }
+
+var errBorder = fmt.Errorf("%w: it would cross the border of a strict folder", api.ErrCrossVolume)
+
+// Link implements api.Files.
+func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
+	do := func() (err error) {
+		defer l.moves.Add(1)
+		if stat, err = l.replica.Link(id, at); err == nil {
+			for _, h := range l.handles(id) {
+				h.nameless.Store(false)
+			}
+		}
+		return err
+	}
+	from, fromErr := l.locate(id)
+	to, toErr := l.locate(at.Parent)
+	switch f := to.folder; {
+	case fromErr != nil || toErr != nil:
+		err = errors.Join(fromErr, toErr)
+	case from.folder != f && (from.folder != nil || !l.isNameless(id)):
+		err = errBorder
+	case f == nil:
+		err = do()
+	default:
+		_, err = f.write(f.everything, do)
+		stat.Care = f.care()
+	}
+	return stat, err
+}
+
+// Rename implements api.Files. Programs commit by renaming, and few then sync the
+// folder, so in a strict folder it returns only when it is on a majority.
+func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
+	do := func() error {
+		defer l.moves.Add(1)
+		if mode != api.RenameReplace {
+			return l.replica.Rename(from, to, mode)
+		}
+		return l.vacating(to, func() error { return l.replica.Rename(from, to, mode) })
+	}
+	source, fromErr := l.locate(from.Parent)
+	target, toErr := l.locate(to.Parent)
+	f := source.folder
+	switch {
+	case fromErr != nil || toErr != nil:
+		return errors.Join(fromErr, toErr)
+	case f != target.folder:
+		return errBorder
+	case f == nil:
+		return do()
+	}
+	done, err := f.write(f.entries(true, to, from), do)
+	if err != nil {
+		return err
+	}
+	if err = f.commit(writing(), done); err != nil {
+		// The kernel takes it for undone, and here it is not.
+		l.tell(api.Change{Object: from.Parent, Name: from.Name}, api.Change{Object: to.Parent, Name: to.Name})
+	}
+	return err
+}
+
+// SetAttr implements api.Files.
+func (l *Layer) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, err error) {
+	care, err := l.changing(id, func() (err error) {
+		stat, err = l.replica.SetAttr(id, change)
+		return err
+	})
+	stat.Care = care
+	return stat, err
+}
+
+// Xattr implements api.Files.
+func (l *Layer) Xattr(id api.ObjectID, name string) (value []byte, err error) {
+	err = l.readingAttrs(id, func() (err error) {
+		value, err = l.replica.Xattr(id, name)
+		return err
+	})
+	return value, err
+}
+
+// ListXattrs implements api.Files.
+func (l *Layer) ListXattrs(id api.ObjectID) (names []string, err error) {
+	err = l.readingAttrs(id, func() (err error) {
+		names, err = l.replica.ListXattrs(id)
+		return err
+	})
+	return names, err
+}
+
+// readingAttrs spares the strict folder itself, which `ls -l` of its parent asks about.
+func (l *Layer) readingAttrs(id api.ObjectID, do func() error) error {
+	if s, _ := l.locate(id); len(s.way) == 1 { // if this fails, so does reading
+		return do()
+	}
+	_, err := l.reading(id, do)
+	return err
+}
+
+// SetXattr implements api.Files.
+func (l *Layer) SetXattr(id api.ObjectID, name string, value []byte, mode api.XattrMode) error {
+	_, err := l.changing(id, func() error { return l.replica.SetXattr(id, name, value, mode) })
+	return err
+}
+
+// RemoveXattr implements api.Files.
+func (l *Layer) RemoveXattr(id api.ObjectID, name string) error {
+	_, err := l.changing(id, func() error { return l.replica.RemoveXattr(id, name) })
+	return err
+}
+
+// Sync implements api.Files. It waits for no other node.
+func (l *Layer) Sync() error { return l.replica.Sync() }
+
+// SyncFolder is Sync that, in a strict folder, also waits for a majority.
+func (l *Layer) SyncFolder(id api.ObjectID) error {
+	s, err := l.locate(id)
+	if s.folder != nil {
+		err = s.folder.commitAll(writing())
+	}
+	return errors.Join(err, l.Sync())
+}
+
+// Space implements api.Files.
+func (l *Layer) Space() (api.Space, error) { return l.replica.Space() }

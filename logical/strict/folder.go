@@ -1,0 +1,172 @@
+package strict
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+	"ficus/logical/internal/locks"
+	"ficus/logical/strict/internal/quorum"
+	"ficus/logical/strict/internal/table"
+	"ficus/logical/strict/internal/table/tablepb"
+	"ficus/vv"
+)
+
+// folder is this node's part in one strict folder.
+type folder struct {
+	*Layer
+	id      api.ObjectID
+	group   groupID
+	self    api.MemberID
+	charter atomic.Pointer[Charter]
+	quorum  *quorum.Group // nil if its log cannot be read
+	log     *slog.Logger
+	ctx     context.Context
+	stop    func()
+	calls   atomic.Int64 // made on others, for whatever reason
+
+	// asking and committing are full while a call does that.
+	asking, committing chan struct{}
+	level              level
+
+	// mu guards all below. The replica is never called under it.
+	mu      sync.Mutex
+	table   *table.Table
+	changed chan struct{}
+	tenure  *tenure
+	watch   watch
+	// contended says when another node last asked for something at or below an object.
+	contended map[api.ObjectID]time.Time
+	pulling   map[api.MemberID]bool
+	// locks are those that programs here believe to hold. With lost, the table differs.
+	locks locks.Set
+	lost  bool
+}
+
+func (l *Layer) newFolder(c Charter) *folder {
+	f := &folder{
+		Layer: l, id: c.Folder, group: c.group, self: l.replica.Self(), log: l.options.Log.With("volume", l.replica.Volume(), "folder", c.Path),
+		asking: make(chan struct{}, 1), committing: make(chan struct{}, 1),
+		table: &table.Table{}, changed: make(chan struct{}), tenure: newTenure(), contended: map[api.ObjectID]time.Time{}, pulling: map[api.MemberID]bool{},
+	}
+	f.charter.Store(&c)
+	f.watch = watch{renewed: time.Now(), suspects: map[table.Session]suspect{}, accused: map[table.Session]time.Time{}, acks: map[table.Session]table.Index{}}
+	var cancel context.CancelFunc
+	var running sync.WaitGroup
+	f.ctx, cancel = context.WithCancel(context.Background())
+	f.stop = func() {
+		cancel()
+		running.Wait()
+	}
+	group, err := quorum.Open(quorum.Config{
+		Self: f.self, Founders: c.founders, Roster: f.roster, Machine: machine{f}, Store: l.options.Store, Key: f.key(), Log: f.log,
+		Send: func(ctx context.Context, to api.MemberID, parcel quorum.Parcel) error {
+			return f.call(ctx, to, &peerpb.StrictCall{Raft: parcel.Messages, Forgot: parcel.Forgot})
+		},
+	})
+	if err != nil {
+		f.log.Error("cannot read a strict folder's log, so it stays out of reach; `ficus strict off --force` frees it", "error", err)
+		return f
+	}
+	f.quorum = group
+	running.Go(func() { group.Run(f.ctx) })
+	running.Go(f.attend)
+	go f.keepHolds() // it may be waiting for the layer, which may be waiting in stop
+	return f
+}
+
+func (f *folder) key() string {
+	return fmt.Sprintf("strict/%s/%016x/%s", f.replica.Volume(), uint64(f.group), f.self)
+}
+
+func (f *folder) whole() table.Claim { return table.Claim{Way: table.Way{f.id}, Deep: true} }
+
+func (f *folder) fresh() bool { return f.charter.Load().Fresh }
+
+func (f *folder) roster() (roster quorum.Roster) {
+	for _, m := range f.replica.Members() {
+		if m.Retired {
+			roster.Retired = append(roster.Retired, m.ID)
+		} else if roster.Members = append(roster.Members, m.ID); slices.Contains(f.charter.Load().Voters, m.ID) {
+			roster.Voters = append(roster.Voters, m.ID)
+		}
+	}
+	return roster
+}
+
+func (f *folder) call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error {
+	f.calls.Add(1)
+	call.Group = uint64(f.group)
+	return f.options.Network.Call(ctx, to, call)
+}
+
+func (f *folder) answer(ctx context.Context, from api.MemberID, call *peerpb.StrictCall) error {
+	switch {
+	case f.quorum == nil:
+		return fmt.Errorf("%w: the log of a strict folder", api.ErrDamaged)
+	case call.GetSecure() != nil:
+		updates, err := vv.Patch(nil, call.GetSecure())
+		if err != nil {
+			return err
+		}
+		return f.secure(ctx, from, updates)
+	case call.GetSeen() != 0:
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		session := table.Session(call.GetSession())
+		f.watch.acks[session] = max(f.watch.acks[session], table.Index(call.GetSeen()))
+		f.stir()
+		return nil
+	}
+	return f.quorum.Receive(from, quorum.Parcel{Messages: call.GetRaft(), Forgot: call.GetForgot()})
+}
+
+// stir wakes all who wait. It needs the lock.
+func (f *folder) stir() {
+	close(f.changed)
+	f.changed = make(chan struct{})
+}
+
+func (f *folder) snapshot() *table.Table {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.table
+}
+
+// machine is the folder, as its group drives it.
+type machine struct{ *folder }
+
+func (m machine) Apply(index table.Index, data []byte) {
+	command := &tablepb.Command{}
+	if proto.Unmarshal(data, command) != nil {
+		command = nil
+	}
+	m.adopt(m.snapshot().Apply(index, command))
+}
+
+func (m machine) Restore(index table.Index, snapshot []byte) error {
+	t, err := table.Unmarshal(index, snapshot)
+	if err == nil {
+		m.adopt(t)
+	}
+	return err
+}
+
+func (m machine) Snapshot() ([]byte, error) { return m.snapshot().Marshal() }
+
+func (m machine) adopt(t *table.Table) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.table = t
+	m.noteContention()
+	m.noteProgress()
+	m.stir()
+}

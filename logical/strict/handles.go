@@ -1,0 +1,385 @@
+package strict
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"ficus/api"
+)
+
+// file is an api.File. Every file is wrapped, as its folder may become strict while it is
+// open. In a strict folder it stays on the version that it opened until it writes or
+// locks. It then moves to the latest, with the others that share its kernel inode.
+type file struct {
+	layer  *Layer
+	id     api.ObjectID
+	access api.Access
+	opened api.Generation
+	// nameless says that it has no name, by this node's own doing, so nobody else sees it.
+	nameless atomic.Bool
+	// unflushed says that it is half written, and emptied that it was last cut to nothing.
+	unflushed, emptied atomic.Bool
+	last               atomic.Pointer[written]
+
+	mu         sync.RWMutex
+	under      api.File // nil while it is parked, or closed
+	closed     bool
+	generation api.Generation
+	merges     uint64 // their count when that was last known to be the latest, plus one
+}
+
+// written is a file's last change.
+type written struct {
+	receipt
+	folder *folder
+}
+
+func (l *Layer) wrap(under api.File, id api.ObjectID, generation api.Generation, access api.Access) *file {
+	h := &file{layer: l, id: id, access: access, opened: generation, under: under, generation: generation}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if others := l.open[id]; len(others) > 0 {
+		h.nameless.Store(others[0].nameless.Load())
+	}
+	l.open[id] = append(slices.Clip(l.open[id]), h)
+	return h
+}
+
+func (l *Layer) handles(id api.ObjectID) []*file {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.open[id]
+}
+
+func (l *Layer) isNameless(id api.ObjectID) bool {
+	return slices.ContainsFunc(l.handles(id), func(h *file) bool { return h.nameless.Load() })
+}
+
+// writers lists the open files that were written in a folder.
+func (f *folder) writers() (writers []*file) {
+	f.Layer.mu.Lock()
+	defer f.Layer.mu.Unlock()
+	for _, handles := range f.open {
+		for _, h := range handles {
+			if last := h.last.Load(); last != nil && last.folder == f {
+				writers = append(writers, h)
+			}
+		}
+	}
+	return writers
+}
+
+func (f *folder) halfWritten() bool {
+	return slices.ContainsFunc(f.writers(), func(h *file) bool { return h.unflushed.Load() })
+}
+
+// sealEmptied ends a state that the replica takes for a passing one, and hides from peers.
+// Else it is left to the file's last close, which may come after a commit.
+func (f *folder) sealEmptied(t *tenure) (err error) {
+	for _, h := range f.writers() {
+		h.mu.RLock() // which waits for such a close
+		if h.under != nil && h.emptied.Swap(false) {
+			err = errors.Join(err, h.under.Sync())
+			f.sealedLate(t)
+		}
+		h.mu.RUnlock()
+	}
+	return err
+}
+
+// sealedLate counts a change again, as a commit may have passed it by.
+func (f *folder) sealedLate(t *tenure) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.written++
+}
+
+// park closes the replica's handles of a file, which hold back a newer version.
+func (l *Layer) park(id api.ObjectID) {
+	for _, h := range l.handles(id) {
+		h.mu.Lock()
+		if h.under != nil && !h.nameless.Load() {
+			_ = h.under.Close() // the replica keeps what it could not seal
+			h.under, h.merges = nil, 0
+		}
+		h.mu.Unlock()
+	}
+}
+
+// follow is advance, for a caller that does not see to the kernel's pages itself.
+func (h *file) follow() error {
+	generation := func() api.Generation {
+		h.mu.RLock()
+		defer h.mu.RUnlock()
+		return h.generation
+	}
+	before, err := generation(), h.advance()
+	if generation() != before {
+		h.layer.tell(api.Change{Object: h.id, Bytes: true})
+	}
+	return err
+}
+
+// advance moves the file to the latest version. It fails if another node has removed that.
+func (h *file) advance() error {
+	l := h.layer
+	merges := l.merges.Load() + 1
+	h.mu.RLock()
+	current := h.merges == merges
+	h.mu.RUnlock()
+	if current {
+		return nil
+	}
+	stat, err := l.replica.Stat(h.id)
+	if errors.Is(err, api.ErrNotFound) || err == nil && stat.Links == 0 {
+		return api.ErrStale
+	}
+	for _, other := range l.handles(h.id) {
+		if err == nil && other.opened == h.opened {
+			err = other.moveTo(stat.Generation, merges)
+		}
+	}
+	return err
+}
+
+func (h *file) moveTo(generation api.Generation, merges uint64) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.closed && (h.under == nil || h.generation != generation) {
+		next, err := h.layer.replica.Open(h.id, generation, h.access)
+		if err != nil {
+			return err
+		}
+		if h.under != nil {
+			_ = h.under.Close() // the replica keeps what it could not seal
+		}
+		h.under, h.generation = next, generation
+	}
+	h.merges = merges
+	return nil
+}
+
+// use runs a call on the replica's handle.
+func (h *file) use(do func(api.File) error) error {
+	for {
+		h.mu.RLock()
+		if h.under != nil || h.closed {
+			break
+		}
+		h.mu.RUnlock()
+		if err := h.follow(); err != nil {
+			return err
+		}
+	}
+	defer h.mu.RUnlock()
+	if h.closed {
+		return api.ErrClosed
+	}
+	return do(h.under)
+}
+
+// folder is nil unless what happens to the file concerns a strict folder.
+func (h *file) folder() (*folder, error) {
+	if h.nameless.Load() {
+		return nil, nil
+	}
+	s, err := h.layer.locate(h.id)
+	return s.folder, err
+}
+
+func (h *file) wrote(f *folder, r receipt) {
+	h.last.Store(&written{r, f})
+	h.unflushed.Store(true)
+}
+
+// void says that some of what was written was not spread in time. What follows would be
+// written over another version, so nothing more is.
+func (h *file) void() error {
+	last := h.last.Load()
+	if last == nil || last.folder.ctx.Err() != nil {
+		return nil
+	}
+	last.folder.mu.Lock()
+	defer last.folder.mu.Unlock()
+	if last.void() {
+		return errExpelled
+	}
+	return nil
+}
+
+func (h *file) change(do func(api.File) error) error {
+	f, err := h.folder()
+	if err != nil {
+		return err
+	} else if f == nil {
+		return h.use(do)
+	}
+	done, err := f.write(f.claimOf(h.id), func() error {
+		if err := h.void(); err != nil {
+			return err
+		} else if err := h.follow(); err != nil {
+			return err
+		}
+		return h.use(do)
+	})
+	if err == nil {
+		h.wrote(f, done)
+	}
+	return err
+}
+
+func (h *file) ReadAt(p []byte, offset int64) (n int, err error) {
+	err = h.use(func(under api.File) (err error) {
+		n, err = under.ReadAt(p, offset)
+		return err
+	})
+	return n, err
+}
+
+func (h *file) Next(offset int64, region api.Region) (found int64, err error) {
+	err = h.use(func(under api.File) (err error) {
+		found, err = under.Next(offset, region)
+		return err
+	})
+	return found, err
+}
+
+func (h *file) WriteAt(p []byte, offset int64) (n int, err error) {
+	err = h.change(func(under api.File) (err error) {
+		if offset == api.AtEnd {
+			h.layer.appending.Lock()
+			defer h.layer.appending.Unlock()
+			stat, err := under.Stat()
+			if offset = stat.Size; err != nil {
+				return err
+			}
+		}
+		h.emptied.Store(false)
+		n, err = under.WriteAt(p, offset)
+		return err
+	})
+	return n, err
+}
+
+func (h *file) Truncate(size int64) error {
+	return h.change(func(under api.File) error {
+		h.emptied.Store(size == 0)
+		return under.Truncate(size)
+	})
+}
+
+func (h *file) Zero(offset, length int64) error {
+	return h.change(func(under api.File) error { return under.Zero(offset, length) })
+}
+
+func (h *file) Clone(source api.File, limit int64) (size int64, err error) {
+	from, ours := source.(*file)
+	if !ours {
+		return 0, nil
+	}
+	from.mu.RLock()
+	source = from.under
+	from.mu.RUnlock()
+	if source == nil {
+		return 0, nil
+	}
+	err = h.change(func(under api.File) (err error) {
+		size, err = under.Clone(source, limit)
+		return err
+	})
+	return size, err
+}
+
+func (h *file) described(stat api.Stat, err error) (api.Stat, error) {
+	if f, _ := h.folder(); f != nil { // a failure shows at the next change
+		stat.Care = f.care()
+	}
+	return stat, err
+}
+
+func (h *file) Stat() (stat api.Stat, err error) {
+	err = h.use(func(under api.File) (err error) {
+		stat, err = under.Stat()
+		return err
+	})
+	return h.described(stat, err)
+}
+
+func (h *file) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
+	if change == (api.AttrChange{}) {
+		return h.Stat()
+	}
+	writing := h.unflushed.Load()
+	err = h.change(func(under api.File) (err error) {
+		stat, err = under.SetAttr(change)
+		return err
+	})
+	h.unflushed.Store(writing)
+	return h.described(stat, err)
+}
+
+// settle runs a call that seals, and says whether the writes still stand.
+func (h *file) settle(seal func(api.File) error) (*written, error) {
+	h.mu.RLock()
+	var err error
+	if h.under != nil {
+		err = seal(h.under)
+	}
+	h.mu.RUnlock()
+	h.unflushed.Store(false)
+	last := h.last.Load()
+	if last != nil && last.folder.ctx.Err() != nil && last.folder != h.layer.folders()[last.folder.id] {
+		last = nil // it is no longer strict
+	}
+	return last, cmp.Or(err, h.void())
+}
+
+// Flush waits for a majority where the next reader relies on it: with fresh reads, and
+// under a lock, whose end the kernel may not wait for.
+func (h *file) Flush() error {
+	last, err := h.settle(api.File.Flush)
+	if err != nil || last == nil || h.nameless.Load() || !last.folder.fresh() && !last.folder.holdsLocks() {
+		return err
+	}
+	if h.emptied.Load() {
+		return nil // a shell is about to fill it
+	}
+	return last.folder.commit(writing(), last.receipt)
+}
+
+func (h *file) Sync() error {
+	last, err := h.settle(api.File.Sync)
+	if last != nil && h.emptied.Swap(false) {
+		last.folder.sealedLate(last.tenure)
+	}
+	f, folderErr := h.folder()
+	if err != nil || f == nil {
+		return cmp.Or(err, folderErr)
+	}
+	return cmp.Or(f.commitAll(writing()), h.void()) // with what other handles wrote
+}
+
+func (h *file) Close() error {
+	l := h.layer
+	h.mu.Lock()
+	var err error
+	if h.closed {
+		err = api.ErrClosed
+	} else if h.under != nil {
+		err = h.under.Close()
+		if last := h.last.Load(); last != nil && h.emptied.Load() {
+			last.folder.sealedLate(last.tenure)
+		}
+	}
+	h.under, h.closed = nil, true
+	h.mu.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.open[h.id] = slices.DeleteFunc(slices.Clone(l.open[h.id]), func(other *file) bool { return other == h }); len(l.open[h.id]) == 0 {
+		delete(l.open, h.id)
+	}
+	return err
+}

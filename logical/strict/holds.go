@@ -1,0 +1,161 @@
+package strict
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/logical/strict/internal/table"
+	"ficus/logical/strict/internal/table/tablepb"
+)
+
+// contendedFor is how long after another node's interest a subtree is not taken whole.
+const contendedFor = 10 * time.Second
+
+// hold is one that this node has asked for. The folder's lock guards it.
+type hold struct {
+	table.Hold
+	// active says that the view has acknowledged it, and that this node has caught up.
+	active bool
+	// closing says that it takes no new call.
+	closing      bool
+	pins         int
+	used, wanted time.Time
+}
+
+// pins are the holds that one call relies on.
+type pins []*hold
+
+func (f *folder) unpin(held *pins) {
+	if len(*held) == 0 {
+		return
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, h := range *held {
+		h.pins--
+		h.used = time.Now()
+	}
+	*held = nil
+}
+
+// covering finds a hold that makes this node primary for a claim. One that the caller has
+// pinned counts even if it is closing, so each grant is good for a call. It needs the lock.
+func (f *folder) covering(claim table.Claim, pinned pins) *hold {
+	for _, h := range f.tenure.holds {
+		if h.active && !h.Shared && (!h.closing || slices.Contains(pinned, h)) && slices.ContainsFunc(h.Claims, func(c table.Claim) bool { return c.Covers(claim) }) {
+			return h
+		}
+	}
+	return nil
+}
+
+func (f *folder) controls(claim table.Claim) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.covering(claim, f.tenure.holds) != nil
+}
+
+// pin adds to held what covers all the claims, or nothing.
+func (f *folder) pin(held *pins, claims ...table.Claim) bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if !f.leased() || slices.ContainsFunc(claims, func(c table.Claim) bool { return f.covering(c, *held) == nil }) {
+		return false
+	}
+	for _, claim := range claims {
+		h := f.covering(claim, *held)
+		h.pins++
+		*held = append(*held, h)
+	}
+	return true
+}
+
+// noteContention needs the lock.
+func (f *folder) noteContention() {
+	if f.table.Index%64 == 0 {
+		maps.DeleteFunc(f.contended, func(_ api.ObjectID, at time.Time) bool { return time.Since(at) > contendedFor })
+	}
+	for i := range f.table.Holds {
+		if h := &f.table.Holds[i]; h.Session != f.tenure.session {
+			for _, claim := range h.Claims {
+				for _, id := range claim.Way {
+					f.contended[id] = time.Now()
+				}
+			}
+		}
+	}
+}
+
+// widen takes the largest subtree around each claim that nobody else is in.
+func (f *folder) widen(claims []table.Claim) (wide []table.Claim) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, claim := range claims {
+		if i := slices.IndexFunc(claim.Way, func(id api.ObjectID) bool { return time.Since(f.contended[id]) > contendedFor }); i >= 0 && !f.options.Shallow {
+			claim = table.Claim{Way: claim.Way[:i+1], Deep: true}
+		}
+		if !slices.ContainsFunc(wide, func(c table.Claim) bool { return c.Covers(claim) }) {
+			wide = append(wide, claim)
+		}
+	}
+	return wide
+}
+
+// acquire replaces held by a new hold, and returns when that is active. Nothing is pinned
+// while it waits, so nodes cannot wait for each other.
+func (f *folder) acquire(p patience, held *pins, wanted table.Hold) error {
+	f.unpin(held)
+	if err := f.take(p, f.asking); err != nil {
+		return err
+	}
+	defer func() { <-f.asking }()
+	if !wanted.Shared && f.pin(held, wanted.Claims...) {
+		return nil // another call has asked meanwhile
+	}
+	f.mu.Lock()
+	t, h := f.tenure, &hold{Hold: wanted, pins: 1}
+	if !t.entered {
+		f.mu.Unlock()
+		return nil // the caller waits for the next tenure, and asks again
+	}
+	h.Serial = table.Serial(f.submit(&tablepb.Command{Body: &tablepb.Command_Acquire{Acquire: h.Encode()}}).GetSerial())
+	t.holds, *held = append(t.holds, h), pins{h}
+	f.mu.Unlock()
+	asked := time.Now()
+	err := f.await(p, func() (bool, error) {
+		awaited, known := f.awaited(t.session, h.Serial)
+		for _, session := range awaited {
+			if time.Since(asked) >= suspectAfter {
+				f.suspect(session)
+			}
+		}
+		return t.over || known && len(awaited) == 0, nil
+	})
+	if err == nil {
+		_, err = f.catchUp(p)
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	h.active, h.used = err == nil && !t.over, time.Now()
+	f.stir()
+	return err
+}
+
+// awaited lists the sessions that must let go of something, or acknowledge a grant, before
+// a hold may be used. It needs the lock.
+func (f *folder) awaited(session table.Session, serial table.Serial) (sessions []table.Session, known bool) {
+	h := f.table.Hold(session, serial)
+	if h == nil {
+		return nil, false
+	} else if !h.Primary() {
+		return f.table.Blockers(h), true
+	}
+	for _, p := range f.table.View {
+		if p.Session != session && max(p.Seen, f.watch.acks[p.Session]) < h.Granted {
+			sessions = append(sessions, p.Session)
+		}
+	}
+	return sessions, true
+}

@@ -1,0 +1,269 @@
+// Package quorum runs one raft group: it drives go.etcd.io/raft, keeps its log, carries
+// its messages, and keeps its voters and learners in line with the volume's records.
+package quorum
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+	"ficus/logical/strict/internal/table"
+)
+
+const (
+	tick           = 100 * time.Millisecond
+	heartbeatTicks = 3
+	electionTicks  = 10
+	// snapshotEvery keeps the log short enough to be stored as one value.
+	snapshotEvery = 32
+	inboxSize     = 1024
+)
+
+// Machine is what the log drives. It is called by one goroutine, and must not wait.
+type Machine interface {
+	// Apply gets no data for an entry that is raft's own.
+	Apply(index table.Index, data []byte)
+	Restore(index table.Index, snapshot []byte) error
+	Snapshot() ([]byte, error)
+	// Confirmed says that all is applied that was committed before a call of Confirm.
+	Confirmed(asked time.Time)
+}
+
+// Roster is who should be in a group. Members that are not voters follow as learners.
+type Roster struct {
+	Voters, Members, Retired []api.MemberID
+}
+
+// Config describes one node of a group.
+type Config struct {
+	Self api.MemberID
+	// Founders are the first voters, and the same on every node.
+	Founders []api.MemberID
+	Roster   func() Roster
+	Machine  Machine
+	Store    Store
+	Key      string // the start of its keys in the Store
+	// Send delivers a parcel to another node's Receive.
+	Send func(ctx context.Context, to api.MemberID, parcel Parcel) error
+	Log  *slog.Logger
+}
+
+// Status is what a node knows of its group.
+type Status struct {
+	Leader api.MemberID // zero if none is known
+	Voters []api.MemberID
+}
+
+// Group is one node of a raft group.
+type Group struct {
+	Config
+	disk   *disk
+	inbox  chan func()
+	status atomic.Pointer[Status]
+	heard  atomic.Pointer[time.Time]
+
+	// These belong to Run.
+	node      *raft.RawNode
+	applied   uint64
+	shape     *raftpb.ConfState
+	couriers  map[api.MemberID]*courier
+	questions []question
+	asked     uint64
+}
+
+// question is a call of Confirm that is not answered yet.
+type question struct {
+	number, index uint64
+	asked         time.Time
+}
+
+// Open reads a node's state, or begins it. Nothing moves until Run.
+func Open(config Config) (*Group, error) {
+	disk, err := openDisk(config.Store, config.Key, config.Founders)
+	if err != nil {
+		return nil, err
+	}
+	// An answer to an earlier run's question must not pass for one to ours.
+	g := &Group{Config: config, disk: disk, inbox: make(chan func(), inboxSize), couriers: map[api.MemberID]*courier{}, asked: uint64(time.Now().UnixNano())}
+	g.heard.Store(&time.Time{})
+	snapshot, err := disk.Snapshot()
+	if err == nil {
+		err = g.restore(snapshot)
+	}
+	g.publish(0)
+	return g, err
+}
+
+func (g *Group) restore(snapshot *raftpb.Snapshot) error {
+	g.applied, g.shape = snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetConfState()
+	return g.Machine.Restore(table.Index(g.applied), snapshot.GetData())
+}
+
+func (g *Group) publish(leader uint64) {
+	status := &Status{Leader: api.MemberID(leader)}
+	for _, id := range g.shape.GetVoters() {
+		status.Voters = append(status.Voters, api.MemberID(id))
+	}
+	g.status.Store(status)
+}
+
+// Status does not wait.
+func (g *Group) Status() Status { return *g.status.Load() }
+
+// Heard says when this node last heard from a leader.
+func (g *Group) Heard() time.Time { return *g.heard.Load() }
+
+// post drops work if the group is far behind. Whoever needs it done tries again.
+func (g *Group) post(work func()) {
+	select {
+	case g.inbox <- work:
+	default:
+	}
+}
+
+// Propose may come to nothing, or to several entries if it is repeated.
+func (g *Group) Propose(data []byte) {
+	g.post(func() { _ = g.node.Propose(data) }) // it fails without a leader
+}
+
+// Confirm asks for a call of Machine.Confirmed, which comes only if a majority answers.
+func (g *Group) Confirm() {
+	asked := time.Now()
+	g.post(func() {
+		g.asked++
+		g.questions = append(g.questions[max(0, len(g.questions)-16):], question{number: g.asked, asked: asked})
+		g.node.ReadIndex(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(g.Self)), g.asked))
+	})
+}
+
+// Run is the node until ctx ends.
+func (g *Group) Run(ctx context.Context) {
+	for first := true; ctx.Err() == nil; first = false {
+		if err := g.run(ctx, first); err != nil && ctx.Err() == nil {
+			g.Log.Error("a strict folder's log has failed; starting it again", "error", err)
+			g.publish(0)
+			sleep(ctx, time.Second)
+		}
+	}
+}
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+// run returns nil when the node is to begin again as a follower.
+func (g *Group) run(ctx context.Context, first bool) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil { // raft panics at what a copied home can cause
+			err = fmt.Errorf("raft: %v", cause)
+		}
+	}()
+	g.node, err = raft.NewRawNode(&raft.Config{
+		ID: uint64(g.Self), Storage: g.disk, Applied: g.applied, HeartbeatTick: heartbeatTicks, ElectionTick: electionTicks,
+		PreVote: true, CheckQuorum: true, StepDownOnRemoval: true, MaxSizePerMsg: 256 << 10, MaxInflightMsgs: 64, MaxUncommittedEntriesSize: 512 << 10,
+		Logger: &raft.DefaultLogger{Logger: log.New(io.Discard, "", 0)},
+	})
+	if err == nil && first && slices.Contains(g.shape.GetVoters(), uint64(g.Self)) {
+		err = g.node.Campaign() // which disturbs no leader that there is
+	}
+	ticker := time.NewTicker(tick)
+	defer ticker.Stop()
+	for err == nil && g.node != nil {
+		if g.node.HasReady() && len(g.inbox) == 0 || len(g.inbox) > inboxSize/2 && g.node.HasReady() {
+			err = g.advance(ctx)
+			continue
+		}
+		select {
+		case <-ctx.Done():
+			return nil
+		case work := <-g.inbox:
+			work()
+		case <-ticker.C:
+			g.node.Tick()
+			g.reshape()
+		}
+	}
+	return err
+}
+
+func (g *Group) advance(ctx context.Context) error {
+	ready := g.node.Ready()
+	if err := g.disk.take(ready); err != nil {
+		return err
+	}
+	// Memory has it now, so nothing may be said until the disk has too.
+	for err := g.disk.save(ready.MustSync); err != nil; err = g.disk.save(true) {
+		g.Log.Error("cannot store a strict folder's log; will try again", "error", err)
+		if sleep(ctx, 5*time.Second); ctx.Err() != nil {
+			return err
+		}
+	}
+	g.send(ctx, ready.Messages)
+	if !raft.IsEmptySnap(ready.Snapshot) {
+		if err := g.restore(ready.Snapshot); err != nil {
+			return err
+		}
+	}
+	for _, entry := range ready.CommittedEntries {
+		if err := g.apply(entry); err != nil {
+			return err
+		}
+	}
+	g.node.Advance(ready)
+	g.publish(g.node.BasicStatus().Lead)
+	g.answer(ready.ReadStates)
+	return nil
+}
+
+func (g *Group) apply(entry *raftpb.Entry) error {
+	data, reshaped := entry.GetData(), entry.GetType() == raftpb.EntryConfChange
+	if reshaped {
+		var change raftpb.ConfChange
+		if err := proto.Unmarshal(data, &change); err != nil {
+			return err
+		}
+		g.shape, data = g.node.ApplyConfChange(&change), nil
+	}
+	g.applied = entry.GetIndex()
+	g.Machine.Apply(table.Index(g.applied), data)
+	// A newcomer takes only a snapshot that names it.
+	if !reshaped && g.applied < g.disk.base+snapshotEvery {
+		return nil
+	}
+	state, err := g.Machine.Snapshot()
+	if err != nil {
+		return err
+	}
+	return g.disk.compact(g.applied, g.shape, state)
+}
+
+func (g *Group) answer(states []raft.ReadState) {
+	for _, state := range states {
+		for i := range g.questions {
+			if q := &g.questions[i]; len(state.RequestCtx) == 16 && q.number == binary.BigEndian.Uint64(state.RequestCtx[8:]) {
+				q.index = state.Index
+			}
+		}
+	}
+	for i, q := range slices.Backward(g.questions) {
+		if q.index != 0 && q.index <= g.applied {
+			g.questions = g.questions[i+1:]
+			g.Machine.Confirmed(q.asked)
+			return
+		}
+	}
+}

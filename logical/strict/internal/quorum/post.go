@@ -1,0 +1,107 @@
+package quorum
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"go.etcd.io/raft/v3"
+	"go.etcd.io/raft/v3/raftpb"
+	"google.golang.org/protobuf/proto"
+
+	"ficus/api"
+)
+
+const (
+	// inFlight is how many parcels may be on their way to one node. Past it they are
+	// dropped, which raft makes up for.
+	inFlight = 32
+	sendTime = 2 * time.Second
+)
+
+// Parcel is what one node of a group says to another.
+type Parcel struct {
+	Messages [][]byte
+	// Forgot tells a leader that the sender has less of the log than it once
+	// acknowledged, as after a restore from backup.
+	Forgot bool
+}
+
+// courier counts the parcels on their way to one node.
+type courier struct{ slots chan struct{} }
+
+func (g *Group) send(ctx context.Context, messages []*raftpb.Message) {
+	parcels, snapshots := map[uint64]Parcel{}, map[uint64]bool{}
+	for _, m := range messages {
+		if data, err := proto.Marshal(m); err == nil {
+			parcels[m.GetTo()] = Parcel{Messages: append(parcels[m.GetTo()].Messages, data)}
+			snapshots[m.GetTo()] = snapshots[m.GetTo()] || m.GetType() == raftpb.MsgSnap
+		}
+	}
+	for to, parcel := range parcels {
+		g.dispatch(ctx, to, parcel, snapshots[to])
+	}
+}
+
+func (g *Group) dispatch(ctx context.Context, to uint64, parcel Parcel, hasSnapshot bool) {
+	report := func(failed bool) {
+		if failed {
+			g.post(func() { g.node.ReportUnreachable(to) })
+		}
+		if status := raft.SnapshotFinish; hasSnapshot {
+			if failed {
+				status = raft.SnapshotFailure
+			}
+			g.post(func() { g.node.ReportSnapshot(to, status) })
+		}
+	}
+	c := g.couriers[api.MemberID(to)]
+	if c == nil {
+		c = &courier{make(chan struct{}, inFlight)}
+		g.couriers[api.MemberID(to)] = c
+	}
+	select {
+	case c.slots <- struct{}{}:
+	default:
+		report(true)
+		return
+	}
+	go func() {
+		ctx, cancel := context.WithTimeout(ctx, sendTime)
+		defer cancel()
+		report(g.Send(ctx, api.MemberID(to), parcel) != nil)
+		<-c.slots
+	}()
+}
+
+// Receive takes a parcel from a member that has proved who it is.
+func (g *Group) Receive(from api.MemberID, parcel Parcel) error {
+	if parcel.Forgot {
+		g.post(func() {
+			if g.node.BasicStatus().RaftState == raft.StateLeader {
+				g.node = nil // only an election makes a leader forget what it was told
+			}
+		})
+	}
+	for _, data := range parcel.Messages {
+		m := &raftpb.Message{}
+		// A proposal or a question may have been passed on by a former leader.
+		if err := proto.Unmarshal(data, m); err != nil || m.GetTo() != uint64(g.Self) ||
+			m.GetFrom() != uint64(from) && m.GetType() != raftpb.MsgProp && m.GetType() != raftpb.MsgReadIndex {
+			return fmt.Errorf("%w raft message from a peer", api.ErrInvalid)
+		}
+		g.post(func() { g.step(m) })
+	}
+	return nil
+}
+
+func (g *Group) step(m *raftpb.Message) {
+	if m.GetType() == raftpb.MsgHeartbeat {
+		g.heard.Store(new(time.Now()))
+		if last, _ := g.disk.LastIndex(); m.GetCommit() > last {
+			m.Commit = nil
+			g.dispatch(context.Background(), m.GetFrom(), Parcel{Forgot: true}, false)
+		}
+	}
+	_ = g.node.Step(m) // it refuses what comes from outside the group
+}

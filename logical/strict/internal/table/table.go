@@ -1,0 +1,160 @@
+// Package table is the state that a strict folder's nodes replicate actively: who is in
+// the view, who controls what, the locks, and which updates are accepted. It is a pure
+// function of the log.
+package table
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/logical/internal/locks"
+	"ficus/logical/strict/internal/table/tablepb"
+	"ficus/vv"
+)
+
+const (
+	maxLocks = 4096
+	maxShown = 1024
+)
+
+// Index is a place in the log.
+type Index uint64
+
+// Session is one stay of a node in the view. It is random, and never used again.
+type Session uint64
+
+// Serial counts a session's commands, and names the holds that they ask for.
+type Serial uint64
+
+// Presence is a session in the view.
+type Presence struct {
+	Session Session
+	Member  api.MemberID
+	Serial  Serial // of its last command,
+	Refused bool   // which was a lock that it did not get
+	// Seen is how far it has said, in the log, that it has acted on the log.
+	Seen Index
+	// Suspected is where it was taken for silent. It gets no lease until it answers.
+	Suspected Index
+}
+
+// Table is never changed once Apply has returned it.
+type Table struct {
+	Index Index
+	View  []Presence
+	// Holds are in the order in which they were asked for.
+	Holds []Hold
+	// Locks have their sessions for sites.
+	Locks locks.Set
+	// Accepted covers the updates that are on a majority, and that every node must show.
+	Accepted vv.Vector
+	// Shown lists sides of conflicts that primaries showed, the latest last.
+	Shown []vv.Stamp
+	// Source last added to Accepted.
+	Source api.MemberID
+}
+
+// Presence returns nil for a session that is not in the view.
+func (t *Table) Presence(session Session) *Presence {
+	if i := slices.IndexFunc(t.View, func(p Presence) bool { return p.Session == session }); i >= 0 {
+		return &t.View[i]
+	}
+	return nil
+}
+
+// SessionOf returns zero for a member that is not in the view.
+func (t *Table) SessionOf(member api.MemberID) Session {
+	if i := slices.IndexFunc(t.View, func(p Presence) bool { return p.Member == member }); i >= 0 {
+		return t.View[i].Session
+	}
+	return 0
+}
+
+// Apply returns the table after one more entry of the log. One that is malformed, or
+// nil, changes nothing.
+func (t *Table) Apply(index Index, c *tablepb.Command) *Table {
+	next := *t
+	next.Index, next.View, next.Holds = index, slices.Clone(t.View), slices.Clone(t.Holds)
+	session := Session(c.GetSession())
+	switch p := next.Presence(session); {
+	case c.GetEnter() != nil:
+		member := api.MemberID(c.GetEnter().GetMember())
+		if old := t.SessionOf(member); p == nil && session != 0 && old == Session(c.GetEnter().GetReplaces()) {
+			next.drop(old)
+			next.View = append(next.View, Presence{Session: session, Member: member, Seen: index})
+		}
+	case p == nil: // this is the fence
+	case c.GetSerial() == 0:
+		next.watch(p, c)
+	case Serial(c.GetSerial()) == p.Serial+1:
+		p.Serial, p.Refused = p.Serial+1, false
+		next.obey(p, c)
+	}
+	next.grant()
+	return &next
+}
+
+// watch applies the commands that do no harm when they are repeated.
+func (t *Table) watch(p *Presence, c *tablepb.Command) {
+	switch body := c.GetBody().(type) {
+	case *tablepb.Command_Present:
+		if p.Seen = max(p.Seen, Index(body.Present)); p.Seen >= p.Suspected {
+			p.Suspected = 0
+		}
+	case *tablepb.Command_Suspect:
+		if other := t.Presence(Session(body.Suspect)); other != nil && other.Suspected == 0 {
+			other.Suspected = t.Index
+		}
+	case *tablepb.Command_Expel:
+		if other := t.Presence(Session(body.Expel.GetSession())); other != nil && other.Suspected != 0 && other.Suspected == Index(body.Expel.GetSuspected()) {
+			t.drop(other.Session)
+		}
+	case *tablepb.Command_Leave:
+		t.drop(p.Session)
+	}
+}
+
+func (t *Table) obey(p *Presence, c *tablepb.Command) {
+	var d decoder
+	switch body := c.GetBody().(type) {
+	case *tablepb.Command_Acquire:
+		if hold := d.hold(body.Acquire); d.Err == nil {
+			t.Holds = append(t.Holds, Hold{Session: p.Session, Serial: p.Serial, Claims: hold.Claims, Shared: hold.Shared})
+		}
+	case *tablepb.Command_Commit:
+		if accepted, shown := d.Vector(nil, body.Commit.GetAccepted()), d.Stamps(body.Commit.GetShown()); d.Err == nil {
+			t.commit(p, accepted, shown)
+		}
+		t.Holds = slices.DeleteFunc(t.Holds, func(h Hold) bool {
+			return h.Session == p.Session && slices.Contains(body.Commit.GetRelease(), uint64(h.Serial))
+		})
+	case *tablepb.Command_Lock:
+		lock := d.lock(body.Lock)
+		lock.Site = uint64(p.Session)
+		_, blocked := t.Locks.Obstacle(lock)
+		if p.Refused = blocked || d.Err != nil || len(t.Locks) >= maxLocks; !p.Refused {
+			t.Locks = t.Locks.With(lock)
+		}
+	case *tablepb.Command_Unlock:
+		if lock := d.lock(body.Unlock); d.Err == nil {
+			lock.Site = uint64(p.Session)
+			t.Locks = t.Locks.Without(lock)
+		}
+	}
+}
+
+func (t *Table) commit(p *Presence, accepted vv.Vector, shown []vv.Stamp) {
+	if !t.Accepted.Covers(accepted) {
+		t.Accepted, t.Source = t.Accepted.Join(accepted), p.Member
+	}
+	if len(shown) > 0 {
+		t.Shown = append(slices.DeleteFunc(slices.Clone(t.Shown), func(s vv.Stamp) bool { return slices.Contains(shown, s) }), shown...)
+		t.Shown = t.Shown[max(0, len(t.Shown)-maxShown):]
+	}
+}
+
+func (t *Table) drop(session Session) {
+	t.View = slices.DeleteFunc(t.View, func(p Presence) bool { return p.Session == session })
+	t.Holds = slices.DeleteFunc(t.Holds, func(h Hold) bool { return h.Session == session })
+	t.Locks = slices.DeleteFunc(slices.Clone(t.Locks), func(l locks.Held) bool { return l.Site == uint64(session) })
+}

@@ -1,0 +1,204 @@
+// Package strict makes some folders of a volume behave as a single copy. It is a layer
+// above the optimistic replica: before a node changes something there it becomes the
+// primary for it, in a table that raft replicates, and before it reads it makes sure that
+// no other node is. The files themselves travel by the ordinary exchange.
+// docs/strict.md says what that guarantees, and docs/design.md how.
+package strict
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+	"ficus/logical/strict/internal/quorum"
+	"ficus/physical"
+)
+
+// Network reaches the members that are linked.
+type Network interface {
+	Call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error
+	Pull(ctx context.Context, from api.MemberID, rush bool) error
+}
+
+// Options configure a Layer.
+type Options struct {
+	Replica *physical.Replica
+	// Store keeps the logs. It is the node's, so that they do not wait for a volume's content.
+	Store   *physical.Store
+	Network Network
+	// Shallow turns deep control off, to measure what it saves.
+	Shallow bool
+	Log     *slog.Logger
+}
+
+// Layer is an api.Files. Outside strict folders it passes every call on.
+type Layer struct {
+	options Options
+	replica *physical.Replica
+	current atomic.Pointer[charters]
+	// merges counts what has changed other than through the layer, and moves also the
+	// calls that change an object's way.
+	merges, moves atomic.Uint64
+	stopWatch     func()
+
+	// appending is held from finding a file's end until writing there.
+	appending sync.Mutex
+
+	following sync.Mutex
+	closed    bool
+
+	mu       sync.Mutex
+	watchers []*func([]api.Change)
+	open     map[api.ObjectID][]*file
+	spots    map[api.ObjectID]spot
+	spotsAt  uint64 // the count of moves for which those hold
+}
+
+// charters is the strict folders, as the ledger last gave them. It never changes.
+type charters struct {
+	folders  map[api.ObjectID]*folder
+	replaced <-chan struct{}
+}
+
+// New joins the groups of the volume's strict folders.
+func New(options Options) *Layer {
+	l := &Layer{options: options, replica: options.Replica, open: map[api.ObjectID][]*file{}}
+	l.current.Store(&charters{})
+	l.stopWatch = l.replica.Watch(func([]api.Change) {
+		l.merges.Add(1)
+		l.moves.Add(1)
+	})
+	l.follow()
+	return l
+}
+
+// Run follows the ledger until ctx ends.
+func (l *Layer) Run(ctx context.Context) {
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-l.current.Load().replaced:
+			l.follow()
+		}
+	}
+}
+
+// folders does not wait for Run, so a call that comes after a sync is strict at once.
+func (l *Layer) folders() map[api.ObjectID]*folder {
+	select {
+	case <-l.current.Load().replaced:
+		l.follow()
+	default:
+	}
+	return l.current.Load().folders
+}
+
+func (l *Layer) follow() {
+	l.following.Lock()
+	defer l.following.Unlock()
+	ledger, replaced := l.replica.Rules()
+	old := l.current.Load()
+	if old.replaced == replaced || l.closed {
+		l.current.Store(&charters{old.folders, replaced})
+		return
+	}
+	next, began := &charters{folders: map[api.ObjectID]*folder{}, replaced: replaced}, false
+	for _, c := range chartersIn(ledger) {
+		f := old.folders[c.Folder]
+		if f == nil || f.group != c.group || f.self != l.replica.Self() {
+			f, began = l.newFolder(c), true
+		}
+		f.charter.Store(&c)
+		next.folders[c.Folder] = f
+	}
+	l.current.Store(next)
+	if !maps.Equal(old.folders, next.folders) {
+		l.moves.Add(1)
+	}
+	for id, f := range old.folders {
+		if next.folders[id] != f {
+			f.stop()
+			l.erase(f)
+		}
+	}
+	if began {
+		l.tell(api.Change{Doubt: api.DoubtAll})
+	} else if len(next.folders) < len(old.folders) {
+		l.tell(api.Change{Doubt: api.DoubtStrict})
+	}
+}
+
+func (l *Layer) erase(f *folder) {
+	if err := quorum.Erase(l.options.Store, f.key()); err != nil {
+		f.log.Warn("cannot erase the log of a folder that is no longer strict", "error", err)
+	}
+}
+
+// Close hands over what this node controls, if a majority answers soon. Calls in strict
+// folders fail from then on.
+func (l *Layer) Close() {
+	l.following.Lock()
+	folders, closed := l.current.Load().folders, l.closed
+	l.closed = true
+	l.following.Unlock()
+	if closed {
+		return
+	}
+	var leaving sync.WaitGroup
+	for _, f := range folders {
+		leaving.Go(func() {
+			f.leave()
+			f.stop()
+		})
+	}
+	leaving.Wait()
+	l.stopWatch()
+}
+
+// Erase is Close for a volume that this node gives up.
+func (l *Layer) Erase() {
+	l.Close()
+	for _, f := range l.current.Load().folders {
+		l.erase(f)
+	}
+}
+
+// Watch implements api.Files.
+func (l *Layer) Watch(notice func([]api.Change)) (stop func()) {
+	stopBelow := l.replica.Watch(notice)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.watchers = append(slices.Clip(l.watchers), &notice)
+	return func() {
+		stopBelow()
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.watchers = slices.DeleteFunc(slices.Clone(l.watchers), func(w *func([]api.Change)) bool { return w == &notice })
+	}
+}
+
+func (l *Layer) tell(changes ...api.Change) {
+	l.mu.Lock()
+	watchers := l.watchers
+	l.mu.Unlock()
+	for _, notice := range watchers {
+		(*notice)(changes)
+	}
+}
+
+// Answer takes a call from another member.
+func (l *Layer) Answer(ctx context.Context, from api.MemberID, call *peerpb.StrictCall) error {
+	for _, f := range l.folders() {
+		if f.group == groupID(call.GetGroup()) {
+			return f.answer(ctx, from, call)
+		}
+	}
+	return fmt.Errorf("%w: the peer does not know the strict folder", api.ErrUnreachable)
+}

@@ -1,0 +1,192 @@
+package strict
+
+import (
+	"context"
+	"maps"
+	"time"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+	"ficus/logical/strict/internal/table"
+	"ficus/logical/strict/internal/table/tablepb"
+)
+
+// A node's lease begins when it asks a majority to confirm its table, if that then has
+// it in the view and not suspected. So it has ended a lease's length after a suspicion.
+const (
+	leaseTime  = 2500 * time.Millisecond
+	renewEvery = 700 * time.Millisecond
+	// clockMargin allows for clocks that run at different rates.
+	clockMargin = 300 * time.Millisecond
+	// A node that keeps another waiting is suspected, and must answer in the log.
+	suspectAfter, suspectEvery = time.Second, 2 * time.Second
+	attendEvery                = 100 * time.Millisecond
+)
+
+// watch is what a node keeps to stay in the view, and to put the silent out.
+type watch struct {
+	renewed, asked, proposed time.Time
+	// doubtful says that the kernel may have cached what no longer holds, and trusting
+	// that it may have cached anything.
+	doubtful, trusting bool
+	seen               table.Index // all grants up to it are acknowledged
+	leaving            bool
+
+	suspects map[table.Session]suspect
+	accused  map[table.Session]time.Time
+	acks     map[table.Session]table.Index
+}
+
+type suspect struct {
+	at    table.Index
+	since time.Time
+}
+
+// leased needs the lock. The monotonic clock stands still while a laptop sleeps.
+func (f *folder) leased() bool {
+	now, began := time.Now(), f.tenure.leased
+	return !began.IsZero() && now.Sub(began) < leaseTime && now.Round(0).Sub(began) < leaseTime && f.ctx.Err() == nil
+}
+
+func (m machine) Confirmed(asked time.Time) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	t, lapsed := m.tenure, !m.leased()
+	if p := m.table.Presence(t.session); p != nil && p.Suspected == 0 {
+		t.leased, m.watch.renewed = asked, asked
+		m.watch.doubtful = m.watch.doubtful || lapsed && m.watch.trusting
+	}
+	if t.informed = true; lapsed {
+		m.stir()
+	}
+}
+
+// attend keeps this node in the view. It never waits for another.
+func (f *folder) attend() {
+	ticker := time.NewTicker(attendEvery)
+	defer ticker.Stop()
+	for {
+		f.mu.Lock()
+		t, changed, entering := f.table, f.changed, f.tenure.informed && !f.tenure.entered && !f.watch.leaving
+		primaries := f.newPrimaries()
+		doubtful := f.watch.trusting && (f.watch.doubtful || len(primaries) > 0 || !f.leased())
+		f.watch.trusting, f.watch.doubtful = f.watch.trusting && !doubtful, false
+		f.mu.Unlock()
+		if doubtful {
+			f.tell(api.Change{Doubt: api.DoubtStrict})
+		}
+		f.mu.Lock()
+		f.acknowledge(t, primaries)
+		f.renew()
+		f.mu.Unlock()
+		if entering {
+			f.enter(t)
+		}
+		select {
+		case <-f.ctx.Done():
+			return
+		case <-changed:
+		case <-ticker.C:
+		}
+	}
+}
+
+// newPrimaries lists the other nodes with a grant that this one has yet to acknowledge.
+func (f *folder) newPrimaries() map[api.MemberID]bool {
+	var members map[api.MemberID]bool
+	for i := range f.table.Holds {
+		if h := &f.table.Holds[i]; h.Primary() && h.Granted > f.watch.seen && h.Session != f.tenure.session {
+			if members == nil {
+				members = map[api.MemberID]bool{}
+			}
+			members[f.table.Presence(h.Session).Member] = true
+		}
+	}
+	return members
+}
+
+// acknowledge tells primaries directly. One that does not hear asks through the log.
+func (f *folder) acknowledge(t *table.Table, primaries map[api.MemberID]bool) {
+	f.watch.seen = t.Index
+	session := f.tenure.session
+	for member := range primaries {
+		go func() {
+			ctx, cancel := context.WithTimeout(f.ctx, suspectAfter)
+			defer cancel()
+			_ = f.call(ctx, member, &peerpb.StrictCall{Session: uint64(session), Seen: uint64(t.Index)})
+		}()
+	}
+}
+
+// renew needs the lock.
+func (f *folder) renew() {
+	w, every := &f.watch, renewEvery
+	if !f.leased() || time.Since(w.renewed) > 2*renewEvery {
+		every = 2 * attendEvery
+	}
+	if time.Since(w.asked) >= every {
+		w.asked = time.Now()
+		f.quorum.Confirm()
+	}
+	f.resend()
+	maps.DeleteFunc(w.suspects, func(s table.Session, _ suspect) bool { return f.table.Presence(s) == nil })
+	maps.DeleteFunc(w.accused, func(_ table.Session, at time.Time) bool { return time.Since(at) >= suspectEvery })
+	maps.DeleteFunc(w.acks, func(s table.Session, seen table.Index) bool {
+		return seen <= f.table.Index && f.table.Presence(s) == nil
+	})
+	due := time.Since(w.proposed) >= 3*attendEvery
+	for _, p := range f.table.View {
+		if w.suspects[p.Session].at != p.Suspected {
+			w.suspects[p.Session] = suspect{p.Suspected, time.Now()}
+			due = true
+		}
+		switch {
+		case p.Suspected == 0 || !due || !f.tenure.entered:
+		case p.Session == f.tenure.session:
+			w.proposed = time.Now()
+			f.propose(&tablepb.Command{Body: &tablepb.Command_Present{Present: uint64(w.seen)}})
+		case time.Since(w.suspects[p.Session].since) >= leaseTime+clockMargin:
+			w.proposed = time.Now()
+			f.propose(&tablepb.Command{Body: &tablepb.Command_Expel{Expel: &tablepb.Expel{Session: uint64(p.Session), Suspected: uint64(p.Suspected)}}})
+		}
+	}
+}
+
+// suspect needs the lock.
+func (f *folder) suspect(session table.Session) {
+	p := f.table.Presence(session)
+	if _, lately := f.watch.accused[session]; !lately && p != nil && p.Suspected == 0 && session != f.tenure.session && f.leased() {
+		f.watch.accused[session] = time.Now()
+		f.propose(&tablepb.Command{Body: &tablepb.Command_Suspect{Suspect: uint64(session)}})
+	}
+}
+
+// enter asks to be in the view, once this node has caught up.
+func (f *folder) enter(t *table.Table) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if time.Since(f.watch.proposed) < 3*attendEvery {
+		return
+	}
+	f.watch.proposed = time.Now()
+	tenure := f.tenure
+	go func() {
+		if !f.level.checking.TryLock() {
+			return
+		}
+		// What was written in an earlier tenure must be seen for what it is.
+		level, err := f.shows(t.Accepted)
+		if err == nil && level {
+			err = f.replica.Seal()
+		}
+		f.level.checking.Unlock()
+		f.merges.Add(1)
+		f.mu.Lock()
+		defer f.mu.Unlock()
+		if err != nil || !level {
+			f.pull(t.Source, true)
+		} else if f.tenure == tenure && !tenure.entered {
+			f.propose(&tablepb.Command{Body: &tablepb.Command_Enter{Enter: &tablepb.Enter{Member: uint64(f.self), Replaces: uint64(f.table.SessionOf(f.self))}}})
+		}
+	}()
+}

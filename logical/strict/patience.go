@@ -1,0 +1,112 @@
+package strict
+
+import (
+	"fmt"
+	"time"
+
+	"ficus/api"
+)
+
+const (
+	// Without a lease, a call fails this long after the last sign of a majority, which is
+	// enough for an election. A read that may be stale gives up sooner, as it may come first.
+	writePatience, readPatience = 4400 * time.Millisecond, 3400 * time.Millisecond
+	// lastChance is what a write waits on a node that has been cut off for long.
+	lastChance = 1500 * time.Millisecond
+	// leasedPatience bounds a call that waits for other nodes' work or data.
+	leasedPatience = time.Minute
+	pollEvery      = 50 * time.Millisecond
+)
+
+var (
+	errCutOff  = fmt.Errorf("a majority of the strict folder's voters is %w", api.ErrUnreachable)
+	errTooSlow = fmt.Errorf("the strict folder's primary, or its latest data, is %w", api.ErrUnreachable)
+)
+
+// patience says how long one call waits.
+type patience struct {
+	began time.Time
+	// stale says that the call is a read, and can do without a majority.
+	stale  bool
+	limit  time.Duration // zero for none
+	cancel <-chan struct{}
+}
+
+func writing() patience { return patience{began: time.Now(), limit: leasedPatience} }
+
+// exhausted needs the lock.
+func (f *folder) exhausted(p patience) error {
+	switch {
+	case f.ctx.Err() != nil || f.quorum == nil:
+		return errCutOff
+	case p.limit > 0 && time.Since(p.began) > p.limit:
+		return errTooSlow
+	case f.leased():
+		return nil
+	case p.stale && time.Since(f.watch.renewed) > readPatience:
+		return errCutOff
+	}
+	// A node that hears a leader is about to be let in.
+	sign := f.watch.renewed
+	if heard := f.quorum.Heard(); heard.After(sign) && sign.Before(p.began) {
+		if sign = heard; heard.After(p.began) {
+			sign = p.began
+		}
+	}
+	deadline := sign.Add(writePatience)
+	if deadline.Before(p.began) {
+		deadline = p.began.Add(lastChance)
+	}
+	if time.Now().After(deadline) {
+		return errCutOff
+	}
+	return nil
+}
+
+// await runs done under the lock, until it is.
+func (f *folder) await(p patience, done func() (bool, error)) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for {
+		if is, err := done(); is || err != nil {
+			return err
+		}
+		if err := f.pause(p); err != nil {
+			return err
+		}
+	}
+}
+
+// pause lets go of the lock until something may have changed.
+func (f *folder) pause(p patience) error {
+	if err := f.exhausted(p); err != nil {
+		return err
+	}
+	changed := f.changed
+	f.mu.Unlock()
+	defer f.mu.Lock()
+	select {
+	case <-p.cancel:
+		return api.ErrCanceled
+	case <-changed:
+	case <-time.After(pollEvery):
+	}
+	return nil
+}
+
+// take waits for a turn, which the caller ends by receiving from it.
+func (f *folder) take(p patience, turn chan<- struct{}) error {
+	for {
+		select {
+		case turn <- struct{}{}:
+			return nil
+		case <-time.After(pollEvery):
+		}
+		f.mu.Lock()
+		err := f.exhausted(p)
+		f.mu.Unlock()
+		if err != nil {
+			return err
+		}
+	}
+}

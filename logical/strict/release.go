@@ -1,0 +1,90 @@
+package strict
+
+import (
+	"slices"
+	"time"
+
+	"ficus/logical/strict/internal/table"
+)
+
+const (
+	idleTime = time.Second
+	// A hold that another node wants goes at the first lull with no file half written,
+	// and at the latest after a turn.
+	lull, turn = 4 * time.Millisecond, 300 * time.Millisecond
+	// refreshAfter bounds the wait of a keeper that has failed.
+	refreshAfter = 200 * time.Millisecond
+)
+
+// keepHolds lets go of the holds that are idle or wanted.
+func (f *folder) keepHolds() {
+	for f.ctx.Err() == nil {
+		writing := f.halfWritten()
+		f.mu.Lock()
+		t, changed := f.tenure, f.changed
+		all := receipt{t, t.written}
+		going, idle, next := f.due(writing, all.accepted())
+		f.mu.Unlock()
+		var err error
+		switch {
+		case len(going) > 0:
+			err = f.release(t, going)
+		case idle:
+			// Calls go on while the data is spread, and may keep the hold after all.
+			err = f.commit(patience{began: time.Now()}, all)
+		default:
+			var timer <-chan time.Time
+			if next > 0 {
+				timer = time.After(next)
+			}
+			select {
+			case <-f.ctx.Done():
+			case <-changed:
+			case <-timer:
+			}
+		}
+		if err != nil {
+			f.log.Debug("cannot hand over yet", "error", err)
+			time.Sleep(refreshAfter)
+		}
+	}
+}
+
+// due needs the lock. It also says when to look again, or zero.
+func (f *folder) due(writing, clean bool) (going []table.Serial, idle bool, next time.Duration) {
+	t := f.tenure
+	for _, h := range t.holds {
+		if entered := f.table.Hold(t.session, h.Serial); entered != nil && h.active && h.wanted.IsZero() && f.table.Wanted(entered) {
+			h.wanted = time.Now()
+		}
+		unused, look := time.Since(h.used), idleTime/8
+		switch {
+		case !h.active:
+			h.closing = h.pins == 0
+		case !h.wanted.IsZero():
+			h.closing, look = h.closing || time.Since(h.wanted) >= turn || h.pins == 0 && unused >= lull && !writing, lull/2
+		case h.pins == 0 && unused >= idleTime:
+			h.closing, idle = h.closing || clean, idle || !clean
+		}
+		if h.closing && h.pins == 0 {
+			going = append(going, h.Serial)
+		}
+		if next == 0 || look < next {
+			next = look
+		}
+	}
+	return going, idle, next
+}
+
+func (f *folder) release(t *tenure, going []table.Serial) error {
+	if err := f.sealEmptied(t); err != nil {
+		return err
+	}
+	if err := f.hand(patience{began: time.Now()}, t, going, nil); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	t.holds = slices.DeleteFunc(t.holds, func(h *hold) bool { return slices.Contains(going, h.Serial) })
+	return nil
+}

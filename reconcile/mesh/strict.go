@@ -1,0 +1,57 @@
+package mesh
+
+import (
+	"context"
+	"fmt"
+
+	"ficus/api"
+	"ficus/api/transport/peerpb"
+)
+
+// Arbitrate implements transport.Arbiter.
+func (h host) Arbitrate(ctx context.Context, call *peerpb.StrictCall) error {
+	if strict := h.share.mesh.opts.Strict; strict != nil {
+		return strict(ctx, h.share.id, h.caller.id, call)
+	}
+	return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)
+}
+
+// Circle is the other members of one volume, as strict folders use them. It dials none.
+type Circle struct {
+	Mesh   *Mesh
+	Volume api.VolumeID
+}
+
+func (c Circle) with(ctx context.Context, member api.MemberID, use func(context.Context, *share, *session) error) error {
+	s, err := c.Mesh.share(c.Volume)
+	if err != nil {
+		return err
+	}
+	ctx, leave, err := s.enter(ctx)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	s.mu.Lock()
+	linked := s.newest(s.peers[member])
+	s.mu.Unlock()
+	if linked == nil {
+		return fmt.Errorf("member %s is %w", member, api.ErrUnreachable)
+	}
+	return use(ctx, s, linked)
+}
+
+// Call makes one call on a member that is linked.
+func (c Circle) Call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error {
+	return c.with(ctx, to, func(ctx context.Context, _ *share, linked *session) error { return linked.remote.Strict(ctx, call) })
+}
+
+// Pull pulls from a member that is linked: in a rush, also what policies would leave for later.
+func (c Circle) Pull(ctx context.Context, from api.MemberID, rush bool) error {
+	return c.with(ctx, from, func(ctx context.Context, s *share, linked *session) error {
+		if rush {
+			return s.pull(ctx, linked, rushing)
+		}
+		return s.pull(ctx, linked, regardless)
+	})
+}
