@@ -3,23 +3,42 @@
 DIR ?= $(HOME)/Ficus
 TESTFLAGS ?=
 FUZZTIME ?= 30s
-VERSION := $(shell git describe --tags --always --dirty 2>/dev/null)
+PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
+OUT := bin/ficus
+# A package's version must begin with a digit, and grow.
+VERSION := $(or $(patsubst v%,%,$(shell git describe --tags --dirty 2>/dev/null)),0.$(or $(shell git rev-list --count HEAD 2>/dev/null),0)+$(or $(shell git describe --always --dirty=.dirty 2>/dev/null),source))
 TOOLS := $(CURDIR)/.tools
 NEED := scripts/need.sh
-TEST_TOOLS := jq:jq fusermount3:fuse3 git:git sqlite3:sqlite3 setfattr:attr ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential
+TEST_TOOLS := jq:jq fusermount3:fuse3 git:git sqlite3:sqlite3 setfattr:attr ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential chromium:chromium
 
 # Tools are pinned here, which keeps their dependencies out of go.mod.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 buf := github.com/bufbuild/buf/cmd/buf@v1.75.0
+nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
+go-md2man := github.com/cpuguy83/go-md2man/v2@v2.0.7
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
 protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: bench build run test soak fuzz demo lint generate clean help
+.PHONY: bench breaking build check-install dist install run test soak fuzz demo lint generate clean help
 
+# The tags leave out what would slow every command's start.
 build: ## build bin/ficus
-	CGO_ENABLED=0 go build -ldflags '-X ficus/cmd/ficus/internal/commands.release=$(VERSION)' -o bin/ficus ./cmd/ficus
+	CGO_ENABLED=0 go build -trimpath -tags grpcnotrace,urfave_cli_no_docs -ldflags '$(STRIP) -X ficus/cmd/ficus/internal/commands.release=$(VERSION)' -o $(OUT) ./cmd/ficus
+
+install: build $(TOOLS)/go-md2man ## install in PREFIX (default ~/.local, or /usr/local for root)
+	install -D $(OUT) "$(DESTDIR)$(PREFIX)/bin/ficus"
+	scripts/stage.sh $(OUT) $(TOOLS)/go-md2man "$(PREFIX)" "$(DESTDIR)$(PREFIX)"
+	@command -v fusermount3 >/dev/null || echo "Ficus needs FUSE. As root, run: apt-get install fuse3"
+	@case ":$$PATH:" in *":$(PREFIX)/bin:"*) ;; *) echo "Add $(PREFIX)/bin to your PATH." ;; esac
+
+dist: build $(TOOLS)/go-md2man $(TOOLS)/nfpm ## make archives and .deb packages in dist/, for amd64 and arm64
+	scripts/dist.sh $(OUT) $(TOOLS) $(VERSION)
+
+check-install: dist ## have an ordinary user run the .deb, and an installation from a clone; as root
+	@$(NEED) fusermount3:fuse3 jq:jq ip:iproute2 systemd-analyze:systemd
+	TOOLS=$(TOOLS) unshare --mount scripts/check-install.sh dist/*_$$(dpkg --print-architecture).deb
 
 run: build ## leave a volume mounted at DIR (default ~/Ficus)
 	@$(NEED) fusermount3:fuse3
@@ -36,6 +55,7 @@ soak: ## run the long forms of the crash and random tests, as root
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Rebuild ./reconcile
 	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest
+	FICUS_SOAK=1 go test -count 1 -timeout 1h -run StrictFolders ./cmd/ficus/internal/nettest
 
 fuzz: ## run each fuzz target for FUZZTIME (default 30s)
 	@set -e; for dir in $$(grep -rl --include '*_test.go' '^func Fuzz' . | xargs -n 1 dirname | sort -u); do \
@@ -54,16 +74,21 @@ bench: build ## measure beside rsync, Unison, Syncthing and bindfs, as root; BEN
 
 lint: $(TOOLS)/golangci-lint ## run go vet and golangci-lint
 	go vet ./...
+	GOOS=darwin go build ./...
 	$(TOOLS)/golangci-lint run
 
-generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc ## remake the generated code
+breaking: $(TOOLS)/buf ## check that the .proto files still read what format 1 wrote
+	$(TOOLS)/buf breaking --against api/testdata/format1.binpb
+
+generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc ## remake the generated code, and the reference in docs/commands.md
 	PATH="$(TOOLS):$$PATH" buf generate
+	go test ./cmd/ficus/internal/commands -run Manual -update
 
 clean: ## remove what was built
-	rm -rf bin $(TOOLS)
+	rm -rf bin dist $(TOOLS)
 
 help: ## list the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile | expand -t 10
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 16
 
 $(TOOLS)/%: Makefile
 	GOBIN=$(TOOLS) go install $($*)

@@ -183,6 +183,8 @@ type Change struct {
 	// Bytes says that a file was written within its generation, through another
 	// view of the volume.
 	Bytes bool
+	// Folder says that the entry now leads to one.
+	Folder bool
 	// A Doubt comes alone.
 	Doubt Doubt
 }

@@ -22,8 +22,8 @@ func (n *Name) strength() int {
 	return strength
 }
 
-// Outranks orders concurrent versions of a name.
-func (n *Name) Outranks(other *Name) bool {
+// outranks orders concurrent versions of a name.
+func (n *Name) outranks(other *Name) bool {
 	return cmp.Or(cmp.Compare(n.strength(), other.strength()), cmp.Compare(n.Rank, other.Rank), n.Stamp.Compare(other.Stamp)) > 0
 }
 
@@ -34,7 +34,7 @@ func (o *Object) Links() []*Name {
 		name := &o.Names[i]
 		if last := len(links) - 1; last < 0 || links[last].Link != name.Link {
 			links = append(links, name)
-		} else if name.Outranks(links[last]) {
+		} else if name.outranks(links[last]) {
 			links[last] = name
 		}
 	}
@@ -49,7 +49,7 @@ func (o *Object) Linked() bool {
 // Removal returns the latest of the tombstones that stand, or nil.
 func (o *Object) Removal() (latest *Name) {
 	for _, name := range o.Links() {
-		if name.Deleted && (latest == nil || name.Outranks(latest)) {
+		if name.Deleted && (latest == nil || name.outranks(latest)) {
 			latest = name
 		}
 	}
@@ -152,7 +152,7 @@ func (o *Object) Claims() []Claim {
 	}
 	var sparing *Name
 	for i := range o.Names {
-		if name := &o.Names[i]; slices.Contains(name.Spared, edit.Stamp) && (sparing == nil || name.Outranks(sparing)) {
+		if name := &o.Names[i]; slices.Contains(name.Spared, edit.Stamp) && (sparing == nil || name.outranks(sparing)) {
 			sparing, claim.Place = name, name.Place
 		}
 	}

@@ -98,6 +98,9 @@ func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 
 func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
+	if err := fs.vetClosed(n, in.Pid); err != nil {
+		return fs.status(err)
+	}
 	stat, err := fs.setAttr(n, in)
 	if err == nil {
 		fs.describe(n, &stat, &out.Attr)

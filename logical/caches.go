@@ -70,7 +70,13 @@ func (c *caches) expire(changes []api.Change) {
 			case n.stat.Care == api.Ordinary:
 			case e.bytes:
 				strict, e.bytes = append(strict, e), false
-			case e.name != "":
+			case e.name == "":
+				c.nodes.suspect(n)
+			default:
+				// The kernel refuses to walk through a file without asking.
+				if _, wasFile := n.absent[e.name]; wasFile && change.Folder {
+					strict = append(strict, e)
+				}
 				plain, e.name = append(plain, c.nodes.distrust()...), ""
 			}
 			plain = append(plain, e)

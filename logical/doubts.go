@@ -34,7 +34,11 @@ func (fs *filesystem) doubt(extent api.Doubt) {
 			for name := range n.absent {
 				names = append(names, expiry{node: n.id, name: name})
 			}
-			n.absent = nil
+			if n.absent = nil; n.stat.Kind == api.KindSymlink {
+				for _, dir := range t.byObject[n.at.Parent] {
+					names = append(names, expiry{node: dir.id, name: n.at.Name})
+				}
+			}
 		}
 	}
 	t.Unlock()
@@ -67,10 +71,8 @@ func (fs *filesystem) absenceTimeout(began uint64, dir *node, name string) time.
 		return 0
 	case len(dir.absent) >= maxAbsent:
 		return min(time.Second, fs.caches.timeout(began, dir.object))
-	case dir.absent == nil:
-		dir.absent = map[string]struct{}{}
 	}
-	dir.absent[name] = struct{}{}
+	dir.noteAbsent(name)
 	return fs.caches.timeout(began, dir.object)
 }
 
@@ -118,6 +120,14 @@ func (fs *filesystem) vet(n *node, caller uint32) error {
 		return nil
 	}
 	return api.ErrStale
+}
+
+// vetClosed is vet for a call that may also have come by a descriptor, and then is not repeated.
+func (fs *filesystem) vetClosed(n *node, caller uint32) error {
+	if _, file := fs.nodes.told(n); file != nil {
+		return nil
+	}
+	return fs.vet(n, caller)
 }
 
 // vetOpen is vet for a file that is open, whose attributes cannot be refused. If it has

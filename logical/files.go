@@ -83,7 +83,10 @@ func truncate(file api.File, size int64) error {
 	if stat.Size != size {
 		return file.Truncate(size)
 	}
-	_, err = file.SetAttr(api.AttrChange{Mtime: new(api.TimeOf(time.Now()))})
+	// In a strict folder this moves the file to the latest version, whose size may differ.
+	if stat, err = file.SetAttr(api.AttrChange{Mtime: new(api.TimeOf(time.Now()))}); err == nil && stat.Care != api.Ordinary && stat.Size != size {
+		return file.Truncate(size)
+	}
 	return err
 }
 
@@ -205,7 +208,7 @@ func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 // Release cannot report a failure, but a file that could not be sealed is tried again.
 func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.nodes.removeFile(in.Fh)
-	fs.status(fs.unlockAll(f, func(lock locks.Held) bool { return lock.Handle == in.Fh }))
+	fs.status(fs.releaseLocks(f, in.Fh))
 	if f.mapped.Load() {
 		fs.sealed(f, f.Close())
 	} else {

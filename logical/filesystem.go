@@ -25,6 +25,7 @@ type filesystem struct {
 	nodes              *nodeTable
 	caches             *caches
 	locks              locks.Table
+	guards             locks.Guards
 	server             *fuse.Server
 }
 

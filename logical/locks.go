@@ -3,6 +3,7 @@ package logical
 import (
 	"cmp"
 	"math"
+	"sync"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -15,10 +16,13 @@ import (
 // while it is in use. So all are kept here.
 
 func (fs *filesystem) lockOf(in *fuse.LkIn) (*openFile, locks.Held) {
-	f := fs.nodes.file(in.Fh)
+	f, owner := fs.nodes.file(in.Fh), in.Owner
+	if in.LkFlags&fuse.LK_FLOCK != 0 {
+		owner = in.Fh // the kernel's is used again before we hear that its file was closed
+	}
 	return f, locks.Held{Object: f.object, Handle: in.Fh, Lock: api.Lock{
 		Exclusive: in.Lk.Typ == syscall.F_WRLCK, Start: int64(in.Lk.Start), End: int64(min(in.Lk.End, math.MaxInt64)),
-		Owner: api.LockOwner(in.Owner), Flock: in.LkFlags&fuse.LK_FLOCK != 0, PID: in.Lk.Pid,
+		Owner: api.LockOwner(owner), Flock: in.LkFlags&fuse.LK_FLOCK != 0, PID: in.Lk.Pid,
 	}}
 }
 
@@ -62,12 +66,20 @@ func (fs *filesystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 	if strict == nil {
 		return fs.locks.Lock(lock, wait, cancel)
 	}
-	if err := strict.Lock(lock.Lock, wait, cancel); err != nil {
+	// Some of this mount's may be from before the folder was strict.
+	if err := fs.locks.Await(lock, wait, cancel); err != nil {
 		return err
 	}
-	fs.locks.Note(lock)
-	fs.server.InodeNotify(uint64(f.node.id), 0, 0) // the last holder may have written
-	return nil
+	return fs.guards.With(lock, func(guard *sync.RWMutex) error {
+		guard.RLock()
+		defer guard.RUnlock()
+		if err := strict.Lock(lock.Lock, wait, cancel); err != nil {
+			return err
+		}
+		fs.locks.Note(lock)
+		fs.server.InodeNotify(uint64(f.node.id), 0, 0) // the last holder may have written
+		return nil
+	})
 }
 
 func (fs *filesystem) unlock(f *openFile, lock locks.Held) error {
@@ -80,9 +92,23 @@ func (fs *filesystem) unlock(f *openFile, lock locks.Held) error {
 
 // unlockAll drops the locks on a file that a close ends.
 func (fs *filesystem) unlockAll(f *openFile, ends func(locks.Held) bool) (err error) {
+	for _, lock := range fs.locks.Drop(f.object, ends) {
+		if strict := api.StrictOf(f.File); strict != nil {
+			err = cmp.Or(err, strict.Unlock(lock.Lock))
+		}
+	}
+	return err
+}
+
+// releaseLocks is unlockAll for a file's last close, after which its program has gone on.
+func (fs *filesystem) releaseLocks(f *openFile, handle uint64) (err error) {
 	for _, lock := range fs.locks.On(f.object) {
-		if ends(lock) {
-			err = cmp.Or(err, fs.unlock(f, lock))
+		if lock.Handle == handle {
+			err = cmp.Or(err, fs.guards.With(lock, func(guard *sync.RWMutex) error {
+				guard.Lock()
+				defer guard.Unlock()
+				return fs.unlockAll(f, func(other locks.Held) bool { return other.Handle == handle && other.Owner == lock.Owner })
+			}))
 		}
 	}
 	return err

@@ -26,8 +26,8 @@ func (fs *filesystem) enter(at api.Place, stat *api.Stat, epoch uint64, out *fus
 	out.NodeId = uint64(n.id)
 	fs.describe(n, stat, &out.Attr)
 	out.SetAttrTimeout(fs.attrTimeout(epoch, stat))
-	// Only one name of a strict node is checked.
-	if stat.Care == api.Ordinary || stat.Links < 2 || stat.Kind == api.KindDir {
+	// Only one name of a strict node is checked, and none when a symlink is followed.
+	if stat.Care == api.Ordinary || stat.Kind == api.KindDir || stat.Links < 2 && stat.Kind != api.KindSymlink {
 		out.SetEntryTimeout(fs.caches.timeout(epoch, stat.ID))
 	}
 	if stat.Care == api.Strict {
@@ -126,6 +126,9 @@ func (fs *filesystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fu
 
 func (fs *filesystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n := fs.nodes.get(in.Oldnodeid)
+	if err := fs.vetClosed(n, in.Pid); err != nil {
+		return fs.status(err)
+	}
 	return fs.answer(&in.InHeader, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Link(n.object, at) })
 }
 

@@ -28,7 +28,7 @@ type node struct {
 	stat    api.Stat // as the kernel was last told
 	files   []*openFile
 	at      api.Place           // by which the kernel last found it
-	absent  map[string]struct{} // the names that it remembers as missing here
+	absent  map[string]struct{} // names here that it remembers as missing or, if strict, as files that have changed
 
 	// These serve strict folders; see doubts.go.
 	checked uint64               // the epoch in which the names that lead to it were right
@@ -92,6 +92,22 @@ func (t *nodeTable) distrust() (stale []expiry) {
 		t.trusted = map[nodeID]*node{}
 	}
 	return stale
+}
+
+// suspect notes that the name of a strict file may be something else's by now. It needs the lock.
+func (t *nodeTable) suspect(n *node) {
+	for _, dir := range t.byObject[n.at.Parent] {
+		if n.stat.Kind != api.KindDir && len(dir.absent) < maxAbsent {
+			dir.noteAbsent(n.at.Name)
+		}
+	}
+}
+
+func (n *node) noteAbsent(name string) {
+	if n.absent == nil {
+		n.absent = map[string]struct{}{}
+	}
+	n.absent[name] = struct{}{}
 }
 
 // moved notes the new name of an object that was renamed here.

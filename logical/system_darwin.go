@@ -18,6 +18,9 @@ func Check(bool) error { return errNoMounts }
 // ClearStale has nothing to clear.
 func ClearStale(string) error { return nil }
 
+// StaleMounts finds none.
+func StaleMounts() ([]string, error) { return nil, nil }
+
 // IsMounted reports false, as no volume is ever mounted.
 func IsMounted(string) bool { return false }
 

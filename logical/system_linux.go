@@ -90,6 +90,24 @@ func mountedAt(dir string) (d device, found bool, err error) {
 	return d, found, err
 }
 
+// isStale asks for what, unlike stat, is never answered from a cache.
+func isStale(dir string) bool {
+	err := unix.Statfs(dir, &unix.Statfs_t{})
+	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+}
+
+// StaleMounts lists the mounts that dead daemons have left.
+func StaleMounts() (dirs []string, err error) {
+	table, err := os.ReadFile("/proc/self/mountinfo")
+	unescape := strings.NewReplacer(`\134`, `\`, `\040`, " ", `\011`, "\t", `\012`, "\n").Replace
+	for line := range strings.Lines(string(table)) {
+		if fields := strings.Split(line, " "); strings.Contains(line, " - fuse."+fsName+" ") && isStale(unescape(fields[4])) {
+			dirs = append(dirs, unescape(fields[4]))
+		}
+	}
+	return dirs, err
+}
+
 // ClearStale removes the mounts at dir that a dead daemon left. It fails with
 // api.ErrBusy if a living one serves dir.
 func ClearStale(dir string) error {
@@ -98,8 +116,7 @@ func ClearStale(dir string) error {
 		if err != nil || !found {
 			return err
 		}
-		// Unlike stat, this is never answered from a cache.
-		if err := unix.Statfs(dir, &unix.Statfs_t{}); !errors.Is(err, unix.ENOTCONN) && !errors.Is(err, unix.ECONNABORTED) {
+		if !isStale(dir) {
 			return fmt.Errorf("%s is %w: another ficus daemon has a volume mounted there", dir, api.ErrBusy)
 		}
 		if err := d.unmount(dir, evenIfBusy); err != nil {

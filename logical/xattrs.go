@@ -67,14 +67,22 @@ func (fs *filesystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 	case in.Flags&xattrReplace != 0:
 		mode = api.XattrReplace
 	}
-	return fs.status(fs.files.SetXattr(fs.nodes.get(in.NodeId).object, name, value, mode))
+	n := fs.nodes.get(in.NodeId)
+	if err := fs.vetClosed(n, in.Pid); err != nil {
+		return fs.status(err)
+	}
+	return fs.status(fs.files.SetXattr(n.object, name, value, mode))
 }
 
 func (fs *filesystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
 	if strings.HasPrefix(name, systemXattrs) {
 		return fuse.ENOTSUP
 	}
-	return fs.status(fs.files.RemoveXattr(fs.nodes.get(in.NodeId).object, name))
+	n := fs.nodes.get(in.NodeId)
+	if err := fs.vetClosed(n, in.Pid); err != nil {
+		return fs.status(err)
+	}
+	return fs.status(fs.files.RemoveXattr(n.object, name))
 }
 
 // dropCapabilities is owed to a file whose bytes change.

@@ -99,6 +99,11 @@ func (f files) Sync() (err error) {
 	return f.below.Sync()
 }
 
+func (f files) SyncFolder(id api.ObjectID) (err error) {
+	defer f.meter.note(api.OpSync, time.Now(), &err)
+	return api.SyncFolder(f.below, id)
+}
+
 func (f files) Space() (_ api.Space, err error) {
 	defer f.meter.note(api.OpSpace, time.Now(), &err)
 	return f.below.Space()
@@ -108,6 +113,8 @@ type file struct {
 	below api.File
 	meter *Meter
 }
+
+func (f file) Strict() api.StrictFile { return api.StrictOf(f.below) }
 
 func (f file) Clone(source api.File, limit int64) (_ int64, err error) {
 	defer f.meter.note(api.OpClone, time.Now(), &err)

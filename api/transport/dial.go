@@ -173,5 +173,5 @@ func plainly(err error) error {
 // IsMisdirected reports whether a dial failed because someone else answered.
 // Trying again soon would cost both sides a handshake for nothing.
 func IsMisdirected(err error) bool {
-	return errors.Is(err, identity.ErrWrongKey) || errors.Is(err, ErrSelf)
+	return errors.Is(err, identity.ErrWrongKey) || errors.Is(err, errSelf)
 }

@@ -20,8 +20,8 @@ const (
 )
 
 var (
-	// ErrSelf says that an address leads back to this very daemon.
-	ErrSelf = errors.New("the address is this node's own")
+	// errSelf says that an address leads back to this very daemon.
+	errSelf = errors.New("the address is this node's own")
 	// ErrVersion says that the other side speaks another protocol.
 	ErrVersion = errors.New("it does not speak version " + Version + " of the Ficus protocol; run the same version on both nodes")
 )
@@ -86,7 +86,7 @@ func (n *Node) introduce(conn *net.TCPConn, link uint64, secure func(net.Conn) *
 		return half{}, err
 	}
 	if shaken.remote.Instance == n.instance {
-		return half{}, ErrSelf
+		return half{}, errSelf
 	}
 	return shaken, nil
 }

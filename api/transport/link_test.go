@@ -44,7 +44,7 @@ func TestDialFailuresNameTheirCause(t *testing.T) {
 			t.Errorf("got %v, want %v", err, want)
 		}
 	}
-	check(a, a.Address().String(), ErrSelf)
+	check(a, a.Address().String(), errSelf)
 	check(a, b.Address().String(), identity.ErrWrongKey)
 	check(b, newer.Addr().String(), ErrVersion)
 	b.SetOnline(false)

@@ -46,7 +46,8 @@ func (v *visit) queue(changes []api.Change) {
 	for _, change := range changes {
 		if change.Doubt != api.NoDoubt {
 			continue // a guest caches for a second anyway
-		} else if len(v.changes) >= maxChanges {
+		}
+		if len(v.changes) >= maxChanges {
 			v.end(fmt.Errorf("%w: the guest does not keep up with the changes", api.ErrUnreachable))
 		} else if change.Bytes || len(v.changes) < maxNames {
 			v.changes[change] = struct{}{}

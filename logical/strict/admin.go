@@ -28,8 +28,8 @@ func (l *Layer) Charter(id api.ObjectID) (c Charter, found bool, err error) {
 // once the voters have the record.
 func (l *Layer) Declare(c Charter) error {
 	folders := l.folders()
-	if len(c.Voters) == 0 || len(c.Voters) > MaxVoters {
-		return fmt.Errorf("%w number of voters; give 1 to %d", api.ErrInvalid, MaxVoters)
+	if len(c.Voters) == 0 || len(c.Voters) > maxVoters {
+		return fmt.Errorf("%w number of voters; give 1 to %d", api.ErrInvalid, maxVoters)
 	}
 	c.group, c.founders = groupID(rand.Uint64()), c.Voters
 	if f := folders[c.Folder]; f != nil {
@@ -38,8 +38,8 @@ func (l *Layer) Declare(c Charter) error {
 			return err
 		}
 		c.group, c.founders = f.group, f.charter.Load().founders
-	} else if len(folders) >= MaxFolders {
-		return fmt.Errorf("%w: a volume has at most %d strict folders", api.ErrTooBig, MaxFolders)
+	} else if len(folders) >= maxFolders {
+		return fmt.Errorf("%w: a volume has at most %d strict folders", api.ErrTooBig, maxFolders)
 	}
 	value, err := c.encode()
 	if err != nil {

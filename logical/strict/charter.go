@@ -13,8 +13,8 @@ import (
 
 // The limits.
 const (
-	MaxVoters  = 9
-	MaxFolders = 64
+	maxVoters  = 9
+	maxFolders = 64
 )
 
 // charterKey is followed by a folder's id, in the ledger.
@@ -63,7 +63,7 @@ func chartersIn(ledger api.Ledger) (all []Charter) {
 			Folder: new(api.Decoder).ID(m.GetFolder()), Path: string(m.GetPath()), Voters: convert[api.MemberID](m.GetVoters()), Fresh: m.GetFresh(),
 			group: groupID(m.GetGroup()), founders: convert[api.MemberID](m.GetFounders()),
 		}
-		if key == c.key() && len(c.founders) > 0 && !slices.Contains(c.founders, 0) && len(all) < MaxFolders {
+		if key == c.key() && len(c.founders) > 0 && !slices.Contains(c.founders, 0) && len(all) < maxFolders {
 			all = append(all, c)
 		}
 	}

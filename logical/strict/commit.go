@@ -32,6 +32,20 @@ func (f *folder) commitAll(p patience) error {
 	return f.commit(p, all)
 }
 
+// sync is commitAll that also answers for an earlier tenure's changes, which are strays.
+func (f *folder) sync(id api.ObjectID) error {
+	p := writing()
+	if err := f.commitAll(p); err != nil {
+		return err
+	}
+	var held pins
+	defer f.unpin(&held)
+	if _, _, err := f.admit(p, &held, id); !errors.Is(err, errMoved) {
+		return err
+	}
+	return nil
+}
+
 // hand commits a tenure's changes and lets go of some holds, unless another call has done
 // enough while this one waited for its turn.
 func (f *folder) hand(p patience, t *tenure, release []table.Serial, enough func() bool) error {

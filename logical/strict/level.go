@@ -210,7 +210,8 @@ func (f *folder) scan(accepted vv.Vector) error {
 	}
 	for _, touch := range touches {
 		for _, o := range touch.Origins {
-			if !known.Has(o.Stamp) && shown.Has(o.Stamp) {
+			// A version made here since may have replaced the one that is to be committed.
+			if !known.Has(o.Stamp) && (shown.Has(o.Stamp) || o.Author == f.self) {
 				l.unaccepted[o.Author] = l.unaccepted[o.Author].With(o.Stamp)
 			}
 		}

@@ -3,6 +3,7 @@ package strict
 import (
 	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	"ficus/api"
@@ -27,28 +28,33 @@ func (h *file) Strict() api.StrictFile {
 		return locker{s.folder, h}
 	}
 	for _, f := range h.layer.folders() {
-		if f.locksOn(h.id) {
+		if f.holdsLock(h.locked) {
 			return locker{f, h}
 		}
 	}
 	return nil
 }
 
-func (f *folder) holdsLocks() bool {
+// holdsLock reports whether a program here has a lock of some sort.
+func (f *folder) holdsLock(matches func(locks.Held) bool) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.locks) > 0
+	return slices.ContainsFunc(f.locks, matches)
 }
 
-func (f *folder) locksOn(id api.ObjectID) bool {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	for _, held := range f.locks {
-		if held.Object == id {
-			return true
-		}
+func exclusive(held locks.Held) bool { return held.Exclusive }
+
+func (h *file) locked(held locks.Held) bool { return held.Object == h.id }
+
+// publish commits before an exclusive lock on the file is given up, or made shared.
+func (l locker) publish(p patience) error {
+	if !l.holdsLock(func(held locks.Held) bool { return l.file.locked(held) && held.Exclusive }) {
+		return nil
 	}
-	return false
+	if l.file.emptied.Load() {
+		return l.file.Sync()
+	}
+	return cmp.Or(l.file.void(), l.reseal(p), l.commitAll(p), l.file.void())
 }
 
 // obstacle needs the lock.
@@ -75,11 +81,14 @@ func (l locker) Lock(lock api.Lock, wait bool, cancel <-chan struct{}) error {
 		}
 		hopeless := func() bool { return !wait && (!lock.Flock || time.Since(began) >= closeGrace) }
 		err := l.await(p, func() (bool, error) {
+			if l.lost {
+				return false, api.ErrLockLost
+			}
 			held, blocked := l.obstacle(lock)
 			if blocked && (hopeless() || time.Since(began) >= suspectAfter) {
 				l.suspect(table.Session(held.Site))
 			}
-			return l.leased() && (!blocked && !l.lost || hopeless()), nil
+			return l.leased() && (!blocked || hopeless()), nil
 		})
 		if err == nil {
 			err = l.try(lock)
@@ -93,9 +102,8 @@ func (l locker) Lock(lock api.Lock, wait bool, cancel <-chan struct{}) error {
 
 func (l locker) try(lock api.Lock) error {
 	p, held := writing(), locks.Held{Lock: lock, Object: l.file.id}
-	// A downgrade lets readers in, as an unlock does.
-	if l.locksOn(l.file.id) && !lock.Exclusive {
-		if err := l.commitAll(p); err != nil {
+	if !lock.Exclusive {
+		if err := l.publish(p); err != nil {
 			return err
 		}
 	}
@@ -138,10 +146,10 @@ func (l locker) try(lock api.Lock) error {
 
 func (l locker) Unlock(lock api.Lock) error {
 	p, held := writing(), locks.Held{Lock: lock, Object: l.file.id}
-	if !l.locksOn(l.file.id) {
+	if !l.holdsLock(l.file.locked) {
 		return nil
 	}
-	err := cmp.Or(l.file.void(), l.reseal(p), l.commitAll(p), l.file.void())
+	err := l.publish(p)
 	l.mu.Lock()
 	t, lost := l.tenure, l.lost
 	l.locks = l.locks.Without(held)

@@ -142,6 +142,7 @@ type PeerStatus struct {
 	Address     string    // where it is, or was last, reached
 	LastContact time.Time // zero if never
 	LastError   string
+	Receiving   api.Progress // of a pull that is under way
 }
 
 // Peers describes the volume's other active members, in id order.
@@ -167,6 +168,9 @@ func (s *share) status(p *peer) PeerStatus {
 	}
 	if linked := s.newest(p); linked != nil {
 		status.Connected, status.Address, status.LastContact = true, linked.link.Address(), time.Now()
+	}
+	if p.pulling != nil {
+		status.Receiving = p.pulling.progress
 	}
 	if p.lastErr != nil {
 		status.LastError = p.lastErr.Error()

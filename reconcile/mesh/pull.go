@@ -33,11 +33,11 @@ const (
 
 // pulling is a pull in progress.
 type pulling struct {
-	heard  vv.Vector // what it will bring, at least
-	digest vv.Digest
-	done   chan struct{}
-	mark   api.Progress
-	marked time.Time // when it last gained enough
+	heard          vv.Vector // what it will bring, at least
+	digest         vv.Digest
+	done           chan struct{}
+	progress, mark api.Progress
+	marked         time.Time // when it last gained enough
 }
 
 // keepPulling makes the pulls that a session's greetings and notices call for.
@@ -126,6 +126,7 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 	remote.Seal, remote.Relay = mode == sealing, transport.Relay{Hops: transport.MaxHops}
 	show := func(progress api.Progress) {
 		s.mu.Lock()
+		running.progress = progress
 		if progress.Bytes-running.mark.Bytes >= lullBytes || progress.Objects-running.mark.Objects >= lullObjects {
 			running.mark, running.marked = progress, time.Now()
 		}

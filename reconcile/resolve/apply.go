@@ -22,7 +22,7 @@ const commandTime = time.Minute
 // false if none does. Where the rule gives up, the error is an api.ErrConflict.
 func (r *Resolver) Apply(ctx context.Context, rules []Rule, conflict *api.Conflict) (bool, error) {
 	for _, rule := range slices.Backward(rules) {
-		if conflict.Kind == api.UpdateUpdate && rule.Matches(conflict.Path) {
+		if conflict.Kind == api.UpdateUpdate && rule.matches(conflict.Path) {
 			text, err := r.resolveWith(ctx, rule.With, conflict)
 			if err == nil {
 				err = r.Settle(conflict, text, "resolved by "+rule.With)

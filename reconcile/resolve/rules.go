@@ -35,8 +35,8 @@ type Rule struct {
 }
 
 // glob returns the pattern as it matches a path from the rule's folder.
-// Matches reports whether the rule is for a file, or for a folder above it.
-func (r Rule) Matches(file string) bool {
+// matches reports whether the rule is for a file, or for a folder above it.
+func (r Rule) matches(file string) bool {
 	file, inside := strings.CutPrefix("/"+file, path.Clean("/"+r.Dir))
 	if !inside || r.Dir != "" && !strings.HasPrefix(file, "/") {
 		return false

@@ -14,9 +14,9 @@ type Silent func(member api.MemberID, long time.Duration) bool
 // Patience is how long a holder may be silent.
 func (e *Entry) Patience() time.Duration { return cmp.Or(e.LostAfter, DefaultLostAfter) }
 
-// Leader returns who replaces a policy's lost holders: the first holder that may
+// leader returns who replaces a policy's lost holders: the first holder that may
 // write and is not silent or, failing all, the first such member.
-func (p *Plan) Leader(e *Entry, silent Silent) api.MemberID {
+func (p *Plan) leader(e *Entry, silent Silent) api.MemberID {
 	succession := slices.Clone(e.Holders)
 	for _, m := range p.members {
 		succession = append(succession, m.ID)
@@ -36,7 +36,7 @@ func (p *Plan) Leader(e *Entry, silent Silent) api.MemberID {
 func (p *Plan) Tend(silent Silent, size func(*Entry) int64) map[string]string {
 	entries, led := p.draft(), map[int]bool{}
 	for i, e := range entries {
-		if len(e.Copies)+len(e.On) > 0 && p.Leader(e, silent) == p.self {
+		if len(e.Copies)+len(e.On) > 0 && p.leader(e, silent) == p.self {
 			led[i] = true
 			e.recorded.lost = slices.DeleteFunc(slices.Clone(e.recorded.lost), func(id api.MemberID) bool {
 				return id == p.self || !silent(id, e.Patience())

@@ -59,13 +59,32 @@ func (t *Table) Unlock(h Held) {
 
 // Lock takes a lock, or fails with api.ErrLocked unless it may wait.
 func (t *Table) Lock(h Held, wait bool, cancel <-chan struct{}) error {
+	return t.whenFree(h, wait, cancel, func() { t.put(h.Object, t.held[h.Object].With(h)) })
+}
+
+// Await is Lock that takes nothing.
+func (t *Table) Await(h Held, wait bool, cancel <-chan struct{}) error {
+	return t.whenFree(h, wait, cancel, func() {})
+}
+
+// Drop lets go of some of a file's locks, and returns them.
+func (t *Table) Drop(id api.ObjectID, goes func(Held) bool) (gone Set) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if gone = slices.DeleteFunc(slices.Clone(t.held[id]), func(h Held) bool { return !goes(h) }); len(gone) > 0 {
+		t.put(id, slices.DeleteFunc(slices.Clone(t.held[id]), goes))
+	}
+	return gone
+}
+
+func (t *Table) whenFree(h Held, wait bool, cancel <-chan struct{}, take func()) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	defer func() { delete(t.waiting, &h) }()
 	var givingUp <-chan time.Time
 	for {
 		if _, blocked := t.held[h.Object].Obstacle(h); !blocked {
-			t.put(h.Object, t.held[h.Object].With(h))
+			take()
 			return nil
 		}
 		switch {

@@ -10,7 +10,10 @@ import (
 
 // changed reports a name in every part of a union: a program can be in any.
 func (tx *Tx) changed(at api.Place) {
-	tx.report(at)
+	before := len(tx.result.Changes)
+	if tx.report(at); len(tx.result.Changes) > before {
+		tx.result.Changes[before].Folder = len(tx.slot(at).dirs) > 0
+	}
 	for _, part := range tx.Row(at.Parent).Parts {
 		tx.report(api.Place{Parent: part, Name: at.Name})
 	}

@@ -17,8 +17,8 @@ import (
 const (
 	// Brisk is the time between rounds while they bring news.
 	Brisk = time.Second
-	// Slow is the longest time between the rounds of a restless replica.
-	Slow = time.Minute
+	// slowest is the longest time between the rounds of a restless replica.
+	slowest = time.Minute
 	// Calm is the time between the rounds of a replica that lacks nothing.
 	Calm = 3 * time.Minute
 
@@ -45,10 +45,10 @@ func (p *Planner) Delay(restless bool) time.Duration {
 		return Calm
 	}
 	delay := Brisk
-	for i := quietRounds; i <= p.rounds && delay < Slow; i++ {
+	for i := quietRounds; i <= p.rounds && delay < slowest; i++ {
 		delay *= 2
 	}
-	return min(delay, Slow)
+	return min(delay, slowest)
 }
 
 // Next starts a round and picks its partner from the members that can be

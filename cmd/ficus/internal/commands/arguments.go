@@ -32,8 +32,9 @@ func command(c *cli.Command, example string, least, most int, run cli.ActionFunc
 
 // group is a command that only has others below it.
 func group(name, usage string, commands ...*cli.Command) *cli.Command {
+	_, example, _ := strings.Cut(commands[0].Description, "Example: ")
 	return &cli.Command{
-		Name: name, Usage: usage, Subcommands: commands, Flags: nodeFlags(), HideHelpCommand: true, OnUsageError: misused,
+		Name: name, Usage: usage, Description: "Example: " + example, Subcommands: commands, Flags: nodeFlags(), HideHelpCommand: true, OnUsageError: misused,
 		Action: func(c *cli.Context) error {
 			names := mapped(commands, func(c *cli.Command) string { return c.Name })
 			return usagef("usage: %s %s; see `%[1]s --help`", c.Command.HelpName, strings.Join(names, "|"))

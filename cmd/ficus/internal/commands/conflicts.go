@@ -50,7 +50,7 @@ func fullPath(c *control.Conflict) string {
 
 // listConflicts returns the conflicts at or below a target, and whether it is a folder.
 func listConflicts(ctx context.Context, client *control.Client, at *control.Target) (conflicts []*control.Conflict, folder bool, err error) {
-	err = each(client.Conflicts(ctx, at))(func(list *control.ConflictList) error {
+	err = control.Each(client.Conflicts(ctx, at))(func(list *control.ConflictList) error {
 		conflicts, folder = append(conflicts, list.GetConflicts()...), list.GetFolder()
 		return nil
 	})
@@ -120,7 +120,7 @@ func catCommand() *cli.Command {
 		}
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 			request := &control.CatRequest{Target: at, Version: c.String("version"), Base: c.Bool("base"), From: []byte(c.String("from"))}
-			return each(client.Cat(c.Context, request))(func(piece *control.Data) error {
+			return control.Each(client.Cat(c.Context, request))(func(piece *control.Data) error {
 				_, err := os.Stdout.Write(piece.GetData())
 				return err
 			})

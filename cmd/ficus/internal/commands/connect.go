@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/urfave/cli/v2"
-	"google.golang.org/grpc"
 
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon"
@@ -20,6 +19,8 @@ import (
 
 const (
 	logFile = "daemon.log"
+	// crashFile gets what a daemon in the background prints, which is nothing unless it crashes.
+	crashFile = "crash.log"
 	// readyFlag tells a daemon to say on descriptor 3 how its start went.
 	readyFlag = "report-start"
 	saidReady = "ready"
@@ -38,7 +39,7 @@ func nodeFlags() []cli.Flag {
 }
 
 func configOf(c *cli.Context) (config daemon.Config, err error) {
-	config = daemon.Config{Home: c.String("home"), Name: c.String("name"), Listen: c.String("listen")}
+	config = daemon.Config{Home: c.String("home"), Name: c.String("name"), Listen: c.String("listen"), Metrics: c.String("metrics"), Release: version()}
 	if config.Listen == "" {
 		config.Listen = ":7654"
 	}
@@ -104,7 +105,17 @@ func withRunningDaemon(c *cli.Context, work func(*control.Client) error, stopped
 
 func use(client *control.Client, work func(*control.Client) error) error {
 	defer func() { _ = client.Close() }() // all answers are in
+	if err := checkRelease(client); err != nil {
+		warn("warning: " + err.Error())
+	}
 	return control.Explain(work(client))
+}
+
+func checkRelease(client *control.Client) error {
+	if client.Release == version() || client.Release == "" {
+		return nil
+	}
+	return fmt.Errorf("this is ficus %s, but the running daemon is %s; run `ficus stop` and then `ficus sync`, or `systemctl --user restart ficus`", version(), client.Release)
 }
 
 // withTarget is withDaemon for a command whose argument i is a path in a volume.
@@ -131,7 +142,7 @@ func startDaemon(config daemon.Config) (busy bool, err error) {
 	if err := os.MkdirAll(config.Home, 0o700); err != nil {
 		return false, err
 	}
-	logPath := filepath.Join(config.Home, logFile)
+	logPath := filepath.Join(config.Home, crashFile)
 	log, err := os.OpenFile(logPath, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
 	if err != nil {
 		return false, err
@@ -158,20 +169,5 @@ func startDaemon(config daemon.Config) (busy bool, err error) {
 		return false, fmt.Errorf("the daemon ended as it started (%w); see %q", ended, logPath)
 	default:
 		return false, errors.New(text)
-	}
-}
-
-// each gives handle every message of a stream.
-func each[Message any](stream grpc.ServerStreamingClient[Message], err error) func(handle func(*Message) error) error {
-	return func(handle func(*Message) error) error {
-		for err == nil {
-			var message *Message
-			if message, err = stream.Recv(); errors.Is(err, io.EOF) {
-				return nil
-			} else if err == nil {
-				err = handle(message)
-			}
-		}
-		return err
 	}
 }

@@ -25,7 +25,7 @@ func importCommand() *cli.Command {
 			return err
 		}
 		return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
-			done, err := watch("importing", each(client.Import(c.Context, &control.CopyRequest{Target: at, Outside: []byte(src)})))
+			done, err := watch("importing", control.Each(client.Import(c.Context, &control.CopyRequest{Target: at, Outside: []byte(src)})))
 			printCopied("Imported", done)
 			return err
 		})
@@ -51,7 +51,7 @@ func runExport(c *cli.Context) error {
 	request := &control.CopyRequest{Target: at, Outside: []byte(dest)}
 	done, err := watch("exporting", func(take func(*control.Step) error) error {
 		return withRunningDaemon(c,
-			func(client *control.Client) error { return each(client.Export(c.Context, request))(take) },
+			func(client *control.Client) error { return control.Each(client.Export(c.Context, request))(take) },
 			func(config daemon.Config) error { return daemon.ExportStopped(c.Context, config.Home, request, take) })
 	})
 	printCopied("Exported", done)

@@ -3,12 +3,15 @@ package commands
 import (
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
+	"path/filepath"
 	"syscall"
 	"time"
 
 	"github.com/urfave/cli/v2"
+	"gopkg.in/natefinch/lumberjack.v2"
 
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon"
@@ -19,9 +22,16 @@ func daemonCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "daemon", Usage: "run the node in the foreground",
 		Description: "Other commands start it in the background when they need it. SIGTERM stops it cleanly.",
-		Flags:       []cli.Flag{boolFlag("verbose", "log every detail"), &cli.BoolFlag{Name: readyFlag, Hidden: true}},
+		Flags:       []cli.Flag{boolFlag("verbose", "log every detail"), metricsFlag(), &cli.BoolFlag{Name: readyFlag, Hidden: true}},
 	}, "ficus daemon --listen 127.0.0.1:7654", 0, 0, runDaemon)
 }
+
+func metricsFlag() cli.Flag {
+	return &cli.StringFlag{Name: "metrics", EnvVars: []string{"FICUS_METRICS"}, Usage: "serve Prometheus metrics at `HOST:PORT`", DefaultText: "off"}
+}
+
+// The log of a daemon in the background is rotated.
+const logMegabytes, oldLogs = 5, 3
 
 func runDaemon(c *cli.Context) error {
 	config, err := configOf(c)
@@ -32,7 +42,11 @@ func runDaemon(c *cli.Context) error {
 	if c.Bool("verbose") {
 		options.Level = slog.LevelDebug
 	}
-	config.Logger = slog.New(slog.NewTextHandler(os.Stderr, options))
+	var log io.Writer = os.Stderr
+	if c.Bool(readyFlag) {
+		log = &lumberjack.Logger{Filename: filepath.Join(config.Home, logFile), MaxSize: logMegabytes, MaxBackups: oldLogs}
+	}
+	config.Logger = slog.New(slog.NewTextHandler(log, options))
 	profileOnSignal(config.Home, config.Logger)
 	var parent *os.File
 	if c.Bool(readyFlag) {
@@ -53,6 +67,9 @@ func runDaemon(c *cli.Context) error {
 	err = daemon.Run(c.Context, config, func() {
 		config.Logger.Info("ready", "node", config.Name, "listen", config.Listen, "version", version())
 		say(saidReady)
+		if err := tellSystemd(); err != nil {
+			config.Logger.Warn("cannot tell systemd that the daemon is ready", "error", err)
+		}
 	})
 	if errors.Is(err, daemon.ErrRunning) && parent != nil {
 		say(saidBusy)

@@ -34,7 +34,7 @@ func pinCommand() *cli.Command {
 		Name: "pin", ArgsUsage: "PATH...", Usage: "keep a file or folder on this node, with all that arrives in it",
 		Description: "It returns when the content is here. On a graft point it makes a replica of that volume.",
 	}, "ficus pin ~/Ficus/thesis", 1, many, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
-		_, err := watch("fetching", each(client.Pin(c.Context, at)))
+		_, err := watch("fetching", control.Each(client.Pin(c.Context, at)))
 		return err
 	}))
 }

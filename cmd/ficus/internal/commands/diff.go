@@ -1,7 +1,6 @@
 package commands
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -12,10 +11,10 @@ import (
 
 	"github.com/aymanbagabas/go-udiff"
 	"github.com/urfave/cli/v2"
-	"golang.org/x/text/encoding/unicode"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/text"
 	"ficus/reconcile/resolve"
 )
 
@@ -37,7 +36,7 @@ func diffCommand() *cli.Command {
 // read returns what Cat sends.
 func read(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) (text []byte, err error) {
 	request.Target = &control.Target{Path: []byte(fullPath(conflict))}
-	err = each(client.Cat(ctx, request))(func(piece *control.Data) error {
+	err = control.Each(client.Cat(ctx, request))(func(piece *control.Data) error {
 		text = append(text, piece.GetData()...)
 		return nil
 	})
@@ -97,20 +96,10 @@ func printDiff(ctx context.Context, out io.Writer, client *control.Client, confl
 	return nil
 }
 
-// readable decodes UTF-16, and reports false for binary content.
-func readable(text []byte) (string, bool) {
-	if bytes.HasPrefix(text, []byte{0xff, 0xfe}) || bytes.HasPrefix(text, []byte{0xfe, 0xff}) {
-		if decoded, err := unicode.UTF16(unicode.LittleEndian, unicode.ExpectBOM).NewDecoder().Bytes(text); err == nil {
-			text = decoded
-		}
-	}
-	return string(text), !bytes.Contains(text, []byte{0})
-}
-
 // printUnified gives a pipe the very bytes, and a terminal only text.
 func printUnified(out io.Writer, from, to labelled) {
-	old, oldIsText := readable(from.text)
-	now, nowIsText := readable(to.text)
+	old, oldIsText := text.Readable(from.text)
+	now, nowIsText := text.Readable(to.text)
 	if !oldIsText || !nowIsText {
 		fmt.Fprintf(out, "--- %s\n+++ %s\nBinary content of %s and %s\n", from.label, to.label, size(int64(len(from.text))), size(int64(len(to.text))))
 		return

@@ -65,7 +65,7 @@ func (u *checkup) run(c *cli.Context, config daemon.Config) error {
 	err := u.check(func(take func(*control.Step) error) error {
 		return withRunningDaemon(c,
 			func(client *control.Client) error {
-				return each(client.Fsck(c.Context, &control.FsckRequest{Repair: repair}))(take)
+				return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: repair}))(take)
 			},
 			func(daemon.Config) error {
 				wasStopped = true
@@ -84,7 +84,7 @@ func (u *checkup) run(c *cli.Context, config daemon.Config) error {
 	}
 	err = u.check(func(take func(*control.Step) error) error {
 		return withDaemon(c, func(client *control.Client) error {
-			return each(client.Fsck(c.Context, &control.FsckRequest{Repair: true}))(take)
+			return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: true}))(take)
 		})
 	})
 	u.addLosses()

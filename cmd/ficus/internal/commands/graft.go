@@ -88,7 +88,7 @@ func runGraft(c *cli.Context) error {
 func runGraftList(c *cli.Context) error {
 	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 		grafts := []graftJSON{}
-		err := each(client.Grafts(c.Context, at))(func(p *control.GraftPoint) error {
+		err := control.Each(client.Grafts(c.Context, at))(func(p *control.GraftPoint) error {
 			grafts = append(grafts, graftToJSON(p))
 			return nil
 		})

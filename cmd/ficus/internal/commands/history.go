@@ -34,7 +34,7 @@ func historyCommand() *cli.Command {
 	}, "ficus history notes.txt", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 			var all []*control.Revision
-			err := each(client.History(c.Context, at))(func(batch *control.Revisions) error {
+			err := control.Each(client.History(c.Context, at))(func(batch *control.Revisions) error {
 				all = append(all, batch.GetRevisions()...)
 				return nil
 			})
@@ -99,7 +99,7 @@ func runRestore(c *cli.Context) error {
 	}
 	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 		request.Target = at
-		done, err := watch("restoring", each(client.Restore(c.Context, request)))
+		done, err := watch("restoring", control.Each(client.Restore(c.Context, request)))
 		for _, path := range done.restored {
 			fmt.Printf("Restored %s%s\n", tame(path), asOf)
 		}

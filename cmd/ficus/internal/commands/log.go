@@ -45,7 +45,7 @@ func runLog(c *cli.Context) error {
 	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 		follow, all, mount := c.Bool("follow"), []eventJSON{}, ""
 		out := bufio.NewWriter(os.Stdout)
-		err := each(client.Log(c.Context, &control.LogRequest{Target: at, Follow: follow}))(func(batch *control.Events) (err error) {
+		err := control.Each(client.Log(c.Context, &control.LogRequest{Target: at, Follow: follow}))(func(batch *control.Events) (err error) {
 			for _, event := range batch.GetEvents() {
 				switch {
 				case c.Bool("json") && follow:

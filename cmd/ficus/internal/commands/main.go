@@ -37,7 +37,7 @@ func allCommands() []*cli.Command {
 		peersCommand(), retireCommand(), leaveCommand(), gcCommand(), fsckCommand(),
 		pinCommand(), unpinCommand(), evictCommand(), whereCommand(), policyCommand(), strictCommand(),
 		importCommand(), exportCommand(), graftCommand(),
-		nodeCommand(), daemonCommand(), stopCommand(), versionCommand(),
+		nodeCommand(), uiCommand(), doctorCommand(), serviceCommand(), daemonCommand(), stopCommand(), completionCommand(), versionCommand(),
 	}
 }
 

@@ -119,7 +119,7 @@ func leaveCommand() *cli.Command {
 		Flags:       []cli.Flag{boolFlag("force", "drop it even if that loses work"), boolFlag("drop-local", "drop it even if it has files that a --local policy keeps here")},
 	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			_, err := watch("sending", each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local")})))
+			_, err := watch("sending", control.Each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local")})))
 			if err == nil {
 				fmt.Printf("Left the volume at %s\n", tame(at.GetPath()))
 			}

@@ -50,7 +50,7 @@ func syncCommand() *cli.Command {
 		Flags:       []cli.Flag{&cli.StringFlag{Name: "with", Usage: "exchange with `NODE` only"}, jsonFlag()},
 	}, "ficus sync ~/Ficus --with desk", 0, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			done, err := watch("syncing", each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
+			done, err := watch("syncing", control.Each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
 			if c.Bool("json") && (err == nil || len(done.synced) > 0) {
 				return errors.Join(control.Explain(err), printJSON(mapped(done.synced, syncedToJSON)))
 			}

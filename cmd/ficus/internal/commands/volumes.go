@@ -39,7 +39,7 @@ func runInit(c *cli.Context) error {
 		request.From = []byte(from)
 	}
 	return withDaemon(c, func(client *control.Client) error {
-		done, err := watch("importing", each(client.Init(c.Context, request)))
+		done, err := watch("importing", control.Each(client.Init(c.Context, request)))
 		if err == nil {
 			fmt.Printf("Mounted a new volume at %s\n", tame(dir))
 			printCopied("Imported", done)
@@ -113,7 +113,7 @@ func runJoin(c *cli.Context) error {
 	}
 	return withDaemon(c, func(client *control.Client) error {
 		request := &control.JoinRequest{Token: c.Args().First(), Dir: []byte(dir), AllowOther: c.Bool("allow-other"), OnDemand: c.Bool("on-demand")}
-		done, err := watch("joining", each(client.Join(c.Context, request)))
+		done, err := watch("joining", control.Each(client.Join(c.Context, request)))
 		if err == nil {
 			fmt.Printf("Joined, and mounted at %s\n", tame(dir))
 			printSynced(done.synced, false)

@@ -175,8 +175,8 @@ type Step struct {
 	Warning       []byte                 `protobuf:"bytes,2,opt,name=warning,proto3" json:"warning,omitempty"`
 	Copied        *Copied                `protobuf:"bytes,3,opt,name=copied,proto3" json:"copied,omitempty"`
 	Synced        *Synced                `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
-	Checked       *Checked               `protobuf:"bytes,15,opt,name=checked,proto3" json:"checked,omitempty"`
-	Restored      []byte                 `protobuf:"bytes,20,opt,name=restored,proto3" json:"restored,omitempty"` // a path
+	Checked       *Checked               `protobuf:"bytes,5,opt,name=checked,proto3" json:"checked,omitempty"`
+	Restored      []byte                 `protobuf:"bytes,6,opt,name=restored,proto3" json:"restored,omitempty"` // a path
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -678,17 +678,18 @@ type Volume struct {
 	Stored        int64                  `protobuf:"varint,13,opt,name=stored,proto3" json:"stored,omitempty"`
 	Free          int64                  `protobuf:"varint,14,opt,name=free,proto3" json:"free,omitempty"`
 	Peers         []*Peer                `protobuf:"bytes,15,rep,name=peers,proto3" json:"peers,omitempty"`
-	Policies      int64                  `protobuf:"varint,50,opt,name=policies,proto3" json:"policies,omitempty"`
-	Unmet         []*Policy              `protobuf:"bytes,51,rep,name=unmet,proto3" json:"unmet,omitempty"`
-	TooFew        int64                  `protobuf:"varint,52,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"` // files that a holder has yet to confirm
-	Late          int64                  `protobuf:"varint,53,opt,name=late,proto3" json:"late,omitempty"`
-	AtLeast       bool                   `protobuf:"varint,54,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
-	Locals        int64                  `protobuf:"varint,55,opt,name=locals,proto3" json:"locals,omitempty"`
-	Strict        []*StrictFolder        `protobuf:"bytes,56,rep,name=strict,proto3" json:"strict,omitempty"`
-	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
-	Pins          [][]byte               `protobuf:"bytes,31,rep,name=pins,proto3" json:"pins,omitempty"`
-	Cached        int64                  `protobuf:"varint,32,opt,name=cached,proto3" json:"cached,omitempty"`
-	Quota         int64                  `protobuf:"varint,33,opt,name=quota,proto3" json:"quota,omitempty"`
+	Policies      int64                  `protobuf:"varint,16,opt,name=policies,proto3" json:"policies,omitempty"`
+	Unmet         []*Policy              `protobuf:"bytes,17,rep,name=unmet,proto3" json:"unmet,omitempty"`
+	TooFew        int64                  `protobuf:"varint,18,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"` // files that a holder has yet to confirm
+	Late          int64                  `protobuf:"varint,19,opt,name=late,proto3" json:"late,omitempty"`
+	AtLeast       bool                   `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
+	Locals        int64                  `protobuf:"varint,21,opt,name=locals,proto3" json:"locals,omitempty"`
+	Strict        []*StrictFolder        `protobuf:"bytes,22,rep,name=strict,proto3" json:"strict,omitempty"`
+	LastEvent     uint64                 `protobuf:"varint,23,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
+	OnDemand      bool                   `protobuf:"varint,24,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Pins          [][]byte               `protobuf:"bytes,25,rep,name=pins,proto3" json:"pins,omitempty"`
+	Cached        int64                  `protobuf:"varint,26,opt,name=cached,proto3" json:"cached,omitempty"`
+	Quota         int64                  `protobuf:"varint,27,opt,name=quota,proto3" json:"quota,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -877,6 +878,13 @@ func (x *Volume) GetStrict() []*StrictFolder {
 	return nil
 }
 
+func (x *Volume) GetLastEvent() uint64 {
+	if x != nil {
+		return x.LastEvent
+	}
+	return 0
+}
+
 func (x *Volume) GetOnDemand() bool {
 	if x != nil {
 		return x.OnDemand
@@ -917,9 +925,10 @@ type Peer struct {
 	Lag           uint64                 `protobuf:"varint,8,opt,name=lag,proto3" json:"lag,omitempty"`
 	Missing       int64                  `protobuf:"varint,9,opt,name=missing,proto3" json:"missing,omitempty"`
 	Awaited       bool                   `protobuf:"varint,10,opt,name=awaited,proto3" json:"awaited,omitempty"` // collection waits for it
-	Class         string                 `protobuf:"bytes,50,opt,name=class,proto3" json:"class,omitempty"`
-	Site          string                 `protobuf:"bytes,51,opt,name=site,proto3" json:"site,omitempty"`
-	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Class         string                 `protobuf:"bytes,11,opt,name=class,proto3" json:"class,omitempty"`
+	Site          string                 `protobuf:"bytes,12,opt,name=site,proto3" json:"site,omitempty"`
+	Receiving     *Progress              `protobuf:"bytes,13,opt,name=receiving,proto3" json:"receiving,omitempty"` // of a pull from it that is under way
+	OnDemand      bool                   `protobuf:"varint,14,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1036,6 +1045,13 @@ func (x *Peer) GetSite() string {
 		return x.Site
 	}
 	return ""
+}
+
+func (x *Peer) GetReceiving() *Progress {
+	if x != nil {
+		return x.Receiving
+	}
+	return nil
 }
 
 func (x *Peer) GetOnDemand() bool {
@@ -1327,7 +1343,7 @@ type JoinRequest struct {
 	Token         string                 `protobuf:"bytes,1,opt,name=token,proto3" json:"token,omitempty"`
 	Dir           []byte                 `protobuf:"bytes,2,opt,name=dir,proto3" json:"dir,omitempty"`
 	AllowOther    bool                   `protobuf:"varint,3,opt,name=allow_other,json=allowOther,proto3" json:"allow_other,omitempty"`
-	OnDemand      bool                   `protobuf:"varint,30,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	OnDemand      bool                   `protobuf:"varint,4,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1970,6 +1986,7 @@ type LogRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Follow        bool                   `protobuf:"varint,2,opt,name=follow,proto3" json:"follow,omitempty"`
+	Last          uint32                 `protobuf:"varint,3,opt,name=last,proto3" json:"last,omitempty"` // how many of each volume's events, or 0 for all
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2016,6 +2033,13 @@ func (x *LogRequest) GetFollow() bool {
 		return x.Follow
 	}
 	return false
+}
+
+func (x *LogRequest) GetLast() uint32 {
+	if x != nil {
+		return x.Last
+	}
+	return 0
 }
 
 type Events struct {
@@ -2578,7 +2602,7 @@ type CatRequest struct {
 	// with markers where they overlap.
 	Base          bool   `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
 	Merged        bool   `protobuf:"varint,4,opt,name=merged,proto3" json:"merged,omitempty"`
-	From          []byte `protobuf:"bytes,30,opt,name=from,proto3" json:"from,omitempty"` // a node
+	From          []byte `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"` // a node
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3114,7 +3138,7 @@ type NodeSettings struct {
 	Site           *string                `protobuf:"bytes,5,opt,name=site,proto3,oneof" json:"site,omitempty"`
 	Address        *string                `protobuf:"bytes,6,opt,name=address,proto3,oneof" json:"address,omitempty"`
 	Rate           *int64                 `protobuf:"varint,7,opt,name=rate,proto3,oneof" json:"rate,omitempty"`
-	Quota          *int64                 `protobuf:"varint,30,opt,name=quota,proto3,oneof" json:"quota,omitempty"`
+	Quota          *int64                 `protobuf:"varint,3,opt,name=quota,proto3,oneof" json:"quota,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -4479,6 +4503,222 @@ func (x *Holding) GetDeep() bool {
 	return false
 }
 
+type CompareRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Versions      []string               `protobuf:"bytes,2,rep,name=versions,proto3" json:"versions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CompareRequest) Reset() {
+	*x = CompareRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CompareRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CompareRequest) ProtoMessage() {}
+
+func (x *CompareRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CompareRequest.ProtoReflect.Descriptor instead.
+func (*CompareRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{65}
+}
+
+func (x *CompareRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *CompareRequest) GetVersions() []string {
+	if x != nil {
+		return x.Versions
+	}
+	return nil
+}
+
+type Comparison struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Sides         []*Side                `protobuf:"bytes,1,rep,name=sides,proto3" json:"sides,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Comparison) Reset() {
+	*x = Comparison{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Comparison) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Comparison) ProtoMessage() {}
+
+func (x *Comparison) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Comparison.ProtoReflect.Descriptor instead.
+func (*Comparison) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{66}
+}
+
+func (x *Comparison) GetSides() []*Side {
+	if x != nil {
+		return x.Sides
+	}
+	return nil
+}
+
+type Side struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Lines         []*Line                `protobuf:"bytes,1,rep,name=lines,proto3" json:"lines,omitempty"`
+	Binary        bool                   `protobuf:"varint,2,opt,name=binary,proto3" json:"binary,omitempty"`
+	Cut           bool                   `protobuf:"varint,3,opt,name=cut,proto3" json:"cut,omitempty"` // only its start is given
+	Problem       []byte                 `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Side) Reset() {
+	*x = Side{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Side) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Side) ProtoMessage() {}
+
+func (x *Side) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Side.ProtoReflect.Descriptor instead.
+func (*Side) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{67}
+}
+
+func (x *Side) GetLines() []*Line {
+	if x != nil {
+		return x.Lines
+	}
+	return nil
+}
+
+func (x *Side) GetBinary() bool {
+	if x != nil {
+		return x.Binary
+	}
+	return false
+}
+
+func (x *Side) GetCut() bool {
+	if x != nil {
+		return x.Cut
+	}
+	return false
+}
+
+func (x *Side) GetProblem() []byte {
+	if x != nil {
+		return x.Problem
+	}
+	return nil
+}
+
+type Line struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Text          string                 `protobuf:"bytes,1,opt,name=text,proto3" json:"text,omitempty"`
+	Differs       bool                   `protobuf:"varint,2,opt,name=differs,proto3" json:"differs,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Line) Reset() {
+	*x = Line{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Line) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Line) ProtoMessage() {}
+
+func (x *Line) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Line.ProtoReflect.Descriptor instead.
+func (*Line) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{68}
+}
+
+func (x *Line) GetText() string {
+	if x != nil {
+		return x.Text
+	}
+	return ""
+}
+
+func (x *Line) GetDiffers() bool {
+	if x != nil {
+		return x.Differs
+	}
+	return false
+}
+
 var File_cmd_ficus_internal_control_control_proto protoreflect.FileDescriptor
 
 const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
@@ -4496,8 +4736,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\awarning\x18\x02 \x01(\fR\awarning\x12-\n" +
 	"\x06copied\x18\x03 \x01(\v2\x15.ficus.control.CopiedR\x06copied\x12-\n" +
 	"\x06synced\x18\x04 \x01(\v2\x15.ficus.control.SyncedR\x06synced\x120\n" +
-	"\achecked\x18\x0f \x01(\v2\x16.ficus.control.CheckedR\achecked\x12\x1a\n" +
-	"\brestored\x18\x14 \x01(\fR\brestored\"\x80\x01\n" +
+	"\achecked\x18\x05 \x01(\v2\x16.ficus.control.CheckedR\achecked\x12\x1a\n" +
+	"\brestored\x18\x06 \x01(\fR\brestored\"\x80\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12#\n" +
 	"\rtotal_objects\x18\x02 \x01(\x03R\ftotalObjects\x12\x14\n" +
@@ -4528,7 +4768,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xcb\x05\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xea\x05\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -4548,17 +4788,19 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06stored\x18\r \x01(\x03R\x06stored\x12\x12\n" +
 	"\x04free\x18\x0e \x01(\x03R\x04free\x12)\n" +
 	"\x05peers\x18\x0f \x03(\v2\x13.ficus.control.PeerR\x05peers\x12\x1a\n" +
-	"\bpolicies\x182 \x01(\x03R\bpolicies\x12+\n" +
-	"\x05unmet\x183 \x03(\v2\x15.ficus.control.PolicyR\x05unmet\x12\x17\n" +
-	"\atoo_few\x184 \x01(\x03R\x06tooFew\x12\x12\n" +
-	"\x04late\x185 \x01(\x03R\x04late\x12\x19\n" +
-	"\bat_least\x186 \x01(\bR\aatLeast\x12\x16\n" +
-	"\x06locals\x187 \x01(\x03R\x06locals\x123\n" +
-	"\x06strict\x188 \x03(\v2\x1b.ficus.control.StrictFolderR\x06strict\x12\x1b\n" +
-	"\ton_demand\x18\x1e \x01(\bR\bonDemand\x12\x12\n" +
-	"\x04pins\x18\x1f \x03(\fR\x04pins\x12\x16\n" +
-	"\x06cached\x18  \x01(\x03R\x06cached\x12\x14\n" +
-	"\x05quota\x18! \x01(\x03R\x05quota\"\xd2\x02\n" +
+	"\bpolicies\x18\x10 \x01(\x03R\bpolicies\x12+\n" +
+	"\x05unmet\x18\x11 \x03(\v2\x15.ficus.control.PolicyR\x05unmet\x12\x17\n" +
+	"\atoo_few\x18\x12 \x01(\x03R\x06tooFew\x12\x12\n" +
+	"\x04late\x18\x13 \x01(\x03R\x04late\x12\x19\n" +
+	"\bat_least\x18\x14 \x01(\bR\aatLeast\x12\x16\n" +
+	"\x06locals\x18\x15 \x01(\x03R\x06locals\x123\n" +
+	"\x06strict\x18\x16 \x03(\v2\x1b.ficus.control.StrictFolderR\x06strict\x12\x1d\n" +
+	"\n" +
+	"last_event\x18\x17 \x01(\x04R\tlastEvent\x12\x1b\n" +
+	"\ton_demand\x18\x18 \x01(\bR\bonDemand\x12\x12\n" +
+	"\x04pins\x18\x19 \x03(\fR\x04pins\x12\x16\n" +
+	"\x06cached\x18\x1a \x01(\x03R\x06cached\x12\x14\n" +
+	"\x05quota\x18\x1b \x01(\x03R\x05quota\"\x89\x03\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1c\n" +
@@ -4572,9 +4814,10 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\amissing\x18\t \x01(\x03R\amissing\x12\x18\n" +
 	"\aawaited\x18\n" +
 	" \x01(\bR\aawaited\x12\x14\n" +
-	"\x05class\x182 \x01(\tR\x05class\x12\x12\n" +
-	"\x04site\x183 \x01(\tR\x04site\x12\x1b\n" +
-	"\ton_demand\x18\x1e \x01(\bR\bonDemand\"[\n" +
+	"\x05class\x18\v \x01(\tR\x05class\x12\x12\n" +
+	"\x04site\x18\f \x01(\tR\x04site\x125\n" +
+	"\treceiving\x18\r \x01(\v2\x17.ficus.control.ProgressR\treceiving\x12\x1b\n" +
+	"\ton_demand\x18\x0e \x01(\bR\bonDemand\"[\n" +
 	"\fMountSetting\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
 	"\amounted\x18\x02 \x01(\bR\amounted\x12\x1f\n" +
@@ -4599,7 +4842,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x03dir\x18\x02 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x03 \x01(\bR\n" +
 	"allowOther\x12\x1b\n" +
-	"\ton_demand\x18\x1e \x01(\bR\bonDemand\"Y\n" +
+	"\ton_demand\x18\x04 \x01(\bR\bonDemand\"Y\n" +
 	"\fMountRequest\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x02 \x01(\bR\n" +
@@ -4639,11 +4882,12 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x12\n" +
 	"\x04what\x18\x02 \x01(\fR\x04what\x12\x18\n" +
 	"\aunsound\x18\x03 \x01(\bR\aunsound\x12\x1a\n" +
-	"\brepaired\x18\x04 \x01(\bR\brepaired\"S\n" +
+	"\brepaired\x18\x04 \x01(\bR\brepaired\"g\n" +
 	"\n" +
 	"LogRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x16\n" +
-	"\x06follow\x18\x02 \x01(\bR\x06follow\"6\n" +
+	"\x06follow\x18\x02 \x01(\bR\x06follow\x12\x12\n" +
+	"\x04last\x18\x03 \x01(\rR\x04last\"6\n" +
 	"\x06Events\x12,\n" +
 	"\x06events\x18\x01 \x03(\v2\x14.ficus.control.EventR\x06events\"\xb1\x01\n" +
 	"\x05Event\x12\x14\n" +
@@ -4691,7 +4935,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x12\n" +
 	"\x04base\x18\x03 \x01(\bR\x04base\x12\x16\n" +
 	"\x06merged\x18\x04 \x01(\bR\x06merged\x12\x12\n" +
-	"\x04from\x18\x1e \x01(\fR\x04from\"\x1a\n" +
+	"\x04from\x18\x05 \x01(\fR\x04from\"\x1a\n" +
 	"\x04Data\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\"\xaf\x01\n" +
 	"\x0eResolveRequest\x12-\n" +
@@ -4730,7 +4974,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04site\x18\x05 \x01(\tH\x03R\x04site\x88\x01\x01\x12\x1d\n" +
 	"\aaddress\x18\x06 \x01(\tH\x04R\aaddress\x88\x01\x01\x12\x17\n" +
 	"\x04rate\x18\a \x01(\x03H\x05R\x04rate\x88\x01\x01\x12\x19\n" +
-	"\x05quota\x18\x1e \x01(\x03H\x06R\x05quota\x88\x01\x01B\x0e\n" +
+	"\x05quota\x18\x03 \x01(\x03H\x06R\x05quota\x88\x01\x01B\x0e\n" +
 	"\f_history_ageB\x12\n" +
 	"\x10_history_percentB\b\n" +
 	"\x06_classB\a\n" +
@@ -4844,7 +5088,21 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aHolding\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
-	"\x04deep\x18\x03 \x01(\bR\x04deep2\xce\x11\n" +
+	"\x04deep\x18\x03 \x01(\bR\x04deep\"[\n" +
+	"\x0eCompareRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x1a\n" +
+	"\bversions\x18\x02 \x03(\tR\bversions\"7\n" +
+	"\n" +
+	"Comparison\x12)\n" +
+	"\x05sides\x18\x01 \x03(\v2\x13.ficus.control.SideR\x05sides\"u\n" +
+	"\x04Side\x12)\n" +
+	"\x05lines\x18\x01 \x03(\v2\x13.ficus.control.LineR\x05lines\x12\x16\n" +
+	"\x06binary\x18\x02 \x01(\bR\x06binary\x12\x10\n" +
+	"\x03cut\x18\x03 \x01(\bR\x03cut\x12\x18\n" +
+	"\aproblem\x18\x04 \x01(\fR\aproblem\"4\n" +
+	"\x04Line\x12\x12\n" +
+	"\x04text\x18\x01 \x01(\tR\x04text\x12\x18\n" +
+	"\adiffers\x18\x02 \x01(\bR\adiffers2\xce\x11\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -4895,7 +5153,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 65)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -4962,7 +5220,11 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*StrictFolders)(nil),      // 62: ficus.control.StrictFolders
 	(*StrictFolder)(nil),       // 63: ficus.control.StrictFolder
 	(*Holding)(nil),            // 64: ficus.control.Holding
-	(*pb.Policy)(nil),          // 65: ficus.v1.Policy
+	(*CompareRequest)(nil),     // 65: ficus.control.CompareRequest
+	(*Comparison)(nil),         // 66: ficus.control.Comparison
+	(*Side)(nil),               // 67: ficus.control.Side
+	(*Line)(nil),               // 68: ficus.control.Line
+	(*pb.Policy)(nil),          // 69: ficus.v1.Policy
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
@@ -4977,129 +5239,133 @@ var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
 	11, // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
 	53, // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
 	63, // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
-	2,  // 12: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,  // 13: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,  // 14: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,  // 15: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,  // 16: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24, // 17: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10, // 18: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	27, // 19: ficus.control.Checked.problems:type_name -> ficus.control.Problem
-	2,  // 20: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	30, // 21: ficus.control.Events.events:type_name -> ficus.control.Event
-	32, // 22: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	33, // 23: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	35, // 24: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
-	2,  // 25: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 26: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	40, // 27: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,  // 28: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	44, // 29: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33, // 30: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30, // 31: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,  // 32: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,  // 33: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 34: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
-	2,  // 35: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
-	51, // 36: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
-	2,  // 37: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
-	65, // 38: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
-	65, // 39: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
-	53, // 40: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
-	56, // 41: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
-	57, // 42: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
-	57, // 43: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
-	57, // 44: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
-	53, // 45: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
-	58, // 46: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
-	53, // 47: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
-	59, // 48: ficus.control.Risks.files:type_name -> ficus.control.Tally
-	59, // 49: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
-	59, // 50: ficus.control.Risks.late:type_name -> ficus.control.Tally
-	59, // 51: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
-	59, // 52: ficus.control.Risks.local:type_name -> ficus.control.Tally
-	60, // 53: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
-	2,  // 54: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
-	63, // 55: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
-	64, // 56: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
-	64, // 57: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
-	2,  // 58: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 59: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 60: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 61: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 62: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 63: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 64: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 65: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 66: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 67: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	48, // 68: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
-	2,  // 69: ficus.control.Control.Grafts:input_type -> ficus.control.Target
-	21, // 70: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 71: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 72: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 73: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 74: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	37, // 75: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	39, // 76: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 77: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	42, // 78: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 79: ficus.control.Control.History:input_type -> ficus.control.Target
-	45, // 80: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	46, // 81: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,  // 82: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,  // 83: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,  // 84: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,  // 85: ficus.control.Control.Where:input_type -> ficus.control.Target
-	52, // 86: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
-	2,  // 87: ficus.control.Control.Policies:input_type -> ficus.control.Target
-	2,  // 88: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
-	61, // 89: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
-	61, // 90: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
-	2,  // 91: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
-	47, // 92: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	47, // 93: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 94: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 95: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 96: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 97: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 98: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 99: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 100: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 101: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 102: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 103: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	49, // 104: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
-	50, // 105: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
-	3,  // 106: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 107: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 108: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 109: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 110: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	38, // 111: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 112: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	41, // 113: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 114: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	43, // 115: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 116: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	46, // 117: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 118: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,  // 119: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34, // 120: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36, // 121: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	53, // 122: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
-	54, // 123: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
-	55, // 124: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
-	63, // 125: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
-	0,  // 126: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
-	62, // 127: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
-	3,  // 128: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 129: ficus.control.Control.Export:output_type -> ficus.control.Step
-	94, // [94:130] is the sub-list for method output_type
-	58, // [58:94] is the sub-list for method input_type
-	58, // [58:58] is the sub-list for extension type_name
-	58, // [58:58] is the sub-list for extension extendee
-	0,  // [0:58] is the sub-list for field type_name
+	4,  // 12: ficus.control.Peer.receiving:type_name -> ficus.control.Progress
+	2,  // 13: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	2,  // 14: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	2,  // 15: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	2,  // 16: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	2,  // 17: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	24, // 18: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	10, // 19: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	27, // 20: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	2,  // 21: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	30, // 22: ficus.control.Events.events:type_name -> ficus.control.Event
+	32, // 23: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	33, // 24: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	35, // 25: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	2,  // 26: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,  // 27: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	40, // 28: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,  // 29: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	44, // 30: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33, // 31: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30, // 32: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,  // 33: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,  // 34: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,  // 35: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	2,  // 36: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	51, // 37: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	2,  // 38: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
+	69, // 39: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
+	69, // 40: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
+	53, // 41: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
+	56, // 42: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
+	57, // 43: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
+	57, // 44: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
+	57, // 45: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
+	53, // 46: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
+	58, // 47: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
+	53, // 48: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
+	59, // 49: ficus.control.Risks.files:type_name -> ficus.control.Tally
+	59, // 50: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
+	59, // 51: ficus.control.Risks.late:type_name -> ficus.control.Tally
+	59, // 52: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
+	59, // 53: ficus.control.Risks.local:type_name -> ficus.control.Tally
+	60, // 54: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
+	2,  // 55: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
+	63, // 56: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
+	64, // 57: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
+	64, // 58: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
+	2,  // 59: ficus.control.CompareRequest.target:type_name -> ficus.control.Target
+	67, // 60: ficus.control.Comparison.sides:type_name -> ficus.control.Side
+	68, // 61: ficus.control.Side.lines:type_name -> ficus.control.Line
+	2,  // 62: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,  // 63: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13, // 64: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14, // 65: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15, // 66: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17, // 67: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18, // 68: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,  // 69: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19, // 70: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20, // 71: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	48, // 72: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	2,  // 73: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	21, // 74: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22, // 75: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25, // 76: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28, // 77: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,  // 78: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	37, // 79: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	39, // 80: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,  // 81: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	42, // 82: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,  // 83: ficus.control.Control.History:input_type -> ficus.control.Target
+	45, // 84: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	46, // 85: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,  // 86: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,  // 87: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,  // 88: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,  // 89: ficus.control.Control.Where:input_type -> ficus.control.Target
+	52, // 90: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
+	2,  // 91: ficus.control.Control.Policies:input_type -> ficus.control.Target
+	2,  // 92: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
+	61, // 93: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
+	61, // 94: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
+	2,  // 95: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
+	47, // 96: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	47, // 97: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,  // 98: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,  // 99: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,  // 100: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,  // 101: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16, // 102: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,  // 103: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,  // 104: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,  // 105: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	0,  // 106: ficus.control.Control.Retire:output_type -> ficus.control.Empty
+	3,  // 107: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	49, // 108: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	50, // 109: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	3,  // 110: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23, // 111: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,  // 112: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29, // 113: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31, // 114: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	38, // 115: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,  // 116: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	41, // 117: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,  // 118: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	43, // 119: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,  // 120: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	46, // 121: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,  // 122: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,  // 123: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34, // 124: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36, // 125: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	53, // 126: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
+	54, // 127: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
+	55, // 128: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
+	63, // 129: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
+	0,  // 130: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
+	62, // 131: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
+	3,  // 132: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,  // 133: ficus.control.Control.Export:output_type -> ficus.control.Step
+	98, // [98:134] is the sub-list for method output_type
+	62, // [62:98] is the sub-list for method input_type
+	62, // [62:62] is the sub-list for extension type_name
+	62, // [62:62] is the sub-list for extension extendee
+	0,  // [0:62] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -5117,7 +5383,7 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   65,
+			NumMessages:   69,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -39,7 +39,7 @@ func Explain(err error) error {
 	}
 	switch failed.Code() {
 	case codes.Unavailable:
-		return errors.New("the daemon stopped before it answered; see daemon.log in its home")
+		return errors.New("the daemon stopped before it answered; see daemon.log and crash.log in its home")
 	case codes.Unimplemented:
 		return errors.New("the running daemon is of another release; run `ficus stop` and try again")
 	case codes.Canceled:

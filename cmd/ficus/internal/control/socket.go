@@ -18,6 +18,8 @@ import (
 
 const (
 	socketName = "control.sock"
+	// releaseName is a file that says which release listens there.
+	releaseName = "control.release"
 	// maxSocketPath is what a socket address holds on every system.
 	maxSocketPath = 103
 )
@@ -39,7 +41,9 @@ func atSocket(home string, use func(address string) error) error {
 
 // Listen opens a home's socket. The caller holds the home's lock, so any socket
 // that is there already is a dead daemon's.
-func Listen(home string) (net.Listener, error) {
+func Listen(home, release string) (net.Listener, error) {
+	// A full disk must not keep the daemon from starting, and costs only a warning.
+	_ = os.WriteFile(filepath.Join(home, releaseName), []byte(release), 0o600)
 	l := &listener{path: filepath.Join(home, socketName)}
 	if err := os.Remove(l.path); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
@@ -82,7 +86,9 @@ func (l *listener) Close() error { return errors.Join(l.UnixListener.Close(), os
 // Client is a connection to the daemon.
 type Client struct {
 	ControlClient
-	conn *grpc.ClientConn
+	// Release is the daemon's, or empty if that is not known.
+	Release string
+	conn    *grpc.ClientConn
 }
 
 // Dial connects to a home's daemon, or fails with ErrNotRunning.
@@ -115,7 +121,8 @@ func Dial(home string) (*Client, error) {
 	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	return &Client{ControlClient: NewControlClient(client), conn: client}, nil
+	release, _ := os.ReadFile(filepath.Join(home, releaseName))
+	return &Client{ControlClient: NewControlClient(client), Release: string(release), conn: client}, nil
 }
 
 // Close ends the connection.

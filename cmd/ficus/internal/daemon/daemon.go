@@ -38,7 +38,10 @@ type Config struct {
 	Home   string // absolute
 	Name   string
 	Listen string
-	Logger *slog.Logger
+	// Metrics is where Prometheus can read figures, or empty.
+	Metrics string
+	Release string
+	Logger  *slog.Logger
 }
 
 // daemon is a running node, and the handler of its control socket.
@@ -91,7 +94,12 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	}
 	d.mesh.SetOnline(offline == nil)
 	defer d.keepGrafts(ctx)()
-	listener, err := control.Listen(d.Home)
+	stopMetrics, err := d.serveMetrics()
+	if err != nil {
+		return err
+	}
+	defer stopMetrics()
+	listener, err := control.Listen(d.Home, d.Release)
 	if err != nil {
 		return err
 	}

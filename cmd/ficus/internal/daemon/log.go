@@ -36,7 +36,11 @@ func (d *daemon) Log(request *control.LogRequest, stream control.Control_LogServ
 			if request.GetFollow() {
 				return follow(ctx, at, send)
 			}
-			_, err := sendEvents(at, 0, send)
+			var after api.EventID
+			if last, _ := at.replica.LastEvent(); request.GetLast() > 0 {
+				after = last - min(last, api.EventID(request.GetLast()))
+			}
+			_, err := sendEvents(at, after, send)
 			return err
 		})
 	}

@@ -9,6 +9,7 @@ import (
 	"os"
 	"strings"
 
+	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/logical"
 )
@@ -76,7 +77,11 @@ func (d *daemon) attach(s *share, dir string, allowOther bool) error {
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
-	mount, err := logical.New(dir, s.volume.Namespace(), logical.Options{AllowOther: allowOther, Log: d.Logger})
+	var files api.Files = s.volume.Namespace()
+	if d.Metrics != "" {
+		files = s.meter.Wrap(files)
+	}
+	mount, err := logical.New(dir, files, logical.Options{AllowOther: allowOther, Log: d.Logger})
 	if err != nil {
 		return err
 	}

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
+	"ficus/api/measure"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/graft"
 	"ficus/logical"
@@ -32,6 +33,7 @@ type share struct {
 	strict     *strict.Layer // nil while no daemon runs
 	volume     *graft.Volume
 	tending    tending
+	meter      measure.Meter // of its mount, while metrics are on
 
 	setting atomic.Pointer[control.MountSetting]
 	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted

@@ -51,6 +51,8 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	for _, status := range (location{share: s}).strictFolders() {
 		described.Strict = append(described.Strict, location{share: s}.strictFolderOf(status))
 	}
+	lastEvent, _ := s.replica.LastEvent()
+	described.LastEvent = uint64(lastEvent)
 	described.Locals = standing.Locals
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
@@ -64,6 +66,9 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 			OnDemand: lag.OnDemand,
 		}
 		p.Class, p.Site = policy.ClassOf(&peer.Member), peer.Member.Site
+		if got := peer.Receiving; got.Objects+got.Bytes > 0 {
+			p.Receiving = &control.Progress{Objects: got.Objects, TotalObjects: got.TotalObjects, Bytes: got.Bytes, TotalBytes: got.TotalBytes}
+		}
 		if !peer.LastContact.IsZero() {
 			p.LastContact = peer.LastContact.UnixNano()
 		}

@@ -86,6 +86,51 @@ func TestAnOpenSeesTheLastClose(t *testing.T) {
 	})
 }
 
+// A shell would stat first, which hides a name that the kernel has cached.
+func TestCachedNamesLeadWhereTheyDoNow(t *testing.T) {
+	a, b, _ := strictTrio(t, "cd s; echo 1 > one; echo 2 > two; ln -s one link; touch f file empty")
+	a.Expect("s/link", "1\n")
+	a.Sh("cat s/f s/file")
+	empty, err := os.OpenFile(a.Path("s/empty"), os.O_WRONLY, 0)
+	rig.Check(t, err)
+	b.Sh("cd s; ln -sfn two link; mv f g; touch f; rm file; mkdir file; echo in > file/x; echo filled > empty")
+	rig.Check(t, os.Chmod(a.Path("s/f"), 0o600))
+	a.Expect("s/link", "2\n")
+	a.Await("s/file/x", "in\n")
+	rig.Check(t, errors.Join(empty.Truncate(0), empty.Close()))
+	rig.Equal(t, "modes and sizes", b.Sh("stat -c '%a %s' s/f s/g s/empty | xargs"), "600 0 644 0 644 0")
+}
+
+func TestALateUnlockSparesTheNextLock(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	lock := func(n *rig.Node, how int) (*os.File, error) {
+		file, err := os.Open(n.Path("s/lock"))
+		rig.Check(t, err)
+		t.Cleanup(func() { _ = file.Close() })
+		return file, syscall.Flock(int(file.Fd()), how)
+	}
+	refused := func(n *rig.Node) {
+		t.Helper()
+		if _, err := lock(n, syscall.LOCK_EX|syscall.LOCK_NB); !errors.Is(err, syscall.EAGAIN) {
+			t.Fatalf("%s: a second lock gave %v", n.Name, err)
+		}
+	}
+	a.Write("s/lock", "")
+	early, err := lock(a, syscall.LOCK_EX)
+	rig.Check(t, err)
+	a.Must("strict", "on", a.Path("s"), "--voters", "a,b")
+	refused(a)
+	for i := range 4 {
+		rig.Check(t, errors.Join(os.Mkdir(a.Path(fmt.Sprint("s/", i)), 0o755), early.Close()))
+		for early, err = lock(a, syscall.LOCK_EX); errors.Is(err, syscall.EINTR); {
+			early, err = lock(a, syscall.LOCK_EX)
+		}
+		rig.Check(t, err)
+		refused(b)
+	}
+}
+
 func TestControlIsDeepUntilItIsContended(t *testing.T) {
 	a, b, _ := strictTrio(t, "mkdir s/x s/y")
 	busy := func(n *rig.Node, path string) *rig.Program {

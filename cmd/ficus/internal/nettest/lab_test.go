@@ -65,9 +65,9 @@ type host struct {
 	ip string
 }
 
-// lan starts a host for each name, all members of one volume, level and linked.
-// Whatever arrives at a host first passes the given nftables rules.
-func lan(t *testing.T, rules []string, names ...string) []*host {
+// plugIn makes a host for each name. Whatever arrives at one first passes the given
+// nftables rules.
+func plugIn(t *testing.T, rules []string, names ...string) []*host {
 	t.Helper()
 	rig.NeedRoot(t)
 	rig.NeedTools(t, "ip", "nft", "tc", "nsenter", "unshare")
@@ -82,12 +82,21 @@ func lan(t *testing.T, rules []string, names ...string) []*host {
 		h.filter(rules...)
 		h.Node = rig.NewNode(t, name)
 		h.Wrap, h.Listen = h.enter(), ":7654"
+		hosts = append(hosts, h)
+	}
+	return hosts
+}
+
+// lan is plugIn for members of one volume, level and linked.
+func lan(t *testing.T, rules []string, names ...string) []*host {
+	t.Helper()
+	hosts := plugIn(t, rules, names...)
+	for i, h := range hosts {
 		if h.Start(); i == 0 {
 			h.Must("init", h.Dir)
 		} else {
 			h.Join(hosts[i-1].Node)
 		}
-		hosts = append(hosts, h)
 	}
 	return hosts
 }

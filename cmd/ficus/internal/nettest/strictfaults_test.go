@@ -181,7 +181,7 @@ func (r *register) judge(t *testing.T, _ []*host) {
 	if result := porcupine.CheckOperationsTimeout(registerModel, r.history, rig.Timeout); result != porcupine.Ok {
 		t.Errorf("porcupine says %s of\n%v", result, r.history)
 	}
-	stale := append(r.history[:len(r.history):len(r.history)], porcupine.Operation{Input: access{value: "never written"}, Call: 1, Return: 2})
+	stale := []porcupine.Operation{{Input: access{true, "1"}, Call: 1, Return: 2}, {Input: access{false, "0"}, Call: 3, Return: 4}}
 	if porcupine.CheckOperations(registerModel, stale) {
 		t.Error("porcupine takes a history that is wrong")
 	}

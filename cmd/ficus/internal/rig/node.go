@@ -161,7 +161,8 @@ func (n *Node) Restart() {
 func (n *Node) Log() string {
 	started, _ := os.ReadFile(filepath.Join(n.Root, "stderr"))
 	onDemand, _ := os.ReadFile(filepath.Join(n.Home, "daemon.log"))
-	return string(started) + string(onDemand)
+	crashed, _ := os.ReadFile(filepath.Join(n.Home, "crash.log"))
+	return string(started) + string(onDemand) + string(crashed)
 }
 
 func (n *Node) cleanUp() {
