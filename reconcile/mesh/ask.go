@@ -10,11 +10,7 @@ import (
 // Ask gives ask the connected members in turn, until it has had enough. They are
 // given little time to answer.
 func (m *Mesh) Ask(ctx context.Context, id api.VolumeID, ask func(context.Context, api.Peer) (enough bool)) error {
-	s, err := m.share(id)
-	if err != nil {
-		return err
-	}
-	ctx, leave, err := s.enter(ctx)
+	s, ctx, leave, err := m.enter(ctx, id)
 	if err != nil {
 		return err
 	}

@@ -15,11 +15,7 @@ import (
 // ask others. When receive refuses a blob, the next member is asked for it. The error
 // is api.ErrUnreachable if none is connected, and api.ErrAbsent if some blob is still lacking.
 func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
-	s, err := m.share(id)
-	if err != nil {
-		return err
-	}
-	ctx, leave, err := s.enter(ctx)
+	s, ctx, leave, err := m.enter(ctx, id)
 	if err != nil {
 		return err
 	}

@@ -211,6 +211,14 @@ func (m *Mesh) share(id api.VolumeID) (*share, error) {
 	return nil, fmt.Errorf("volume %s is %w on this node", id, api.ErrClosed)
 }
 
+// enter begins some work on a volume, which leave ends.
+func (m *Mesh) enter(ctx context.Context, id api.VolumeID) (s *share, _ context.Context, leave func(), err error) {
+	if s, err = m.share(id); err == nil {
+		ctx, leave, err = s.enter(ctx)
+	}
+	return s, ctx, leave, err
+}
+
 func (m *Mesh) allShares() []*share {
 	m.mu.Lock()
 	defer m.mu.Unlock()

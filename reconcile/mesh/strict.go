@@ -23,11 +23,7 @@ type Circle struct {
 }
 
 func (c Circle) with(ctx context.Context, member api.MemberID, use func(context.Context, *share, *session) error) error {
-	s, err := c.Mesh.share(c.Volume)
-	if err != nil {
-		return err
-	}
-	ctx, leave, err := s.enter(ctx)
+	s, ctx, leave, err := c.Mesh.enter(ctx, c.Volume)
 	if err != nil {
 		return err
 	}

@@ -1,13 +1,20 @@
 package e2e
 
 import (
+	"flag"
 	"path/filepath"
 	"testing"
 
 	"ficus/cmd/ficus/internal/rig"
 )
 
-func TestMain(m *testing.M) { rig.Main(m) }
+func TestMain(m *testing.M) {
+	// Many of these tests wait for a timer.
+	if err := flag.Set("test.parallel", "4"); err != nil {
+		panic(err)
+	}
+	rig.Main(m)
+}
 
 const smallTree = `
 	mkdir -p docs/old src/deep/er empty

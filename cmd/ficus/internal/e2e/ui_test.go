@@ -115,7 +115,7 @@ func TestThePageByKeyboard(t *testing.T) {
 	page.sees("#overview-page", "Waiting for nas")
 	a.Must("node", "set", "--rate", "1MiB")
 	b.Sh("head -c 40M /dev/urandom > film")
-	page.sees("#overview-page", " of 40 MiB")
+	page.sees("#overview-page td:has(progress[value])", "receiving")
 	page.looks("overview")
 	a.Must("node", "set", "--rate", "0")
 

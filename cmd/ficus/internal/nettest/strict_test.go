@@ -98,23 +98,15 @@ func TestAnotherTakesOverFromAPrimaryThatIsGone(t *testing.T) {
 	_, err = file.WriteString("synced")
 	rig.Check(t, errors.Join(err, file.Sync()))
 
-	// It keeps control by writing, and is cut off in the middle of that.
-	cut := make(chan struct{})
-	go func() {
-		defer close(cut)
-		a.filter("drop")
-	}()
-	for waiting := true; waiting; time.Sleep(20 * time.Millisecond) {
-		select {
-		case <-cut:
-			waiting = false
-		default:
-		}
-		rig.Check(t, file.Chmod(0o644))
-	}
+	// It has control, and a lease, when the others stop hearing it.
+	rig.Check(t, file.Chmod(0o644))
+	b.Signal(syscall.SIGSTOP)
+	c.Signal(syscall.SIGSTOP)
 	_, err = file.WriteString(", and not spread")
-	rig.Check(t, err)
 	isolate(hosts, a)
+	b.Signal(syscall.SIGCONT)
+	c.Signal(syscall.SIGCONT)
+	rig.Check(t, err)
 	b.within(takeover, "taking over", func() { b.Sh(`flock s/f -c 'test "$(cat s/f)" = synced && echo taken > s/f'`) })
 	a.expectErrno("fsync", file.Sync(), syscall.EHOSTUNREACH)
 

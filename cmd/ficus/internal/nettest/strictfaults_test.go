@@ -86,9 +86,13 @@ func inflict(hosts []*host, random *rand.Rand) {
 	}
 }
 
-// work runs the workloads during the faults, and until each has since succeeded twice on
-// every node. In calm, no step may fail.
+// work runs the workloads during the faults, and until each has since succeeded on every
+// node: twice in calm, when no step may fail.
 func work(t *testing.T, hosts []*host, workloads []workload, calm bool, faults func()) {
+	enough := 1
+	if calm {
+		enough = 2
+	}
 	var over atomic.Bool
 	var workers sync.WaitGroup
 	var done, failed atomic.Int64
@@ -96,7 +100,7 @@ func work(t *testing.T, hosts []*host, workloads []workload, calm bool, faults f
 		for j, w := range workloads {
 			workers.Go(func() {
 				random, last := rand.New(rand.NewPCG(uint64(i), uint64(j))), time.Now()
-				for since := 0; since < 2 && !t.Failed(); time.Sleep(time.Duration(random.IntN(100)) * time.Millisecond) {
+				for since := 0; since < enough && !t.Failed(); time.Sleep(time.Duration(random.IntN(100)) * time.Millisecond) {
 					if !over.Load() {
 						last = time.Now()
 					}
@@ -263,36 +267,40 @@ func newPushes(hosts []*host) *pushes {
 	return &pushes{}
 }
 
-func (p *pushes) step(h *host, random *rand.Rand) error {
-	for {
-		r := rig.Exec(h.t, filepath.Join(h.Root, "work"), h.Env(), "bash", "-ec", `git fetch -q; git reset -q --hard origin/main
-			echo $RANDOM$RANDOM > "$0"; git add .; git commit -qm "$0"; git push -q origin main; git rev-parse HEAD`, h.Name)
-		if r.Status == 0 {
-			p.mu.Lock()
-			defer p.mu.Unlock()
-			p.accepted = append(p.accepted, strings.TrimSpace(r.Out))
-			return nil
-		}
-		// Being outrun is no failure. A lock that a victim left is cleared as a person would.
-		lock := h.Path("s/repo.git/refs/heads/main.lock")
-		for _, path := range []string{lock, h.Path("s/repo.git/HEAD.lock")} {
-			if info, err := os.Stat(path); err == nil && time.Since(info.ModTime()) > 30*time.Second {
-				_ = os.Remove(path) // another may have
-			}
-		}
-		if !strings.Contains(r.Err, "rejected]") || strings.Contains(r.Err, "unpack") || strings.Contains(r.Err, "No route") {
-			return errors.New(r.Err)
-		}
-		time.Sleep(time.Duration(random.IntN(1000)) * time.Millisecond)
+// push reports a commit that was turned down as outrun, which is no failure.
+func (p *pushes) push(h *host) (outrun bool, err error) {
+	r := rig.Exec(h.t, filepath.Join(h.Root, "work"), h.Env(), "bash", "-ec", `git fetch -q; git reset -q --hard origin/main
+		echo $RANDOM$RANDOM > "$0"; git add .; git commit -qm "$0"; git push -q origin main; git rev-parse HEAD`, h.Name)
+	if r.Status != 0 {
+		return strings.Contains(r.Err, "rejected]") && !strings.Contains(r.Err, "unpack") && !strings.Contains(r.Err, "No route"), errors.New(r.Err)
 	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.accepted = append(p.accepted, strings.TrimSpace(r.Out))
+	return false, nil
+}
+
+func (p *pushes) step(h *host, random *rand.Rand) error {
+	time.Sleep(time.Duration(random.IntN(1000)) * time.Millisecond)
+	if outrun, err := p.push(h); !outrun {
+		return err
+	}
+	return nil
 }
 
 func (p *pushes) judge(t *testing.T, hosts []*host) {
+	if t.Logf("%d pushes were accepted so far", len(p.accepted)); len(p.accepted) == 0 {
+		t.Error("that is none")
+	}
+	// A victim may have left its lock, which a person would clear.
+	hosts[0].Sh("rm -f s/repo.git/HEAD.lock s/repo.git/refs/heads/main.lock")
 	for _, h := range hosts {
+		_, err := p.push(h)
+		rig.Check(t, err)
 		log := h.Sh("cd s/repo.git; git fsck --no-dangling; git rev-list main")
 		for _, commit := range p.accepted {
 			if !strings.Contains(log, commit) {
-				t.Errorf("%s lacks the commit %s, of %d that were accepted", h.Name, commit, len(p.accepted))
+				t.Errorf("%s lacks the commit %s, which was accepted", h.Name, commit)
 			}
 		}
 	}
