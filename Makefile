@@ -45,12 +45,12 @@ run: build ## leave a volume mounted at DIR (default ~/Ficus)
 	@scripts/run.sh bin/ficus "$(DIR)"
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
-UNRACED := UnderFaults|RandomHistories|JudgeCatches
+UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes
 
 test: ## run the tests, with the race detector
 	@$(NEED) $(TEST_TOOLS)
 	go test -race -timeout 14m -skip '$(UNRACED)' $(TESTFLAGS) ./...
-	go test -timeout 14m -run '$(UNRACED)' $(TESTFLAGS) ./cmd/ficus/internal/nettest ./reconcile/internal/sim
+	go test -timeout 14m -run '$(UNRACED)' $(TESTFLAGS) ./...
 
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
@@ -59,7 +59,7 @@ soak: ## run the long forms of the crash and random tests, as root
 	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run StrictFolders ./cmd/ficus/internal/nettest
-	FICUS_SOAK=1 go test -count 1 -timeout 1h -run ManyConflicts ./cmd/ficus/internal/e2e
+	FICUS_SOAK=1 go test -count 1 -timeout 1h -run ManyConflicts ./cmd/ficus/internal/pagetest
 
 fuzz: ## run each fuzz target for FUZZTIME (default 30s)
 	@set -e; for dir in $$(grep -rl --include '*_test.go' '^func Fuzz' . | xargs -n 1 dirname | sort -u); do \

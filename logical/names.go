@@ -22,7 +22,10 @@ func (fs *filesystem) place(dir uint64, name string) api.Place {
 
 // enter fills in an answer that gives the kernel a reference to a node.
 func (fs *filesystem) enter(at api.Place, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
-	n := fs.nodes.lookup(at, stat)
+	return fs.enterNode(fs.nodes.lookup(at, stat, false), stat, epoch, out)
+}
+
+func (fs *filesystem) enterNode(n *node, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
 	out.NodeId = uint64(n.id)
 	fs.describe(n, stat, &out.Attr)
 	out.SetAttrTimeout(fs.attrTimeout(epoch, stat))
@@ -46,7 +49,7 @@ func (fs *filesystem) answer(in *fuse.InHeader, name string, out *fuse.EntryOut,
 	}
 	stat, err := add(at)
 	if err == nil {
-		fs.enter(at, &stat, epoch, out)
+		fs.enterNode(fs.nodes.lookup(at, &stat, true), &stat, epoch, out)
 	}
 	return fs.status(err)
 }
@@ -177,10 +180,10 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 		source := fs.place(in.NodeId, from)
 		err := fs.files.Rename(source, target, mode)
 		if err == nil {
-			fs.noteMove(target)
+			fs.noteMove(source, target)
 		}
 		if err == nil && mode == api.RenameExchange {
-			fs.noteMove(source)
+			fs.noteMove(target, source)
 		}
 		return err
 	}
@@ -190,8 +193,8 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 	return fs.status(move(fs.place(in.Newdir, to)))
 }
 
-func (fs *filesystem) noteMove(to api.Place) {
+func (fs *filesystem) noteMove(from, to api.Place) {
 	if stat, err := fs.files.Lookup(to); err == nil { // else the name is checked, and found wrong
-		fs.nodes.moved(stat.ID, to)
+		fs.nodes.moved(stat.ID, from, to)
 	}
 }

@@ -64,15 +64,19 @@ func (t *nodeTable) get(id uint64) *node {
 	return t.nodes[nodeID(id)]
 }
 
-// lookup counts one more reference of the kernel to what stat describes.
-func (t *nodeTable) lookup(at api.Place, stat *api.Stat) *node {
+// lookup counts one more reference of the kernel to what stat describes. With linking,
+// the name was just made here.
+func (t *nodeTable) lookup(at api.Place, stat *api.Stat, linking bool) *node {
 	t.Lock()
 	defer t.Unlock()
 	for _, dir := range t.byObject[at.Parent] {
 		delete(dir.absent, at.Name)
 	}
 	for _, n := range t.byObject[stat.ID] {
-		if n.generation == stat.Generation && !n.buried {
+		// A strict file that another node has moved gets a new node. The kernel still has the
+		// old name, which must go on being found wrong.
+		moved := stat.Care != api.Ordinary && stat.Kind != api.KindDir && n.at != at && n.at.Name != "" && n.stat.Links == 1 && !linking
+		if n.generation == stat.Generation && !n.buried && !moved {
 			n.lookups, n.at, n.refused = n.lookups+1, at, nil
 			return n
 		}
@@ -111,11 +115,13 @@ func (n *node) noteAbsent(name string) {
 }
 
 // moved notes the new name of an object that was renamed here.
-func (t *nodeTable) moved(id api.ObjectID, to api.Place) {
+func (t *nodeTable) moved(id api.ObjectID, from, to api.Place) {
 	t.Lock()
 	defer t.Unlock()
 	for _, n := range t.byObject[id] {
-		n.at = to
+		if n.at == from || n.stat.Care == api.Ordinary {
+			n.at = to
+		}
 	}
 }
 

@@ -143,7 +143,7 @@ func (s suite) xattrs() {
 func (s suite) watch() {
 	heard := make(chan struct{}, 1)
 	defer s.Watch(func(changes []api.Change) {
-		if slices.Contains(changes, api.Change{Object: s.Dir, Name: "news"}) && len(heard) == 0 {
+		if slices.ContainsFunc(changes, func(c api.Change) bool { return c.Object == s.Dir && c.Name == "news" }) && len(heard) == 0 {
 			heard <- struct{}{}
 		}
 	})()

@@ -114,6 +114,7 @@ func (db *DB) open() error {
 		return err
 	}
 	db.latest.Store(db.badger.MaxVersion())
+	db.awaitReplay()
 	if roomForLog {
 		if err := db.reserveLog(); err != nil && !errors.Is(err, api.ErrNoSpace) {
 			return errors.Join(err, db.badger.Close())
@@ -121,6 +122,16 @@ func (db *DB) open() error {
 	}
 	db.compactIfDue()
 	return nil
+}
+
+// awaitReplay returns once a crash's logs have become tables. Badger writes those after
+// Open has returned, and the room that was found for them must not be given to anything else.
+func (db *DB) awaitReplay() {
+	for began := time.Now(); time.Since(began) < time.Minute; time.Sleep(time.Millisecond) {
+		if logs, _ := filesIn(db.dir, ".mem"); len(logs) < 2 { // a failure shows at the first commit
+			return
+		}
+	}
 }
 
 func (db *DB) options() badger.Options {

@@ -163,7 +163,9 @@ func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *Row {
 	rows := tx.rows(files)
 	shown := best(rows, func(row *Row) int {
 		marks, side, incumbent := tx.round.marks[row.ID()], row.Side(), row.ID() == before.file
-		return score(row.ID() == before.chosen, !row.Lacking || tx.stored(side), incumbent && marks&switchedSide == 0,
+		// On demand, a side can be read, and so go on being shown, without being stored.
+		readable := !row.Lacking || tx.stored(side) || tx.tree.OnDemand() && incumbent && before.side != nil && side.SameBytes(before.side)
+		return score(row.ID() == before.chosen, readable, incumbent && marks&switchedSide == 0,
 			before.side != nil && row.Object().Lineage(side).Has(before.side.Stamp),
 			marks&wasShown != 0, incumbent, side.Author == tx.self)
 	})

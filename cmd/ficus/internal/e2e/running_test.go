@@ -63,7 +63,7 @@ func TestMetricsCountWhatTheMountDoes(t *testing.T) {
 	a.Sh("mkdir secret other; ficus strict on other --voters a; flock other/lock -c 'ficus strict status' | grep 'lock '")
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+address+"/metrics", nil)
 	rig.Check(t, err)
-	_, body := fetch(t, request)
+	_, body := rig.Fetch(t, request)
 	if !strings.Contains(body, `ficus_calls_total{op="create",volume="`+a.Status().ID+`"} 2`) || !strings.Contains(body, "ficus_unsent_changes") || strings.Contains(body, "secret") {
 		t.Errorf("the metrics are\n%s", body)
 	}

@@ -88,14 +88,18 @@ func TestAnOpenSeesTheLastClose(t *testing.T) {
 
 // A shell would stat first, which hides a name that the kernel has cached.
 func TestCachedNamesLeadWhereTheyDoNow(t *testing.T) {
-	a, b, _ := strictTrio(t, "cd s; echo 1 > one; echo 2 > two; ln -s one link; touch f file empty")
+	a, b, _ := strictTrio(t, "cd s; echo 1 > one; echo 2 > two; ln -s one link; touch f file empty old")
 	a.Expect("s/link", "1\n")
-	a.Sh("cat s/f s/file")
+	a.Sh("cat s/f s/file s/old")
 	empty, err := os.OpenFile(a.Path("s/empty"), os.O_WRONLY, 0)
 	rig.Check(t, err)
-	b.Sh("cd s; ln -sfn two link; mv f g; touch f; rm file; mkdir file; echo in > file/x; echo filled > empty")
+	b.Sh("cd s; ln -sfn two link; mv f g; touch f; mv old new; rm file; mkdir file; echo in > file/x; echo filled > empty")
 	rig.Check(t, os.Chmod(a.Path("s/f"), 0o600))
 	a.Expect("s/link", "2\n")
+	if err := os.Rename(a.Path("s/old"), a.Path("s/new")); !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("a rename that b has made already gave %v", err)
+	}
+	a.Sh("test -e s/new; test ! -e s/old")
 	a.Await("s/file/x", "in\n")
 	rig.Check(t, errors.Join(empty.Truncate(0), empty.Close()))
 	rig.Equal(t, "modes and sizes", b.Sh("stat -c '%a %s' s/f s/g s/empty | xargs"), "600 0 644 0 644 0")

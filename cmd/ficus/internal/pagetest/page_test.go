@@ -1,9 +1,10 @@
-package e2e
+//go:build !race
+
+package pagetest
 
 import (
 	"context"
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"os/exec"
@@ -17,6 +18,8 @@ import (
 
 	"ficus/cmd/ficus/internal/rig"
 )
+
+func TestMain(m *testing.M) { rig.Main(m) }
 
 // browser is a headless Chromium on a node's page. FICUS_SCREENSHOTS names a folder for pictures.
 type browser struct {
@@ -192,17 +195,7 @@ func TestThePageAnswersOnlyItself(t *testing.T) {
 		if request.Host = c.host; c.origin != "" {
 			request.Header.Set("Origin", c.origin)
 		}
-		status, _ := fetch(t, request)
+		status, _ := rig.Fetch(t, request)
 		rig.Equal(t, fmt.Sprintf("%+v", c), status, c.want)
 	}
-}
-
-func fetch(t *testing.T, request *http.Request) (status int, body string) {
-	t.Helper()
-	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
-	rig.Check(t, err)
-	data, err := io.ReadAll(response.Body)
-	rig.Check(t, err)
-	rig.Check(t, response.Body.Close())
-	return response.StatusCode, string(data)
 }
