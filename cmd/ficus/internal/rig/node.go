@@ -106,7 +106,7 @@ func (n *Node) Start() {
 	log, err := os.OpenFile(filepath.Join(n.Root, "stderr"), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o644)
 	Check(n.T, err)
 	readyBefore := strings.Count(n.Log(), "msg=ready")
-	daemon, ended := n.Command(Binary, "daemon"), make(chan struct{})
+	daemon, ended := n.Command(daemonBinary, "daemon"), make(chan struct{})
 	daemon.Stdout, daemon.Stderr = log, log
 	Check(n.T, errors.Join(daemon.Start(), log.Close()))
 	n.daemon, n.ended = daemon, ended

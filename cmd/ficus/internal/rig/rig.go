@@ -18,10 +18,19 @@ import (
 // Timeout bounds each command, and each wait.
 const Timeout = 2 * time.Minute
 
-// Binary is the path of the ficus that Main built.
+// Binary is the path of the ficus that Main built, for commands.
 var Binary string
 
-// Main builds ficus, with the race detector if the tests have it, and runs them.
+// daemonBinary has the race detector if the tests do. Commands start ten times slower with it.
+var daemonBinary string
+
+func build(path string, race bool) error {
+	command := exec.Command("go", "build", fmt.Sprintf("-race=%t", race), "-ldflags=-w", "-o", path, "ficus/cmd/ficus")
+	command.Stderr = os.Stderr
+	return command.Run()
+}
+
+// Main builds ficus, and runs the tests.
 func Main(m *testing.M) {
 	dir, err := os.MkdirTemp("", "ficus-rig-")
 	if err == nil {
@@ -29,9 +38,11 @@ func Main(m *testing.M) {
 	}
 	if err == nil {
 		Binary = filepath.Join(dir, "ficus")
-		build := exec.Command("go", "build", fmt.Sprintf("-race=%t", raceDetector), "-o", Binary, "ficus/cmd/ficus")
-		build.Stderr = os.Stderr
-		err = build.Run()
+		daemonBinary, err = Binary, build(Binary, false)
+	}
+	if err == nil && raceDetector {
+		daemonBinary = filepath.Join(dir, "ficus-race")
+		err = build(daemonBinary, true)
 	}
 	status := 1
 	if err == nil {
