@@ -11,7 +11,7 @@ mkdir "$work"/{dev,usr,home}
 
 git clone -q "file://$checkout" "$work/clone"
 make -s -C "$work/clone" install PREFIX="$work/prefix" TOOLS="$TOOLS"
-cp scripts/demo.sh "$work"
+cp scripts/{demo,need}.sh "$work"
 rm -r "$work/clone"
 
 # What dpkg installs goes to overlays, and /dev/fuse is opened to all as udev would.
