@@ -4,7 +4,7 @@
 # clone. It needs root, and private mount and network namespaces, which keep the system as it is.
 set -euo pipefail
 
-deb=$(realpath "$1") checkout=$PWD work=$(mktemp -d)
+deb=$(realpath "$1") checkout=$PWD work=$(mktemp -d) goroot=$(go env GOROOT)
 trap 'umount -l "$work/dev" "$work/usr" 2>/dev/null; rm -rf "$work"' EXIT
 chmod 755 "$work"
 mkdir "$work"/{dev,usr,home}
@@ -30,7 +30,7 @@ cd "$work/home"
 for ficus in /usr/bin/ficus "$work/prefix/bin/ficus"; do
 	echo "== $ficus"
 	unshare --net bash -c 'ip link set lo up && exec setpriv --reuid nobody --regid nogroup --clear-groups "$@"' bash \
-		env -i PATH=/usr/bin:/bin HOME="$PWD" timeout 300 bash "$work/demo.sh" "$ficus" ""
+		env -i PATH="/usr/bin:/bin:$goroot/bin" HOME="$PWD" timeout 300 bash "$work/demo.sh" "$ficus" ""
 done
 systemd-analyze verify --man=no /usr/lib/systemd/user/ficus.service
 zcat "$work/prefix/share/man/man1/ficus.1.gz" | grep -c 'ficus strict on' >/dev/null

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"os/exec"
 	"os/signal"
 	"syscall"
 
@@ -77,8 +78,9 @@ func Main(args []string) int {
 	warn(err.Error())
 	_, wrongUsage := errors.AsType[usageError](err)
 	_, unknownTopic := errors.AsType[cli.ExitCoder](err)
+	_, programFailed := errors.AsType[*exec.ExitError](err) // which has an exit code too
 	switch {
-	case wrongUsage || unknownTopic:
+	case wrongUsage || unknownTopic && !programFailed:
 		return exitUsage
 	case errors.Is(err, api.ErrConflict):
 		return exitConflict

@@ -43,7 +43,7 @@ func reference() string {
 		if len(own) > 0 {
 			out.WriteString("\n")
 		}
-		fmt.Fprintf(&out, "```\n%s\n```\n", example)
+		fmt.Fprintf(&out, "Example: `%s`\n", example)
 	})
 	return out.String()
 }

@@ -113,6 +113,9 @@ func TestTheServiceUnitRunsTheDaemon(t *testing.T) {
 	rig.Check(t, daemon.Wait())
 	a.Must("service", "remove")
 	a.Refuses(1, "there is no", "service", "remove")
+
+	rig.Check(t, errors.Join(os.Remove(filepath.Join(tools, "systemctl")), os.Symlink("/bin/false", filepath.Join(tools, "systemctl"))))
+	a.Refuses(1, "where you are logged in", "service", "install")
 }
 
 func TestBashCompletes(t *testing.T) {
