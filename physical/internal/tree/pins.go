@@ -111,7 +111,19 @@ func (tx *Tx) setPins(keys []string, pinned bool) (changed bool) {
 // Pin has the replica keep an object, and all that is or comes below it.
 func (tx *Tx) Pin(id api.ObjectID) {
 	tx.setPins(pinKeys(tx.Row(id)), true)
+	tx.wantNamesakes(tx.Row(id))
 	tx.Below(id, tx.want)
+}
+
+// wantNamesakes wants all else that claims one of a row's names, as a pin on the name
+// covers it: hidden sides, or a folder that the row clashes with.
+func (tx *Tx) wantNamesakes(row *Row) {
+	for _, spot := range row.Spots {
+		s := tx.slot(spot.slot())
+		for _, id := range dropID(s.claimants(), row.ID()) {
+			tx.Below(id, tx.wantIfKept)
+		}
+	}
 }
 
 // Unpin takes the pins off a name and off all that goes by it, or with the zero
@@ -223,8 +235,8 @@ func (tx *Tx) followPins() {
 		if row.Private || len(row.Spots) == 0 || slices.Equal(row.Spots, e.was.Spots) {
 			continue
 		}
-		if keys := pinKeys(row); slices.ContainsFunc(keys, func(key string) bool { return pins[key] }) {
-			tx.setPins(keys, true)
+		if keys := pinKeys(row); slices.ContainsFunc(keys, func(key string) bool { return pins[key] }) && tx.setPins(keys, true) {
+			tx.wantNamesakes(row)
 		}
 		if assigned && row.isDir() && e.was.Visible() || tx.Keeps(row) {
 			tx.Below(row.ID(), tx.wantIfKept)

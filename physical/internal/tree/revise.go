@@ -214,10 +214,11 @@ func (tx *Tx) anchorAlias(source api.Place) {
 	if s.alias == "" {
 		return
 	}
-	rank := tx.rank()
+	rank, alias := tx.rank(), api.Place{Parent: source.Parent, Name: s.alias}
 	for _, row := range tx.rows(s.files) {
-		tx.rename(row, row.spotsIn(source), api.Name{Place: api.Place{Parent: source.Parent, Name: s.alias}, Derived: true, Rank: rank})
+		tx.rename(row, row.spotsIn(source), api.Name{Place: alias, Derived: true, Rank: rank})
 	}
+	tx.choose(alias, tx.Row(s.files[0]))
 }
 
 // anchorAliases comes before a change to a file's sides, as an alias is named
