@@ -211,7 +211,7 @@ func (tx *Tx) anchorDetours(dirs ...*Row) {
 // anchorAlias gives the files that are shown under an alias that name for good.
 func (tx *Tx) anchorAlias(source api.Place) {
 	s := tx.slot(source)
-	if s.alias == "" {
+	if s.alias == "" || len(s.files) == 0 { // an alias outlives its files until the next settle
 		return
 	}
 	rank, alias := tx.rank(), api.Place{Parent: source.Parent, Name: s.alias}
