@@ -22,6 +22,8 @@ type hold struct {
 	closing      bool
 	pins         int
 	used, wanted time.Time
+	// written is the tenure's count of changes when it was last used.
+	written uint64
 }
 
 // pins are the holds that one call relies on.
@@ -35,7 +37,7 @@ func (f *folder) unpin(held *pins) {
 	defer f.mu.Unlock()
 	for _, h := range *held {
 		h.pins--
-		h.used = time.Now()
+		h.used, h.written = time.Now(), f.tenure.written
 	}
 	*held = nil
 }

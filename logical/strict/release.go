@@ -23,7 +23,7 @@ func (f *folder) keepHolds() {
 		f.mu.Lock()
 		t, changed := f.tenure, f.changed
 		all := receipt{t, t.written}
-		going, idle, next := f.due(writing, all.accepted())
+		going, idle, next := f.due(writing)
 		f.mu.Unlock()
 		var err error
 		switch {
@@ -51,7 +51,7 @@ func (f *folder) keepHolds() {
 }
 
 // due needs the lock. It also says when to look again, or zero.
-func (f *folder) due(writing, clean bool) (going []table.Serial, idle bool, next time.Duration) {
+func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.Duration) {
 	t := f.tenure
 	for _, h := range t.holds {
 		if entered := f.table.Hold(t.session, h.Serial); entered != nil && h.active && h.wanted.IsZero() && f.table.Wanted(entered) {
@@ -64,6 +64,7 @@ func (f *folder) due(writing, clean bool) (going []table.Serial, idle bool, next
 		case !h.wanted.IsZero():
 			h.closing, look = h.closing || time.Since(h.wanted) >= turn || h.pins == 0 && unused >= lull && !writing, lull/2
 		case h.pins == 0 && unused >= idleTime:
+			clean := t.committed >= h.written // whatever goes on under other holds
 			h.closing, idle = h.closing || clean, idle || !clean
 		}
 		if h.closing && h.pins == 0 {

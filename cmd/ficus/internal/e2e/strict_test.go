@@ -155,7 +155,8 @@ func TestControlIsDeepUntilItIsContended(t *testing.T) {
 	second := busy(b, "s/y/f")
 	controls("a /s/x true", "b /s/y true")
 	second.Kill()
-	third := busy(b, "s/x/g")
+	// What b no longer uses must go, though it never stops long enough to have all accepted.
+	third := b.Launch("bash", "-c", "exec 3>> s/x/g; while read -t 0.001; [ $? != 1 ]; do echo . >&3; done")
 	controls("a /s/x/f true", "b /s/x/g true")
 	first.Kill()
 	third.Kill()
