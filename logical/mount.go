@@ -61,9 +61,6 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	}
 	m := &Mount{dir: dir, fs: fs, server: server, done: make(chan struct{}), probing: make(chan struct{}, 1)}
 	stopWatching := files.Watch(fs.hear)
-	send := func(queue []expiry) { fs.caches.send(server, queue) }
-	go fs.caches.plain.run(send, m.done)
-	go fs.caches.strict.run(send, m.done)
 	go func() {
 		server.Serve()
 		stopWatching()
@@ -74,6 +71,11 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	if err = errors.Join(err, server.WaitMount()); err != nil {
 		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), m.device.unmount(dir, evenIfBusy))
 	}
+	// Not before: the kernel drops an answer that such a notice overtakes, and until it has
+	// kept one about the root, that has no permissions.
+	send := func(queue []expiry) { fs.caches.send(server, queue) }
+	go fs.caches.plain.run(send, m.done)
+	go fs.caches.strict.run(send, m.done)
 	return m, nil
 }
 
