@@ -32,12 +32,13 @@ func (s *Store) Retention() (Retention, error) {
 	return Retention{Age: time.Duration(binary.BigEndian.Uint64(value)), Percent: int(value[8])}, nil
 }
 
-// SetRetention takes effect at each volume's next sweep.
+// SetRetention takes effect at each volume's next sweep, which it brings forward.
 func (s *Store) SetRetention(retention Retention) error {
+	err := s.SetSetting(retentionSetting, append(binary.BigEndian.AppendUint64(nil, uint64(retention.Age)), byte(retention.Percent)))
 	for _, r := range s.Replicas() {
-		r.upkeep.swept.Store(nil)
+		err = errors.Join(err, r.QueueSetting(sweptSetting, nil))
 	}
-	return s.SetSetting(retentionSetting, append(binary.BigEndian.AppendUint64(nil, uint64(retention.Age)), byte(retention.Percent)))
+	return err
 }
 
 // spacing is how far apart the kept versions of one path are, at an age.

@@ -16,10 +16,10 @@ const scrubSetting = "physical/scrub"
 
 // scrub checks the hashes of about budget bytes of content, going on from where
 // it last stopped.
-func (r *Replica) scrub(ctx context.Context, budget int64) error {
+func (r *Replica) scrub(ctx context.Context, budget int64) (wasDue bool, err error) {
 	state, err := r.Setting(scrubSetting)
 	if err != nil {
-		return err
+		return false, err
 	}
 	var after api.BlobID
 	began := r.now()
@@ -28,16 +28,16 @@ func (r *Replica) scrub(ctx context.Context, budget int64) error {
 		began, after.Level = api.Time(binary.BigEndian.Uint64(state)), api.Level(state[8])
 		copy(after.Hash[:], state[9:])
 	case len(state) == 8 && r.since(api.Time(binary.BigEndian.Uint64(state))) < scrubRest:
-		return nil
+		return false, nil
 	}
 	last, done, err := r.blobs.Scrub(ctx, after, budget)
 	if err != nil {
-		return err
+		return true, err
 	}
 	if state = binary.BigEndian.AppendUint64(nil, uint64(began)); !done {
 		state = append(append(state, byte(last.Level)), last.Hash[:]...)
 	}
-	return r.QueueSetting(scrubSetting, state)
+	return true, r.QueueSetting(scrubSetting, state)
 }
 
 // tendDamage heals what is known to be damaged, and finds the versions that stay

@@ -197,7 +197,7 @@ func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) 
 	if err != nil {
 		return nil, errors.Join(err, s.erase(id))
 	}
-	err = replica.SetSelf(self)
+	err = errors.Join(replica.SetSelf(self), replica.noteSweep())
 	if err == nil {
 		err = setup(replica)
 	}

@@ -2,18 +2,44 @@ package physical
 
 import (
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"time"
 
 	"ficus/api"
 	"ficus/physical/internal/content"
 	"ficus/physical/internal/tree"
 )
 
-type sweepResult struct {
-	at   time.Time
-	size int64
+// sweptSetting holds the extent after the last sweep, so that a restart causes none.
+const sweptSetting = "physical/swept"
+
+// extent is the bytes in a replica's packs, and those that its files account for.
+type extent struct {
+	At          api.Time
+	Size, Shown int64
+}
+
+func (r *Replica) extent() extent {
+	current := extent{At: r.now(), Size: r.Size()}
+	if !r.OnDemand() {
+		current.Shown = r.Standing().Shown
+	}
+	return current
+}
+
+func (r *Replica) noteSweep() error {
+	value, err := binary.Append(nil, binary.BigEndian, r.extent())
+	if err != nil {
+		return err
+	}
+	return r.QueueSetting(sweptSetting, value)
+}
+
+func (r *Replica) lastSweep() (last extent, known bool) {
+	value, _ := r.Setting(sweptSetting) // the sweep that follows reports a failure
+	_, err := binary.Decode(value, binary.BigEndian, &last)
+	return last, err == nil
 }
 
 // Sweep expires old history and frees the content that nothing refers to any
@@ -44,7 +70,7 @@ func (r *Replica) sweep(ctx context.Context, diskFull bool) (freed int64, err er
 	if errors.Is(err, api.ErrDamaged) {
 		return freed, fmt.Errorf("%w; no space is freed until the files that `ficus fsck` names are repaired or removed", err)
 	} else if err == nil {
-		r.upkeep.swept.Store(&sweepResult{at: r.options.Now(), size: r.Size()})
+		_ = r.noteSweep() // without it the next one only comes early
 	}
 	return freed, err
 }

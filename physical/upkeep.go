@@ -3,6 +3,7 @@ package physical
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +19,8 @@ const (
 	sweepGrowth = 256 << 20
 	// scrubStep checks 45 GiB a day, at about a thousandth of a core.
 	scrubStep = 32 << 20
+	// scrubsAtOnce keeps a node with many volumes from checking all in one round.
+	scrubsAtOnce = 8
 	// scrubRest is the time between the starts of two passes.
 	scrubRest = 7 * 24 * time.Hour
 )
@@ -25,7 +28,6 @@ const (
 // upkeep is the state of a replica's background work.
 type upkeep struct {
 	dropped    atomic.Int64 // tombstones and events gone since the last sweep
-	swept      atomic.Pointer[sweepResult]
 	unreadable atomic.Pointer[[]vv.Stamp] // see Standing.Damaged
 
 	// The store's relief lock guards these.
@@ -50,10 +52,18 @@ func (s *Store) keepUp(ctx context.Context) {
 		case <-ticker.C:
 			routine = true
 		}
-		for _, r := range s.Replicas() {
+		replicas, scrubs := s.Replicas(), 0
+		for _, i := range rand.Perm(len(replicas)) {
+			r := replicas[i]
 			var err error
 			if routine {
-				err = errors.Join(r.sweepIfDue(ctx), r.scrub(ctx, scrubStep))
+				err = r.sweepIfDue(ctx)
+			}
+			if routine && scrubs < scrubsAtOnce {
+				wasDue, scrubErr := r.scrub(ctx, scrubStep)
+				if err = errors.Join(err, scrubErr); wasDue {
+					scrubs++
+				}
 			}
 			if err = errors.Join(err, r.tendDamage(ctx, routine)); err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
 				s.options.Log.Warn("upkeep failed", "volume", r.id, "error", err)
@@ -67,9 +77,11 @@ func (r *Replica) sweepIsDue() bool {
 	if now.Sub(r.upkeep.failed).Abs() < sweepGap {
 		return false
 	}
-	if last := r.upkeep.swept.Load(); last != nil {
-		age, grown := now.Sub(last.at).Abs(), r.Size()-last.size
-		if age < sweepInterval && grown < max(sweepGrowth, last.size/4) && (age < sweepGap || r.upkeep.dropped.Load() == 0) {
+	if last, known := r.lastSweep(); known {
+		// What new files account for is no garbage.
+		current := r.extent()
+		age, grown := r.since(last.At), current.Size-last.Size-max(0, current.Shown-last.Shown)
+		if age < sweepInterval && grown < max(sweepGrowth, last.Size/4) && (age < sweepGap || r.upkeep.dropped.Load() == 0) {
 			return false
 		}
 	}

@@ -116,6 +116,27 @@ func TestScrubHealsWhatNobodyReads(t *testing.T) {
 	})
 }
 
+func TestSweepsComeDailyWhateverRestarts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		k := newKeeper(t)
+		garbage := k.Content(api.Ref{})
+		_, err := garbage.WriteAt(bytes.Repeat([]byte("garbage"), 1000), 0)
+		k.check(err)
+		_, err = garbage.Seal(7000)
+		k.check(err)
+		garbage.Close()
+		for _, swept := range []bool{false, true} {
+			k.check(k.store.Close())
+			k.store, err = Open(k.dir, Options{})
+			k.check(err)
+			k.Replica = k.store.Replicas()[0]
+			if time.Sleep(sweepInterval * 2 / 3); (k.Size() == 0) != swept {
+				t.Fatalf("%d bytes are left; a sweep was due: %t", k.Size(), swept)
+			}
+		}
+	})
+}
+
 func TestContentThatIsNotIndexedIsFoundAndFetched(t *testing.T) {
 	k := newKeeper(t)
 	k.add()

@@ -8,6 +8,9 @@ import (
 	"ficus/physical/internal/kv"
 )
 
+// scrubFloor is what a small blob counts for, as finding it costs more than hashing it.
+const scrubFloor = 4 << 10
+
 // Scrub checks the hashes of about budget bytes of blobs, in index order after the
 // given id; the zero id is the start. What it finds damaged goes to Damaged.
 func (s *Store) Scrub(ctx context.Context, after api.BlobID, budget int64) (last api.BlobID, done bool, err error) {
@@ -20,7 +23,7 @@ func (s *Store) Scrub(ctx context.Context, after api.BlobID, budget int64) (last
 		}
 		last = id
 		at, _ := decodeLocation(value)
-		if budget -= int64(len(value)) + int64(at.length); budget <= 0 {
+		if budget -= max(scrubFloor, int64(at.length)); budget <= 0 {
 			return errStop
 		}
 		return nil

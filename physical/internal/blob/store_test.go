@@ -204,7 +204,7 @@ func TestScrubAndSalvageStepOverRot(t *testing.T) {
 	calls := 0
 	for last, done := (api.BlobID{}), false; !done; calls++ {
 		var err error
-		last, done, err = f.Scrub(t.Context(), last, 8000)
+		last, done, err = f.Scrub(t.Context(), last, 4*scrubFloor)
 		check(t, err)
 	}
 	if slices.SortFunc(rotten, compareIDs); calls != 8 || !slices.Equal(f.Damaged(), rotten) {
