@@ -27,7 +27,7 @@ const (
 
 // upkeep is the state of a replica's background work.
 type upkeep struct {
-	dropped    atomic.Int64 // tombstones and events gone since the last sweep
+	dropped    atomic.Int64               // tombstones and events gone since the last sweep
 	unreadable atomic.Pointer[[]vv.Stamp] // see Standing.Damaged
 
 	// The store's relief lock guards these.

@@ -50,7 +50,8 @@ type DB struct {
 	latest       atomic.Uint64
 
 	filesMu    sync.Mutex // held while table files are compacted or verified
-	compacting atomic.Bool
+	compaction compaction
+	size       atomic.Int64 // of the tables
 	damage     atomic.Pointer[error]
 	explained  atomic.Uint64 // checksum mismatches known not to be ours
 
@@ -60,6 +61,7 @@ type DB struct {
 	trimTimer *time.Timer
 	tables    map[string]*Table
 	pins      map[version]int // versions that compaction must keep readable
+	entered   int
 	users     sync.WaitGroup
 }
 
@@ -174,6 +176,7 @@ func (db *DB) Close() error {
 		return err
 	}
 	db.users.Wait()
+	db.compaction.forget()
 	// Closing writes a table through a mapping, which a full disk would turn into
 	// SIGBUS. Left as it is, Badger replays its log at the next start.
 	if full := db.space.claim(startFloor); errors.Is(full, api.ErrNoSpace) {
@@ -200,6 +203,8 @@ func (db *DB) enter(at version) error {
 	}
 	db.users.Add(1)
 	db.pins[at]++
+	db.entered++
+	db.trimSoon()
 	return nil
 }
 
@@ -207,9 +212,7 @@ func (db *DB) leave(at version) {
 	db.mu.Lock()
 	defer db.mu.Unlock()
 	db.unpinLocked(at)
-	if !db.trimDue && !db.closed {
-		db.trimDue, db.trimTimer = true, time.AfterFunc(trimDelay, db.trimLater)
-	}
+	db.entered--
 	db.users.Done()
 }
 
@@ -243,7 +246,7 @@ func (l badgerLog) Warningf(format string, args ...any) {
 
 func (l badgerLog) Infof(format string, _ ...any) {
 	if strings.HasPrefix(format, compactionStep) {
-		l.db.trim()
+		l.db.beforeStep()
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"strings"
 
 	"golang.org/x/sys/unix"
@@ -22,24 +23,37 @@ func allocate(file *os.File, size int64) error {
 	}
 }
 
-// dropMappedPages takes this process's shared mappings of these files out of its
-// resident set. The mappings must stay in place during the call.
-func dropMappedPages(paths map[string]bool) error {
+// dropMappedPages takes this process's mappings of the tables in dir out of its resident
+// set. Those that are held must stay in place during the call. The others, which a
+// compaction has written, may not; so they get a call that would harm no other mapping,
+// but costs their place in the kernel's cache too, and only when they are large.
+func dropMappedPages(dir string, held map[string]bool) error {
 	mappings, err := os.ReadFile("/proc/self/maps")
 	if err != nil {
 		return err
 	}
+	var loose uintptr
 	for line := range strings.Lines(string(mappings)) {
-		if _, path, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " /"); !paths["/"+path] {
+		_, path, _ := strings.Cut(strings.TrimSuffix(line, "\n"), " /")
+		if path = "/" + path; filepath.Dir(path) != dir || filepath.Ext(path) != ".sst" {
 			continue
 		}
 		var start, end uintptr
 		if _, err := fmt.Sscanf(line, "%x-%x rw-s", &start, &end); err != nil {
 			return err
 		}
-		if _, _, errno := unix.Syscall(unix.SYS_MADVISE, start, end-start, unix.MADV_DONTNEED); errno != 0 {
-			return os.NewSyscallError("madvise", errno)
+		if held[path] {
+			err = errors.Join(err, advise(start, end, unix.MADV_DONTNEED))
+		} else if loose += end - start; loose > largeDatabase {
+			err = errors.Join(err, advise(start, end, unix.MADV_PAGEOUT))
 		}
+	}
+	return err
+}
+
+func advise(start, end, advice uintptr) error {
+	if _, _, errno := unix.Syscall(unix.SYS_MADVISE, start, end-start, advice); errno != 0 {
+		return os.NewSyscallError("madvise", errno)
 	}
 	return nil
 }

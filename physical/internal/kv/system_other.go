@@ -11,7 +11,7 @@ import (
 // allocate does nothing: only Linux can fill the holes of a file that is in use.
 func allocate(*os.File, int64) error { return nil }
 
-func dropMappedPages(map[string]bool) error { return nil }
+func dropMappedPages(string, map[string]bool) error { return nil }
 
 func writesInPlace(*os.File) bool { return false }
 

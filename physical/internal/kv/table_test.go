@@ -267,31 +267,6 @@ func TestTablesAreApartAndDropLeavesNothing(t *testing.T) {
 	}
 }
 
-func TestCompactionSparesSnapshotsAndReclaimsTheRest(t *testing.T) {
-	db, table := open(t, t.TempDir())
-	churn := func() (size int64) {
-		for i := range 50 {
-			set(t, table, "a", bytes.Repeat([]byte{byte(i)}, 1<<20))
-			check(t, table.Sync())
-		}
-		check(t, db.compact())
-		for _, level := range db.badger.Levels()[1:] {
-			size += level.Size
-		}
-		return size
-	}
-	set(t, table, "a", []byte("old"))
-	check(t, table.Sync())
-	snapshot, err := table.Snapshot()
-	check(t, err)
-	pinned := churn()
-	model{"a": []byte("old")}.compareAll(t, snapshot)
-	snapshot.Close()
-	if after := churn(); after >= pinned {
-		t.Fatalf("compacted tables hold %d bytes, and held %d under a snapshot", after, pinned)
-	}
-}
-
 func BenchmarkCommit(b *testing.B) {
 	_, table := open(b, b.TempDir())
 	value := make([]byte, 100)

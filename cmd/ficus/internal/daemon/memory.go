@@ -12,7 +12,7 @@ import (
 const (
 	// A small heap may grow by headroom between collections, which makes them rare.
 	headroom                   = 40 << 20
-	minGCPercent, maxGCPercent = 40, 300
+	minGCPercent, maxGCPercent = 20, 300
 
 	idleInterval = 5 * time.Second
 	// quietBytes is less than any real work allocates in an interval.
