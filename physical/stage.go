@@ -25,6 +25,8 @@ const (
 
 	runBytes   = 128 << 10
 	stageBytes = 16 << 20
+	// decodedBatches bounds a stage that is also kept in memory, as it is read three times.
+	decodedBatches = 4
 )
 
 // Stage gathers the objects of a snapshot until all have come. A small one stays
@@ -37,6 +39,9 @@ type Stage struct {
 	objects []api.Object // not yet stored
 	bytes   int
 	stored  bool
+	// decoded is all that is stored, while that is little and came in one go.
+	decoded []api.Object
+	kept    int // its bytes
 }
 
 // Stage returns the stage for a member's snapshots, as it was left.
@@ -79,9 +84,11 @@ func (s *Stage) Keep() error {
 	}
 	var run api.Encoder
 	var packed []byte
+	whole := !s.stored || s.decoded != nil
 	for i := range s.objects {
 		id := tree.IDKey(s.objects[i].ID)
 		if id <= string(last) {
+			whole = false
 			tx.Set(s.key()+againPrefix+id, s.objects[i].Encode(nil))
 		} else if run.Object(1, &s.objects[i]); len(run.Message) >= runBytes || i == len(s.objects)-1 {
 			packed = s2.Encode(packed[:cap(packed)], run.Message)
@@ -94,6 +101,11 @@ func (s *Stage) Keep() error {
 	if err := tx.Commit(); err != nil {
 		return err
 	}
+	if s.kept += s.bytes; whole && len(s.decoded)+len(s.objects) <= decodedBatches*s.replica.options.Batch && s.kept <= stageBytes {
+		s.decoded = append(s.decoded, s.objects...)
+	} else {
+		s.decoded = nil
+	}
 	s.objects, s.bytes, s.stored = nil, 0, true
 	return nil
 }
@@ -101,9 +113,12 @@ func (s *Stage) Keep() error {
 // Each visits the objects in id order. An object is the caller's to keep, but not
 // its address.
 func (s *Stage) Each(visit func(*api.Object) error) error {
-	if !s.stored {
-		for i := range s.objects {
-			if err := visit(&s.objects[i]); err != nil {
+	if objects := s.objects; !s.stored || s.decoded != nil {
+		if s.stored {
+			objects = s.decoded
+		}
+		for i := range objects {
+			if err := visit(&objects[i]); err != nil {
 				return err
 			}
 		}
@@ -170,7 +185,7 @@ func damagedStage(cause error) error {
 
 // Clear empties the stage.
 func (s *Stage) Clear() error {
-	s.objects, s.bytes, s.note = nil, 0, nil
+	s.objects, s.bytes, s.note, s.decoded, s.kept = nil, 0, nil, nil, 0
 	if !s.stored {
 		return nil
 	}

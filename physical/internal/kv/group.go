@@ -11,8 +11,8 @@ import (
 const (
 	groupDelay   = 200 * time.Millisecond
 	retryDelay   = time.Second
-	eagerBytes   = 4 << 20  // a group this big does not wait out its delay
-	overlayLimit = 16 << 20 // past this, Commit waits for the disk
+	eagerBytes   = 512 << 10 // a group this big does not wait out its delay, and so seldom needs a redo file
+	overlayLimit = 16 << 20  // past this, Commit waits for the disk
 	// A group may be on disk twice: in the redo file, and in Badger.
 	groupOverhead = 2
 )
