@@ -135,6 +135,9 @@ func (tx *Tx) sortLocals() (waiting bool) {
 			default:
 				tx.anchor(tx.Row(row.Spots[0].Host))
 				tx.share(row)
+				for _, spot := range row.Spots {
+					tx.choose(spot.slot(), row) // in a conflict, this node goes on showing its own
+				}
 				if tx.settle(); row.isDir() {
 					dirs = append(dirs, id)
 				}

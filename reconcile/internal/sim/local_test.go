@@ -42,16 +42,6 @@ func (r *replica) walk() map[string]found {
 	return all
 }
 
-// texts lists what the files hold that are local, or those that are not.
-func texts(tree map[string]found, local bool) (all []string) {
-	for _, f := range tree {
-		if f.text != "" && f.local == local {
-			all = append(all, f.text)
-		}
-	}
-	return all
-}
-
 // The judge's model has no local files, so these histories have checks of their own:
 // nothing from outside takes a local file away or shares it, the store stays sound, and
 // once the rule is gone, all nodes have every file.
@@ -108,17 +98,30 @@ func localHistory(random *rand.Rand, said *[]string) {
 			fail(malformed, "%v", problems)
 		}
 	}
-	var locals []string
-	for _, r := range c.replicas {
-		locals = append(locals, texts(r.walk(), true)...)
-	}
-	check(c.replicas[0].replicator.RemovePolicy(rule.ID()))
-	for range 3 {
-		c.now = c.now.Add(time.Minute)
-		c.settle()
-	}
-	held := map[string]bool{}
+	keepingLocals(c, func() {
+		check(c.replicas[0].replicator.RemovePolicy(rule.ID()))
+		for range 3 {
+			c.now = c.now.Add(time.Minute)
+			c.settle()
+		}
+	})
 	for i, r := range c.replicas {
+		if !r.Standing().Knowledge.Equal(c.replicas[0].Standing().Knowledge) {
+			fail(restless, "node %d is not level", i)
+		}
+	}
+}
+
+// keepingLocals lets a file become shared, as when a peer moves its folder out from under
+// the rule, and then be one side of a conflict.
+func keepingLocals(c *cluster, step func()) {
+	var before []map[string]found
+	for _, r := range c.replicas {
+		before = append(before, r.walk())
+	}
+	step()
+	for i, r := range c.replicas {
+		held := map[string]bool{"": true}
 		for _, f := range r.walk() {
 			if f.text != "" {
 				held[f.text] = true
@@ -127,28 +130,27 @@ func localHistory(random *rand.Rand, said *[]string) {
 				}
 			}
 		}
-		if !r.Standing().Knowledge.Equal(c.replicas[0].Standing().Knowledge) {
-			fail(restless, "node %d is not level", i)
+		for name, f := range before[i] {
+			if f.local && !held[f.text] {
+				fail(lostUpdate, "node %d has lost its local file %s, with %q", i, name, f.text)
+			}
 		}
-	}
-	if i := slices.IndexFunc(locals, func(text string) bool { return !held[text] }); i >= 0 {
-		fail(lostUpdate, "%q went with the rule", locals[i])
 	}
 }
 
-func keepingLocals(c *cluster, step func()) {
-	var before [][]string
-	for _, r := range c.replicas {
-		before = append(before, texts(r.walk(), true))
-	}
-	step()
+func TestLocalFilesOfOneNameStayShownWhenTheRuleGoes(t *testing.T) {
+	c, rule := newCluster(2, 0, 0), policy.Policy{Folder: api.Root, Name: "*.o", Local: true}
+	at := api.Place{Parent: api.Root, Name: "a.o"}
+	check(c.replicas[0].replicator.SetPolicy(t.Context(), rule))
+	c.settle()
 	for i, r := range c.replicas {
-		tree := r.walk()
-		for _, text := range before[i] {
-			// A peer may have moved its folder out from under the rule.
-			if !slices.Contains(texts(tree, true), text) && !slices.Contains(texts(tree, false), text) {
-				fail(lostUpdate, "node %d has lost its local file with %q", i, text)
-			}
+		r.write(at, fmt.Sprint("of ", i))
+	}
+	check(c.replicas[0].replicator.RemovePolicy(rule.ID()))
+	c.settle()
+	for i, r := range c.replicas {
+		if text, sides := r.walk()[at.Name].text, len(must(r.Versions(at))); text != fmt.Sprint("of ", i) || sides != 2 {
+			t.Errorf("node %d shows %q, of %d sides", i, text, sides)
 		}
 	}
 }
