@@ -13,11 +13,7 @@ import (
 
 var graftPoints = flag.Int("graft-points", 1000, "how many graft points to compare with the ten in use")
 
-const (
-	graftsInUse = 10
-	// graftWatch is how long the idle daemons are watched.
-	graftWatch = 20 * time.Second
-)
+const graftsInUse = 10
 
 // grafts compares two volumes in which the same few grafts are in use, one with
 // many more that are not. One node stores them all, and the other is its guest.
@@ -66,10 +62,10 @@ func measureGrafts(dir string, count int, f figures) {
 	}
 	time.Sleep(idleAfter)
 	sent, hostBefore, guestBefore := traffic("lo"), host.cpu(), guest.cpu()
-	time.Sleep(graftWatch)
-	f.add("idle bytes a second", column, (traffic("lo")-sent)/graftWatch.Seconds())
-	f.add("host: idle share of a core", column, (host.cpu()-hostBefore)/graftWatch.Seconds())
-	f.add("guest: idle share of a core", column, (guest.cpu()-guestBefore)/graftWatch.Seconds())
+	time.Sleep(idleWatch)
+	f.add("idle bytes a second", column, (traffic("lo")-sent)/idleWatch.Seconds())
+	f.add("host: idle share of a core", column, (host.cpu()-hostBefore)/idleWatch.Seconds())
+	f.add("guest: idle share of a core", column, (guest.cpu()-guestBefore)/idleWatch.Seconds())
 	f.add("host: resident memory", column, host.memory("VmRSS"))
 	f.add("guest: resident memory", column, guest.memory("VmRSS"))
 }

@@ -11,8 +11,12 @@ import (
 	"time"
 )
 
-// idleAfter is how long a daemon is left alone before it counts as idle.
-const idleAfter = 40 * time.Second
+const (
+	// idleAfter is how long a daemon is left alone before it counts as idle.
+	idleAfter = 40 * time.Second
+	// idleWatch is the period of a daemon's upkeep, so that a watch has one round of it.
+	idleWatch = time.Minute
+)
 
 // manyFiles makes files of about 300 bytes, all different, a thousand to a folder.
 func manyFiles(dir string, count int) {
@@ -61,8 +65,8 @@ func measureScale(dir, count string, f figures) {
 	f.add("first join", count, timed(func() { b.join(a) }))
 	time.Sleep(idleAfter)
 	before := a.cpu() + b.cpu()
-	time.Sleep(30 * time.Second)
-	f.add("idle share of a core", count, (a.cpu()+b.cpu()-before)/2/30)
+	time.Sleep(idleWatch)
+	f.add("idle share of a core", count, (a.cpu()+b.cpu()-before)/2/idleWatch.Seconds())
 	f.add("idle resident memory", count, max(a.memory("VmRSS"), b.memory("VmRSS")))
 	f.add("peak resident memory", count, max(a.memory("VmHWM"), b.memory("VmHWM")))
 	for i := range 2**runs + 1 {

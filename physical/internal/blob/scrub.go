@@ -8,8 +8,9 @@ import (
 	"ficus/physical/internal/kv"
 )
 
-// scrubFloor is what a small blob counts for, as finding it costs more than hashing it.
-const scrubFloor = 4 << 10
+// scrubFloor is what a small blob counts for: finding and reading one costs about as much
+// as hashing this many bytes.
+const scrubFloor = 16 << 10
 
 // Scrub checks the hashes of about budget bytes of blobs, in index order after the
 // given id; the zero id is the start. What it finds damaged goes to Damaged.
