@@ -9,6 +9,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"syscall"
 	"time"
 
@@ -113,32 +114,39 @@ func (n *Node) attempt(to target) (*attempt, error) {
 	return try, nil
 }
 
-// connect opens the second connection only once the first has shown that someone
-// listens, and where: a name may stand for several hosts.
+// connect opens both connections at once, which saves a round trip. But a name may stand
+// for several hosts, so then the second waits to see where the first has led.
 func (n *Node) connect(online context.Context, to target) (*Link, error) {
 	ctx, cancel := context.WithTimeout(online, handshakeTimeout)
 	defer cancel()
-	first, err := dialTCP(ctx, to.address)
-	if err != nil {
-		return nil, err
-	}
 	id := rand.Uint64()
 	shake := func(conn *net.TCPConn, protocol string) (half, error) {
 		return n.shake(ctx, conn, id, func(c net.Conn) *tls.Conn { return tls.Client(c, n.identity.ClientTLS(to.key, protocol)) })
 	}
-	var serving half
-	second := make(chan error)
-	go func() {
-		conn, err := dialTCP(ctx, first.RemoteAddr().String())
-		if err == nil {
-			serving, err = shake(conn, dialerServes)
+	var calling, serving half
+	var second chan error
+	openSecond := func(address string) {
+		second = make(chan error)
+		go func() {
+			conn, err := dialTCP(ctx, address)
+			if err == nil {
+				serving, err = shake(conn, dialerServes)
+			}
+			second <- err
+		}()
+	}
+	if _, err := netip.ParseAddrPort(to.address); err == nil {
+		openSecond(to.address)
+	}
+	first, err := dialTCP(ctx, to.address)
+	if err == nil {
+		if second == nil {
+			openSecond(first.RemoteAddr().String())
 		}
-		second <- err
-	}()
-	calling, err := shake(first, dialerCalls)
+		calling, err = shake(first, dialerCalls)
+	}
 	if err != nil {
-		cancel()
-		if <-second == nil {
+		if cancel(); second != nil && <-second == nil {
 			serving.lane.drop()
 		}
 		return nil, err

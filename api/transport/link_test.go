@@ -3,6 +3,7 @@ package transport
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -26,6 +27,15 @@ func TestOneDialCarriesCallsBothWays(t *testing.T) {
 	out.serving.drop()
 	await(t, "the dialler's link to follow its lane", out.Done())
 	await(t, "the other side to notice", back.Done())
+}
+
+func TestAHostIsDialledByName(t *testing.T) {
+	a, b := start(t, &fake{}), start(t, &fake{})
+	name := fmt.Sprint("localhost:", b.Address().Port())
+	link := must(a.dial(t, b, name))
+	if must(link.Hello(t.Context(), Greeting{})); link.Address() != name {
+		t.Errorf("linked to %s", link.Address())
+	}
 }
 
 func TestDialFailuresNameTheirCause(t *testing.T) {
