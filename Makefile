@@ -46,11 +46,12 @@ run: build ## leave a volume mounted at DIR (default ~/Ficus)
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
 UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst
+UNRACED_PACKAGES = $(sort $(dir $(shell grep -rlE --include '*_test.go' '^func \w*($(UNRACED))' .)))
 
 test: ## run the tests, with the race detector
 	@$(NEED) $(TEST_TOOLS)
 	go test -race -timeout 14m -skip '$(UNRACED)' $(TESTFLAGS) ./...
-	go test -timeout 14m -run '$(UNRACED)' $(TESTFLAGS) ./...
+	go test -timeout 14m -run '$(UNRACED)' $(TESTFLAGS) $(UNRACED_PACKAGES)
 
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
