@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"runtime/debug"
+	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -37,6 +38,8 @@ type Mount struct {
 	done   chan struct{}
 	// probing is full while /proc is being read.
 	probing chan struct{}
+	// probed counts the programs that have been looked at there.
+	probed atomic.Uint64
 }
 
 // New mounts files at dir, an absolute path without symlinks.
@@ -151,26 +154,30 @@ func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
 	return uses
 }
 
-// mapped gives up soon. /proc makes its reader wait for any program that is stuck in
-// exec, and that may be waiting for this daemon.
+// mapped gives up once it stops getting on. /proc can make its reader wait for a program
+// that is stuck, and that may be waiting for this daemon.
 func (m *Mount) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
 	type answer struct {
 		mapped map[api.ObjectID]bool
 		err    error
 	}
-	answered, timeout := make(chan answer, 1), time.After(time.Second)
-	for probing := m.probing; ; probing = nil {
+	answered, ticks, probed := make(chan answer, 1), time.Tick(time.Second), m.probed.Load()
+	for probing := m.probing; ; {
 		select {
 		case probing <- struct{}{}:
+			probing = nil
 			go func() {
-				mapped, err := m.device.mapped(ids)
+				mapped, err := m.device.mapped(ids, func() { m.probed.Add(1) })
 				<-m.probing
 				answered <- answer{mapped, err}
 			}()
 		case a := <-answered:
 			return a.mapped, a.err
-		case <-timeout:
-			return nil, errors.New("/proc does not answer")
+		case <-ticks:
+			before := probed
+			if probed = m.probed.Load(); probed == before {
+				return nil, errors.New("/proc does not answer")
+			}
 		}
 	}
 }

@@ -26,7 +26,9 @@ func IsMounted(string) bool { return false }
 
 type device struct{}
 
-func (device) mapped([]api.ObjectID) (map[api.ObjectID]bool, error) { return nil, errNoMounts }
+func (device) mapped([]api.ObjectID, func()) (map[api.ObjectID]bool, error) {
+	return nil, errNoMounts
+}
 
 func adaptToSystem(*fuse.MountOptions) {}
 

@@ -16,15 +16,19 @@ type device struct {
 }
 
 // mapped reads /proc for the files that some program has mapped, shared and writable.
-func (d device) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
+// It calls step for each program.
+func (d device) mapped(ids []api.ObjectID, step func()) (map[api.ObjectID]bool, error) {
 	number := fmt.Sprintf("%02x:%02x", d.major, d.minor)
 	byInode, mapped := map[string]api.ObjectID{}, map[api.ObjectID]bool{}
 	for _, id := range ids {
 		byInode[number+":"+strconv.FormatUint(id.Inode(), 10)] = id
 	}
-	processes, err := filepath.Glob("/proc/[0-9]*/maps")
-	for _, path := range processes {
-		maps, _ := os.ReadFile(path) // it has ended, or is another user's
+	processes, err := filepath.Glob("/proc/[0-9]*")
+	for _, process := range processes {
+		if step(); mapsOnlyItsOwn(process) {
+			continue
+		}
+		maps, _ := os.ReadFile(process + "/maps") // it has ended, or is another user's
 		for line := range strings.Lines(string(maps)) {
 			if !strings.Contains(line, "s ") || !strings.Contains(line, number) {
 				continue
@@ -38,4 +42,13 @@ func (d device) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
 		}
 	}
 	return mapped, err
+}
+
+// mapsOnlyItsOwn reports whether all of a process's memory is private data and stack.
+// That holds in the midst of exec, where it may hang, and hang whoever reads its maps.
+func mapsOnlyItsOwn(process string) bool {
+	statm, _ := os.ReadFile(process + "/statm") // then its maps must tell
+	// size resident shared text lib data dirty
+	pages := strings.Fields(string(statm))
+	return len(pages) > 5 && pages[0] == pages[5]
 }

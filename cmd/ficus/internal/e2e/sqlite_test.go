@@ -2,9 +2,11 @@ package e2e
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	"ficus/cmd/ficus/internal/rig"
@@ -119,6 +121,28 @@ func TestOnlyCommittedTransactionsTravel(t *testing.T) {
 	}
 	b.ExpectConflicts()
 	rig.Equal(t, "b's files", b.Sh("LC_ALL=C ls | xargs"), strings.Join(journalModes, " "))
+}
+
+func TestACommitTravelsWhileAnotherProgramIsStuckInExec(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "sqlite3", "perl")
+	a, b := rig.Pair(t)
+	// Exec closes this file, and so waits for a daemon that is stopped.
+	hung := rig.Volume(t, "hung")[0]
+	stuck := hung.Launch("perl", "-e", `$| = 1; open F, ">file" or die; chdir "/"; print "$$\n"; <STDIN>; exec "/bin/true"`)
+	statm := "/proc/" + stuck.Line() + "/statm"
+	hung.Signal(syscall.SIGSTOP)
+	defer hung.Signal(syscall.SIGCONT)
+	stuck.Say("go")
+	rig.Eventually(t, "exec has dropped the old program", func() bool {
+		pages, err := os.ReadFile(statm)
+		rig.Check(t, err)
+		return strings.Fields(string(pages))[3] == "0" // of text
+	})
+
+	connect(a, "memory", "memory").do(createRows + addRow("first"))
+	a.Sync()
+	expectRows(b, "memory", "base first")
 }
 
 func TestTransactionsThatAreHardToSee(t *testing.T) {
