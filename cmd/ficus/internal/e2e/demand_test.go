@@ -174,7 +174,7 @@ func TestEvictingAtOnceAndBeingKilledRemovesNothing(t *testing.T) {
 		rival := c.Command(rig.Binary, "evict", c.Path("d"))
 		rig.Check(t, rival.Start())
 		time.Sleep(delay)
-		b.Signal(syscall.SIGSTOP)
+		b.Pause()
 		_ = evict.Process.Kill() // or it would start a daemon of its own
 		_ = evict.Wait()
 		b.Kill()
@@ -205,11 +205,11 @@ func TestAReadOutlastsItsSource(t *testing.T) {
 	_, err = io.CopyN(&got, file, 100_000)
 	rig.Check(t, err)
 	c.Sh("ficus online; ficus sync")
-	a.Signal(syscall.SIGSTOP)
+	a.Pause()
 	_, err = io.Copy(&got, file)
 	rig.Check(t, err)
 	rig.Equal(t, "it read the whole file", bytes.Equal(got.Bytes(), want), true)
-	a.Signal(syscall.SIGCONT)
+	a.Resume()
 	a.Must("leave", a.Dir)
 	c.Refuses(1, "on demand", "leave", c.Dir)
 }

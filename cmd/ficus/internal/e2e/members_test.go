@@ -21,9 +21,9 @@ func TestAfterSyncNothingIsUnsentAnywhere(t *testing.T) {
 				}
 			})
 			// Whatever was to follow a moment later no longer can.
-			a.Signal(syscall.SIGSTOP)
+			a.Pause()
 			rig.Equal(t, "b's unsent changes", b.Status().Unsent, 0)
-			a.Signal(syscall.SIGCONT)
+			a.Resume()
 			rig.Equal(t, "a's unsent changes", a.Status().Unsent, 0)
 		}
 	}

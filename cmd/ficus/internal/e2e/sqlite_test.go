@@ -6,7 +6,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"ficus/cmd/ficus/internal/rig"
@@ -131,8 +130,8 @@ func TestACommitTravelsWhileAnotherProgramIsStuckInExec(t *testing.T) {
 	hung := rig.Volume(t, "hung")[0]
 	stuck := hung.Launch("perl", "-e", `$| = 1; open F, ">file" or die; chdir "/"; print "$$\n"; <STDIN>; exec "/bin/true"`)
 	statm := "/proc/" + stuck.Line() + "/statm"
-	hung.Signal(syscall.SIGSTOP)
-	defer hung.Signal(syscall.SIGCONT)
+	hung.Pause()
+	defer hung.Resume()
 	stuck.Say("go")
 	rig.Eventually(t, "exec has dropped the old program", func() bool {
 		pages, err := os.ReadFile(statm)

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -47,9 +46,11 @@ func (d *disk) cutPower(n *rig.Node) {
 	const shutdown, noLogFlush = 0x8004587d, 2
 	dir, err := os.Open(d.dir)
 	rig.Check(d.t, err)
-	n.Signal(syscall.SIGSTOP) // it must not live to see its disk fail
-	rig.Check(d.t, errors.Join(unix.IoctlSetPointerInt(int(dir.Fd()), shutdown, noLogFlush), dir.Close()))
-	n.Kill()
+	// As ext4 shuts down, it may report success for a sync that it drops, so no thread must
+	// live to pass that on. SIGKILL reaches all at once, and lets their writes run into the cut.
+	n.KillAnd(func() {
+		rig.Check(d.t, errors.Join(unix.IoctlSetPointerInt(int(dir.Fd()), shutdown, noLogFlush), dir.Close()))
+	})
 	rig.Eventually(d.t, "the disk is let go", func() bool { return unix.Unmount(d.dir, 0) == nil })
 	// On a copy, since any mount namespace that was made meanwhile keeps the dead filesystem.
 	d.run("cp", "--sparse=always", d.image, d.image+".next")

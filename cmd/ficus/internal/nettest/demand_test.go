@@ -1,7 +1,6 @@
 package nettest
 
 import (
-	"syscall"
 	"testing"
 
 	"ficus/cmd/ficus/internal/rig"
@@ -42,9 +41,9 @@ func TestReadsGoToTheNearestHolder(t *testing.T) {
 	c.rejoinOnDemand(a) // its oldest link is the slow one
 	c.Sync()
 	// The first read measures both, and one is slow to answer.
-	a.Signal(syscall.SIGSTOP)
+	a.Pause()
 	c.Sh("head -c 1 big > /dev/null; sleep 0.2")
-	a.Signal(syscall.SIGCONT)
+	a.Resume()
 	c.Sync()
 	c.filter(from(a)+"counter", from(b)+"counter")
 	c.Sh("cmp big " + b.Path("big"))

@@ -2,7 +2,6 @@ package nettest
 
 import (
 	"fmt"
-	"syscall"
 	"testing"
 
 	"ficus/cmd/ficus/internal/rig"
@@ -30,14 +29,14 @@ func TestAPeerThatHangsOrTricklesStallsNobody(t *testing.T) {
 	rig.Eventually(t, "a has the file from b", func() bool { return a.Try("sha256sum < d/big").Out == sum+"\n" })
 
 	// It hangs in the middle of that transfer, and its kernel keeps the links alive.
-	c.Signal(syscall.SIGSTOP)
+	c.Pause()
 	expectSpread("beside a hung peer", a, b)
 	a.Write("a", "synced")
 	a.Sync()
 	b.Expect("a", "synced")
 	b.Refuses(3, "c: ", "sync", "--with", "c")
 	c.unthrottle()
-	c.Signal(syscall.SIGCONT)
+	c.Resume()
 	expectSpread("awake", a, b, c)
 }
 

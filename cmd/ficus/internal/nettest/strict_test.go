@@ -100,12 +100,12 @@ func TestAnotherTakesOverFromAPrimaryThatIsGone(t *testing.T) {
 
 	// It has control, and a lease, when the others stop hearing it.
 	rig.Check(t, file.Chmod(0o644))
-	b.Signal(syscall.SIGSTOP)
-	c.Signal(syscall.SIGSTOP)
+	b.Pause()
+	c.Pause()
 	_, err = file.WriteString(", and not spread")
 	isolate(hosts, a)
-	b.Signal(syscall.SIGCONT)
-	c.Signal(syscall.SIGCONT)
+	b.Resume()
+	c.Resume()
 	rig.Check(t, err)
 	b.within(takeover, "taking over", func() { b.Sh(`flock s/f -c 'test "$(cat s/f)" = synced && echo taken > s/f'`) })
 	a.expectErrno("fsync", file.Sync(), syscall.EHOSTUNREACH)

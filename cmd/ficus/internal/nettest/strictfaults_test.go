@@ -78,9 +78,9 @@ func inflict(hosts []*host, random *rand.Rand) {
 			time.Sleep(lasting)
 			each((*host).Start)
 		case "pause":
-			each(func(h *host) { h.Signal(syscall.SIGSTOP) })
+			each(func(h *host) { h.Pause() })
 			time.Sleep(lasting)
-			each(func(h *host) { h.Signal(syscall.SIGCONT) })
+			each(func(h *host) { h.Resume() })
 		}
 		each((*host).AwaitView)
 	}

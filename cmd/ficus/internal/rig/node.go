@@ -126,6 +126,26 @@ func (n *Node) Start() {
 	})
 }
 
+// Pause stops the daemon until Resume. SIGSTOP alone is not enough: it goes to one
+// thread, and the others run on for as long as that one waits for the disk.
+func (n *Node) Pause() {
+	n.T.Helper()
+	n.Signal(syscall.SIGSTOP)
+	Eventually(n.T, n.Name+" has paused", func() bool {
+		threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/status", n.PID())) // the pattern is sound
+		return slices.ContainsFunc(threads, func(path string) bool {
+			status, _ := os.ReadFile(path) // a thread may end
+			return strings.Contains(string(status), "State:\tT")
+		})
+	})
+}
+
+// Resume undoes Pause.
+func (n *Node) Resume() {
+	n.T.Helper()
+	n.Signal(syscall.SIGCONT)
+}
+
 // Signal sends the daemon a signal.
 func (n *Node) Signal(signal syscall.Signal) {
 	n.T.Helper()
@@ -146,7 +166,14 @@ func (n *Node) Stop() {
 // Kill ends the daemon with SIGKILL, which leaves its mount stale.
 func (n *Node) Kill() {
 	n.T.Helper()
+	n.KillAnd(func() {})
+}
+
+// KillAnd is Kill, with something to do while the daemon's last system calls finish.
+func (n *Node) KillAnd(meanwhile func()) {
+	n.T.Helper()
 	n.Signal(syscall.SIGKILL)
+	meanwhile()
 	<-n.ended
 }
 
