@@ -25,10 +25,7 @@ const (
 type demand struct {
 	on    atomic.Bool
 	cache *cache.Cache // nil without a disk, and on a full replica
-	// kept is how much of the packs was outside the quota at the last Trim.
-	kept atomic.Int64
-	// assigned is how much of that was there for the sake of policies.
-	assigned atomic.Int64
+	tally tally
 }
 
 // OnDemand reports whether the replica stores only what is pinned, and whatever no
@@ -108,7 +105,7 @@ func (r *Replica) Unpin(at api.Place) (found bool, err error) {
 		found = tx.Unpin(at)
 		return nil
 	})
-	r.demand.kept.Store(0)
+	r.demand.tally.outdated.Store(true)
 	return found, errors.Join(err, r.Publish(), r.Sync())
 }
 

@@ -1,7 +1,6 @@
 package physical
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -157,85 +156,4 @@ func (r *Replica) release(ctx context.Context, what release) (freed int64, err e
 		tx.Recheck(gone)
 		return nil
 	}), r.Sync())
-}
-
-// spare is a stored file that is not to be kept.
-type spare struct {
-	id        api.ObjectID
-	bytes     int64
-	changed   api.Time
-	evictable bool
-}
-
-// Trim keeps an on-demand replica within its share of the quota. Whole files that
-// are not pinned may take half, and the cache has the rest. With a nil safe, no
-// such file goes. It is cheap while there is nothing to do.
-func (r *Replica) Trim(ctx context.Context, share int64, safe Safe) (err error) {
-	if self, _ := r.tree.Member(r.Self()); self.Limited {
-		share = max(0, share-r.demand.assigned.Load())
-	}
-	loose := func() int64 { return max(0, r.Size()-r.demand.kept.Load()) }
-	if safe != nil && loose() > share/2 {
-		err = r.trimFiles(ctx, share/2, safe)
-	}
-	r.demand.cache.SetLimit(share - min(loose(), share/2))
-	return err
-}
-
-func (r *Replica) trimFiles(ctx context.Context, limit int64, safe Safe) error {
-	spares, pinned, err := r.spares(ctx, safe)
-	if err != nil {
-		return err
-	}
-	if max(0, r.Size()-pinned) <= limit {
-		r.demand.kept.Store(min(pinned, r.Size()))
-		return nil
-	}
-	var left int64
-	for _, file := range spares {
-		left += file.bytes
-	}
-	// The oldest go, and enough of them that the next sweep is a while off.
-	what := release{safe: safe, files: map[api.ObjectID]bool{}}
-	slices.SortFunc(spares, func(a, b spare) int { return cmp.Compare(a.changed, b.changed) })
-	for i, over := 0, left > limit; over && i < len(spares) && left > limit/2; i++ {
-		if file := spares[i]; file.evictable {
-			what.files[file.id], left = true, left-file.bytes
-		}
-	}
-	// All history that a full replica has been told of goes too.
-	what.history = func(*api.Event) bool { return true }
-	if len(what.files) > 0 || left <= limit {
-		_, err = r.release(ctx, what)
-	}
-	if err == nil {
-		r.demand.kept.Store(max(0, r.Size()-left))
-	}
-	return err
-}
-
-func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned int64, err error) {
-	records, err := r.durable()
-	if err != nil {
-		return nil, 0, err
-	}
-	defer records.Close()
-	var assigned int64
-	defer func() { r.demand.assigned.Store(assigned) }()
-	err = records.Rows(func(old *tree.Row) error {
-		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
-			return ctx.Err()
-		}
-		return r.view(func(tx *tree.Tx) error {
-			if row := tx.Row(old.ID()); tx.Keeps(row) {
-				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
-					assigned += row.Stored
-				}
-			} else {
-				spares = append(spares, spare{row.ID(), row.Stored, row.Ctime, r.refusal(tx, row, safe) == ""})
-			}
-			return nil
-		})
-	})
-	return spares, pinned, err
 }

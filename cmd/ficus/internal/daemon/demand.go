@@ -127,6 +127,8 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 
 // trim holds an on-demand replica to its share of the quota.
 func (d *daemon) trim(ctx context.Context, s *share) error {
+	s.trimming.Lock()
+	defer s.trimming.Unlock()
 	quota, err := d.quotaShare()
 	if err != nil || !s.replica.OnDemand() {
 		return err

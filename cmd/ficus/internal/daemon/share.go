@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -42,6 +43,7 @@ type share struct {
 	grafted atomic.Pointer[graftSite] // where a command last found it
 
 	background background
+	trimming   sync.Mutex
 }
 
 func (s *share) dir() string { return string(s.setting.Load().GetDir()) }
