@@ -7,7 +7,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"ficus/cmd/ficus/internal/rig"
 )
@@ -221,8 +220,7 @@ func TestMountsAndOfflineOutlastTheDaemon(t *testing.T) {
 	a.Must("mount", a.Dir, "--volume", id[:8])
 	a.Expect("g", "two")
 
-	a.Write("h", "three")
-	time.Sleep(time.Second) // what is closed survives a killed daemon within this
+	a.Sh("printf three > h; sync h")
 	a.Kill()
 	a.Must("sync")
 	a.Expect("h", "three")

@@ -48,7 +48,8 @@ func TestAHugeFileDoesNotStarveSmallOnes(t *testing.T) {
 	a.Sync()
 	// At this rate the file takes a minute.
 	a.throttle(b, "2mbit")
-	a.Sh("head -c 16M /dev/urandom > film/huge; echo rendered > film/done")
+	// Offline, since a slow writer's first megabytes would travel as a version of their own.
+	a.Sh("ficus offline; head -c 16M /dev/urandom > film/huge; echo rendered > film/done; ficus online")
 	for i := range 2 {
 		a.Write("notes/f", fmt.Sprint(i))
 		t.Logf("a small change took %v", b.Await("notes/f", fmt.Sprint(i)))

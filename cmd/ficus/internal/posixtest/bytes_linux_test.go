@@ -17,8 +17,13 @@ import (
 func TestBytes(t *testing.T) {
 	inFolders(t, map[string]func(folder){
 		"write": writeAndTruncate, "same-size": truncateToSameSize, "mmap": sharedMapping, "append": manyAppenders,
-		"locks": localLocks, "copy": copyFileRange, "fallocate": fallocate, "holes": holes, "sparse": sparseFilesTravel,
+		"locks": localLocks, "fallocate": fallocate, "holes": holes,
 	})
+}
+
+// These count what a daemon reads, so theirs must be too young to have begun a scrub.
+func TestBytesThatNeedNoReading(t *testing.T) {
+	inFolders(t, map[string]func(folder){"copy": copyFileRange, "sparse": sparseFilesTravel})
 }
 
 func writeAndTruncate(f folder) {
