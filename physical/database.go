@@ -95,3 +95,21 @@ func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
 	})
 	return drafted
 }
+
+// Withheld is Seal, and lists the open databases whose changes it could not make a
+// version of, as they may be within a transaction.
+func (r *Replica) Withheld() (paths []string, err error) {
+	if err := r.Seal(); err != nil {
+		return nil, err
+	}
+	err = r.view(func(tx *tree.Tx) error {
+		for id := range r.open {
+			if unit := tx.Unit(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
+				paths = append(paths, tx.PathOf(unit[0]))
+			}
+		}
+		return nil
+	})
+	slices.Sort(paths)
+	return slices.Compact(paths), err
+}

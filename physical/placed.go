@@ -80,10 +80,12 @@ type Placed struct {
 	// Awaited says that this replica wants some of its bytes and does not have them yet,
 	// and Stored that it has them all.
 	Awaited, Stored bool
+	// Drafted says that it is an open database with changes that are in no version yet.
+	Drafted bool
 }
 
 func (r *Replica) placed(tx *tree.Tx, row *tree.Row) *Placed {
-	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking}
+	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
 	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.Stores(row)); !row.Visible() {
 		return p
 	}

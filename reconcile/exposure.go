@@ -36,7 +36,7 @@ func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
 	entry := plan.Entry(file.Rule.Policy)
 	confirms := func(report rules.Report) bool {
 		// One that is on demand keeps the file only if it sees it under the same policy.
-		return !slices.ContainsFunc(sides, func(side *api.Content) bool { return !report.Has(side.Stamp) }) &&
+		return !file.Drafted && !slices.ContainsFunc(sides, func(side *api.Content) bool { return !report.Has(side.Stamp) }) &&
 			(!report.OnDemand || slices.Contains(report.Policies, file.Rule.Policy) && file.Object.CoveredBy(report.Knowledge) &&
 				report.Knowledge.Covers(file.Way) && report.Knowledge.Covers(plan.Stamps))
 	}

@@ -79,7 +79,7 @@ func printPeers(volumes []*control.Volume) error {
 			if p.GetSite() != "" {
 				kind += " at " + p.GetSite()
 			}
-			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\t%s\n", name, p.GetId(), tame(kind), contact(p), lag(p), tame(strings.Join(texts(p.GetAddresses()), " ")))
+			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\t%s\n", name, p.GetId(), tame(kind), contact(p), lag(v, p), tame(strings.Join(texts(p.GetAddresses()), " ")))
 		}
 	}
 	return out.Flush()

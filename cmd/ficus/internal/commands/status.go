@@ -140,7 +140,7 @@ func volumeLines(v *control.Volume) (l lines) {
 	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellWord(v.GetMount())+"`")
 	add(len(v.GetPeers()) == 0, "peers", "none, so this is the only copy; `ficus invite` adds one")
 	for _, p := range v.GetPeers() {
-		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(p))
+		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(v, p))
 	}
 	add(v.GetUnsent() == 0, "unsent", "nothing")
 	holder := "node"
@@ -201,7 +201,7 @@ func contact(p *control.Peer) string {
 	return "last contact " + humanize.Time(time.Unix(0, p.GetLastContact()))
 }
 
-func lag(p *control.Peer) string {
+func lag(v *control.Volume, p *control.Peer) string {
 	switch {
 	case p.GetLag() > 0:
 		return counted(p.GetLag(), "update") + " behind"
@@ -209,6 +209,8 @@ func lag(p *control.Peer) string {
 		return "awaits the bytes of " + counted(p.GetMissing(), "file")
 	case p.GetOnDemand():
 		return "has every name, and content on demand"
+	case v.GetUnsent() > 0:
+		return "has all but the latest writes to open files"
 	}
 	return "has all that is here"
 }

@@ -13,6 +13,7 @@ type syncedJSON struct {
 	ID        string         `json:"id"`
 	Mount     string         `json:"mount"`
 	Conflicts int64          `json:"conflicts"`
+	Withheld  []string       `json:"withheld"`
 	Peers     []exchangeJSON `json:"peers"`
 }
 
@@ -36,7 +37,7 @@ func syncedToJSON(s *control.Synced) syncedJSON {
 		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: texts(t.GetHeld())}
 	}
 	return syncedJSON{
-		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(),
+		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(), Withheld: texts(s.GetWithheld()),
 		Peers: mapped(s.GetExchanges(), func(e *control.Exchange) exchangeJSON {
 			return exchangeJSON{Name: string(e.GetNode()), Error: e.GetFailure().Error(), Received: transfer(e.GetReceived()), Sent: transfer(e.GetSent())}
 		}),
@@ -73,6 +74,9 @@ func printSynced(volumes []*control.Synced, failed bool) {
 			} else if !failed {
 				fmt.Printf("%s: not with %s: %s\n", mount, tame(e.GetNode()), tame(e.GetFailure().Error()))
 			}
+		}
+		for _, path := range s.GetWithheld() {
+			fmt.Printf("%s: the latest changes to %s stay here until its program unlocks or closes that database\n", mount, tame(path))
 		}
 		if s.GetConflicts() > 0 {
 			fmt.Printf("%s: %s; see `ficus conflicts`\n", mount, counted(s.GetConflicts(), "conflict"))

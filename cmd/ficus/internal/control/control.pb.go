@@ -374,11 +374,13 @@ func (x *Copied) GetBytes() int64 {
 }
 
 type Synced struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Volume        string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
-	Mount         []byte                 `protobuf:"bytes,2,opt,name=mount,proto3" json:"mount,omitempty"`
-	Exchanges     []*Exchange            `protobuf:"bytes,3,rep,name=exchanges,proto3" json:"exchanges,omitempty"`
-	Conflicts     int64                  `protobuf:"varint,4,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Volume    string                 `protobuf:"bytes,1,opt,name=volume,proto3" json:"volume,omitempty"`
+	Mount     []byte                 `protobuf:"bytes,2,opt,name=mount,proto3" json:"mount,omitempty"`
+	Exchanges []*Exchange            `protobuf:"bytes,3,rep,name=exchanges,proto3" json:"exchanges,omitempty"`
+	Conflicts int64                  `protobuf:"varint,4,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
+	// Open databases whose latest changes could not be sent.
+	Withheld      [][]byte `protobuf:"bytes,5,rep,name=withheld,proto3" json:"withheld,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -439,6 +441,13 @@ func (x *Synced) GetConflicts() int64 {
 		return x.Conflicts
 	}
 	return 0
+}
+
+func (x *Synced) GetWithheld() [][]byte {
+	if x != nil {
+		return x.Withheld
+	}
+	return nil
 }
 
 type Exchange struct {
@@ -4746,12 +4755,13 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"totalBytes\"8\n" +
 	"\x06Copied\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12\x14\n" +
-	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\"\x8b\x01\n" +
+	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\"\xa7\x01\n" +
 	"\x06Synced\x12\x16\n" +
 	"\x06volume\x18\x01 \x01(\tR\x06volume\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x125\n" +
 	"\texchanges\x18\x03 \x03(\v2\x17.ficus.control.ExchangeR\texchanges\x12\x1c\n" +
-	"\tconflicts\x18\x04 \x01(\x03R\tconflicts\"\xb2\x01\n" +
+	"\tconflicts\x18\x04 \x01(\x03R\tconflicts\x12\x1a\n" +
+	"\bwithheld\x18\x05 \x03(\fR\bwithheld\"\xb2\x01\n" +
 	"\bExchange\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x123\n" +
 	"\breceived\x18\x02 \x01(\v2\x17.ficus.control.TransferR\breceived\x12+\n" +

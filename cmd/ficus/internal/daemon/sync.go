@@ -54,6 +54,10 @@ func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
 		_, _ = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
 	}
+	withheld, err := s.replica.Withheld()
+	if err != nil {
+		return nil, err
+	}
 	results, err := d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
 	if rules, _ := s.resolver.Rules(); err == nil && len(rules) > 0 {
 		// What the resolvers make of the news is part of this sync.
@@ -69,7 +73,7 @@ func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *
 	}
 	s.shown()
 	conflicts, err := s.replica.CountConflicts()
-	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.where()), Conflicts: int64(conflicts)}
+	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.where()), Conflicts: int64(conflicts), Withheld: toBytes(withheld)}
 	for _, result := range results {
 		synced.Exchanges = append(synced.Exchanges, &control.Exchange{
 			Node: []byte(result.Member.Name), Received: transferOf(result.Pulled), Sent: transferOf(result.Pushed),

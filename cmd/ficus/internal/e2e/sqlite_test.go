@@ -122,6 +122,32 @@ func TestOnlyCommittedTransactionsTravel(t *testing.T) {
 	rig.Equal(t, "b's files", b.Sh("LC_ALL=C ls | xargs"), strings.Join(journalModes, " "))
 }
 
+func TestCommandsAdmitToACommitThatCannotTravelYet(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "sqlite3")
+	a, b := rig.Pair(t)
+	modes := []string{"memory-exclusive", "wal"}
+	runSQL(a, modes, createRows)
+	a.Sync()
+	report := func() string {
+		synced := rig.JSON[[]struct{ Withheld []string }](a, "sync")[0]
+		checked := rig.JSON[struct {
+			OnlyHere struct{ Files int } `json:"only_here"`
+		}](a, "policy", "check", a.Dir)
+		return fmt.Sprint(synced.Withheld, checked.OnlyHere.Files, a.Status().Unsent)
+	}
+	open := connectAll(a, modes, addRow("first"))
+	rig.Equal(t, "withheld, only here and unsent", report(), "[memory-exclusive] 1 1")
+	expectSaid(t, a.Must("sync"), "the latest changes to memory-exclusive stay here")
+	expectSaid(t, a.Must("status"), "has all but the latest writes")
+	expectRows(b, "memory-exclusive", "base")
+	for _, c := range open {
+		c.End()
+	}
+	rig.Equal(t, "the same once it is closed", report(), "[] 0 0")
+	expectRows(b, "memory-exclusive", "base first")
+}
+
 func TestACommitTravelsWhileAnotherProgramIsStuckInExec(t *testing.T) {
 	t.Parallel()
 	rig.NeedTools(t, "sqlite3", "perl")
