@@ -85,6 +85,12 @@ func (s *share) setLeaving(leaving bool) {
 	s.leaving = leaving
 }
 
+func (s *share) isLeaving() bool {
+	s.parting.Lock()
+	defer s.parting.Unlock()
+	return s.leaving
+}
+
 func saysRetired(err error) bool { return transport.IsRefusal(err) && errors.Is(err, api.ErrRetired) }
 
 // resign always returns an error. Success is the peer's refusal of a retired

@@ -130,7 +130,7 @@ func (s *share) fail(p *peer, err error) {
 	routine := refused && p.rebuffs < 3 && !s.retired || errors.Is(err, api.ErrUnreachable) && !errors.Is(err, transport.ErrVersion)
 	name, third := p.member.Name, refused && p.rebuffs == 3
 	s.mu.Unlock()
-	if !routine && (!repeated || third) {
+	if !routine && (!repeated || third) && (!saysRetired(err) || !s.isLeaving()) {
 		s.log.Warn("cannot exchange with a peer", "peer", name, "error", err)
 	}
 }

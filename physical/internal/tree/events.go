@@ -17,7 +17,11 @@ func (tx *Tx) logEdit(e *edit) {
 	news := row.Object().Without(*was.Object())
 	gone, left, taken := goneFrom(was, row), spotsOnlyIn(was, row), spotsOnlyIn(row, was)
 	log := func(kind api.EventKind, at, from api.Place) {
-		tx.log(api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone}, &news)
+		event := api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone}
+		if kind == api.Removed && tx.nameStays(was, at) {
+			event.Note = "replaced: the name stays"
+		}
+		tx.log(event, &news)
 		gone = api.Object{}
 	}
 	for ; len(left) > 0 && len(taken) > 0; left, taken = left[1:], taken[1:] {
@@ -36,6 +40,17 @@ func (tx *Tx) logEdit(e *edit) {
 	case slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime }):
 		log(api.Retouched, row.Spots[0].Place, api.Place{})
 	}
+}
+
+// nameStays reports whether something else shows at a place that a row has left.
+func (tx *Tx) nameStays(was *Row, left api.Place) bool {
+	return slices.ContainsFunc(was.Spots, func(spot Spot) bool {
+		if spot.Place != left {
+			return false
+		}
+		_, found := tx.find(spot.slot())
+		return found
+	})
 }
 
 func spotsOnlyIn(row, other *Row) []api.Place {

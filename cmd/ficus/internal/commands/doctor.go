@@ -97,7 +97,7 @@ func (f findings) print() error {
 func (f *findings) checkMounts() {
 	stale, err := logical.StaleMounts()
 	for _, dir := range stale {
-		f.bad("mounts", dir+" was left by a daemon that died", "`ficus sync` mounts it again, and `fusermount3 -uz "+shellWord(dir)+"` removes it")
+		f.bad("mounts", dir+" was left by a daemon that died", "`fusermount3 -uz "+shellWord(dir)+"` removes it; if its volume is in this FICUS_HOME, `ficus sync` mounts it again")
 	}
 	if len(stale) == 0 {
 		f.note("mounts", "none is stale", err, "mount /proc")

@@ -90,6 +90,27 @@ func TestCollectionGivesSpaceBack(t *testing.T) {
 
 type logEvent struct{ Kind, Node, Path, From, Note string }
 
+func TestTheLogTellsARemovalFromAReplacement(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	a.Sh("echo old | tee saved removed")
+	b.Apart(func() {
+		a.Sh("echo new > draft; mv draft saved; rm removed; echo a > twin")
+		b.Write("twin", "b")
+	})
+	a.Must("resolve", a.Path("twin"), "--mine")
+	a.Sync()
+	for _, n := range []*rig.Node{a, b} {
+		var gone []string
+		for _, event := range rig.JSON[[]logEvent](n, "log", n.Dir) {
+			if event.Kind == "remove" && event.Note == "" {
+				gone = append(gone, event.Path)
+			}
+		}
+		rig.Equal(t, "the names that went at "+n.Name, strings.Join(gone, " "), "removed")
+	}
+}
+
 func TestTheLogSaysWhatChangedAndWhatWasSettled(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)

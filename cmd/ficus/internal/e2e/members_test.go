@@ -3,6 +3,7 @@ package e2e
 import (
 	"errors"
 	"os"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -86,6 +87,7 @@ func TestLeavingLosesNoWork(t *testing.T) {
 	c.Must("leave", c.Dir, "--force")
 	b.Must("online")
 	b.Must("leave", b.Dir)
+	rig.Equal(t, "whether b warns of the retirement that it asked for", strings.Contains(b.Log(), "retired"), false)
 	for _, n := range []*rig.Node{b, c} {
 		rig.Equal(t, n.Name+"'s volumes", len(rig.JSON[rig.Status](n, "status").Volumes), 0)
 		absent(t, n.Path(n.Name))
