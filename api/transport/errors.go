@@ -16,6 +16,9 @@ import (
 
 const maxErrorText = 1000
 
+// ErrCut says that a link ended under a call. The other side may well be there still.
+var ErrCut = fmt.Errorf("%w: the connection was cut", api.ErrUnreachable)
+
 // refusal marks a Handler's error as a verdict on the caller's membership.
 type refusal struct{ error }
 
@@ -81,7 +84,7 @@ func fromStatus(ctx context.Context, err error) error {
 	case code == codes.ResourceExhausted:
 		return fmt.Errorf("a message is %w: %s", api.ErrTooBig, tame(failed.Message()))
 	case code == codes.Unavailable || code == codes.Canceled:
-		return fmt.Errorf("%w: the connection was cut", api.ErrUnreachable)
+		return ErrCut
 	}
 	return fmt.Errorf("the call failed: %s", tame(failed.Message()))
 }

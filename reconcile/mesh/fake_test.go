@@ -37,6 +37,8 @@ type replica struct {
 	missing atomic.Bool // some content is
 	// hook, if set, runs at the start of PullFrom, and can fail it.
 	hook atomic.Pointer[func(ctx context.Context, from api.Member) error]
+	// onRush, if set, runs within Rush, which only a sync brings about.
+	onRush atomic.Pointer[func()]
 
 	mu       sync.Mutex
 	state    state
@@ -201,5 +203,8 @@ func (r *replica) merge(snapshot []byte) (outcome api.Outcome, err error) {
 func (r *replica) OnDemand() bool { return false }
 
 func (r *replica) Rush(context.Context, api.Peer, func(api.Progress)) (api.Outcome, error) {
+	if hook := r.onRush.Load(); hook != nil {
+		(*hook)()
+	}
 	return api.Outcome{}, nil
 }

@@ -3,16 +3,12 @@ package mesh
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"time"
 
-	"ficus/api"
 	"ficus/api/transport"
 	"ficus/vv"
 )
-
-var errLinkLost = fmt.Errorf("%w: the connection was cut", api.ErrUnreachable)
 
 // session is a link in use for one volume, after both sides showed credentials.
 // The share's lock guards what changes.
@@ -104,7 +100,7 @@ func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.
 	p.chain = theirs.Chain
 	linked := s.find(link)
 	if linked != nil && linked.peer != p {
-		linked.end(errLinkLost) // the node has joined again
+		linked.end(transport.ErrCut) // the node has joined again
 		linked = nil
 	}
 	if linked == nil {
@@ -142,7 +138,7 @@ func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 		select {
 		case <-linked.ctx.Done():
 		case <-link.Done():
-			linked.end(errLinkLost)
+			linked.end(transport.ErrCut)
 		case <-p.ctx.Done():
 			linked.end(context.Cause(p.ctx))
 		}

@@ -15,8 +15,12 @@ import (
 	"ficus/vv"
 )
 
-// twinWait is how long Sync looks for another copy of this node.
-const twinWait = 500 * time.Millisecond
+const (
+	// twinWait is how long Sync looks for another copy of this node.
+	twinWait = 500 * time.Millisecond
+	// maxRedials is how often Sync goes on over a new link, when one is cut.
+	maxRedials = 2
+)
 
 // SyncResult says how the exchange with one member went.
 type SyncResult struct {
@@ -89,6 +93,7 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
 			s.trade(ctx, e, gauge)
 		}
+		s.resume(ctx, e, gauge)
 		e.Pulled = stop()
 	})
 	// What came from one peer goes on to the others, and what a merge wrote goes back.
@@ -99,9 +104,19 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 		if e.Err == nil && (gained || !e.offered.Covers(known)) {
 			stop := s.watch(e.peer, gauge.part())
 			s.trade(ctx, e, gauge)
+			s.resume(ctx, e, gauge)
 			e.Pulled = addOutcome(e.Pulled, stop())
 		}
 	})
+}
+
+// resume makes up for a trade whose link was cut.
+func (s *share) resume(ctx context.Context, e *errand, gauge *meter) {
+	for redials := 0; redials < maxRedials && errors.Is(e.Err, transport.ErrCut) && ctx.Err() == nil; redials++ {
+		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
+			s.trade(ctx, e, gauge)
+		}
+	}
 }
 
 func each(errands []*errand, do func(*errand)) {

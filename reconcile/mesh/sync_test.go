@@ -2,6 +2,7 @@ package mesh
 
 import (
 	"context"
+	"math"
 	"net"
 	"sync/atomic"
 	"testing"
@@ -74,6 +75,27 @@ func TestSyncReportsWhoIsOutOfReach(t *testing.T) {
 	wantErr(t, "a retired peer", err, api.ErrRetired)
 	a.SetOnline(false)
 	wantErr(t, "offline", a.sync(b.Self())[0].Err, api.ErrUnreachable)
+}
+
+func TestSyncOutlastsACutLinkButNotEndlessCuts(t *testing.T) {
+	t.Parallel()
+	for cuts, want := range map[int32]error{1: nil, math.MaxInt32: api.ErrUnreachable} {
+		a := found(t)
+		b := a.admit("b")
+		stamp := b.writeOpen()
+		var rushes atomic.Int32
+		b.onRush.Store(new(func() {
+			if rushes.Add(1) <= cuts {
+				for _, link := range b.node.Links() {
+					link.Close()
+				}
+			}
+		}))
+		wantErr(t, "sync", a.sync(0)[0].Err, want)
+		if want == nil && !a.Knowledge().Has(stamp) {
+			t.Errorf("a lacks %v", stamp)
+		}
+	}
 }
 
 func TestSyncNeedsOnlyThePeerToDial(t *testing.T) {

@@ -106,7 +106,8 @@ func TestSavesWithinTheBoundTravelOnce(t *testing.T) {
 		b.Await("note", fmt.Sprintln(i))
 	}
 	b.Expect("disk.img", "first")
-	rig.Equal(t, "files only on a", checkPolicy(a, "").OnlyHere.Files, 1)
+	// b shows the note before a hears of that.
+	rig.Eventually(t, "one file is only on a", func() bool { return checkPolicy(a, "").OnlyHere.Files == 1 })
 	a.Sync()
 	expectSameFile(a, b, "disk.img")
 	if grown := b.Status().Stored - before; grown > 2<<20 {

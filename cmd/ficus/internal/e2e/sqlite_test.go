@@ -88,6 +88,17 @@ func connectAll(n *rig.Node, modes []string, statements string) (all []connectio
 	return all
 }
 
+func syncWithheld(n *rig.Node) []string {
+	n.T.Helper()
+	return rig.JSON[[]struct{ Withheld []string }](n, "sync")[0].Withheld
+}
+
+// syncOnceLetGo is for killed programs, whose files the kernel releases in its own time.
+func syncOnceLetGo(n *rig.Node) {
+	n.T.Helper()
+	rig.Eventually(n.T, "no database is withheld", func() bool { return len(syncWithheld(n)) == 0 })
+}
+
 func TestOnlyCommittedTransactionsTravel(t *testing.T) {
 	t.Parallel()
 	a, b := databasePair(t)
@@ -130,11 +141,11 @@ func TestCommandsAdmitToACommitThatCannotTravelYet(t *testing.T) {
 	runSQL(a, modes, createRows)
 	a.Sync()
 	report := func() string {
-		synced := rig.JSON[[]struct{ Withheld []string }](a, "sync")[0]
+		withheld := syncWithheld(a)
 		checked := rig.JSON[struct {
 			OnlyHere struct{ Files int } `json:"only_here"`
 		}](a, "policy", "check", a.Dir)
-		return fmt.Sprint(synced.Withheld, checked.OnlyHere.Files, a.Status().Unsent)
+		return fmt.Sprint(withheld, checked.OnlyHere.Files, a.Status().Unsent)
 	}
 	open := connectAll(a, modes, addRow("first"))
 	rig.Equal(t, "withheld, only here and unsent", report(), "[memory-exclusive] 1 1")
@@ -281,7 +292,7 @@ func TestAKilledSQLiteRecoversOnAnyNode(t *testing.T) {
 	for _, c := range connectAll(a, modes, addRow("committed")+spillRows) {
 		c.Kill()
 	}
-	a.Sync()
+	syncOnceLetGo(a)
 	b.Sh("test -s delete-journal; test -s wal-wal; test ! -e wal-shm")
 	running, stopped, printed := t.TempDir(), t.TempDir(), t.TempDir()
 	b.Must("export", b.Dir, running)
@@ -317,6 +328,7 @@ func TestADatabaseIsCopiedMovedAndRemovedWithItsCompanions(t *testing.T) {
 		c.do(createRows + addRow("committed") + spillRows)
 		c.Kill()
 	}
+	syncOnceLetGo(a)
 	// The database goes first or last, and an exchange may fall in between.
 	const databases, companions = "delete wal", "delete-journal wal-wal wal-shm"
 	for _, step := range []struct{ first, second, dir string }{
