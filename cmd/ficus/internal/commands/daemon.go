@@ -6,6 +6,7 @@ import (
 	"io"
 	"log/slog"
 	"os"
+	"os/signal"
 	"path/filepath"
 	"syscall"
 	"time"
@@ -21,7 +22,7 @@ import (
 func daemonCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "daemon", Usage: "run the node in the foreground",
-		Description: "Other commands start it in the background when they need it. SIGTERM stops it cleanly.",
+		Description: "Other commands start it in the background when they need it. SIGTERM and SIGHUP stop it cleanly.",
 		Flags:       []cli.Flag{boolFlag("verbose", "log every detail"), metricsFlag(), &cli.BoolFlag{Name: readyFlag, Hidden: true}},
 	}, "ficus daemon --listen 127.0.0.1:7654", 0, 0, runDaemon)
 }
@@ -34,6 +35,12 @@ func metricsFlag() cli.Flag {
 const logMegabytes, oldLogs = 5, 3
 
 func runDaemon(c *cli.Context) error {
+	// A terminal that closes may send this twice, and nohup asks for it to be ignored.
+	if !signal.Ignored(syscall.SIGHUP) {
+		ctx, stop := signal.NotifyContext(c.Context, syscall.SIGHUP)
+		defer stop()
+		c.Context = ctx
+	}
 	config, err := configOf(c)
 	if err != nil {
 		return err

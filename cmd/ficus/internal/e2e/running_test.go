@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -37,6 +38,19 @@ func TestDoctorNamesEachFaultAndItsCure(t *testing.T) {
 	b.Sync()
 	a.Must("offline")
 	rig.Equal(t, "offline", diagnosis(a), "port")
+}
+
+func TestAHangUpStopsTheDaemonCleanly(t *testing.T) {
+	t.Parallel()
+	a := rig.NewNode(t, "a")
+	a.Wrap = []string{"env", "--default-signal=HUP"} // the tests may run under nohup
+	a.Start()
+	a.Must("init", a.Dir)
+	a.Write("f", "just closed")
+	rig.Equal(t, "the exit status", a.EndBy(syscall.SIGHUP), 0)
+	absent(t, a.Path("f"))
+	a.Start()
+	a.Expect("f", "just closed")
 }
 
 func TestADaemonOfAnotherReleaseIsPointedOut(t *testing.T) {

@@ -163,6 +163,14 @@ func (n *Node) Stop() {
 	Equal(n.T, n.Name+"'s exit status", n.daemon.ProcessState.ExitCode(), 0)
 }
 
+// EndBy sends the daemon a signal, and returns its exit status.
+func (n *Node) EndBy(signal syscall.Signal) int {
+	n.T.Helper()
+	n.Signal(signal)
+	<-n.ended
+	return n.daemon.ProcessState.ExitCode()
+}
+
 // Kill ends the daemon with SIGKILL, which leaves its mount stale.
 func (n *Node) Kill() {
 	n.T.Helper()
