@@ -20,8 +20,8 @@ const (
 // tally is what the last look at the files found. It spares Trim that work, but may
 // be too high: pinned files go, and bytes still being written look like overhead.
 type tally struct {
-	outside  int64        // how much of the packs is outside the quota
-	assigned atomic.Int64 // how much of that is here for the sake of policies
+	outside  int64 // how much of the packs is outside the quota
+	assigned int64 // how much of that is here for the sake of policies
 	share    int64
 	takenAt  api.Time
 	goodFor  time.Duration
@@ -46,7 +46,7 @@ func (r *Replica) Trim(ctx context.Context, share int64, safe Safe) (err error) 
 		t.outside, t.goodFor = 0, 0
 	}
 	if self, _ := r.tree.Member(r.Self()); self.Limited {
-		share = max(0, share-t.assigned.Load())
+		share = max(0, share-t.assigned)
 	}
 	loose := func() int64 { return max(0, r.Size()-t.outside) }
 	if (safe != nil || stale) && loose() > share/2 {
@@ -98,7 +98,7 @@ func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 	}
 	defer records.Close()
 	var assigned int64
-	defer func() { r.demand.tally.assigned.Store(assigned) }()
+	defer func() { r.demand.tally.assigned = assigned }()
 	err = records.Rows(func(old *tree.Row) error {
 		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
 			return ctx.Err()

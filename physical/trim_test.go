@@ -1,7 +1,6 @@
 package physical
 
 import (
-	"math/rand/v2"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -21,16 +20,9 @@ func TestTrimFindsWhatWasBeingWrittenAtTheLastOne(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
 				k := newKeeper(t)
 				k.check(k.BecomeOnDemand())
-				data := make([]byte, 4*share)
-				_, err := rand.NewChaCha8([32]byte{}).Read(data)
-				k.check(err)
-				content := k.Content(api.Ref{})
-				_, err = content.WriteAt(data, 0)
-				k.check(err)
-				ref, err := content.Seal(int64(len(data)))
-				k.check(err)
+				content, ref := k.write(4 * share)
 				k.check(k.Trim(t.Context(), share, allSafe))
-				_, err = k.Put(api.Place{Parent: api.Root, Name: "file"}, api.Spec{Kind: api.KindFile}, ref, 0, nil)
+				_, err := k.Put(api.Place{Parent: api.Root, Name: "file"}, api.Spec{Kind: api.KindFile}, ref, 0, nil)
 				k.check(err)
 				content.Close()
 

@@ -53,18 +53,24 @@ func (k *keeper) connect() {
 	})
 }
 
-// add makes a file of several chunks, and returns its content.
-func (k *keeper) add() api.Ref {
-	data := make([]byte, 1<<20)
+// write stores bytes that no file has yet. They are safe until the content is closed.
+func (k *keeper) write(size int) (*Content, api.Ref) {
+	data := make([]byte, size)
 	_, err := rand.NewChaCha8([32]byte{}).Read(data)
 	k.check(err)
 	content := k.Content(api.Ref{})
-	defer content.Close()
 	_, err = content.WriteAt(data, 0)
 	k.check(err)
 	ref, err := content.Seal(int64(len(data)))
 	k.check(err)
-	_, err = k.Put(api.Place{Parent: api.Root, Name: "file"}, api.Spec{Kind: api.KindFile}, ref, 0, nil)
+	return content, ref
+}
+
+// add makes a file of several chunks, and returns its content.
+func (k *keeper) add() api.Ref {
+	content, ref := k.write(1 << 20)
+	defer content.Close()
+	_, err := k.Put(api.Place{Parent: api.Root, Name: "file"}, api.Spec{Kind: api.KindFile}, ref, 0, nil)
 	k.check(errors.Join(err, k.Sync()))
 	k.check(k.table.Scan("B", "", func(key string, _ []byte) bool {
 		id := api.BlobID{Level: api.Level(key[1]), Hash: api.Hash([]byte(key[2:]))}

@@ -90,9 +90,7 @@ func (s *share) errands(with api.MemberID) ([]*errand, error) {
 func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter) {
 	each(errands, func(e *errand) {
 		stop := s.watch(e.peer, gauge.part())
-		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
-			s.trade(ctx, e, gauge)
-		}
+		s.reachAndTrade(ctx, e, gauge)
 		s.resume(ctx, e, gauge)
 		e.Pulled = stop()
 	})
@@ -113,9 +111,13 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 // resume makes up for a trade whose link was cut.
 func (s *share) resume(ctx context.Context, e *errand, gauge *meter) {
 	for redials := 0; redials < maxRedials && errors.Is(e.Err, transport.ErrCut) && ctx.Err() == nil; redials++ {
-		if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
-			s.trade(ctx, e, gauge)
-		}
+		s.reachAndTrade(ctx, e, gauge)
+	}
+}
+
+func (s *share) reachAndTrade(ctx context.Context, e *errand, gauge *meter) {
+	if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
+		s.trade(ctx, e, gauge)
 	}
 }
 

@@ -78,9 +78,9 @@ func inflict(hosts []*host, random *rand.Rand) {
 			time.Sleep(lasting)
 			each((*host).Start)
 		case "pause":
-			each(func(h *host) { h.Pause() })
+			each((*host).Pause)
 			time.Sleep(lasting)
-			each(func(h *host) { h.Resume() })
+			each((*host).Resume)
 		}
 		each((*host).AwaitView)
 	}
