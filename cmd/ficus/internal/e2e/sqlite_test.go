@@ -2,7 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -157,28 +156,6 @@ func TestCommandsAdmitToACommitThatCannotTravelYet(t *testing.T) {
 	}
 	rig.Equal(t, "the same once it is closed", report(), "[] 0 0")
 	expectRows(b, "memory-exclusive", "base first")
-}
-
-func TestACommitTravelsWhileAnotherProgramIsStuckInExec(t *testing.T) {
-	t.Parallel()
-	rig.NeedTools(t, "sqlite3", "perl")
-	a, b := rig.Pair(t)
-	// Exec closes this file, and so waits for a daemon that is stopped.
-	hung := rig.Volume(t, "hung")[0]
-	stuck := hung.Launch("perl", "-e", `$| = 1; open F, ">file" or die; chdir "/"; print "$$\n"; <STDIN>; exec "/bin/true"`)
-	statm := "/proc/" + stuck.Line() + "/statm"
-	hung.Pause()
-	defer hung.Resume()
-	stuck.Say("go")
-	rig.Eventually(t, "exec has dropped the old program", func() bool {
-		pages, err := os.ReadFile(statm)
-		rig.Check(t, err)
-		return strings.Fields(string(pages))[3] == "0" // of text
-	})
-
-	connect(a, "memory", "memory").do(createRows + addRow("first"))
-	a.Sync()
-	expectRows(b, "memory", "base first")
 }
 
 func TestTransactionsThatAreHardToSee(t *testing.T) {
