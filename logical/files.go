@@ -29,9 +29,14 @@ type openFile struct {
 	disarmed atomic.Bool
 	// mapped says that it was written through a mapping, which can outlast Flush.
 	mapped atomic.Bool
+	// opener is nil unless the file is open to read and write, as a writable mapping needs.
+	opener *opener
 }
 
 func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *fuse.OpenOut) {
+	if flags&syscall.O_ACCMODE == syscall.O_RDWR {
+		f.opener = openerOf(in.Pid)
+	}
 	out.Fh, out.OpenFlags = fs.nodes.addFile(f, in.Pid), fuse.FOPEN_KEEP_CACHE
 	if f.access == api.ReadOnly && len(fs.locks.On(f.object)) == 0 {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH

@@ -138,8 +138,8 @@ func (m *Mount) Shown() { m.fs.caches.drain(m.done) }
 func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
 	var mapped map[api.ObjectID]bool
 	var err error
-	if m.fs.nodes.anyMappable(ids) {
-		if mapped, err = m.mapped(ids); err != nil {
+	if files := m.fs.nodes.mappable(ids); len(files) > 0 {
+		if mapped, err = m.mapped(files); err != nil {
 			m.fs.log.Debug("cannot tell which files are mapped", "error", err)
 		}
 	}
@@ -156,7 +156,7 @@ func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
 
 // mapped gives up once it stops getting on. /proc can make its reader wait for a program
 // that is stuck, and that may be waiting for this daemon.
-func (m *Mount) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
+func (m *Mount) mapped(files []*openFile) (map[api.ObjectID]bool, error) {
 	type answer struct {
 		mapped map[api.ObjectID]bool
 		err    error
@@ -167,7 +167,7 @@ func (m *Mount) mapped(ids []api.ObjectID) (map[api.ObjectID]bool, error) {
 		case probing <- struct{}{}:
 			probing = nil
 			go func() {
-				mapped, err := m.device.mapped(ids, func() { m.probed.Add(1) })
+				mapped, err := m.device.mapped(files, func() { m.probed.Add(1) })
 				<-m.probing
 				answered <- answer{mapped, err}
 			}()

@@ -175,13 +175,21 @@ func (n *node) written() bool {
 	return slices.ContainsFunc(n.files, func(f *openFile) bool { return f.access == api.ReadWrite })
 }
 
-// mayBeMapped leaves out strict files, for which no version waits.
-func (n *node) mayBeMapped() bool { return n.stat.Care == api.Ordinary && n.written() }
-
-func (t *nodeTable) anyMappable(ids []api.ObjectID) bool {
+// mappable lists the handles through which some files may be mapped for writing. It
+// leaves out strict files, for which no version waits.
+func (t *nodeTable) mappable(ids []api.ObjectID) (files []*openFile) {
 	t.Lock()
 	defer t.Unlock()
-	return slices.ContainsFunc(ids, func(id api.ObjectID) bool { return slices.ContainsFunc(t.byObject[id], (*node).mayBeMapped) })
+	for _, id := range ids {
+		for _, n := range t.byObject[id] {
+			for _, f := range n.files {
+				if n.stat.Care == api.Ordinary && f.opener != nil {
+					files = append(files, f)
+				}
+			}
+		}
+	}
+	return files
 }
 
 func (t *nodeTable) beingWritten() []nodeID {

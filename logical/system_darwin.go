@@ -26,7 +26,11 @@ func IsMounted(string) bool { return false }
 
 type device struct{}
 
-func (device) mapped([]api.ObjectID, func()) (map[api.ObjectID]bool, error) {
+type opener struct{}
+
+func openerOf(uint32) *opener { return nil }
+
+func (device) mapped([]*openFile, func()) (map[api.ObjectID]bool, error) {
 	return nil, errNoMounts
 }
 

@@ -1,9 +1,11 @@
 package logical
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"os"
-	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -16,19 +18,24 @@ type device struct {
 }
 
 // mapped reads /proc for the files that some program has mapped, shared and writable.
+// A program that hides its mappings is taken to have mapped whatever it could have.
 // It calls step for each program.
-func (d device) mapped(ids []api.ObjectID, step func()) (map[api.ObjectID]bool, error) {
+func (d device) mapped(files []*openFile, step func()) (map[api.ObjectID]bool, error) {
 	number := fmt.Sprintf("%02x:%02x", d.major, d.minor)
 	byInode, mapped := map[string]api.ObjectID{}, map[api.ObjectID]bool{}
-	for _, id := range ids {
-		byInode[number+":"+strconv.FormatUint(id.Inode(), 10)] = id
+	for _, f := range files {
+		byInode[number+":"+strconv.FormatUint(f.node.object.Inode(), 10)] = f.node.object
 	}
-	processes, err := filepath.Glob("/proc/[0-9]*")
+	var hidden []processID
+	processes, err := listProcesses()
 	for _, process := range processes {
 		if step(); mapsOnlyItsOwn(process) {
 			continue
 		}
-		maps, _ := os.ReadFile(process + "/maps") // it has ended, or is another user's
+		maps, err := os.ReadFile(process.path("maps"))
+		if errors.Is(err, fs.ErrPermission) { // it is another user's, or undumpable
+			hidden = append(hidden, process)
+		}
 		for line := range strings.Lines(string(maps)) {
 			if !strings.Contains(line, "s ") || !strings.Contains(line, number) {
 				continue
@@ -41,13 +48,23 @@ func (d device) mapped(ids []api.ObjectID, step func()) (map[api.ObjectID]bool, 
 			}
 		}
 	}
+	family := processTree{}
+	for _, f := range files {
+		// A descriptor that was sent through a socket shows only once pages are written.
+		if f.opener.process == unknownProcess || slices.ContainsFunc(hidden, func(process processID) bool {
+			step()
+			return f.mapped.Load() || family.mayHold(process, f.opener)
+		}) {
+			mapped[f.node.object] = true
+		}
+	}
 	return mapped, err
 }
 
 // mapsOnlyItsOwn reports whether all of a process's memory is private data and stack.
-// That holds in the midst of exec, where it may hang, and hang whoever reads its maps.
-func mapsOnlyItsOwn(process string) bool {
-	statm, _ := os.ReadFile(process + "/statm") // then its maps must tell
+// Some kernels show that of a program that hangs in exec, and hang whoever reads its maps.
+func mapsOnlyItsOwn(process processID) bool {
+	statm, _ := os.ReadFile(process.path("statm")) // then its maps must tell
 	// size resident shared text lib data dirty
 	pages := strings.Fields(string(statm))
 	return len(pages) > 5 && pages[0] == pages[5]
