@@ -137,11 +137,19 @@ func (r *Replica) SendBlobs(ctx context.Context, ids []api.BlobID, send func(api
 type Intake struct {
 	replica *Replica
 	session *blob.Session
+	bases   bases
 	lacked  atomic.Bool
 }
 
 // Intake starts to receive content.
-func (r *Replica) Intake() *Intake { return &Intake{replica: r, session: r.blobs.Begin()} }
+func (r *Replica) Intake() *Intake {
+	session := r.blobs.Begin()
+	return &Intake{replica: r, session: session, bases: newBases(r, session)}
+}
+
+// Expect is told of a version that is not merged yet, so that Gather fetches only how it
+// differs from the one that is shown.
+func (in *Intake) Expect(version *api.Content) { in.bases.expect(version) }
 
 // Has reports whether all of some content is stored.
 func (in *Intake) Has(data api.Ref) (bool, error) {
@@ -165,7 +173,8 @@ func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, pr
 		}
 		return err
 	}
-	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, fetch, progress) })
+	in.bases.expectMissing(roots)
+	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, in.bases.Offer(fetch), progress) })
 }
 
 // Lacked reports whether the peer left out anything that Gather asked it for.

@@ -136,7 +136,9 @@ func (r *Replica) FillFrom(ctx context.Context, versions []api.Content, fetch Fe
 	}
 	session := r.blobs.Begin()
 	defer session.Close()
-	err := r.obtain(ctx, session, refs, fetch, progress)
+	bases := newBases(r, session)
+	bases.expectMissing(refs)
+	err := r.obtain(ctx, session, refs, bases.Offer(fetch), progress)
 	if errors.Is(err, api.ErrAbsent) {
 		err = nil
 	}

@@ -12,15 +12,15 @@ import (
 
 // review reads a whole staged snapshot before any of it is merged. It refuses one
 // in which a member has done what it may not, and notes the content that is news.
-func (r *Replicator) review(in *receiver) (wanted wants, err error) {
+func (p *pull) review(in *receiver) (wanted wants, err error) {
 	readOnly := map[api.MemberID]bool{}
-	for _, member := range r.Members() {
+	for _, member := range p.Members() {
 		readOnly[member.ID] = member.ReadOnly
 	}
 	writers, known := map[api.MemberID]bool{}, in.standing.Knowledge
 	folders := nesting{}
 	err = in.stage.Each(func(object *api.Object) error {
-		if err := r.checkKind(object, known); err != nil {
+		if err := p.checkKind(object, known); err != nil {
 			return err
 		}
 		folders.add(object)
@@ -43,6 +43,9 @@ func (r *Replicator) review(in *receiver) (wanted wants, err error) {
 			writers[origin.Author] = true
 		}
 		eachNewRef(object, known, wanted.note)
+		for i := range news.Contents {
+			p.intake.Expect(&news.Contents[i])
+		}
 		return nil
 	})
 	if err == nil {

@@ -42,6 +42,8 @@ func decodeBlobIDs(data []byte) ([]api.BlobID, error) {
 // batcher gathers the blobs that answer one request into parcels.
 type batcher struct {
 	index map[api.BlobID]int
+	asked int
+	differ
 	batch *[]byte
 	limit int
 	send  func(*[]byte) error
@@ -52,13 +54,16 @@ func newBatcher(asked []api.BlobID, send func(*[]byte) error) *batcher {
 	for i, blob := range asked {
 		index[blob] = i
 	}
-	return &batcher{index: index, limit: parcelSize, send: send}
+	return &batcher{index: index, asked: len(asked), limit: parcelSize, send: send}
 }
 
 func (b *batcher) add(blob api.BlobID, data []byte) error {
 	index, asked := b.index[blob]
 	if !asked {
 		return fmt.Errorf("%w blob: it was not asked for", api.ErrInvalid)
+	}
+	if delta := b.diff(blob, data); delta != nil {
+		index, data = index+b.asked, delta
 	}
 	if b.batch != nil && len(*b.batch)+blobOverhead+len(data) > b.limit {
 		if err := b.flush(); err != nil {
@@ -87,11 +92,17 @@ type unbatcher struct {
 	asked   []api.BlobID
 	count   int
 	receive func(api.BlobID, []byte) error
+	// delta is nil unless bases were offered.
+	delta func(api.BlobID, []byte) error
 }
 
 func (u *unbatcher) read(batch []byte) error {
 	for first := true; first || len(batch) > 0; first = false {
 		index, indexSize := protowire.ConsumeVarint(batch)
+		receive := u.receive
+		if u.delta != nil && index >= uint64(len(u.asked)) {
+			index, receive = index-uint64(len(u.asked)), u.delta
+		}
 		if indexSize < 0 || index >= uint64(len(u.asked)) || u.count == len(u.asked) {
 			return malformed("batch of blobs")
 		}
@@ -100,7 +111,7 @@ func (u *unbatcher) read(batch []byte) error {
 			return malformed("blob")
 		}
 		u.count++
-		if err := u.receive(u.asked[index], data[:len(data):len(data)]); err != nil {
+		if err := receive(u.asked[index], data[:len(data):len(data)]); err != nil {
 			return err
 		}
 		batch = batch[indexSize+size:]

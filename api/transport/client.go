@@ -103,14 +103,36 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 	if len(blobs) > api.MaxFetch {
 		return errTooManyBlobs
 	}
-	batches := unbatcher{asked: blobs, receive: func(id api.BlobID, data []byte) error {
-		if err := r.Link.incoming.pass(ctx, len(data)); err != nil {
-			return err
+	paced := func(take func(api.BlobID, []byte) error) func(api.BlobID, []byte) error {
+		return func(id api.BlobID, data []byte) error {
+			if err := r.Link.incoming.pass(ctx, len(data)); err != nil {
+				return err
+			}
+			return take(id, data)
 		}
-		return receive(id, data)
-	}}
-	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs), Relay: r.Relay.encode()}
-	return streamed(ctx, r, r.Link.client.Fetch, call, func(p *parcel) error { return p.open(batches.read) })
+	}
+	bases, batches := api.BasesOf(ctx), unbatcher{asked: blobs, receive: paced(receive)}
+	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs), Relay: r.Relay.encode(), Bases: encodeBases(blobs, bases.Of)}
+	var again []api.BlobID // those whose bases turned out to be damaged here
+	if call.Bases != nil {
+		batches.delta = paced(func(id api.BlobID, delta []byte) error {
+			joined, err := dictionary(bases, id)
+			if err != nil {
+				again = append(again, id)
+				return nil //nolint:nilerr // it is asked for again
+			}
+			data, err := applyDelta(joined, delta)
+			if err != nil {
+				return err
+			}
+			return receive(id, data)
+		})
+	}
+	err := streamed(ctx, r, r.Link.client.Fetch, call, func(p *parcel) error { return p.open(batches.read) })
+	if err == nil && len(again) > 0 {
+		return r.Fetch(api.WithBases(ctx, api.Bases{}), again, receive)
+	}
+	return err
 }
 
 // Notify tells the replica that there is news here.

@@ -1,6 +1,7 @@
 package transport
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"log/slog"
@@ -136,11 +137,26 @@ func (s *service) Fetch(call *peerpb.FetchCall, stream peerpb.Peer_FetchServer) 
 		}
 		batches := newBatcher(blobs, func(batch *[]byte) error { return s.sendParcel(stream, batch) })
 		batches.limit = s.link.outgoing.batchSize()
+		if batches.bases.Of, err = decodeBases(blobs, call.GetBases()); err != nil {
+			return err
+		}
+		batches.bases.Read = func(id api.BlobID) ([]byte, error) { return readBlob(ctx, host, id) }
 		if err := fetchFrom(ctx, host, blobs, call.GetRelay(), batches.add); err != nil {
 			return err
 		}
 		return batches.flush()
 	})
+}
+
+func readBlob(ctx context.Context, host Host, id api.BlobID) (blob []byte, err error) {
+	err = host.Fetch(ctx, []api.BlobID{id}, func(_ api.BlobID, data []byte) error {
+		blob = bytes.Clone(data)
+		return nil
+	})
+	if err == nil && blob == nil {
+		err = api.ErrAbsent
+	}
+	return blob, err
 }
 
 func (s *service) Notify(ctx context.Context, call *peerpb.Notice) (*peerpb.Done, error) {

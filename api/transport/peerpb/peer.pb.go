@@ -327,10 +327,13 @@ func (x *PullCall) GetSeal() bool {
 }
 
 type FetchCall struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Route         *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
-	Blobs         []byte                 `protobuf:"bytes,2,opt,name=blobs,proto3" json:"blobs,omitempty"` // for each, 32 bytes of hash and one of level
-	Relay         *Relay                 `protobuf:"bytes,3,opt,name=relay,proto3" json:"relay,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Route *Route                 `protobuf:"bytes,1,opt,name=route,proto3" json:"route,omitempty"`
+	Blobs []byte                 `protobuf:"bytes,2,opt,name=blobs,proto3" json:"blobs,omitempty"` // for each, 32 bytes of hash and one of level
+	Relay *Relay                 `protobuf:"bytes,3,opt,name=relay,proto3" json:"relay,omitempty"`
+	// For each blob, a count (1 byte) and the hashes of as many that the caller has,
+	// of the same level. The callee may answer with a delta against them.
+	Bases         []byte `protobuf:"bytes,4,opt,name=bases,proto3" json:"bases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -382,6 +385,13 @@ func (x *FetchCall) GetBlobs() []byte {
 func (x *FetchCall) GetRelay() *Relay {
 	if x != nil {
 		return x.Relay
+	}
+	return nil
+}
+
+func (x *FetchCall) GetBases() []byte {
+	if x != nil {
+		return x.Bases
 	}
 	return nil
 }
@@ -1062,11 +1072,12 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\bPullCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12/\n" +
 	"\arequest\x18\x02 \x01(\v2\x15.ficus.v1.PullRequestR\arequest\x12\x12\n" +
-	"\x04seal\x18\x03 \x01(\bR\x04seal\"o\n" +
+	"\x04seal\x18\x03 \x01(\bR\x04seal\"\x85\x01\n" +
 	"\tFetchCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +
 	"\x05blobs\x18\x02 \x01(\fR\x05blobs\x12%\n" +
-	"\x05relay\x18\x03 \x01(\v2\x0f.ficus.v1.RelayR\x05relay\"I\n" +
+	"\x05relay\x18\x03 \x01(\v2\x0f.ficus.v1.RelayR\x05relay\x12\x14\n" +
+	"\x05bases\x18\x04 \x01(\fR\x05bases\"I\n" +
 	"\x05Relay\x12\x12\n" +
 	"\x04hops\x18\x01 \x01(\rR\x04hops\x12\x14\n" +
 	"\x05asked\x18\x02 \x03(\x06R\x05asked\x12\x16\n" +

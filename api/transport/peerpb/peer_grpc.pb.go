@@ -43,7 +43,8 @@ type PeerClient interface {
 	// Pull streams a snapshot. Each parcel holds one PullReply.
 	Pull(ctx context.Context, in *PullCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Parcel], error)
 	// Fetch streams content. Each parcel holds blobs: a varint index into the
-	// request, a varint length, and the bytes.
+	// request, a varint length, and the bytes. For a delta, the number of blobs in
+	// the request is added to the index.
 	Fetch(ctx context.Context, in *FetchCall, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Parcel], error)
 	Notify(ctx context.Context, in *Notice, opts ...grpc.CallOption) (*Done, error)
 	// Push asks the callee to pull from the caller. The last step has the outcome.
@@ -179,7 +180,8 @@ type PeerServer interface {
 	// Pull streams a snapshot. Each parcel holds one PullReply.
 	Pull(*PullCall, grpc.ServerStreamingServer[Parcel]) error
 	// Fetch streams content. Each parcel holds blobs: a varint index into the
-	// request, a varint length, and the bytes.
+	// request, a varint length, and the bytes. For a delta, the number of blobs in
+	// the request is added to the index.
 	Fetch(*FetchCall, grpc.ServerStreamingServer[Parcel]) error
 	Notify(context.Context, *Notice) (*Done, error)
 	// Push asks the callee to pull from the caller. The last step has the outcome.
