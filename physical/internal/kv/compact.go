@@ -1,6 +1,7 @@
 package kv
 
 import (
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -87,7 +88,7 @@ func (db *DB) compactIfDue() {
 }
 
 func (db *DB) compactAfterBurst() {
-	if db.enter(unpinned) == nil {
+	if db.knownDamage() == nil && db.enter(unpinned) == nil {
 		defer db.leave(unpinned)
 		db.compactIfDue()
 	}
@@ -96,10 +97,10 @@ func (db *DB) compactAfterBurst() {
 // enough is the panic that gets out of Flatten, which has no other way.
 type enough struct{}
 
-func (db *DB) compact() error {
+func (db *DB) compact() (err error) {
 	db.filesMu.Lock()
 	defer db.filesMu.Unlock()
-	if err := db.verifyLocked(); err != nil {
+	if err := db.verifyTables(); err != nil {
 		return err
 	}
 	db.badger.SetDiscardTs(uint64(db.oldestPin()))
@@ -107,6 +108,7 @@ func (db *DB) compact() error {
 		if cause := recover(); cause != nil && cause != (enough{}) {
 			panic(cause)
 		}
+		err = errors.Join(err, db.refresh())
 	}()
 	db.compaction.steps = 0
 	return db.badger.Flatten(1)
@@ -118,7 +120,7 @@ func (db *DB) beforeStep() {
 	db.mu.Lock()
 	closed := db.closed
 	db.mu.Unlock()
-	if db.compaction.steps++; db.compaction.steps > 1 && (closed || db.badger.Levels()[0].NumTables > 0) {
+	if db.compaction.steps++; db.compaction.steps > 1 && (closed || db.refresh() != nil || db.badger.Levels()[0].NumTables > 0) {
 		panic(enough{})
 	}
 }

@@ -3,42 +3,44 @@ package kv
 import (
 	"fmt"
 	"runtime/debug"
-	"sync/atomic"
-
-	"github.com/dgraph-io/badger/v4/table"
-	"github.com/dgraph-io/badger/v4/y"
+	"slices"
 
 	"ficus/api"
 )
-
-// mismatches counts the block checksums that failed in this process.
-var mismatches atomic.Uint64
-
-// tripwire counts each time that it is formatted. Badger neither returns nor logs
-// a failed block checksum: it answers as if the block were empty. But it does
-// format this one exported error, in the reading goroutine, before dropping it.
-type tripwire struct{ error }
-
-func (t tripwire) Error() string {
-	mismatches.Add(1)
-	return t.error.Error()
-}
-
-func init() { y.ErrChecksumMismatch = tripwire{y.ErrChecksumMismatch} }
-
-// trusted reports whether what Badger has answered so far can be believed.
-func (db *DB) trusted() error {
-	if mismatches.Load() != db.explained.Load() && db.damage.Load() == nil {
-		return db.Verify()
-	}
-	return db.knownDamage()
-}
 
 func (db *DB) knownDamage() error {
 	if damage := db.damage.Load(); damage != nil {
 		return *damage
 	}
 	return nil
+}
+
+// noteDamage makes all later reads and commits fail, if err is damage.
+func (db *DB) noteDamage(err error) error {
+	if !IsDamage(err) {
+		return err
+	}
+	damage := fmt.Errorf("%w; `ficus fsck --repair` rebuilds the database", err)
+	if db.damage.CompareAndSwap(nil, &damage) {
+		db.log.Error("the database is damaged, and refuses all work", "error", damage)
+	}
+	return damage
+}
+
+// read is reader.read, for a database that is not known to be damaged.
+func (db *DB) read(call func(*view) error) error {
+	if err := db.knownDamage(); err != nil {
+		return err
+	}
+	return db.noteDamage(db.reader.read(call))
+}
+
+// refresh is reader.refresh, likewise.
+func (db *DB) refresh() error {
+	if err := db.knownDamage(); err != nil {
+		return err
+	}
+	return db.noteDamage(db.reader.refresh())
 }
 
 // guard runs a call into Badger, which panics or faults on some damaged files.
@@ -52,7 +54,7 @@ func guard(call func() error) (err error) {
 	return call()
 }
 
-// Verify checks the checksums of every table file. Once it has found damage, all
+// Verify checks the tables, the manifest and the log. Once it has found damage, all
 // reads and commits fail, and the files stay as they are.
 func (db *DB) Verify() error {
 	if err := db.enter(unpinned); err != nil {
@@ -61,24 +63,42 @@ func (db *DB) Verify() error {
 	defer db.leave(unpinned)
 	db.filesMu.Lock()
 	defer db.filesMu.Unlock()
-	return db.verifyLocked()
-}
-
-func (db *DB) verifyLocked() error {
-	if err := db.knownDamage(); err != nil {
+	if err := db.verifyTables(); err != nil {
 		return err
 	}
-	seen := mismatches.Load()
-	for _, info := range db.badger.Tables() {
-		if _, err := verifyTableFile(table.NewFilename(info.ID, db.dir)); err != nil {
-			if IsDamage(err) {
-				err = fmt.Errorf("%w; `ficus fsck --repair` rebuilds the database", err)
-				db.damage.Store(&err)
-				db.log.Error("the database is damaged, and refuses all work", "error", err)
-			}
-			return err
+	return db.verifyLog()
+}
+
+// verifyTables needs filesMu.
+func (db *DB) verifyTables() error {
+	if err := db.refresh(); err != nil {
+		return err
+	}
+	tables := db.reader.current.Load().tableSet
+	for _, t := range tables.files {
+		if _, err := verifyTableFile(t.file.Name()); err != nil {
+			return db.noteDamage(err)
 		}
 	}
-	db.explained.Store(seen)
-	return nil
+	// A table enters the manifest before it is used.
+	listed, err := listedTables(db.dir)
+	for _, t := range tables.files {
+		if _, isListed := slices.BinarySearch(listed, t.file.Name()); err == nil && !isListed {
+			err = omitted(t.file.Name())
+		}
+	}
+	return db.noteDamage(err)
+}
+
+// verifyLog checks that a crash would keep every commit so far.
+func (db *DB) verifyLog() error {
+	latest := version(db.latest.Load())
+	logs, err := readLogs(db.dir)
+	if err == nil {
+		err = db.refresh() // a log that has gone meanwhile is a table now
+	}
+	if err == nil {
+		err = logs.check(db.reader.current.Load().flushed, latest)
+	}
+	return db.noteDamage(err)
 }

@@ -40,6 +40,7 @@ type version uint64
 // DB is the one Badger database of a node.
 type DB struct {
 	badger *badger.DB
+	reader *reader
 	dir    string
 	log    *slog.Logger
 	space  *space
@@ -53,7 +54,6 @@ type DB struct {
 	compaction compaction
 	size       atomic.Int64 // of the tables
 	damage     atomic.Pointer[error]
-	explained  atomic.Uint64 // checksum mismatches known not to be ours
 
 	mu        sync.Mutex
 	closed    bool
@@ -96,7 +96,6 @@ func (db *DB) open() error {
 	if err != nil {
 		return err
 	}
-	db.explained.Store(mismatches.Load())
 	need, err := inspect(db.dir)
 	if err != nil {
 		return err
@@ -116,10 +115,16 @@ func (db *DB) open() error {
 		return err
 	}
 	db.latest.Store(db.badger.MaxVersion())
-	db.awaitReplay()
+	db.reader, err = openReader(db.dir, db.badger)
+	if err == nil {
+		err = db.awaitReplay()
+	}
+	if err != nil {
+		return errors.Join(err, db.closeFiles())
+	}
 	if roomForLog {
 		if err := db.reserveLog(); err != nil && !errors.Is(err, api.ErrNoSpace) {
-			return errors.Join(err, db.badger.Close())
+			return errors.Join(err, db.closeFiles())
 		}
 	}
 	db.compactIfDue()
@@ -128,12 +133,24 @@ func (db *DB) open() error {
 
 // awaitReplay returns once a crash's logs have become tables. Badger writes those after
 // Open has returned, and the room that was found for them must not be given to anything else.
-func (db *DB) awaitReplay() {
-	for began := time.Now(); time.Since(began) < time.Minute; time.Sleep(time.Millisecond) {
+func (db *DB) awaitReplay() error {
+	if err := db.awaitFlush(version(db.latest.Load())); err != nil {
+		return err
+	}
+	for began := time.Now(); time.Since(began) < flushPatience; time.Sleep(time.Millisecond) {
 		if logs, _ := filesIn(db.dir, ".mem"); len(logs) < 2 { // a failure shows at the first commit
-			return
+			break
 		}
 	}
+	return nil
+}
+
+// closeFiles leaves a Badger that is locked as a crash would.
+func (db *DB) closeFiles() error {
+	if db.reader.locked.Load() {
+		return db.reader.close()
+	}
+	return errors.Join(db.reader.close(), db.badger.Close())
 }
 
 func (db *DB) options() badger.Options {
@@ -180,11 +197,11 @@ func (db *DB) Close() error {
 	// Closing writes a table through a mapping, which a full disk would turn into
 	// SIGBUS. Left as it is, Badger replays its log at the next start.
 	if full := db.space.claim(startFloor); errors.Is(full, api.ErrNoSpace) {
-		return err
+		return errors.Join(err, db.reader.close())
 	} else if full != nil {
-		return errors.Join(err, full)
+		return errors.Join(err, full, db.reader.close())
 	}
-	if failed := db.badger.Close(); failed != nil {
+	if failed := db.closeFiles(); failed != nil {
 		return errors.Join(err, fmt.Errorf("close the database: %w", failed))
 	}
 	return errors.Join(err, recordManifest(db.dir), db.space.restock(ballastStep))

@@ -137,22 +137,23 @@ func (db *DB) write(batch []record) error {
 	if err := db.readyLog(); err != nil {
 		return err
 	}
-	next := db.latest.Load() + 1
-	txn := db.badger.NewTransactionAt(next-1, true)
-	defer txn.Discard()
-	if err := fillAndCommit(txn, batch, next); err != nil {
+	next := version(db.latest.Load() + 1)
+	if err := db.commit(batch, next); err != nil {
 		// Badger's log is shared, so no table can trust it again.
 		err = fmt.Errorf("%w: %w", errUnsynced, err)
 		db.writeFailure = err
 		return err
 	}
-	db.latest.Store(next)
+	db.reader.add(batch, next)
+	db.latest.Store(uint64(next))
 	db.logRoom.note(batch)
 	db.compactIfDue()
 	return nil
 }
 
-func fillAndCommit(txn *badger.Txn, batch []record, at uint64) (err error) {
+func commitBatch(to *badger.DB, batch []record, at version) (err error) {
+	txn := to.NewTransactionAt(uint64(at-1), true)
+	defer txn.Discard()
 	for _, r := range batch {
 		if r.value == nil {
 			err = txn.Delete(r.key)
@@ -166,5 +167,5 @@ func fillAndCommit(txn *badger.Txn, batch []record, at uint64) (err error) {
 	if err := txn.Set([]byte(headKey), nil); err != nil {
 		return err
 	}
-	return txn.CommitAt(at, nil)
+	return txn.CommitAt(uint64(at), nil)
 }

@@ -4,12 +4,10 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"sync/atomic"
-
-	"github.com/dgraph-io/badger/v4"
 )
 
-// Bulk work mostly looks up keys that are not there, and Badger takes as long to
-// say so as to read ten keys in a scan. So once a table's misses have cost about
+// Bulk work mostly looks up keys that are not there, and it takes as long to
+// find that out as to read ten keys in a scan. So once a table's misses have cost about
 // as much as a scan, it scans its keys into a Bloom filter, and keeps that up until
 // it is full or the table is idle.
 
@@ -69,13 +67,13 @@ func (f *filter) excludes(key string) bool {
 	return word.Load()&mask != mask
 }
 
-// missed counts a lookup that Badger answered with nothing.
+// missed counts a lookup that the disk answered with nothing.
 func (t *Table) missed() {
 	if misses := t.disk.misses.Add(1); misses%minMisses != 0 {
 		return
 	}
 	var keys int64
-	for _, info := range t.disk.db.badger.Tables() {
+	for _, info := range t.disk.db.reader.current.Load().files {
 		keys += int64(info.KeyCount)
 	}
 	t.mu.Lock()
@@ -102,15 +100,9 @@ func (t *Table) missed() {
 }
 
 func (d *diskTable) addKeys(f *filter, at version) error {
-	txn := d.db.badger.NewTransactionAt(uint64(at), false)
-	defer txn.Discard()
-	return d.db.read(func() error {
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte(d.keySpace)})
-		defer it.Close()
-		for it.Rewind(); it.Valid(); it.Next() {
-			f.add(maphash.Bytes(f.seed, it.Item().Key()[len(d.keySpace):]))
-		}
-		return nil
+	return d.db.scan(d.keySpace, d.keySpace, at, func(write versioned) bool {
+		f.add(maphash.String(f.seed, write.key[len(d.keySpace):]))
+		return true
 	})
 }
 
@@ -118,5 +110,7 @@ func (d *diskTable) addKeys(f *filter, at version) error {
 func (t *Table) Rest() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.filter = nil
+	if t.filter = nil; t.disk != nil {
+		t.disk.db.reader.cache.clear()
+	}
 }

@@ -3,11 +3,13 @@ package kv
 import (
 	"bytes"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/crc32"
 	"io"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 	"slices"
@@ -54,20 +56,22 @@ func inspect(dir string) (need int64, err error) {
 		return 0, err
 	}
 	// Each transaction is synced before the next begins, so only the last can be torn.
-	reach := logs.reach(flushed)
-	if logs.seen > reach+1 || logs.garbled {
-		return 0, fmt.Errorf("%w: the log is broken after commit %d of %d", api.ErrDamaged, reach, max(reach, logs.seen))
+	if err := logs.check(flushed, max(logs.seen, 1)-1); err != nil {
+		return 0, err
 	}
+	reach := logs.reach(flushed)
 	for _, path := range tables {
 		// A crash leaves unlisted tables too, but what they hold is elsewhere as well.
 		if _, isListed := slices.BinarySearch(listed, path); !isListed {
 			if last, err := verifyTableFile(path); err == nil && last > reach {
-				return 0, fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path)
+				return 0, omitted(path)
 			}
 		}
 	}
 	return min(logs.longest*3/2+1<<20, startFloor), nil
 }
+
+func omitted(path string) error { return fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path) }
 
 // tidy readies the files for Badger. Those that hold nothing of ours are made
 // afresh, so that neither damage nor a kill at their birth matters.
@@ -136,6 +140,9 @@ func listedTables(dir string) (paths []string, err error) {
 	}
 	opts := badger.DefaultOptions(dir).WithLogger(nil)
 	manifest, _, err := badger.ReplayManifestFile(file, opts.ExternalMagicVersion, opts)
+	if err == nil {
+		err = checkNoGap(file)
+	}
 	if err := errors.Join(err, file.Close()); err != nil {
 		return nil, fmt.Errorf("%w: %s: %w", api.ErrDamaged, path, err)
 	}
@@ -144,4 +151,20 @@ func listedTables(dir string) (paths []string, err error) {
 	}
 	slices.Sort(paths)
 	return paths, nil
+}
+
+// checkNoGap finds zeros amid a manifest's records. Badger reads those as records that
+// change nothing, and would delete the tables that the lost ones added.
+func checkNoGap(manifest *os.File) error {
+	const header, recordHeader = 8, 8 // a record's is its length and checksum
+	data, err := io.ReadAll(io.NewSectionReader(manifest, 0, math.MaxInt64))
+	used := len(bytes.TrimRight(data, "\x00"))
+	for at := header; at+recordHeader <= used && err == nil; {
+		length := int(binary.BigEndian.Uint32(data[at:]))
+		if length == 0 && at > header { // a new database's first record is empty
+			err = fmt.Errorf("its record at byte %d is lost", at)
+		}
+		at += recordHeader + length
+	}
+	return err
 }

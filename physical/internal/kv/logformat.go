@@ -3,11 +3,16 @@ package kv
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"hash/crc32"
+	"io/fs"
 	"os"
 	"path/filepath"
 
 	"github.com/dgraph-io/badger/v4/y"
+
+	"ficus/api"
 )
 
 // This file reads Badger's log past damage, which Badger takes for the end.
@@ -50,7 +55,7 @@ func readLogs(dir string) (*logs, error) {
 	l := &logs{whole: map[version]bool{}}
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
-		if err != nil {
+		if err != nil && !errors.Is(err, fs.ErrNotExist) { // Badger may be running
 			return l, NameDamage(path, err)
 		}
 		l.parse(data)
@@ -118,4 +123,12 @@ func (l *logs) reach(from version) version {
 		from++
 	}
 	return from
+}
+
+// check fails unless the logs have every transaction after one version, up to another.
+func (l *logs) check(after, through version) error {
+	if reach := l.reach(after); reach < through || l.garbled {
+		return fmt.Errorf("%w: the log is broken after commit %d of %d", api.ErrDamaged, reach, max(reach, l.seen, through))
+	}
+	return nil
 }

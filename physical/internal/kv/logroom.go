@@ -33,19 +33,21 @@ func (db *DB) readyLog() error {
 	return full
 }
 
-func (db *DB) reserveLog() error {
-	paths, err := filesIn(db.dir, ".mem")
-	if err != nil {
-		return err
-	}
-	newest, l := "", &db.logRoom
+func newestLog(dir string) (newest string, err error) {
+	paths, err := filesIn(dir, ".mem")
 	for _, path := range paths {
 		if len(path) >= len(newest) {
 			newest = path
 		}
 	}
-	if newest == l.path {
-		return nil
+	return newest, err
+}
+
+func (db *DB) reserveLog() error {
+	l := &db.logRoom
+	newest, err := newestLog(db.dir)
+	if err != nil || newest == l.path {
+		return err
 	}
 	l.spare = 0
 	file, err := os.OpenFile(newest, os.O_RDWR, 0)

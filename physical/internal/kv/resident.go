@@ -1,14 +1,12 @@
 package kv
 
 import (
+	"slices"
 	"time"
-
-	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/table"
 )
 
-// Badger maps its tables, so every page that it ever touched counts as resident.
-// We unmap them during and soon after use; the kernel keeps them cached.
+// Badger maps its tables, so every page that it ever wrote or compacted counts as
+// resident. We unmap them during and soon after use; the kernel keeps them cached.
 
 const (
 	trimDelay = 10 * time.Second
@@ -49,17 +47,18 @@ func (db *DB) trimLater() {
 	}
 }
 
-// trim relies on an iterator, which keeps mapped every table that was there when it was made.
+// trim relies on Badger keeping mapped every table that it listed both before and after holdFiles.
 func (db *DB) trim() error {
-	before, held := map[uint64]bool{}, map[string]bool{}
-	for _, info := range db.badger.Tables() {
-		before[info.ID] = true
+	before, held := db.reader.current.Load().files, map[string]bool{}
+	if err := db.knownDamage(); err != nil {
+		return err
 	}
-	txn := db.badger.NewTransactionAt(db.latest.Load(), false)
-	defer txn.Discard()
-	defer txn.NewIterator(badger.IteratorOptions{}).Close()
-	for _, info := range db.badger.Tables() {
-		held[table.NewFilename(info.ID, db.dir)] = before[info.ID]
+	defer db.holdFiles()()
+	if err := db.refresh(); err != nil {
+		return err
+	}
+	for _, t := range db.reader.current.Load().files {
+		held[t.file.Name()] = slices.Contains(before, t)
 	}
 	return dropMappedPages(db.dir, held)
 }

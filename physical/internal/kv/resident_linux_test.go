@@ -17,10 +17,11 @@ func TestTrimUnmapsTablesAndKeepsThemReadable(t *testing.T) {
 		return string(rss.FindSubmatch(mappings)[1]) != "0"
 	}
 	for range 2 {
-		model{"1500": []byte("value 1500.")}.compare(t, table, "1500", "1500", 2)
+		check(t, db.badger.VerifyChecksum()) // reads through the mapping, as compaction does
 		before := resident()
 		if db.trimLater(); !before || resident() {
 			t.Fatalf("resident before: %v, after: %v", before, resident())
 		}
+		model{"1500": []byte("value 1500.")}.compare(t, table, "1500", "1500", 2)
 	}
 }

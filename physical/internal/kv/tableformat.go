@@ -1,20 +1,23 @@
 package kv
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"iter"
 	"os"
-	"slices"
+	"sort"
 
 	"github.com/dgraph-io/badger/v4/fb"
 	"github.com/dgraph-io/badger/v4/pb"
+	"github.com/dgraph-io/badger/v4/y"
 	"google.golang.org/protobuf/proto"
 
 	"ficus/api"
 )
 
-// This file reads Badger's table files. Its own check panics on the first bad
+// This file decodes Badger's table files. Its own check panics on the first bad
 // block, and would map the whole database into resident memory.
 
 // verifyTableFile checks a table's index and blocks, and returns its last version.
@@ -27,11 +30,10 @@ func verifyTableFile(path string) (version, error) {
 	if index == nil {
 		return 0, fmt.Errorf("%w: the index of %s", api.ErrDamaged, path)
 	}
-	var block fb.BlockOffset
+	var place fb.BlockOffset
 	for i := range index.OffsetsLength() {
-		index.Offsets(&block, i)
-		start, end := int(block.Offset()), int(block.Offset())+int(block.Len())
-		if end > len(data) || !matches(cutTrailer(data[start:end])) {
+		index.Offsets(&place, i)
+		if _, ok := parseBlockAt(cutBlock(data, &place), &place); !ok {
 			return 0, fmt.Errorf("%w: block %d of %s", api.ErrDamaged, i, path)
 		}
 	}
@@ -93,33 +95,110 @@ func nextBlock(data []byte, from int) (start, end int) {
 	return 0, 0
 }
 
-// decodeBlock returns the entries of a block, or none if it is damaged.
-func decodeBlock(block []byte) (writes []versioned) {
-	body, sum := cutTrailer(block)
+// cutBlock returns the bytes of a block, or none if the table is too short.
+func cutBlock(data []byte, place *fb.BlockOffset) []byte {
+	if start, end := int(place.Offset()), int(place.Offset())+int(place.Len()); end <= len(data) {
+		return data[start:end]
+	}
+	return nil
+}
+
+// block is one that has passed its checksum.
+type block struct {
+	entries, offsets []byte
+	base             []byte // the first key, of which later ones leave out a prefix
+}
+
+func parseBlock(data []byte) (b block, ok bool) {
+	body, sum := cutTrailer(data)
 	if len(body) < 4 || !matches(body, sum) {
+		return b, false
+	}
+	end := len(body) - 4
+	size := end - 4*int(binary.BigEndian.Uint32(body[end:]))
+	if size < 0 || size == end {
+		return b, false
+	}
+	b = block{entries: body[:size], offsets: body[size:end]}
+	b.base, _, ok = b.entry(0, nil)
+	return b, ok
+}
+
+// parseBlockAt also refuses a sound block that belongs elsewhere.
+func parseBlockAt(data []byte, place *fb.BlockOffset) (block, bool) {
+	b, ok := parseBlock(data)
+	return b, ok && bytes.Equal(b.base, place.KeyBytes())
+}
+
+func (b block) len() int { return len(b.offsets) / 4 }
+
+// valueAt is where an entry's value starts: past the flags, and an expiry of zero.
+const valueAt = 3
+
+// entry appends a key with its version to buffer, and returns what follows it in the block.
+func (b block) entry(i int, buffer []byte) (key, rest []byte, ok bool) {
+	start, end := int(binary.NativeEndian.Uint32(b.offsets[4*i:])), len(b.entries)
+	if i+1 < b.len() {
+		end = int(binary.NativeEndian.Uint32(b.offsets[4*i+4:]))
+	}
+	if start+4 > end || end > len(b.entries) {
+		return nil, nil, false
+	}
+	data := b.entries[start:end:end]
+	shared, own := int(binary.NativeEndian.Uint16(data)), int(binary.NativeEndian.Uint16(data[2:]))
+	if shared > len(b.base) || 4+own+valueAt > len(data) || shared+own <= 8 {
+		return nil, nil, false
+	}
+	return append(append(buffer, b.base[:shared]...), data[4:4+own]...), data[4+own:], true
+}
+
+const usualKey = 128
+
+func (b block) write(i int) (versioned, bool) {
+	key, rest, ok := b.entry(i, make([]byte, 0, usualKey))
+	if !ok {
+		return versioned{}, false
+	}
+	return newVersioned(key, rest[0], rest[valueAt:]), true
+}
+
+// search returns the first entry at or after a key with its version, or else one that is malformed.
+func (b block) search(sought []byte) int {
+	buffer := make([]byte, 0, usualKey)
+	return sort.Search(b.len(), func(i int) bool {
+		key, _, ok := b.entry(i, buffer)
+		return !ok || y.CompareKeys(key, sought) >= 0
+	})
+}
+
+// decodeBlock returns the entries of a block, or none if it is damaged.
+func decodeBlock(data []byte) (writes []versioned) {
+	b, ok := parseBlock(data)
+	for i := 0; ok && i < b.len(); i++ {
+		writes = append(writes, versioned{})
+		writes[i], ok = b.write(i)
+	}
+	if !ok {
 		return nil
 	}
-	count := int(binary.BigEndian.Uint32(body[len(body)-4:]))
-	size := len(body) - 4 - 4*count
-	var base []byte
-	for i := 0; i < count && size >= 0; i++ {
-		start, end := int(binary.NativeEndian.Uint32(body[size+4*i:])), size
-		if i+1 < count {
-			end = int(binary.NativeEndian.Uint32(body[size+4*i+4:]))
-		}
-		if start+4 > end || end > size {
-			return nil
-		}
-		shared, metaAt := int(binary.NativeEndian.Uint16(body[start:])), start+4+int(binary.NativeEndian.Uint16(body[start+2:]))
-		valueAt := metaAt + 3 // past the flags, and an expiry of zero
-		if shared > len(base) || valueAt > end || shared+metaAt-start-4 <= 8 {
-			return nil
-		}
-		key := slices.Concat(base[:shared], body[start+4:metaAt])
-		if i == 0 {
-			base = key
-		}
-		writes = append(writes, newVersioned(key, body[metaAt], body[valueAt:end]))
-	}
 	return writes
+}
+
+// intactBlocks finds a table's blocks by its index or, if that is nil, by their checksums alone.
+func intactBlocks(index *fb.TableIndex, data []byte) iter.Seq2[int, int] {
+	return func(yield func(start, end int) bool) {
+		if index == nil {
+			for start, end := nextBlock(data, 0); end > 0 && yield(start, end); {
+				start, end = nextBlock(data, end)
+			}
+			return
+		}
+		var place fb.BlockOffset
+		for i := range index.OffsetsLength() {
+			index.Offsets(&place, i)
+			if _, ok := parseBlockAt(cutBlock(data, &place), &place); ok && !yield(int(place.Offset()), int(place.Offset()+place.Len())) {
+				return
+			}
+		}
+	}
 }

@@ -1,12 +1,11 @@
 package kv
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/binary"
-	"errors"
 	"fmt"
 	"hash/crc32"
-
-	"github.com/dgraph-io/badger/v4"
 
 	"ficus/api"
 )
@@ -86,47 +85,50 @@ func (d *diskTable) noteParts(e entry) bool {
 
 // countParts finds the long values, so that a write need not read what it replaces.
 func (d *diskTable) countParts() error {
-	txn := d.db.badger.NewTransactionAt(uint64(unpinned), false)
-	defer txn.Discard()
-	return d.db.read(func() error {
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte(d.partSpace)})
-		defer it.Close()
-		for it.Rewind(); it.Valid(); it.Next() {
-			key := it.Item().Key()
-			d.parts[string(key[len(d.partSpace):len(key)-1])] = int(key[len(key)-1])
-		}
-		return nil
+	return d.db.scan(d.partSpace, d.partSpace, unpinned, func(write versioned) bool {
+		last := len(write.key) - 1
+		d.parts[write.key[len(d.partSpace):last]] = int(write.key[last])
+		return true
 	})
 }
 
-// read runs a call that reads Badger, and fails it if it may have met damage.
-func (db *DB) read(call func() error) error {
-	err := guard(call)
-	if damage := db.trusted(); damage != nil {
-		return damage
-	}
-	return err
+// get returns the latest write of a stored key up to a version, unless that is a removal.
+func (db *DB) get(key string, at version) (write versioned, found bool, err error) {
+	err = db.read(func(v *view) (err error) {
+		write, err = v.get(key, at)
+		return err
+	})
+	return write, err == nil && write.at > 0 && !write.deleted, err
 }
 
-func (d *diskTable) decode(txn *badger.Txn, item *badger.Item, key string) ([]byte, error) {
-	stored, err := item.ValueCopy(nil)
-	if err != nil || len(stored) < valueHeader {
+// scan visits the stored keys that exist at a version. It visits all, or fails.
+func (db *DB) scan(prefix, from string, at version, visit func(versioned) bool) error {
+	last := ""
+	return db.read(func(v *view) error {
+		if last != "" {
+			from = last + "\x00"
+		}
+		return v.scan(prefix, from, at, func(write versioned) bool {
+			last = write.key
+			return write.deleted || visit(write)
+		})
+	})
+}
+
+func (d *diskTable) decode(write versioned, at version) ([]byte, error) {
+	key := write.key[len(d.keySpace):]
+	if len(write.value) < valueHeader {
 		return nil, damagedValue(key)
 	}
-	value := stored[valueHeader:]
-	for part := 1; part <= int(stored[valueHeader-1]); part++ {
-		further, err := txn.Get(d.partKey(key, part))
-		if err == nil {
-			err = further.Value(func(data []byte) error {
-				value = append(value, data...)
-				return nil
-			})
+	value := bytes.Clone(write.value[valueHeader:])
+	for part := 1; part <= int(write.value[valueHeader-1]); part++ {
+		further, found, err := d.db.get(string(d.partKey(key, part)), at)
+		if !found {
+			return nil, cmp.Or(err, damagedValue(key))
 		}
-		if err != nil {
-			return nil, damagedValue(key)
-		}
+		value = append(value, further.value...)
 	}
-	if checksum(item.Key(), value) != binary.BigEndian.Uint32(stored) {
+	if checksum([]byte(write.key), value) != binary.BigEndian.Uint32(write.value) {
 		return nil, damagedValue(key)
 	}
 	return value, nil
@@ -137,45 +139,21 @@ func damagedValue(key string) error {
 }
 
 func (d *diskTable) get(at version, key string) (value []byte, found bool, err error) {
-	txn := d.db.badger.NewTransactionAt(uint64(at), false)
-	defer txn.Discard()
-	err = d.db.read(func() error {
-		item, err := txn.Get(d.storedKey(key))
-		if errors.Is(err, badger.ErrKeyNotFound) {
-			return nil
-		}
-		if err == nil {
-			found = true
-			value, err = d.decode(txn, item, key)
-		}
-		return err
-	})
-	if err != nil {
-		return nil, false, err
+	write, found, err := d.db.get(d.keySpace+key, at)
+	if found {
+		value, err = d.decode(write, at)
 	}
-	return value, found, nil
+	return value, found && err == nil, err
 }
 
 func (d *diskTable) scanner(at version, prefix, from string) scanner {
 	return func(visit visitor) error {
-		txn := d.db.badger.NewTransactionAt(uint64(at), false)
-		defer txn.Discard()
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: d.storedKey(prefix)})
-		defer it.Close()
-		advance := func() { it.Seek(d.storedKey(max(prefix, from))) }
-		for next := it.Next; ; advance = next {
-			var key string
+		var failed error
+		err := d.db.scan(d.keySpace+prefix, d.keySpace+max(prefix, from), at, func(write versioned) bool {
 			var value []byte
-			err := d.db.read(func() (err error) {
-				if advance(); it.Valid() {
-					key = string(it.Item().Key()[len(d.keySpace):])
-					value, err = d.decode(txn, it.Item(), key)
-				}
-				return err
-			})
-			if err != nil || !it.Valid() || !visit(key, value) {
-				return err
-			}
-		}
+			value, failed = d.decode(write, at)
+			return failed == nil && visit(write.key[len(d.keySpace):], value)
+		})
+		return cmp.Or(err, failed)
 	}
 }

@@ -1,7 +1,6 @@
 package kv
 
 import (
-	"cmp"
 	"errors"
 	"io"
 	"io/fs"
@@ -107,7 +106,7 @@ func (w *Wreck) addTable(path string) error {
 	}
 	var table run
 	at, lastKey := 0, ""
-	for start, end := nextBlock(blocks, 0); end > 0; start, end = nextBlock(blocks, end) {
+	for start, end := range intactBlocks(index, blocks) {
 		writes := decodeBlock(blocks[start:end])
 		if len(writes) == 0 || writes[0].key < lastKey {
 			continue
@@ -160,10 +159,6 @@ func (w *Wreck) addLogs(dir string) error {
 	return nil
 }
 
-func compareWrites(a, b versioned) int {
-	return cmp.Or(strings.Compare(a.key, b.key), cmp.Compare(b.at, a.at))
-}
-
 func (s *stretch) load() ([]versioned, error) {
 	if s.writes != nil {
 		return s.writes, nil
@@ -181,42 +176,29 @@ func (s *stretch) load() ([]versioned, error) {
 	return writes, errors.Join(err, file.Close())
 }
 
-// position is a place in a run.
-type position struct {
-	writes []versioned
-	rest   run
+// source reads a run from a key on.
+func (r run) source(from string) source {
+	skip, _ := slices.BinarySearchFunc(r, from, func(s *stretch, key string) int { return strings.Compare(s.lastKey, key) })
+	r = r[skip:]
+	var writes []versioned
+	return func() (write versioned, ok bool, err error) {
+		if len(writes) == 0 && len(r) > 0 {
+			writes, err = r[0].load()
+			skip, _ := slices.BinarySearchFunc(writes, from, func(write versioned, key string) int { return strings.Compare(write.key, key) })
+			writes, r = writes[skip:], r[1:]
+		}
+		if ok = len(writes) > 0; ok {
+			write, writes = writes[0], writes[1:]
+		}
+		return write, ok, err
+	}
 }
 
 // scan visits the latest write of each key from one on, until visit refuses.
 func (w *Wreck) scan(from string, visit func(versioned) bool) error {
-	var queue []position // sorted by their next writes
-	enqueue := func(p position) (err error) {
-		if len(p.writes) == 0 && len(p.rest) > 0 {
-			p.writes, err = p.rest[0].load()
-			skip, _ := slices.BinarySearchFunc(p.writes, from, func(write versioned, key string) int { return strings.Compare(write.key, key) })
-			p.writes, p.rest = p.writes[skip:], p.rest[1:]
-		}
-		if len(p.writes) > 0 {
-			i, _ := slices.BinarySearchFunc(queue, p, func(a, b position) int { return compareWrites(a.writes[0], b.writes[0]) })
-			queue = slices.Insert(queue, i, p)
-		}
-		return err
-	}
+	var sources []source
 	for _, r := range w.runs {
-		skip, _ := slices.BinarySearchFunc(r, from, func(s *stretch, key string) int { return strings.Compare(s.lastKey, key) })
-		if err := enqueue(position{rest: r[skip:]}); err != nil {
-			return err
-		}
+		sources = append(sources, r.source(from))
 	}
-	for previous := ""; len(queue) > 0; {
-		p := queue[0]
-		if write := p.writes[0]; write.key != previous && !visit(write) {
-			return nil
-		}
-		previous, p.writes, queue = p.writes[0].key, p.writes[1:], slices.Delete(queue, 0, 1)
-		if err := enqueue(p); err != nil {
-			return err
-		}
-	}
-	return nil
+	return merge(sources, "", unpinned, visit)
 }
