@@ -110,7 +110,7 @@ func (m *Mount) Unmount() error {
 	case <-time.After(time.Second):
 		// A bind mount, a sandbox's copy or a lazy unmount can last for ever.
 		m.fs.log.Warn("the volume is unmounted, but is still served elsewhere until the daemon stops", "dir", m.dir)
-		m.writeBack()
+		m.WriteBack()
 	}
 	return nil
 }
@@ -120,12 +120,12 @@ func (m *Mount) Detach() error {
 	if m.Unmount() == nil {
 		return nil
 	}
-	m.writeBack()
+	m.WriteBack()
 	return m.device.unmount(m.dir, evenIfBusy)
 }
 
-// writeBack fetches the pages written through mappings, which are still in the kernel.
-func (m *Mount) writeBack() {
+// WriteBack fetches the pages written through mappings, which are still in the kernel.
+func (m *Mount) WriteBack() {
 	for _, id := range m.fs.nodes.beingWritten() {
 		m.server.InodeNotify(uint64(id), 0, 0)
 	}

@@ -53,7 +53,7 @@ func (h *handle) modify(bytes int64, need kv.Need, change func() error) error {
 	}
 	h.lock()
 	defer h.mu.Unlock()
-	if h.closed.Load() {
+	if h.closed.Load() || r.closing.Load() {
 		return api.ErrClosed
 	}
 	err := r.withRoom(change)

@@ -25,6 +25,8 @@ type Replica struct {
 
 	hooks atomic.Pointer[Hooks]
 	self  atomic.Uint64
+	// closing says that open files take no more writes.
+	closing atomic.Bool
 	// publishing is set while Publish holds mu.
 	publishing atomic.Pointer[Standing]
 	// merging is held for the whole of a merge, which may let go of mu.
@@ -281,7 +283,7 @@ func (r *Replica) standing() Standing {
 func (r *Replica) Size() int64 { return r.blobs.Size() }
 
 func (r *Replica) close() error {
-	err := r.Seal()
+	err := errors.Join(r.endWrites(), r.Seal())
 	r.merging.Lock()
 	defer r.merging.Unlock()
 	r.mu.Lock()

@@ -135,6 +135,20 @@ func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
 	return files
 }
 
+// endWrites waits for the writes under way and refuses later ones, so that the next
+// seal has every write that succeeded. A file that was emptied can no longer be filled.
+func (r *Replica) endWrites() error {
+	r.closing.Store(true)
+	files, done, err := r.borrow(func(*tree.Tx) []*openFile { return slices.Collect(r.open.all) })
+	defer done()
+	for _, f := range files {
+		f.lock()
+		f.emptied = false
+		f.mu.Unlock()
+	}
+	return err
+}
+
 // sealFiles seals every open file, or those whose writes have waited long enough.
 // One that was emptied waits to be filled or closed, however long that takes.
 func (r *Replica) sealFiles(all bool) error {

@@ -162,6 +162,12 @@ func onLoopback(address string) bool {
 }
 
 func (d *daemon) close() error {
+	// First, as pages of strict and visited files need the network.
+	for _, s := range d.allShares() {
+		if mount := s.mounted(); mount != nil {
+			mount.WriteBack()
+		}
+	}
 	for _, s := range d.allShares() {
 		s.strict.Close()
 	}
