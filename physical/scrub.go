@@ -40,6 +40,38 @@ func (r *Replica) scrub(ctx context.Context, budget int64) (wasDue bool, err err
 	return true, r.QueueSetting(scrubSetting, state)
 }
 
+// findMissingPacks comes before the replica's first report, which must not claim their content.
+func (r *Replica) findMissingPacks() error {
+	ctx := context.Background()
+	if err := r.blobs.FindMissingPacks(ctx); err != nil || len(r.blobs.Damaged()) == 0 {
+		return err
+	}
+	found, err := r.survey(ctx, api.Progress{}, func(api.Progress) {})
+	if err == nil && len(found.Problems) > 0 {
+		r.options.Log.Error("packs are missing or cut short; peers are asked for their content, and ficus fsck names the files",
+			"volume", r.id, "first", found.Problems[0].Path)
+	}
+	return err
+}
+
+// HealFrom replaces whatever is known to be damaged with one source's copies, durably.
+func (r *Replica) HealFrom(ctx context.Context, fetch Fetch) error {
+	if len(r.blobs.Damaged()) == 0 {
+		return nil
+	}
+
+	for more := true; more; {
+		healed, err := r.healFrom(ctx, fetch)
+		if err == nil && healed > 0 {
+			_, err = r.survey(ctx, api.Progress{}, func(api.Progress) {})
+		}
+		if more = healed > 0; err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // tendDamage heals what is known to be damaged, and finds the versions that stay
 // so. Peers are told of those, or they would wait for them. Unless it is a matter
 // of routine, it acts only on damage that is new.
@@ -47,9 +79,9 @@ func (r *Replica) tendDamage(ctx context.Context, routine bool) error {
 	if !routine && slices.Equal(r.blobs.Damaged(), r.upkeep.seenDamage) {
 		return nil
 	}
-	_, err := r.heal(ctx)
+	healed, err := r.heal(ctx)
 	left := r.blobs.Damaged()
-	if slices.Equal(left, r.upkeep.seenDamage) {
+	if healed == 0 && slices.Equal(left, r.upkeep.seenDamage) {
 		return err
 	}
 	found, surveyErr := r.survey(ctx, api.Progress{}, func(api.Progress) {})
@@ -68,13 +100,20 @@ func (r *Replica) heal(ctx context.Context) (healed int, err error) {
 	if fetch == nil {
 		return 0, nil
 	}
+	return r.healFrom(ctx, fetch)
+}
+
+func (r *Replica) healFrom(ctx context.Context, fetch Fetch) (healed int, err error) {
 	session := r.blobs.Begin()
 	defer session.Close()
 	var unstored error
+	var lists []api.BlobID
 	store := func(id api.BlobID, data []byte) error {
 		err := session.PutVerified(id, data)
 		if err == nil {
-			healed++
+			if healed++; id.Level > 0 {
+				lists = append(lists, id)
+			}
 		} else if !errors.Is(err, api.ErrDamaged) {
 			unstored = err
 		}
@@ -91,7 +130,12 @@ func (r *Replica) heal(ctx context.Context) (healed int, err error) {
 	if healed > 0 {
 		r.options.Log.Warn("healed damaged content from a peer", "volume", r.id, "blobs", healed)
 	}
-	return healed, nil
+	// Nothing could tell of the faults below a list while that was damaged.
+	verifier := r.blobs.Verifier()
+	for i := 0; i < len(lists) && err == nil; i++ {
+		_, err = verifier.Readable(ctx, lists[i], false)
+	}
+	return healed, err
 }
 
 // meetDamage has the upkeep look at damage now, rather than within the minute.

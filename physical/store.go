@@ -167,6 +167,9 @@ func (s *Store) openReplica(id api.VolumeID) (*Replica, error) {
 		return nil, errors.Join(err, table.Close())
 	}
 	replica, err := newReplica(id, table, blobs, s, s.options)
+	if err == nil {
+		err = replica.findMissingPacks()
+	}
 	if err != nil {
 		return nil, errors.Join(err, table.Close(), blobs.Close())
 	}

@@ -88,7 +88,7 @@ func (p *packs) drain(leave int) error {
 // awaitWritten sees that an entry is in its file.
 func (p *packs) awaitWritten(at location) error {
 	p.mu.Lock()
-	queued := slices.ContainsFunc(p.queue, func(s *step) bool { return s.pack.id == at.pack && s.offset < int64(at.offset)+at.entrySize() })
+	queued := slices.ContainsFunc(p.queue, func(s *step) bool { return s.pack.id == at.pack && s.offset < at.end() })
 	p.mu.Unlock()
 	if !queued {
 		return nil

@@ -136,5 +136,10 @@ func (s *Store) evacuate(ctx context.Context, pack packID, moves []move) (freed 
 	if err := s.table.Sync(); err != nil || keep {
 		return 0, err
 	}
-	return freed, s.packs.remove(pack)
+	if err := s.packs.remove(pack); err != nil {
+		return freed, err
+	}
+	tx := s.table.Begin()
+	tx.Delete(lengthKey(pack))
+	return freed, tx.Commit()
 }

@@ -29,6 +29,8 @@ type location struct {
 
 func (at location) entrySize() int64 { return packHeader + int64(at.length) }
 
+func (at location) end() int64 { return int64(at.offset) + at.entrySize() }
+
 func levelPrefix(level api.Level) string { return indexPrefix + string([]byte{byte(level)}) }
 
 func indexKey(id api.BlobID) string {

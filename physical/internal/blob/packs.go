@@ -100,6 +100,21 @@ func (p *packs) sizes() map[packID]int64 {
 	return maps.Clone(p.size)
 }
 
+// reserve keeps a new pack from taking the number of one that is missing.
+func (p *packs) reserve(id packID) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.last = max(p.last, id)
+}
+
+// abandon stops using the descriptors of a pack that was removed or cut short from outside.
+func (p *packs) abandon(id packID) {
+	p.retire(id)
+	p.readersMu.Lock()
+	defer p.readersMu.Unlock()
+	p.evict(id)
+}
+
 func (p *packs) read(id api.BlobID, at location, buf []byte) ([]byte, error) {
 	if err := p.awaitWritten(at); err != nil {
 		return nil, err

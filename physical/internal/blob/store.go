@@ -1,5 +1,5 @@
 // Package blob stores the hashed chunks and lists of one volume in append-only
-// pack files, indexed in a kv.Table under keys that start with "B".
+// pack files, indexed in a kv.Table under keys that start with "B" or "P".
 // docs/storage.md describes the formats and the order of writes.
 package blob
 
@@ -172,6 +172,7 @@ func (s *Store) write(id api.BlobID, data []byte, need kv.Need) error {
 		return err
 	}
 	tx.Set(indexKey(id), at.encode())
+	setLength(tx, at.pack, at.end())
 	return tx.Commit()
 }
 
