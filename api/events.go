@@ -14,6 +14,9 @@ const (
 	Retouched  EventKind = "attributes"
 	Conflicted EventKind = "conflict"
 	Settled    EventKind = "settled" // concurrent updates that needed no person
+	// Inherited is an earlier version that another member handed over before it dropped its
+	// own copy. It has a Path but no Place, as it is no change to the tree.
+	Inherited EventKind = "inherited"
 )
 
 // EventID numbers a replica's events from 1.

@@ -95,6 +95,14 @@ func (d door) Enlist(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (st
 		volume.InviteOptions{ReadOnly: who.ReadOnly, Lifetime: enlistTime, Addresses: options.Network.Addresses()})
 }
 
+// Sponsor returns the volume whose membership got a node its replica of v, and whose end
+// would retire it here too. It is zero if the node made v, or was invited to it.
+func (v *Volume) Sponsor(key api.NodeKey) (api.VolumeID, error) {
+	recorded, err := v.replica.Notes()
+	sponsor, _ := api.ParseVolumeID(recorded[pinnedNote+key.String()]) // there may be no such note
+	return sponsor, err
+}
+
 // dismiss retires the members that got their replicas by a membership above, once
 // that has ended.
 func (v *Volume) dismiss(recorded notes) error {

@@ -54,6 +54,11 @@ func sidesOf(row *tree.Row) (refs []api.Ref) {
 	return slices.DeleteFunc(refs, api.Ref.IsHole)
 }
 
+// inUseNow reports whether a file is open, or shows anything but what is known. It needs the lock.
+func inUseNow(r *Replica, row *tree.Row) bool {
+	return len(r.open[row.ID()]) > 0 || row.Served != nil || row.Draft != nil
+}
+
 // refusal is empty if a file's bytes may go.
 func (r *Replica) refusal(tx *tree.Tx, row *tree.Row, safe Safe) Reason {
 	switch {
@@ -61,7 +66,7 @@ func (r *Replica) refusal(tx *tree.Tx, row *tree.Row, safe Safe) Reason {
 		return Pinned
 	case tx.Keeps(row):
 		return Assigned
-	case len(r.open[row.ID()]) > 0 || row.Served != nil || row.Draft != nil:
+	case inUseNow(r, row):
 		return Opened
 	case safe(&row.Known):
 		if placed := r.hooks.Load().Placed; placed != nil && tx.Rule(row).Policy != 0 && !placed(r.placed(tx, row)) {

@@ -100,9 +100,14 @@ func (r *Replica) placed(tx *tree.Tx, row *tree.Row) *Placed {
 
 // Survey visits the regular files at or below an object. The replica stays in use.
 func (r *Replica) Survey(ctx context.Context, id api.ObjectID, visit func(*Placed)) error {
+	return r.eachEntry(ctx, id, func(ids []api.ObjectID) error { return r.surveyEach(ids, visit) })
+}
+
+// eachEntry visits all but the folders at or below an object, a few at a time.
+func (r *Replica) eachEntry(ctx context.Context, id api.ObjectID, visit func([]api.ObjectID) error) error {
 	stat, err := r.Stat(id)
 	if err != nil || stat.Kind != api.KindDir {
-		return r.surveyEach([]api.ObjectID{id}, visit)
+		return visit([]api.ObjectID{id})
 	}
 	for dirs := []api.ObjectID{id}; len(dirs) > 0; dirs = dirs[1:] {
 		for after := ""; ; {
@@ -119,7 +124,7 @@ func (r *Replica) Survey(ctx context.Context, id api.ObjectID, visit func(*Place
 				}
 			}
 			if err == nil {
-				err = r.surveyEach(files, visit)
+				err = visit(files)
 			}
 			if err != nil || ctx.Err() != nil {
 				return cmp.Or(err, ctx.Err())

@@ -66,6 +66,13 @@ func (s *Snapshot) Each(visit func(*api.Object) error) error {
 // CountUnsent counts the files and folders with work that elsewhere does not
 // cover, unsealed writes included. A folder's own time does not count.
 func (r *Replica) CountUnsent(elsewhere vv.Vector) (int64, error) {
+	return r.Inventory().CountUnsent(elsewhere, elsewhere.Has)
+}
+
+// CountUnsent counts the files and folders with an update that is not safe. It looks only
+// beyond elsewhere, which must cover nothing that is not.
+func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (int64, error) {
+	r := in.replica
 	ids, err := r.tree.ChangedSince(r.Standing().Knowledge, elsewhere)
 	if err != nil {
 		return 0, err
@@ -78,7 +85,7 @@ func (r *Replica) CountUnsent(elsewhere vv.Vector) (int64, error) {
 	unsent := map[api.ObjectID]bool{}
 	err = r.view(func(tx *tree.Tx) error {
 		for _, id := range ids {
-			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !elsewhere.Has(o.Stamp) })
+			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !safe(o.Stamp) })
 			onlyTime := news.Kind == api.KindDir && len(news.Names) == 0 && len(news.Attrs) == 1 && news.Attrs[0].Key == api.AttrMtime
 			if news.Kind != api.KindMember && news.Kind != api.KindLedger && !onlyTime && !news.IsEmpty() {
 				unsent[id] = true

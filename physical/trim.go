@@ -23,6 +23,7 @@ type tally struct {
 	outside  int64 // how much of the packs is outside the quota
 	assigned int64 // how much of that is here for the sake of policies
 	share    int64
+	over     bool
 	takenAt  api.Time
 	goodFor  time.Duration
 	outdated atomic.Bool
@@ -55,9 +56,13 @@ func (r *Replica) Trim(ctx context.Context, share int64, safe Safe) (err error) 
 			t.goodFor = max(recountAfter, recountRest*r.since(t.takenAt))
 		}
 	}
+	t.over = loose() > share/2
 	r.demand.cache.SetLimit(share - min(loose(), share/2))
 	return err
 }
+
+// OverQuota reports whether the last Trim left more whole files and history than may stay.
+func (r *Replica) OverQuota() bool { return r.demand.tally.over }
 
 func (r *Replica) trimFiles(ctx context.Context, limit int64, safe Safe) error {
 	spares, pinned, err := r.spares(ctx, safe)

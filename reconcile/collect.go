@@ -63,6 +63,8 @@ type Lag struct {
 	Awaited bool
 	// OnDemand says that it stores only what it needs.
 	OnDemand bool
+	// Reported is when its report last changed, by its own clock. It is zero if none has come.
+	Reported time.Time
 }
 
 // Lags describes every other active member.
@@ -73,7 +75,9 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 	for member, report := range r.heard().Others(r.Members(), r.Self()) {
 		lag := Lag{Updates: standing.Knowledge.Sum() - standing.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
 		lag.Awaited = standing.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(standing.Knowledge))
-		lag.OnDemand = report.OnDemand
+		if lag.OnDemand = report.OnDemand; report.Serial > 0 {
+			lag.Reported = time.UnixMicro(int64(report.Serial))
+		}
 		lags[member.ID] = lag
 	}
 	return lags
@@ -81,5 +85,13 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 
 // Unsent counts the files and folders with work that no other member durably has.
 func (r *Replicator) Unsent() (int64, error) {
-	return r.replica.CountUnsent(r.heard().Elsewhere(r.Members(), r.Self()))
+	reports, members := r.heard(), r.Members()
+	return r.replica.Inventory().CountUnsent(reports.Elsewhere(members, r.Self()), func(update vv.Stamp) bool {
+		for _, report := range reports.Others(members, r.Self()) {
+			if report.Holds(update) {
+				return true
+			}
+		}
+		return false
+	})
 }

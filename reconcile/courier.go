@@ -60,7 +60,8 @@ func (r *Replicator) Deliver(ctx context.Context, fetch physical.Fetch) (next ti
 	return r.deliver(ctx, fetch, func(int64) {})
 }
 
-// Rush fetches from one peer all that policies have left for later. It follows a pull.
+// Rush fetches from one peer all that policies have left for later, and good copies of what
+// is known to be damaged. It follows a pull.
 func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (outcome api.Outcome, err error) {
 	if len(r.replica.Standing().Deferred) > 0 {
 		r.courier.rushing.Add(1)
@@ -69,6 +70,9 @@ func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.
 			outcome.Bytes += bytes
 			progress(api.Progress{Bytes: outcome.Bytes})
 		})
+	}
+	if err == nil {
+		err = r.replica.HealFrom(ctx, peer.Fetch)
 	}
 	standing := r.replica.Standing()
 	outcome.Missing, outcome.Held = len(standing.Missing), standing.Held

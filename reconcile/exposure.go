@@ -32,6 +32,18 @@ type Copies struct {
 }
 
 func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
+	return r.copiesBy(r.heard(), plan, file)
+}
+
+// Reports returns each member's last report. It is for package safety, and is shared.
+func (r *Replicator) Reports() rules.Reports { return r.heard() }
+
+// CopiesBy says where a file is by some reports, such as answers that have just come.
+func (r *Replicator) CopiesBy(reports rules.Reports, file *physical.Placed) Copies {
+	return r.copiesBy(reports, r.Plan(), file)
+}
+
+func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *physical.Placed) Copies {
 	c, sides := Copies{Placed: file}, file.Object.Sides()
 	entry := plan.Entry(file.Rule.Policy)
 	confirms := func(report rules.Report) bool {
@@ -41,14 +53,14 @@ func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
 				report.Knowledge.Covers(file.Way) && report.Knowledge.Covers(plan.Stamps))
 	}
 	c.OnlyHere = file.Stored
-	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+	for member, report := range reports.Others(r.Members(), r.Self()) {
 		c.OnlyHere = c.OnlyHere && (file.Local || !confirms(report) || entry != nil && slices.Contains(entry.Lost(), member.ID))
 	}
 	if entry == nil {
 		return c
 	}
 	for _, id := range entry.Holders {
-		if id == r.Self() && !file.Awaited || id != r.Self() && confirms(r.heard()[id]) {
+		if id == r.Self() && !file.Awaited || id != r.Self() && confirms(reports[id]) {
 			c.Confirmed = append(c.Confirmed, id)
 		} else {
 			c.Awaited = append(c.Awaited, id)

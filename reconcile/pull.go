@@ -106,7 +106,10 @@ func (p *pull) round(ctx context.Context) error {
 	if err := p.fetch(ctx, wantsOf(urgent)); err != nil {
 		return err
 	}
-	return p.publish()
+	if err := p.publish(); err != nil {
+		return err
+	}
+	return p.inherit(ctx, in.handover)
 }
 
 // fetch gets the small files, and as much of the large ones as Patience allows.

@@ -56,6 +56,7 @@ type receiver struct {
 
 	note     stageNote
 	reports  rules.Reports
+	handover *pb.Handover
 	previous api.ObjectID
 	begun    bool
 	ended    bool
@@ -172,7 +173,7 @@ func (in *receiver) begin(header *pb.SnapshotHeader) (err error) {
 	if !header.GetResumed() {
 		in.note, err = stageNote{}, in.stage.Clear()
 	}
-	in.note.sender, in.note.total, in.begun = sender, header.GetTotal(), true
+	in.note.sender, in.note.total, in.handover, in.begun = sender, header.GetTotal(), header.GetHandover(), true
 	in.meter.add(api.Progress{TotalObjects: int64(min(header.GetObjects(), 1<<40))})
 	return err
 }

@@ -44,6 +44,8 @@ type Replicator struct {
 	courier   courier
 	deadlines deadlines
 	vigil     vigil
+	handover  handover
+	withdrawn atomic.Int32 // see Withdraw
 
 	// reporting is held to change reports, which readers need no lock for.
 	reporting sync.Mutex

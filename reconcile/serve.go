@@ -21,6 +21,9 @@ const scanFrom = 1024
 
 // Pull implements api.Peer: it sends a snapshot of what the requester lacks.
 func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send func(*pb.PullReply) error) error {
+	if request.GetVerify() != nil {
+		return r.sendVerified(ctx, request.GetVerify(), send)
+	}
 	if len(request.GetRecall()) > 0 {
 		return r.sendRecalled(request.GetRecall(), send)
 	}
@@ -59,6 +62,7 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 	r.bases.offer(s.snapshot.Knowledge)
 
 	header := s.header(request, reports)
+	header.Handover = r.handover.offer.Load()
 	if !header.GetResumed() {
 		s.resumed, s.last = nil, api.ObjectID{}
 	}

@@ -39,7 +39,10 @@ type PullRequest struct {
 	// one reply has an object, with just that content, for each that it has.
 	Recall []byte `protobuf:"bytes,7,opt,name=recall,proto3" json:"recall,omitempty"`
 	// Asks likewise for the version that is shown at this path, which starts with "/".
-	Shown         []byte `protobuf:"bytes,8,opt,name=shown,proto3" json:"shown,omitempty"`
+	Shown []byte `protobuf:"bytes,8,opt,name=shown,proto3" json:"shown,omitempty"`
+	// Asks which versions the sender can read. It comes with a recall of no real version,
+	// so that a sender which does not know this field answers that, and sends no snapshot.
+	Verify        *VerifyRequest `protobuf:"bytes,9,opt,name=verify,proto3" json:"verify,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -130,6 +133,194 @@ func (x *PullRequest) GetShown() []byte {
 	return nil
 }
 
+func (x *PullRequest) GetVerify() *VerifyRequest {
+	if x != nil {
+		return x.Verify
+	}
+	return nil
+}
+
+type VerifyRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Claims        []*Claim               `protobuf:"bytes,1,rep,name=claims,proto3" json:"claims,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VerifyRequest) Reset() {
+	*x = VerifyRequest{}
+	mi := &file_api_pb_exchange_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VerifyRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VerifyRequest) ProtoMessage() {}
+
+func (x *VerifyRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VerifyRequest.ProtoReflect.Descriptor instead.
+func (*VerifyRequest) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *VerifyRequest) GetClaims() []*Claim {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+// Claim is a version that the sender may have, in its tree or in its history.
+type Claim struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Object        []byte                 `protobuf:"bytes,1,opt,name=object,proto3" json:"object,omitempty"`
+	Version       []byte                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Roots         []byte                 `protobuf:"bytes,3,opt,name=roots,proto3" json:"roots,omitempty"` // for each, 32 bytes of hash and one of level
+	Skim          bool                   `protobuf:"varint,4,opt,name=skim,proto3" json:"skim,omitempty"`  // the chunks need only be in their packs, and not known to be damaged
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Claim) Reset() {
+	*x = Claim{}
+	mi := &file_api_pb_exchange_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Claim) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Claim) ProtoMessage() {}
+
+func (x *Claim) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Claim.ProtoReflect.Descriptor instead.
+func (*Claim) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Claim) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
+func (x *Claim) GetVersion() []byte {
+	if x != nil {
+		return x.Version
+	}
+	return nil
+}
+
+func (x *Claim) GetRoots() []byte {
+	if x != nil {
+		return x.Roots
+	}
+	return nil
+}
+
+func (x *Claim) GetSkim() bool {
+	if x != nil {
+		return x.Skim
+	}
+	return false
+}
+
+type VerifyReply struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Knowledge     []byte                 `protobuf:"bytes,1,opt,name=knowledge,proto3" json:"knowledge,omitempty"` // whole, and durable
+	OnDemand      bool                   `protobuf:"varint,2,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Policies      []uint64               `protobuf:"fixed64,3,rep,packed,name=policies,proto3" json:"policies,omitempty"` // as in a Report
+	Readable      []bool                 `protobuf:"varint,4,rep,packed,name=readable,proto3" json:"readable,omitempty"`  // one for each claim
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *VerifyReply) Reset() {
+	*x = VerifyReply{}
+	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *VerifyReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*VerifyReply) ProtoMessage() {}
+
+func (x *VerifyReply) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use VerifyReply.ProtoReflect.Descriptor instead.
+func (*VerifyReply) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *VerifyReply) GetKnowledge() []byte {
+	if x != nil {
+		return x.Knowledge
+	}
+	return nil
+}
+
+func (x *VerifyReply) GetOnDemand() bool {
+	if x != nil {
+		return x.OnDemand
+	}
+	return false
+}
+
+func (x *VerifyReply) GetPolicies() []uint64 {
+	if x != nil {
+		return x.Policies
+	}
+	return nil
+}
+
+func (x *VerifyReply) GetReadable() []bool {
+	if x != nil {
+		return x.Readable
+	}
+	return nil
+}
+
 type ReportSerial struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Member        uint64                 `protobuf:"fixed64,1,opt,name=member,proto3" json:"member,omitempty"`
@@ -140,7 +331,7 @@ type ReportSerial struct {
 
 func (x *ReportSerial) Reset() {
 	*x = ReportSerial{}
-	mi := &file_api_pb_exchange_proto_msgTypes[1]
+	mi := &file_api_pb_exchange_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -152,7 +343,7 @@ func (x *ReportSerial) String() string {
 func (*ReportSerial) ProtoMessage() {}
 
 func (x *ReportSerial) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[1]
+	mi := &file_api_pb_exchange_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -165,7 +356,7 @@ func (x *ReportSerial) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportSerial.ProtoReflect.Descriptor instead.
 func (*ReportSerial) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{1}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *ReportSerial) GetMember() uint64 {
@@ -194,7 +385,7 @@ type Checkpoint struct {
 
 func (x *Checkpoint) Reset() {
 	*x = Checkpoint{}
-	mi := &file_api_pb_exchange_proto_msgTypes[2]
+	mi := &file_api_pb_exchange_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -206,7 +397,7 @@ func (x *Checkpoint) String() string {
 func (*Checkpoint) ProtoMessage() {}
 
 func (x *Checkpoint) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[2]
+	mi := &file_api_pb_exchange_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -219,7 +410,7 @@ func (x *Checkpoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Checkpoint.ProtoReflect.Descriptor instead.
 func (*Checkpoint) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{2}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Checkpoint) GetKnowledge() []byte {
@@ -256,7 +447,7 @@ type StageNote struct {
 
 func (x *StageNote) Reset() {
 	*x = StageNote{}
-	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	mi := &file_api_pb_exchange_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -268,7 +459,7 @@ func (x *StageNote) String() string {
 func (*StageNote) ProtoMessage() {}
 
 func (x *StageNote) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[3]
+	mi := &file_api_pb_exchange_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -281,7 +472,7 @@ func (x *StageNote) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StageNote.ProtoReflect.Descriptor instead.
 func (*StageNote) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{3}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *StageNote) GetCheckpoint() *Checkpoint {
@@ -311,14 +502,15 @@ type PullReply struct {
 	Objects [][]byte               `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"` // each an Object of records.proto, in id order
 	End     *SnapshotEnd           `protobuf:"bytes,3,opt,name=end,proto3" json:"end,omitempty"`         // in the last message only
 	// The sender lacks the request's base, and sends nothing more.
-	UnknownBase   bool `protobuf:"varint,4,opt,name=unknown_base,json=unknownBase,proto3" json:"unknown_base,omitempty"`
+	UnknownBase   bool         `protobuf:"varint,4,opt,name=unknown_base,json=unknownBase,proto3" json:"unknown_base,omitempty"`
+	Verified      *VerifyReply `protobuf:"bytes,5,opt,name=verified,proto3" json:"verified,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PullReply) Reset() {
 	*x = PullReply{}
-	mi := &file_api_pb_exchange_proto_msgTypes[4]
+	mi := &file_api_pb_exchange_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -330,7 +522,7 @@ func (x *PullReply) String() string {
 func (*PullReply) ProtoMessage() {}
 
 func (x *PullReply) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[4]
+	mi := &file_api_pb_exchange_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -343,7 +535,7 @@ func (x *PullReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PullReply.ProtoReflect.Descriptor instead.
 func (*PullReply) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{4}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *PullReply) GetHeader() *SnapshotHeader {
@@ -374,6 +566,13 @@ func (x *PullReply) GetUnknownBase() bool {
 	return false
 }
 
+func (x *PullReply) GetVerified() *VerifyReply {
+	if x != nil {
+		return x.Verified
+	}
+	return nil
+}
+
 type SnapshotHeader struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Knowledge     []byte                 `protobuf:"bytes,1,opt,name=knowledge,proto3" json:"knowledge,omitempty"` // relative to the request's
@@ -383,13 +582,14 @@ type SnapshotHeader struct {
 	Resumed       bool                   `protobuf:"varint,5,opt,name=resumed,proto3" json:"resumed,omitempty"`
 	Reports       []*Report              `protobuf:"bytes,6,rep,name=reports,proto3" json:"reports,omitempty"`
 	Objects       uint64                 `protobuf:"varint,7,opt,name=objects,proto3" json:"objects,omitempty"` // how many will follow
+	Handover      *Handover              `protobuf:"bytes,8,opt,name=handover,proto3" json:"handover,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SnapshotHeader) Reset() {
 	*x = SnapshotHeader{}
-	mi := &file_api_pb_exchange_proto_msgTypes[5]
+	mi := &file_api_pb_exchange_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -401,7 +601,7 @@ func (x *SnapshotHeader) String() string {
 func (*SnapshotHeader) ProtoMessage() {}
 
 func (x *SnapshotHeader) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[5]
+	mi := &file_api_pb_exchange_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -414,7 +614,7 @@ func (x *SnapshotHeader) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotHeader.ProtoReflect.Descriptor instead.
 func (*SnapshotHeader) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{5}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *SnapshotHeader) GetKnowledge() []byte {
@@ -466,6 +666,126 @@ func (x *SnapshotHeader) GetObjects() uint64 {
 	return 0
 }
 
+func (x *SnapshotHeader) GetHandover() *Handover {
+	if x != nil {
+		return x.Handover
+	}
+	return nil
+}
+
+// Handover asks one member to take versions into its history, which the sender is about to drop.
+type Handover struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Heir          uint64                 `protobuf:"fixed64,1,opt,name=heir,proto3" json:"heir,omitempty"`
+	Versions      []*EarlierVersion      `protobuf:"bytes,2,rep,name=versions,proto3" json:"versions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Handover) Reset() {
+	*x = Handover{}
+	mi := &file_api_pb_exchange_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Handover) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Handover) ProtoMessage() {}
+
+func (x *Handover) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Handover.ProtoReflect.Descriptor instead.
+func (*Handover) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Handover) GetHeir() uint64 {
+	if x != nil {
+		return x.Heir
+	}
+	return 0
+}
+
+func (x *Handover) GetVersions() []*EarlierVersion {
+	if x != nil {
+		return x.Versions
+	}
+	return nil
+}
+
+type EarlierVersion struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Ended         int64                  `protobuf:"fixed64,2,opt,name=ended,proto3" json:"ended,omitempty"`
+	Object        []byte                 `protobuf:"bytes,3,opt,name=object,proto3" json:"object,omitempty"` // an Object with just that content
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *EarlierVersion) Reset() {
+	*x = EarlierVersion{}
+	mi := &file_api_pb_exchange_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *EarlierVersion) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*EarlierVersion) ProtoMessage() {}
+
+func (x *EarlierVersion) ProtoReflect() protoreflect.Message {
+	mi := &file_api_pb_exchange_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use EarlierVersion.ProtoReflect.Descriptor instead.
+func (*EarlierVersion) Descriptor() ([]byte, []int) {
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *EarlierVersion) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *EarlierVersion) GetEnded() int64 {
+	if x != nil {
+		return x.Ended
+	}
+	return 0
+}
+
+func (x *EarlierVersion) GetObject() []byte {
+	if x != nil {
+		return x.Object
+	}
+	return nil
+}
+
 type SnapshotEnd struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -474,7 +794,7 @@ type SnapshotEnd struct {
 
 func (x *SnapshotEnd) Reset() {
 	*x = SnapshotEnd{}
-	mi := &file_api_pb_exchange_proto_msgTypes[6]
+	mi := &file_api_pb_exchange_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -486,7 +806,7 @@ func (x *SnapshotEnd) String() string {
 func (*SnapshotEnd) ProtoMessage() {}
 
 func (x *SnapshotEnd) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[6]
+	mi := &file_api_pb_exchange_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -499,7 +819,7 @@ func (x *SnapshotEnd) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SnapshotEnd.ProtoReflect.Descriptor instead.
 func (*SnapshotEnd) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{6}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{11}
 }
 
 // Report is what one member last said about itself.
@@ -521,7 +841,7 @@ type Report struct {
 
 func (x *Report) Reset() {
 	*x = Report{}
-	mi := &file_api_pb_exchange_proto_msgTypes[7]
+	mi := &file_api_pb_exchange_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -533,7 +853,7 @@ func (x *Report) String() string {
 func (*Report) ProtoMessage() {}
 
 func (x *Report) ProtoReflect() protoreflect.Message {
-	mi := &file_api_pb_exchange_proto_msgTypes[7]
+	mi := &file_api_pb_exchange_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -546,7 +866,7 @@ func (x *Report) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Report.ProtoReflect.Descriptor instead.
 func (*Report) Descriptor() ([]byte, []int) {
-	return file_api_pb_exchange_proto_rawDescGZIP(), []int{7}
+	return file_api_pb_exchange_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Report) GetMember() uint64 {
@@ -623,7 +943,7 @@ var File_api_pb_exchange_proto protoreflect.FileDescriptor
 
 const file_api_pb_exchange_proto_rawDesc = "" +
 	"\n" +
-	"\x15api/pb/exchange.proto\x12\bficus.v1\"\x81\x02\n" +
+	"\x15api/pb/exchange.proto\x12\bficus.v1\"\xb2\x02\n" +
 	"\vPullRequest\x12\x12\n" +
 	"\x04base\x18\x01 \x01(\fR\x04base\x12\x1c\n" +
 	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
@@ -632,7 +952,20 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"\x06resume\x18\x05 \x01(\v2\x14.ficus.v1.CheckpointR\x06resume\x12\x14\n" +
 	"\x05total\x18\x06 \x01(\bR\x05total\x12\x16\n" +
 	"\x06recall\x18\a \x01(\fR\x06recall\x12\x14\n" +
-	"\x05shown\x18\b \x01(\fR\x05shown\">\n" +
+	"\x05shown\x18\b \x01(\fR\x05shown\x12/\n" +
+	"\x06verify\x18\t \x01(\v2\x17.ficus.v1.VerifyRequestR\x06verify\"8\n" +
+	"\rVerifyRequest\x12'\n" +
+	"\x06claims\x18\x01 \x03(\v2\x0f.ficus.v1.ClaimR\x06claims\"c\n" +
+	"\x05Claim\x12\x16\n" +
+	"\x06object\x18\x01 \x01(\fR\x06object\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\fR\aversion\x12\x14\n" +
+	"\x05roots\x18\x03 \x01(\fR\x05roots\x12\x12\n" +
+	"\x04skim\x18\x04 \x01(\bR\x04skim\"\x80\x01\n" +
+	"\vVerifyReply\x12\x1c\n" +
+	"\tknowledge\x18\x01 \x01(\fR\tknowledge\x12\x1b\n" +
+	"\ton_demand\x18\x02 \x01(\bR\bonDemand\x12\x1a\n" +
+	"\bpolicies\x18\x03 \x03(\x06R\bpolicies\x12\x1a\n" +
+	"\breadable\x18\x04 \x03(\bR\breadable\">\n" +
 	"\fReportSerial\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
 	"\x06serial\x18\x02 \x01(\x04R\x06serial\"T\n" +
@@ -646,12 +979,13 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"checkpoint\x18\x01 \x01(\v2\x14.ficus.v1.CheckpointR\n" +
 	"checkpoint\x12\x1c\n" +
 	"\tknowledge\x18\x02 \x01(\fR\tknowledge\x12\x1c\n" +
-	"\tcollected\x18\x03 \x01(\fR\tcollected\"\xa3\x01\n" +
+	"\tcollected\x18\x03 \x01(\fR\tcollected\"\xd6\x01\n" +
 	"\tPullReply\x120\n" +
 	"\x06header\x18\x01 \x01(\v2\x18.ficus.v1.SnapshotHeaderR\x06header\x12\x18\n" +
 	"\aobjects\x18\x02 \x03(\fR\aobjects\x12'\n" +
 	"\x03end\x18\x03 \x01(\v2\x15.ficus.v1.SnapshotEndR\x03end\x12!\n" +
-	"\funknown_base\x18\x04 \x01(\bR\vunknownBase\"\xe9\x01\n" +
+	"\funknown_base\x18\x04 \x01(\bR\vunknownBase\x121\n" +
+	"\bverified\x18\x05 \x01(\v2\x15.ficus.v1.VerifyReplyR\bverified\"\x99\x02\n" +
 	"\x0eSnapshotHeader\x12\x1c\n" +
 	"\tknowledge\x18\x01 \x01(\fR\tknowledge\x12%\n" +
 	"\x0esame_collected\x18\x02 \x01(\bR\rsameCollected\x12\x1c\n" +
@@ -659,7 +993,15 @@ const file_api_pb_exchange_proto_rawDesc = "" +
 	"\x05total\x18\x04 \x01(\bR\x05total\x12\x18\n" +
 	"\aresumed\x18\x05 \x01(\bR\aresumed\x12*\n" +
 	"\areports\x18\x06 \x03(\v2\x10.ficus.v1.ReportR\areports\x12\x18\n" +
-	"\aobjects\x18\a \x01(\x04R\aobjects\"\r\n" +
+	"\aobjects\x18\a \x01(\x04R\aobjects\x12.\n" +
+	"\bhandover\x18\b \x01(\v2\x12.ficus.v1.HandoverR\bhandover\"T\n" +
+	"\bHandover\x12\x12\n" +
+	"\x04heir\x18\x01 \x01(\x06R\x04heir\x124\n" +
+	"\bversions\x18\x02 \x03(\v2\x18.ficus.v1.EarlierVersionR\bversions\"R\n" +
+	"\x0eEarlierVersion\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
+	"\x05ended\x18\x02 \x01(\x10R\x05ended\x12\x16\n" +
+	"\x06object\x18\x03 \x01(\fR\x06object\"\r\n" +
 	"\vSnapshotEnd\"\x8e\x02\n" +
 	"\x06Report\x12\x16\n" +
 	"\x06member\x18\x01 \x01(\x06R\x06member\x12\x16\n" +
@@ -686,29 +1028,39 @@ func file_api_pb_exchange_proto_rawDescGZIP() []byte {
 	return file_api_pb_exchange_proto_rawDescData
 }
 
-var file_api_pb_exchange_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_api_pb_exchange_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_api_pb_exchange_proto_goTypes = []any{
 	(*PullRequest)(nil),    // 0: ficus.v1.PullRequest
-	(*ReportSerial)(nil),   // 1: ficus.v1.ReportSerial
-	(*Checkpoint)(nil),     // 2: ficus.v1.Checkpoint
-	(*StageNote)(nil),      // 3: ficus.v1.StageNote
-	(*PullReply)(nil),      // 4: ficus.v1.PullReply
-	(*SnapshotHeader)(nil), // 5: ficus.v1.SnapshotHeader
-	(*SnapshotEnd)(nil),    // 6: ficus.v1.SnapshotEnd
-	(*Report)(nil),         // 7: ficus.v1.Report
+	(*VerifyRequest)(nil),  // 1: ficus.v1.VerifyRequest
+	(*Claim)(nil),          // 2: ficus.v1.Claim
+	(*VerifyReply)(nil),    // 3: ficus.v1.VerifyReply
+	(*ReportSerial)(nil),   // 4: ficus.v1.ReportSerial
+	(*Checkpoint)(nil),     // 5: ficus.v1.Checkpoint
+	(*StageNote)(nil),      // 6: ficus.v1.StageNote
+	(*PullReply)(nil),      // 7: ficus.v1.PullReply
+	(*SnapshotHeader)(nil), // 8: ficus.v1.SnapshotHeader
+	(*Handover)(nil),       // 9: ficus.v1.Handover
+	(*EarlierVersion)(nil), // 10: ficus.v1.EarlierVersion
+	(*SnapshotEnd)(nil),    // 11: ficus.v1.SnapshotEnd
+	(*Report)(nil),         // 12: ficus.v1.Report
 }
 var file_api_pb_exchange_proto_depIdxs = []int32{
-	1, // 0: ficus.v1.PullRequest.reports:type_name -> ficus.v1.ReportSerial
-	2, // 1: ficus.v1.PullRequest.resume:type_name -> ficus.v1.Checkpoint
-	2, // 2: ficus.v1.StageNote.checkpoint:type_name -> ficus.v1.Checkpoint
-	5, // 3: ficus.v1.PullReply.header:type_name -> ficus.v1.SnapshotHeader
-	6, // 4: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
-	7, // 5: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	4,  // 0: ficus.v1.PullRequest.reports:type_name -> ficus.v1.ReportSerial
+	5,  // 1: ficus.v1.PullRequest.resume:type_name -> ficus.v1.Checkpoint
+	1,  // 2: ficus.v1.PullRequest.verify:type_name -> ficus.v1.VerifyRequest
+	2,  // 3: ficus.v1.VerifyRequest.claims:type_name -> ficus.v1.Claim
+	5,  // 4: ficus.v1.StageNote.checkpoint:type_name -> ficus.v1.Checkpoint
+	8,  // 5: ficus.v1.PullReply.header:type_name -> ficus.v1.SnapshotHeader
+	11, // 6: ficus.v1.PullReply.end:type_name -> ficus.v1.SnapshotEnd
+	3,  // 7: ficus.v1.PullReply.verified:type_name -> ficus.v1.VerifyReply
+	12, // 8: ficus.v1.SnapshotHeader.reports:type_name -> ficus.v1.Report
+	9,  // 9: ficus.v1.SnapshotHeader.handover:type_name -> ficus.v1.Handover
+	10, // 10: ficus.v1.Handover.versions:type_name -> ficus.v1.EarlierVersion
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_api_pb_exchange_proto_init() }
@@ -722,7 +1074,7 @@ func file_api_pb_exchange_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_api_pb_exchange_proto_rawDesc), len(file_api_pb_exchange_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

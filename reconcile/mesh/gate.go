@@ -153,6 +153,9 @@ func (h host) PullBack(ctx context.Context, rush bool, progress func(api.Progres
 
 // RetireCaller keeps two members from leaving at once, each relying on the other's copy.
 func (h host) RetireCaller() error {
+	if h.share.linksCopy(h.link, h.caller) {
+		return ErrCloned
+	}
 	h.share.parting.Lock()
 	defer h.share.parting.Unlock()
 	if h.share.leaving {

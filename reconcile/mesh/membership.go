@@ -18,6 +18,9 @@ const joinWait = 8 * time.Second
 // ErrOnlyCopy says that there is no member to leave the volume to.
 var ErrOnlyCopy = errors.New("no other node has this volume, so this is the only copy")
 
+// ErrCloned says that a member cannot be retired for one copy of its home, as another is running.
+const ErrCloned api.Error = "another copy of this node's home is running, and is the same member"
+
 // Admission is the result of Join. Save it in the replica before adding that.
 type Admission = volume.Admission
 
@@ -71,12 +74,39 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID
 			}
 			if saysRetired(e.Err) {
 				return nil
+			} else if errors.Is(e.Err, ErrCloned) {
+				return e.Err
 			}
 		}
 	}
 	// An error from a peer that was reached says more than one from a peer that was not.
 	telling := errands[max(0, slices.IndexFunc(errands, func(e *errand) bool { return len(e.sessions) > 0 }))]
 	return fmt.Errorf("no peer took the news; %q: %w", telling.Member.Name, telling.Err)
+}
+
+// MetCopy reports whether this node has ever been linked to another copy of its home.
+func (m *Mesh) MetCopy(id api.VolumeID) bool {
+	s, err := m.share(id)
+	if err != nil {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	twin := s.peers[s.self]
+	return twin != nil && !twin.contact.Last.IsZero()
+}
+
+// linksCopy reports whether another daemon than the one on a link answers as the same member.
+func (s *share) linksCopy(link *transport.Link, p *peer) bool {
+	return slices.ContainsFunc(s.current(), func(other *session) bool {
+		if other.peer != p || other.link.Instance() == link.Instance() {
+			return false
+		}
+		ctx, cancel := context.WithTimeout(other.ctx, hedgeAfter)
+		defer cancel()
+		_, err := s.greet(ctx, other.link)
+		return err == nil
+	})
 }
 
 func (s *share) setLeaving(leaving bool) {

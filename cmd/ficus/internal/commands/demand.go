@@ -1,10 +1,12 @@
 package commands
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/urfave/cli/v2"
@@ -52,7 +54,7 @@ func unpinCommand() *cli.Command {
 func evictCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "evict", ArgsUsage: "PATH...", Usage: "free the space that a file or folder takes on this node",
-		Description: "The names stay, and nothing changes on other nodes. Only what a full replica\nholds right now is dropped.",
+		Description: "The names stay, and no file changes on other nodes. Only what a full replica has just read\nis dropped. Earlier versions that it lacks go to its history first.",
 	}, "ficus evict ~/Ficus/films", 1, many, eachTarget(evict))
 }
 
@@ -68,6 +70,8 @@ func evict(c *cli.Context, client *control.Client, at *control.Target) error {
 		warn(fmt.Sprintf("%q stays: %s", refusal.GetPath(), refusal.GetWhy()))
 	}
 	switch {
+	case done.GetStayed() == 0 && done.GetEarlierStayed() > 0:
+		return fmt.Errorf("%s not evicted", counted(done.GetEarlierStayed(), "earlier version"))
 	case done.GetStayed() == 0:
 		return nil
 	case done.GetAlone():
@@ -77,11 +81,46 @@ func evict(c *cli.Context, client *control.Client, at *control.Target) error {
 }
 
 type whereJSON struct {
-	Path       string   `json:"path"`
-	PathBase64 string   `json:"path_base64,omitempty"`
-	Mount      string   `json:"mount"`
-	Holders    []string `json:"holders"`
-	Pinned     bool     `json:"pinned"`
+	Path        string             `json:"path"`
+	PathBase64  string             `json:"path_base64,omitempty"`
+	Mount       string             `json:"mount"`
+	Holders     []string           `json:"holders"`
+	Pinned      bool               `json:"pinned"`
+	Grafts      []graftHoldersJSON `json:"grafts"`
+	LastAnswers []lastAnswerJSON   `json:"last_answers"`
+}
+
+type graftHoldersJSON struct {
+	Path    string   `json:"path"`
+	Holders []string `json:"holders"`
+	Stored  bool     `json:"stored"`
+}
+
+func graftHoldersToJSON(g *control.GraftHolders) graftHoldersJSON {
+	return graftHoldersJSON{string(g.GetPath()), texts(g.GetNodes()), g.GetStored()}
+}
+
+func describeGraftHolders(g *control.GraftHolders) string {
+	switch {
+	case !g.GetStored():
+		return tame(g.GetPath()) + " is not stored here, so it was not checked; its graft point lists " + cmp.Or(nodeList(g.GetNodes()), "no node")
+	case len(g.GetNodes()) == 0:
+		return "no node is known to store all of " + tame(g.GetPath())
+	}
+	return tame(g.GetPath()) + " is on " + nodeList(g.GetNodes())
+}
+
+type lastAnswerJSON struct {
+	Name string    `json:"name"`
+	Time time.Time `json:"time"`
+}
+
+func lastAnswerToJSON(a *control.LastAnswer) lastAnswerJSON {
+	return lastAnswerJSON{string(a.GetNode()), jsonTime(a.GetTime())}
+}
+
+func describeLastAnswer(a *control.LastAnswer) string {
+	return tame(a.GetNode()) + " is out of reach, and counts by its last answer, " + ago(a.GetTime())
 }
 
 func whereCommand() *cli.Command {
@@ -96,12 +135,16 @@ func whereCommand() *cli.Command {
 			return printJSON(whereJSON{
 				Path: fromRoot(found.GetPath()), PathBase64: base64IfNeeded(found.GetPath()), Mount: string(found.GetMount()),
 				Holders: texts(found.GetNodes()), Pinned: found.GetPinned(),
+				Grafts: mapped(found.GetGrafts(), graftHoldersToJSON), LastAnswers: mapped(found.GetLastAnswers(), lastAnswerToJSON),
 			})
 		case len(found.GetNodes()) == 0:
 			warn("no node is known to store all of it")
 		}
 		for _, node := range found.GetNodes() {
 			fmt.Println(tame(node))
+		}
+		for _, note := range append(mapped(found.GetGrafts(), describeGraftHolders), mapped(found.GetLastAnswers(), describeLastAnswer)...) {
+			warn(note)
 		}
 		return nil
 	}))

@@ -23,6 +23,7 @@ type peerJSON struct {
 	Site        string     `json:"site"`
 	Addresses   []string   `json:"addresses"`
 	LastContact *time.Time `json:"last_contact"`
+	LastAnswer  *time.Time `json:"last_answer"`
 	LastError   string     `json:"last_error,omitempty"`
 	Lag         uint64     `json:"lag"`
 	Awaited     bool       `json:"holds_back_collection"`
@@ -37,6 +38,9 @@ func peersToJSON(v *control.Volume) []peerJSON {
 		}
 		if p.GetLastContact() != 0 {
 			peer.LastContact = new(jsonTime(p.GetLastContact()))
+		}
+		if p.GetLastAnswer() != 0 {
+			peer.LastAnswer = new(jsonTime(p.GetLastAnswer()))
 		}
 		return peer
 	})
@@ -88,8 +92,8 @@ func printPeers(volumes []*control.Volume) error {
 func retireCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "retire", ArgsUsage: "NODE [DIR]", Usage: "drop another member for good",
-		Description: "NODE is a name or an id from `ficus peers`. Its connections are refused from now on,\nand collection stops waiting for it. It can be invited again, and then keeps its work.",
-		Flags:       []cli.Flag{&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask", DisableDefaultText: true}},
+		Description: "NODE is a name or an id from `ficus peers`. Its connections are refused from now on,\nand collection stops waiting for it. It can be invited again, and then keeps its work.\nIt refuses if files, the last full replica, the last writer or a strict majority would go with it.",
+		Flags:       []cli.Flag{&cli.BoolFlag{Name: "yes", Aliases: []string{"y"}, Usage: "do not ask", DisableDefaultText: true}, boolFlag("force", "retire it whatever goes with it")},
 	}, "ficus retire old-laptop ~/Ficus --yes", 1, 2, runRetire)
 }
 
@@ -104,7 +108,7 @@ func runRetire(c *cli.Context) error {
 		}
 	}
 	return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
-		_, err := client.Retire(c.Context, &control.RetireRequest{Target: at, Node: []byte(node)})
+		_, err := watch("verifying", control.Each(client.Retire(c.Context, &control.RetireRequest{Target: at, Node: []byte(node), Force: c.Bool("force")})))
 		if err == nil {
 			fmt.Printf("Retired %s\n", tame(node))
 		}
@@ -115,11 +119,15 @@ func runRetire(c *cli.Context) error {
 func leaveCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "leave", ArgsUsage: "DIR", Usage: "drop this replica, once its work is safe on another node",
-		Description: "It erases this node's copy of the volume and its history.",
-		Flags:       []cli.Flag{boolFlag("force", "drop it even if that loses work"), boolFlag("drop-local", "drop it even if it has files that a --local policy keeps here")},
+		Description: "It erases this node's copy of the volume, and of the grafts in it. First another full replica\nmust read every file, and take over the earlier versions that it lacks.",
+		Flags: []cli.Flag{
+			boolFlag("force", "drop it even if that loses work"), boolFlag("drop-local", "drop it even if it has files that a --local policy keeps here"),
+			boolFlag("drop-history", "drop it even if it has earlier versions that no other node took over"),
+		},
 	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			_, err := watch("sending", control.Each(client.Leave(c.Context, &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local")})))
+			request := &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local"), DropHistory: c.Bool("drop-history")}
+			_, err := watch("handing over", control.Each(client.Leave(c.Context, request)))
 			if err == nil {
 				fmt.Printf("Left the volume at %s\n", tame(at.GetPath()))
 			}

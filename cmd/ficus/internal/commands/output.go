@@ -96,6 +96,14 @@ func size(bytes int64) string { return humanize.IBytes(uint64(max(0, bytes))) }
 
 func moment(nanoseconds int64) string { return time.Unix(0, nanoseconds).Format(time.DateTime) }
 
+// ago says how long ago something was, such as "3 hours ago".
+func ago(nanoseconds int64) string {
+	if then := time.Unix(0, nanoseconds); time.Since(then) >= time.Second {
+		return humanize.Time(then)
+	}
+	return "1 second ago"
+}
+
 func jsonTime(nanoseconds int64) time.Time { return time.Unix(0, nanoseconds).UTC() }
 
 // counted gives "1 file" or "2,000 files".

@@ -10,22 +10,25 @@ import (
 )
 
 type policyCheckJSON struct {
-	Path       string           `json:"path"`
-	PathBase64 string           `json:"path_base64,omitempty"`
-	Exists     bool             `json:"exists"`
-	Local      bool             `json:"local"`
-	Policy     *matchJSON       `json:"policy"`
-	LocalBy    *matchJSON       `json:"local_by"`
-	Outranked  []*matchJSON     `json:"outranked"`
-	Confirmed  []string         `json:"confirmed"`
-	Awaited    []string         `json:"awaited"`
-	Below      []policyJSON     `json:"policies_below"`
-	Files      tallyJSON        `json:"files"`
-	TooFew     tallyJSON        `json:"too_few_copies"`
-	Late       tallyJSON        `json:"late"`
-	OnlyHere   tallyJSON        `json:"only_here"`
-	LocalFiles tallyJSON        `json:"local_files"`
-	AtRisk     []fileCopiesJSON `json:"at_risk"`
+	Path        string             `json:"path"`
+	PathBase64  string             `json:"path_base64,omitempty"`
+	Exists      bool               `json:"exists"`
+	Local       bool               `json:"local"`
+	Policy      *matchJSON         `json:"policy"`
+	LocalBy     *matchJSON         `json:"local_by"`
+	Outranked   []*matchJSON       `json:"outranked"`
+	Confirmed   []string           `json:"confirmed"`
+	Awaited     []string           `json:"awaited"`
+	Below       []policyJSON       `json:"policies_below"`
+	Files       tallyJSON          `json:"files"`
+	TooFew      tallyJSON          `json:"too_few_copies"`
+	Late        tallyJSON          `json:"late"`
+	OnlyHere    tallyJSON          `json:"only_here"`
+	LocalFiles  tallyJSON          `json:"local_files"`
+	AtRisk      []fileCopiesJSON   `json:"at_risk"`
+	Earlier     tallyJSON          `json:"earlier_only_here"`
+	Grafts      []graftHoldersJSON `json:"grafts"`
+	LastAnswers []lastAnswerJSON   `json:"last_answers"`
 }
 
 type matchJSON struct {
@@ -63,6 +66,7 @@ func policyCheckToJSON(c *control.PolicyCheck) policyCheckJSON {
 		Policy: matchToJSON(c.GetPlacing()), LocalBy: matchToJSON(c.GetLocal()), Outranked: mapped(c.GetOutranked(), matchToJSON),
 		Confirmed: texts(c.GetConfirmed()), Awaited: texts(c.GetAwaited()), Below: mapped(c.GetBelow(), policyToJSON),
 		Files: tally(risks.GetFiles()), TooFew: tally(risks.GetTooFew()), Late: tally(risks.GetLate()), OnlyHere: tally(risks.GetOnlyHere()), LocalFiles: tally(risks.GetLocal()),
+		Earlier: tally(risks.GetEarlier()), Grafts: mapped(c.GetGrafts(), graftHoldersToJSON), LastAnswers: mapped(c.GetLastAnswers(), lastAnswerToJSON),
 		AtRisk: mapped(risks.GetNamed(), func(f *control.FileCopies) fileCopiesJSON {
 			return fileCopiesJSON{string(f.GetPath()), base64IfNeeded(f.GetPath()), texts(f.GetConfirmed()), texts(f.GetAwaited()), f.GetTooFew(), f.GetLate(), f.GetOnlyHere()}
 		}),
@@ -126,6 +130,12 @@ func checkLines(c *control.PolicyCheck) (l lines) {
 	if c.GetExists() {
 		l.addRisks(c.GetRisks())
 	}
+	for _, g := range c.GetGrafts() {
+		l.add(true, "graft", describeGraftHolders(g))
+	}
+	for _, a := range c.GetLastAnswers() {
+		l.add(true, "not asked", describeLastAnswer(a))
+	}
 	return l
 }
 
@@ -141,6 +151,8 @@ func (l *lines) addRisks(risks *control.Risks) {
 	l.add(true, "late", tally(risks.GetLate()))
 	l.add(true, "only on this node", tally(risks.GetOnlyHere()))
 	l.add(risks.GetLocal().GetFiles() > 0, "local by policy", tally(risks.GetLocal()))
+	earlier := risks.GetEarlier()
+	l.add(earlier.GetFiles() > 0, "history", counted(earlier.GetFiles(), "earlier version")+", "+size(earlier.GetBytes())+", that no node in reach has too")
 	for _, f := range risks.GetNamed() {
 		var faults lines
 		faults.add(f.GetOnlyHere(), "", "only here")

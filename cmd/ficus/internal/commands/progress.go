@@ -33,6 +33,10 @@ func (s *steps) take(step *control.Step) error {
 	if path := step.GetRestored(); path != nil {
 		s.restored = append(s.restored, path)
 	}
+	if left := step.GetLeft(); left != nil {
+		s.clear()
+		fmt.Printf("Left the graft %s too\n", tame(left))
+	}
 	if step.GetChecked() != nil {
 		s.checked = append(s.checked, step.GetChecked())
 	}

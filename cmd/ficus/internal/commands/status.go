@@ -36,6 +36,7 @@ type volumeJSON struct {
 	Unsent     int64        `json:"unsent"`
 	Missing    int64        `json:"missing"`
 	Held       []string     `json:"held"`
+	NoRoom     []string     `json:"no_room"`
 	Stored     int64        `json:"stored_bytes"`
 	Free       int64        `json:"free_bytes"`
 	OnDemand   bool         `json:"on_demand"`
@@ -53,7 +54,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 	return volumeJSON{
 		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
 		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
-		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), Stored: v.GetStored(), Free: v.GetFree(),
+		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), NoRoom: texts(v.GetNoRoom()), Stored: v.GetStored(), Free: v.GetFree(),
 		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapped(v.GetStrict(), strictToJSON),
 		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
 	}
@@ -138,16 +139,20 @@ func volumeLines(v *control.Volume) (l lines) {
 	}
 	add(true, "volume", state)
 	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellWord(v.GetMount())+"`")
-	add(len(v.GetPeers()) == 0, "peers", "none, so this is the only copy; `ficus invite` adds one")
+	add(len(v.GetPeers()) == 0 && !v.GetOnDemand(), "peers", "none, so this is the only copy; `ficus invite` adds one")
+	add(len(v.GetPeers()) == 0 && v.GetOnDemand(), "peers", "none, so what is not stored here is out of reach")
 	for _, p := range v.GetPeers() {
 		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(v, p))
 	}
-	add(v.GetUnsent() == 0, "unsent", "nothing")
+	add(v.GetUnsent() == 0, "unsent", "nothing"+byLastAnswers(v))
 	holder := "node"
 	if slices.ContainsFunc(v.GetPeers(), (*control.Peer).GetOnDemand) {
 		holder = "full replica"
 	}
-	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet")
+	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet"+byLastAnswers(v))
+	for _, path := range v.GetNoRoom() {
+		add(true, "no room", tame(path)+" does not fit the disk, and comes when there is room")
+	}
 	l.addPolicyStatus(v)
 	for _, f := range v.GetStrict() {
 		add(true, "strict", tame(f.GetPath())+": "+strictState(f))
@@ -182,6 +187,24 @@ func (l *lines) addPolicyStatus(v *control.Volume) {
 		l.addPolicy("policy", p)
 	}
 	l.add(v.GetLocals() > 0, "local", counted(v.GetLocals(), "item")+" that never leave this node, by policy")
+}
+
+// byLastAnswers dates the reports that the count of unsent work goes by, unless a full replica is in contact.
+func byLastAnswers(v *control.Volume) string {
+	var dates []string
+	for _, p := range v.GetPeers() {
+		switch {
+		case p.GetOnDemand() || p.GetLastAnswer() == 0:
+		case p.GetConnected() && len(p.GetLastError()) == 0 && p.GetLag() == 0:
+			return ""
+		case !p.GetConnected() || len(p.GetLastError()) > 0:
+			dates = append(dates, tame(p.GetName())+" ("+ago(p.GetLastAnswer())+")")
+		}
+	}
+	if len(dates) == 0 {
+		return ""
+	}
+	return ", by the last answer of " + strings.Join(dates, ", ")
 }
 
 func waitAdvice(v *control.Volume, p *control.Peer) string {

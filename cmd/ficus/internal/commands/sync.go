@@ -30,11 +30,12 @@ type transferJSON struct {
 	Total   bool     `json:"total_recovery"`
 	Missing int64    `json:"missing"`
 	Held    []string `json:"held"`
+	NoRoom  []string `json:"no_room"`
 }
 
 func syncedToJSON(s *control.Synced) syncedJSON {
 	transfer := func(t *control.Transfer) transferJSON {
-		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: texts(t.GetHeld())}
+		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: texts(t.GetHeld()), NoRoom: texts(t.GetNoRoom())}
 	}
 	return syncedJSON{
 		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(), Withheld: texts(s.GetWithheld()),

@@ -97,7 +97,8 @@ func joinCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "join", ArgsUsage: "TOKEN DIR", Usage: "become a replica of a volume, and mount it at DIR",
 		Description: "It returns after the first exchange. If DIR holds the volume already, this node\nrejoins as a new member and keeps its unsent work.",
-		Flags:       []cli.Flag{boolFlag("on-demand", "take every name, and content only as it is read or pinned"), allowOtherFlag()},
+		Flags: []cli.Flag{boolFlag("on-demand", "take every name, and content only as it is read or pinned"), allowOtherFlag(),
+			boolFlag("force", "rejoin even if that ends a strict majority, or retires a copy of this home")},
 	}, `ficus join "$TOKEN" ~/Ficus`, 2, 2, runJoin)
 }
 
@@ -112,7 +113,7 @@ func runJoin(c *cli.Context) error {
 		return err
 	}
 	return withDaemon(c, func(client *control.Client) error {
-		request := &control.JoinRequest{Token: c.Args().First(), Dir: []byte(dir), AllowOther: c.Bool("allow-other"), OnDemand: c.Bool("on-demand")}
+		request := &control.JoinRequest{Token: c.Args().First(), Dir: []byte(dir), AllowOther: c.Bool("allow-other"), OnDemand: c.Bool("on-demand"), Force: c.Bool("force")}
 		done, err := watch("joining", control.Each(client.Join(c.Context, request)))
 		if err == nil {
 			fmt.Printf("Joined, and mounted at %s\n", tame(dir))

@@ -177,6 +177,7 @@ type Step struct {
 	Synced        *Synced                `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
 	Checked       *Checked               `protobuf:"bytes,5,opt,name=checked,proto3" json:"checked,omitempty"`
 	Restored      []byte                 `protobuf:"bytes,6,opt,name=restored,proto3" json:"restored,omitempty"` // a path
+	Left          []byte                 `protobuf:"bytes,20,opt,name=left,proto3" json:"left,omitempty"`        // a volume that went with the one that was named
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -249,6 +250,13 @@ func (x *Step) GetChecked() *Checked {
 func (x *Step) GetRestored() []byte {
 	if x != nil {
 		return x.Restored
+	}
+	return nil
+}
+
+func (x *Step) GetLeft() []byte {
+	if x != nil {
+		return x.Left
 	}
 	return nil
 }
@@ -525,6 +533,7 @@ type Transfer struct {
 	Total         bool                   `protobuf:"varint,3,opt,name=total,proto3" json:"total,omitempty"`
 	Missing       int64                  `protobuf:"varint,4,opt,name=missing,proto3" json:"missing,omitempty"`
 	Held          [][]byte               `protobuf:"bytes,5,rep,name=held,proto3" json:"held,omitempty"`
+	NoRoom        [][]byte               `protobuf:"bytes,6,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of files that do not fit the disk
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -590,6 +599,13 @@ func (x *Transfer) GetMissing() int64 {
 func (x *Transfer) GetHeld() [][]byte {
 	if x != nil {
 		return x.Held
+	}
+	return nil
+}
+
+func (x *Transfer) GetNoRoom() [][]byte {
+	if x != nil {
+		return x.NoRoom
 	}
 	return nil
 }
@@ -699,6 +715,7 @@ type Volume struct {
 	Pins          [][]byte               `protobuf:"bytes,25,rep,name=pins,proto3" json:"pins,omitempty"`
 	Cached        int64                  `protobuf:"varint,26,opt,name=cached,proto3" json:"cached,omitempty"`
 	Quota         int64                  `protobuf:"varint,27,opt,name=quota,proto3" json:"quota,omitempty"`
+	NoRoom        [][]byte               `protobuf:"bytes,40,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of files that do not fit the disk
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -922,6 +939,13 @@ func (x *Volume) GetQuota() int64 {
 	return 0
 }
 
+func (x *Volume) GetNoRoom() [][]byte {
+	if x != nil {
+		return x.NoRoom
+	}
+	return nil
+}
+
 type Peer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -938,6 +962,7 @@ type Peer struct {
 	Site          string                 `protobuf:"bytes,12,opt,name=site,proto3" json:"site,omitempty"`
 	Receiving     *Progress              `protobuf:"bytes,13,opt,name=receiving,proto3" json:"receiving,omitempty"` // of a pull from it that is under way
 	OnDemand      bool                   `protobuf:"varint,14,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	LastAnswer    int64                  `protobuf:"fixed64,15,opt,name=last_answer,json=lastAnswer,proto3" json:"last_answer,omitempty"` // how old its report is
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1068,6 +1093,13 @@ func (x *Peer) GetOnDemand() bool {
 		return x.OnDemand
 	}
 	return false
+}
+
+func (x *Peer) GetLastAnswer() int64 {
+	if x != nil {
+		return x.LastAnswer
+	}
+	return 0
 }
 
 // MountSetting is what a replica stores about its mount.
@@ -1353,6 +1385,7 @@ type JoinRequest struct {
 	Dir           []byte                 `protobuf:"bytes,2,opt,name=dir,proto3" json:"dir,omitempty"`
 	AllowOther    bool                   `protobuf:"varint,3,opt,name=allow_other,json=allowOther,proto3" json:"allow_other,omitempty"`
 	OnDemand      bool                   `protobuf:"varint,4,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Force         bool                   `protobuf:"varint,5,opt,name=force,proto3" json:"force,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1411,6 +1444,13 @@ func (x *JoinRequest) GetAllowOther() bool {
 func (x *JoinRequest) GetOnDemand() bool {
 	if x != nil {
 		return x.OnDemand
+	}
+	return false
+}
+
+func (x *JoinRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
 	}
 	return false
 }
@@ -1479,6 +1519,7 @@ type RetireRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Node          []byte                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Force         bool                   `protobuf:"varint,3,opt,name=force,proto3" json:"force,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1527,11 +1568,19 @@ func (x *RetireRequest) GetNode() []byte {
 	return nil
 }
 
+func (x *RetireRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
 type LeaveRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Force         bool                   `protobuf:"varint,2,opt,name=force,proto3" json:"force,omitempty"`
 	DropLocal     bool                   `protobuf:"varint,3,opt,name=drop_local,json=dropLocal,proto3" json:"drop_local,omitempty"`
+	DropHistory   bool                   `protobuf:"varint,4,opt,name=drop_history,json=dropHistory,proto3" json:"drop_history,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1583,6 +1632,13 @@ func (x *LeaveRequest) GetForce() bool {
 func (x *LeaveRequest) GetDropLocal() bool {
 	if x != nil {
 		return x.DropLocal
+	}
+	return false
+}
+
+func (x *LeaveRequest) GetDropHistory() bool {
+	if x != nil {
+		return x.DropHistory
 	}
 	return false
 }
@@ -2414,6 +2470,7 @@ type Evicted struct {
 	Stayed        int64                  `protobuf:"varint,3,opt,name=stayed,proto3" json:"stayed,omitempty"`
 	Refusals      []*Refusal             `protobuf:"bytes,4,rep,name=refusals,proto3" json:"refusals,omitempty"` // the first of those that stayed
 	Alone         bool                   `protobuf:"varint,5,opt,name=alone,proto3" json:"alone,omitempty"`      // they stayed because no full replica was reached
+	EarlierStayed int64                  `protobuf:"varint,6,opt,name=earlier_stayed,json=earlierStayed,proto3" json:"earlier_stayed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2483,6 +2540,13 @@ func (x *Evicted) GetAlone() bool {
 	return false
 }
 
+func (x *Evicted) GetEarlierStayed() int64 {
+	if x != nil {
+		return x.EarlierStayed
+	}
+	return 0
+}
+
 type Refusal struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
@@ -2541,6 +2605,8 @@ type Holders struct {
 	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
 	Nodes         [][]byte               `protobuf:"bytes,3,rep,name=nodes,proto3" json:"nodes,omitempty"`
 	Pinned        bool                   `protobuf:"varint,4,opt,name=pinned,proto3" json:"pinned,omitempty"`
+	Grafts        []*GraftHolders        `protobuf:"bytes,5,rep,name=grafts,proto3" json:"grafts,omitempty"`
+	LastAnswers   []*LastAnswer          `protobuf:"bytes,6,rep,name=last_answers,json=lastAnswers,proto3" json:"last_answers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2603,6 +2669,133 @@ func (x *Holders) GetPinned() bool {
 	return false
 }
 
+func (x *Holders) GetGrafts() []*GraftHolders {
+	if x != nil {
+		return x.Grafts
+	}
+	return nil
+}
+
+func (x *Holders) GetLastAnswers() []*LastAnswer {
+	if x != nil {
+		return x.LastAnswers
+	}
+	return nil
+}
+
+type GraftHolders struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Nodes         [][]byte               `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Stored        bool                   `protobuf:"varint,3,opt,name=stored,proto3" json:"stored,omitempty"` // otherwise the nodes are only those that its point lists
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GraftHolders) Reset() {
+	*x = GraftHolders{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GraftHolders) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GraftHolders) ProtoMessage() {}
+
+func (x *GraftHolders) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GraftHolders.ProtoReflect.Descriptor instead.
+func (*GraftHolders) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *GraftHolders) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *GraftHolders) GetNodes() [][]byte {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *GraftHolders) GetStored() bool {
+	if x != nil {
+		return x.Stored
+	}
+	return false
+}
+
+// LastAnswer dates what a node that did not answer said before.
+type LastAnswer struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          []byte                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Time          int64                  `protobuf:"fixed64,2,opt,name=time,proto3" json:"time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LastAnswer) Reset() {
+	*x = LastAnswer{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LastAnswer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LastAnswer) ProtoMessage() {}
+
+func (x *LastAnswer) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LastAnswer.ProtoReflect.Descriptor instead.
+func (*LastAnswer) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *LastAnswer) GetNode() []byte {
+	if x != nil {
+		return x.Node
+	}
+	return nil
+}
+
+func (x *LastAnswer) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
 type CatRequest struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
 	Target  *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
@@ -2618,7 +2811,7 @@ type CatRequest struct {
 
 func (x *CatRequest) Reset() {
 	*x = CatRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2630,7 +2823,7 @@ func (x *CatRequest) String() string {
 func (*CatRequest) ProtoMessage() {}
 
 func (x *CatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2643,7 +2836,7 @@ func (x *CatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatRequest.ProtoReflect.Descriptor instead.
 func (*CatRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *CatRequest) GetTarget() *Target {
@@ -2690,7 +2883,7 @@ type Data struct {
 
 func (x *Data) Reset() {
 	*x = Data{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2702,7 +2895,7 @@ func (x *Data) String() string {
 func (*Data) ProtoMessage() {}
 
 func (x *Data) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2715,7 +2908,7 @@ func (x *Data) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Data.ProtoReflect.Descriptor instead.
 func (*Data) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Data) GetData() []byte {
@@ -2740,7 +2933,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2752,7 +2945,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2765,7 +2958,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *ResolveRequest) GetTarget() *Target {
@@ -2821,7 +3014,7 @@ type Resolver struct {
 
 func (x *Resolver) Reset() {
 	*x = Resolver{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2833,7 +3026,7 @@ func (x *Resolver) String() string {
 func (*Resolver) ProtoMessage() {}
 
 func (x *Resolver) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2846,7 +3039,7 @@ func (x *Resolver) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolver.ProtoReflect.Descriptor instead.
 func (*Resolver) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Resolver) GetDir() []byte {
@@ -2879,7 +3072,7 @@ type ResolverList struct {
 
 func (x *ResolverList) Reset() {
 	*x = ResolverList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2891,7 +3084,7 @@ func (x *ResolverList) String() string {
 func (*ResolverList) ProtoMessage() {}
 
 func (x *ResolverList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2904,7 +3097,7 @@ func (x *ResolverList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolverList.ProtoReflect.Descriptor instead.
 func (*ResolverList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *ResolverList) GetResolvers() []*Resolver {
@@ -2925,7 +3118,7 @@ type SetResolverRequest struct {
 
 func (x *SetResolverRequest) Reset() {
 	*x = SetResolverRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2937,7 +3130,7 @@ func (x *SetResolverRequest) String() string {
 func (*SetResolverRequest) ProtoMessage() {}
 
 func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2950,7 +3143,7 @@ func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetResolverRequest.ProtoReflect.Descriptor instead.
 func (*SetResolverRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *SetResolverRequest) GetTarget() *Target {
@@ -2983,7 +3176,7 @@ type Revisions struct {
 
 func (x *Revisions) Reset() {
 	*x = Revisions{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2995,7 +3188,7 @@ func (x *Revisions) String() string {
 func (*Revisions) ProtoMessage() {}
 
 func (x *Revisions) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3008,7 +3201,7 @@ func (x *Revisions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revisions.ProtoReflect.Descriptor instead.
 func (*Revisions) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *Revisions) GetRevisions() []*Revision {
@@ -3029,7 +3222,7 @@ type Revision struct {
 
 func (x *Revision) Reset() {
 	*x = Revision{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3041,7 +3234,7 @@ func (x *Revision) String() string {
 func (*Revision) ProtoMessage() {}
 
 func (x *Revision) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3054,7 +3247,7 @@ func (x *Revision) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revision.ProtoReflect.Descriptor instead.
 func (*Revision) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Revision) GetPath() []byte {
@@ -3089,7 +3282,7 @@ type RestoreRequest struct {
 
 func (x *RestoreRequest) Reset() {
 	*x = RestoreRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3101,7 +3294,7 @@ func (x *RestoreRequest) String() string {
 func (*RestoreRequest) ProtoMessage() {}
 
 func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3114,7 +3307,7 @@ func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
 func (*RestoreRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{45}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *RestoreRequest) GetTarget() *Target {
@@ -3154,7 +3347,7 @@ type NodeSettings struct {
 
 func (x *NodeSettings) Reset() {
 	*x = NodeSettings{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3166,7 +3359,7 @@ func (x *NodeSettings) String() string {
 func (*NodeSettings) ProtoMessage() {}
 
 func (x *NodeSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3179,7 +3372,7 @@ func (x *NodeSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeSettings.ProtoReflect.Descriptor instead.
 func (*NodeSettings) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{46}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *NodeSettings) GetHistoryAge() int64 {
@@ -3241,7 +3434,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3253,7 +3446,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3266,7 +3459,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{47}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *CopyRequest) GetTarget() *Target {
@@ -3296,7 +3489,7 @@ type GraftRequest struct {
 
 func (x *GraftRequest) Reset() {
 	*x = GraftRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3308,7 +3501,7 @@ func (x *GraftRequest) String() string {
 func (*GraftRequest) ProtoMessage() {}
 
 func (x *GraftRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3321,7 +3514,7 @@ func (x *GraftRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftRequest.ProtoReflect.Descriptor instead.
 func (*GraftRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{48}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *GraftRequest) GetTarget() *Target {
@@ -3361,7 +3554,7 @@ type GraftReply struct {
 
 func (x *GraftReply) Reset() {
 	*x = GraftReply{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3373,7 +3566,7 @@ func (x *GraftReply) String() string {
 func (*GraftReply) ProtoMessage() {}
 
 func (x *GraftReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3386,7 +3579,7 @@ func (x *GraftReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftReply.ProtoReflect.Descriptor instead.
 func (*GraftReply) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{49}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *GraftReply) GetVolume() string {
@@ -3415,7 +3608,7 @@ type GraftPoint struct {
 
 func (x *GraftPoint) Reset() {
 	*x = GraftPoint{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3427,7 +3620,7 @@ func (x *GraftPoint) String() string {
 func (*GraftPoint) ProtoMessage() {}
 
 func (x *GraftPoint) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3440,7 +3633,7 @@ func (x *GraftPoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftPoint.ProtoReflect.Descriptor instead.
 func (*GraftPoint) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{50}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *GraftPoint) GetPath() []byte {
@@ -3530,7 +3723,7 @@ type GraftReplica struct {
 
 func (x *GraftReplica) Reset() {
 	*x = GraftReplica{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3542,7 +3735,7 @@ func (x *GraftReplica) String() string {
 func (*GraftReplica) ProtoMessage() {}
 
 func (x *GraftReplica) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3555,7 +3748,7 @@ func (x *GraftReplica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftReplica.ProtoReflect.Descriptor instead.
 func (*GraftReplica) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{51}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *GraftReplica) GetName() []byte {
@@ -3583,7 +3776,7 @@ type SetPolicyRequest struct {
 
 func (x *SetPolicyRequest) Reset() {
 	*x = SetPolicyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3595,7 +3788,7 @@ func (x *SetPolicyRequest) String() string {
 func (*SetPolicyRequest) ProtoMessage() {}
 
 func (x *SetPolicyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3608,7 +3801,7 @@ func (x *SetPolicyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPolicyRequest.ProtoReflect.Descriptor instead.
 func (*SetPolicyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{52}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *SetPolicyRequest) GetTarget() *Target {
@@ -3646,7 +3839,7 @@ type Policy struct {
 
 func (x *Policy) Reset() {
 	*x = Policy{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3658,7 +3851,7 @@ func (x *Policy) String() string {
 func (*Policy) ProtoMessage() {}
 
 func (x *Policy) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3671,7 +3864,7 @@ func (x *Policy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Policy.ProtoReflect.Descriptor instead.
 func (*Policy) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{53}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *Policy) GetDir() []byte {
@@ -3725,7 +3918,7 @@ type PolicyList struct {
 
 func (x *PolicyList) Reset() {
 	*x = PolicyList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3737,7 +3930,7 @@ func (x *PolicyList) String() string {
 func (*PolicyList) ProtoMessage() {}
 
 func (x *PolicyList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3750,7 +3943,7 @@ func (x *PolicyList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyList.ProtoReflect.Descriptor instead.
 func (*PolicyList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{54}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *PolicyList) GetPolicies() []*Policy {
@@ -3769,7 +3962,7 @@ type PolicyChecks struct {
 
 func (x *PolicyChecks) Reset() {
 	*x = PolicyChecks{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3781,7 +3974,7 @@ func (x *PolicyChecks) String() string {
 func (*PolicyChecks) ProtoMessage() {}
 
 func (x *PolicyChecks) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3794,7 +3987,7 @@ func (x *PolicyChecks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyChecks.ProtoReflect.Descriptor instead.
 func (*PolicyChecks) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{55}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *PolicyChecks) GetChecks() []*PolicyCheck {
@@ -3817,13 +4010,15 @@ type PolicyCheck struct {
 	Awaited       [][]byte               `protobuf:"bytes,9,rep,name=awaited,proto3" json:"awaited,omitempty"`
 	Below         []*Policy              `protobuf:"bytes,10,rep,name=below,proto3" json:"below,omitempty"` // those of a folder's files
 	Risks         *Risks                 `protobuf:"bytes,11,opt,name=risks,proto3" json:"risks,omitempty"`
+	Grafts        []*GraftHolders        `protobuf:"bytes,12,rep,name=grafts,proto3" json:"grafts,omitempty"`
+	LastAnswers   []*LastAnswer          `protobuf:"bytes,13,rep,name=last_answers,json=lastAnswers,proto3" json:"last_answers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PolicyCheck) Reset() {
 	*x = PolicyCheck{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3835,7 +4030,7 @@ func (x *PolicyCheck) String() string {
 func (*PolicyCheck) ProtoMessage() {}
 
 func (x *PolicyCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3848,7 +4043,7 @@ func (x *PolicyCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyCheck.ProtoReflect.Descriptor instead.
 func (*PolicyCheck) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{56}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *PolicyCheck) GetPath() []byte {
@@ -3928,6 +4123,20 @@ func (x *PolicyCheck) GetRisks() *Risks {
 	return nil
 }
 
+func (x *PolicyCheck) GetGrafts() []*GraftHolders {
+	if x != nil {
+		return x.Grafts
+	}
+	return nil
+}
+
+func (x *PolicyCheck) GetLastAnswers() []*LastAnswer {
+	if x != nil {
+		return x.LastAnswers
+	}
+	return nil
+}
+
 type PolicyMatch struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Policy        *Policy                `protobuf:"bytes,1,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -3939,7 +4148,7 @@ type PolicyMatch struct {
 
 func (x *PolicyMatch) Reset() {
 	*x = PolicyMatch{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3951,7 +4160,7 @@ func (x *PolicyMatch) String() string {
 func (*PolicyMatch) ProtoMessage() {}
 
 func (x *PolicyMatch) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3964,7 +4173,7 @@ func (x *PolicyMatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyMatch.ProtoReflect.Descriptor instead.
 func (*PolicyMatch) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{57}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *PolicyMatch) GetPolicy() *Policy {
@@ -3995,14 +4204,15 @@ type Risks struct {
 	Late          *Tally                 `protobuf:"bytes,3,opt,name=late,proto3" json:"late,omitempty"`
 	OnlyHere      *Tally                 `protobuf:"bytes,4,opt,name=only_here,json=onlyHere,proto3" json:"only_here,omitempty"`
 	Local         *Tally                 `protobuf:"bytes,5,opt,name=local,proto3" json:"local,omitempty"`
-	Named         []*FileCopies          `protobuf:"bytes,6,rep,name=named,proto3" json:"named,omitempty"` // the first few
+	Named         []*FileCopies          `protobuf:"bytes,6,rep,name=named,proto3" json:"named,omitempty"`     // the first few
+	Earlier       *Tally                 `protobuf:"bytes,7,opt,name=earlier,proto3" json:"earlier,omitempty"` // versions in history that no other full replica has shown that it has
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Risks) Reset() {
 	*x = Risks{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4014,7 +4224,7 @@ func (x *Risks) String() string {
 func (*Risks) ProtoMessage() {}
 
 func (x *Risks) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4027,7 +4237,7 @@ func (x *Risks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Risks.ProtoReflect.Descriptor instead.
 func (*Risks) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{58}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *Risks) GetFiles() *Tally {
@@ -4072,6 +4282,13 @@ func (x *Risks) GetNamed() []*FileCopies {
 	return nil
 }
 
+func (x *Risks) GetEarlier() *Tally {
+	if x != nil {
+		return x.Earlier
+	}
+	return nil
+}
+
 type Tally struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Files         int64                  `protobuf:"varint,1,opt,name=files,proto3" json:"files,omitempty"`
@@ -4082,7 +4299,7 @@ type Tally struct {
 
 func (x *Tally) Reset() {
 	*x = Tally{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4094,7 +4311,7 @@ func (x *Tally) String() string {
 func (*Tally) ProtoMessage() {}
 
 func (x *Tally) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4107,7 +4324,7 @@ func (x *Tally) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tally.ProtoReflect.Descriptor instead.
 func (*Tally) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{59}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *Tally) GetFiles() int64 {
@@ -4138,7 +4355,7 @@ type FileCopies struct {
 
 func (x *FileCopies) Reset() {
 	*x = FileCopies{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4150,7 +4367,7 @@ func (x *FileCopies) String() string {
 func (*FileCopies) ProtoMessage() {}
 
 func (x *FileCopies) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4163,7 +4380,7 @@ func (x *FileCopies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FileCopies.ProtoReflect.Descriptor instead.
 func (*FileCopies) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{60}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *FileCopies) GetPath() []byte {
@@ -4220,7 +4437,7 @@ type StrictRequest struct {
 
 func (x *StrictRequest) Reset() {
 	*x = StrictRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4232,7 +4449,7 @@ func (x *StrictRequest) String() string {
 func (*StrictRequest) ProtoMessage() {}
 
 func (x *StrictRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4245,7 +4462,7 @@ func (x *StrictRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictRequest.ProtoReflect.Descriptor instead.
 func (*StrictRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{61}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *StrictRequest) GetTarget() *Target {
@@ -4285,7 +4502,7 @@ type StrictFolders struct {
 
 func (x *StrictFolders) Reset() {
 	*x = StrictFolders{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4297,7 +4514,7 @@ func (x *StrictFolders) String() string {
 func (*StrictFolders) ProtoMessage() {}
 
 func (x *StrictFolders) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4310,7 +4527,7 @@ func (x *StrictFolders) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictFolders.ProtoReflect.Descriptor instead.
 func (*StrictFolders) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{62}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *StrictFolders) GetFolders() []*StrictFolder {
@@ -4340,7 +4557,7 @@ type StrictFolder struct {
 
 func (x *StrictFolder) Reset() {
 	*x = StrictFolder{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4352,7 +4569,7 @@ func (x *StrictFolder) String() string {
 func (*StrictFolder) ProtoMessage() {}
 
 func (x *StrictFolder) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4365,7 +4582,7 @@ func (x *StrictFolder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictFolder.ProtoReflect.Descriptor instead.
 func (*StrictFolder) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{63}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *StrictFolder) GetPath() []byte {
@@ -4463,7 +4680,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4475,7 +4692,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4488,7 +4705,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{64}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *Holding) GetNode() []byte {
@@ -4522,7 +4739,7 @@ type CompareRequest struct {
 
 func (x *CompareRequest) Reset() {
 	*x = CompareRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4534,7 +4751,7 @@ func (x *CompareRequest) String() string {
 func (*CompareRequest) ProtoMessage() {}
 
 func (x *CompareRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4547,7 +4764,7 @@ func (x *CompareRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CompareRequest.ProtoReflect.Descriptor instead.
 func (*CompareRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{65}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{67}
 }
 
 func (x *CompareRequest) GetTarget() *Target {
@@ -4573,7 +4790,7 @@ type Comparison struct {
 
 func (x *Comparison) Reset() {
 	*x = Comparison{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4585,7 +4802,7 @@ func (x *Comparison) String() string {
 func (*Comparison) ProtoMessage() {}
 
 func (x *Comparison) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4598,7 +4815,7 @@ func (x *Comparison) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Comparison.ProtoReflect.Descriptor instead.
 func (*Comparison) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{66}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{68}
 }
 
 func (x *Comparison) GetSides() []*Side {
@@ -4620,7 +4837,7 @@ type Side struct {
 
 func (x *Side) Reset() {
 	*x = Side{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4632,7 +4849,7 @@ func (x *Side) String() string {
 func (*Side) ProtoMessage() {}
 
 func (x *Side) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4645,7 +4862,7 @@ func (x *Side) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Side.ProtoReflect.Descriptor instead.
 func (*Side) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{67}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{69}
 }
 
 func (x *Side) GetLines() []*Line {
@@ -4686,7 +4903,7 @@ type Line struct {
 
 func (x *Line) Reset() {
 	*x = Line{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4698,7 +4915,7 @@ func (x *Line) String() string {
 func (*Line) ProtoMessage() {}
 
 func (x *Line) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4711,7 +4928,7 @@ func (x *Line) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Line.ProtoReflect.Descriptor instead.
 func (*Line) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{68}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{70}
 }
 
 func (x *Line) GetText() string {
@@ -4739,14 +4956,15 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\fR\x04text\"6\n" +
 	"\x06Target\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
-	"\aimplied\x18\x02 \x01(\bR\aimplied\"\x81\x02\n" +
+	"\aimplied\x18\x02 \x01(\bR\aimplied\"\x95\x02\n" +
 	"\x04Step\x123\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.ficus.control.ProgressR\bprogress\x12\x18\n" +
 	"\awarning\x18\x02 \x01(\fR\awarning\x12-\n" +
 	"\x06copied\x18\x03 \x01(\v2\x15.ficus.control.CopiedR\x06copied\x12-\n" +
 	"\x06synced\x18\x04 \x01(\v2\x15.ficus.control.SyncedR\x06synced\x120\n" +
 	"\achecked\x18\x05 \x01(\v2\x16.ficus.control.CheckedR\achecked\x12\x1a\n" +
-	"\brestored\x18\x06 \x01(\fR\brestored\"\x80\x01\n" +
+	"\brestored\x18\x06 \x01(\fR\brestored\x12\x12\n" +
+	"\x04left\x18\x14 \x01(\fR\x04left\"\x80\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12#\n" +
 	"\rtotal_objects\x18\x02 \x01(\x03R\ftotalObjects\x12\x14\n" +
@@ -4766,19 +4984,20 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04node\x18\x01 \x01(\fR\x04node\x123\n" +
 	"\breceived\x18\x02 \x01(\v2\x17.ficus.control.TransferR\breceived\x12+\n" +
 	"\x04sent\x18\x03 \x01(\v2\x17.ficus.control.TransferR\x04sent\x120\n" +
-	"\afailure\x18\x04 \x01(\v2\x16.ficus.control.FailureR\afailure\"~\n" +
+	"\afailure\x18\x04 \x01(\v2\x16.ficus.control.FailureR\afailure\"\x97\x01\n" +
 	"\bTransfer\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\x12\x14\n" +
 	"\x05total\x18\x03 \x01(\bR\x05total\x12\x18\n" +
 	"\amissing\x18\x04 \x01(\x03R\amissing\x12\x12\n" +
-	"\x04held\x18\x05 \x03(\fR\x04held\"\x9a\x01\n" +
+	"\x04held\x18\x05 \x03(\fR\x04held\x12\x17\n" +
+	"\ano_room\x18\x06 \x03(\fR\x06noRoom\"\x9a\x01\n" +
 	"\vStatusReply\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x16\n" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xea\x05\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x83\x06\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -4810,7 +5029,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\ton_demand\x18\x18 \x01(\bR\bonDemand\x12\x12\n" +
 	"\x04pins\x18\x19 \x03(\fR\x04pins\x12\x16\n" +
 	"\x06cached\x18\x1a \x01(\x03R\x06cached\x12\x14\n" +
-	"\x05quota\x18\x1b \x01(\x03R\x05quota\"\x89\x03\n" +
+	"\x05quota\x18\x1b \x01(\x03R\x05quota\x12\x17\n" +
+	"\ano_room\x18( \x03(\fR\x06noRoom\"\xaa\x03\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1c\n" +
@@ -4827,7 +5047,9 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05class\x18\v \x01(\tR\x05class\x12\x12\n" +
 	"\x04site\x18\f \x01(\tR\x04site\x125\n" +
 	"\treceiving\x18\r \x01(\v2\x17.ficus.control.ProgressR\treceiving\x12\x1b\n" +
-	"\ton_demand\x18\x0e \x01(\bR\bonDemand\"[\n" +
+	"\ton_demand\x18\x0e \x01(\bR\bonDemand\x12\x1f\n" +
+	"\vlast_answer\x18\x0f \x01(\x10R\n" +
+	"lastAnswer\"[\n" +
 	"\fMountSetting\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x18\n" +
 	"\amounted\x18\x02 \x01(\bR\amounted\x12\x1f\n" +
@@ -4846,26 +5068,29 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\blifetime\x18\x03 \x01(\x03R\blifetime\x12\x1c\n" +
 	"\taddresses\x18\x04 \x03(\tR\taddresses\"#\n" +
 	"\vInviteReply\x12\x14\n" +
-	"\x05token\x18\x01 \x01(\tR\x05token\"s\n" +
+	"\x05token\x18\x01 \x01(\tR\x05token\"\x89\x01\n" +
 	"\vJoinRequest\x12\x14\n" +
 	"\x05token\x18\x01 \x01(\tR\x05token\x12\x10\n" +
 	"\x03dir\x18\x02 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x03 \x01(\bR\n" +
 	"allowOther\x12\x1b\n" +
-	"\ton_demand\x18\x04 \x01(\bR\bonDemand\"Y\n" +
+	"\ton_demand\x18\x04 \x01(\bR\bonDemand\x12\x14\n" +
+	"\x05force\x18\x05 \x01(\bR\x05force\"Y\n" +
 	"\fMountRequest\x12\x10\n" +
 	"\x03dir\x18\x01 \x01(\fR\x03dir\x12\x1f\n" +
 	"\vallow_other\x18\x02 \x01(\bR\n" +
 	"allowOther\x12\x16\n" +
-	"\x06volume\x18\x03 \x01(\tR\x06volume\"R\n" +
+	"\x06volume\x18\x03 \x01(\tR\x06volume\"h\n" +
 	"\rRetireRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
-	"\x04node\x18\x02 \x01(\fR\x04node\"r\n" +
+	"\x04node\x18\x02 \x01(\fR\x04node\x12\x14\n" +
+	"\x05force\x18\x03 \x01(\bR\x05force\"\x95\x01\n" +
 	"\fLeaveRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x14\n" +
 	"\x05force\x18\x02 \x01(\bR\x05force\x12\x1d\n" +
 	"\n" +
-	"drop_local\x18\x03 \x01(\bR\tdropLocal\"P\n" +
+	"drop_local\x18\x03 \x01(\bR\tdropLocal\x12!\n" +
+	"\fdrop_history\x18\x04 \x01(\bR\vdropHistory\"P\n" +
 	"\vSyncRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
 	"\x04with\x18\x02 \x01(\fR\x04with\"x\n" +
@@ -4924,21 +5149,32 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x05mtime\x18\x04 \x01(\x10R\x05mtime\x12\x18\n" +
 	"\adeleted\x18\x05 \x01(\bR\adeleted\x12\x14\n" +
 	"\x05shown\x18\x06 \x01(\bR\x05shown\x12\x12\n" +
-	"\x04type\x18\a \x01(\tR\x04type\"\x97\x01\n" +
+	"\x04type\x18\a \x01(\tR\x04type\"\xbe\x01\n" +
 	"\aEvicted\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x14\n" +
 	"\x05freed\x18\x02 \x01(\x03R\x05freed\x12\x16\n" +
 	"\x06stayed\x18\x03 \x01(\x03R\x06stayed\x122\n" +
 	"\brefusals\x18\x04 \x03(\v2\x16.ficus.control.RefusalR\brefusals\x12\x14\n" +
-	"\x05alone\x18\x05 \x01(\bR\x05alone\"/\n" +
+	"\x05alone\x18\x05 \x01(\bR\x05alone\x12%\n" +
+	"\x0eearlier_stayed\x18\x06 \x01(\x03R\rearlierStayed\"/\n" +
 	"\aRefusal\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x10\n" +
-	"\x03why\x18\x02 \x01(\tR\x03why\"a\n" +
+	"\x03why\x18\x02 \x01(\tR\x03why\"\xd4\x01\n" +
 	"\aHolders\x12\x14\n" +
 	"\x05mount\x18\x01 \x01(\fR\x05mount\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x14\n" +
 	"\x05nodes\x18\x03 \x03(\fR\x05nodes\x12\x16\n" +
-	"\x06pinned\x18\x04 \x01(\bR\x06pinned\"\x95\x01\n" +
+	"\x06pinned\x18\x04 \x01(\bR\x06pinned\x123\n" +
+	"\x06grafts\x18\x05 \x03(\v2\x1b.ficus.control.GraftHoldersR\x06grafts\x12<\n" +
+	"\flast_answers\x18\x06 \x03(\v2\x19.ficus.control.LastAnswerR\vlastAnswers\"P\n" +
+	"\fGraftHolders\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x12\x14\n" +
+	"\x05nodes\x18\x02 \x03(\fR\x05nodes\x12\x16\n" +
+	"\x06stored\x18\x03 \x01(\bR\x06stored\"4\n" +
+	"\n" +
+	"LastAnswer\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\fR\x04node\x12\x12\n" +
+	"\x04time\x18\x02 \x01(\x10R\x04time\"\x95\x01\n" +
 	"\n" +
 	"CatRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
@@ -5036,7 +5272,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"PolicyList\x121\n" +
 	"\bpolicies\x18\x01 \x03(\v2\x15.ficus.control.PolicyR\bpolicies\"B\n" +
 	"\fPolicyChecks\x122\n" +
-	"\x06checks\x18\x01 \x03(\v2\x1a.ficus.control.PolicyCheckR\x06checks\"\x9f\x03\n" +
+	"\x06checks\x18\x01 \x03(\v2\x1a.ficus.control.PolicyCheckR\x06checks\"\x92\x04\n" +
 	"\vPolicyCheck\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x16\n" +
 	"\x06exists\x18\x02 \x01(\bR\x06exists\x12\x16\n" +
@@ -5049,18 +5285,21 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aawaited\x18\t \x03(\fR\aawaited\x12+\n" +
 	"\x05below\x18\n" +
 	" \x03(\v2\x15.ficus.control.PolicyR\x05below\x12*\n" +
-	"\x05risks\x18\v \x01(\v2\x14.ficus.control.RisksR\x05risks\"p\n" +
+	"\x05risks\x18\v \x01(\v2\x14.ficus.control.RisksR\x05risks\x123\n" +
+	"\x06grafts\x18\f \x03(\v2\x1b.ficus.control.GraftHoldersR\x06grafts\x12<\n" +
+	"\flast_answers\x18\r \x03(\v2\x19.ficus.control.LastAnswerR\vlastAnswers\"p\n" +
 	"\vPolicyMatch\x12-\n" +
 	"\x06policy\x18\x01 \x01(\v2\x15.ficus.control.PolicyR\x06policy\x12\x18\n" +
 	"\apattern\x18\x02 \x01(\fR\apattern\x12\x18\n" +
-	"\amatched\x18\x03 \x01(\fR\amatched\"\x9c\x02\n" +
+	"\amatched\x18\x03 \x01(\fR\amatched\"\xcc\x02\n" +
 	"\x05Risks\x12*\n" +
 	"\x05files\x18\x01 \x01(\v2\x14.ficus.control.TallyR\x05files\x12-\n" +
 	"\atoo_few\x18\x02 \x01(\v2\x14.ficus.control.TallyR\x06tooFew\x12(\n" +
 	"\x04late\x18\x03 \x01(\v2\x14.ficus.control.TallyR\x04late\x121\n" +
 	"\tonly_here\x18\x04 \x01(\v2\x14.ficus.control.TallyR\bonlyHere\x12*\n" +
 	"\x05local\x18\x05 \x01(\v2\x14.ficus.control.TallyR\x05local\x12/\n" +
-	"\x05named\x18\x06 \x03(\v2\x19.ficus.control.FileCopiesR\x05named\"3\n" +
+	"\x05named\x18\x06 \x03(\v2\x19.ficus.control.FileCopiesR\x05named\x12.\n" +
+	"\aearlier\x18\a \x01(\v2\x14.ficus.control.TallyR\aearlier\"3\n" +
 	"\x05Tally\x12\x14\n" +
 	"\x05files\x18\x01 \x01(\x03R\x05files\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\"\xa2\x01\n" +
@@ -5112,7 +5351,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aproblem\x18\x04 \x01(\fR\aproblem\"4\n" +
 	"\x04Line\x12\x12\n" +
 	"\x04text\x18\x01 \x01(\tR\x04text\x12\x18\n" +
-	"\adiffers\x18\x02 \x01(\bR\adiffers2\xce\x11\n" +
+	"\adiffers\x18\x02 \x01(\bR\adiffers2\xcf\x11\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -5121,8 +5360,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06Invite\x12\x1c.ficus.control.InviteRequest\x1a\x1a.ficus.control.InviteReply\x129\n" +
 	"\x04Join\x12\x1a.ficus.control.JoinRequest\x1a\x13.ficus.control.Step0\x01\x12:\n" +
 	"\x05Mount\x12\x1b.ficus.control.MountRequest\x1a\x14.ficus.control.Empty\x126\n" +
-	"\aUnmount\x12\x15.ficus.control.Target\x1a\x14.ficus.control.Empty\x12<\n" +
-	"\x06Retire\x12\x1c.ficus.control.RetireRequest\x1a\x14.ficus.control.Empty\x12;\n" +
+	"\aUnmount\x12\x15.ficus.control.Target\x1a\x14.ficus.control.Empty\x12=\n" +
+	"\x06Retire\x12\x1c.ficus.control.RetireRequest\x1a\x13.ficus.control.Step0\x01\x12;\n" +
 	"\x05Leave\x12\x1b.ficus.control.LeaveRequest\x1a\x13.ficus.control.Step0\x01\x12?\n" +
 	"\x05Graft\x12\x1b.ficus.control.GraftRequest\x1a\x19.ficus.control.GraftReply\x12<\n" +
 	"\x06Grafts\x12\x15.ficus.control.Target\x1a\x19.ficus.control.GraftPoint0\x01\x129\n" +
@@ -5163,7 +5402,7 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 69)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 71)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Empty)(nil),              // 0: ficus.control.Empty
 	(*Failure)(nil),            // 1: ficus.control.Failure
@@ -5202,180 +5441,187 @@ var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
 	(*Evicted)(nil),            // 34: ficus.control.Evicted
 	(*Refusal)(nil),            // 35: ficus.control.Refusal
 	(*Holders)(nil),            // 36: ficus.control.Holders
-	(*CatRequest)(nil),         // 37: ficus.control.CatRequest
-	(*Data)(nil),               // 38: ficus.control.Data
-	(*ResolveRequest)(nil),     // 39: ficus.control.ResolveRequest
-	(*Resolver)(nil),           // 40: ficus.control.Resolver
-	(*ResolverList)(nil),       // 41: ficus.control.ResolverList
-	(*SetResolverRequest)(nil), // 42: ficus.control.SetResolverRequest
-	(*Revisions)(nil),          // 43: ficus.control.Revisions
-	(*Revision)(nil),           // 44: ficus.control.Revision
-	(*RestoreRequest)(nil),     // 45: ficus.control.RestoreRequest
-	(*NodeSettings)(nil),       // 46: ficus.control.NodeSettings
-	(*CopyRequest)(nil),        // 47: ficus.control.CopyRequest
-	(*GraftRequest)(nil),       // 48: ficus.control.GraftRequest
-	(*GraftReply)(nil),         // 49: ficus.control.GraftReply
-	(*GraftPoint)(nil),         // 50: ficus.control.GraftPoint
-	(*GraftReplica)(nil),       // 51: ficus.control.GraftReplica
-	(*SetPolicyRequest)(nil),   // 52: ficus.control.SetPolicyRequest
-	(*Policy)(nil),             // 53: ficus.control.Policy
-	(*PolicyList)(nil),         // 54: ficus.control.PolicyList
-	(*PolicyChecks)(nil),       // 55: ficus.control.PolicyChecks
-	(*PolicyCheck)(nil),        // 56: ficus.control.PolicyCheck
-	(*PolicyMatch)(nil),        // 57: ficus.control.PolicyMatch
-	(*Risks)(nil),              // 58: ficus.control.Risks
-	(*Tally)(nil),              // 59: ficus.control.Tally
-	(*FileCopies)(nil),         // 60: ficus.control.FileCopies
-	(*StrictRequest)(nil),      // 61: ficus.control.StrictRequest
-	(*StrictFolders)(nil),      // 62: ficus.control.StrictFolders
-	(*StrictFolder)(nil),       // 63: ficus.control.StrictFolder
-	(*Holding)(nil),            // 64: ficus.control.Holding
-	(*CompareRequest)(nil),     // 65: ficus.control.CompareRequest
-	(*Comparison)(nil),         // 66: ficus.control.Comparison
-	(*Side)(nil),               // 67: ficus.control.Side
-	(*Line)(nil),               // 68: ficus.control.Line
-	(*pb.Policy)(nil),          // 69: ficus.v1.Policy
+	(*GraftHolders)(nil),       // 37: ficus.control.GraftHolders
+	(*LastAnswer)(nil),         // 38: ficus.control.LastAnswer
+	(*CatRequest)(nil),         // 39: ficus.control.CatRequest
+	(*Data)(nil),               // 40: ficus.control.Data
+	(*ResolveRequest)(nil),     // 41: ficus.control.ResolveRequest
+	(*Resolver)(nil),           // 42: ficus.control.Resolver
+	(*ResolverList)(nil),       // 43: ficus.control.ResolverList
+	(*SetResolverRequest)(nil), // 44: ficus.control.SetResolverRequest
+	(*Revisions)(nil),          // 45: ficus.control.Revisions
+	(*Revision)(nil),           // 46: ficus.control.Revision
+	(*RestoreRequest)(nil),     // 47: ficus.control.RestoreRequest
+	(*NodeSettings)(nil),       // 48: ficus.control.NodeSettings
+	(*CopyRequest)(nil),        // 49: ficus.control.CopyRequest
+	(*GraftRequest)(nil),       // 50: ficus.control.GraftRequest
+	(*GraftReply)(nil),         // 51: ficus.control.GraftReply
+	(*GraftPoint)(nil),         // 52: ficus.control.GraftPoint
+	(*GraftReplica)(nil),       // 53: ficus.control.GraftReplica
+	(*SetPolicyRequest)(nil),   // 54: ficus.control.SetPolicyRequest
+	(*Policy)(nil),             // 55: ficus.control.Policy
+	(*PolicyList)(nil),         // 56: ficus.control.PolicyList
+	(*PolicyChecks)(nil),       // 57: ficus.control.PolicyChecks
+	(*PolicyCheck)(nil),        // 58: ficus.control.PolicyCheck
+	(*PolicyMatch)(nil),        // 59: ficus.control.PolicyMatch
+	(*Risks)(nil),              // 60: ficus.control.Risks
+	(*Tally)(nil),              // 61: ficus.control.Tally
+	(*FileCopies)(nil),         // 62: ficus.control.FileCopies
+	(*StrictRequest)(nil),      // 63: ficus.control.StrictRequest
+	(*StrictFolders)(nil),      // 64: ficus.control.StrictFolders
+	(*StrictFolder)(nil),       // 65: ficus.control.StrictFolder
+	(*Holding)(nil),            // 66: ficus.control.Holding
+	(*CompareRequest)(nil),     // 67: ficus.control.CompareRequest
+	(*Comparison)(nil),         // 68: ficus.control.Comparison
+	(*Side)(nil),               // 69: ficus.control.Side
+	(*Line)(nil),               // 70: ficus.control.Line
+	(*pb.Policy)(nil),          // 71: ficus.v1.Policy
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
-	4,  // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
-	5,  // 1: ficus.control.Step.copied:type_name -> ficus.control.Copied
-	6,  // 2: ficus.control.Step.synced:type_name -> ficus.control.Synced
-	26, // 3: ficus.control.Step.checked:type_name -> ficus.control.Checked
-	7,  // 4: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
-	8,  // 5: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
-	8,  // 6: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
-	1,  // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
-	10, // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
-	11, // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
-	53, // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
-	63, // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
-	4,  // 12: ficus.control.Peer.receiving:type_name -> ficus.control.Progress
-	2,  // 13: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,  // 14: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,  // 15: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,  // 16: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,  // 17: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24, // 18: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10, // 19: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	27, // 20: ficus.control.Checked.problems:type_name -> ficus.control.Problem
-	2,  // 21: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	30, // 22: ficus.control.Events.events:type_name -> ficus.control.Event
-	32, // 23: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	33, // 24: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	35, // 25: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
-	2,  // 26: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,  // 27: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	40, // 28: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,  // 29: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	44, // 30: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33, // 31: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30, // 32: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,  // 33: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,  // 34: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,  // 35: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
-	2,  // 36: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
-	51, // 37: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
-	2,  // 38: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
-	69, // 39: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
-	69, // 40: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
-	53, // 41: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
-	56, // 42: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
-	57, // 43: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
-	57, // 44: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
-	57, // 45: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
-	53, // 46: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
-	58, // 47: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
-	53, // 48: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
-	59, // 49: ficus.control.Risks.files:type_name -> ficus.control.Tally
-	59, // 50: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
-	59, // 51: ficus.control.Risks.late:type_name -> ficus.control.Tally
-	59, // 52: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
-	59, // 53: ficus.control.Risks.local:type_name -> ficus.control.Tally
-	60, // 54: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
-	2,  // 55: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
-	63, // 56: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
-	64, // 57: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
-	64, // 58: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
-	2,  // 59: ficus.control.CompareRequest.target:type_name -> ficus.control.Target
-	67, // 60: ficus.control.Comparison.sides:type_name -> ficus.control.Side
-	68, // 61: ficus.control.Side.lines:type_name -> ficus.control.Line
-	2,  // 62: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,  // 63: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13, // 64: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14, // 65: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15, // 66: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17, // 67: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18, // 68: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,  // 69: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19, // 70: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20, // 71: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	48, // 72: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
-	2,  // 73: ficus.control.Control.Grafts:input_type -> ficus.control.Target
-	21, // 74: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22, // 75: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25, // 76: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28, // 77: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,  // 78: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	37, // 79: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	39, // 80: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,  // 81: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	42, // 82: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,  // 83: ficus.control.Control.History:input_type -> ficus.control.Target
-	45, // 84: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	46, // 85: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,  // 86: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,  // 87: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,  // 88: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,  // 89: ficus.control.Control.Where:input_type -> ficus.control.Target
-	52, // 90: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
-	2,  // 91: ficus.control.Control.Policies:input_type -> ficus.control.Target
-	2,  // 92: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
-	61, // 93: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
-	61, // 94: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
-	2,  // 95: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
-	47, // 96: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	47, // 97: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,  // 98: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,  // 99: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,  // 100: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,  // 101: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16, // 102: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,  // 103: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,  // 104: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,  // 105: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	0,  // 106: ficus.control.Control.Retire:output_type -> ficus.control.Empty
-	3,  // 107: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	49, // 108: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
-	50, // 109: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
-	3,  // 110: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23, // 111: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,  // 112: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29, // 113: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31, // 114: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	38, // 115: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,  // 116: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	41, // 117: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,  // 118: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	43, // 119: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,  // 120: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	46, // 121: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,  // 122: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,  // 123: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34, // 124: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36, // 125: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	53, // 126: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
-	54, // 127: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
-	55, // 128: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
-	63, // 129: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
-	0,  // 130: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
-	62, // 131: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
-	3,  // 132: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,  // 133: ficus.control.Control.Export:output_type -> ficus.control.Step
-	98, // [98:134] is the sub-list for method output_type
-	62, // [62:98] is the sub-list for method input_type
-	62, // [62:62] is the sub-list for extension type_name
-	62, // [62:62] is the sub-list for extension extendee
-	0,  // [0:62] is the sub-list for field type_name
+	4,   // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
+	5,   // 1: ficus.control.Step.copied:type_name -> ficus.control.Copied
+	6,   // 2: ficus.control.Step.synced:type_name -> ficus.control.Synced
+	26,  // 3: ficus.control.Step.checked:type_name -> ficus.control.Checked
+	7,   // 4: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
+	8,   // 5: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
+	8,   // 6: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
+	1,   // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
+	10,  // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
+	11,  // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
+	55,  // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
+	65,  // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
+	4,   // 12: ficus.control.Peer.receiving:type_name -> ficus.control.Progress
+	2,   // 13: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	2,   // 14: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	2,   // 15: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	2,   // 16: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	2,   // 17: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	24,  // 18: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	10,  // 19: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	27,  // 20: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	2,   // 21: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	30,  // 22: ficus.control.Events.events:type_name -> ficus.control.Event
+	32,  // 23: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	33,  // 24: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	35,  // 25: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	37,  // 26: ficus.control.Holders.grafts:type_name -> ficus.control.GraftHolders
+	38,  // 27: ficus.control.Holders.last_answers:type_name -> ficus.control.LastAnswer
+	2,   // 28: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	2,   // 29: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	42,  // 30: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	2,   // 31: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	46,  // 32: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	33,  // 33: ficus.control.Revision.version:type_name -> ficus.control.Version
+	30,  // 34: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	2,   // 35: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	2,   // 36: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	2,   // 37: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	2,   // 38: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	53,  // 39: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	2,   // 40: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
+	71,  // 41: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
+	71,  // 42: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
+	55,  // 43: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
+	58,  // 44: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
+	59,  // 45: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
+	59,  // 46: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
+	59,  // 47: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
+	55,  // 48: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
+	60,  // 49: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
+	37,  // 50: ficus.control.PolicyCheck.grafts:type_name -> ficus.control.GraftHolders
+	38,  // 51: ficus.control.PolicyCheck.last_answers:type_name -> ficus.control.LastAnswer
+	55,  // 52: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
+	61,  // 53: ficus.control.Risks.files:type_name -> ficus.control.Tally
+	61,  // 54: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
+	61,  // 55: ficus.control.Risks.late:type_name -> ficus.control.Tally
+	61,  // 56: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
+	61,  // 57: ficus.control.Risks.local:type_name -> ficus.control.Tally
+	62,  // 58: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
+	61,  // 59: ficus.control.Risks.earlier:type_name -> ficus.control.Tally
+	2,   // 60: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
+	65,  // 61: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
+	66,  // 62: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
+	66,  // 63: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
+	2,   // 64: ficus.control.CompareRequest.target:type_name -> ficus.control.Target
+	69,  // 65: ficus.control.Comparison.sides:type_name -> ficus.control.Side
+	70,  // 66: ficus.control.Side.lines:type_name -> ficus.control.Line
+	2,   // 67: ficus.control.Control.Status:input_type -> ficus.control.Target
+	0,   // 68: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	13,  // 69: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	14,  // 70: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	15,  // 71: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	17,  // 72: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	18,  // 73: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	2,   // 74: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	19,  // 75: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	20,  // 76: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	50,  // 77: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	2,   // 78: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	21,  // 79: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	22,  // 80: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	25,  // 81: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	28,  // 82: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	2,   // 83: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	39,  // 84: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	41,  // 85: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	2,   // 86: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	44,  // 87: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	2,   // 88: ficus.control.Control.History:input_type -> ficus.control.Target
+	47,  // 89: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	48,  // 90: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	2,   // 91: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	2,   // 92: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	2,   // 93: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	2,   // 94: ficus.control.Control.Where:input_type -> ficus.control.Target
+	54,  // 95: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
+	2,   // 96: ficus.control.Control.Policies:input_type -> ficus.control.Target
+	2,   // 97: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
+	63,  // 98: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
+	63,  // 99: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
+	2,   // 100: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
+	49,  // 101: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	49,  // 102: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	9,   // 103: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	0,   // 104: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	0,   // 105: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	3,   // 106: ficus.control.Control.Init:output_type -> ficus.control.Step
+	16,  // 107: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	3,   // 108: ficus.control.Control.Join:output_type -> ficus.control.Step
+	0,   // 109: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	0,   // 110: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	3,   // 111: ficus.control.Control.Retire:output_type -> ficus.control.Step
+	3,   // 112: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	51,  // 113: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	52,  // 114: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	3,   // 115: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	23,  // 116: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	3,   // 117: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	29,  // 118: ficus.control.Control.Log:output_type -> ficus.control.Events
+	31,  // 119: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	40,  // 120: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	0,   // 121: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	43,  // 122: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	0,   // 123: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	45,  // 124: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	3,   // 125: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	48,  // 126: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	3,   // 127: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	0,   // 128: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	34,  // 129: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	36,  // 130: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	55,  // 131: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
+	56,  // 132: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
+	57,  // 133: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
+	65,  // 134: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
+	0,   // 135: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
+	64,  // 136: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
+	3,   // 137: ficus.control.Control.Import:output_type -> ficus.control.Step
+	3,   // 138: ficus.control.Control.Export:output_type -> ficus.control.Step
+	103, // [103:139] is the sub-list for method output_type
+	67,  // [67:103] is the sub-list for method input_type
+	67,  // [67:67] is the sub-list for extension type_name
+	67,  // [67:67] is the sub-list for extension extendee
+	0,   // [0:67] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -5384,16 +5630,16 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 		return
 	}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[22].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[45].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[46].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[61].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[47].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[48].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[63].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   69,
+			NumMessages:   71,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

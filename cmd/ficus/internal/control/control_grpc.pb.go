@@ -72,7 +72,7 @@ type ControlClient interface {
 	Join(ctx context.Context, in *JoinRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Mount(ctx context.Context, in *MountRequest, opts ...grpc.CallOption) (*Empty, error)
 	Unmount(ctx context.Context, in *Target, opts ...grpc.CallOption) (*Empty, error)
-	Retire(ctx context.Context, in *RetireRequest, opts ...grpc.CallOption) (*Empty, error)
+	Retire(ctx context.Context, in *RetireRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error)
 	Graft(ctx context.Context, in *GraftRequest, opts ...grpc.CallOption) (*GraftReply, error)
 	Grafts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[GraftPoint], error)
@@ -208,19 +208,28 @@ func (c *controlClient) Unmount(ctx context.Context, in *Target, opts ...grpc.Ca
 	return out, nil
 }
 
-func (c *controlClient) Retire(ctx context.Context, in *RetireRequest, opts ...grpc.CallOption) (*Empty, error) {
+func (c *controlClient) Retire(ctx context.Context, in *RetireRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Empty)
-	err := c.cc.Invoke(ctx, Control_Retire_FullMethodName, in, out, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[2], Control_Retire_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
-	return out, nil
+	x := &grpc.GenericClientStream[RetireRequest, Step]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_RetireClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Leave(ctx context.Context, in *LeaveRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[2], Control_Leave_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[3], Control_Leave_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -249,7 +258,7 @@ func (c *controlClient) Graft(ctx context.Context, in *GraftRequest, opts ...grp
 
 func (c *controlClient) Grafts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[GraftPoint], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[3], Control_Grafts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Grafts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -268,7 +277,7 @@ type Control_GraftsClient = grpc.ServerStreamingClient[GraftPoint]
 
 func (c *controlClient) Sync(ctx context.Context, in *SyncRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[4], Control_Sync_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Sync_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -297,7 +306,7 @@ func (c *controlClient) Collect(ctx context.Context, in *CollectRequest, opts ..
 
 func (c *controlClient) Fsck(ctx context.Context, in *FsckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[5], Control_Fsck_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Fsck_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -316,7 +325,7 @@ type Control_FsckClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Events], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[6], Control_Log_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Log_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -335,7 +344,7 @@ type Control_LogClient = grpc.ServerStreamingClient[Events]
 
 func (c *controlClient) Conflicts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ConflictList], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[7], Control_Conflicts_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Conflicts_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -354,7 +363,7 @@ type Control_ConflictsClient = grpc.ServerStreamingClient[ConflictList]
 
 func (c *controlClient) Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[8], Control_Cat_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_Cat_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -373,7 +382,7 @@ type Control_CatClient = grpc.ServerStreamingClient[Data]
 
 func (c *controlClient) Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[9], Control_Resolve_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_Resolve_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -406,7 +415,7 @@ func (c *controlClient) SetResolver(ctx context.Context, in *SetResolverRequest,
 
 func (c *controlClient) History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_History_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_History_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -425,7 +434,7 @@ type Control_HistoryClient = grpc.ServerStreamingClient[Revisions]
 
 func (c *controlClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -454,7 +463,7 @@ func (c *controlClient) SetNode(ctx context.Context, in *NodeSettings, opts ...g
 
 func (c *controlClient) Pin(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Pin_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Pin_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -563,7 +572,7 @@ func (c *controlClient) StrictStatus(ctx context.Context, in *Target, opts ...gr
 
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Import_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[14], Control_Import_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -582,7 +591,7 @@ type Control_ImportClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[14], Control_Export_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[15], Control_Export_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -611,7 +620,7 @@ type ControlServer interface {
 	Join(*JoinRequest, grpc.ServerStreamingServer[Step]) error
 	Mount(context.Context, *MountRequest) (*Empty, error)
 	Unmount(context.Context, *Target) (*Empty, error)
-	Retire(context.Context, *RetireRequest) (*Empty, error)
+	Retire(*RetireRequest, grpc.ServerStreamingServer[Step]) error
 	Leave(*LeaveRequest, grpc.ServerStreamingServer[Step]) error
 	Graft(context.Context, *GraftRequest) (*GraftReply, error)
 	Grafts(*Target, grpc.ServerStreamingServer[GraftPoint]) error
@@ -673,8 +682,8 @@ func (UnimplementedControlServer) Mount(context.Context, *MountRequest) (*Empty,
 func (UnimplementedControlServer) Unmount(context.Context, *Target) (*Empty, error) {
 	return nil, status.Error(codes.Unimplemented, "method Unmount not implemented")
 }
-func (UnimplementedControlServer) Retire(context.Context, *RetireRequest) (*Empty, error) {
-	return nil, status.Error(codes.Unimplemented, "method Retire not implemented")
+func (UnimplementedControlServer) Retire(*RetireRequest, grpc.ServerStreamingServer[Step]) error {
+	return status.Error(codes.Unimplemented, "method Retire not implemented")
 }
 func (UnimplementedControlServer) Leave(*LeaveRequest, grpc.ServerStreamingServer[Step]) error {
 	return status.Error(codes.Unimplemented, "method Leave not implemented")
@@ -908,23 +917,16 @@ func _Control_Unmount_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Control_Retire_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(RetireRequest)
-	if err := dec(in); err != nil {
-		return nil, err
+func _Control_Retire_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(RetireRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
 	}
-	if interceptor == nil {
-		return srv.(ControlServer).Retire(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Control_Retire_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(ControlServer).Retire(ctx, req.(*RetireRequest))
-	}
-	return interceptor(ctx, in, info, handler)
+	return srv.(ControlServer).Retire(m, &grpc.GenericServerStream[RetireRequest, Step]{ServerStream: stream})
 }
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_RetireServer = grpc.ServerStreamingServer[Step]
 
 func _Control_Leave_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(LeaveRequest)
@@ -1349,10 +1351,6 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Control_Unmount_Handler,
 		},
 		{
-			MethodName: "Retire",
-			Handler:    _Control_Retire_Handler,
-		},
-		{
 			MethodName: "Graft",
 			Handler:    _Control_Graft_Handler,
 		},
@@ -1418,6 +1416,11 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Join",
 			Handler:       _Control_Join_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "Retire",
+			Handler:       _Control_Retire_Handler,
 			ServerStreams: true,
 		},
 		{

@@ -4,11 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/physical"
+	"ficus/reconcile/safety"
 )
 
 const (
@@ -97,30 +99,34 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 	if !at.replica.OnDemand() {
 		return nil, at.fullReplica()
 	}
-	// Only a report from just now counts. The exchange also hands over unsent work.
-	results, err := d.mesh.Sync(ctx, at.replica.Volume(), 0, nil)
+	q, err := askAfterSync(ctx, d.mesh, at.share, nil)
 	if err != nil {
 		return nil, err
-	}
-	var reached []api.MemberID
-	for _, result := range results {
-		if result.Err == nil {
-			reached = append(reached, result.Member.ID)
-		}
-	}
-	reply := &control.Evicted{}
-	safe := at.replicator.SafeWith(reached)
-	if safe == nil {
-		safe, reply.Alone = func(*api.Object) bool { return false }, true
 	}
 	if _, stat, err = at.walk(); err != nil { // the exchange may have replaced it
 		return nil, err
 	}
-	done, err := at.replica.Evict(ctx, stat.ID, safe)
-	reply.Files, reply.Freed, reply.Stayed = done.Files, done.Freed, int64(len(done.Refused))
-	for _, refusal := range done.Refused[:min(len(done.Refused), maxRefusals)] {
-		reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, refusal.Path, at.site}.String()), Why: string(refusal.Why)})
+	verdict, err := q.assess(ctx, safety.Loss{Action: safety.Evict, Object: stat.ID})
+	if err != nil {
+		return nil, err
+	}
+	done, err := at.replica.Evict(ctx, stat.ID, verdict.Safe)
+	reply := &control.Evicted{Files: done.Files, Freed: done.Freed, Stayed: int64(len(done.Refused)), Alone: len(verdict.Heirs) == 0}
+	stays := func(path string, why physical.Reason) {
+		if len(reply.Refusals) < maxRefusals {
+			reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, path, at.site}.String()), Why: string(why)})
+		}
+	}
+	for _, refusal := range done.Refused {
+		if slices.Contains(verdict.Unconfirmed.Paths, refusal.Path) {
+			refusal.Why = physical.Surplus
+		}
+		stays(refusal.Path, refusal.Why)
 		reply.Alone = reply.GetAlone() && refusal.Why != physical.Pinned && refusal.Why != physical.Assigned
+	}
+	reply.EarlierStayed = verdict.Earlier.Count
+	for _, path := range verdict.Earlier.Paths {
+		stays(path, "no full replica has or took over an earlier version of it; `ficus gc --keep-history 0s` gives up all history")
 	}
 	return reply, err
 }
@@ -133,13 +139,18 @@ func (d *daemon) trim(ctx context.Context, s *share) error {
 	if err != nil || !s.replica.OnDemand() {
 		return err
 	}
-	var connected []api.MemberID
-	for _, peer := range d.mesh.Peers(s.replica.Volume()) {
-		if peer.Connected && peer.LastError == "" {
-			connected = append(connected, peer.Member.ID)
-		}
+	if err := s.replica.Trim(ctx, quota, nil); err != nil || !s.replica.OverQuota() {
+		return err
 	}
-	return s.replica.Trim(ctx, quota, s.replicator.SafeWith(connected))
+	q := askConnected(d.mesh, s)
+	if len(q.Candidates) == 0 {
+		return nil
+	}
+	verdict, err := q.assess(ctx, safety.Loss{Action: safety.Trim})
+	if err != nil || len(verdict.Heirs) == 0 {
+		return err
+	}
+	return s.replica.Trim(ctx, quota, verdict.Safe)
 }
 
 func (d *daemon) keepTrim(ctx context.Context, s *share) {
@@ -167,12 +178,4 @@ func (d *daemon) setQuota(ctx context.Context, quota *int64) (int64, error) {
 		err = errors.Join(err, d.trim(ctx, s))
 	}
 	return *quota, err
-}
-
-// checkSuccessor refuses to leave a volume to members that do not store it.
-func (d *daemon) checkSuccessor(s *share) error {
-	if len(s.replicator.OnDemandMembers()) < len(d.mesh.Peers(s.replica.Volume())) {
-		return nil
-	}
-	return errors.New("all other members are on demand, and may depend on this copy; have a node join without --on-demand first")
 }

@@ -21,7 +21,8 @@ func (d *daemon) keepWatch(ctx context.Context, s *share) {
 		var err error
 		// A node that has just joined has no record to describe itself in.
 		if self, recorded := volume.Lookup(s.replica, s.replica.Self()); recorded && described != self.ID {
-			if err = d.publishProfile(s); err == nil {
+			_, err = homeWasCopied(d.Home, s.replica)
+			if err = errors.Join(err, d.publishProfile(s)); err == nil {
 				described = self.ID
 			}
 		}

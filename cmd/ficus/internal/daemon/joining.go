@@ -93,11 +93,18 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 		return err
 	}
 	setting := &control.MountSetting{Dir: request.GetDir(), Mounted: true, AllowOther: request.GetAllowOther()}
+	report := newReporter(stream.Send)
+	old := shareOf(d.allShares(), token.Volume)
+	if old != nil && !request.GetForce() {
+		if err := d.weighRejoin(stream.Context(), old); err != nil {
+			return err
+		}
+	}
 	s, inviter, err := d.enter(stream.Context(), token, setting, request.GetOnDemand())
 	if err != nil {
 		return err
 	}
-	synced, err := d.sync(stream.Context(), s, inviter, newReporter(stream.Send))
+	synced, err := d.sync(stream.Context(), s, inviter, report)
 	if err == nil {
 		err = verdict(synced.GetExchanges())
 	}
@@ -106,6 +113,9 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 		if err = d.publishProfile(s); err == nil {
 			_, err = d.mesh.Sync(stream.Context(), token.Volume, inviter, nil)
 		}
+	}
+	if err == nil && old != nil {
+		err = d.rejoinGrafts(stream.Context(), s, report)
 	}
 	if err != nil {
 		return fmt.Errorf("joined, but the first exchange did not finish: %w; it goes on by itself, and `ficus sync` waits for it", err)
@@ -163,6 +173,7 @@ func (d *daemon) rejoin(s *share, admission mesh.Admission, setting *control.Mou
 	d.mesh.Remove(admission.Volume)
 	err := errors.Join(s.replica.Seal(), s.replica.SetSelf(admission.Member), admission.Save(s.replica))
 	d.mesh.Add(s.replicator)
+
 	if err != nil || s.mounted() != nil || !setting.GetMounted() {
 		return err
 	}

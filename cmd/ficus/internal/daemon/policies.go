@@ -10,6 +10,7 @@ import (
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/reconcile"
+	"ficus/reconcile/safety"
 	"ficus/volume"
 	"ficus/volume/policy"
 )
@@ -123,7 +124,7 @@ type risks struct {
 }
 
 func newRisks(at location) risks {
-	return risks{&control.Risks{Files: &control.Tally{}, TooFew: &control.Tally{}, Late: &control.Tally{}, OnlyHere: &control.Tally{}, Local: &control.Tally{}}, at}
+	return risks{&control.Risks{Files: &control.Tally{}, TooFew: &control.Tally{}, Late: &control.Tally{}, OnlyHere: &control.Tally{}, Local: &control.Tally{}, Earlier: &control.Tally{}}, at}
 }
 
 func (r risks) add(c reconcile.Copies) {
@@ -148,7 +149,8 @@ func (d *daemon) CheckPolicy(ctx context.Context, target *control.Target) (*cont
 	}
 	checks := &control.PolicyChecks{}
 	for _, at := range scope {
-		check, err := at.checkPolicy(ctx)
+		// A list of all volumes has each stored graft by itself.
+		check, err := d.checkPolicy(ctx, at, len(scope) == 1)
 		if err != nil {
 			return nil, err
 		}
@@ -157,7 +159,7 @@ func (d *daemon) CheckPolicy(ctx context.Context, target *control.Target) (*cont
 	return checks, nil
 }
 
-func (l location) checkPolicy(ctx context.Context) (*control.PolicyCheck, error) {
+func (d *daemon) checkPolicy(ctx context.Context, l location, deep bool) (*control.PolicyCheck, error) {
 	// For a name that is not taken, it says what would apply.
 	place, stat, err := l.walk()
 	if err != nil && place.Name == "" {
@@ -169,20 +171,54 @@ func (l location) checkPolicy(ctx context.Context) (*control.PolicyCheck, error)
 		return check, err
 	}
 	check.IsLocal = l.replica.IsLocal(stat.ID)
-	used := map[api.PolicyID]bool{}
-	err = l.replicator.Examine(ctx, stat.ID, func(c reconcile.Copies) {
+	scope := []location{l}
+	if deep {
+		if scope, err = withGrafts(d.allShares(), scope); err != nil {
+			return nil, err
+		}
+	}
+	for i, in := range scope {
+		top := api.Root
+		if i == 0 {
+			top = stat.ID
+		}
+		census, err := count(ctx, askConnected(d.mesh, in.share), risks{found.Risks, in}, top, check)
+		if err != nil {
+			return nil, in.explain(err)
+		}
+		if i > 0 {
+			check.Grafts = append(check.Grafts, &control.GraftHolders{Path: []byte(in.dir()), Nodes: in.names(census.Holders), Stored: true})
+		}
+		check.LastAnswers = append(check.LastAnswers, lastAnswers(d.mesh, in.share, census)...)
+	}
+	remote, err := remoteGrafts(d.grafts, l)
+	for _, p := range remote {
+		check.Grafts = append(check.Grafts, listedHolders(l, p))
+	}
+	check.LastAnswers = oldestOfEach(check.GetLastAnswers())
+	sortPolicies(check.GetBelow())
+	return check, err
+}
+
+// count adds one volume's files to a check.
+func count(ctx context.Context, q inquiry, found risks, top api.ObjectID, check *control.PolicyCheck) (*safety.Census, error) {
+	l, used := found.at, map[api.PolicyID]bool{}
+	census, err := safety.Count(ctx, q.Volume, top, func(c reconcile.Copies) {
 		found.add(c)
 		if used[c.Rule.Policy] = true; !check.GetFolder() {
 			check.Confirmed, check.Awaited = l.names(c.Confirmed), l.names(c.Awaited)
 		}
 	})
-	for _, e := range plan.Entries {
+	if err != nil {
+		return nil, err
+	}
+	found.Earlier.Files, found.Earlier.Bytes = found.Earlier.Files+census.Earlier.Count, found.Earlier.Bytes+census.Earlier.Bytes
+	for _, e := range l.replicator.Plan().Entries {
 		if used[e.ID] && check.GetFolder() {
 			check.Below = append(check.Below, l.policyOf(e))
 		}
 	}
-	sortPolicies(check.GetBelow())
-	return check, err
+	return census, nil
 }
 
 // explainPolicy says which policies are for a place, and which of them win.

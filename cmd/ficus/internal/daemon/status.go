@@ -65,6 +65,7 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 			Addresses: toBytes(addresses), LastError: []byte(peer.LastError), Lag: lag.Updates, Missing: int64(lag.Missing), Awaited: lag.Awaited,
 			OnDemand: lag.OnDemand,
 		}
+		p.LastAnswer = lastAnswer(peer, lag)
 		p.Class, p.Site = policy.ClassOf(&peer.Member), peer.Member.Site
 		if got := peer.Receiving; got.Objects+got.Bytes > 0 {
 			p.Receiving = &control.Progress{Objects: got.Objects, TotalObjects: got.TotalObjects, Bytes: got.Bytes, TotalBytes: got.TotalBytes}

@@ -37,8 +37,7 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 			err = verdict(synced.GetExchanges())
 		}
 		if errors.Is(err, api.ErrRetired) && d.mesh.Retired(errand.replica.Volume()) {
-			err = explained{"this node was retired; to rejoin and keep its work, get a token from `ficus invite` on a member " +
-				"and run `ficus join TOKEN DIR` here, with this folder", api.ErrRetired}
+			err = explained{"this node was retired; " + rejoinAdvice(location{share: errand.share, site: errand.grafted.Load()}), api.ErrRetired}
 		}
 		if err != nil {
 			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.where(), err))

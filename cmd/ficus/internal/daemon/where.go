@@ -1,60 +1,122 @@
 package daemon
 
 import (
+	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"path"
 	"slices"
-	"sync"
+	"time"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/graft"
 	"ficus/physical"
 	"ficus/reconcile"
+	"ficus/reconcile/mesh"
+	"ficus/reconcile/safety"
 	"ficus/volume"
 )
 
-// Where goes by a full replica's last report. Any other member is asked, if it is
-// connected: its reports do not say what it stores.
+// Where lists the nodes that store all that is at or below a path, in grafts too.
 func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Holders, error) {
 	at, stat, err := d.find(target)
 	if err != nil {
 		return nil, err
 	}
-	holding, err := at.replica.Holding(stat.ID)
+	scope, err := withGrafts(d.allShares(), []location{at})
 	if err != nil {
 		return nil, err
 	}
-	id := at.replica.Volume()
-	peers := d.mesh.Peers(id)
-	holds := make([]bool, len(peers))
-	var asking sync.WaitGroup
-	for i, peer := range peers {
-		if holds[i] = at.replicator.Reported(peer.Member.ID, holding.Versions); holding.Local {
-			holds[i] = false
-		} else if !holds[i] && peer.Connected {
-			asking.Go(func() {
-				// One that does not answer is not known to store it.
-				_ = d.mesh.With(ctx, id, peer.Member.ID, func(ctx context.Context, peer api.Peer) (err error) {
-					holds[i], err = reconcile.Stores(ctx, peer, holding.Versions)
-					return err
-				})
-			})
-		}
-	}
-	asking.Wait()
-	var names []string
-	if self, _ := volume.Lookup(at.replica, at.replica.Self()); holding.Stored {
-		names = append(names, self.Name)
-	}
-	for i, peer := range peers {
-		if holds[i] {
-			names = append(names, peer.Member.Name)
-		}
-	}
-	slices.Sort(names)
 	mount, whole := at.fromMount(at.path)
-	return &control.Holders{Mount: []byte(mount), Path: []byte(whole), Nodes: toBytes(names), Pinned: holding.Kept && at.replica.OnDemand()}, nil
+	reply := &control.Holders{Mount: []byte(mount), Path: []byte(whole)}
+	var holders []api.Member
+	for i, in := range scope {
+		top := api.Root
+		if i == 0 {
+			top = stat.ID
+		}
+		census, err := safety.Count(ctx, askConnected(d.mesh, in.share).Volume, top, nil)
+		if err != nil {
+			return nil, in.explain(err)
+		}
+		var here []api.Member
+		for _, id := range census.Holders {
+			member, _ := volume.Lookup(in.replica, id)
+			here = append(here, member)
+		}
+		if i == 0 {
+			holders = here
+		} else {
+			reply.Grafts = append(reply.Grafts, &control.GraftHolders{Path: []byte(in.dir()), Nodes: in.names(census.Holders), Stored: true})
+		}
+		holders = slices.DeleteFunc(holders, func(m api.Member) bool {
+			return !slices.ContainsFunc(here, func(h api.Member) bool { return h.Key == m.Key })
+		})
+		reply.LastAnswers = append(reply.LastAnswers, lastAnswers(d.mesh, in.share, census)...)
+	}
+	remote, err := remoteGrafts(d.grafts, at)
+	for _, p := range remote {
+		reply.Grafts = append(reply.Grafts, listedHolders(at, p))
+		holders = slices.DeleteFunc(holders, func(m api.Member) bool {
+			return !slices.ContainsFunc(p.Sites, func(s graft.Site) bool { return s.Key == m.Key })
+		})
+	}
+	for _, member := range holders {
+		reply.Nodes = append(reply.Nodes, []byte(member.Name))
+	}
+	slices.SortFunc(reply.Nodes, bytes.Compare)
+	reply.LastAnswers = oldestOfEach(slices.DeleteFunc(reply.LastAnswers, func(a *control.LastAnswer) bool {
+		return !slices.ContainsFunc(reply.Nodes, func(node []byte) bool { return bytes.Equal(node, a.GetNode()) })
+	}))
+	reply.Pinned = at.replica.Inventory().Pinned(stat.ID)
+	return reply, err
+}
+
+// remoteGrafts lists the graft points below a location whose volumes are not stored here.
+func remoteGrafts(grafts *graft.Node, at location) ([]graft.Point, error) {
+	points, err := at.volume.Points()
+	return slices.DeleteFunc(points, func(p graft.Point) bool { return !at.covers(p.Path) || grafts.Local(p.Volume) != nil }), err
+}
+
+// listedHolders goes by a graft point's table, as only a member may ask for proof.
+func listedHolders(at location, p graft.Point) *control.GraftHolders {
+	listed := &control.GraftHolders{Path: []byte(path.Join(at.dir(), p.Path))}
+	for _, site := range p.Sites {
+		listed.Nodes = append(listed.Nodes, []byte(site.Name))
+	}
+	return listed
+}
+
+// lastAnswer is when a peer last vouched for what its report says, or zero if it never has.
+func lastAnswer(peer mesh.PeerStatus, lag reconcile.Lag) int64 {
+	switch {
+	case lag.Reported.IsZero():
+		return 0
+	case peer.LastContact.IsZero() || peer.Connected && peer.LastError != "":
+		return min(lag.Reported.UnixNano(), time.Now().UnixNano())
+	}
+	return min(max(lag.Reported.UnixNano(), peer.LastContact.UnixNano()), time.Now().UnixNano())
+}
+
+// lastAnswers dates the reports that a census went by, for want of an answer.
+func lastAnswers(m *mesh.Mesh, s *share, census *safety.Census) (answers []*control.LastAnswer) {
+	lags := s.replicator.Lags()
+	for _, peer := range m.Peers(s.replica.Volume()) {
+		if when := lastAnswer(peer, lags[peer.Member.ID]); when != 0 && !slices.Contains(census.Answered, peer.Member.ID) {
+			answers = append(answers, &control.LastAnswer{Node: []byte(peer.Member.Name), Time: when})
+		}
+	}
+	return answers
+}
+
+func oldestOfEach(answers []*control.LastAnswer) []*control.LastAnswer {
+	slices.SortFunc(answers, func(a, b *control.LastAnswer) int {
+		return cmp.Or(bytes.Compare(a.GetNode(), b.GetNode()), cmp.Compare(a.GetTime(), b.GetTime()))
+	})
+	return slices.CompactFunc(answers, func(a, b *control.LastAnswer) bool { return bytes.Equal(a.GetNode(), b.GetNode()) })
 }
 
 // catFrom prints what one member shows at a location, or a version that is known

@@ -1,0 +1,254 @@
+package physical
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/content"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/vv"
+)
+
+// Inventory lists what a replica has, and proves that it can read it. It takes the
+// replica's lock only for moments.
+type Inventory struct{ replica *Replica }
+
+// Inventory returns the replica's inventory.
+func (r *Replica) Inventory() Inventory { return Inventory{r} }
+
+// Item is a file, or one earlier version of a file.
+type Item struct {
+	Placed
+	// Versions are a file's sides, or the one earlier version.
+	Versions []ItemVersion
+	// Ended is when an earlier version went to history, and zero for a file.
+	Ended api.Time
+	// Hidden says that another file is shown in its place, or that it is held back.
+	Hidden bool
+	// Kept says that a pin, a policy or a program keeps a file on this node.
+	Kept bool
+}
+
+// ItemVersion is a version, and whether this replica has its bytes.
+type ItemVersion struct {
+	api.Content
+	Here, Shown bool
+}
+
+// Files visits the regular files at or below an object, each once, with those that they
+// hide. An older version that is still shown comes as an earlier one.
+func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item) error) error {
+	r, seen := in.replica, map[api.ObjectID]bool{}
+	each := func(ids []api.ObjectID) error {
+		var items []*Item
+		err := r.view(func(tx *tree.Tx) error {
+			for _, id := range ids {
+				tx.Below(id, func(row *tree.Row) {
+					if seen[row.ID()] || row.Private && !row.Local {
+						return
+					}
+					// Only these can be met again.
+					if len(row.Spots) != 1 || row.ID() != id || tx.InConflict(row) || row.Served != nil || row.Lacking {
+						seen[row.ID()] = true
+					}
+					items = append(items, in.itemsOf(tx, row)...)
+				})
+			}
+			return nil
+		})
+		for i := 0; i < len(items) && err == nil; i++ {
+			err = visit(items[i])
+		}
+		return err
+	}
+	if err := r.eachEntry(ctx, id, each); err != nil {
+		return err
+	}
+	unshown, err := in.unshownBelow(id)
+	for step := range slices.Chunk(unshown, surveyStep) {
+		if err == nil {
+			err = each(step)
+		}
+	}
+	return err
+}
+
+// unshownBelow lists the files that no listing may lead to: those that are held back and
+// have no place yet, and the sides of conflicts.
+func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err error) {
+	err = in.replica.view(func(tx *tree.Tx) error {
+		dir := tx.Row(top)
+		if dir.Known.Kind != api.KindDir {
+			return nil
+		}
+		path := tx.PathOf(dir)
+		tx.Unshown(func(row *tree.Row, _ []api.Origin) {
+			if row.Known.Kind == api.KindFile && !row.Visible() && below(path, claimedPath(tx, row)) {
+				ids = append(ids, row.ID())
+			}
+		})
+		return tx.Conflicts(func(conflict api.Conflict) bool {
+			for _, version := range conflict.Versions {
+				if version.Kind == api.KindFile && below(path, conflict.Path) {
+					ids = append(ids, version.Object)
+				}
+			}
+			return true
+		})
+	})
+	return ids, err
+}
+
+// claimedPath is where a row is shown, or else is to be.
+func claimedPath(tx *tree.Tx, row *tree.Row) string {
+	if claims := row.Known.Claims(); !row.Visible() && len(claims) > 0 {
+		return tx.Path(claims[0].Place)
+	}
+	return tx.PathOf(row)
+}
+
+func (in Inventory) itemsOf(tx *tree.Tx, row *tree.Row) []*Item {
+	r := in.replica
+	version := func(c *api.Content) ItemVersion { return ItemVersion{*c, r.stores(c.Refs()...), c.Stamp == row.Shown} }
+	file := &Item{Placed: *r.placed(tx, row), Hidden: !row.Visible(), Kept: tx.Keeps(row) || inUseNow(r, row)}
+	if file.Path = claimedPath(tx, row); row.Visible() {
+		shown, err := tx.Lookup(row.Spots[0].Place)
+		file.Hidden = err == nil && shown.ID() != row.ID() && shown.Side() != nil && !shown.Local
+	}
+	if row.Local {
+		file.Object = *row.Object()
+	}
+	items, sides := []*Item{file}, file.Object.Sides()
+	for _, side := range sides {
+		file.Versions = append(file.Versions, version(side))
+	}
+	for _, side := range row.Object().Sides() {
+		if !slices.ContainsFunc(sides, side.SameBytes) {
+			older := earlierItem(file.Path, r.now(), row.Object(), version(side))
+			older.Hidden, older.Kept = file.Hidden, true
+			items = append(items, older)
+		}
+	}
+	return items
+}
+
+func earlierItem(path string, ended api.Time, from *api.Object, version ItemVersion) *Item {
+	object := api.Object{ID: from.ID, Kind: from.Kind, Born: from.Born, Attrs: from.Attrs, Contents: []api.Content{version.Content}}
+	return &Item{Placed: Placed{Path: path, Object: object, Bytes: version.Data.Size, Stored: version.Here}, Versions: []ItemVersion{version}, Ended: ended}
+}
+
+// Earlier visits the versions of files in history that wanted picks, but for empty ones.
+// Those of local files are Local.
+func (in Inventory) Earlier(ctx context.Context, wanted func(*api.Event) bool, visit func(*Item) error) error {
+	r, known := in.replica, in.replica.Standing().Knowledge
+	for after, more := api.EventID(0), true; more; {
+		var events []api.Event
+		err := r.Events(after, func(event api.Event) bool {
+			if after = event.ID; event.Gone.Kind == api.KindFile && len(event.Gone.Contents) > 0 && wanted(&event) {
+				events = append(events, event)
+			}
+			return len(events) < surveyStep
+		})
+		more = len(events) == surveyStep
+		for i := range events {
+			event := &events[i]
+			path, _ := r.PathOf(event.Gone.ID) // one that is gone keeps the path that it had
+			for _, c := range event.Gone.Contents {
+				if err == nil && slices.ContainsFunc(c.Refs(), func(ref api.Ref) bool { return !ref.IsHole() }) {
+					item := earlierItem(cmp.Or(path, event.Path), event.Time, &event.Gone, ItemVersion{Content: c, Here: r.stores(c.Refs()...)})
+					item.Local = !known.Has(c.Stamp)
+					err = visit(item)
+				}
+			}
+		}
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Pinned reports whether a pin keeps an object on an on-demand replica.
+func (in Inventory) Pinned(id api.ObjectID) (pinned bool) {
+	_ = in.replica.view(func(tx *tree.Tx) error { // what cannot be read has no pin
+		pinned = tx.Pinned(tx.Row(id))
+		return nil
+	})
+	return pinned
+}
+
+// Claim is a version that a replica may or may not have.
+type Claim struct {
+	Object  api.ObjectID
+	Version vv.Stamp
+	Roots   []api.BlobID
+	// Skim settles for chunks that lie within their packs and are not known to be damaged.
+	Skim bool
+}
+
+// Verify says of each version whether the replica keeps it, in the tree or in history, and
+// has just read all its bytes. Bytes that merely wait to be swept do not count.
+func (in Inventory) Verify(ctx context.Context, claims []Claim) ([]bool, error) {
+	r := in.replica
+	verifier, proven, faults := r.blobs.Verifier(), make([]bool, len(claims)), false
+	for i, claim := range claims {
+		ok, err := in.keeps(claim)
+		for j := 0; ok && err == nil && j < len(claim.Roots); j++ {
+			ok, err = verifier.Readable(ctx, claim.Roots[j], claim.Skim)
+			faults = faults || !ok
+		}
+		if proven[i] = ok; err != nil {
+			return nil, err
+		}
+	}
+	if faults && len(r.blobs.Damaged()) > 0 {
+		r.meetDamage()
+	}
+	return proven, nil
+}
+
+func (in Inventory) keeps(claim Claim) (keeps bool, err error) {
+	has := func(c *api.Content) bool { return slices.Equal(Roots(c), claim.Roots) }
+	err = in.replica.view(func(tx *tree.Tx) error {
+		row := tx.Row(claim.Object)
+		keeps = slices.ContainsFunc(row.Known.Sides(), has) || !row.Private && slices.ContainsFunc(row.Object().Sides(), has)
+		return nil
+	})
+	if keeps || err != nil {
+		return keeps, err
+	}
+	old, err := in.replica.Recall(claim.Version)
+	return !old.IsEmpty() && has(&old.Contents[0]), err
+}
+
+// Roots lists the tops of a version's content trees.
+func Roots(version *api.Content) (roots []api.BlobID) {
+	for _, ref := range version.Refs() {
+		if !ref.IsHole() {
+			roots = append(roots, ref.BlobID)
+		}
+	}
+	return roots
+}
+
+// Inherit adds another member's earlier version to history, unless it is there or its
+// bytes are not. The Intake that fetched them must still be open.
+func (in Inventory) Inherit(path string, ended api.Time, version api.Object) error {
+	r, c := in.replica, &version.Contents[0]
+	if old, err := r.Recall(c.Stamp); err != nil || !old.IsEmpty() || !r.stores(c.Refs()...) {
+		return err
+	}
+	return r.update(kv.Relief, func(tx *tree.Tx) error {
+		tree.Inherit(tx, path, ended, version)
+		return nil
+	})
+}
+
+// Probe has a source that cannot Verify send whole versions, and checks them. It stores
+// nothing, and returns a test for the roots that came complete.
+func Probe(ctx context.Context, refs []api.Ref, fetch Fetch) (func(api.BlobID) bool, error) {
+	return content.Probe(ctx, refs, fetch)
+}

@@ -1,0 +1,67 @@
+package reconcile
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/physical"
+)
+
+// handover is the earlier versions that this replica's snapshots offer to one member.
+type handover struct {
+	turn  sync.Mutex
+	offer atomic.Pointer[pb.Handover]
+}
+
+// HandOver asks a member to take some earlier versions into its history, whenever it pulls
+// before exchange returns. A peer may ignore that, so only its answer afterwards is proof.
+func (r *Replicator) HandOver(heir api.MemberID, earlier []*physical.Item, exchange func() error) error {
+	offer := &pb.Handover{Heir: uint64(heir)}
+	for _, item := range earlier {
+		offer.Versions = append(offer.Versions, &pb.EarlierVersion{Path: []byte(item.Path), Ended: int64(item.Ended), Object: item.Object.Encode(nil)})
+	}
+	r.handover.turn.Lock()
+	defer r.handover.turn.Unlock()
+	r.handover.offer.Store(offer)
+	defer r.handover.offer.Store(nil)
+	return exchange()
+}
+
+// inherit takes up an offer that is for this member. One that may not write cannot add to
+// another's history either.
+func (p *pull) inherit(ctx context.Context, offer *pb.Handover) error {
+	writes := func(m api.Member) bool { return m.ID == p.from && !m.ReadOnly }
+	if offer == nil || api.MemberID(offer.GetHeir()) != p.Self() || p.OnDemand() || !slices.ContainsFunc(p.Members(), writes) {
+		return nil
+	}
+	objects, known := make([]api.Object, len(offer.GetVersions())), p.Knowledge()
+	var refs []api.Ref
+	for i, version := range offer.GetVersions() {
+		var d api.Decoder
+		objects[i] = d.Object(version.GetObject())
+		object, err := &objects[i], d.Err
+		for name := range strings.SplitSeq(string(version.GetPath()), "/") {
+			err = errors.Join(err, api.CheckName(name))
+		}
+		if errors.Join(err, object.Validate()) != nil || object.Kind != api.KindFile || len(object.Names) > 0 || len(object.Contents) != 1 || !known.Has(object.Contents[0].Stamp) {
+			return fmt.Errorf("%w handover: it has something other than an earlier version of a shared file", api.ErrInvalid)
+		}
+		refs = append(refs, object.Contents[0].Refs()...)
+	}
+	// What does not fit stays with the sender.
+	err := p.intake.Gather(ctx, p.peer, refs, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
+	if errors.Is(err, api.ErrNoSpace) {
+		err = nil
+	}
+	for i := 0; i < len(objects) && err == nil; i++ {
+		err = p.replica.Inventory().Inherit(string(offer.GetVersions()[i].GetPath()), api.Time(offer.GetVersions()[i].GetEnded()), objects[i])
+	}
+	return err
+}

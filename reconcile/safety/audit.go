@@ -1,0 +1,123 @@
+package safety
+
+import (
+	"context"
+	"math"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical"
+	"ficus/reconcile/internal/rules"
+)
+
+const (
+	// A batch is what one question is about. Its bytes are those of a handover's records.
+	batchVersions = 512
+	batchBytes    = 1 << 20
+	// countingBudget is how much is read where no bytes are destroyed. The rest is skimmed.
+	countingBudget = 256 << 20
+	unlimited      = math.MaxInt64
+)
+
+// audit puts questions about a replica's items to the witnesses, a batch at a time.
+type audit struct {
+	*Volume
+	witnesses []*witness
+	budget    int64
+	done      api.Progress
+
+	batch           []*subject
+	versions, bytes int
+}
+
+// subject is an item, and what the witnesses have said of it.
+type subject struct {
+	*physical.Item
+	questions []question
+	// answers has, of each witness that was asked, a report that misses what it cannot read.
+	answers rules.Reports
+}
+
+func (s *subject) earlier() bool { return s.Ended != 0 }
+
+// add queues an item with those of its versions that matter, and reports whether the batch is full.
+func (a *audit) add(item *physical.Item, matters func(*physical.ItemVersion) bool, skim bool) (full bool) {
+	s := &subject{Item: item, answers: rules.Reports{}}
+	for i := range item.Versions {
+		if version := &item.Versions[i]; matters(version) {
+			size := min(version.Data.Size, 1<<40) // sparse files must not overflow the sum
+			q := question{object: item.Object.ID, version: &version.Content, earlier: s.earlier(), skim: skim || size > a.budget}
+			if !q.skim && a.budget != unlimited {
+				a.budget -= size
+			}
+			s.questions, a.done.Bytes = append(s.questions, q), a.done.Bytes+size
+		}
+	}
+	a.batch, a.versions, a.bytes = append(a.batch, s), a.versions+max(1, len(s.questions)), a.bytes+len(item.Path)
+	for _, attr := range item.Object.Attrs {
+		a.bytes += len(attr.Key) + len(attr.Bytes)
+	}
+	return a.versions >= batchVersions || a.bytes >= batchBytes
+}
+
+// take empties the batch.
+func (a *audit) take() (batch []*subject) {
+	batch, a.batch, a.versions, a.bytes = a.batch, nil, 0, 0
+	if a.done.Objects += int64(len(batch)); a.Progress != nil {
+		a.Progress(a.done)
+	}
+	return batch
+}
+
+// ask has a witness answer for some subjects. One that fails is not asked again.
+func (w *witness) ask(ctx context.Context, subjects []*subject) {
+	if w.failure != nil || len(subjects) == 0 {
+		return
+	}
+	var questions []question
+	for _, s := range subjects {
+		questions = append(questions, s.questions...)
+	}
+	var readable []bool
+	if readable, w.failure = w.verify(ctx, questions); w.failure != nil {
+		return
+	}
+	for _, s := range subjects {
+		answer := rules.Report{Knowledge: w.report.Knowledge, OnDemand: w.report.OnDemand, Policies: w.report.Policies}
+		for i, q := range s.questions {
+			if !readable[i] {
+				answer.Missing = append(answer.Missing, q.version.Stamp)
+			}
+		}
+		s.answers[w.ID], readable = answer, readable[len(s.questions):]
+	}
+}
+
+// live lists the witnesses that still answer.
+func (a *audit) live() []*witness {
+	return slices.DeleteFunc(slices.Clone(a.witnesses), func(w *witness) bool { return w.failure != nil })
+}
+
+// stores reports whether a member can read the versions that it was asked about.
+func (s *subject) stores(answer rules.Report) bool {
+	return !slices.ContainsFunc(s.questions, func(q question) bool { return !answer.Has(q.version.Stamp) })
+}
+
+// secures is the rule: a member makes this replica's copy needless if it has read the very
+// bytes, has all the file's records, and never evicts.
+func (s *subject) secures(answer rules.Report) bool {
+	if s.earlier() {
+		return !answer.OnDemand && s.stores(answer)
+	}
+	return !s.Drafted && s.stores(answer) && answer.Secures(&s.Object)
+}
+
+// anywhere reports whether a test holds of some answer.
+func (s *subject) anywhere(test func(rules.Report) bool) bool {
+	for _, answer := range s.answers {
+		if test(answer) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,36 @@
+package safety
+
+import (
+	"slices"
+
+	"ficus/api"
+)
+
+// weighRoles finds what only the member that goes can do. Those who stay count only if they answered.
+func (a *assessment) weighRoles() {
+	goes, staying, v := memberOf(a.Volume, a.Member), a.live(), a.verdict
+	if a.Action != Rejoin {
+		onDemand := goes.OnDemand || a.Replicator.Reports()[goes.ID].OnDemand
+		if goes.ID == a.Replica.Self() {
+			onDemand = a.Replica.OnDemand()
+		}
+		v.LastFull = !onDemand && len(v.Heirs) == 0
+		v.LastWriter = !goes.ReadOnly && !goes.Retired && !slices.ContainsFunc(staying, func(w *witness) bool { return !w.ReadOnly })
+	}
+	for _, q := range a.Quorums {
+		if !goes.Retired && slices.Contains(q.Voters, goes.ID) && !hasMajority(q.Voters, staying) && !slices.Contains(v.Strict, q.Path) {
+			v.Strict = append(v.Strict, q.Path)
+		}
+	}
+}
+
+// hasMajority counts against all the voters, as it takes a majority of them to drop one.
+func hasMajority(voters []api.MemberID, staying []*witness) bool {
+	votes := 0
+	for _, w := range staying {
+		if slices.Contains(voters, w.ID) {
+			votes++
+		}
+	}
+	return 2*votes > len(voters)
+}

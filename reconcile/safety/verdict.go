@@ -1,0 +1,61 @@
+package safety
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical"
+	"ficus/vv"
+)
+
+// Verdict is what would exist nowhere else after a Loss.
+type Verdict struct {
+	// Files and Earlier are the files, and the versions in history, that have no proof.
+	Files, Earlier Tally
+	// Changes counts the files and folders with any update that no full replica has.
+	Changes int64
+	// Local and LocalEarlier are what a policy keeps from ever leaving this node.
+	Local, LocalEarlier Tally
+	// Unconfirmed are the files that a full replica has, but not every holder of their policy.
+	Unconfirmed Tally
+
+	// LastFull and LastWriter say that no member which answered would be a full replica,
+	// or may write.
+	LastFull, LastWriter bool
+	// Strict lists the folders that would be left without a majority of voters that answer.
+	Strict []string
+
+	// Heirs are the full replicas that answered. Silent has why each other candidate did not.
+	Heirs  []api.MemberID
+	Silent map[api.MemberID]error
+
+	// proven has the bytes that are safe, and spare the earlier versions that may go.
+	proven, spare map[api.Hash]bool
+	// secured has, for each file that may be evicted, the knowledge of a member that has it.
+	secured map[api.ObjectID]vv.Vector
+}
+
+// Shared reports whether anything but local files is at stake.
+func (v *Verdict) Shared() bool {
+	return v.Files.Count+v.Earlier.Count+v.Changes+v.Unconfirmed.Count > 0 || v.LastFull || v.LastWriter || len(v.Strict) > 0
+}
+
+// Safe is the physical.Safe of an Evict or a Trim. A file that has changed since is not.
+func (v *Verdict) Safe(object *api.Object) bool {
+	if len(object.Names) == 0 {
+		return !slices.ContainsFunc(object.Contents, func(c api.Content) bool { return len(physical.Roots(&c)) > 0 && !v.spare[bytesOf(&c)] })
+	}
+	knowledge, found := v.secured[object.ID]
+	return found && !object.HasStandIns() && object.CoveredBy(knowledge) &&
+		!slices.ContainsFunc(object.Sides(), func(side *api.Content) bool { return !v.proven[bytesOf(side)] })
+}
+
+// bytesOf is the same for versions with equal bytes.
+func bytesOf(version *api.Content) api.Hash {
+	hash := version.Data.Hash
+	for _, companion := range version.Companions {
+		hash = sha256.Sum256(slices.Concat(hash[:], companion.Data.Hash[:]))
+	}
+	return hash
+}

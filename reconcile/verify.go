@@ -1,0 +1,68 @@
+package reconcile
+
+import (
+	"context"
+	"fmt"
+
+	"ficus/api"
+	"ficus/api/pb"
+	"ficus/physical"
+	"ficus/vv"
+)
+
+// maxClaims is how many versions one request may ask about: a batch, and one file more.
+const maxClaims = 2 * api.MaxVersions
+
+var errLeaving = fmt.Errorf("its replica is %w: it is leaving the volume too", api.ErrBusy)
+
+// Withdraw stops vouching for this replica's content until resume is called. A member does
+// so before it asks for proof, or two that leave at once could each rely on the other.
+func (r *Replicator) Withdraw() (resume func()) {
+	r.withdrawn.Add(1)
+	return func() { r.withdrawn.Add(-1) }
+}
+
+// sendVerified answers which of some versions this replica can read.
+func (r *Replicator) sendVerified(ctx context.Context, request *pb.VerifyRequest, send func(*pb.PullReply) error) error {
+	claims, err := decodeClaims(request.GetClaims())
+	if err != nil {
+		return err
+	}
+	// A failure to send shows again with the answer.
+	stop := r.pulse(func() { _ = send(&pb.PullReply{}) })
+	standing := r.replica.Standing()
+	readable, err := r.replica.Inventory().Verify(ctx, claims)
+	if err == nil {
+		err = r.replica.Sync()
+	}
+	switch stop(); {
+	case err != nil:
+		return err
+	case standing.Mending:
+		return errMending
+	case r.withdrawn.Load() > 0:
+		return errLeaving
+	}
+	return send(&pb.PullReply{End: &pb.SnapshotEnd{}, Verified: &pb.VerifyReply{
+		Knowledge: standing.Knowledge.Diff(nil), OnDemand: r.OnDemand(), Policies: convertIDs[uint64](standing.Holds), Readable: readable,
+	}})
+}
+
+func decodeClaims(messages []*pb.Claim) ([]physical.Claim, error) {
+	const rootSize = len(api.Hash{}) + 1
+	if len(messages) > maxClaims {
+		return nil, fmt.Errorf("%w: %d versions to verify at once", api.ErrTooBig, len(messages))
+	}
+	var d api.Decoder
+	claims := make([]physical.Claim, len(messages))
+	for i, m := range messages {
+		claims[i] = physical.Claim{Object: d.ID(m.GetObject()), Version: vv.Stamp(d.ID(m.GetVersion())), Skim: m.GetSkim()}
+		for roots := m.GetRoots(); len(roots) > 0; roots = roots[rootSize:] {
+			if len(roots) < rootSize {
+				return nil, fmt.Errorf("%w request: a root is cut short", api.ErrInvalid)
+			}
+			claims[i].Roots = append(claims[i].Roots, api.BlobID{Hash: api.Hash(roots), Level: api.Level(roots[rootSize-1])})
+		}
+	}
+	return claims, d.Err
+}
