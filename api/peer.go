@@ -31,4 +31,6 @@ type Outcome struct {
 	Missing int   // files whose bytes the peer could not give
 	// Held lists paths where programs keep an older version in use.
 	Held []string
+	// NoRoom lists some of the missing files that do not fit the disk.
+	NoRoom []string
 }

@@ -150,7 +150,7 @@ func (r *Replica) obtain(ctx context.Context, session *blob.Session, refs []api.
 		}
 		return ctx.Err()
 	}
-	if err := r.withRoom(func() error { return content.Gather(ctx, session, refs, supply, progress) }); err != nil {
+	if err := (transfer{r, session, supply}).gather(ctx, refs, progress); err != nil {
 		return err
 	}
 	r.demand.cache.Forget(slices.DeleteFunc(slices.Clone(refs), func(ref api.Ref) bool { return !r.stores(ref) }))

@@ -108,6 +108,7 @@ func (r *Replica) publishLocked(first func(*tree.Tx)) error {
 	})
 	if r.chores.publish = err != nil || backlog.Retry; err == nil {
 		r.backlog = backlog
+		r.oversize.prune(&r.settings, backlog.Missing)
 	}
 	if err == nil && r.tree.WantsMore() {
 		return r.publishLocked(func(*tree.Tx) {})

@@ -10,7 +10,6 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/blob"
-	"ficus/physical/internal/content"
 	"ficus/physical/internal/kv"
 )
 
@@ -160,7 +159,7 @@ func (in *Intake) Has(data api.Ref) (bool, error) {
 }
 
 // Gather fetches what is not stored of the given content, small files first. That
-// the peer lacks some is no error.
+// the peer lacks some is no error. If some does not fit the disk, the rest still comes.
 func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, progress func(bytes int64)) error {
 	fetch := func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) error {
 		lacking := len(ids)
@@ -174,7 +173,7 @@ func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, pr
 		return err
 	}
 	in.bases.expectMissing(roots)
-	return in.replica.withRoom(func() error { return content.Gather(ctx, in.session, roots, in.bases.Offer(fetch), progress) })
+	return transfer{in.replica, in.session, in.bases.Offer(fetch)}.gather(ctx, roots, progress)
 }
 
 // Lacked reports whether the peer left out anything that Gather asked it for.

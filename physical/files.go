@@ -2,6 +2,7 @@ package physical
 
 import (
 	"maps"
+	"math"
 	"slices"
 
 	"ficus/api"
@@ -232,6 +233,8 @@ func (v files) Sync() error { return v.replica.table.Sync() }
 func (v files) Space() (space api.Space, err error) {
 	if v.replica.store != nil {
 		space.Total, space.Free, err = v.replica.store.space()
+	} else if space.Free = math.MaxInt64; v.replica.options.Spare != nil {
+		space.Free = v.replica.options.Spare()
 	}
 	space.Objects = v.replica.Standing().Objects
 	return space, err

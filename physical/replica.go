@@ -35,6 +35,7 @@ type Replica struct {
 	sweeping sync.Mutex
 	upkeep   upkeep
 	demand   demand
+	oversize oversize
 
 	// mu guards all below. Take an open file's own lock before it, never after.
 	mu       sync.Mutex
@@ -76,12 +77,12 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	// A merge in memory also changes the folders of its objects, so it needs slack.
 	r.tree, err = tree.Open(tree.Config{
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
-		Notify: r.notify, Placer: options.Placer,
+		Notify: r.notify, Placer: options.Placer, Oversize: r.oversize.has,
 	})
 	if err != nil {
 		return nil, err
 	}
-	if err := r.loadDemand(); err != nil {
+	if err := errors.Join(r.loadDemand(), r.oversize.load(&r.settings)); err != nil {
 		return nil, err
 	}
 	r.self.Store(uint64(r.tree.Self()))
@@ -243,6 +244,8 @@ type Standing struct {
 	Locals int64
 	// Held lists the paths at which a program keeps an older version in use.
 	Held []string
+	// NoRoom lists the paths of the Missing that do not fit the disk.
+	NoRoom []string
 	// Waiting says that something is held back that time alone may release.
 	Waiting bool
 	// Shown adds up the bytes of the files that are shown.
@@ -274,7 +277,7 @@ func (r *Replica) standing() Standing {
 	return Standing{
 		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
 		Deferred: r.backlog.Deferred, Holds: r.backlog.Holds, Locals: r.tree.Locals(),
-		Missing: r.backlog.Missing, Held: r.backlog.Held, Waiting: r.backlog.Retry,
+		Missing: r.backlog.Missing, Held: r.backlog.Held, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
 		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsMending(),
 	}
 }

@@ -33,6 +33,8 @@ type Options struct {
 	Batch int
 	// Placer is what policies go by. Only a store that is just read may lack one.
 	Placer api.Placer
+	// Spare stands in for the free space of a replica in memory. Without it there is no end to that.
+	Spare func() int64
 	// Manual turns off timers and background upkeep.
 	Manual bool
 }

@@ -71,11 +71,11 @@ func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.
 			progress(api.Progress{Bytes: outcome.Bytes})
 		})
 	}
-	if err == nil {
+	if err == nil || errors.Is(err, api.ErrNoSpace) {
 		err = r.replica.HealFrom(ctx, peer.Fetch)
 	}
 	standing := r.replica.Standing()
-	outcome.Missing, outcome.Held = len(standing.Missing), standing.Held
+	outcome.Missing, outcome.Held, outcome.NoRoom = len(standing.Missing), standing.Held, standing.NoRoom
 	return outcome, err
 }
 

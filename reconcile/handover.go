@@ -56,10 +56,7 @@ func (p *pull) inherit(ctx context.Context, offer *pb.Handover) error {
 		refs = append(refs, object.Contents[0].Refs()...)
 	}
 	// What does not fit stays with the sender.
-	err := p.intake.Gather(ctx, p.peer, refs, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
-	if errors.Is(err, api.ErrNoSpace) {
-		err = nil
-	}
+	err := p.gather(ctx, refs)
 	for i := 0; i < len(objects) && err == nil; i++ {
 		err = p.replica.Inventory().Inherit(string(offer.GetVersions()[i].GetPath()), api.Time(offer.GetVersions()[i].GetEnded()), objects[i])
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"ficus/api"
@@ -23,6 +24,7 @@ type pull struct {
 	asked   map[api.Ref]bool // large content already asked of this peer
 	running int              // transfers in the background
 	done    chan error
+	full    atomic.Bool // something did not fit
 }
 
 // PullFrom takes in all that a peer has and this replica lacks. When it returns
@@ -61,7 +63,7 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 		r.options.Shown()
 	}
 	standing := r.replica.Standing()
-	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held = p.meter.total.Bytes, len(standing.Missing), standing.Held
+	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held, p.outcome.NoRoom = p.meter.total.Bytes, len(standing.Missing), standing.Held, standing.NoRoom
 	return p.outcome, err
 }
 
@@ -80,13 +82,13 @@ func (p *pull) round(ctx context.Context) error {
 	if choosy {
 		wanted = wants{}
 	}
-	// A full disk must not keep out the removals that could empty it.
+
 	fetchErr := p.fetch(ctx, wanted)
-	if fetchErr != nil && !errors.Is(fetchErr, api.ErrNoSpace) && !errors.Is(fetchErr, api.ErrDamaged) {
+	if fetchErr != nil && !errors.Is(fetchErr, api.ErrDamaged) {
 		return errors.Join(fetchErr, in.keep())
 	}
 	merge := in.note.merge()
-	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !choosy
+	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.full.Load() && !choosy
 	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
 	stop := p.pulse(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
@@ -129,7 +131,7 @@ func (p *pull) fetch(ctx context.Context, wanted wants) error {
 	gather := func(roots []api.Ref) error {
 		p.courier.pulling.Add(1)
 		defer p.courier.pulling.Add(-1)
-		return p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
+		return p.gather(ctx, roots)
 	}
 	if p.options.Patience == 0 || len(large) == 0 {
 		if err := wanted.eachSmall(gather); err != nil {
@@ -143,6 +145,17 @@ func (p *pull) fetch(ctx context.Context, wanted wants) error {
 		return err
 	}
 	return p.await()
+}
+
+// gather does not fail for what does not fit the disk. That must keep out nothing else, least
+// of all the removals that could make room, and the Outcome names it.
+func (p *pull) gather(ctx context.Context, roots []api.Ref) error {
+	err := p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
+	if errors.Is(err, api.ErrNoSpace) {
+		p.full.Store(true)
+		return nil
+	}
+	return err
 }
 
 // await waits until no transfer is running, but no longer than Patience.
@@ -169,6 +182,7 @@ func (p *pull) publish() error {
 		return nil
 	}
 	err := p.replica.Publish()
+
 	if len(p.replica.Standing().Missing) < len(before.Missing) {
 		p.signal()
 	}

@@ -62,6 +62,9 @@ func encodeOutcome(o api.Outcome) *peerpb.Outcome {
 	for _, path := range o.Held[:min(len(o.Held), maxHeld)] {
 		encoded.Held = append(encoded.Held, []byte(path))
 	}
+	for _, path := range o.NoRoom[:min(len(o.NoRoom), maxHeld)] {
+		encoded.NoRoom = append(encoded.NoRoom, []byte(path))
+	}
 	return encoded
 }
 
@@ -69,6 +72,9 @@ func decodeOutcome(o *peerpb.Outcome) api.Outcome {
 	decoded := api.Outcome{Objects: o.GetObjects(), Bytes: o.GetBytes(), Reports: int(o.GetReports()), Total: o.GetTotal(), Missing: int(o.GetMissing())}
 	for _, path := range o.GetHeld() {
 		decoded.Held = append(decoded.Held, string(path))
+	}
+	for _, path := range o.GetNoRoom() {
+		decoded.NoRoom = append(decoded.NoRoom, string(path))
 	}
 	return decoded
 }

@@ -788,6 +788,7 @@ type Outcome struct {
 	Total         bool                   `protobuf:"varint,4,opt,name=total,proto3" json:"total,omitempty"`
 	Missing       int32                  `protobuf:"varint,5,opt,name=missing,proto3" json:"missing,omitempty"`
 	Held          [][]byte               `protobuf:"bytes,6,rep,name=held,proto3" json:"held,omitempty"`
+	NoRoom        [][]byte               `protobuf:"bytes,7,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of missing files that do not fit the disk
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -860,6 +861,13 @@ func (x *Outcome) GetMissing() int32 {
 func (x *Outcome) GetHeld() [][]byte {
 	if x != nil {
 		return x.Held
+	}
+	return nil
+}
+
+func (x *Outcome) GetNoRoom() [][]byte {
+	if x != nil {
+		return x.NoRoom
 	}
 	return nil
 }
@@ -1102,14 +1110,15 @@ const file_api_transport_peerpb_peer_proto_rawDesc = "" +
 	"\rtotal_objects\x18\x02 \x01(\x03R\ftotalObjects\x12\x14\n" +
 	"\x05bytes\x18\x03 \x01(\x03R\x05bytes\x12\x1f\n" +
 	"\vtotal_bytes\x18\x04 \x01(\x03R\n" +
-	"totalBytes\"\x97\x01\n" +
+	"totalBytes\"\xb0\x01\n" +
 	"\aOutcome\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x03R\x05bytes\x12\x18\n" +
 	"\areports\x18\x03 \x01(\x05R\areports\x12\x14\n" +
 	"\x05total\x18\x04 \x01(\bR\x05total\x12\x18\n" +
 	"\amissing\x18\x05 \x01(\x05R\amissing\x12\x12\n" +
-	"\x04held\x18\x06 \x03(\fR\x04held\"\xbb\x01\n" +
+	"\x04held\x18\x06 \x03(\fR\x04held\x12\x17\n" +
+	"\ano_room\x18\a \x03(\fR\x06noRoom\"\xbb\x01\n" +
 	"\n" +
 	"StrictCall\x12%\n" +
 	"\x05route\x18\x01 \x01(\v2\x0f.ficus.v1.RouteR\x05route\x12\x14\n" +

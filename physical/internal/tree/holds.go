@@ -8,6 +8,9 @@ import (
 	"ficus/vv"
 )
 
+// maxNoRoom bounds Backlog.NoRoom.
+const maxNoRoom = 100
+
 // holds says which files go on showing their earlier records.
 type holds struct {
 	Backlog
@@ -88,14 +91,26 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 			}
 			h.Deferred[side.Stamp] = rule
 		}
-		for _, claim := range row.Known.Claims() {
+		oversize := tx.tree.Oversize != nil && tx.tree.Oversize(side)
+		for i, claim := range row.Known.Claims() {
 			if lost(side.Stamp) {
 				h.lostAt[claim.Place] = true
 				continue
 			}
-			waiting = true
+			if oversize && i == 0 && len(h.NoRoom) < maxNoRoom {
+				h.NoRoom = append(h.NoRoom, tx.Path(claim.Place))
+			}
+			// A file that will not come must not pass for an empty one. Shown with its size, it
+			// can at least be read from a peer.
+			waiting = waiting || !oversize || !showsEmpty(row)
 			key := authorScope{side.Author, h.scope(tx, claim.Place.Parent)}
-			if rule.Within > 0 && !h.repositories[key.scope] {
+			if oversize {
+				// Only git's own folder still waits, as its refs would lead to absent objects.
+				if key.scope = h.gitFolder(tx, claim.Place.Parent); key.scope.IsZero() {
+					continue
+				}
+			}
+			if rule.Within > 0 && !oversize && !h.repositories[key.scope] {
 				continue // its neighbours were given no leave to wait
 			}
 			firsts := h.after[key]
@@ -111,6 +126,10 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 		row.Lacking = lacking
 	}
 	return waiting
+}
+
+func showsEmpty(row *Row) bool {
+	return row.Visible() && row.Side() != nil && row.Side().Data.Size == 0
 }
 
 // survives reports whether the bytes that a row shows are still one of its sides.
@@ -174,6 +193,9 @@ func (h *holds) follows(tx *Tx, row *Row) bool {
 	for origin := range news.Origins {
 		for _, at := range places(row) {
 			firsts := h.after[authorScope{origin.Author, h.scope(tx, at.Parent)}]
+			if len(h.NoRoom) > 0 {
+				firsts = slices.Concat(firsts, h.after[authorScope{origin.Author, h.gitFolder(tx, at.Parent)}])
+			}
 			if slices.ContainsFunc(firsts, func(first api.Origin) bool { return later(origin, first) }) {
 				return true
 			}
@@ -199,6 +221,24 @@ func turnover(row *Row) []api.Place {
 		times[at]++
 	}
 	return slices.DeleteFunc(all, func(at api.Place) bool { return times[at] > 1 })
+}
+
+// gitFolder returns the .git folder or the bare repository that a folder is in, or zero.
+func (h *holds) gitFolder(tx *Tx, id api.ObjectID) api.ObjectID {
+	top := h.scope(tx, id)
+	if !h.repositories[top] {
+		return api.ObjectID{}
+	}
+	git := tx.slot(api.Place{Parent: top, Name: ".git"}).dirs
+	if len(git) == 0 {
+		return top
+	}
+	for dir := tx.Row(tx.Row(id).host()); dir.ID() != top && len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+		if slices.Contains(git, dir.ID()) {
+			return dir.ID()
+		}
+	}
+	return api.ObjectID{}
 }
 
 // scope returns the top of the git repository that a folder is in, or else the

@@ -21,6 +21,8 @@ type Backlog struct {
 	Holds []api.PolicyID
 	// Held lists the paths at which a program keeps an older version in use.
 	Held []string
+	// NoRoom lists the paths of the Missing that do not fit the disk.
+	NoRoom []string
 	// Retry says that time alone, or a program letting go, may help.
 	Retry bool
 }

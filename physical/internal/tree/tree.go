@@ -51,6 +51,8 @@ type Config struct {
 	Rand  io.Reader
 	// Placer is nil where policies are not to be followed.
 	Placer api.Placer
+	// Oversize says that a version's bytes do not fit the disk.
+	Oversize func(*api.Content) bool
 	// Notify, if set, takes the Changes of each step of a long transaction.
 	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.

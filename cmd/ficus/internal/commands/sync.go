@@ -87,7 +87,11 @@ func printSynced(volumes []*control.Synced, failed bool) {
 
 func printExchange(mount string, e *control.Exchange) {
 	node, in, out := tame(e.GetNode()), e.GetReceived(), e.GetSent()
-	fmt.Printf("%s: in sync with %s", mount, node)
+	if len(in.GetNoRoom())+len(out.GetNoRoom()) > 0 {
+		fmt.Printf("%s: exchanged with %s", mount, node)
+	} else {
+		fmt.Printf("%s: in sync with %s", mount, node)
+	}
 	if in.GetObjects()+in.GetBytes()+out.GetObjects()+out.GetBytes() > 0 {
 		fmt.Printf("; received %s (%s), sent %s (%s)", counted(in.GetObjects(), "change"), size(in.GetBytes()),
 			counted(out.GetObjects(), "change"), size(out.GetBytes()))
@@ -99,6 +103,9 @@ func printExchange(mount string, e *control.Exchange) {
 	}{{"here", in}, {"on " + node, out}} {
 		for _, path := range side.transfer.GetHeld() {
 			fmt.Printf("  %s is open or locked %s, and stays on its older version until programs let go of it\n", tame(path), side.where)
+		}
+		for _, path := range side.transfer.GetNoRoom() {
+			fmt.Printf("  %s does not fit the disk %s\n", tame(path), side.where)
 		}
 		if missing := side.transfer.GetMissing(); missing > 0 {
 			fmt.Printf("  the bytes of %s are still missing %s\n", counted(missing, "file"), side.where)

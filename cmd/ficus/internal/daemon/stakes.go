@@ -32,15 +32,20 @@ func counted(n int64, noun string) string {
 	return humanize.Comma(n) + " " + english.PluralWord(int(min(n, 2)), noun, "")
 }
 
+// listed quotes the first few of some paths.
+func listed[Path string | []byte](paths []Path) string {
+	var quoted []string
+	for _, path := range paths[:min(len(paths), namedStakes)] {
+		quoted = append(quoted, strconv.Quote(string(path)))
+	}
+	if len(paths) > namedStakes {
+		quoted = append(quoted, "and more")
+	}
+	return strings.Join(quoted, ", ")
+}
+
 func (s stakes) name(t safety.Tally, noun string) string {
-	var paths []string
-	for _, path := range t.Paths[:min(len(t.Paths), namedStakes)] {
-		paths = append(paths, strconv.Quote(path))
-	}
-	if len(t.Paths) > namedStakes {
-		paths = append(paths, "and more")
-	}
-	return fmt.Sprintf("%s (%s)", counted(t.Count, noun), strings.Join(paths, ", "))
+	return fmt.Sprintf("%s (%s)", counted(t.Count, noun), listed(t.Paths))
 }
 
 // others lists the active members but this one.

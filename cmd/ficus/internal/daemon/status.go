@@ -53,7 +53,7 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	}
 	lastEvent, _ := s.replica.LastEvent()
 	described.LastEvent = uint64(lastEvent)
-	described.Locals = standing.Locals
+	described.Locals, described.NoRoom = standing.Locals, toBytes(standing.NoRoom)
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses

@@ -83,7 +83,7 @@ func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *
 }
 
 func transferOf(o api.Outcome) *control.Transfer {
-	return &control.Transfer{Objects: o.Objects, Bytes: o.Bytes, Total: o.Total, Missing: int64(o.Missing), Held: toBytes(o.Held)}
+	return &control.Transfer{Objects: o.Objects, Bytes: o.Bytes, Total: o.Total, Missing: int64(o.Missing), Held: toBytes(o.Held), NoRoom: toBytes(o.NoRoom)}
 }
 
 func toBytes(texts []string) [][]byte {
@@ -98,16 +98,26 @@ func toBytes(texts []string) [][]byte {
 // normal, unless no other was reached, or they have content that is wanted.
 func verdict(exchanges []*control.Exchange) error {
 	var away, failed []error
+	var noRoom [][]byte
 	reached, missing := false, int64(0)
 	for _, e := range exchanges {
 		switch failure := e.GetFailure(); {
 		case failure == nil:
 			reached, missing = true, max(missing, e.GetReceived().GetMissing(), e.GetSent().GetMissing())
+			if paths := e.GetSent().GetNoRoom(); len(paths) > 0 {
+				failed = append(failed, fmt.Errorf("on %s %w, so it lacks %s", e.GetNode(), api.ErrNoSpace, listed(paths)))
+			}
+			if paths := e.GetReceived().GetNoRoom(); len(paths) > 0 {
+				noRoom = paths
+			}
 		case errors.Is(failure, api.ErrUnreachable):
 			away = append(away, explained{fmt.Sprintf("%s: %s", e.GetNode(), failure), api.ErrUnreachable})
 		default:
 			failed = append(failed, explained{fmt.Sprintf("%s: %s", e.GetNode(), failure), api.Error(failure.GetKind())})
 		}
+	}
+	if noRoom != nil {
+		failed = append(failed, fmt.Errorf("%w, so this node lacks %s; all else has come, and the rest follows when there is room", api.ErrNoSpace, listed(noRoom)))
 	}
 	switch {
 	case len(failed) > 0:

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -182,5 +183,60 @@ func TestFullInATransfer(t *testing.T) {
 	d.removeLastHog()
 	rig.Eventually(t, "the transfer ends by itself", func() bool { return hasNoise(small, "huge/file", 30*mib) })
 	rig.Eventually(t, "the write arrives", func() bool { return hasNoise(big, "own", mib) })
+	expectClean(small)
+}
+
+func TestAFileThatDoesNotFitHoldsNothingBack(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "git")
+	small, d := onSmallDisk(t, 20*mib)
+	big := rig.NewNode(t, "big")
+	big.Start()
+	big.Join(small)
+	writeNoise(big, "image", 12*mib)
+	big.Sh(": > begun; echo 1 > todo; echo old > replaced; git init -q repo; cd repo; echo 1 > f; git add f; git commit -qm 1; ficus sync")
+
+	big.Must("offline")
+	for _, path := range []string{"new", "begun", "replaced", "repo/untracked"} {
+		writeNoise(big, path, 25*mib)
+	}
+	// These are larger than the room too, but bring little.
+	big.Sh(`printf X | dd of=image bs=1 seek=99 conv=notrunc; truncate -s 1G sparse; echo end >> sparse
+		echo 2 > todo; cd repo; echo 2 > f; git commit -qam 2; ficus online`)
+	for _, n := range []*rig.Node{small, big} {
+		result := n.Run("sync")
+		if result.Status != 1 || strings.Contains(result.Out, "in sync") || !strings.Contains(result.Err, "the disk is full") || !strings.Contains(result.Out, "repo/untracked does not fit") {
+			t.Fatalf("%s's sync gave %+v", n.Name, result)
+		}
+	}
+	const arrived = "cat todo; tail -c 4 sparse; sha256sum image; git -C repo log --format=%s; git -C repo fsck"
+	rig.Equal(t, "what else arrived", small.Sh(arrived), big.Sh(arrived))
+	rig.Equal(t, "big's unsent changes", big.Status().Unsent, 4)
+	expectAbout(t, "what small stores", small.Status().Stored, 12*mib, 13*mib)
+	expectNoise(small, "begun", 25*mib)
+
+	small.Must("offline")
+	small.Restart()
+	noRoom := rig.JSON[struct {
+		Volumes []struct {
+			NoRoom []string `json:"no_room"`
+		}
+	}](small, "status").Volumes[0].NoRoom
+	slices.Sort(noRoom)
+	rig.Equal(t, "what status names", fmt.Sprint(noRoom), "[begun new replaced repo/untracked]")
+	small.Expect("replaced", "old\n")
+	if data, err := os.ReadFile(small.Path("begun")); err == nil {
+		t.Fatalf("offline, a file that did not fit reads as %d bytes", len(data))
+	}
+
+	// A commit whose object does not fit waits whole, and still keeps nothing else waiting.
+	big.Sh("cd repo; git add untracked; git commit -qm 3; echo 3 > f; echo 3 > ../todo")
+	small.Must("online")
+	small.Run("sync")
+	rig.Equal(t, "the repository", small.Sh("cat todo repo/f; git -C repo log --format=%s; git -C repo fsck"), "3\n3\n2\n1")
+
+	d.removeLastHog()
+	small.Sync()
+	small.SameTree(big.Dir)
 	expectClean(small)
 }

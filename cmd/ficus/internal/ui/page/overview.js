@@ -101,7 +101,8 @@ function card(node, volume) {
       fact("Conflicts", Number(volume.conflicts) ? el("a", { href: "#conflicts", class: "warn", "data-key": `conflicts ${volume.id}` }, `${number(volume.conflicts)} to settle`) : line(true, "good", "None"),
         volume.strict.map((folder) => line(true, folder.inView ? "quiet" : "warn", `${name(folder.path)} is strict${folder.inView ? "" : ", and has no majority"}`))),
       fact("Space", el("p", {}, `${size(volume.stored)} stored, ${size(volume.free)} free`),
-        line(volume.onDemand, "quiet", `${size(volume.cached)} cached, of ${size(volume.quota)}`), line(Number(volume.missing), "quiet", `${counted(volume.missing, "file")} still to come`)),
+        line(volume.onDemand, "quiet", `${size(volume.cached)} cached, of ${size(volume.quota)}`), line(Number(volume.missing), "quiet", `${counted(volume.missing, "file")} still to come`),
+        line(volume.noRoom?.length, "warn", `no room for ${counted(volume.noRoom?.length ?? 0, "file")}`)),
       collection(volume)));
 }
 
