@@ -9,7 +9,7 @@ OUT := bin/ficus
 VERSION := $(or $(patsubst v%,%,$(shell git describe --tags --dirty 2>/dev/null)),0.$(or $(shell git rev-list --count HEAD 2>/dev/null),0)+$(or $(shell git describe --always --dirty=.dirty 2>/dev/null),source))
 TOOLS := $(CURDIR)/.tools
 NEED := scripts/need.sh
-TEST_TOOLS := jq:jq perl:perl-base fusermount3:fuse3 git:git sqlite3:sqlite3 setfattr:attr ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential chromium:chromium
+TEST_TOOLS := jq:jq perl:perl-base fusermount3:fuse3 git:git sqlite3:sqlite3 setfattr:attr ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential strace:strace chromium:chromium
 
 # Tools are pinned here, which keeps their dependencies out of go.mod.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
@@ -45,7 +45,7 @@ run: build ## leave a volume mounted at DIR (default ~/Ficus)
 	@scripts/run.sh bin/ficus "$(DIR)"
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
-UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst
+UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst
 UNRACED_PACKAGES = $(sort $(dir $(shell grep -rlE --include '*_test.go' '^func \w*($(UNRACED))' .)))
 
 test: ## run the tests, with the race detector
@@ -55,7 +55,7 @@ test: ## run the tests, with the race detector
 
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
-	FICUS_SOAK=1 go test -count 1 -timeout 3h -parallel 8 -run '^TestCrash|FullFromOwnWrites' ./cmd/ficus/internal/faulttest
+	FICUS_SOAK=1 go test -count 1 -timeout 3h -parallel 8 -run '^TestCrash|GarbledSector|FullFromOwnWrites' ./cmd/ficus/internal/faulttest
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Rebuild ./reconcile
 	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest

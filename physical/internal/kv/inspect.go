@@ -91,7 +91,7 @@ func tidy(dir string) error {
 // settleLog makes durable what a killed daemon wrote, before any commit builds on
 // it, and frees the blocks that it had not used. It clears away an empty log.
 func settleLog(path string) error {
-	data, err := os.ReadFile(path)
+	data, err := readLog(path)
 	if err != nil {
 		return err
 	}

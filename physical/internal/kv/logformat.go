@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -54,13 +55,38 @@ func readLogs(dir string) (*logs, error) {
 	paths, err := filesIn(dir, ".mem")
 	l := &logs{whole: map[version]bool{}}
 	for _, path := range paths {
-		data, err := os.ReadFile(path)
+		data, err := readLog(path)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) { // Badger may be running
 			return l, NameDamage(path, err)
 		}
 		l.parse(data)
 	}
 	return l, err
+}
+
+// readLog leaves out most of the zeros that fill a log's unused megabytes.
+func readLog(path string) (data []byte, err error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	end, err := file.Seek(0, io.SeekEnd)
+	const step = 64 << 10
+	chunk, zeros := make([]byte, 2*step), make([]byte, 2*step)
+	// Some zeros stay, as the last checksum may end in them.
+	for ; err == nil && end >= 2*step; end -= step {
+		if _, err = file.ReadAt(chunk, end-2*step); !bytes.Equal(chunk, zeros) {
+			break
+		}
+	}
+	if err == nil {
+		data = make([]byte, end)
+		_, err = file.ReadAt(data, 0)
+	}
+	if errors.Is(err, io.EOF) { // Badger empties a log before it removes it
+		data, err = nil, nil
+	}
+	return data, errors.Join(err, file.Close())
 }
 
 func filesIn(dir, extension string) (paths []string, err error) {
