@@ -148,7 +148,7 @@ func (t transfer) divide(ctx context.Context, roots []api.Ref) (fitting []api.Re
 	for _, root := range roots {
 		total += withOverhead(min(root.Size, 1<<40))
 	}
-	if r.options.Spare == nil && r.table.Room(total+transferHeadroom, kv.Growth) == nil {
+	if spare := r.options.Spare; (spare == nil || spare() >= total) && r.table.Room(total+transferHeadroom, kv.Growth) == nil {
 		return roots, unfit, nil
 	}
 	space, err := r.Space()

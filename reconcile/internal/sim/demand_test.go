@@ -1,21 +1,17 @@
 package sim
 
 import (
-	"context"
 	"slices"
 	"strings"
 	"testing"
 
 	"ficus/api"
-	"ficus/physical"
 )
 
 // This file has the steps of on-demand nodes, and what the judge asks of them.
 
-const lastCopyDropped charge = "last copy dropped"
-
 // demandStep takes "pin PATH", "unpin PATH", "evict PATH" and "trim". The last two
-// go by whatever reports the node has, however old.
+// take the options of an inquiry.
 func (n *node) demandStep(verb string, args []string) bool {
 	if !slices.Contains([]string{"pin", "unpin", "evict", "trim"}, verb) {
 		return false
@@ -23,40 +19,23 @@ func (n *node) demandStep(verb string, args []string) bool {
 	n.leaveMerge()
 	n.flush()
 	e := n.view.entries[0]
-	if len(args) > 0 {
+	if verb != "trim" && len(args) > 0 && args[0] != "/" {
 		e = n.view.byPath[args[0]]
 	}
 	if e == nil || !n.OnDemand() {
 		return true
 	}
-	stored, assigned := n.storedSides(), n.assigned()
-	switch safe := n.safety(); {
-	case verb == "pin":
+	switch verb {
+	case "pin":
 		check(n.Pin(e.ID))
-	case verb == "unpin":
+	case "unpin":
 		must(n.Unpin(e.at))
-	case safe != nil && verb == "evict":
-		must(n.Evict(context.Background(), e.ID, safe))
-	case safe != nil:
-		check(n.Trim(context.Background(), -2, safe)) // a store in memory has no size, and must still be over
-	}
-	if n.judgeEviction(stored); len(n.assigned()) < len(assigned) {
-		fail(lastCopyDropped, "%s evicted one of %q, which its policies keep on it", n.name, assigned)
+	default:
+		n.drop(e, verb, args)
 	}
 	n.review()
 	n.sync()
 	return true
-}
-
-func (n *node) safety() physical.Safe {
-	if n.world.safe != nil {
-		return n.world.safe
-	}
-	var all []api.MemberID
-	for _, member := range n.world.members {
-		all = append(all, member.ID)
-	}
-	return n.replicator.SafeWith(all)
 }
 
 func (n *node) storedSides() (stored []side) {
@@ -66,27 +45,14 @@ func (n *node) storedSides() (stored []side) {
 	return stored
 }
 
-// judgeEviction lets bytes go only if a full node has them, or someone has given
-// them up. A disk that was rewound may have lost what it had promised to keep.
-func (n *node) judgeEviction(before []side) {
-	w := n.world
-	for _, s := range before {
-		if !n.stores(s.Data) && !w.judge.rewound &&
-			!slices.ContainsFunc(w.nodes, func(other *node) bool { return !other.OnDemand() && other.stores(s.Data) }) &&
-			!slices.ContainsFunc(w.judge.events, func(e *event) bool {
-				return slices.Contains(e.destroys, s.token) || slices.Contains(e.unlinks, s.token)
-			}) {
-			fail(lastCopyDropped, "%s evicted %s, which no full node has", n.name, s.token)
-		}
-	}
-}
-
 // judgeStorage is for a volume at rest. Each node has what it is to keep, and
-// nothing is missing unless a disk was rewound or its member retired.
+// nothing is missing but what a lost disk held.
 func (n *node) judgeStorage() {
 	missing := n.Standing().Missing
-	if len(missing) > 0 && !n.world.judge.rewound && len(n.world.retired) == 0 {
-		fail(lastCopyDropped, "nobody has the bytes of %s for %s", n.world.tokenOf(missing[0]), n.name)
+	for _, version := range missing {
+		if token := n.world.tokenOf(version); !n.world.excused(token) {
+			fail(lastCopyDropped, "nobody has the bytes of %s for %s", token, n.name)
+		}
 	}
 	for _, pin := range must(n.Pins()) {
 		for _, e := range n.view.entries {
@@ -111,10 +77,13 @@ func (g *generator) demand(seed int) string {
 }
 
 func (g *generator) demandStep(n *node, verb string) {
-	if target := g.existing(n, func(*entry) bool { return true }); verb == "trim" || g.IntN(5) == 0 {
-		g.say(n, verb)
-	} else {
-		g.say(n, verb, target)
+	switch target := g.existing(n, func(*entry) bool { return true }); verb {
+	case "trim":
+		g.safetyStep(n, verb)
+	case "evict":
+		g.safetyStep(n, verb, pick(g, target, target, target, "/"))
+	default:
+		g.say(n, verb, pick(g, target, target, target, "/"))
 	}
 }
 
@@ -124,6 +93,16 @@ func TestTheJudgeSeesALastCopyDropped(t *testing.T) {
 		t.Fatal(f)
 	}
 	if f := play(script, sabotage{safe: func(*api.Object) bool { return true }}); f == nil || f.charge != lastCopyDropped {
+		t.Fatalf("got %v, want %q", f, lastCopyDropped)
+	}
+}
+
+func TestTheJudgeSeesALeaveWithoutProof(t *testing.T) {
+	script := parse("world nodes=AB\nB write f v1\nB write f v2\nA pull B\nB leave")
+	if f := play(script, sabotage{}); f != nil {
+		t.Fatal(f)
+	}
+	if f := play(script, sabotage{leaves: true}); f == nil || f.charge != lastCopyDropped {
 		t.Fatalf("got %v, want %q", f, lastCopyDropped)
 	}
 }

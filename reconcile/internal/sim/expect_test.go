@@ -2,6 +2,7 @@ package sim
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -33,6 +34,14 @@ func (n *node) expectStep(verb string, args []string) bool {
 			got = append(got, n.world.tokenOf(version))
 		}
 		slices.Sort(got)
+	case "no-room":
+		got = n.Standing().NoRoom
+	case "history":
+		got = slices.DeleteFunc(slices.Sorted(maps.Keys(n.copies())), n.view.holds)
+	case "nodes":
+		for _, other := range n.world.nodes {
+			got = append(got, other.name)
+		}
 	case "held":
 		got = n.Standing().Held
 	case "got":
@@ -104,6 +113,9 @@ func (n *node) dump() {
 	defer snapshot.Close()
 	n.durable = n.mind
 	fmt.Printf("%s shows %v\n  knows %v\n  collected %v\n", n.name, n.view.listing(), snapshot.Knowledge, snapshot.Collected)
+	for _, e := range n.view.entries {
+		fmt.Printf("  entry %s %v local=%v\n", e.path, e.ID, e.local)
+	}
 	check(snapshot.Each(func(o *api.Object) error {
 		if o.ID.Writer < api.FirstWriter {
 			return nil

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"maps"
 	"path"
 	"slices"
@@ -26,7 +27,7 @@ func (n *node) fileStep(verb string, args []string) bool {
 				n.do("rm", []string{e.path})
 			}
 		}
-	case "write", "mkdir", "symlink", "ln", "rm", "rmdir", "mv", "swap", "chmod", "xattr", "resolve":
+	case "write", "mkdir", "symlink", "graft", "ln", "rm", "rmdir", "mv", "swap", "chmod", "xattr", "resolve":
 		if n.flush(); n.writable() {
 			(&operation{node: n, want: n.view.looks()}).perform(verb, args)
 		}
@@ -55,8 +56,8 @@ func (op *operation) perform(verb string, args []string) {
 	case e != nil && (verb == "chmod" || verb == "xattr"):
 		op.touches = nil
 		op.retouch(e, verb, args[1])
-	case !possible:
-	case e == nil && (verb == "write" || verb == "mkdir" || verb == "symlink"):
+	case !possible || verb == "graft" && op.view.byPath[path.Dir(p)].local:
+	case e == nil && (verb == "write" || verb == "mkdir" || verb == "symlink" || verb == "graft"):
 		op.create(verb, at, args)
 	case e == nil:
 	case verb == "write" && e.Kind == api.KindFile:
@@ -73,11 +74,15 @@ func (op *operation) perform(verb string, args []string) {
 	case verb == "rmdir" && e.isDir():
 		op.giveUp(e)
 		op.commit(op.Rmdir(at))
-	case verb == "ln" && !e.isDir() && op.view.byPath[args[1]] == nil:
+	case verb == "ln" && !e.isDir() && e.Kind != api.KindGraft && op.view.byPath[args[1]] == nil:
 		if to, possible := op.place(args[1]); possible {
 			op.want[args[1]], op.touches = op.want[p], append(op.touches, e.ID)
-			_, err := op.Link(e.ID, to)
-			op.commit(err)
+			if _, err := op.Link(e.ID, to); errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Standing().Locals > 0) {
+				delete(op.want, args[1])
+				op.refuse(err, err)
+			} else {
+				op.commit(err)
+			}
 		}
 	case verb == "mv" || verb == "swap":
 		op.rename(e, args[1], verb == "swap")
@@ -100,8 +105,8 @@ func (op *operation) create(verb string, at api.Place, args []string) {
 		op.commit(file.Close())
 		return
 	}
-	if verb == "symlink" {
-		spec.Kind, spec.Target = api.KindSymlink, args[1]
+	if kind, found := map[string]api.Kind{"symlink": api.KindSymlink, "graft": api.KindGraft}[verb]; found {
+		spec.Kind, spec.Target = kind, args[1]
 	}
 	stat, err := op.Create(at, spec)
 	if op.want[args[0]] = (look{spec.Kind, spec.Mode, spec.Target, ""}); verb == "mkdir" {
@@ -140,6 +145,7 @@ func (op *operation) retouch(e *entry, verb, value string) {
 func (op *operation) giveUp(e *entry) {
 	delete(op.want, e.path)
 	switch {
+	case e.local && e.isDir():
 	case e.isDir():
 		op.removes = e.ID
 	case e.Links > 1:
@@ -164,6 +170,8 @@ func (op *operation) rename(e *entry, to string, swap bool) {
 	}
 	err := op.Rename(e.at, at, mode)
 	switch {
+	case errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Standing().Locals > 0):
+		op.refuse(err, err)
 	case target != nil && target.ID == e.ID:
 		op.refuse(err, nil)
 	case within(to, e.path) || swap && within(e.path, to):
@@ -176,6 +184,9 @@ func (op *operation) rename(e *entry, to string, swap bool) {
 		op.refuse(err, api.ErrNotEmpty)
 	default:
 		moved := op.want.cut(e.path, to)
+		op.moves = e.ID
+		// To become local is to be removed, which spares the other sides after a pause.
+		op.paused = op.paused || len(e.sides) > 1 && op.IsLocal(e.ID)
 		if op.touch(e); swap {
 			op.touch(target)
 			maps.Copy(op.want, op.want.cut(to, e.path))

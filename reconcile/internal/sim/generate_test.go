@@ -18,6 +18,7 @@ type generator struct {
 	names   []string
 	faults  []string
 	lone    bool
+	locals  bool
 	blocked map[[2]*node]bool // the first cannot pull from the second
 	written int
 	queue   []string
@@ -28,12 +29,12 @@ var weights = []struct {
 	weight, chance int // the chance, in percent, that a history uses it
 }{
 	{"write", 10, 100}, {"mkdir", 6, 90}, {"mv", 8, 85}, {"rm", 5, 85}, {"rm-r", 4, 75}, {"rmdir", 1, 50},
-	{"ln", 4, 40}, {"swap", 2, 30}, {"symlink", 1, 30}, {"chmod", 2, 40}, {"xattr", 2, 30}, {"save", 3, 40}, {"vim", 3, 40},
+	{"ln", 4, 40}, {"graft", 2, 20}, {"swap", 2, 30}, {"symlink", 1, 30}, {"chmod", 2, 40}, {"xattr", 2, 30}, {"save", 3, 40}, {"vim", 3, 40},
 	{"twin", 4, 30}, {"resolve", 8, 60}, {"open", 4, 40},
 	{"pull", 18, 100}, {"late", 3, 45}, {"race", 3, 50}, {"tangle", 4, 25}, {"strand", 2, 20},
 	{"collect", 2, 90}, {"settle", 1, 60}, {"level", 2, 60},
 	{"partition", 2, 50}, {"crash", 2, 50}, {"restart", 1, 50}, {"backup", 3, 35}, {"clone", 1, 15}, {"clock", 1, 40},
-	{"invite", 2, 40}, {"retire", 2, 30}, {"sweep", 1, 40}, {"seal", 2, 100},
+	{"invite", 2, 40}, {"retire", 2, 30}, {"leave", 4, 30}, {"disk", 2, 25}, {"sweep", 1, 40}, {"seal", 2, 100},
 }
 
 func pick[T any](g *generator, options ...T) T { return options[g.IntN(len(options))] }
@@ -51,6 +52,10 @@ func history(seed int, s sabotage) (*world, *failure) {
 		}
 	}
 	g.names, g.lone = []string{"a", "b", "c", "d", "e"}[:2+g.IntN(4)], g.IntN(12) == 0
+	if g.locals = g.IntN(5) == 0; g.locals {
+		g.names, g.verbs = append(g.names, "a.o", "b.o"), append(slices.DeleteFunc(g.verbs, func(verb string) bool { return verb == "twin" }), "local")
+		g.edits = slices.DeleteFunc(g.edits, func(verb string) bool { return verb == "twin" })
+	}
 	for _, fault := range []string{"cut", "omit", "pause", "step"} {
 		if g.IntN(5) < 2 {
 			g.faults = append(g.faults, fault)
@@ -63,6 +68,9 @@ func history(seed int, s sabotage) (*world, *failure) {
 		for range g.IntN(9) {
 			g.work(w.nodes[0], pick(g, "mkdir", "write"))
 			g.play()
+		}
+		if g.locals {
+			w.do("A local on")
 		}
 		if w.do("level"); slices.Contains(g.verbs, "backup") {
 			w.do("all backup")
@@ -89,7 +97,7 @@ func (g *generator) say(n *node, words ...string) {
 func (g *generator) compose() {
 	w := g.world
 	n, other, verb := pick(g, w.nodes...), pick(g, w.nodes...), pick(g, g.verbs...)
-	newcomer := string(rune('A' + min(len(w.nodes), 7)))
+	newcomer := string(rune('A' + min(len(w.nodes)+len(w.left), 7)))
 	switch verb {
 	case "pull":
 		g.pull(n, other)
@@ -124,6 +132,12 @@ func (g *generator) compose() {
 		g.demandStep(n, verb)
 	case "policy", "unpolicy", "quota", "deliver", "watch":
 		g.policyStep(n, verb)
+	case "leave":
+		g.safetyStep(n, verb)
+	case "disk":
+		g.say(n, verb, pick(g, "0", "5", "20", "ample", "ample"))
+	case "local":
+		g.say(n, verb, pick(g, "on", "on", "off"))
 	case "clone":
 		g.say(n, verb, newcomer)
 	case "clock":
@@ -234,6 +248,9 @@ func (g *generator) work(n *node, verb string) {
 		g.say(n, verb, file, g.token())
 	case "mkdir":
 		g.say(n, verb, fresh)
+	case "graft":
+		g.written++
+		g.say(n, verb, fresh, fmt.Sprintf("%032x", g.written))
 	case "symlink":
 		g.say(n, verb, fresh, "to-"+g.token())
 	case "mv":

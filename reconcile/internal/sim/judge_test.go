@@ -18,6 +18,11 @@ type judge struct {
 	overruled events
 	twins     bool // some token was written twice
 	rewound   bool // some disk was restored or cloned
+	// lost has the tokens that were on a disk when it was lost. Only those may go missing.
+	lost   map[string]bool
+	cloned map[api.MemberID]bool
+	// hosts has the nodes that have had local files.
+	hosts map[*node]bool
 }
 
 type witness struct{ node, shared string }
@@ -28,8 +33,9 @@ func (n *node) review() { n.judgeView(n.observe()) }
 func (n *node) judgeView(v *view) {
 	j, standing := &n.world.judge, n.Standing()
 	if !j.stamps.Covers(standing.Knowledge) {
-		n.act(&event{rescues: len(standing.Missing) > 0})
+		n.act(n.crossings(&event{rescues: len(standing.Missing) > 0}, v))
 	}
+	n.judgeLocals(v)
 	n.view = v
 	j.kin.learn(v)
 	n.judgeReadable()
@@ -47,11 +53,12 @@ func (n *node) judgePromises() {
 	n.judgeSurvival()
 	n.judgeFiles()
 	n.judgeFolders(true)
-	// An open file goes on being shown in place of its twin.
-	if len(n.handles) > 0 || n.owes() {
+	// An open file goes on being shown in place of its twin, and local files keep names and folders.
+	if len(n.handles) > 0 || n.owes() || n.keepsForLocals() {
 		return
 	}
-	j, shared := &n.world.judge, n.view.shared()
+	j := &n.world.judge
+	shared := n.view.shared(len(j.hosts) == 0)
 	if first, found := j.views[n.mind.heard]; found && first.shared != shared {
 		fail(divergence, "%s (-) and %s (+) heard the same, and differ:%s", first.node, n.name, difference(first.shared, shared))
 	} else if !found {
@@ -123,7 +130,7 @@ func (n *node) contested(removal *event, id api.ObjectID) bool {
 func (n *node) judgeFiles() {
 	for _, file := range n.view.entries {
 		for _, s := range file.sides {
-			if !n.heardAny(func(e *event) bool {
+			if !file.local && !n.heardAny(func(e *event) bool {
 				return slices.ContainsFunc(e.writes, func(w write) bool { return w.token == s.token }) && !n.heardAny(func(d *event) bool {
 					return slices.Contains(d.gone, s.token) && d.seen.has(e.index) && !n.contested(d, s.object)
 				})
@@ -143,6 +150,7 @@ func (n *node) judgeFolders(strictly bool) {
 		}
 		for _, dir := range n.view.entries {
 			switch {
+			case dir.local:
 			case dir.ID != d.removes:
 				// A spared side may have brought it back as part of a new one of its name.
 				if j.kin.related(dir.ID, d.removes) && slices.ContainsFunc(n.view.entries, func(e *entry) bool {
@@ -152,17 +160,17 @@ func (n *node) judgeFolders(strictly bool) {
 				}
 			case len(n.view.children(dir)) > 0 || n.contested(d, dir.ID):
 				j.overruled = j.overruled.with(d.index)
-			case strictly:
+			case strictly && !j.hosts[n]:
 				fail(resurrection, "%s has the empty folder %s, despite %q", n.name, dir.path, d.step)
 			}
 		}
 	}
 }
 
-// judgeReadable allows a file without bytes only if its author can have lost them.
+// judgeReadable allows a file without bytes only if a lost disk held them.
 func (n *node) judgeReadable() {
 	for _, e := range n.view.entries {
-		if e.absent && !n.OnDemand() && !n.world.judge.rewound && len(n.world.retired) == 0 {
+		if e.absent && !n.OnDemand() && !n.world.excused(e.token) && !n.world.onTwin(e.token) {
 			fail(malformed, "%s shows %s without its bytes", n.name, e.path)
 		}
 	}
@@ -170,7 +178,7 @@ func (n *node) judgeReadable() {
 
 func (n *node) judgeLoneWriter() {
 	i := slices.IndexFunc(n.view.entries, func(e *entry) bool { return e.conflict != "" })
-	if i < 0 || n.world.judge.rewound || !n.calm() {
+	if i < 0 || n.world.judge.rewound || len(n.world.judge.hosts) > 0 || !n.calm() {
 		return
 	}
 	writers := map[*node]bool{}
@@ -230,7 +238,9 @@ func (n *node) judgeRecords() {
 			fail(neverCollected, "%s keeps an object that it does not show: %+v", n.name, object)
 		}
 		if !slices.ContainsFunc(n.view.entries, func(e *entry) bool {
-			return n.world.judge.kin.related(e.ID, object.ID) || slices.ContainsFunc(e.sides, func(s side) bool { return n.world.judge.kin.related(s.object, object.ID) })
+			// What is local may get a new id just as it is shared, and merged with a namesake.
+			merged := len(n.world.judge.hosts) > 0 && e.Kind == object.Kind && e.at.Name == object.Links()[0].Place.Name
+			return merged || n.world.judge.kin.related(e.ID, object.ID) || slices.ContainsFunc(e.sides, func(s side) bool { return n.world.judge.kin.related(s.object, object.ID) })
 		}) {
 			fail(malformed, "%s has an object that no path leads to: %+v", n.name, object)
 		}

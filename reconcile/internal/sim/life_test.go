@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strconv"
 	"time"
 
 	"ficus/api"
@@ -14,11 +15,15 @@ import (
 
 // This file has the steps that befall a whole node.
 
+// ample is the room on a disk that is not full.
+const ample = 1 << 50
+
 // image is a node's disk at one moment, and what the judge knows it to hold.
 type image struct {
 	disk    *physical.Replica
 	mind    mind
 	merging *transfer // which starting up may finish
+	view    *view     // as it was last made durable, as far as local files go
 }
 
 func (n *node) lifeStep(verb string, args []string) bool {
@@ -36,9 +41,18 @@ func (n *node) lifeStep(verb string, args []string) bool {
 		n.paused = false
 		n.review()
 	case "sweep":
+		if w.retired[n.Self()] {
+			n.loseDisk(nil)
+		}
 		must(n.Sweep(context.Background()))
 		n.durable = n.mind
 		n.review()
+	case "disk":
+		if *n.spare = ample; args[0] != "ample" {
+			*n.spare = int64(must(strconv.Atoi(args[0])))
+		}
+	case "leave":
+		n.leave(args)
 	case "clock":
 		n.skew = must(time.ParseDuration(args[0]))
 	case "crash":
@@ -52,13 +66,14 @@ func (n *node) lifeStep(verb string, args []string) bool {
 	case "restore":
 		if n.backup != nil {
 			w.judge.rewound = true
-			n.boot(&image{must(n.backup.disk.Restart()), n.backup.mind, n.backup.merging})
+			n.loseDisk(&node{Replica: n.backup.disk, world: w})
+			n.boot(&image{must(n.backup.disk.Restart()), n.backup.mind, n.backup.merging, n.backup.view})
 		}
 	case "clone":
-		if w.node(args[0]) == nil {
-			w.judge.rewound = true
+		if w.node(args[0]) == nil && !slices.Contains(w.left, args[0]) {
+			w.judge.rewound, w.judge.cloned[n.Self()] = true, true
 			n.sync()
-			w.nodes = append(w.nodes, &node{world: w, name: args[0]})
+			w.nodes = append(w.nodes, &node{world: w, name: args[0], spare: n.spare})
 			w.node(args[0]).boot(n.image())
 		}
 	case "invite":
@@ -84,14 +99,15 @@ func (n *node) image() *image {
 	if n.pulling != nil {
 		n.sync()
 	}
-	return &image{must(n.Restart()), n.durable, n.pulling}
+	disk := must(n.Restart())
+	return &image{disk, n.durable, n.pulling, n.localsOn(disk)}
 }
 
 func (n *node) boot(from *image) {
 	if n.pulling != nil {
 		n.pulling.abandon()
 	}
-	n.Replica, n.mind, n.handles, n.pulling, n.paused = from.disk, from.mind, map[string]*handle{}, nil, false
+	n.Replica, n.mind, n.handles, n.pulling, n.paused, n.view, n.mark = from.disk, from.mind, map[string]*handle{}, nil, false, from.view, nil
 	n.replicator = must(reconcile.New(n.Replica, reconcile.Options{Now: n.clock, MessageBytes: n.world.message}))
 	if from.merging != nil {
 		n.absorb(from.merging)
@@ -115,7 +131,7 @@ func (n *node) invite(name string, readOnly bool) {
 	w := n.world
 	guest := w.node(name)
 	switch {
-	case !n.mayAdminister():
+	case !n.mayAdminister() || slices.Contains(w.left, name):
 	case guest == nil:
 		member := w.newMember(name, readOnly)
 		n.admit(member)
@@ -137,6 +153,11 @@ func (n *node) retire(id api.MemberID) {
 		return
 	}
 	n.world.retired[id] = true
+	for _, other := range n.world.nodes {
+		if other.Self() == id {
+			other.loseDisk(nil)
+		}
+	}
 	if member, known := n.record(id); known && !member.Retired {
 		member.Retired = true
 		check(n.PutMember(member))
@@ -235,6 +256,7 @@ func (w *world) settle() {
 // finish ends all faults, lets the volume come to rest, and judges it.
 func (w *world) finish() {
 	for _, n := range w.nodes {
+		*n.spare = ample
 		n.resume()
 		n.closeAll()
 		n.do("seal", nil)
@@ -252,6 +274,7 @@ func (w *world) finish() {
 			founder.admit(member)
 		}
 	}
+	w.shareAll()
 	// A newcomer shows what the records alone mean, with no history.
 	founder.invite("new", false)
 	w.settle()

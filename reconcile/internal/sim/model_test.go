@@ -50,6 +50,7 @@ type event struct {
 	destroys, gone []string
 	unlinks        []string // tokens that lost one of several names
 	makes, removes api.ObjectID
+	moves          api.ObjectID
 	// touches lists what it moved or worked in, which may outlive a removal.
 	touches []api.ObjectID
 	rescues bool // it wrote by itself while bytes were missing

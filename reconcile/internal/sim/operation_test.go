@@ -76,12 +76,14 @@ func (op *operation) commit(err error) {
 	check(err)
 	op.world.judge.noteTwins(op.writes)
 	v := op.compare()
+	op.crossings(&op.event, v)
 	for _, token := range op.destroys {
 		if !v.holds(token) && op.calm() {
 			op.gone = append(op.gone, token)
 		}
 	}
 	op.act(&op.event)
+	op.view = op.view.withoutLocals()
 	op.judgeView(v)
 }
 
@@ -95,7 +97,13 @@ func (j *judge) noteTwins(writes []write) {
 // compare observes the node, which must show what the operation wants.
 func (op *operation) compare() *view {
 	v := op.observe()
-	if op.want == nil {
+	// A shared file gets its name back from a local one that has gone.
+	freed := slices.ContainsFunc(op.view.entries, func(e *entry) bool {
+		name, _, aside := strings.Cut(e.path, ".conflict-")
+		was, now := op.view.byPath[name], v.byPath[name]
+		return aside && was != nil && was.local && (now == nil || now.ID != was.ID)
+	})
+	if op.want == nil || freed {
 		return v
 	}
 	got := v.looks()

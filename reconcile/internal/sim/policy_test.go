@@ -17,10 +17,10 @@ import (
 	"ficus/volume/policy"
 )
 
-// policyStep takes "policy PATTERN COPIES WITHIN", "unpolicy PATTERN", "quota BYTES",
+// policyStep takes "policy PATTERN COPIES WITHIN", "unpolicy PATTERN", "local on|off", "quota BYTES",
 // "deliver NODE" and "watch NODES". The last lets an hour pass in which only those answer.
 func (n *node) policyStep(verb string, args []string) bool {
-	if !slices.Contains([]string{"policy", "unpolicy", "quota", "deliver", "watch"}, verb) {
+	if !slices.Contains([]string{"policy", "unpolicy", "local", "quota", "deliver", "watch"}, verb) {
 		return false
 	}
 	n.leaveMerge()
@@ -33,6 +33,8 @@ func (n *node) policyStep(verb string, args []string) bool {
 	case verb == "policy":
 		p.Copies, p.Within = []policy.Copies{{Class: policy.DefaultClass, Count: must(strconv.Atoi(args[1]))}}, must(time.ParseDuration(args[2]))
 		check(n.replicator.SetPolicy(ctx, p))
+	case verb == "local":
+		n.setLocalRule(args[0] == "on")
 	case verb == "unpolicy":
 		check(n.replicator.RemovePolicy(p.ID()))
 	case verb == "quota":

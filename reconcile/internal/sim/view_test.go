@@ -31,6 +31,7 @@ type entry struct {
 	token    string // of the shown side
 	data     api.Ref
 	absent   bool // its bytes cannot be read
+	local    bool
 	conflict api.ConflictKind
 	sides    []side
 	seen     []vv.Stamp // of all the conflict's versions
@@ -90,7 +91,7 @@ func (n *node) observe() *view {
 func (n *node) list(v *view, dir *entry) {
 	links := uint32(2)
 	for _, child := range must(n.ReadDir(dir.ID, "", 1<<20)) {
-		e := &entry{Stat: child.Stat, path: path.Join(dir.path, child.Name), at: api.Place{Parent: dir.ID, Name: child.Name}}
+		e := &entry{Stat: child.Stat, path: path.Join(dir.path, child.Name), at: api.Place{Parent: dir.ID, Name: child.Name}, local: n.IsLocal(child.Stat.ID)}
 		if v.byPath[e.path] != nil || e.isDir() && e.Parent != dir.ID {
 			fail(malformed, "%s lists %s twice, or with another parent", n.name, e.path)
 		}
@@ -117,7 +118,7 @@ func (n *node) inspect(e *entry, conflicts []api.Conflict) []api.Conflict {
 		versions = must(n.Versions(e.at))
 	}
 	for _, version := range versions {
-		if e.seen = append(e.seen, version.Content.Stamp); version.Deleted || version.Kind == api.KindDir {
+		if e.seen = append(e.seen, version.Content.Stamp); version.Deleted || version.Kind == api.KindDir || !e.local && n.IsLocal(version.Object) {
 			continue
 		}
 		token := n.world.tokenOf(version.Content)
@@ -182,8 +183,8 @@ func (e *entry) tokens() []string {
 }
 
 // shared is what must be the same on all nodes that have heard the same. It leaves
-// out whatever depends on the side that is shown.
-func (v *view) shared() string {
+// out whatever depends on the side that is shown. Local files move their folder's time on one node.
+func (v *view) shared(folderTimes bool) string {
 	var lines []string
 	for _, e := range v.entries {
 		line := fmt.Sprintf("%s %s %v", e.path, e.conflict, e.tokens())
@@ -191,7 +192,10 @@ func (v *view) shared() string {
 			line += fmt.Sprint(" ", e.seen)
 		}
 		if len(e.sides) <= 1 {
-			line += fmt.Sprintf(" kind=%d mode=%o x=%s links=%d mtime=%d", e.Kind, e.Mode, e.xattr, e.Links, e.Mtime)
+			line += fmt.Sprintf(" kind=%d mode=%o x=%s links=%d", e.Kind, e.Mode, e.xattr, e.Links)
+		}
+		if len(e.sides) <= 1 && (folderTimes || !e.isDir()) {
+			line += fmt.Sprint(" mtime=", e.Mtime)
 		}
 		lines = append(lines, line)
 	}

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"ficus/api"
@@ -76,6 +77,7 @@ type sabotage struct {
 	collect   func(*node)
 	afterPull func(*node)
 	safe      physical.Safe
+	leaves    bool // whatever the verdict
 	random    func(name string) io.Reader
 }
 
@@ -92,6 +94,8 @@ type world struct {
 	tokens         map[api.Ref]string
 	judge          judge
 	script         []string
+	left           []string // the names of the nodes that have
+	asking         sync.Mutex
 }
 
 // node is one machine. Clones are two nodes that are one member.
@@ -101,9 +105,11 @@ type node struct {
 	name       string
 	replicator *reconcile.Replicator
 	skew       time.Duration
+	spare      *int64 // the room on its disk
 	handles    map[string]*handle
 	pulling    *transfer // suspended
 	backup     *image
+	mark       *mark
 	paused     bool // a removal may be hiding spared sides
 	view       *view
 	mind       mind
@@ -135,7 +141,8 @@ func (o options) number(key string) int {
 func (w *world) found(o options) {
 	w.seed, w.batch, w.message = uint64(o.number("seed")), o.number("batch"), o.number("message")
 	w.now, w.retired, w.tokens = time.Unix(1_800_000_000, 0), map[api.MemberID]bool{}, map[api.Ref]string{{}: "empty"}
-	w.onDemand = o.text("on-demand")
+	w.judge.hosts = map[*node]bool{}
+	w.onDemand, w.judge.lost, w.judge.cloned = o.text("on-demand"), map[string]bool{}, map[api.MemberID]bool{}
 	for _, name := range strings.Split(o.text("nodes"), "") {
 		w.addNode(name, w.newMember(name, false))
 	}
@@ -163,8 +170,8 @@ func (w *world) newMember(name string, readOnly bool) api.Member {
 }
 
 func (w *world) addNode(name string, member api.Member) {
-	n := &node{world: w, name: name}
-	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch, Placer: policy.Place}
+	n := &node{world: w, name: name, spare: new(int64(ample))}
+	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch, Placer: policy.Place, Spare: func() int64 { return *n.spare }}
 	if w.random != nil {
 		options.Rand = w.random(name)
 	}
@@ -243,7 +250,7 @@ func (w *world) do(line string) {
 }
 
 func (n *node) do(verb string, args []string) {
-	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.policyStep(verb, args) && !n.expectStep(verb, args) {
+	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.policyStep(verb, args) && !n.historyStep(verb, args) && !n.expectStep(verb, args) {
 		fail(unexpected, "there is no step %q", verb)
 	}
 }
