@@ -213,6 +213,8 @@ func (d *Decoder) content(data []byte) (c Content) {
 			if c.Companions = append(c.Companions, d.companion(f.Bytes)); len(c.Companions) > maxCompanions {
 				d.fail("content: it has too many companions")
 			}
+		case 11:
+			c.Run = d.Stamp(f.Bytes)
 		}
 	}
 	d.Finish(&f)

@@ -134,6 +134,7 @@ func (e *Encoder) content(c *Content) {
 		e.Ref(2, companion.Data)
 		e.End(start)
 	}
+	e.Stamp(11, c.Run)
 	e.End(start)
 }
 

@@ -38,5 +38,6 @@ type Event struct {
 	// Gone holds the contents that the event replaced or removed, the one that was
 	// shown first, with the object's attributes at the time. Once they have been
 	// thinned out, only its Kind is left.
-	Gone Object
+	Gone  Object
+	Prior Prior
 }

@@ -87,6 +87,9 @@ type Content struct {
 	// Database marks an SQLite file, whose journals travel in Companions.
 	Database   bool
 	Companions []Companion
+	// Run is the first version that was made through the same open file, if this is a later
+	// one. It only tells history which states were passing ones.
+	Run vv.Stamp
 }
 
 // Companion is a database's journal, as it was when the version was sealed.

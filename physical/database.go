@@ -49,8 +49,11 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 			return nil
 		}
 		f := r.open.get(id, row.Generation)
-		tx.Unlogged = f != nil && row.Side() != nil && f.collapses(row)
+		if f != nil && row.Side() != nil {
+			tx.Unlogged, tx.Run = f.collapses(row), f.run
+		}
 		if tx.SealDatabase(row, writeLocked); f != nil && row.Draft == nil && row.Side() != nil {
+			f.noteVersion(row.Side())
 			f.handle.Base, f.sealedAt = *row.Side(), r.now()
 		}
 		return nil

@@ -186,7 +186,7 @@ func (r *Replica) setAttr(tx *tree.Tx, row *tree.Row, change api.AttrChange) (ap
 			f.overlay(&was, !row.Visible())
 			return was, nil
 		}
-		tx.Unlogged = row.Side() != nil && row.Side().Stamp == vv.Stamp(row.ID()) // part of its creation
+		tx.Unlogged = row.Side() != nil && row.Side().Stamp == vv.Stamp(row.ID()) && f.loggedAt != 0 // part of its creation
 	}
 	err := tx.SetAttr(row, change)
 	return r.stat(tx, row), err

@@ -3,9 +3,9 @@ package physical
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"ficus/api"
+	"ficus/physical/internal/history"
 	"ficus/physical/internal/tree"
 	"ficus/vv"
 )
@@ -37,14 +37,11 @@ type Revision struct {
 	Ended api.Event
 }
 
-// below reports whether a path is top or lies under it.
-func below(top, path string) bool {
-	return top == "" || path == top || strings.HasPrefix(path, top+"/")
-}
+func below(top, path string) bool { return history.Below(top, path) }
 
 // History lists the versions that a path has had, the latest first. It follows the
 // path through editors' saves, and the present file back through its renames. For
-// a folder it lists what was replaced or removed below it.
+// a folder it lists what was replaced or removed below it, also under its earlier names.
 func (r *Replica) History(path string) ([]Revision, error) {
 	at, stat, err := r.Find(path)
 	if err != nil && !isAbsence(err) {
@@ -60,21 +57,29 @@ func (r *Replica) History(path string) ([]Revision, error) {
 			standing = append(standing, Revision{Version: version, Path: path})
 		}
 	}
-	here := func(place api.Place, spelled string) bool {
-		return place == at && !at.IsZero() || below(path, spelled) && spelled != ""
+	folders, err := history.NewFolders(logOf(r).Replica)
+	if err != nil {
+		return nil, err
+	}
+	// here gives a path its folders' present names, if those lead to the one asked for.
+	here := func(place api.Place, spelled *string) bool {
+		if now := folders.Path(place, *spelled); below(path, now) && now != "" {
+			*spelled = now
+		}
+		return place == at && !at.IsZero() || below(path, *spelled) && *spelled != ""
 	}
 	// movedAway holds the files that left the path, until we know what they held then.
 	movedAway := map[api.ObjectID]api.Event{}
 	err = r.Events(0, func(event api.Event) bool {
 		left, away := movedAway[event.Object]
 		switch {
-		case here(event.Place, event.Path), event.Object == stat.ID:
+		case here(event.Place, &event.Path), event.Object == stat.ID:
 			delete(movedAway, event.Object)
 			past = append(past, r.revisions(event, event)...)
-		case here(event.FromPlace, event.From) && len(event.Gone.Contents) == 0:
+		case here(event.FromPlace, &event.From) && len(event.Gone.Contents) == 0:
 			event.Path = event.From
 			movedAway[event.Object] = event
-		case here(event.FromPlace, event.From):
+		case here(event.FromPlace, &event.From):
 			past = append(past, r.revisions(event, event)...)
 		case away && event.Gone.Kind != 0:
 			delete(movedAway, event.Object)
@@ -82,7 +87,7 @@ func (r *Replica) History(path string) ([]Revision, error) {
 		}
 		return true
 	})
-	if err == nil && stat.Kind != api.KindDir {
+	if err = cmp.Or(err, folders.Err()); err == nil && stat.Kind != api.KindDir {
 		err = r.view(func(tx *tree.Tx) error {
 			for id, left := range movedAway {
 				if row := tx.Row(id); row.Visible() && row.Side() != nil && left.Path == path {

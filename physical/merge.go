@@ -229,7 +229,9 @@ func (m *merger) finish(stage *Stage) error {
 	defer r.mu.Unlock()
 	r.chores.announce = r.chores.announce || r.tree.NeedsMending() || !r.tree.Knowledge().Covers(m.Knowledge)
 	return r.publishLocked(func(tx *tree.Tx) {
-		tx.Unlogged = m.first
+		if tx.Unlogged = m.first; m.first {
+			beginHistory(tx, r.now())
+		}
 		m.apply(tx, stage.objects)
 		if tx.NeedsMending() {
 			tx.EndMending(tx.Mending(m.Knowledge))

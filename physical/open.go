@@ -10,6 +10,7 @@ import (
 	"ficus/physical/internal/content"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/vv"
 )
 
 // openFile is one generation of a file, shared by all its handles.
@@ -26,6 +27,7 @@ type openFile struct {
 	stat          api.Stat // for when the row no longer describes this generation
 	loggedAt      api.Time // when it last made an entry in the log
 	sealedAt      api.Time // when, as a database, it last made a version
+	run           vv.Stamp // the first version that it made
 
 	// mu guards these.
 	mu         sync.Mutex
@@ -194,7 +196,7 @@ func (f *openFile) reopen(access api.Access) *handle {
 	if f.refs++; access == api.ReadWrite {
 		f.writers++
 		// The last writer's handle may be released late, and what it left is no passing state.
-		f.loggedAt = 0
+		f.loggedAt, f.run = 0, vv.Stamp{}
 	}
 	return &handle{openFile: f, access: access}
 }

@@ -7,17 +7,22 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/physical/internal/history"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
 	"ficus/vv"
 )
 
-const retentionSetting = "physical/retention"
+const (
+	retentionSetting = "physical/retention"
+	reachSetting     = "physical/reach"
+	cutSetting       = "physical/cut"
+)
 
 // Retention says how much history a node keeps.
 type Retention struct {
 	Age time.Duration
-	// Percent is the part of the disk that each volume's history may take.
+	// Percent is the part of the disk that history keeps when other programs need the room.
 	Percent int
 }
 
@@ -41,22 +46,9 @@ func (s *Store) SetRetention(retention Retention) error {
 	return err
 }
 
-// spacing is how far apart the kept versions of one path are, at an age.
-func spacing(age time.Duration) time.Duration {
-	switch {
-	case age < time.Hour:
-		return 0
-	case age < 24*time.Hour:
-		return 10 * time.Minute
-	case age < 7*24*time.Hour:
-		return time.Hour
-	}
-	return 24 * time.Hour
-}
-
 // mergeBases returns a test for the events that hold the base of a conflict, or of
 // one that a member could still bring.
-func (r *Replica) mergeBases() (func(api.Event) bool, error) {
+func (r *Replica) mergeBases() (func(*api.Event) bool, error) {
 	conflicts, err := r.Conflicts()
 	forks := map[vv.Stamp]bool{}
 	for i := range conflicts {
@@ -65,7 +57,7 @@ func (r *Replica) mergeBases() (func(api.Event) bool, error) {
 		}
 	}
 	forkable := r.hooks.Load().Forkable
-	return func(event api.Event) bool {
+	return func(event *api.Event) bool {
 		return slices.ContainsFunc(event.Gone.Contents, func(c api.Content) bool {
 			return forks[c.Stamp] || forks[c.Alias] || forkable != nil && forkable(c.Stamp, event.By)
 		})
@@ -85,48 +77,98 @@ func (r *Replica) expireHistory() (err error) {
 // TrimHistory drops the events, and so the replaced content, older than keep, and
 // thins out the rest. Merge bases stay.
 func (r *Replica) TrimHistory(keep time.Duration) error {
+	r.upkeep.trimming.Lock()
+	defer r.upkeep.trimming.Unlock()
 	isBase, err := r.mergeBases()
 	if err != nil {
 		return err
 	}
-	// A path's latest entry always stays, so one is thinned only when the next is seen.
-	type trail struct {
-		kept      api.Time
-		candidate api.EventID
-	}
-	trails, settled, now := map[api.Place]trail{}, r.Standing().Collected, r.now()
-	var expired, thinned []api.EventID
-	err = r.Events(0, func(event api.Event) bool {
-		age := time.Duration(now - event.Time)
-		switch {
-		case (keep == 0 || age > keep) && !isBase(event):
-			expired = append(expired, event.ID)
-		case len(event.Gone.Contents) > 0:
-			last, known := trails[event.Place]
-			if last.candidate != 0 {
-				thinned = append(thinned, last.candidate)
-			}
-			// The losing side of a resolution is no passing state, and nor is a version
-			// that another member may be working from.
-			passing := len(event.Gone.Contents) == 1 && settled.Has(event.By) && !isBase(event)
-			switch {
-			case spacing(age) > 0 && known && passing && time.Duration(event.Time-last.kept) < spacing(age):
-				trails[event.Place] = trail{last.kept, event.ID}
-			case spacing(age) > 0:
-				trails[event.Place] = trail{kept: event.Time}
-			default:
-				delete(trails, event.Place)
-			}
-		}
-		return true
-	})
+	log, settled := logOf(r), r.Standing().Collected
+	trim := history.Trim{Now: r.now(), Keep: keep, IsBase: isBase, Settled: func(event *api.Event) bool { return settled.Has(event.By) }}
+	plan, err := trim.Plan(log.Replica)
 	if err != nil {
 		return err
 	}
-	return errors.Join(r.forget(expired, false), r.forget(thinned, true))
+	reach, err := log.reach(0)
+	if err != nil {
+		return err
+	}
+	// First, so that no crash leaves a gap that it does not allow for.
+	reach.Since = max(reach.Since, plan.Expired)
+	if err := queueRecord(&r.settings, reachSetting, reach); err != nil {
+		return err
+	}
+	return errors.Join(log.forget(plan.Thinned, true), log.forget(plan.Dropped, false))
 }
 
-func (r *Replica) forget(ids []api.EventID, keepEvents bool) error {
+// cut is the last time that history gave way for room.
+type cut struct {
+	At api.Time
+	// Through is when the latest version that it has given up so had ended.
+	Through api.Time
+}
+
+// readRecord leaves a record as it is if it was never set.
+func readRecord[T history.Reach | cut](from *settings, key string) (record T, err error) {
+	value, err := from.Setting(key)
+	if len(value) > 0 {
+		_, err = binary.Decode(value, binary.BigEndian, &record)
+	}
+	return record, err
+}
+
+func queueRecord[T history.Reach | cut](to *settings, key string, record T) error {
+	value, err := binary.Append(nil, binary.BigEndian, record)
+	if err != nil {
+		return err
+	}
+	return to.QueueSetting(key, value)
+}
+
+// beginHistory is for a transaction that changes the tree without a word in the log.
+func beginHistory(tx *tree.Tx, now api.Time) {
+	value, _ := binary.Append(nil, binary.BigEndian, history.Reach{Since: now, Checked: tx.LastEvent()}) // it has a fixed size
+	tx.Table().Set(settingPrefix+reachSetting, value)
+}
+
+// Reach says how far back a replica's history goes.
+type Reach struct {
+	// Since is the earliest time that a restore can go back to.
+	Since api.Time
+	// CutAt is when history last gave way for room, and zero if all that it lost so has expired
+	// anyway. The versions that ended after CutThrough were spared.
+	CutAt, CutThrough api.Time
+}
+
+// ReachOf is cheap.
+func ReachOf(r *Replica) (Reach, error) {
+	reach, err := logOf(r).reach(1)
+	last, cutErr := readRecord[cut](&r.settings, cutSetting)
+	if last.Through <= reach.Since {
+		last = cut{}
+	}
+	return Reach{reach.Since, last.At, last.Through}, errors.Join(err, cutErr)
+}
+
+// eventLog is a replica as package history sees it.
+type eventLog struct {
+	history.Replica
+	replica *Replica
+}
+
+func logOf(r *Replica) eventLog { return eventLog{history.Replica{Tree: r.tree, View: r.view}, r} }
+
+// reach looks at so many of the events that it has not yet, or with 0 at all.
+func (l eventLog) reach(limit int) (history.Reach, error) {
+	reach, err := readRecord[history.Reach](&l.replica.settings, reachSetting)
+	if err != nil {
+		return reach, err
+	}
+	return reach.Check(l.Replica, limit)
+}
+
+func (l eventLog) forget(ids []api.EventID, keepEvents bool) error {
+	r := l.replica
 	for step := range slices.Chunk(ids, 1024) {
 		// Not update: that would look for room, which is what we are making.
 		if err := r.table.Room(0, kv.Relief); err != nil {
@@ -148,51 +190,4 @@ func (r *Replica) forget(ids []api.EventID, keepEvents bool) error {
 	return nil
 }
 
-// halveHistory drops the older half, by size, of the content in history. Merge
-// bases go last, and only for the sake of a full disk. It reports false if there
-// was nothing to drop.
-func (r *Replica) halveHistory(diskFull bool) (bool, error) {
-	isBase, err := r.mergeBases()
-	if err != nil {
-		return false, err
-	}
-	dropped, err := r.dropOlderHalf(isBase)
-	if err != nil || dropped || !diskFull {
-		return dropped, err
-	}
-	return r.dropOlderHalf(func(api.Event) bool { return false })
-}
-
-func (r *Replica) dropOlderHalf(spare func(api.Event) bool) (bool, error) {
-	var ids []api.EventID
-	var before []int64 // the bytes in the events before each
-	var total int64
-	err := r.Events(0, func(event api.Event) bool {
-		if !spare(event) {
-			ids, before, total = append(ids, event.ID), append(before, total), total+goneBytes(event)
-		}
-		return true
-	})
-	if err != nil || total == 0 {
-		return false, err
-	}
-	half, _ := slices.BinarySearch(before, total/2+1)
-	err = r.forget(ids[:half], false)
-	return err == nil, err
-}
-
-func goneBytes(event api.Event) (bytes int64) {
-	for _, ref := range goneRefs(event) {
-		if !ref.IsHole() {
-			bytes += min(ref.Size, 1<<40) // sparse files must not overflow the sum
-		}
-	}
-	return bytes
-}
-
-func goneRefs(event api.Event) (refs []api.Ref) {
-	for i := range event.Gone.Contents {
-		refs = append(refs, event.Gone.Contents[i].Refs()...)
-	}
-	return refs
-}
+func goneRefs(event api.Event) []api.Ref { return history.Refs(&event) }

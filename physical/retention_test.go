@@ -2,8 +2,10 @@ package physical_test
 
 import (
 	"context"
+	"fmt"
 	"io"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -70,6 +72,19 @@ func (d *diarist) expectAfter(wait time.Duration, want string) {
 	}
 }
 
+// expectRestore looks for a text in each thing that a restore reports or returns.
+func (d *diarist) expectRestore(restoring physical.Restoring, want ...string) {
+	d.t.Helper()
+	var got []string
+	restoring.Report = func(path string, err error) { got = append(got, fmt.Sprint(path, ": ", err)) }
+	if err := d.Restore(context.Background(), restoring); err != nil {
+		got = append(got, err.Error())
+	}
+	if !slices.EqualFunc(got, want, strings.Contains) {
+		d.t.Fatalf("the restore said %q, want %q", got, want)
+	}
+}
+
 func TestHistoryKeepsWhatAWriterLeftBeforeItsHandleIsReleased(t *testing.T) {
 	d := newDiarist(t)
 	first, stat, err := d.CreateFile(api.Place{Parent: api.Root, Name: "f"}, api.Spec{Mode: 0o644})
@@ -102,7 +117,7 @@ func TestHistoryThinsWithAgeAndExpires(t *testing.T) {
 	d.expectAfter(48*time.Hour, "new 6 old")
 
 	// What stood then is gone, so the last version kept before it stands in.
-	d.check(d.Restore(context.Background(), physical.Restoring{Path: "f", At: &during, Report: func(_ string, err error) { d.check(err) }}))
+	d.expectRestore(physical.Restoring{Path: "f", At: &during}, "f: history no longer has that version; it got the one that stood until")
 	d.expectAfter(0, "old new old")
 	d.expectAfter(29*24*time.Hour, "old new")
 	d.expectAfter(2*24*time.Hour, "old")

@@ -1,97 +1,102 @@
 package physical
 
 import (
-	"context"
 	"errors"
-	"time"
 
 	"ficus/api"
 	"ficus/physical/internal/kv"
 )
 
 const (
-	// reliefHeadroom is what a search for room aims to free, so that the next write
-	// does not start another.
-	reliefHeadroom = 16 << 20
-	// After a search in vain, an unchanged replica rests for at least minRest, and
-	// for restFactor times as long as the search took.
-	minRest    = time.Second
-	restFactor = 20
+	// A search for room frees one part in so many of the disk more than it must, if that
+	// costs nothing of more worth, so that the next write does not start another.
+	headroomShare = 100
+	// A disk is short for other programs with less than one part in so many free, up to a limit.
+	shortShare = 20
+	maxShort   = 10 << 30
 )
 
-// room says whether the disk can take some bytes, after history has given way.
-// It must be called without the replica's lock.
+// room says whether the disk can take some bytes, after history has given way. That
+// gives up nothing for bytes that would not fit even so. It must be called without the
+// replica's lock.
 func (r *Replica) room(bytes int64, need kv.Need) error {
-	return r.withRoom(func() error { return r.table.Room(bytes, need) })
+	return r.store.retry(func() error { return r.table.Room(bytes, need) }, func(before uint64) bool {
+		return r.store.makeRoom(r, bytes, need, before)
+	})
 }
 
-// withRoom repeats a write that failed for lack of space, while room is being made.
+// withRoom repeats a write that failed for lack of space, while room is being made for
+// its next step. Whoever knows how much is to come asks room first.
 func (r *Replica) withRoom(write func() error) error {
-	if r.store == nil {
+	return r.store.retry(write, func(before uint64) bool {
+		if r.table.Room(kv.ReliefRoom, kv.Relief) != nil {
+			return r.store.makeRoom(r, 0, kv.Relief, before)
+		}
+		return r.store.makeRoom(r, 2*api.MaxBlob, kv.Growth, before)
+	})
+}
+
+// retry also serves the nil store of a replica in memory.
+func (s *Store) retry(write func() error, makeRoom func(before uint64) bool) error {
+	if s == nil {
 		return write()
 	}
 	for {
-		before := r.store.reliefs.Load()
-		if err := write(); !errors.Is(err, api.ErrNoSpace) || !r.store.makeRoom(r, before) {
+		before := s.reliefs.Load()
+		if err := write(); !errors.Is(err, api.ErrNoSpace) || !makeRoom(before) {
 			return err
 		}
 	}
 }
 
-// makeRoom sweeps every replica and then gives up history, oldest first, until
-// there is room for the one that asks. It reports whether anything was freed since
-// the count of reliefs that it is given, by this search or by another's.
-func (s *Store) makeRoom(asking *Replica, before uint64) bool {
+// makeRoom sweeps every replica and then gives up history, until there is room for the
+// one that asks. It reports whether anything was freed since the count of reliefs that
+// it is given, by this search or by another's.
+func (s *Store) makeRoom(asking *Replica, bytes int64, need kv.Need, before uint64) bool {
 	s.relief.Lock()
 	defer s.relief.Unlock()
-	for again := s.reliefs.Load() == before; again; {
-		again = false
-		for _, r := range s.Replicas() {
-			freed, more := r.giveWay()
-			if again = again || more; freed > 0 {
-				s.reliefs.Add(1)
+	for search := newSearch(s); s.reliefs.Load() == before || search.dropped; {
+		search.sweep()
+		total, spare, err := s.db.Space()
+		short := max(1, bytes-spare)
+		if need == kv.Relief {
+			// Such work may use the reserve, and so lacks only a little.
+			short = bytes + kv.ReliefRoom
+			if asking.table.Room(short, need) == nil {
+				break
 			}
+		} else if asking.table.Room(bytes, need) == nil {
+			short = 0
 		}
-		if asking.table.Room(reliefHeadroom, kv.Growth) == nil {
+		if err != nil || short == 0 && (search.dropped || spare-bytes >= total/headroomShare/2) {
+			break
+		}
+		// Whatever can be had is worth having for a removal, or a write that was accepted.
+		if !search.giveUp(short, total/headroomShare, need == kv.Relief) {
 			break
 		}
 	}
 	return s.reliefs.Load() != before
 }
 
-// exhaustion is the state in which a replica had nothing to give.
-type exhaustion struct {
-	event            api.EventID
-	tombstones, size int64
-	openFiles        int // one that has no name keeps its bytes until it is closed
-}
-
-func (r *Replica) exhaustion() exhaustion {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return exhaustion{r.tree.LastEvent(), r.tree.Tombstones(), r.Size(), len(r.open)}
-}
-
-// giveWay frees garbage if there may be any, and otherwise half of history. It
-// reports whether it could free more.
-func (r *Replica) giveWay() (freed int64, more bool) {
-	state, began := r.exhaustion(), r.options.Now()
-	if state == r.upkeep.exhausted && began.Before(r.upkeep.restUntil) {
-		return 0, false
+// keepToShare gives other programs the room that history takes beyond its share, while
+// the disk is short.
+func (s *Store) keepToShare() {
+	retention, err := s.Retention()
+	total, spare, spaceErr := s.db.Space()
+	enough, share := min(total/shortShare, maxShort), total/100*int64(retention.Percent)
+	if err != nil || spaceErr != nil || spare >= enough || s.reclaimable() <= share {
+		return
 	}
-	freed, err := r.sweep(context.Background(), true)
-	if more = err == nil; more && freed < reliefHeadroom {
-		more, err = r.halveHistory(true)
+	s.relief.Lock()
+	defer s.relief.Unlock()
+	search := newSearch(s)
+	search.sweep()
+	if _, spare, err = s.db.Space(); err == nil && spare < enough {
+		if excess := search.surplusBytes() - share; excess > 0 && search.giveUp(min(excess, enough-spare), 0, false) {
+			search.sweep()
+		}
 	}
-	if err != nil && !errors.Is(err, api.ErrNoSpace) && !errors.Is(err, api.ErrClosed) {
-		r.options.Log.Warn("cannot make room", "volume", r.id, "error", err)
-	}
-	if r.upkeep.exhausted = (exhaustion{}); !more {
-		now := r.options.Now()
-		state.size = r.Size()
-		r.upkeep.exhausted, r.upkeep.restUntil = state, now.Add(max(minRest, restFactor*now.Sub(began)))
-	}
-	return freed, more
 }
 
 // reclaimable estimates the bytes that would give way to a write: history and

@@ -59,17 +59,26 @@ func (f *openFile) sealLocked() error {
 		row, current := f.row(tx)
 		tx.At(max(row.Ctime, api.Time(f.ctime.Load())))
 		tx.Outside, tx.Unlogged = !current, current && len(tx.Unit(row)) == 0 && f.collapses(row)
+		tx.Run = f.run
 		return tx.Write(&next, data, mtime)
 	})
 	if err != nil {
 		return err
 	}
+	f.noteVersion(&next.Base)
 	f.handle, f.stat.Mtime = next, mtime
 	f.dirty.Store(false)
 	// The row has the bytes now, but it may lose them to a merge while we read.
 	f.session.Reset()
 	f.session.Pin(data)
 	return nil
+}
+
+// noteVersion comes before a version becomes the file's base. It needs the replica's lock.
+func (f *openFile) noteVersion(sealed *api.Content) {
+	if f.run.IsZero() && sealed.Stamp != f.handle.Base.Stamp {
+		f.run = sealed.Stamp
+	}
 }
 
 // collapses reports whether the version about to be replaced is a passing state

@@ -55,9 +55,7 @@ func (r *Replica) sweep(ctx context.Context, diskFull bool) (freed int64, err er
 	if err := r.expireHistory(); err != nil {
 		return 0, err
 	}
-	if reliedOn := r.hooks.Load().ReliedOn; r.OnDemand() || reliedOn != nil && reliedOn() {
-		diskFull = false
-	}
+	diskFull = diskFull && !r.needsTombstones()
 	r.upkeep.dropped.Store(0)
 	freed, err = r.sweepBlobs(ctx, diskFull, false)
 	// Nothing goes while a file's list of chunks cannot be read, since any chunk may
@@ -73,6 +71,11 @@ func (r *Replica) sweep(ctx context.Context, diskFull bool) (freed int64, err er
 		_ = r.noteSweep() // without it the next one only comes early
 	}
 	return freed, err
+}
+
+func (r *Replica) needsTombstones() bool {
+	reliedOn := r.hooks.Load().ReliedOn
+	return r.OnDemand() || reliedOn != nil && reliedOn()
 }
 
 func (r *Replica) sweepBlobs(ctx context.Context, diskFull, dropDamagedPast bool) (int64, error) {

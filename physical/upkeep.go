@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,10 +30,11 @@ const (
 type upkeep struct {
 	dropped    atomic.Int64               // tombstones and events gone since the last sweep
 	unreadable atomic.Pointer[[]vv.Stamp] // see Standing.Damaged
+	trimming   sync.Mutex                 // held for the whole of a TrimHistory
 
 	// The store's relief lock guards these.
-	exhausted exhaustion
-	restUntil time.Time
+	stock    stock
+	restores int // under way
 
 	// Only the store's upkeep uses these.
 	failed     time.Time    // when a sweep last did
@@ -51,6 +53,9 @@ func (s *Store) keepUp(ctx context.Context) {
 		case <-s.damageMet:
 		case <-ticker.C:
 			routine = true
+		}
+		if routine {
+			s.keepToShare()
 		}
 		replicas, scrubs := s.Replicas(), 0
 		for _, i := range rand.Perm(len(replicas)) {
@@ -100,15 +105,7 @@ func (r *Replica) sweepIfDue(ctx context.Context) error {
 		return nil
 	}
 	r.upkeep.putOff = time.Time{}
-	retention, err := r.store.Retention()
-	total, _, spaceErr := r.store.db.Space()
-	err = errors.Join(err, spaceErr)
-	for more := true; err == nil && more; {
-		if _, err = r.Sweep(ctx); err != nil || r.Size()-r.Standing().Shown <= total/100*int64(retention.Percent) {
-			break
-		}
-		more, err = r.halveHistory(false)
-	}
+	_, err := r.Sweep(ctx)
 	if err != nil {
 		r.upkeep.failed = r.options.Now()
 	}

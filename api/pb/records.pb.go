@@ -401,6 +401,7 @@ type Content struct {
 	Alias         []byte                 `protobuf:"bytes,8,opt,name=alias,proto3" json:"alias,omitempty"`
 	Database      bool                   `protobuf:"varint,9,opt,name=database,proto3" json:"database,omitempty"`
 	Companions    []*Companion           `protobuf:"bytes,10,rep,name=companions,proto3" json:"companions,omitempty"`
+	Run           []byte                 `protobuf:"bytes,11,opt,name=run,proto3" json:"run,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -501,6 +502,13 @@ func (x *Content) GetDatabase() bool {
 func (x *Content) GetCompanions() []*Companion {
 	if x != nil {
 		return x.Companions
+	}
+	return nil
+}
+
+func (x *Content) GetRun() []byte {
+	if x != nil {
+		return x.Run
 	}
 	return nil
 }
@@ -706,7 +714,7 @@ const file_api_pb_records_proto_rawDesc = "" +
 	"\x04left\x18\f \x01(\fR\x04left\"F\n" +
 	"\tCompanion\x12\x16\n" +
 	"\x06suffix\x18\x01 \x01(\tR\x06suffix\x12!\n" +
-	"\x04data\x18\x02 \x01(\v2\r.ficus.v1.RefR\x04data\"\xc6\x02\n" +
+	"\x04data\x18\x02 \x01(\v2\r.ficus.v1.RefR\x04data\"\xd8\x02\n" +
 	"\aContent\x12(\n" +
 	"\x06origin\x18\x01 \x01(\v2\x10.ficus.v1.OriginR\x06origin\x12!\n" +
 	"\x04data\x18\x02 \x01(\v2\r.ficus.v1.RefR\x04data\x12\x16\n" +
@@ -720,7 +728,8 @@ const file_api_pb_records_proto_rawDesc = "" +
 	"\n" +
 	"companions\x18\n" +
 	" \x03(\v2\x13.ficus.v1.CompanionR\n" +
-	"companions\"\xab\x01\n" +
+	"companions\x12\x10\n" +
+	"\x03run\x18\v \x01(\fR\x03run\"\xab\x01\n" +
 	"\x04Attr\x12(\n" +
 	"\x06origin\x18\x01 \x01(\v2\x10.ficus.v1.OriginR\x06origin\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x16\n" +

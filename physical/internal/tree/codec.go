@@ -210,6 +210,20 @@ func encodeEvent(e *api.Encoder, event *api.Event) {
 	e.Stamp(9, event.By)
 	e.Stamp(10, vv.Stamp(event.Place.Parent))
 	e.Stamp(11, vv.Stamp(event.FromPlace.Parent))
+	prior := &event.Prior
+	if prior.Attributes.Kind != 0 {
+		e.Object(12, &prior.Attributes)
+	}
+	e.Fixed64(13, uint64(prior.Mtime))
+	e.Bool(14, prior.Local)
+	e.Bool(15, prior.Hidden)
+	e.Bool(16, prior.Passing)
+	e.Fixed64(17, uint64(prior.Place.FolderTime))
+	e.Stamp(18, vv.Stamp(prior.Place.Shown))
+	e.Fixed64(19, uint64(prior.FromPlace.FolderTime))
+	e.Stamp(20, vv.Stamp(prior.FromPlace.Shown))
+	e.Text(21, prior.Place.Alias)
+	e.Text(22, prior.FromPlace.Alias)
 }
 
 func decodeEvent(key string, value []byte) (api.Event, error) {
@@ -239,6 +253,28 @@ func decodeEvent(key string, value []byte) (api.Event, error) {
 			event.Place.Parent = d.ID(f.Bytes)
 		case 11:
 			event.FromPlace.Parent = d.ID(f.Bytes)
+		case 12:
+			event.Prior.Attributes = d.Object(f.Bytes)
+		case 13:
+			event.Prior.Mtime = api.Time(f.Value)
+		case 14:
+			event.Prior.Local = f.Bool()
+		case 15:
+			event.Prior.Hidden = f.Bool()
+		case 16:
+			event.Prior.Passing = f.Bool()
+		case 17:
+			event.Prior.Place.FolderTime = api.Time(f.Value)
+		case 18:
+			event.Prior.Place.Shown = d.ID(f.Bytes)
+		case 19:
+			event.Prior.FromPlace.FolderTime = api.Time(f.Value)
+		case 20:
+			event.Prior.FromPlace.Shown = d.ID(f.Bytes)
+		case 21:
+			event.Prior.Place.Alias = string(f.Bytes)
+		case 22:
+			event.Prior.FromPlace.Alias = string(f.Bytes)
 		}
 	}
 	d.Finish(&f)

@@ -33,7 +33,7 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		}, {Origin: origin, Derived: true}},
 		Contents: []api.Content{{
 			Origin: origin, Data: ref, Target: string(make([]byte, 200)), Device: 18, Mtime: 19, Place: place, Ancestry: list(20), Alias: nth(21),
-			Database: true, Companions: []api.Companion{{Suffix: "-wal", Data: ref}},
+			Database: true, Companions: []api.Companion{{Suffix: "-wal", Data: ref}}, Run: nth(40),
 		}},
 		Attrs: []api.Attr{{Origin: origin, Key: "key", Number: -22, Bytes: "value", Deleted: true, For: nth(23)}},
 	}
@@ -45,7 +45,7 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		}, {Origin: pbOrigin, Derived: true}},
 		Contents: []*pb.Content{{
 			Origin: pbOrigin, Data: pbRef, Target: make([]byte, 200), Device: 18, Mtime: 19, Place: pbPlace, Ancestry: coded(20), Alias: coded(21),
-			Database: true, Companions: []*pb.Companion{{Suffix: "-wal", Data: pbRef}},
+			Database: true, Companions: []*pb.Companion{{Suffix: "-wal", Data: pbRef}}, Run: coded(40),
 		}},
 		Attrs: []*pb.Attr{{Origin: pbOrigin, Key: []byte("key"), Number: -22, Value: []byte("value"), Deleted: true, ForContent: coded(23)}},
 	}
@@ -60,6 +60,10 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 	event := api.Event{
 		ID: 1, Time: 2, Kind: api.Renamed, Node: "node", By: nth(3), Note: "note", Object: nthID(4), Path: "a/b", From: "c",
 		Place: api.Place{Parent: nthID(5), Name: "b"}, FromPlace: api.Place{Parent: nthID(6), Name: "c"}, Gone: object,
+		Prior: api.Prior{
+			Attributes: api.Object{Kind: api.KindDir}, Mtime: 7, Local: true, Passing: true,
+			Place: api.PriorPlace{FolderTime: 8, Shown: nthID(9), Alias: "d"}, FromPlace: api.PriorPlace{FolderTime: 10, Shown: nthID(11), Alias: "e"},
+		},
 	}
 	for _, test := range []struct {
 		encode  func(*api.Encoder)
@@ -84,6 +88,8 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		{func(e *api.Encoder) { encodeEvent(e, &event) }, &rowpb.Event{
 			Time: 2, Kind: "rename", Node: []byte("node"), By: coded(3), Note: []byte("note"), Object: coded(4), Path: []byte("a/b"), From: []byte("c"),
 			Parent: coded(5), FromParent: coded(6), Gone: pbObject,
+			Attributes: &pb.Object{Kind: 2}, Mtime: 7, Local: true, Passing: true, FolderTime: 8, Shown: coded(9), FromFolderTime: 10, FromShown: coded(11),
+			Alias: []byte("d"), FromAlias: []byte("e"),
 		}, func(data []byte) bool {
 			got, err := decodeEvent(eventKey(1), data)
 			return err == nil && reflect.DeepEqual(got, event)

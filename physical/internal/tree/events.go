@@ -8,21 +8,37 @@ import (
 
 // This file says what a transaction did, as events for the log.
 
+// NameStays is the note of a removal that, to the user, replaced the file.
+const NameStays = "replaced: the name stays"
+
 // logEdit compares what a row showed with what it shows.
 func (tx *Tx) logEdit(e *edit) {
 	row, was := e.row, &e.was
-	if tx.Unlogged || row.companion() || was.companion() && !row.Local || len(row.Spots)+len(was.Spots) == 0 {
+	if was.companion() { // the log has not heard of it
+		was = blankRow(row.ID())
+	}
+	if tx.Unlogged || row.companion() || !row.Visible() && !was.Visible() {
 		return
 	}
 	news := row.Object().Without(*was.Object())
 	gone, left, taken := goneFrom(was, row), spotsOnlyIn(was, row), spotsOnlyIn(row, was)
+	retouched, redated := changedAttributes(was, row, &news)
+	prior := api.Prior{Local: was.Local, Hidden: len(gone.Contents) > 0 && gone.Contents[0].Stamp != was.Shown}
+	// A new version has its own time, and a folder's is logged with its entries.
+	if redated = redated && (len(gone.Contents) == 0 || prior.Hidden) && (!row.isDir() || !row.Visible()); retouched || redated {
+		prior.Attributes, prior.Mtime, e.timeLogged = attributesOnly(was), was.mtime(), true
+	}
+	if side := row.Side(); side != nil && !side.Run.IsZero() && len(gone.Contents) == 1 && !prior.Hidden {
+		prior.Passing = side.Run == gone.Contents[0].Stamp || side.Run == gone.Contents[0].Run
+	}
 	log := func(kind api.EventKind, at, from api.Place) {
-		event := api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone}
+		event := api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone, Prior: prior}
 		if kind == api.Removed && tx.nameStays(was, at) {
-			event.Note = "replaced: the name stays"
+			event.Note = NameStays
 		}
+		event.Prior.Place, event.Prior.FromPlace = tx.priorPlace(at), tx.priorPlace(from)
 		tx.log(event, &news)
-		gone = api.Object{}
+		gone, prior = api.Object{}, api.Prior{Local: prior.Local}
 	}
 	for ; len(left) > 0 && len(taken) > 0; left, taken = left[1:], taken[1:] {
 		log(api.Renamed, taken[0], left[0])
@@ -34,11 +50,71 @@ func (tx *Tx) logEdit(e *edit) {
 		log(api.Created, at, api.Place{})
 	}
 	switch {
-	case len(row.Spots) == 0 || len(was.Spots) == 0:
+	case !row.Visible() || !was.Visible():
 	case len(news.Contents) > 0 || len(gone.Contents) > 0:
-		log(api.Edited, row.Spots[0].Place, api.Place{})
-	case slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime }):
-		log(api.Retouched, row.Spots[0].Place, api.Place{})
+		log(api.Edited, row.place(), api.Place{})
+	case retouched:
+		log(api.Retouched, row.place(), api.Place{})
+	case prior.Attributes.Kind != 0 || row.Local != was.Local:
+		log(api.Touched, row.place(), api.Place{})
+	}
+}
+
+// place is where a row is shown. The root has none.
+func (r *Row) place() api.Place {
+	if len(r.Spots) == 0 {
+		return api.Place{}
+	}
+	return r.Spots[0].Place
+}
+
+func attributesOnly(row *Row) api.Object {
+	object := row.Object()
+	return api.Object{Kind: object.Kind, Attrs: object.Attrs}
+}
+
+// changedAttributes says whether the modification time changed, and whether any other did.
+func changedAttributes(was, row *Row, news *api.Object) (others, mtime bool) {
+	if !was.Visible() {
+		return false, false
+	} else if !row.Visible() {
+		return false, was.Touched != 0 // the rest goes to history with it
+	}
+	before, after := AttributesOf(was.Object(), was.mtime()), AttributesOf(row.Object(), row.mtime())
+	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime })
+	return set || !before.SameButTime(&after), before.Mtime != after.Mtime
+}
+
+// priorPlace describes a place as the transaction found it.
+func (tx *Tx) priorPlace(at api.Place) (prior api.PriorPlace) {
+	if at.IsZero() {
+		return prior
+	}
+	slot := api.Place{Parent: tx.Row(at.Parent).host(), Name: at.Name}
+	if e := tx.slots[slot]; e != nil {
+		prior = e.prior
+	} else {
+		prior = new(tx.slot(slot)).prior()
+	}
+	if dir := tx.edits[at.Parent]; dir != nil && dir.redated() {
+		prior.FolderTime = dir.was.mtime()
+		dir.timeLogged = prior.FolderTime != 0
+	}
+	return prior
+}
+
+// redated reports whether the row is a folder whose time has changed, and no event says so yet.
+func (e *edit) redated() bool {
+	return !e.timeLogged && e.row.isDir() && e.row.Visible() && e.was.Visible() && e.row.mtime() != e.was.mtime()
+}
+
+// logFolderTimes logs those that did not change together with an entry.
+func (tx *Tx) logFolderTimes() {
+	for _, e := range tx.edited {
+		if !tx.Unlogged && e.redated() {
+			prior := api.Prior{Attributes: attributesOnly(&e.was), Mtime: e.was.mtime(), Local: e.was.Local}
+			tx.log(api.Event{Kind: api.Touched, Place: e.row.place(), Object: e.row.ID(), Prior: prior}, &api.Object{})
+		}
 	}
 }
 
@@ -151,7 +227,10 @@ func (tx *Tx) log(event api.Event, news *api.Object) {
 	}
 	tx.event++
 	event.ID, event.Time, event.Node, event.By = tx.event, tx.time(), tx.tree.NodeName(latest.Author), latest.Stamp
-	if event.Path = tx.Path(event.Place); !event.FromPlace.IsZero() {
+	if !event.Place.IsZero() {
+		event.Path = tx.Path(event.Place)
+	}
+	if !event.FromPlace.IsZero() {
 		event.From = tx.Path(event.FromPlace)
 	}
 	tx.putEvent(&event)

@@ -42,6 +42,9 @@ func (tx *Tx) localAt(at api.Place, isDir bool) bool {
 // takesLocal is localAt for a name that is about to be taken. What is saved in place
 // of a shared file is shared, or an edit would be a removal for everyone else.
 func (tx *Tx) takesLocal(e entry, isDir bool) bool {
+	if tx.locality != byPolicy {
+		return tx.locality == asLocal || tx.Row(e.at.Parent).Local
+	}
 	succeeds := e.row != nil && !e.row.Private || e.row == nil && !isDir && tx.tree.saves.awaits(e.at, tx.time())
 	return tx.Row(e.at.Parent).Local || !succeeds && tx.localAt(e.at, isDir)
 }

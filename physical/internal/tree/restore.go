@@ -1,63 +1,236 @@
 package tree
 
 import (
+	"bytes"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 
 	"ficus/api"
 )
 
-// specOf describes an object as it was in history.
-func specOf(old *api.Object) api.Spec {
-	stat := attributes(old)
-	spec := api.Spec{Kind: old.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group}
-	if len(old.Contents) > 0 {
-		spec.Target, spec.Device = old.Contents[0].Target, old.Contents[0].Device
-	}
-	return spec
+// graftTable begins the attributes of a graft point that say where its volume is now.
+const graftTable = "graft."
+
+var errDatabaseOpen = fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
+
+// locality overrides what the policies say of a name that is about to be taken.
+type locality uint8
+
+const (
+	byPolicy locality = iota
+	asShared
+	asLocal
+)
+
+// Restorer makes the changes of a restore. Each is a new update, and whatever it replaces
+// goes to history. What was shared is shared again, and what was local is local, whatever
+// the policies would say of something new.
+type Restorer struct{ tx *Tx }
+
+// NewRestorer is for a transaction that does nothing else.
+func NewRestorer(tx *Tx) Restorer {
+	tx.Outside, tx.Foreign = true, true
+	return Restorer{tx}
 }
 
-// Restore makes a place hold again what an object once held: its first content,
-// or for a folder just itself. That is a new update, and whatever it replaces goes
-// to history. It reports whether anything had to change.
-func (tx *Tx) Restore(at api.Place, old *api.Object) (row *Row, changed bool, err error) {
-	e, found, err := tx.lookup(at)
-	if err != nil {
-		return nil, false, err
-	}
-	tx.Outside = true
-	var content *api.Content
-	if old.Kind != api.KindDir {
-		content = &old.Contents[0]
-	}
+func (r Restorer) as(state *State) {
 	switch {
-	case found && e.row.kind() == old.Kind && (content == nil || content.SameBytes(e.row.Side())):
-		return e.row, false, nil
-	case found && e.row.isDir():
-		return nil, false, fmt.Errorf("%w now; move that away first", api.ErrIsDir)
-	case found && (e.row.companion() || len(tx.Unit(e.row)) > 0 && (e.row.Draft != nil || tx.unitOpen(e.row))):
-		return nil, false, fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
-	case content != nil && !tx.stored(content):
-		return nil, false, api.ErrAbsent
+	case state.Guessed:
+		r.tx.locality = byPolicy
+	case state.Local:
+		r.tx.locality = asLocal
+	default:
+		r.tx.locality = asShared
 	}
-	tx.Foreign = true
-	if found && e.row.kind() == old.Kind {
-		// The time is now, so that build tools notice.
-		handle, next := e.row.Handle(), api.Content{Data: content.Data, Target: content.Target, Device: content.Device, Mtime: tx.time()}
-		next.Database, next.Companions = content.Database, content.Companions
-		tx.putVersion(e.row, &handle, next)
-		tx.renew(e.row)
-		return e.row, true, tx.err
+}
+
+// idle refuses a database that is in use, and a journal apart from its database.
+func (r Restorer) idle(row *Row) error {
+	if row.companion() || len(r.tx.Unit(row)) > 0 && (row.Draft != nil || r.tx.unitOpen(row)) {
+		return errDatabaseOpen
 	}
-	if found {
-		if err := tx.Unlink(at); err != nil {
-			return nil, false, err
+	return nil
+}
+
+// admit comes before some content is put at a place. SQLite would replay into a database
+// whatever journal lay beside it, so those go.
+func (r Restorer) admit(at api.Place, content *api.Content) error {
+	tx := r.tx
+	if !tx.stored(content) {
+		return api.ErrAbsent
+	}
+	for _, suffix := range companionSuffixes {
+		journal, err := tx.Lookup(beside(at, suffix))
+		switch {
+		case err != nil || journal.kind() != api.KindFile || journal.companion() || !tx.isDatabase(content.Data):
+		case tx.hold(journal).Open:
+			return errDatabaseOpen
+		default:
+			if err := r.Unlink(beside(at, suffix)); err != nil {
+				return err
+			}
 		}
-		tx.settle()
 	}
-	filling := Filling{Mtime: new(old.Mtime(content)), Xattrs: map[string][]byte{}}
-	if xattrsOf(old, filling.Xattrs); content != nil {
-		filling.Data, filling.companions = content.Data, content.Companions
+	return nil
+}
+
+// Create makes an object like one that has gone.
+func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
+	e, err := r.tx.vacant(at)
+	if err != nil {
+		return nil, err
 	}
-	row, err = tx.Create(at, specOf(old), filling)
-	return row, true, err
+	if old.Kind == api.KindFile && r.tx.databaseFor(e.at) != nil {
+		return nil, fmt.Errorf("%w: the database beside it would take it for its journal; `ficus cat --version` prints it", api.ErrExists)
+	}
+	if old.Kind != api.KindDir {
+		if err := r.admit(at, &old.Content); err != nil {
+			return nil, err
+		}
+	}
+	r.as(old)
+	c := &old.Content
+	spec := api.Spec{Kind: old.Kind, Mode: old.Mode, Owner: old.Owner, Group: old.Group, Target: c.Target, Device: c.Device}
+	return r.tx.Create(at, spec, Filling{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, companions: c.Companions})
+}
+
+// Rewrite gives the file at a place other bytes, and reports whether it had to. Without a
+// time it is dated now.
+func (r Restorer) Rewrite(at api.Place, row *Row, content *api.Content, mtime *api.Time) (bool, error) {
+	tx := r.tx
+	if row.Draft == nil && content.SameBytes(row.Side()) {
+		return false, nil
+	}
+	if err := r.idle(row); err != nil {
+		return false, err
+	}
+	if err := r.admit(at, content); err != nil {
+		return false, err
+	}
+	handle, next := row.Handle(), api.Content{Data: content.Data, Target: content.Target, Device: content.Device, Mtime: tx.time()}
+	if mtime != nil {
+		next.Mtime = *mtime
+	}
+	next.Database, next.Companions = !row.Private && row.kind() == api.KindFile && tx.isDatabase(content.Data), content.Companions
+	tx.putVersion(row, &handle, next)
+	tx.renew(row)
+	tx.settle()
+	return true, tx.err
+}
+
+// Retouch gives an object some attributes, and reports whether it had to.
+func (r Restorer) Retouch(row *Row, old *Attributes) (changed bool, err error) {
+	tx := r.tx
+	stat, xattrs := tx.Stat(row), tx.Xattrs(row)
+	change := api.AttrChange{
+		Mode: ifOther(old.Mode, stat.Mode), Owner: ifOther(old.Owner, stat.Owner), Group: ifOther(old.Group, stat.Group), Mtime: ifOther(old.Mtime, stat.Mtime),
+	}
+	if changed = change != (api.AttrChange{}); changed {
+		err = tx.SetAttr(row, change)
+	}
+	names := slices.AppendSeq(slices.Collect(maps.Keys(xattrs)), maps.Keys(old.Xattrs))
+	slices.Sort(names)
+	for _, name := range slices.Compact(names) {
+		value, has := xattrs[name]
+		was, had := old.Xattrs[name]
+		if err == nil && (has != had || !bytes.Equal(value, was)) && !strings.HasPrefix(name, graftTable) {
+			changed, err = true, tx.putXattr(row, api.Attr{Key: api.XattrPrefix + api.AttrKey(name), Bytes: string(was), Deleted: !had})
+		}
+	}
+	return changed, err
+}
+
+func ifOther[T api.Mode | api.Principal | api.Time](wanted, present T) *T {
+	if wanted == present {
+		return nil
+	}
+	return &wanted
+}
+
+// Share makes a local object in a shared folder shared, and reports whether it did.
+func (r Restorer) Share(row *Row) bool {
+	tx := r.tx
+	if !row.Local || tx.hold(row).Writing || tx.canShare(row, api.Place{}) != nil {
+		return false
+	}
+	tx.local = false
+	tx.anchor(tx.Row(row.Spots[0].Host))
+	tx.share(row)
+	for _, spot := range row.Spots {
+		tx.choose(spot.slot(), row)
+	}
+	tx.settle()
+	return true
+}
+
+// WouldShare reports whether the policies share something new at a place.
+func (r Restorer) WouldShare(at api.Place, kind api.Kind) bool {
+	return !r.tx.localAt(at, kind == api.KindDir)
+}
+
+// Rename moves something to a vacant name, where it is local if it was so in a state.
+func (r Restorer) Rename(from, to api.Place, old *State) error {
+	row, err := r.tx.Lookup(from)
+	if err == nil {
+		err = r.idle(row)
+	}
+	if err != nil {
+		return err
+	}
+	r.as(old)
+	err = r.tx.Rename(from, to, api.RenameNoReplace)
+	r.tx.settle()
+	return err
+}
+
+// Link gives a file one more name.
+func (r Restorer) Link(row *Row, at api.Place) error {
+	r.as(&State{Local: row.Local})
+	return r.tx.Link(row, at)
+}
+
+// Unlink removes a file as a program would: the other sides of a conflict come back.
+func (r Restorer) Unlink(at api.Place) error {
+	row, err := r.tx.Lookup(at)
+	if err == nil {
+		err = r.idle(row)
+	}
+	if err == nil {
+		err = r.tx.Unlink(at)
+	}
+	r.tx.settle()
+	return err
+}
+
+// Remove takes away an empty folder, or a file with all the sides of its conflict.
+func (r Restorer) Remove(at api.Place) error {
+	tx := r.tx
+	e, err := tx.existing(at)
+	switch {
+	case err != nil:
+		return err
+	case e.row.isDir():
+		return tx.Rmdir(at)
+	case e.row.Private || len(e.group) == 1 && len(e.row.Object().Sides()) == 1:
+		return r.Unlink(at)
+	}
+	if err := r.idle(e.row); err != nil {
+		return err
+	}
+	for _, row := range tx.rows(e.group) {
+		// Nobody has seen such a side, and history could not keep it.
+		if slices.ContainsFunc(row.Object().Sides(), func(side *api.Content) bool { return !tx.stored(side) }) {
+			return fmt.Errorf("%w; `ficus resolve` settles it", api.ErrConflict)
+		}
+	}
+	tx.local = false
+	tx.prepare(&e)
+	tx.unlinked(e.row)
+	for _, row := range tx.rows(e.group) {
+		tx.bury(row, e.source, row.Object().Sides())
+	}
+	tx.touch(e.at.Parent)
+	return tx.err
 }

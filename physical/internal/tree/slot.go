@@ -21,6 +21,7 @@ type slot struct {
 type slotEdit struct {
 	slot
 	showed api.ObjectID
+	prior  api.PriorPlace
 }
 
 // owner returns the object that has the slot's own name.
@@ -34,6 +35,15 @@ func (s *slot) owner() api.ObjectID {
 		return s.files[0]
 	}
 	return api.ObjectID{}
+}
+
+// prior is what the log must say of the slot, before it changes.
+func (s *slot) prior() api.PriorPlace {
+	prior := api.PriorPlace{Alias: s.alias}
+	if len(s.files) > 1 {
+		prior.Shown = s.files[0]
+	}
+	return prior
 }
 
 func (s *slot) clashes() bool { return len(s.files) > 0 && s.owner() != s.files[0] }
@@ -74,7 +84,7 @@ func (tx *Tx) putSlot(at api.Place, was, s slot) {
 		tx.slots = map[api.Place]*slotEdit{}
 	}
 	if tx.slots[at] == nil {
-		tx.slots[at] = &slotEdit{showed: was.owner()}
+		tx.slots[at] = &slotEdit{showed: was.owner(), prior: was.prior()}
 	}
 	tx.slots[at].slot = s
 	if s.equal(&slot{}) {

@@ -28,7 +28,10 @@ type Tx struct {
 	// Unlogged keeps the changes out of the log, and so out of history.
 	Unlogged bool
 	// local marks an operation on local files alone, which writes no shared record.
-	local bool
+	local    bool
+	locality locality
+	// Run is given to the version that the transaction seals. See api.Content.
+	Run vv.Stamp
 
 	edits  map[api.ObjectID]*edit
 	edited []*edit
@@ -46,6 +49,8 @@ type Tx struct {
 type edit struct {
 	row *Row
 	was Row
+	// timeLogged says that an event has the modification time that it had.
+	timeLogged bool
 }
 
 // Result says what a committed transaction did.
@@ -236,6 +241,7 @@ func (tx *Tx) commit() {
 		tx.store(e)
 		members = members || outsideTree(e.row.kind())
 	}
+	tx.logFolderTimes()
 	tx.announceSlots()
 	tx.logNotes()
 	tx.storeState()

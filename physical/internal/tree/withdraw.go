@@ -133,6 +133,7 @@ func (tx *Tx) secede(old *Row) {
 			}
 			tx.locate(child)
 		}
+		tx.rehost(old, api.ObjectID{}, nil) // it leaves its union, with the entries that peers gave it
 		tx.discard(old)
 		tx.release(old)
 		tx.reroute([]*Row{old})

@@ -90,7 +90,7 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	}
 	object, base, spots := row.Object(), h.Base, row.Spots
 	current := row.Side() != nil && row.Generation == h.Generation
-	next.Place, next.Ancestry = h.Place, object.Lineage(&base)
+	next.Place, next.Ancestry, next.Run = h.Place, object.Lineage(&base), tx.Run
 	if len(spots) > 0 {
 		next.Place = spots[0].Place
 	}

@@ -9,7 +9,6 @@ import (
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
-	"ficus/cmd/ficus/internal/when"
 )
 
 type revisionJSON struct {
@@ -73,41 +72,27 @@ func ending(r *control.Revision, asked string) string {
 	return text
 }
 
-func restoreCommand() *cli.Command {
-	return command(&cli.Command{
-		Name: "restore", ArgsUsage: "PATH", Usage: "bring back a file or folder from history",
-		Description: "With no flag, a file gets its previous version, and a folder or a removed file gets back\n" +
-			"what the latest run of removals took. Files made since stay, and what is replaced goes to history.",
-		Flags: []cli.Flag{
-			&cli.StringFlag{Name: "version", Usage: "bring back version `ID`"},
-			&cli.StringFlag{Name: "at", Usage: "bring back what was there at `TIME`, such as \"2h ago\" or \"yesterday 14:30\""},
-		},
-	}, `ficus restore ~/Ficus/notes --at "2h ago"`, 1, 1, runRestore)
+type reachJSON struct {
+	Since      time.Time  `json:"since"`
+	CutAt      *time.Time `json:"cut_short_at"`
+	CutThrough *time.Time `json:"cut_through"`
 }
 
-func runRestore(c *cli.Context) error {
-	request, asOf := &control.RestoreRequest{Version: c.String("version")}, ""
-	if c.IsSet("at") && c.IsSet("version") {
-		return usagef("give --at or --version, not both")
-	} else if c.IsSet("at") {
-		at, err := when.Past(c.String("at"), time.Now())
-		if err != nil {
-			return usageError{err}
-		}
-		request.At = new(int64(api.TimeOf(at)))
-		asOf = " as of " + moment(request.GetAt())
+func reachToJSON(v *control.Volume) reachJSON {
+	out := reachJSON{Since: jsonTime(v.GetHistorySince())}
+	if v.GetHistoryCutAt() != 0 {
+		out.CutAt, out.CutThrough = new(jsonTime(v.GetHistoryCutAt())), new(jsonTime(v.GetHistoryCutThrough()))
 	}
-	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		request.Target = at
-		done, err := watch("restoring", control.Each(client.Restore(c.Context, request)))
-		for _, path := range done.restored {
-			fmt.Printf("Restored %s%s\n", tame(path), asOf)
-		}
-		if total := done.copied.GetObjects(); total > control.ListedRestores {
-			fmt.Printf("and more: %s in all\n", counted(total, "item"))
-		} else if err == nil && total == 0 {
-			fmt.Printf("Nothing to restore: %s has all that it had%s\n", tame(at.GetPath()), asOf)
-		}
-		return err
-	})
+	return out
+}
+
+func (l *lines) addReach(v *control.Volume) {
+	// Rounded up, so that a restore takes the time as it is printed.
+	const nearlySecond = int64(time.Second - 1)
+	text := "goes back to " + moment(v.GetHistorySince()+nearlySecond)
+	if v.GetHistoryCutAt() != 0 {
+		text += fmt.Sprintf(", but was cut short for lack of room on %s: it lacks some of what went before %s",
+			moment(v.GetHistoryCutAt()), moment(v.GetHistoryCutThrough()+nearlySecond))
+	}
+	l.add(v.GetHistorySince() != 0, "history", text)
 }

@@ -32,7 +32,7 @@ func nodeCommand() *cli.Command {
 			&cli.StringFlag{Name: "address", Usage: "tell peers to dial `HOST:PORT` first, as for a forwarded port; '' for none"},
 			&cli.StringFlag{Name: "rate", Usage: "send, and receive, at most `SIZE` a second; 0 for no limit"},
 			&cli.StringFlag{Name: "history", Usage: "keep history for `DURATION`", DefaultText: "30d"},
-			&cli.StringFlag{Name: "history-share", Usage: "let each volume's history take `PERCENT` of the disk", DefaultText: "10%"},
+			&cli.StringFlag{Name: "history-share", Usage: "let history keep `PERCENT` of the disk when that runs short for other programs", DefaultText: "10%"},
 			&cli.StringFlag{Name: "quota", Usage: "let on-demand volumes keep `SIZE` of content that is not pinned", DefaultText: "2GiB"},
 			jsonFlag(),
 		},
@@ -94,7 +94,7 @@ func runNodeSet(c *cli.Context) (err error) {
 		l.add(now.Site != "", "site", tame(now.Site))
 		l.add(now.Address != "", "address", tame(now.Address))
 		l.add(now.Rate > 0, "rate", size(now.Rate)+" a second, each way")
-		l.add(true, "history", fmt.Sprintf("kept for %.4g days, within %d%% of the disk", now.HistoryDays, now.HistoryPercent))
+		l.add(true, "history", fmt.Sprintf("kept for %.4g days; if the disk runs short, within %d%% of it", now.HistoryDays, now.HistoryPercent))
 		l.add(true, "quota", "on-demand volumes keep up to "+size(now.Quota)+" that is not pinned")
 		return l.print("")
 	})

@@ -17,6 +17,7 @@ type steps struct {
 	synced   []*control.Synced
 	checked  []*control.Checked
 	restored [][]byte
+	newer    [][]byte
 }
 
 func (s *steps) take(step *control.Step) error {
@@ -32,6 +33,9 @@ func (s *steps) take(step *control.Step) error {
 	}
 	if path := step.GetRestored(); path != nil {
 		s.restored = append(s.restored, path)
+	}
+	if path := step.GetNewer(); path != nil {
+		s.newer = append(s.newer, path)
 	}
 	if left := step.GetLeft(); left != nil {
 		s.clear()

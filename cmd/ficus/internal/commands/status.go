@@ -46,6 +46,7 @@ type volumeJSON struct {
 	Late       int64        `json:"late"`
 	Unmet      []policyJSON `json:"unmet_policies"`
 	Local      int64        `json:"local"`
+	History    reachJSON    `json:"history"`
 	Strict     []strictJSON `json:"strict"`
 	Peers      []peerJSON   `json:"peers"`
 }
@@ -57,6 +58,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), NoRoom: texts(v.GetNoRoom()), Stored: v.GetStored(), Free: v.GetFree(),
 		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapped(v.GetStrict(), strictToJSON),
 		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
+		History: reachToJSON(v),
 	}
 }
 
@@ -171,6 +173,7 @@ func volumeLines(v *control.Volume) (l lines) {
 		add(true, "pinned", tame(fromRoot(path)))
 	}
 	add(v.GetOnDemand(), "cache", size(v.GetCached())+", within a quota of "+size(v.GetQuota()))
+	l.addReach(v)
 	add(true, "space", size(v.GetStored())+" stored, "+size(v.GetFree())+" free")
 	return l
 }

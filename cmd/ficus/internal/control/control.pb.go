@@ -177,6 +177,7 @@ type Step struct {
 	Synced        *Synced                `protobuf:"bytes,4,opt,name=synced,proto3" json:"synced,omitempty"`
 	Checked       *Checked               `protobuf:"bytes,5,opt,name=checked,proto3" json:"checked,omitempty"`
 	Restored      []byte                 `protobuf:"bytes,6,opt,name=restored,proto3" json:"restored,omitempty"` // a path
+	Newer         []byte                 `protobuf:"bytes,7,opt,name=newer,proto3" json:"newer,omitempty"`       // a path that was made since the time of a restore
 	Left          []byte                 `protobuf:"bytes,20,opt,name=left,proto3" json:"left,omitempty"`        // a volume that went with the one that was named
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -250,6 +251,13 @@ func (x *Step) GetChecked() *Checked {
 func (x *Step) GetRestored() []byte {
 	if x != nil {
 		return x.Restored
+	}
+	return nil
+}
+
+func (x *Step) GetNewer() []byte {
+	if x != nil {
+		return x.Newer
 	}
 	return nil
 }
@@ -687,37 +695,41 @@ func (x *StatusReply) GetPid() int64 {
 }
 
 type Volume struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Mount         []byte                 `protobuf:"bytes,2,opt,name=mount,proto3" json:"mount,omitempty"`
-	Mounted       bool                   `protobuf:"varint,3,opt,name=mounted,proto3" json:"mounted,omitempty"`
-	Problem       []byte                 `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"` // why it is not mounted although it should be
-	ReadOnly      bool                   `protobuf:"varint,5,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
-	Retired       bool                   `protobuf:"varint,6,opt,name=retired,proto3" json:"retired,omitempty"`
-	Conflicts     int64                  `protobuf:"varint,7,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
-	Tombstones    int64                  `protobuf:"varint,8,opt,name=tombstones,proto3" json:"tombstones,omitempty"`
-	Unsent        int64                  `protobuf:"varint,9,opt,name=unsent,proto3" json:"unsent,omitempty"`
-	Missing       int64                  `protobuf:"varint,10,opt,name=missing,proto3" json:"missing,omitempty"`
-	Held          [][]byte               `protobuf:"bytes,11,rep,name=held,proto3" json:"held,omitempty"`
-	Objects       int64                  `protobuf:"varint,12,opt,name=objects,proto3" json:"objects,omitempty"`
-	Stored        int64                  `protobuf:"varint,13,opt,name=stored,proto3" json:"stored,omitempty"`
-	Free          int64                  `protobuf:"varint,14,opt,name=free,proto3" json:"free,omitempty"`
-	Peers         []*Peer                `protobuf:"bytes,15,rep,name=peers,proto3" json:"peers,omitempty"`
-	Policies      int64                  `protobuf:"varint,16,opt,name=policies,proto3" json:"policies,omitempty"`
-	Unmet         []*Policy              `protobuf:"bytes,17,rep,name=unmet,proto3" json:"unmet,omitempty"`
-	TooFew        int64                  `protobuf:"varint,18,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"` // files that a holder has yet to confirm
-	Late          int64                  `protobuf:"varint,19,opt,name=late,proto3" json:"late,omitempty"`
-	AtLeast       bool                   `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
-	Locals        int64                  `protobuf:"varint,21,opt,name=locals,proto3" json:"locals,omitempty"`
-	Strict        []*StrictFolder        `protobuf:"bytes,22,rep,name=strict,proto3" json:"strict,omitempty"`
-	LastEvent     uint64                 `protobuf:"varint,23,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
-	OnDemand      bool                   `protobuf:"varint,24,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
-	Pins          [][]byte               `protobuf:"bytes,25,rep,name=pins,proto3" json:"pins,omitempty"`
-	Cached        int64                  `protobuf:"varint,26,opt,name=cached,proto3" json:"cached,omitempty"`
-	Quota         int64                  `protobuf:"varint,27,opt,name=quota,proto3" json:"quota,omitempty"`
-	NoRoom        [][]byte               `protobuf:"bytes,40,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of files that do not fit the disk
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Id         string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Mount      []byte                 `protobuf:"bytes,2,opt,name=mount,proto3" json:"mount,omitempty"`
+	Mounted    bool                   `protobuf:"varint,3,opt,name=mounted,proto3" json:"mounted,omitempty"`
+	Problem    []byte                 `protobuf:"bytes,4,opt,name=problem,proto3" json:"problem,omitempty"` // why it is not mounted although it should be
+	ReadOnly   bool                   `protobuf:"varint,5,opt,name=read_only,json=readOnly,proto3" json:"read_only,omitempty"`
+	Retired    bool                   `protobuf:"varint,6,opt,name=retired,proto3" json:"retired,omitempty"`
+	Conflicts  int64                  `protobuf:"varint,7,opt,name=conflicts,proto3" json:"conflicts,omitempty"`
+	Tombstones int64                  `protobuf:"varint,8,opt,name=tombstones,proto3" json:"tombstones,omitempty"`
+	Unsent     int64                  `protobuf:"varint,9,opt,name=unsent,proto3" json:"unsent,omitempty"`
+	Missing    int64                  `protobuf:"varint,10,opt,name=missing,proto3" json:"missing,omitempty"`
+	Held       [][]byte               `protobuf:"bytes,11,rep,name=held,proto3" json:"held,omitempty"`
+	Objects    int64                  `protobuf:"varint,12,opt,name=objects,proto3" json:"objects,omitempty"`
+	Stored     int64                  `protobuf:"varint,13,opt,name=stored,proto3" json:"stored,omitempty"`
+	Free       int64                  `protobuf:"varint,14,opt,name=free,proto3" json:"free,omitempty"`
+	Peers      []*Peer                `protobuf:"bytes,15,rep,name=peers,proto3" json:"peers,omitempty"`
+	Policies   int64                  `protobuf:"varint,16,opt,name=policies,proto3" json:"policies,omitempty"`
+	Unmet      []*Policy              `protobuf:"bytes,17,rep,name=unmet,proto3" json:"unmet,omitempty"`
+	TooFew     int64                  `protobuf:"varint,18,opt,name=too_few,json=tooFew,proto3" json:"too_few,omitempty"` // files that a holder has yet to confirm
+	Late       int64                  `protobuf:"varint,19,opt,name=late,proto3" json:"late,omitempty"`
+	AtLeast    bool                   `protobuf:"varint,20,opt,name=at_least,json=atLeast,proto3" json:"at_least,omitempty"` // there were too many to count them all
+	Locals     int64                  `protobuf:"varint,21,opt,name=locals,proto3" json:"locals,omitempty"`
+	Strict     []*StrictFolder        `protobuf:"bytes,22,rep,name=strict,proto3" json:"strict,omitempty"`
+	LastEvent  uint64                 `protobuf:"varint,23,opt,name=last_event,json=lastEvent,proto3" json:"last_event,omitempty"`
+	OnDemand   bool                   `protobuf:"varint,24,opt,name=on_demand,json=onDemand,proto3" json:"on_demand,omitempty"`
+	Pins       [][]byte               `protobuf:"bytes,25,rep,name=pins,proto3" json:"pins,omitempty"`
+	Cached     int64                  `protobuf:"varint,26,opt,name=cached,proto3" json:"cached,omitempty"`
+	Quota      int64                  `protobuf:"varint,27,opt,name=quota,proto3" json:"quota,omitempty"`
+	// These are physical.Reach.
+	HistorySince      int64    `protobuf:"fixed64,28,opt,name=history_since,json=historySince,proto3" json:"history_since,omitempty"`
+	HistoryCutAt      int64    `protobuf:"fixed64,29,opt,name=history_cut_at,json=historyCutAt,proto3" json:"history_cut_at,omitempty"`
+	HistoryCutThrough int64    `protobuf:"fixed64,30,opt,name=history_cut_through,json=historyCutThrough,proto3" json:"history_cut_through,omitempty"`
+	NoRoom            [][]byte `protobuf:"bytes,40,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of files that do not fit the disk
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Volume) Reset() {
@@ -935,6 +947,27 @@ func (x *Volume) GetCached() int64 {
 func (x *Volume) GetQuota() int64 {
 	if x != nil {
 		return x.Quota
+	}
+	return 0
+}
+
+func (x *Volume) GetHistorySince() int64 {
+	if x != nil {
+		return x.HistorySince
+	}
+	return 0
+}
+
+func (x *Volume) GetHistoryCutAt() int64 {
+	if x != nil {
+		return x.HistoryCutAt
+	}
+	return 0
+}
+
+func (x *Volume) GetHistoryCutThrough() int64 {
+	if x != nil {
+		return x.HistoryCutThrough
 	}
 	return 0
 }
@@ -3276,6 +3309,7 @@ type RestoreRequest struct {
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Version       string                 `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
 	At            *int64                 `protobuf:"fixed64,3,opt,name=at,proto3,oneof" json:"at,omitempty"`
+	Exact         bool                   `protobuf:"varint,4,opt,name=exact,proto3" json:"exact,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3329,6 +3363,13 @@ func (x *RestoreRequest) GetAt() int64 {
 		return *x.At
 	}
 	return 0
+}
+
+func (x *RestoreRequest) GetExact() bool {
+	if x != nil {
+		return x.Exact
+	}
+	return false
 }
 
 // NodeSettings changes those that are set, and comes back with all.
@@ -4956,14 +4997,15 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04text\x18\x02 \x01(\fR\x04text\"6\n" +
 	"\x06Target\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x12\x18\n" +
-	"\aimplied\x18\x02 \x01(\bR\aimplied\"\x95\x02\n" +
+	"\aimplied\x18\x02 \x01(\bR\aimplied\"\xab\x02\n" +
 	"\x04Step\x123\n" +
 	"\bprogress\x18\x01 \x01(\v2\x17.ficus.control.ProgressR\bprogress\x12\x18\n" +
 	"\awarning\x18\x02 \x01(\fR\awarning\x12-\n" +
 	"\x06copied\x18\x03 \x01(\v2\x15.ficus.control.CopiedR\x06copied\x12-\n" +
 	"\x06synced\x18\x04 \x01(\v2\x15.ficus.control.SyncedR\x06synced\x120\n" +
 	"\achecked\x18\x05 \x01(\v2\x16.ficus.control.CheckedR\achecked\x12\x1a\n" +
-	"\brestored\x18\x06 \x01(\fR\brestored\x12\x12\n" +
+	"\brestored\x18\x06 \x01(\fR\brestored\x12\x14\n" +
+	"\x05newer\x18\a \x01(\fR\x05newer\x12\x12\n" +
 	"\x04left\x18\x14 \x01(\fR\x04left\"\x80\x01\n" +
 	"\bProgress\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x03R\aobjects\x12#\n" +
@@ -4997,7 +5039,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x83\x06\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xfe\x06\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -5029,7 +5071,10 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\ton_demand\x18\x18 \x01(\bR\bonDemand\x12\x12\n" +
 	"\x04pins\x18\x19 \x03(\fR\x04pins\x12\x16\n" +
 	"\x06cached\x18\x1a \x01(\x03R\x06cached\x12\x14\n" +
-	"\x05quota\x18\x1b \x01(\x03R\x05quota\x12\x17\n" +
+	"\x05quota\x18\x1b \x01(\x03R\x05quota\x12#\n" +
+	"\rhistory_since\x18\x1c \x01(\x10R\fhistorySince\x12$\n" +
+	"\x0ehistory_cut_at\x18\x1d \x01(\x10R\fhistoryCutAt\x12.\n" +
+	"\x13history_cut_through\x18\x1e \x01(\x10R\x11historyCutThrough\x12\x17\n" +
 	"\ano_room\x18( \x03(\fR\x06noRoom\"\xaa\x03\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
@@ -5206,11 +5251,12 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\bRevision\x12\x12\n" +
 	"\x04path\x18\x01 \x01(\fR\x04path\x120\n" +
 	"\aversion\x18\x02 \x01(\v2\x16.ficus.control.VersionR\aversion\x12*\n" +
-	"\x05ended\x18\x03 \x01(\v2\x14.ficus.control.EventR\x05ended\"u\n" +
+	"\x05ended\x18\x03 \x01(\v2\x14.ficus.control.EventR\x05ended\"\x8b\x01\n" +
 	"\x0eRestoreRequest\x12-\n" +
 	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x13\n" +
-	"\x02at\x18\x03 \x01(\x10H\x00R\x02at\x88\x01\x01B\x05\n" +
+	"\x02at\x18\x03 \x01(\x10H\x00R\x02at\x88\x01\x01\x12\x14\n" +
+	"\x05exact\x18\x04 \x01(\bR\x05exactB\x05\n" +
 	"\x03_at\"\xbf\x02\n" +
 	"\fNodeSettings\x12$\n" +
 	"\vhistory_age\x18\x01 \x01(\x03H\x00R\n" +

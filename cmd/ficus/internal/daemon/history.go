@@ -1,15 +1,10 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 
-	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
-	"ficus/physical"
-	"ficus/vv"
 )
 
 func (d *daemon) History(target *control.Target, stream control.Control_HistoryServer) error {
@@ -38,42 +33,4 @@ func (d *daemon) History(target *control.Target, stream control.Control_HistoryS
 		}
 	}
 	return nil
-}
-
-func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control_RestoreServer) error {
-	at, err := d.locate(request.GetTarget())
-	if err != nil {
-		return err
-	}
-	defer at.shown()
-	report, failed := newReporter(stream.Send), 0
-	var done api.Progress
-	restoring := physical.Restoring{Path: at.path, Report: func(path string, err error) {
-		if path = filepath.Join(at.dir(), path); err != nil {
-			failed++
-			report.warn(fmt.Sprintf("%q: %v", path, err))
-			return
-		}
-		if done.Objects++; done.Objects <= control.ListedRestores {
-			report.step(&control.Step{Restored: []byte(path)})
-		}
-		report.progress(done)
-	}}
-	if request.At != nil {
-		restoring.At = new(api.Time(request.GetAt()))
-	}
-	if request.GetVersion() != "" {
-		if restoring.Version, err = vv.ParseStamp(request.GetVersion()); err != nil {
-			return fmt.Errorf("%w; `ficus history` lists them", err)
-		}
-	}
-	switch err := at.exclusively(func() error { return at.replica.Restore(stream.Context(), restoring) }); {
-	case errors.Is(err, api.ErrNotFound):
-		return fmt.Errorf("nothing to restore: %w; `ficus history` shows what there is", at.explain(err))
-	case err != nil:
-		return at.explain(err)
-	case failed > 0:
-		return fmt.Errorf("%d could not be restored; the other %d were", failed, done.Objects)
-	}
-	return report.copied(done, nil)
 }

@@ -72,7 +72,7 @@ func sendEvents(at location, last api.EventID, send func(*control.Events) error)
 	for {
 		batch, size := &control.Events{}, 0
 		err := at.replica.Events(last, func(event api.Event) bool {
-			if last = event.ID; event.Kind != api.Inherited && (at.covers(event.Path) || event.From != "" && at.covers(event.From)) {
+			if last = event.ID; event.Kind != api.Inherited && event.Kind != api.Touched && (at.covers(event.Path) || event.From != "" && at.covers(event.From)) {
 				batch.Events = append(batch.Events, eventOf(at.dir(), &event))
 				size += len(at.dir()) + len(event.Path) + len(event.From) + 100
 			}

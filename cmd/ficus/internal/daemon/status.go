@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"ficus/cmd/ficus/internal/control"
+	"ficus/physical"
 	"ficus/volume"
 	"ficus/volume/policy"
 )
@@ -51,6 +52,8 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	for _, status := range (location{share: s}).strictFolders() {
 		described.Strict = append(described.Strict, location{share: s}.strictFolderOf(status))
 	}
+	reach, reachErr := physical.ReachOf(s.replica)
+	described.HistorySince, described.HistoryCutAt, described.HistoryCutThrough = int64(reach.Since), int64(reach.CutAt), int64(reach.CutThrough)
 	lastEvent, _ := s.replica.LastEvent()
 	described.LastEvent = uint64(lastEvent)
 	described.Locals, described.NoRoom = standing.Locals, toBytes(standing.NoRoom)
@@ -75,5 +78,5 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 		}
 		described.Peers = append(described.Peers, p)
 	}
-	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr, s.describePolicies(described))
+	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr, reachErr, s.describePolicies(described))
 }

@@ -550,20 +550,32 @@ func (x *Meta) GetUnsorted() bool {
 }
 
 type Event struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Time          int64                  `protobuf:"fixed64,1,opt,name=time,proto3" json:"time,omitempty"`
-	Kind          string                 `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
-	Node          []byte                 `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
-	Path          []byte                 `protobuf:"bytes,4,opt,name=path,proto3" json:"path,omitempty"`
-	From          []byte                 `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"`
-	Note          []byte                 `protobuf:"bytes,6,opt,name=note,proto3" json:"note,omitempty"`
-	Object        []byte                 `protobuf:"bytes,7,opt,name=object,proto3" json:"object,omitempty"`
-	Gone          *pb.Object             `protobuf:"bytes,8,opt,name=gone,proto3" json:"gone,omitempty"`
-	By            []byte                 `protobuf:"bytes,9,opt,name=by,proto3" json:"by,omitempty"`
-	Parent        []byte                 `protobuf:"bytes,10,opt,name=parent,proto3" json:"parent,omitempty"` // of the last name in path
-	FromParent    []byte                 `protobuf:"bytes,11,opt,name=from_parent,json=fromParent,proto3" json:"from_parent,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Time       int64                  `protobuf:"fixed64,1,opt,name=time,proto3" json:"time,omitempty"`
+	Kind       string                 `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
+	Node       []byte                 `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	Path       []byte                 `protobuf:"bytes,4,opt,name=path,proto3" json:"path,omitempty"`
+	From       []byte                 `protobuf:"bytes,5,opt,name=from,proto3" json:"from,omitempty"`
+	Note       []byte                 `protobuf:"bytes,6,opt,name=note,proto3" json:"note,omitempty"`
+	Object     []byte                 `protobuf:"bytes,7,opt,name=object,proto3" json:"object,omitempty"`
+	Gone       *pb.Object             `protobuf:"bytes,8,opt,name=gone,proto3" json:"gone,omitempty"`
+	By         []byte                 `protobuf:"bytes,9,opt,name=by,proto3" json:"by,omitempty"`
+	Parent     []byte                 `protobuf:"bytes,10,opt,name=parent,proto3" json:"parent,omitempty"` // of the last name in path
+	FromParent []byte                 `protobuf:"bytes,11,opt,name=from_parent,json=fromParent,proto3" json:"from_parent,omitempty"`
+	// The rest is api.Prior.
+	Attributes     *pb.Object `protobuf:"bytes,12,opt,name=attributes,proto3" json:"attributes,omitempty"`
+	Mtime          int64      `protobuf:"fixed64,13,opt,name=mtime,proto3" json:"mtime,omitempty"`
+	Local          bool       `protobuf:"varint,14,opt,name=local,proto3" json:"local,omitempty"`
+	Hidden         bool       `protobuf:"varint,15,opt,name=hidden,proto3" json:"hidden,omitempty"`
+	Passing        bool       `protobuf:"varint,16,opt,name=passing,proto3" json:"passing,omitempty"`
+	FolderTime     int64      `protobuf:"fixed64,17,opt,name=folder_time,json=folderTime,proto3" json:"folder_time,omitempty"`
+	Shown          []byte     `protobuf:"bytes,18,opt,name=shown,proto3" json:"shown,omitempty"`
+	FromFolderTime int64      `protobuf:"fixed64,19,opt,name=from_folder_time,json=fromFolderTime,proto3" json:"from_folder_time,omitempty"`
+	FromShown      []byte     `protobuf:"bytes,20,opt,name=from_shown,json=fromShown,proto3" json:"from_shown,omitempty"`
+	Alias          []byte     `protobuf:"bytes,21,opt,name=alias,proto3" json:"alias,omitempty"`
+	FromAlias      []byte     `protobuf:"bytes,22,opt,name=from_alias,json=fromAlias,proto3" json:"from_alias,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *Event) Reset() {
@@ -673,6 +685,83 @@ func (x *Event) GetFromParent() []byte {
 	return nil
 }
 
+func (x *Event) GetAttributes() *pb.Object {
+	if x != nil {
+		return x.Attributes
+	}
+	return nil
+}
+
+func (x *Event) GetMtime() int64 {
+	if x != nil {
+		return x.Mtime
+	}
+	return 0
+}
+
+func (x *Event) GetLocal() bool {
+	if x != nil {
+		return x.Local
+	}
+	return false
+}
+
+func (x *Event) GetHidden() bool {
+	if x != nil {
+		return x.Hidden
+	}
+	return false
+}
+
+func (x *Event) GetPassing() bool {
+	if x != nil {
+		return x.Passing
+	}
+	return false
+}
+
+func (x *Event) GetFolderTime() int64 {
+	if x != nil {
+		return x.FolderTime
+	}
+	return 0
+}
+
+func (x *Event) GetShown() []byte {
+	if x != nil {
+		return x.Shown
+	}
+	return nil
+}
+
+func (x *Event) GetFromFolderTime() int64 {
+	if x != nil {
+		return x.FromFolderTime
+	}
+	return 0
+}
+
+func (x *Event) GetFromShown() []byte {
+	if x != nil {
+		return x.FromShown
+	}
+	return nil
+}
+
+func (x *Event) GetAlias() []byte {
+	if x != nil {
+		return x.Alias
+	}
+	return nil
+}
+
+func (x *Event) GetFromAlias() []byte {
+	if x != nil {
+		return x.FromAlias
+	}
+	return nil
+}
+
 var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
 
 const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
@@ -733,7 +822,7 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\fmending_salt\x18\t \x01(\x06R\vmendingSalt\x12\x16\n" +
 	"\x06locals\x18\n" +
 	" \x01(\x03R\x06locals\x12\x1a\n" +
-	"\bunsorted\x18\v \x01(\bR\bunsorted\"\x86\x02\n" +
+	"\bunsorted\x18\v \x01(\bR\bunsorted\"\xcb\x04\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x10R\x04time\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -747,7 +836,23 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\x06parent\x18\n" +
 	" \x01(\fR\x06parent\x12\x1f\n" +
 	"\vfrom_parent\x18\v \x01(\fR\n" +
-	"fromParentB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
+	"fromParent\x120\n" +
+	"\n" +
+	"attributes\x18\f \x01(\v2\x10.ficus.v1.ObjectR\n" +
+	"attributes\x12\x14\n" +
+	"\x05mtime\x18\r \x01(\x10R\x05mtime\x12\x14\n" +
+	"\x05local\x18\x0e \x01(\bR\x05local\x12\x16\n" +
+	"\x06hidden\x18\x0f \x01(\bR\x06hidden\x12\x18\n" +
+	"\apassing\x18\x10 \x01(\bR\apassing\x12\x1f\n" +
+	"\vfolder_time\x18\x11 \x01(\x10R\n" +
+	"folderTime\x12\x14\n" +
+	"\x05shown\x18\x12 \x01(\fR\x05shown\x12(\n" +
+	"\x10from_folder_time\x18\x13 \x01(\x10R\x0efromFolderTime\x12\x1d\n" +
+	"\n" +
+	"from_shown\x18\x14 \x01(\fR\tfromShown\x12\x14\n" +
+	"\x05alias\x18\x15 \x01(\fR\x05alias\x12\x1d\n" +
+	"\n" +
+	"from_alias\x18\x16 \x01(\fR\tfromAliasB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
 
 var (
 	file_physical_internal_tree_rowpb_row_proto_rawDescOnce sync.Once
@@ -781,11 +886,12 @@ var file_physical_internal_tree_rowpb_row_proto_depIdxs = []int32{
 	7, // 4: ficus.store.v1.Draft.data:type_name -> ficus.v1.Ref
 	8, // 5: ficus.store.v1.Spot.place:type_name -> ficus.v1.Place
 	6, // 6: ficus.store.v1.Event.gone:type_name -> ficus.v1.Object
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	6, // 7: ficus.store.v1.Event.attributes:type_name -> ficus.v1.Object
+	8, // [8:8] is the sub-list for method output_type
+	8, // [8:8] is the sub-list for method input_type
+	8, // [8:8] is the sub-list for extension type_name
+	8, // [8:8] is the sub-list for extension extendee
+	0, // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_physical_internal_tree_rowpb_row_proto_init() }

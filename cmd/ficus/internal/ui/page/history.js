@@ -49,7 +49,14 @@ function look(at) {
   return showVersions();
 }
 
-export async function showHistory(_status, changed) {
+function reach(volume) {
+  const back = `${name(volume.mount)}: history goes back to ${moment(volume.historySince)}`;
+  if (!Number(volume.historyCutAt)) return quiet(`${back}.`);
+  return el("p", { class: "bad" }, `${back}, but was cut short for lack of room on ${moment(volume.historyCutAt)}.`);
+}
+
+export async function showHistory(status, changed) {
+  show(byId("reach"), status.volumes.filter((volume) => volume.mount).map(reach));
   if (!changed) return;
   const { events } = await call("log", { target: everywhere, last: recent });
   const latest = events.reverse().sort((a, b) => Number(b.time) - Number(a.time)).slice(0, recent);

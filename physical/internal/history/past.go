@@ -1,0 +1,425 @@
+package history
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/tree"
+	"ficus/vv"
+)
+
+// sealDelay bounds how long after a write its event is logged, which bears the write's time.
+const sealDelay = api.Time(10 * time.Second)
+
+// past is the tree as it was shown at a time. It holds only what has changed since, and
+// reads the rest from the present. It reads on in the log after each look at the present,
+// so it stays true while the tree changes.
+type past struct {
+	Replica
+	at        api.Time
+	self      api.MemberID
+	knowledge vv.Vector
+
+	read api.EventID
+	cut  api.Time // of the first event that is undone, once there is one
+	// kept gives the last version at each place that ended in time, and is in history.
+	kept map[api.Place]api.EventID
+	// left gives, for each folder, the objects that were there and have gone.
+	left map[api.ObjectID][]placed
+	// came says of each place that an object has left or come to since whether it came first.
+	came    map[placed]bool
+	changes map[api.ObjectID]*change
+	// shown gives the file that had a name which several claimed.
+	shown map[api.Place]api.ObjectID
+	// aliases gives the name under which a file was shown that had lost its own.
+	aliases map[api.Place]string
+}
+
+type placed struct {
+	object api.ObjectID
+	place  api.Place
+}
+
+// change is what the log says that an object was.
+type change struct {
+	gone api.EventID // the event that has its content, or a removed folder
+	// attributes is nil if it had those that gone has, or else has them still.
+	attributes *tree.Attributes
+	folderTime api.Time
+	// unlogged says that the first release logged a change of attributes, without the old ones.
+	unlogged bool
+	local    *bool
+	names    int // how many more it had
+	left     bool
+}
+
+func newPast(replica Replica, at api.Time) (*past, error) {
+	p := &past{
+		Replica: replica, at: at, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
+		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
+	}
+	err := p.View(func(tx *tree.Tx) error {
+		p.self, p.knowledge = tx.Self(), tx.Knowledge()
+		return nil
+	})
+	return p, cmp.Or(err, p.readOn())
+}
+
+func (p *past) readOn() error {
+	return p.Tree.Events(p.read, func(event api.Event) bool {
+		if p.read = event.ID; !changesTree(&event) {
+			return true
+		}
+		if p.cut == 0 && event.Time > p.at {
+			p.cut = event.Time
+		}
+		// After the cut all is undone, even if the clock was set back.
+		sealedLate := event.Kind == api.Edited && event.Time <= p.at && p.cut-event.Time < sealDelay && p.changes[event.Object] == nil
+		if p.cut != 0 && !sealedLate {
+			p.undo(&event)
+		} else if len(event.Gone.Contents) > 0 && WasShown(&event) {
+			p.kept[event.Place] = event.ID
+		}
+		return true
+	})
+}
+
+func (p *past) change(id api.ObjectID) *change {
+	if p.changes[id] == nil {
+		p.changes[id] = &change{}
+	}
+	return p.changes[id]
+}
+
+func (p *past) undo(event *api.Event) {
+	p.undoPlace(event.Place, event.Prior.Place)
+	p.undoPlace(event.FromPlace, event.Prior.FromPlace)
+	c, prior := p.change(event.Object), &event.Prior
+	switch event.Kind {
+	case api.Removed:
+		p.leave(c, placed{event.Object, event.Place})
+	case api.Renamed:
+		p.leave(c, placed{event.Object, event.FromPlace})
+		p.come(c, placed{event.Object, event.Place})
+	case api.Created:
+		p.come(c, placed{event.Object, event.Place})
+	case api.Conflicted, api.Settled:
+		return
+	default:
+	}
+	if c.local == nil {
+		c.local = new(prior.Local)
+	}
+	if c.gone != 0 {
+		return
+	}
+	if c.attributes == nil && prior.Attributes.Kind != 0 {
+		c.attributes = new(tree.AttributesOf(&prior.Attributes, prior.Mtime))
+	}
+	c.unlogged = c.unlogged || c.attributes == nil && event.Kind == api.Retouched
+	if event.Gone.Kind != 0 && !prior.Hidden {
+		c.gone = event.ID
+	}
+}
+
+func (p *past) undoPlace(at api.Place, prior api.PriorPlace) {
+	if !prior.Shown.IsZero() && p.shown[at].IsZero() {
+		p.shown[at] = prior.Shown
+	}
+	if prior.Alias != "" && p.aliases[at] == "" {
+		p.aliases[at] = prior.Alias
+	}
+	if prior.FolderTime != 0 {
+		if c := p.change(at.Parent); c.folderTime == 0 && c.attributes == nil && c.gone == 0 {
+			c.folderTime = prior.FolderTime
+		}
+	}
+}
+
+func (p *past) leave(c *change, from placed) {
+	c.names++
+	if _, known := p.came[from]; !known {
+		p.came[from], c.left = false, true
+		p.left[from.place.Parent] = append(p.left[from.place.Parent], from)
+	}
+}
+
+func (p *past) come(c *change, to placed) {
+	c.names--
+	if _, known := p.came[to]; !known {
+		p.came[to] = true
+	}
+}
+
+// existed reports whether an object that is shown was so then.
+func (p *past) existed(row *tree.Row) bool {
+	c := p.changes[row.ID()]
+	return c == nil || c.left || slices.ContainsFunc(row.Spots, func(s tree.Spot) bool { return !p.came[placed{row.ID(), s.Place}] })
+}
+
+// entry is what went by a name.
+type entry struct {
+	tree.State
+	// ids has the object, or all the folders that were shown as one.
+	ids   []api.ObjectID
+	links int
+	// flaw says why the state is not what it was. If lost, there is none to bring back.
+	flaw error
+	lost bool
+}
+
+func (e *entry) isDir() bool { return e.Kind == api.KindDir }
+
+// present is what a look at the tree found of an object.
+type present struct {
+	tree.State
+	links int
+}
+
+func presentOf(row *tree.Row) present {
+	if !row.Visible() {
+		return present{}
+	}
+	return present{row.State(), len(row.Spots)}
+}
+
+func (p *past) look(id api.ObjectID) (now present, err error) {
+	err = p.View(func(tx *tree.Tx) error {
+		now = presentOf(tx.Row(id))
+		return nil
+	})
+	return now, err
+}
+
+// object returns what an object was, at one of the places that it had.
+func (p *past) object(id api.ObjectID, at api.Place) (*entry, error) {
+	now, err := p.look(id)
+	if err == nil {
+		err = p.readOn()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p.rewind(id, at, now)
+}
+
+func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error) {
+	old, c := &entry{State: now.State, ids: []api.ObjectID{id}, links: now.links}, p.changes[id]
+	if c == nil {
+		c = &change{}
+	}
+	thinned := false
+	if c.gone != 0 {
+		event, err := p.Tree.Event(c.gone)
+		if err != nil {
+			return nil, err
+		}
+		if thinned = event.ID == 0 || isBare(&event); thinned {
+			old.Kind = event.Gone.Kind
+		} else {
+			old.State = stateIn(&event)
+		}
+	}
+	if c.attributes != nil {
+		old.Attributes = *c.attributes
+	}
+	if old.links += c.names; c.folderTime != 0 {
+		old.Mtime = c.folderTime
+	}
+	if c.local != nil {
+		old.Local = *c.local
+	}
+	p.guessLocal(&old.State)
+	if c.unlogged && old.Kind != api.KindGraft {
+		old.flaw = errNoAttributes
+	}
+	// The passing states that no peer saw leave no event.
+	tooLate := !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
+	if thinned || tooLate || old.Kind == 0 {
+		return old, p.standIn(old, at)
+	}
+	return old, nil
+}
+
+func stateIn(event *api.Event) tree.State {
+	state := tree.StateOf(&event.Gone)
+	state.Local = event.Prior.Local
+	return state
+}
+
+// guessLocal makes up for the first release, which did not log what was local. The stamps
+// of that are in no vector.
+func (p *past) guessLocal(state *tree.State) {
+	if !state.Local && !state.Stamp.IsZero() && !p.knowledge.Has(state.Stamp) {
+		state.Local, state.Guessed = true, true
+	}
+}
+
+// standIn puts the last earlier version at a place in the stead of one that is gone.
+func (p *past) standIn(old *entry, at api.Place) error {
+	event, err := p.Tree.Event(p.kept[at])
+	if err != nil || len(event.Gone.Contents) == 0 {
+		old.flaw, old.lost = errGone, true
+		return err
+	}
+	old.State, old.flaw = stateIn(&event), errEarlier(event.Time)
+	p.guessLocal(&old.State)
+	return nil
+}
+
+// claim is an object's to a name, at that time.
+type claim struct {
+	placed
+	now     present
+	shownAs string // at present
+}
+
+func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claims []claim, err error) {
+	for _, dir := range dirs {
+		for after, more := "", true; more && err == nil; more = after != "" {
+			err = p.View(func(tx *tree.Tx) error {
+				after = tree.Children(tx, dir, after, func(child tree.Child) {
+					if wanted(child.Name) || wanted(child.ShownAs) {
+						claims = append(claims, claim{placed{child.Row.ID(), api.Place{Parent: dir, Name: child.Name}}, presentOf(child.Row), child.ShownAs})
+					}
+				})
+				return nil
+			})
+		}
+	}
+	if err = cmp.Or(err, p.readOn()); err != nil {
+		return nil, err
+	}
+	claims = slices.DeleteFunc(claims, func(c claim) bool { _, moved := p.came[c.placed]; return moved })
+	for _, dir := range dirs {
+		for _, from := range p.left[dir] {
+			if wanted(from.place.Name) {
+				now, err := p.look(from.object)
+				if err != nil {
+					return nil, err
+				}
+				claims = append(claims, claim{placed: from, now: now})
+			}
+		}
+	}
+	return claims, p.readOn()
+}
+
+// entries returns what went by the wanted names, in some folders that were shown as one.
+func (p *past) entries(dirs []api.ObjectID, wanted func(name string) bool) (map[string]*entry, error) {
+	claims, err := p.claims(dirs, wanted)
+	if err != nil {
+		return nil, err
+	}
+	slices.SortStableFunc(claims, func(a, b claim) int { return a.object.Compare(b.object) })
+	entries, files, fileClaims := map[string]*entry{}, map[string]*entry{}, map[string]*claim{}
+	for i := range claims {
+		c, name := &claims[i], claims[i].place.Name
+		old, err := p.rewind(c.object, c.place, c.now)
+		switch other := entries[name]; {
+		case err != nil:
+			return nil, err
+		case old.isDir() && other != nil && other.isDir():
+			other.unite(old)
+		case old.isDir(), old.Local && other == nil:
+			entries[name] = old
+		case files[name] == nil || p.rank(c, dirs) > p.rank(fileClaims[name], dirs):
+			files[name], fileClaims[name] = old, c
+		}
+	}
+	for name, file := range files {
+		if entries[name] != nil {
+			name = p.alias(fileClaims[name], dirs, file.Content.Author)
+		}
+		if entries[name] == nil {
+			entries[name] = file
+		}
+	}
+	return entries, nil
+}
+
+// alias returns the name under which a file was shown, when something else had its own.
+func (p *past) alias(c *claim, dirs []api.ObjectID, author api.MemberID) string {
+	for _, dir := range dirs {
+		if alias := p.aliases[api.Place{Parent: dir, Name: c.place.Name}]; alias != "" {
+			return alias
+		}
+	}
+	if c.shownAs != "" && c.shownAs != c.place.Name {
+		return c.shownAs
+	}
+	return p.Tree.AliasOf(c.place.Name, author)
+}
+
+// rank is highest for the file that was shown, of those that claimed one name.
+func (p *past) rank(c *claim, dirs []api.ObjectID) int {
+	switch {
+	case slices.ContainsFunc(dirs, func(dir api.ObjectID) bool { return p.shown[api.Place{Parent: dir, Name: c.place.Name}] == c.object }):
+		return 2
+	case c.shownAs != "":
+		return 1
+	}
+	return 0
+}
+
+// unite adds a folder with a higher id to those that were shown as one.
+func (e *entry) unite(part *entry) {
+	e.ids, e.Mtime, e.Local = append(e.ids, part.ids...), max(e.Mtime, part.Mtime), e.Local && part.Local
+	if part.Xattrs != nil {
+		xattrs := maps.Clone(part.Xattrs)
+		maps.Copy(xattrs, e.Xattrs)
+		e.Xattrs = xattrs
+	}
+}
+
+// find returns what was at a path and at each folder on the way, the root first, or nothing.
+// Whatever has been renamed since may go by its present name.
+func (p *past) find(names []string) ([]*entry, error) {
+	root, err := p.object(api.Root, api.Place{})
+	way := []*entry{root}
+	for i := 0; err == nil && i < len(names); i++ {
+		var entries map[string]*entry
+		// An alias begins with the file's own name.
+		if entries, err = p.entries(way[i].ids, func(name string) bool { return name != "" && strings.HasPrefix(names[i], name) }); err != nil {
+			break
+		}
+		next := entries[names[i]]
+		if next == nil {
+			next, err = p.renamed(names[:i+1])
+		}
+		if next == nil || !next.isDir() && i < len(names)-1 {
+			return nil, err
+		}
+		way = append(way, next)
+	}
+	return way, err
+}
+
+// renamed returns what the thing at a present path was, or nil if it was made since.
+func (p *past) renamed(names []string) (*entry, error) {
+	var found placed
+	err := p.View(func(tx *tree.Tx) error {
+		if row, at := walk(tx, names); row != nil && p.existed(row) {
+			found = placed{row.ID(), at}
+		}
+		return nil
+	})
+	if err != nil || found.object.IsZero() {
+		return nil, err
+	}
+	return p.object(found.object, found.place)
+}
+
+// walk returns what is at a present path, or nil.
+func walk(tx *tree.Tx, names []string) (row *tree.Row, at api.Place) {
+	row = tx.Row(api.Root)
+	for i := 0; row != nil && i < len(names); i++ {
+		at = api.Place{Parent: row.ID(), Name: names[i]}
+		row, _ = tx.Lookup(at) // the transaction keeps any failure of the store
+	}
+	return row, at
+}

@@ -1,0 +1,163 @@
+package history
+
+import (
+	"cmp"
+	"encoding/binary"
+	"errors"
+	"math"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+	"ficus/physical/internal/tree"
+)
+
+// Worth ranks versions for a disk that is short. The lowest go first.
+type Worth uint8
+
+const (
+	oneOfMany Worth = iota
+	oneOfFew        // or the latest of many
+	onlyOne         // or the last that a removed file had
+	mergeBase
+)
+
+// manyVersions is how many make a path a busy one.
+const manyVersions = 3
+
+// Surplus is a version that history can give up, if those before it have gone.
+type Surplus struct {
+	Worth Worth
+	Time  api.Time
+	// Events has its own, and then any that hold nothing but some of the same bytes.
+	Events []api.EventID
+	// Latest is when the last of those ended.
+	Latest api.Time
+	// Bytes is what that frees.
+	Bytes int64
+
+	refs []api.Ref
+}
+
+// Compare gives the order in which versions go, within a volume and across volumes.
+func (s *Surplus) Compare(other *Surplus) int {
+	return cmp.Or(cmp.Compare(s.Worth, other.Worth), cmp.Compare(s.Time, other.Time))
+}
+
+// Rank lists the versions in history, in the order in which they are to go.
+func Rank(records *tree.Snapshot, isBase func(*api.Event) bool) ([]Surplus, error) {
+	type trail struct {
+		versions int
+		latest   api.EventID
+	}
+	trails := map[api.Place]trail{}
+	placeOf := func(event *api.Event) api.Place {
+		if event.Place.IsZero() {
+			return api.Place{Name: event.Path}
+		}
+		return event.Place
+	}
+	err := records.Events(0, func(event api.Event) bool {
+		if isBare(&event) || holdsBytes(&event) {
+			trails[placeOf(&event)] = trail{trails[placeOf(&event)].versions + 1, event.ID}
+		}
+		return true
+	})
+	var all []Surplus
+	err = errors.Join(err, records.Events(0, func(event api.Event) bool {
+		if !holdsBytes(&event) {
+			return true
+		}
+		trail, worth := trails[placeOf(&event)], oneOfFew
+		switch latest := trail.latest == event.ID; {
+		case isBase(&event):
+			worth = mergeBase
+		case trail.versions == 1, latest && event.Kind == api.Removed && event.Note != tree.NameStays:
+			worth = onlyOne
+		case trail.versions >= manyVersions && !latest:
+			worth = oneOfMany
+		}
+		all = append(all, Surplus{Worth: worth, Time: event.Time, Latest: event.Time, Events: []api.EventID{event.ID}, refs: Refs(&event)})
+		return true
+	}))
+	slices.SortStableFunc(all, func(a, b Surplus) int { return a.Compare(&b) })
+	return all, err
+}
+
+func holdsBytes(event *api.Event) bool {
+	return slices.ContainsFunc(Refs(event), func(ref api.Ref) bool { return !ref.IsHole() })
+}
+
+// inUse is the owner of the blobs that history cannot free.
+const inUse = math.MaxInt32
+
+// Scale finds what giving up each version would free. Versions share blobs, and a blob is
+// freed with the last that has it: its owner.
+type Scale struct {
+	blobs *blob.Store
+	// owners goes by the start of a hash.
+	owners map[uint64]int32
+}
+
+// NewScale must be told of all that is in use before it weighs.
+func NewScale(blobs *blob.Store) *Scale { return &Scale{blobs: blobs, owners: map[uint64]int32{}} }
+
+// Use notes content that stays.
+func (s *Scale) Use(ref api.Ref) error {
+	_, _, err := s.claim(ref, inUse, true)
+	return err
+}
+
+// Weigh takes what Rank gave, and leaves out the versions that would free nothing.
+func (s *Scale) Weigh(ranked []Surplus) ([]Surplus, error) {
+	for i := len(ranked) - 1; i >= 0; i-- {
+		version, first := &ranked[i], int32(inUse)
+		for _, ref := range version.refs {
+			owner, bytes, err := s.claim(ref, int32(i), false)
+			if err != nil {
+				return nil, err
+			}
+			first, version.Bytes = min(first, owner), version.Bytes+bytes
+		}
+		if version.refs = nil; version.Bytes == 0 && first != inUse {
+			with := &ranked[first]
+			with.Events, with.Latest = append(with.Events, version.Events...), max(with.Latest, version.Time)
+		}
+	}
+	return slices.DeleteFunc(ranked, func(s Surplus) bool { return s.Bytes == 0 }), nil
+}
+
+// claim gives an owner the blobs of a tree that have none, and returns their bytes. Versions
+// are weighed from the last to go, so the root's owner is the first to go of all below it.
+func (s *Scale) claim(ref api.Ref, owner int32, stored bool) (first int32, bytes int64, err error) {
+	if ref.IsHole() {
+		return inUse, 0, nil
+	}
+	key := binary.BigEndian.Uint64(ref.Hash[:])
+	if first, owned := s.owners[key]; owned {
+		return first, 0, nil
+	}
+	if ref.Level == 0 {
+		if !stored {
+			if stored, err = s.blobs.Has(ref.BlobID); !stored {
+				return inUse, 0, err
+			}
+		}
+		s.owners[key] = owner
+		return owner, ref.Size, nil
+	}
+	list, err := s.blobs.Get(ref.BlobID, nil)
+	if errors.Is(err, api.ErrAbsent) || errors.Is(err, api.ErrDamaged) && owner != inUse {
+		return inUse, 0, nil
+	} else if err != nil {
+		return 0, 0, err
+	}
+	children, err := blob.DecodeList(ref.Level, list)
+	for i := 0; err == nil && i < len(children); i++ {
+		var more int64
+		_, more, err = s.claim(children[i].Ref, owner, true)
+		bytes += more
+	}
+	s.owners[key] = owner
+	return owner, bytes + int64(len(list)), err
+}

@@ -1,0 +1,141 @@
+package history
+
+import (
+	"time"
+
+	"ficus/api"
+)
+
+const (
+	// A file of this size costs history much for a small change.
+	largeFile = 1 << 20
+	// busyAfter is how many later versions make those of a database or a large file
+	// passing states, though it was closed after each.
+	busyAfter = 100
+)
+
+// spacing is how far apart the kept versions of one path are, at an age.
+func spacing(age time.Duration) time.Duration {
+	switch {
+	case age < time.Hour:
+		return 0
+	case age < 24*time.Hour:
+		return 10 * time.Minute
+	case age < 7*24*time.Hour:
+		return time.Hour
+	}
+	return 24 * time.Hour
+}
+
+// Trimming is what history gives up with age.
+type Trimming struct {
+	// Dropped events leave the log. Thinned ones stay, without their contents.
+	Dropped, Thinned []api.EventID
+	// Expired is the time of the latest change that the log forgets.
+	Expired api.Time
+}
+
+// Trim chooses among the events. Those older than Keep expire, and the rest are thinned.
+type Trim struct {
+	Now  api.Time
+	Keep time.Duration
+	// IsBase finds the events that hold the base of a conflict. They stay.
+	IsBase func(*api.Event) bool
+	// Settled says that every member has heard of an update.
+	Settled func(*api.Event) bool
+}
+
+// trail is the versions of one place. The latest always stays, so one is thinned only when
+// the next is seen.
+type trail struct {
+	later     int // versions still to come
+	kept      api.Time
+	known     bool
+	candidate api.EventID
+}
+
+// Plan reads the log, and changes nothing.
+func (t Trim) Plan(replica Replica) (plan Trimming, err error) {
+	trails := map[api.Place]trail{}
+	err = replica.Tree.Events(0, func(event api.Event) bool {
+		if event.Gone.Kind != 0 && event.Gone.Kind != api.KindDir {
+			trails[event.Place] = trail{later: trails[event.Place].later + 1}
+		}
+		return true
+	})
+	if err != nil {
+		return plan, err
+	}
+	thinned, passing := map[api.EventID]bool{}, map[api.ObjectID][]passingEvent{}
+	err = replica.Tree.Events(0, func(event api.Event) bool {
+		if age := time.Duration(t.Now - event.Time); (t.Keep == 0 || age > t.Keep) && !t.IsBase(&event) {
+			if plan.Dropped = append(plan.Dropped, event.ID); changesTree(&event) {
+				plan.Expired = max(plan.Expired, event.Time)
+			}
+			return true
+		}
+		if event.Place.IsZero() || event.Gone.Kind == 0 || event.Gone.Kind == api.KindDir {
+			return true
+		}
+		if _, busy := passing[event.Object]; busy || event.Prior.Passing {
+			passing[event.Object] = append(passing[event.Object], passingEvent{event.ID, isBare(&event), saysNoMore(&event)})
+		}
+		trail := trails[event.Place]
+		if trail.later--; len(event.Gone.Contents) > 0 {
+			if trail.candidate != 0 {
+				thinned[trail.candidate], plan.Thinned = true, append(plan.Thinned, trail.candidate)
+			}
+			if trail.candidate = event.ID; !trail.known || time.Duration(event.Time-trail.kept).Abs() >= t.spacing(&event, trail.later) {
+				trail.kept, trail.known, trail.candidate = event.Time, true, 0
+			}
+		}
+		trails[event.Place] = trail
+		return true
+	})
+	for _, events := range passing {
+		plan.Dropped = append(plan.Dropped, redundant(events, thinned)...)
+	}
+	return plan, err
+}
+
+// spacing is how long after the last kept version this one must have ended, to be kept.
+func (t Trim) spacing(event *api.Event, later int) time.Duration {
+	age, version := time.Duration(t.Now-event.Time), &event.Gone.Contents[0]
+	large := version.Data.Size >= largeFile
+	switch {
+	case len(event.Gone.Contents) > 1 || t.IsBase(event): // the first has a resolution's losing side
+		return 0
+	case event.Prior.Passing && large:
+		// Each can cost the whole file, so their number grows only with the logarithm of time.
+		return max(time.Minute, spacing(age), age/2)
+	case event.Prior.Passing, event.Kind == api.Edited && later >= busyAfter && (large || version.Database):
+		return max(time.Minute, spacing(age))
+	case t.Settled(event): // otherwise another member may be working from it
+		return spacing(age)
+	}
+	return 0
+}
+
+// passingEvent is one of an object's that replaced a version, from its first passing state on.
+type passingEvent struct {
+	id               api.EventID
+	bare, saysNoMore bool
+}
+
+// saysNoMore reports whether an event only ended a passing state.
+func saysNoMore(event *api.Event) bool {
+	prior := &event.Prior
+	return event.Kind == api.Edited && prior.Passing && prior.Attributes.Kind == 0 && prior.Place == api.PriorPlace{}
+}
+
+// redundant keeps a busy file from filling the log. Of a run of passing states that are
+// gone, the last event is enough to say so.
+func redundant(events []passingEvent, thinned map[api.EventID]bool) (ids []api.EventID) {
+	gone := func(e passingEvent) bool { return e.bare || thinned[e.id] }
+	for i, event := range events[:len(events)-1] {
+		if event.saysNoMore && gone(event) && gone(events[i+1]) {
+			ids = append(ids, event.id)
+		}
+	}
+	return ids
+}

@@ -1,0 +1,113 @@
+package history
+
+import (
+	"context"
+	"fmt"
+	"path"
+
+	"ficus/api"
+	"ficus/physical/internal/tree"
+)
+
+// Version is one that a path has had.
+type Version struct {
+	api.Version
+	// Ended has no ID if it stands at the path.
+	Ended *api.Event
+	// Previous says that it was not asked for by name, and is meant to be the last that went.
+	Previous bool
+}
+
+// RestoreVersion makes a path hold a version again. A file that is there keeps its
+// attributes, and is dated now so that build tools notice.
+func RestoreVersion(ctx context.Context, replica Replica, request Request, version Version) error {
+	before := api.TimeOf(replica.Tree.Now())
+	if version.Ended.ID != 0 {
+		before = version.Ended.Time - 1
+	}
+	e, err := newEditor(ctx, replica, request, before)
+	if err != nil {
+		return err
+	}
+	old, err := e.stateOf(version)
+	if err != nil {
+		return err
+	}
+	folders, err := NewFolders(replica)
+	if err != nil {
+		return err
+	}
+	dir, name := path.Split(e.Path)
+	parent, err := e.folderAt(dir, old.Local || e.taken(e.Path), e.foldersAbove(folders, version.Ended.Place))
+	if err != nil {
+		return err
+	}
+	at := api.Place{Parent: parent, Name: name}
+	changed, err := e.apply(&old.Content, func(tx *tree.Tx, r tree.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
+	if err != nil {
+		return err
+	}
+	var flaw error
+	if version.Previous {
+		err = e.Tree.Events(version.Ended.ID, func(event api.Event) bool {
+			if event.Place == at && isBare(&event) && WasShown(&event) {
+				flaw = errEarlier(version.Ended.Time)
+			}
+			return flaw == nil
+		})
+	}
+	if err == nil {
+		err = e.settle(at, e.Path, changed, flaw)
+	}
+	if err != nil {
+		return err
+	}
+	return e.finish()
+}
+
+func (e *editor) stateOf(version Version) (tree.State, error) {
+	gone, err := e.Tree.Recall(version.Content.Stamp)
+	if err != nil {
+		return tree.State{}, err
+	} else if !gone.IsEmpty() {
+		state := stateIn(&api.Event{Gone: gone, Prior: version.Ended.Prior})
+		e.guessLocal(&state)
+		return state, nil
+	}
+	// It still stands, as a side of a conflict or under another name.
+	now, err := e.look(version.Object)
+	if now.Kind == 0 {
+		now.Attributes = tree.AttributesOf(&api.Object{Kind: version.Kind}, 0)
+	}
+	now.Kind, now.Content, now.Mtime = version.Kind, version.Content, version.Content.Mtime
+	return now.State, err
+}
+
+// taken reports whether something has a path.
+func (e *editor) taken(path string) (taken bool) {
+	_ = e.View(func(tx *tree.Tx) error { // a failure shows in the restore that follows
+		row, _ := walk(tx, split(path))
+		taken = row != nil
+		return nil
+	})
+	return taken
+}
+
+func put(tx *tree.Tx, r tree.Restorer, at api.Place, old *tree.State) (bool, error) {
+	row, err := tx.Lookup(at)
+	switch {
+	case err != nil: // Create says what is wrong
+	case row.Known.Kind == old.Kind:
+		return r.Rewrite(at, row, &old.Content, nil)
+	case row.Known.Kind == api.KindDir:
+		return false, errFolderInTheWay
+	default:
+		if err := r.Unlink(at); err != nil {
+			return false, err
+		}
+	}
+	_, err = r.Create(at, old)
+	return true, err
+}
+
+var errFolderInTheWay = fmt.Errorf("%w now; move that away first", api.ErrIsDir)
