@@ -58,6 +58,8 @@ type daemon struct {
 	// describing is held while they are changed.
 	describing sync.Mutex
 
+	// switching is held while the node goes offline or online. That waits for peers' calls, which need mu.
+	switching sync.Mutex
 	// arranging is held while volumes are added, mounted, unmounted or dropped.
 	arranging sync.Mutex
 	mu        sync.Mutex
@@ -188,8 +190,8 @@ func (d *daemon) Stop(context.Context, *control.Empty) (*control.Empty, error) {
 }
 
 func (d *daemon) SetOnline(_ context.Context, request *control.OnlineRequest) (*control.Empty, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+	d.switching.Lock()
+	defer d.switching.Unlock()
 	var offline []byte
 	if !request.GetOnline() {
 		offline = []byte{1}

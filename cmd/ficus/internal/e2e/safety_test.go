@@ -285,3 +285,14 @@ func TestCountsGoThroughGraftsAndDateOldAnswers(t *testing.T) {
 	expectSaid(t, a.Must("policy", "check", a.Dir), "b is out of reach, and counts by its last answer")
 	expectSaid(t, a.Must("status"), "nothing, by the last answer of b (")
 }
+
+// Going offline waits for the calls that are under way, and a strict folder's never stop.
+func TestGoingOfflineAmidStrictCalls(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	a.Sh("mkdir s; ficus strict on s --voters a,b")
+	for _, n := range []*rig.Node{a, b} {
+		n.Launch("sh", "-c", "while :; do echo x | dd of=s/$FICUS_NAME conv=fsync; done 2>/dev/null")
+	}
+	a.Sh("for i in $(seq 15); do ficus sync; ficus offline; ficus online; done")
+}
