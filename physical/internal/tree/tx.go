@@ -313,6 +313,8 @@ func (tx *Tx) store(e *edit) {
 		tx.index(graftPrefix, id, was.graft(), row.graft())
 	}
 	tx.index(pendingPrefix, id, was.pending(), row.pending())
+// Or a peer's entry would show in a local folder until the next Publish.
+tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
 	tx.result.Pending = tx.result.Pending || row.pending()
 	tx.tally(was, -1)
 	tx.tally(row, +1)
