@@ -3,7 +3,6 @@ package daemon
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -55,14 +54,17 @@ func (s stakes) others() []api.Member {
 
 // missed lists the members that did not answer, and could have made a difference.
 func (s stakes) missed() (reasons []string, away bool) {
-	lags := s.at.replicator.Lags()
-	for _, id := range slices.Sorted(maps.Keys(s.Silent)) {
+	lags, names := s.at.replicator.Lags(), map[string][]string{}
+	for id, why := range s.Silent {
 		member, _ := volume.Lookup(s.at.replica, id)
 		if !lags[id].OnDemand || s.LastWriter && !member.ReadOnly {
-			reasons = append(reasons, fmt.Sprintf("%s did not answer: %v", member.Name, s.Silent[id]))
-			away = away || errors.Is(s.Silent[id], api.ErrUnreachable)
+			names[why.Error()], away = append(names[why.Error()], member.Name), away || errors.Is(why, api.ErrUnreachable)
 		}
 	}
+	for why, nodes := range names {
+		reasons = append(reasons, fmt.Sprintf("%s did not answer: %s", strings.Join(slices.Sorted(slices.Values(nodes)), ", "), why))
+	}
+	slices.Sort(reasons)
 	return reasons, away
 }
 
@@ -83,7 +85,7 @@ func (s stakes) shared() (lines []string) {
 	add(s.LastFull && alone, "%v; add a member with `ficus invite`, or with `ficus pin` if it is a graft", mesh.ErrOnlyCopy)
 	add(s.LastFull && !alone && len(missed) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", s.who)
 	add(s.LastFull && len(missed) > 0, "%s is the only full replica that is known to work", s.who)
-	add(s.LastWriter && !s.LastFull, "without %s, no member in reach may write or admit a writer; invite one first", s.who)
+	add(s.LastWriter && len(s.Heirs) > 0, "without %s, no member in reach may write or admit a writer; invite one first", s.who)
 	for _, path := range s.Strict {
 		add(true, "without %s, the strict folder %q has no majority; first change its voters with `ficus strict on --voters`, or run `ficus strict off`",
 			s.who, location{s.at.share, path, s.at.site})
