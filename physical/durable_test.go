@@ -68,3 +68,23 @@ func TestCallsThatPromiseDurabilityOutlastAPowerCut(t *testing.T) {
 		}
 	}
 }
+
+func TestANewReplicaIsDurableWithItsSetUp(t *testing.T) {
+	store, err := Open(t.TempDir(), Options{Manual: true})
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = store.Close() }()
+	r, err := store.Create(api.VolumeID{1}, 1, func(r *Replica) error { return r.QueueSetting("key", []byte("value")) })
+	if err != nil {
+		t.Fatal(err)
+	}
+	durable, err := r.table.Snapshot()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer durable.Close()
+	if _, found, err := durable.Get(settingPrefix + "key"); !found {
+		t.Errorf("the setting is not durable: %v", err)
+	}
+}
