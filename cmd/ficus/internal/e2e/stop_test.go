@@ -70,6 +70,8 @@ func (f *busyFolder) expectKept(n *rig.Node) {
 func TestACleanStopKeepsEveryWriteThatReturned(t *testing.T) {
 	rig.NeedTools(t, "sqlite3")
 	a, host := rig.Pair(t)
+	a.Wrap = []string{"env", "--default-signal=HUP"} // the tests may run under nohup
+	a.Restart()
 	host.Sh("ficus graft create visited")
 	a.Sh("mkdir plain strict; ficus graft create stored; ficus sync; ficus strict on strict --voters a")
 	a.AwaitView()
