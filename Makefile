@@ -56,7 +56,7 @@ test: ## run the tests, with the race detector
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
 	FICUS_SOAK=1 go test -count 1 -timeout 3h -parallel 8 -run '^TestCrash|GarbledSector|FullFromOwnWrites' ./cmd/ficus/internal/faulttest
-	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Rebuild ./reconcile
+	FICUS_SOAK=1 go test -count 1 -timeout 1h -run 'Rebuild|ExactRestore' ./reconcile
 	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run StrictFolders ./cmd/ficus/internal/nettest

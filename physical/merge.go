@@ -229,7 +229,7 @@ func (m *merger) finish(stage *Stage) error {
 	defer r.mu.Unlock()
 	r.chores.announce = r.chores.announce || r.tree.NeedsMending() || !r.tree.Knowledge().Covers(m.Knowledge)
 	return r.publishLocked(func(tx *tree.Tx) {
-		if tx.Unlogged = m.first; m.first {
+		if tx.Unlogged = m.first; m.first && (stage.stored || len(stage.objects) > 0) {
 			beginHistory(tx, r.now())
 		}
 		m.apply(tx, stage.objects)

@@ -156,6 +156,7 @@ func (t transfer) divide(ctx context.Context, roots []api.Ref) (fitting []api.Re
 		return nil, nil, err
 	}
 	bySize := slices.SortedStableFunc(slices.Values(roots), func(a, b api.Ref) int { return cmp.Compare(a.Size, b.Size) })
+	var promised int64
 	for _, root := range slices.Compact(bySize) {
 		room := space.Free
 		if root.Level > 0 && r.store != nil {
@@ -170,10 +171,11 @@ func (t transfer) divide(ctx context.Context, roots []api.Ref) (fitting []api.Re
 				return nil, nil, err
 			}
 		}
-		if lacking > 0 && withOverhead(lacking) > room {
+		// The free space is an estimate, and history gives way only for what will really fit.
+		if needed := withOverhead(lacking); lacking > 0 && (needed > room || r.room(promised+needed, kv.Growth) != nil) {
 			unfit[root.BlobID] = lacking
 		} else {
-			fitting, space.Free = append(fitting, root), space.Free-withOverhead(lacking)
+			fitting, space.Free, promised = append(fitting, root), space.Free-needed, promised+needed
 		}
 	}
 	return fitting, unfit, nil

@@ -37,12 +37,14 @@ func (s *Store) Retention() (Retention, error) {
 	return Retention{Age: time.Duration(binary.BigEndian.Uint64(value)), Percent: int(value[8])}, nil
 }
 
-// SetRetention takes effect at each volume's next sweep, which it brings forward.
+// SetRetention applies the share at once, and the age at each volume's next sweep, which
+// it brings forward.
 func (s *Store) SetRetention(retention Retention) error {
 	err := s.SetSetting(retentionSetting, append(binary.BigEndian.AppendUint64(nil, uint64(retention.Age)), byte(retention.Percent)))
 	for _, r := range s.Replicas() {
 		err = errors.Join(err, r.QueueSetting(sweptSetting, nil))
 	}
+	s.keepToShare()
 	return err
 }
 

@@ -2,6 +2,7 @@ package physical_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -121,4 +122,72 @@ func TestHistoryThinsWithAgeAndExpires(t *testing.T) {
 	d.expectAfter(0, "old new old")
 	d.expectAfter(29*24*time.Hour, "old new")
 	d.expectAfter(2*24*time.Hour, "old")
+}
+
+func (d *diarist) count() (versions, events int) {
+	d.t.Helper()
+	history, err := d.History("f")
+	d.check(err)
+	d.check(d.Events(0, func(api.Event) bool { events++; return true }))
+	return len(history), events
+}
+
+func TestAFileThatIsWrittenAllDayFloodsNeitherHistoryNorTheLog(t *testing.T) {
+	d := newDiarist(t)
+	d.save(0, "before")
+	stat, err := d.Lookup(api.Place{Parent: api.Root, Name: "f"})
+	d.check(err)
+	file, err := d.Open(stat.ID, stat.Generation, api.ReadWrite)
+	d.check(err)
+	d.check(file.Truncate(1 << 30))
+	start := api.TimeOf(d.now)
+	for i := range 24 * 60 * 3 {
+		d.now = d.now.Add(20 * time.Second)
+		_, err := file.WriteAt(fmt.Append(nil, i), 0)
+		d.check(errors.Join(err, file.Sync()))
+		seen, err := d.Snapshot() // as a connected peer would
+		d.check(err)
+		if seen.Close(); i%100 == 99 {
+			d.check(d.TrimHistory(48 * time.Hour))
+		}
+	}
+	d.check(errors.Join(file.Close(), d.TrimHistory(48*time.Hour)))
+	if versions, events := d.count(); versions < 8 || versions > 25 || events > 60 {
+		t.Errorf("a day of writing left %d versions and %d events", versions, events)
+	}
+	d.expectRestore(physical.Restoring{Path: "f", At: new(start + api.Time(20*time.Hour+time.Second))}, "it got the one that stood until")
+	d.expectRestore(physical.Restoring{Path: "f", At: &start}, "f: <nil>")
+}
+
+func TestARestoreSaysThatAPassingStateWasNeverKept(t *testing.T) {
+	d := newDiarist(t)
+	d.save(0, "0")
+	stat, err := d.Lookup(api.Place{Parent: api.Root, Name: "f"})
+	d.check(err)
+	file, err := d.Open(stat.ID, stat.Generation, api.ReadWrite)
+	d.check(err)
+	for _, text := range []string{"1", "2", "3"} {
+		d.now = d.now.Add(time.Second)
+		_, err := file.WriteAt([]byte(text), 0)
+		d.check(errors.Join(err, file.Sync()))
+	}
+	d.check(file.Close())
+	d.expectRestore(physical.Restoring{Path: "f", At: new(api.TimeOf(d.now) - 1)}, "it got the one that stood until")
+	d.expectAfter(0, "0 3 0")
+}
+
+func TestATimeThatHasExpiredIsRefused(t *testing.T) {
+	d := newDiarist(t)
+	d.save(time.Hour, "first")
+	early := api.TimeOf(d.now)
+	d.save(time.Hour, "second")
+	expired := api.TimeOf(d.now)
+	d.save(40*24*time.Hour, "third")
+	d.expectAfter(0, "third second")
+	if reach, err := physical.ReachOf(d.Replica); err != nil || reach != (physical.Reach{Since: expired}) {
+		t.Fatalf("the reach is %+v, not since %d: %v", reach, expired, err)
+	}
+	d.expectRestore(physical.Restoring{At: &early, Exact: true}, "goes back only to")
+	d.expectRestore(physical.Restoring{At: &expired, Exact: true}, "f: <nil>")
+	d.expectAfter(0, "second third second")
 }

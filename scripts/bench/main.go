@@ -20,7 +20,7 @@ import (
 
 var (
 	ficusBinary = flag.String("ficus", "bin/ficus", "the binary to measure")
-	parts       = flag.String("parts", "replication,latency,mount,replicas,scale,on-demand,grafts,policies,strict", "what to measure")
+	parts       = flag.String("parts", "replication,latency,mount,replicas,scale,on-demand,grafts,policies,strict,busy", "what to measure")
 	tools       = flag.String("tools", "syncthing,unison,rsync,ficus", "the tools whose replication is measured")
 	runs        = flag.Int("runs", 3, "how often to measure each thing")
 	slowRuns    = flag.Int("slow-runs", 1, "how often to measure Syncthing, which takes minutes")
@@ -41,7 +41,7 @@ func main() {
 	}()
 	prepare()
 	for part := range strings.SplitSeq(*parts, ",") {
-		measure := map[string]func(){"replication": replication, "latency": latency, "mount": mounts, "replicas": replicas, "scale": scale, "on-demand": onDemand, "grafts": grafts, "policies": policies, "strict": strictFolders}[part]
+		measure := map[string]func(){"replication": replication, "latency": latency, "mount": mounts, "replicas": replicas, "scale": scale, "on-demand": onDemand, "grafts": grafts, "policies": policies, "strict": strictFolders, "busy": busyFiles}[part]
 		if measure == nil {
 			check(fmt.Errorf("there is no part %q", part))
 		}
@@ -62,7 +62,7 @@ func prepare() {
 	work = must(os.MkdirTemp(*scratch, "ficus-bench-"))
 	atEnd(func() { _ = os.RemoveAll(work) })
 	sh("ip link set lo up")
-	if *parts == "grafts" {
+	if *parts == "grafts" || *parts == "busy" {
 		return // it copies nothing
 	}
 	tree, bigFile = filepath.Join(work, "tree"), filepath.Join(work, "big")

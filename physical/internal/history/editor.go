@@ -125,6 +125,17 @@ func (e *editor) remade(old *entry, id api.ObjectID, path string) (err error) {
 	return err
 }
 
+// occupied reports whether something has a path now, and at which place.
+func (e *editor) occupied(path string) (at api.Place, taken bool) {
+	_ = e.View(func(tx *tree.Tx) error { // a failure shows in the restore that follows
+		var row *tree.Row
+		row, at = walk(tx, split(path))
+		taken = row != nil
+		return nil
+	})
+	return at, taken
+}
+
 // folderAt returns the folder at a path, which is to hold something that was local or was
 // not. It makes those that are missing, each like what model gives for so many levels up,
 // or else as mkdir would.

@@ -13,16 +13,14 @@ import (
 // extras is what a rewind finds at names that held nothing at that time.
 type extras struct {
 	newer []extra
-	// parked holds what was moved out of the way, to a name of its own.
-	parked map[api.Place]parking
+	// parked gives the place from which something was moved out of the way.
+	parked map[api.Place]api.Place
 }
 
 type extra struct {
 	at   api.Place
 	path string
 }
-
-type parking struct{ from api.Place }
 
 func parkedName(name string, n int) string {
 	suffix := ".moved-aside"
@@ -36,7 +34,7 @@ func parkedName(name string, n int) string {
 }
 
 func (w *rewinding) park(at, from api.Place, whole string) {
-	if w.parked[at] = (parking{from}); w.top.IsZero() { // no listing will find it
+	if w.parked[at] = from; w.top.IsZero() { // no listing will find it
 		w.newer = append(w.newer, extra{at, path.Join(path.Dir(whole), at.Name)})
 	}
 }
@@ -65,12 +63,16 @@ func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 type found struct {
 	id             api.ObjectID
 	isDir, existed bool
+	// stale says that it is the journal of a local database which was restored without one.
+	stale bool
 }
 
 func (w *rewinding) lookup(at api.Place) (f found, err error) {
 	err = w.View(func(tx *tree.Tx) error {
 		if row, _ := tx.Lookup(at); row != nil && (!row.Private || row.Local) { // the transaction keeps any failure of the store
-			f = found{row.ID(), row.Known.Kind == api.KindDir, w.existed(row)}
+			f = found{id: row.ID(), isDir: row.Known.Kind == api.KindDir, existed: w.existed(row)}
+			database := tree.LocalDatabase(tx, at)
+			f.stale = !f.isDir && database != nil && w.claimed[database.ID()]
 		}
 		return nil
 	})
@@ -82,13 +84,13 @@ func (w *rewinding) clear() error {
 	for i := 0; i < len(w.newer); i++ {
 		x := w.newer[i]
 		there, err := w.lookup(x.at)
-		parking, parked := w.parked[x.at]
+		home, parked := w.parked[x.at]
 		switch {
 		case err != nil || there.id.IsZero() || w.spared[there.id]:
-		case parked && !there.isDir: // it was replaced
+		case parked && !there.isDir, there.stale: // it was replaced
 			_, err = w.remove(x)
 		case parked && !w.exact && !there.existed:
-			err = w.merge(x, there.id, parking.from)
+			err = w.merge(x, there.id, home)
 		default:
 			err = w.settleNewer(x)
 		}

@@ -56,12 +56,18 @@ func removals(replica Replica, folders *Folders, top string) ([]Removal, error) 
 
 func removalsBy(replica Replica, top string, pathOf func(*api.Event) string) (found []Removal, err error) {
 	var steps []step
+	standing := map[string]bool{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
 		if event.Place.IsZero() || event.Kind == api.Settled || event.Kind == api.Conflicted || event.Kind == api.Touched {
 			return true
 		}
 		if path := pathOf(&event); Below(top, path) {
-			steps = append(steps, stepOf(&event, path, top))
+			step := stepOf(&event, path, top)
+			// SQLite removes a journal to commit. Bringing that back would undo the commit.
+			if database, isJournal := tree.DatabaseName(path); isJournal && event.Prior.Local && standing[database] {
+				step.removal = false
+			}
+			steps, standing[path] = append(steps, step), event.Kind != api.Removed
 		}
 		return true
 	})

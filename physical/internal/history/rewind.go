@@ -46,27 +46,38 @@ func Rewind(ctx context.Context, replica Replica, request Request, at api.Time, 
 	way, err := e.find(split(e.Path))
 	if err != nil {
 		return err
-	} else if way == nil {
-		return fmt.Errorf("%w at that time", api.ErrNotFound)
 	}
 	w := &rewinding{
 		editor: e, exact: exact, standIns: map[api.ObjectID]api.ObjectID{}, claimed: map[api.ObjectID]bool{},
-		linked: map[api.Place]bool{}, spared: map[api.ObjectID]bool{}, extras: extras{parked: map[api.Place]parking{}},
+		linked: map[api.Place]bool{}, spared: map[api.ObjectID]bool{}, extras: extras{parked: map[api.Place]api.Place{}},
 	}
-	top := api.Place{Parent: api.Root}
-	if dir, name := path.Split(e.Path); name != "" {
-		if top.Parent, err = e.folderAt(dir, way[len(way)-1].Local, func(up int) (*entry, error) { return way[len(way)-2-up], nil }); err != nil {
-			return err
-		}
-		top.Name = name
-	}
-	if err := w.entry(top, way[len(way)-1], e.Path); err != nil {
+	if err := w.begin(way); err != nil {
 		return err
 	}
 	if err := w.clear(); err != nil {
 		return err
 	}
 	return e.finish()
+}
+
+// begin is given what was at the path and above it, or nil.
+func (w *rewinding) begin(way []*entry) (err error) {
+	if way == nil {
+		at, taken := w.occupied(w.Path)
+		if !taken || !w.exact {
+			return fmt.Errorf("%w at that time", api.ErrNotFound)
+		}
+		w.newer = append(w.newer, extra{at, w.Path})
+		return nil
+	}
+	top, old := api.Place{Parent: api.Root}, way[len(way)-1]
+	if dir, name := path.Split(w.Path); name != "" {
+		if top.Parent, err = w.folderAt(dir, old.Local, func(up int) (*entry, error) { return way[len(way)-2-up], nil }); err != nil {
+			return err
+		}
+		top.Name = name
+	}
+	return w.entry(top, old, w.Path)
 }
 
 // outcome is what giving back one name did.

@@ -38,7 +38,8 @@ func RestoreVersion(ctx context.Context, replica Replica, request Request, versi
 		return err
 	}
 	dir, name := path.Split(e.Path)
-	parent, err := e.folderAt(dir, old.Local || e.taken(e.Path), e.foldersAbove(folders, version.Ended.Place))
+	_, taken := e.occupied(e.Path) // and so stays shared or local
+	parent, err := e.folderAt(dir, old.Local || taken, e.foldersAbove(folders, version.Ended.Place))
 	if err != nil {
 		return err
 	}
@@ -81,16 +82,6 @@ func (e *editor) stateOf(version Version) (tree.State, error) {
 	}
 	now.Kind, now.Content, now.Mtime = version.Kind, version.Content, version.Content.Mtime
 	return now.State, err
-}
-
-// taken reports whether something has a path.
-func (e *editor) taken(path string) (taken bool) {
-	_ = e.View(func(tx *tree.Tx) error { // a failure shows in the restore that follows
-		row, _ := walk(tx, split(path))
-		taken = row != nil
-		return nil
-	})
-	return taken
 }
 
 func put(tx *tree.Tx, r tree.Restorer, at api.Place, old *tree.State) (bool, error) {

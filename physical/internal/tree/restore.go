@@ -2,6 +2,7 @@ package tree
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"maps"
 	"slices"
@@ -51,7 +52,36 @@ func (r Restorer) idle(row *Row) error {
 	if row.companion() || len(r.tx.Unit(row)) > 0 && (row.Draft != nil || r.tx.unitOpen(row)) {
 		return errDatabaseOpen
 	}
+	if !row.Local || row.kind() != api.KindFile {
+		return nil
+	}
+	// A local database and its journals are files like any other to the rest of the tree.
+	database := cmp.Or(LocalDatabase(r.tx, row.Spots[0].slot()), row)
+	if r.tx.hold(database).Open && r.tx.isDatabase(database.Side().Data) {
+		return errDatabaseOpen
+	}
 	return nil
+}
+
+// DatabaseName returns that of the database whose journal would have a name.
+func DatabaseName(journal string) (name string, found bool) {
+	for i := 0; !found && i < len(companionSuffixes); i++ {
+		name, found = strings.CutSuffix(journal, companionSuffixes[i])
+	}
+	return name, found
+}
+
+// LocalDatabase returns the one whose journal would be at a place, or nil.
+func LocalDatabase(tx *Tx, at api.Place) *Row {
+	name, found := DatabaseName(at.Name)
+	if !found {
+		return nil
+	}
+	row, err := tx.Lookup(api.Place{Parent: at.Parent, Name: name})
+	if err != nil || !row.Local || row.kind() != api.KindFile || !tx.isDatabase(row.Side().Data) {
+		return nil
+	}
+	return row
 }
 
 // admit comes before some content is put at a place. SQLite would replay into a database
@@ -84,6 +114,9 @@ func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
 	}
 	if old.Kind == api.KindFile && r.tx.databaseFor(e.at) != nil {
 		return nil, fmt.Errorf("%w: the database beside it would take it for its journal; `ficus cat --version` prints it", api.ErrExists)
+	}
+	if database := LocalDatabase(r.tx, e.at); database != nil && r.tx.hold(database).Open {
+		return nil, errDatabaseOpen
 	}
 	if old.Kind != api.KindDir {
 		if err := r.admit(at, &old.Content); err != nil {

@@ -2,6 +2,7 @@ package commands
 
 import (
 	"bufio"
+	"cmp"
 	"errors"
 	"fmt"
 	"os"
@@ -73,7 +74,7 @@ func runLog(c *cli.Context) error {
 }
 
 func eventLine(e *control.Event) string {
-	what := tame(e.GetPath())
+	what := cmp.Or(tame(e.GetPath()), ".")
 	if len(e.GetFrom()) > 0 {
 		what = tame(e.GetFrom()) + " -> " + what
 	}

@@ -273,13 +273,15 @@ func (r *restoration) carryRules(at location, was, now api.ObjectID) error {
 		}
 	}
 	for _, e := range at.replicator.Plan().Entries {
-		if e.Folder != was {
+		// An earlier restore may have passed the policy on to a folder that has gone again.
+		path, removed := at.folderOf(e)
+		if e.Folder != was && (!e.Local || !removed || path != at.path) {
 			continue
 		}
 		p := e.Policy
 		p.Folder, p.Path = now, at.path
 		err := at.replicator.SetPolicy(r.ctx, p)
-		if _, removed := at.folderOf(e); removed && err == nil {
+		if removed && err == nil {
 			err = at.replicator.RemovePolicy(e.ID)
 		}
 		if err != nil {

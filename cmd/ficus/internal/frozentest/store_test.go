@@ -81,6 +81,24 @@ func TestAStoreOfFormat1Opens(t *testing.T) {
 	n.Must("fsck")
 }
 
+// The first release logged neither earlier attributes nor what was local.
+func TestAnOldLogCanBeRestoredFrom(t *testing.T) {
+	rig.NeedTools(t, "jq")
+	n := rig.NewNode(t, "desk")
+	thaw(t, n)
+	n.Start()
+	volume, _, _ := strings.Cut(read(t, "store1.txt"), "\n")
+	n.Must("mount", "--volume", volume, n.Dir)
+	// This node had made a.o by then, and had heard of none of the laptop's later work.
+	then := n.Sh(`ficus log --json | jq -r '[.[] | select(.path == "notes/a.o")][-1].time'`)
+	n.Must("restore", n.Path("notes"), "--at", then, "--exact")
+	rig.Equal(t, "the files", n.Sh("cd notes; cat both edited removed spared a.o | xargs; stat -c %a edited; ls -d clash* unsent 2>/dev/null || true"),
+		"both edited removed spared local\n600")
+	rig.Equal(t, "what is local", n.Sh("ficus status . --json | jq .volumes[0].local"), "1")
+	n.Refuses(1, "goes back only to", "restore", n.Dir, "--at", "2001-01-01")
+	n.Must("fsck")
+}
+
 // makeStore freezes a member that is not the founder, and is offline.
 func makeStore(t *testing.T) {
 	all := rig.Volume(t, "laptop", "desk", "gone")
