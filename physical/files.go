@@ -128,10 +128,12 @@ func (v files) Unlink(at api.Place) error {
 	return err
 }
 
-// keepStat lets a file that is open describe itself after its name has gone.
+// keepStat comes before an open file loses its name or its version. It can then still describe
+// itself, and a later write to it has a place.
 func (r *Replica) keepStat(tx *tree.Tx, row *tree.Row) {
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.stat = tx.Stat(row)
+		tx.Remember(&f.handle)
 	}
 }
 

@@ -69,6 +69,15 @@ func (tx *Tx) cycleAbove(row *Row, rooted map[api.ObjectID]bool) []*Row {
 // setAside undoes the latest move in a cycle that can be undone. A folder never
 // goes back into a removed one, which some replicas may have collected.
 func (tx *Tx) setAside(cycle []*Row) *Row {
+	// A cycle through a local name exists on this node alone, so no shared move may give way.
+	// With a peer's folder in it, the local one gets an id of its own at once, and goes back.
+	for i, child := range cycle {
+		if row := cycle[(i+1)%len(cycle)]; row.Local && !child.Local {
+			tx.edit(row)
+			row.Detour = toOrphanage
+			return row
+		}
+	}
 	canReturn := func(row *Row) bool {
 		from := row.folderName().From
 		if row.Detour != noDetour || from.IsZero() {
