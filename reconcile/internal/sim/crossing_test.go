@@ -111,9 +111,11 @@ func (n *node) judgeLocals(after *view) {
 
 // keepsForLocals reports whether a node has local files, or a removed folder that it kept for some.
 func (n *node) keepsForLocals() bool {
-	return n.world.judge.hosts[n] && slices.ContainsFunc(n.view.entries, func(e *entry) bool {
-		return e.local || e.isDir() && n.heardAny(func(d *event) bool { return d.removes == e.ID })
-	})
+	return slices.ContainsFunc(n.view.entries, func(e *entry) bool { return e.local || n.lingers(e) })
+}
+
+func (n *node) lingers(e *entry) bool {
+	return n.world.judge.hosts[n] && e.isDir() && !e.local && n.heardAny(func(d *event) bool { return d.removes == e.ID })
 }
 
 // shareAll ends the rule, so that the end of a history is judged with every file in it.

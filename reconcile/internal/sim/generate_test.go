@@ -34,7 +34,7 @@ var weights = []struct {
 	{"pull", 18, 100}, {"late", 3, 45}, {"race", 3, 50}, {"tangle", 4, 25}, {"strand", 2, 20},
 	{"collect", 2, 90}, {"settle", 1, 60}, {"level", 2, 60},
 	{"partition", 2, 50}, {"crash", 2, 50}, {"restart", 1, 50}, {"backup", 3, 35}, {"clone", 1, 15}, {"clock", 1, 40},
-	{"invite", 2, 40}, {"retire", 2, 30}, {"leave", 4, 30}, {"disk", 2, 25}, {"sweep", 1, 40}, {"seal", 2, 100},
+	{"invite", 2, 40}, {"retire", 2, 30}, {"undo", 4, 30}, {"regret", 3, 30}, {"forget", 1, 20}, {"leave", 4, 30}, {"disk", 2, 25}, {"sweep", 1, 40}, {"seal", 2, 100},
 }
 
 func pick[T any](g *generator, options ...T) T { return options[g.IntN(len(options))] }
@@ -121,7 +121,7 @@ func (g *generator) compose() {
 		for range g.IntN(len(w.nodes) * len(w.nodes)) {
 			g.blocked[[2]*node{pick(g, w.nodes...), pick(g, w.nodes...)}] = true
 		}
-	case "collect", "crash", "restart", "sweep", "seal":
+	case "collect", "crash", "restart", "sweep", "seal", "forget":
 		g.say(n, verb)
 	case "backup":
 		if n.backup != nil && g.IntN(4) > 0 {
@@ -132,6 +132,10 @@ func (g *generator) compose() {
 		g.demandStep(n, verb)
 	case "policy", "unpolicy", "quota", "deliver", "watch":
 		g.policyStep(n, verb)
+	case "undo":
+		g.undo(n)
+	case "regret":
+		g.regret(n, other)
 	case "leave":
 		g.safetyStep(n, verb)
 	case "disk":

@@ -48,13 +48,17 @@ func (n *node) lifeStep(verb string, args []string) bool {
 		n.durable = n.mind
 		n.review()
 	case "disk":
-		if *n.spare = ample; args[0] != "ample" {
+		// Two copies of a home that lack different files would contradict each other's reports for ever.
+		if *n.spare = ample; args[0] != "ample" && !w.judge.cloned[n.Self()] {
 			*n.spare = int64(must(strconv.Atoi(args[0])))
 		}
 	case "leave":
 		n.leave(args)
 	case "clock":
 		n.skew = must(time.ParseDuration(args[0]))
+		for _, other := range w.nodes {
+			other.mark = nil
+		}
 	case "crash":
 		n.boot(n.image())
 	case "restart":
@@ -71,9 +75,9 @@ func (n *node) lifeStep(verb string, args []string) bool {
 		}
 	case "clone":
 		if w.node(args[0]) == nil && !slices.Contains(w.left, args[0]) {
-			w.judge.rewound, w.judge.cloned[n.Self()] = true, true
+			w.judge.rewound, w.judge.cloned[n.Self()], *n.spare = true, true, ample
 			n.sync()
-			w.nodes = append(w.nodes, &node{world: w, name: args[0], spare: n.spare})
+			w.nodes = append(w.nodes, &node{world: w, name: args[0], spare: n.spare, diskClock: n.diskClock})
 			w.node(args[0]).boot(n.image())
 		}
 	case "invite":

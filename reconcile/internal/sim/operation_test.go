@@ -101,7 +101,7 @@ func (op *operation) compare() *view {
 	freed := slices.ContainsFunc(op.view.entries, func(e *entry) bool {
 		name, _, aside := strings.Cut(e.path, ".conflict-")
 		was, now := op.view.byPath[name], v.byPath[name]
-		return aside && was != nil && was.local && (now == nil || now.ID != was.ID)
+		return aside && was != nil && (was.local || op.lingers(was)) && (now == nil || now.ID != was.ID)
 	})
 	if op.want == nil || freed {
 		return v

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"errors"
 	"fmt"
 	"path"
 	"slices"
@@ -32,7 +33,11 @@ func (op *operation) resolve(e *entry, args []string) {
 		resolution.Action, resolution.Data, kept = api.Replace, op.world.store(content, args[1]), args[1:]
 	}
 	if args[0] != "replace" && slices.ContainsFunc(e.sides, func(s side) bool { return slices.Contains(kept, s.token) && !op.stores(s.Data) }) {
-		op.refuse(op.Resolve(e.at, resolution), api.ErrAbsent)
+		if err := op.Resolve(e.at, resolution); *op.spare < ample && errors.Is(err, api.ErrNoSpace) {
+			op.refuse(err, err)
+		} else {
+			op.refuse(err, api.ErrAbsent)
+		}
 		return
 	}
 	op.destroys = e.tokens()

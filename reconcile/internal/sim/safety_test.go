@@ -187,7 +187,7 @@ func (n *node) leave(o options) {
 			}
 		}
 	}
-	if n.writable() && !w.retired[n.Self()] && !slices.ContainsFunc(others, (*node).writable) {
+	if n.writable() && !w.retired[n.Self()] && !slices.ContainsFunc(others, func(other *node) bool { member, _ := n.record(other.Self()); return !member.ReadOnly }) {
 		fail(lastCopyDropped, "%s could leave, and no node in reach may write", n.name)
 	}
 	for _, other := range w.nodes {

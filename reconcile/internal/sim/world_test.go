@@ -105,7 +105,8 @@ type node struct {
 	name       string
 	replicator *reconcile.Replicator
 	skew       time.Duration
-	spare      *int64 // the room on its disk
+	spare      *int64           // the room on its disk
+	diskClock  func() time.Time // which a clone shares with its original
 	handles    map[string]*handle
 	pulling    *transfer // suspended
 	backup     *image
@@ -172,7 +173,7 @@ func (w *world) newMember(name string, readOnly bool) api.Member {
 func (w *world) addNode(name string, member api.Member) {
 	n := &node{world: w, name: name, spare: new(int64(ample))}
 	options := physical.Options{Now: n.clock, Rand: w.stream(name), Batch: w.batch, Placer: policy.Place, Spare: func() int64 { return *n.spare }}
-	if w.random != nil {
+	if n.diskClock = n.clock; w.random != nil {
 		options.Rand = w.random(name)
 	}
 	w.nodes = append(w.nodes, n)
