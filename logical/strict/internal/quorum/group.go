@@ -259,6 +259,11 @@ func (g *Group) answer(states []raft.ReadState) {
 			}
 		}
 	}
+	// A lone voter's raft answers at once, though after a restart it may not know yet how much
+	// of its log was committed. It does once an entry of the present term has been.
+	if term, err := g.disk.Term(g.applied); err != nil || term != g.node.BasicStatus().GetTerm() {
+		return
+	}
 	for i, q := range slices.Backward(g.questions) {
 		if q.index != 0 && q.index <= g.applied {
 			g.questions = g.questions[i+1:]
