@@ -184,7 +184,7 @@ func (fs *filesystem) dropAliases(f *openFile) {
 	var others []nodeID
 	fs.nodes.Lock()
 	for _, other := range fs.nodes.byObject[f.object] {
-		if other != f.node || f.displaced || f.appends {
+		if other != f.node || f.direct {
 			others = append(others, other.id)
 		}
 	}

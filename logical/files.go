@@ -23,8 +23,8 @@ type openFile struct {
 	access api.Access
 	// displaced says that it is not the node's version, and so must not use its pages.
 	displaced bool
-	// appends says that it does so in a strict folder.
-	appends bool
+	// direct says that it does not use them for any reason. The kernel then leaves O_SYNC to us.
+	direct bool
 	// disarmed says that the file is known to have no capabilities left to drop.
 	disarmed atomic.Bool
 	// mapped says that it was written through a mapping, which can outlast Flush.
@@ -42,7 +42,7 @@ func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	// The kernel cannot know where a file ends that other nodes append to.
-	if f.appends = flags&syscall.O_APPEND != 0 && api.StrictOf(f.File) != nil; f.appends || f.displaced {
+	if f.direct = f.displaced || flags&syscall.O_APPEND != 0 && api.StrictOf(f.File) != nil; f.direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }
@@ -135,12 +135,23 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		f.mapped.Store(true)
 	}
 	offset := int64(in.Offset)
-	if f.appends && in.Flags&syscall.O_APPEND != 0 && in.WriteFlags&fuse.WRITE_CACHE == 0 {
+	// The kernel has put the end where it last saw it, and another node may have moved that.
+	if in.WriteFlags&fuse.WRITE_CACHE == 0 && api.StrictOf(f.File) != nil && asksToAppend(in.Pid, in.Flags) {
 		offset = api.AtEnd
 	}
 	n, err := f.WriteAt(data, offset)
 	if n > 0 {
 		err = nil // a short write; the next one gets the error
+	}
+	if offset == api.AtEnd && !f.direct && err == nil {
+		if stat, statErr := f.Stat(); statErr != nil || stat.Size != int64(in.Offset)+int64(n) {
+			fs.caches.expire([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
+		}
+	}
+	if f.direct && in.Flags&syscall.O_DSYNC != 0 && err == nil {
+		if status := fs.sealed(f, f.Sync()); status != fuse.OK {
+			return 0, status
+		}
 	}
 	return uint32(n), fs.status(err)
 }

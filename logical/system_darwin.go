@@ -39,3 +39,5 @@ func adaptToSystem(*fuse.MountOptions) {}
 func afterMount(string) (device, error) { return device{}, errNoMounts }
 
 func (device) unmount(string, unmountMode) error { return errNoMounts }
+
+func asksToAppend(_, _ uint32) bool { return false }
