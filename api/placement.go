@@ -11,6 +11,9 @@ import (
 // Each entry is a record of its own, so concurrent changes to different ones all hold.
 type Ledger map[string]LedgerEntry
 
+// CharterPrefix is followed by a folder's id, in the key of the entry that makes it strict.
+const CharterPrefix = "strict/"
+
 // LedgerEntry is the winning version of an entry.
 type LedgerEntry struct {
 	Value string
@@ -40,6 +43,8 @@ type Step struct {
 	Parts  []ObjectID
 	Name   string
 	IsDir  bool
+	// Strict says that Folder is a strict folder, and Repository that it is git's own or a bare one.
+	Strict, Repository bool
 }
 
 // Rule is what the policies say to one replica about one path.

@@ -17,9 +17,6 @@ const (
 	maxFolders = 64
 )
 
-// charterKey is followed by a folder's id, in the ledger.
-const charterKey = "strict/"
-
 // groupID tells apart the times that a folder was made strict.
 type groupID uint64
 
@@ -42,7 +39,7 @@ func convert[To, From api.MemberID | uint64](ids []From) (converted []To) {
 	return converted
 }
 
-func (c *Charter) key() string { return charterKey + c.Folder.String() }
+func (c *Charter) key() string { return api.CharterPrefix + c.Folder.String() }
 
 func (c *Charter) encode() (string, error) {
 	value, err := proto.Marshal(&pb.Charter{
@@ -56,7 +53,7 @@ func (c *Charter) encode() (string, error) {
 func chartersIn(ledger api.Ledger) (all []Charter) {
 	for _, key := range slices.Sorted(maps.Keys(ledger)) {
 		var m pb.Charter
-		if !strings.HasPrefix(key, charterKey) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
+		if !strings.HasPrefix(key, api.CharterPrefix) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
 			continue
 		}
 		c := Charter{

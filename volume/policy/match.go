@@ -44,6 +44,7 @@ func (p *Plan) Matches(path []api.Step) (matches []Match) {
 	var scopes []scope
 	var spelled strings.Builder
 	git := len(path) // the step that is a repository's own folder
+	strict := false
 	for i, step := range path {
 		if i > 0 {
 			spelled.WriteByte('/')
@@ -56,11 +57,16 @@ func (p *Plan) Matches(path []api.Step) (matches []Match) {
 		if spelled.WriteString(step.Name); step.Name == ".git" {
 			git = min(git, i)
 		}
+		if step.Repository {
+			git = min(git, i-1)
+		}
+		strict = strict || step.Strict
 		for _, s := range scopes {
 			for _, e := range s.entries {
 				pattern := e.match(spelled.String()[s.offset:], step.IsDir)
 				// A repository without its logs, or a branch called build, would be broken.
-				if pattern != nil && (!e.Local || i < git || git < s.from || len(e.List) == 0 && strings.Contains(e.Name, ".git")) {
+				reaches := i < git || git < s.from || len(e.List) == 0 && strings.Contains(e.Name, ".git")
+				if pattern != nil && (!e.Local || reaches && !strict) {
 					matches = append(matches, Match{e, pattern, s.from, i})
 				}
 			}

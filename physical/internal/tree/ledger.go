@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 
 	"ficus/api"
+	"ficus/vv"
 )
 
 // maxLedger leaves room for concurrent versions within api.MaxVersions and api.MaxMessage.
@@ -20,15 +22,23 @@ func outsideTree(kind api.Kind) bool { return kind == api.KindMember || kind == 
 // rules is what the members and the ledger say. It never changes.
 type rules struct {
 	ledger    api.Ledger
-	placement api.Placement // nil without policies
+	placement api.Placement         // nil without policies
+	strict    map[api.ObjectID]bool // folders
 	replaced  chan struct{}
 }
 
 func (tx *Tx) loadRules() {
-	loaded := &rules{ledger: api.Ledger{}, replaced: make(chan struct{})}
+	loaded := &rules{ledger: api.Ledger{}, strict: map[api.ObjectID]bool{}, replaced: make(chan struct{})}
 	for _, attr := range tx.Row(api.LedgerObject).Known.Attrs {
 		if !attr.Deleted { // versions are in stamp order, so the winner comes last
 			loaded.ledger[string(attr.Key)] = api.LedgerEntry{Value: attr.Bytes, Stamp: attr.Stamp}
+		}
+	}
+	for key := range loaded.ledger {
+		if text, found := strings.CutPrefix(key, api.CharterPrefix); found {
+			if folder, err := vv.ParseStamp(text); err == nil {
+				loaded.strict[api.ObjectID(folder)] = true
+			}
 		}
 	}
 	if tx.tree.Placer != nil && len(loaded.ledger) > 0 {
@@ -84,12 +94,33 @@ func (tx *Tx) SetLedger(changes map[string]string) error {
 func (tx *Tx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	for {
 		dir := tx.Row(tx.Row(at.Parent).host())
-		if path = append(path, api.Step{Folder: dir.ID(), Parts: dir.Parts, Name: at.Name, IsDir: isDir}); len(dir.Spots) == 0 {
+		step := api.Step{Folder: dir.ID(), Parts: dir.Parts, Name: at.Name, IsDir: isDir, Strict: isStrict(tx, dir), Repository: isRepository(tx, dir)}
+		if path = append(path, step); len(dir.Spots) == 0 {
 			slices.Reverse(path)
 			return path
 		}
 		at, isDir = dir.Spots[0].Place, true
 	}
+}
+
+func isStrict(tx *Tx, dir *Row) bool {
+	strict := tx.tree.rules.Load().strict
+	return len(strict) > 0 && (strict[dir.ID()] || slices.ContainsFunc(dir.Parts, func(part api.ObjectID) bool { return strict[part] }))
+}
+
+// inStrict reports whether a place lies in a strict folder, where nothing is local.
+func inStrict(tx *Tx, at api.Place) bool {
+	return len(tx.tree.rules.Load().strict) > 0 && slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Strict })
+}
+
+// repositoryNames are what git itself knows a repository by.
+var repositoryNames = []string{"refs", "objects", "HEAD"}
+
+func isRepository(tx *Tx, dir *Row) bool {
+	return dir.Subdirs >= 2 && !slices.ContainsFunc(repositoryNames, func(name string) bool {
+		e, found := tx.find(api.Place{Parent: dir.ID(), Name: name})
+		return !found || e.row.isDir() == (name == "HEAD")
+	})
 }
 
 func (tx *Tx) ruleAt(at api.Place, isDir bool) api.Rule {
@@ -127,6 +158,9 @@ func (tx *Tx) followPolicies() (held []api.PolicyID) {
 	if placement := tx.tree.Placement(); placement != nil {
 		digest = placement.Digest()
 		held, folders = placement.Held()
+	}
+	for _, folder := range slices.SortedFunc(maps.Keys(tx.tree.rules.Load().strict), api.ObjectID.Compare) {
+		digest += IDKey(folder)
 	}
 	if p := &tx.tree.placement; p.followed == nil {
 		p.followed = new(string(tx.get(placedKey)))

@@ -42,6 +42,9 @@ func (tx *Tx) localAt(at api.Place, isDir bool) bool {
 // takesLocal is localAt for a name that is about to be taken. What is saved in place
 // of a shared file is shared, or an edit would be a removal for everyone else.
 func (tx *Tx) takesLocal(e entry, isDir bool) bool {
+	if !tx.Row(e.at.Parent).Local && inStrict(tx, e.at) {
+		return false
+	}
 	if tx.locality != byPolicy {
 		return tx.locality == asLocal || tx.Row(e.at.Parent).Local
 	}
@@ -153,9 +156,14 @@ func (tx *Tx) sortLocals() (waiting bool) {
 
 // staysLocal also holds for what has lost its name or its folder through nobody's wish.
 func (tx *Tx) staysLocal(row *Row, spot Spot) bool {
-	return tx.localAt(spot.slot(), row.isDir()) || slices.ContainsFunc(tx.Steps(spot.Place, false), func(step api.Step) bool {
-		return step.Folder == api.Orphanage || strings.Contains(step.Name, conflictInfix)
-	})
+	at := spot.slot()
+	if !tx.Row(at.Parent).Local && inStrict(tx, at) {
+		return false
+	}
+	lost := at
+	lost.Name, _, _ = strings.Cut(at.Name, conflictInfix)
+	return tx.localAt(at, row.isDir()) || lost != at && tx.localAt(lost, row.isDir()) ||
+		slices.ContainsFunc(tx.Steps(spot.Place, false), func(step api.Step) bool { return step.Folder == api.Orphanage })
 }
 
 // setLocal changes the flag of a row that stays where it is.

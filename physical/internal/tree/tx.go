@@ -308,13 +308,17 @@ func (tx *Tx) store(e *edit) {
 	if row.isDir() && !row.Local && was.Visible() && row.Visible() && (was.Local || !slices.Equal(was.Spots, row.Spots)) && tx.locals > 0 {
 		tx.unsorted, tx.result.Pending = true, true
 	}
+	// What git made before its folder could be told for a repository is not to stay local.
+	if tx.locals > 0 && len(row.Spots) > 0 && slices.Contains(repositoryNames, row.Spots[0].Place.Name) && !slices.Equal(was.Spots, row.Spots) {
+		tx.unsorted, tx.result.Pending = true, true
+	}
 	tx.index(astrayPrefix, id, was.astray(), row.astray())
 	if row.graft() != was.graft() {
 		tx.index(graftPrefix, id, was.graft(), row.graft())
 	}
 	tx.index(pendingPrefix, id, was.pending(), row.pending())
-// Or a peer's entry would show in a local folder until the next Publish.
-tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
+	// Or a peer's entry would show in a local folder until the next Publish.
+	tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
 	tx.result.Pending = tx.result.Pending || row.pending()
 	tx.tally(was, -1)
 	tx.tally(row, +1)

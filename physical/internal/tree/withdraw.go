@@ -26,7 +26,7 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode) (bool, error)
 		return false, tx.canShare(row, source.source)
 	case !local || row.Private:
 		return local, nil
-	case !tx.Row(target.at.Parent).Local && (len(row.Spots) > 1 || row.kind() == api.KindGraft || tx.ruleAt(source.at, row.isDir()).Local):
+	case !tx.Row(target.at.Parent).Local && (len(row.Spots) > 1 || row.kind() == api.KindGraft || holdsStrict(tx, row) || tx.ruleAt(source.at, row.isDir()).Local):
 		return false, nil // it was shared before there was a rule
 	}
 	budget := maxWithdrawn
@@ -34,6 +34,16 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode) (bool, error)
 		return false, errCrossing
 	}
 	return true, nil
+}
+
+// holdsStrict reports whether a row is a strict folder, or has one below it.
+func holdsStrict(tx *Tx, row *Row) bool {
+	for id := range tx.tree.rules.Load().strict {
+		if dir := tx.Row(id); row.isDir() && dir.Visible() && slices.ContainsFunc(tx.Steps(api.Place{Parent: id}, false), func(s api.Step) bool { return s.Folder == row.host() }) {
+			return true
+		}
+	}
+	return false
 }
 
 // below lists the objects in a folder's entries.
@@ -51,7 +61,7 @@ func (tx *Tx) withdrawable(row *Row, budget *int) bool {
 	switch *budget--; {
 	case row.Local:
 		return true
-	case *budget < 0 || row.Private || len(row.Spots) > 1 || row.Draft != nil || row.kind() == api.KindGraft:
+	case *budget < 0 || row.Private || len(row.Spots) > 1 || row.Draft != nil || row.kind() == api.KindGraft || isStrict(tx, row):
 		return false
 	case !row.isDir():
 		return tx.stored(row.Side()) && len(tx.Unit(row)) < 2

@@ -75,6 +75,11 @@ func (d *daemon) SetPolicy(ctx context.Context, request *control.SetPolicyReques
 		case at.replica.IsLocal(stat.ID):
 			return nil, fmt.Errorf("%q is local, and so is all in it; `ficus policy check` says why", at)
 		}
+		if _, strict, err := at.strict.Charter(stat.ID); err != nil {
+			return nil, err
+		} else if strict && p.Local {
+			return nil, fmt.Errorf("%q is strict, and nothing in a strict folder is local; `ficus strict off` ends that", at)
+		}
 		p.Folder, p.Path = stat.ID, at.path
 		if err := at.replicator.SetPolicy(ctx, p); err != nil {
 			return nil, err

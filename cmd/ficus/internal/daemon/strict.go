@@ -12,6 +12,7 @@ import (
 	"ficus/api/transport/peerpb"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/logical/strict"
+	"ficus/physical"
 	"ficus/reconcile/mesh"
 )
 
@@ -96,7 +97,7 @@ func (d *daemon) reachVoters(ctx context.Context, at location, voters []api.Memb
 	return err
 }
 
-func (l location) checkStrictable(id api.ObjectID) error {
+func (l location) checkStrictable(ctx context.Context, id api.ObjectID) error {
 	for _, other := range l.strictFolders() {
 		if path, removed := l.strictPath(other.Charter); !removed && path != l.path {
 			return fmt.Errorf("%q would be inside or around the strict folder %q; `ficus strict off` ends that", l, location{l.share, path, l.site})
@@ -104,6 +105,17 @@ func (l location) checkStrictable(id api.ObjectID) error {
 	}
 	if l.replica.IsLocal(id) {
 		return fmt.Errorf("%q is local; `ficus policy check` says why", l)
+	}
+	var local []string
+	err := l.replica.Survey(ctx, id, func(file *physical.Placed) {
+		if file.Local && len(local) <= namedStakes {
+			local = append(local, file.Path)
+		}
+	})
+	if err != nil {
+		return err
+	} else if local != nil {
+		return fmt.Errorf("%q has local files (%s), and a strict folder shares all that is in it; move them out first", l, listed(local))
 	}
 	conflicts, err := l.replica.Conflicts()
 	if slices.ContainsFunc(conflicts, func(c api.Conflict) bool { return l.covers(c.Path) }) {
@@ -138,7 +150,7 @@ func (d *daemon) StrictOn(ctx context.Context, request *control.StrictRequest) (
 		return nil, err
 	}
 	if !was {
-		if err := at.checkStrictable(stat.ID); err != nil {
+		if err := at.checkStrictable(ctx, stat.ID); err != nil {
 			return nil, err
 		}
 	}

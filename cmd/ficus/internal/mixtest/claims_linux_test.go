@@ -62,7 +62,7 @@ func allPaths() (paths []string) {
 			paths = append(paths, filepath.Join(folder, name))
 		}
 	}
-	return append(paths, "db", "s/db", "s/f")
+	return append(paths, "db", "s/db", "s/e.o")
 }
 
 // has looks under every name, as the node may not have heard of a rename. Equal bytes under

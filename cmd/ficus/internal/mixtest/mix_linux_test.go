@@ -219,14 +219,14 @@ func (m *mix) writeStrictly(n *member) (path string) {
 			m.committed = append(m.committed, row)
 		}
 		return "s/db"
-	case m.try(n, "%s | dd of=s/f conv=fsync status=none", m.text()).Status == 0:
-		version := shown(n, "s/f")
+	case m.try(n, "%s | dd of=s/e.o conv=fsync status=none", m.text()).Status == 0:
+		version := shown(n, "s/e.o")
 		if holders := m.readers(version, m.members[:3]); len(holders) < 2 {
 			m.t.Fatalf("%s has synced a strict file, which only these voters can read: %q", n.Name, holders)
 		}
 		m.proofs["strict"]++
 	}
-	return "s/f"
+	return "s/e.o"
 }
 
 // finish ends every fault. The full replicas must then have all, and agree.
