@@ -80,6 +80,11 @@ func Credentials(reg api.Registry) (Chain, error) {
 	if admission, found, err := loadAdmission(reg); err != nil || found {
 		return admission.chain, err
 	}
+	if _, recorded := Lookup(reg, reg.Self()); !recorded {
+		if own, err := reg.Setting(founderSetting); err != nil || own != nil {
+			return Chain{own}, err
+		}
+	}
 	var chain Chain
 	for id := reg.Self(); id != 0; {
 		member, found := Lookup(reg, id)

@@ -37,7 +37,7 @@ type share struct {
 	meter      measure.Meter // of its mount, while metrics are on
 
 	setting atomic.Pointer[control.MountSetting]
-	spare   spareMount
+	spare   spare
 	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted
 	problem atomic.Pointer[error]         // why the last try to mount failed
 
@@ -74,7 +74,7 @@ func (s *share) save(setting *control.MountSetting) error {
 	err := saveMount(s.replica, setting)
 	if err == nil {
 		s.setting.Store(setting)
-		s.spare.keep(setting)
+		s.spare.keepMount(setting)
 	}
 	return err
 }
@@ -102,13 +102,8 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.spare = spareMount{d.store, replica.Volume(), d.Logger}
-	if s.dir() != "" {
-		s.spare.keep(s.setting.Load())
-	} else if replica.Standing().Mending {
-		if err := s.save(s.spare.load()); err != nil {
-			return nil, err
-		}
+	if err := d.matchSpare(s); err != nil {
+		return nil, err
 	}
 	options := reconcile.Options{Patience: patience, Shown: s.shown, Changed: func() { d.grafts.Stir(replica.Volume()) }}
 	if s.replicator, err = reconcile.New(replica, options); err != nil {
@@ -154,7 +149,7 @@ func (d *daemon) drop(s *share) error {
 	d.mesh.Remove(s.replica.Volume())
 	d.grafts.Remove(s.volume)
 	s.background.stop()
-	s.spare.keep(nil)
+	s.spare.erase()
 	return d.store.Drop(s.replica)
 }
 

@@ -41,6 +41,16 @@ func middleMatch(pattern string) func([]byte) int {
 	}
 }
 
+// founderRecord finds an admission with no issuer: an id, a key, the right to write and the name a.
+func founderRecord(data []byte) int {
+	for at := range len(data) - 64 {
+		if head := data[at:]; bytes.HasPrefix(head, []byte{8 + 8 + 32 + 1 + 1 + 64, 0, 0, 0, 0, 0, 0, 0, 0}) && head[50] == 'a' {
+			return at
+		}
+	}
+	panic("the table has no founder")
+}
+
 // indexStart reads a table's footer: the index, its length, a checksum, and that's length.
 func indexStart(data []byte) int {
 	end := len(data) - 4 - int(binary.BigEndian.Uint32(data[len(data)-4:])) - 4
@@ -51,6 +61,7 @@ var sectors = []sector{
 	{"the index by stamp", "*.sst", middleMatch(`\x00\x00.\x00\x10.{16}i`), false},
 	{"folder entries", "*.sst", middleMatch(`\x00\x00.\x00\x10.{16}s`), false},
 	{"records", "*.sst", middleMatch(`\x00\x00.\x00\x10.{16}o`), true},
+	{"the founder's record", "*.sst", founderRecord, true},
 	{"small contents", "*.sst", middleMatch(`\x00\x00.\x00\x10.{16}B`), true},
 	{"the last block and the start of the index", "*.sst", indexStart, true},
 	{"the Bloom filter", "*.sst", func(data []byte) int { return indexStart(data) + sectorSize }, false},
@@ -140,4 +151,21 @@ func garbleSyncAndRepair(t *testing.T, source string, s sector, how string) {
 		n.Expect("logged", "logged\n")
 		expectClean(n)
 	}
+}
+
+// The counters, which say which member a node is, lie just before the members' records.
+func TestAFounderThatLosesItsCountersAndItsRecordIsMended(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	populate(a)
+	a.Sync()
+	a.Stop()
+	for before := range 3 {
+		sector{pattern: "*.sst", find: func(data []byte) int { return founderRecord(data) - (2-before)*sectorSize }}.garble(a, "zeros")
+	}
+	fsck(a, "--repair")
+	// It may have lost b's record too, and then waits to be called.
+	rig.Eventually(t, "a is mended", func() bool { return b.Run("sync").Status == 0 })
+	a.SameTree(b.Dir)
+	rig.Equal(t, "the files", a.Sh("ls many | wc -l"), "200")
 }
