@@ -96,12 +96,18 @@ func (d *daemon) weighMember(ctx context.Context, at location, goes api.Member, 
 func (d *daemon) soleHost(top location, goes api.Member) error {
 	points, err := top.volume.Points()
 	for _, p := range points {
-		others := slices.ContainsFunc(p.Sites, func(site graft.Site) bool { return site.Key != goes.Key })
+		others := slices.ContainsFunc(p.Sites, func(site graft.Site) bool { return site.Key != goes.Key && !hasLeft(top.replica, site.Key) })
 		if len(p.Sites) > 0 && !others && d.grafts.Local(p.Volume) == nil {
 			err = errors.Join(err, fmt.Errorf("only %q stores the volume that is grafted at %q; `ficus pin` makes a replica here", goes.Name, path.Join(top.dir(), p.Path)))
 		}
 	}
 	return err
+}
+
+// hasLeft reports whether a node was a member and is none any more. A graft's table may list it still.
+func hasLeft(members api.Registry, key api.NodeKey) bool {
+	its := slices.DeleteFunc(slices.Clone(members.Members()), func(m api.Member) bool { return m.Key != key })
+	return len(its) > 0 && !slices.ContainsFunc(its, func(m api.Member) bool { return !m.Retired })
 }
 
 // weighRejoin says what a new membership would cost, as it ends the one that a replica has.

@@ -155,6 +155,7 @@ func TestLeaveGoesThroughGrafts(t *testing.T) {
 	rig.Equal(t, "b's volumes", volumesOn(b), 0)
 	a.Expect("video/raw/work", "work")
 
+	a.Sync()
 	a.Refuses(1, `only "c" stores`, "retire", "--yes", "c", a.Dir)
 	forced := c.Run("leave", "--force", c.Dir)
 	forced.OK(t, "leave --force")

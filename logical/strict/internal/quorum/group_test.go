@@ -3,6 +3,7 @@ package quorum
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"testing"
 	"time"
 
@@ -67,7 +68,8 @@ func TestALoneVoterConfirmsNothingOlderThanItsLog(t *testing.T) {
 	// The entry is stored, but not that it was committed.
 	ctx, stop := context.WithCancel(t.Context())
 	first := &asker{entered: stop}
-	first.confirmed = func(string) { first.group.Propose([]byte("x")) }
+	propose := sync.OnceFunc(func() { first.group.Propose([]byte("x")) })
+	first.confirmed = func(string) { propose() }
 	run(ctx, first)
 
 	ctx, stop = context.WithCancel(t.Context())
