@@ -21,6 +21,9 @@ func ClearStale(string) error { return nil }
 // StaleMounts finds none.
 func StaleMounts() ([]string, error) { return nil, nil }
 
+// Binds finds none.
+func Binds(string) ([]string, error) { return nil, nil }
+
 // IsMounted reports false, as no volume is ever mounted.
 func IsMounted(string) bool { return false }
 

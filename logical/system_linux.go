@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os"
 	"os/exec"
 	"slices"
@@ -96,16 +97,29 @@ func isStale(dir string) bool {
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
 }
 
-// StaleMounts lists the mounts that dead daemons have left.
-func StaleMounts() (dirs []string, err error) {
+// mountPoints gives the device of each mount of Ficus, by its folder.
+func mountPoints() (map[string]string, error) {
 	table, err := os.ReadFile("/proc/self/mountinfo")
 	unescape := strings.NewReplacer(`\134`, `\`, `\040`, " ", `\011`, "\t", `\012`, "\n").Replace
+	devices := map[string]string{}
 	for line := range strings.Lines(string(table)) {
-		if fields := strings.Split(line, " "); strings.Contains(line, " - fuse."+fsName+" ") && isStale(unescape(fields[4])) {
-			dirs = append(dirs, unescape(fields[4]))
+		if fields := strings.Split(line, " "); strings.Contains(line, " - fuse."+fsName+" ") {
+			devices[unescape(fields[4])] = fields[2]
 		}
 	}
-	return dirs, err
+	return devices, err
+}
+
+// StaleMounts lists the mounts that dead daemons have left.
+func StaleMounts() (dirs []string, err error) {
+	devices, err := mountPoints()
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(devices)), func(dir string) bool { return !isStale(dir) }), err
+}
+
+// Binds lists the folders that show the mount at dir, or a part of it: dir, and its bind mounts.
+func Binds(dir string) (dirs []string, err error) {
+	devices, err := mountPoints()
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(devices)), func(other string) bool { return devices[other] != devices[dir] }), err
 }
 
 // ClearStale removes the mounts at dir that a dead daemon left. It fails with

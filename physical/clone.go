@@ -31,3 +31,21 @@ func (h *handle) Clone(source api.File, limit int64) (size int64, err error) {
 	})
 	return size, err
 }
+
+// Freeze returns the bytes of a replica's open file as they are now, whatever is written to it
+// later. It returns nil if it cannot, as for a file that is not stored here.
+func Freeze(file api.File) (frozen *Content, size int64) {
+	h, ours := file.(*handle)
+	if !ours {
+		return nil, 0
+	}
+	h.lock()
+	defer h.mu.Unlock()
+	if !h.emptied {
+		_ = h.sealLocked() // then it is not Sealed
+	}
+	if data, sealed := h.draft.Sealed(); sealed {
+		return h.replica.Content(data), data.Size
+	}
+	return nil, 0
+}

@@ -77,6 +77,11 @@ func (r *Replica) Content(data api.Ref) *Content {
 // ReadAt implements io.ReaderAt.
 func (c *Content) ReadAt(p []byte, offset int64) (int, error) { return c.draft.ReadAt(p, offset) }
 
+// Next finds the next region of a kind, as api.File.Next does.
+func (c *Content) Next(offset int64, region api.Region) (int64, error) {
+	return c.draft.Next(offset, region)
+}
+
 // WriteAt implements io.WriterAt.
 func (c *Content) WriteAt(p []byte, offset int64) (n int, err error) {
 	if err := c.replica.room(int64(len(p)), kv.Growth); err != nil {

@@ -102,6 +102,21 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 	return ids, err
 }
 
+// HeldBack lists the paths of the files with a version that is known, and not shown yet.
+func (in Inventory) HeldBack() (paths []string, err error) {
+	err = in.replica.view(func(tx *tree.Tx) error {
+		tx.Unshown(func(row *tree.Row, _ []api.Origin) {
+			sides := row.Known.Sides()
+			if row.Served != nil && len(sides) > 0 && (row.Side() == nil || !slices.ContainsFunc(sides, row.Side().SameBytes)) {
+				paths = append(paths, claimedPath(tx, row))
+			}
+		})
+		return nil
+	})
+	slices.Sort(paths)
+	return paths, err
+}
+
 // claimedPath is where a row is shown, or else is to be.
 func claimedPath(tx *tree.Tx, row *tree.Row) string {
 	if claims := row.Known.Claims(); !row.Visible() && len(claims) > 0 {

@@ -7,16 +7,23 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"ficus/api"
+	"ficus/physical"
 )
 
+// exporter copies out of one volume.
 type exporter struct {
 	*Job
-	links map[api.ObjectID]string
-	above []api.VolumeID // that the current one is grafted in
+	top     string // the folder that the export goes to
+	files   api.Files
+	replica *physical.Replica // nil for a volume that is visited
+	links   map[api.ObjectID]string
+	above   []api.VolumeID // that the current one is grafted in
 }
 
 // Export copies the entries of dir, as they are shown here, into the folder dest,
@@ -30,32 +37,75 @@ func (j *Job) Export(ctx context.Context, dir api.ObjectID, dest string) (api.Pr
 	if entries, _ := os.ReadDir(dest); len(entries) > 0 {
 		return j.done, fmt.Errorf("%q has files already; export to a new or empty folder", dest)
 	}
-	if err := os.MkdirAll(dest, 0o777); err != nil {
+	// It gets its own mode last, and until then is closed to others.
+	if err := os.MkdirAll(filepath.Dir(dest), 0o777); err != nil {
+		return j.done, err
+	}
+	if err := os.MkdirAll(dest, 0o700); err != nil {
 		return j.done, err
 	}
 	to, err := os.Open(dest)
 	if err != nil {
 		return j.done, err
 	}
-	out := exporter{Job: j, links: map[api.ObjectID]string{}}
+	out := exporter{Job: j, top: dest, files: j.Replica, replica: j.Replica, links: map[api.ObjectID]string{}}
+	within, _ := j.Replica.PathOf(dir) // the root has none
+	if err := out.nameOmissions(within, dest); err != nil {
+		j.Warn(err.Error())
+	}
 	if err = out.folder(dir, to, dest); err == nil {
 		// The folder may be one that we can write in but do not own.
-		if err := errors.Join(out.xattrs(dir, to), setAttrs(to, ".", &stat)); err != nil {
+		if err := errors.Join(out.xattrs(dir, to), out.setAttrs(to, ".", dest, &stat)); err != nil {
 			j.Warn(fmt.Sprintf("%q keeps its own mode and time: %v", dest, err))
 		}
 	}
 	return j.end(errors.Join(err, syncDisk(to), to.Close()))
 }
 
+// nameOmissions names what a volume has below a folder, and does not show.
+func (out *exporter) nameOmissions(within, dest string) error {
+	name := func(path, text string) {
+		if rest, below := strings.CutPrefix("/"+path, strings.TrimSuffix("/"+within, "/")+"/"); below {
+			out.warn(filepath.Join(dest, rest), text)
+		}
+	}
+	conflicts, err := out.replica.Conflicts()
+	for i := range conflicts {
+		if conflicts[i].Kind == api.UpdateUpdate {
+			name(conflicts[i].Path, "is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others")
+		}
+	}
+	awaited, awaitedErr := out.replica.Inventory().HeldBack()
+	for _, path := range awaited {
+		name(path, "has a version that is not shown here yet, and is left out; `ficus status` says what it waits for")
+	}
+	return errors.Join(err, awaitedErr)
+}
+
 func (out *exporter) folder(dir api.ObjectID, to *os.File, path string) error {
+	// whole has the names that were exported with their database.
+	whole := map[string]bool{}
 	for after := ""; ; {
-		entries, err := out.Replica.ReadDir(dir, after, 256)
-		if err != nil || len(entries) == 0 {
+		entries, err := out.files.ReadDir(dir, after, 256)
+		if errors.Is(err, api.ErrLoop) {
+			out.warn(path, "is left empty: its volume is grafted inside itself")
+			return nil
+		} else if err != nil || len(entries) == 0 {
 			return err
 		}
 		for i := range entries {
-			path := filepath.Join(path, entries[i].Name)
-			if err := out.tolerate(path, out.entry(&entries[i], to, path)); err != nil {
+			e, path := &entries[i], filepath.Join(path, entries[i].Name)
+			if whole[e.Name] {
+				continue
+			}
+			at := api.Place{Parent: dir, Name: e.Name}
+			isDatabase, err := out.database(e, at, to, path)
+			if isDatabase {
+				whole[e.Name+api.JournalSuffix], whole[e.Name+api.WALSuffix], whole[e.Name+api.ShmSuffix] = true, true, true
+			} else if err == nil {
+				err = out.entry(e, to, path)
+			}
+			if err := out.tolerate(path, err); err != nil {
 				return err
 			}
 		}
@@ -63,10 +113,53 @@ func (out *exporter) folder(dir api.ObjectID, to *os.File, path string) error {
 	}
 }
 
+// database exports an SQLite database that a program has open as its latest version, journal
+// and all. Its files, copied one by one, might not fit together.
+func (out *exporter) database(e *api.Entry, at api.Place, parent *os.File, path string) (is bool, err error) {
+	if e.Stat.Kind != api.KindFile || out.replica == nil || !out.replica.IsOpen(at) {
+		return false, nil
+	}
+	_ = out.replica.Seal() // on a full disk, the last version must do
+	versions, err := out.replica.Versions(at)
+	i := slices.IndexFunc(versions, func(v api.Version) bool { return v.Shown && v.Content.Database })
+	if err != nil || i < 0 {
+		return false, nil //nolint:nilerr // the ordinary way says what is wrong
+	}
+	if out.replica.IsDrafted(e.Stat.ID) {
+		out.warn(path, "is open, and is exported without its latest changes, as a transaction may be under way")
+	}
+	version := &versions[i].Content
+	for _, part := range append([]api.Companion{{Data: version.Data}}, version.Companions...) {
+		content, named := out.replica.Content(part.Data), api.Entry{Name: e.Name + part.Suffix, Stat: e.Stat}
+		defer content.Close()
+		if err == nil {
+			err = out.file(parent, &named, func(to *os.File) error { return out.copy(content, part.Data.Size, to) })
+		}
+		if err == nil {
+			err = out.setAttrs(parent, named.Name, path+part.Suffix, &named.Stat)
+		}
+	}
+	return true, err
+}
+
+func (out *exporter) file(parent *os.File, e *api.Entry, write func(*os.File) error) error {
+	return out.fill(parent, e, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(to *os.File) error {
+		err := write(to)
+		if err != nil {
+			// Half a file must not pass for the whole.
+			err = errors.Join(err, unix.Unlinkat(int(parent.Fd()), e.Name, 0))
+		}
+		return err
+	})
+}
+
 func (out *exporter) entry(e *api.Entry, parent *os.File, path string) (err error) {
 	stat, at := &e.Stat, int(parent.Fd())
-	if first, linked := out.links[stat.ID]; linked && unix.Linkat(unix.AT_FDCWD, first, at, e.Name, 0) == nil {
-		return nil
+	if first, linked := out.links[stat.ID]; linked {
+		if err = unix.Linkat(unix.AT_FDCWD, first, at, e.Name, 0); err == nil {
+			return nil
+		}
+		out.warn(path, fmt.Sprintf("is a copy, and no hard link to %q: %v", first, err))
 	}
 	switch stat.Kind {
 	case api.KindDir:
@@ -74,14 +167,7 @@ func (out *exporter) entry(e *api.Entry, parent *os.File, path string) (err erro
 			err = out.fill(parent, e, os.O_RDONLY, func(to *os.File) error { return out.folder(stat.ID, to, path) })
 		}
 	case api.KindFile:
-		err = out.fill(parent, e, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(to *os.File) error {
-			err := out.write(e, to)
-			if err != nil {
-				// Half a file must not pass for the whole.
-				err = errors.Join(err, unix.Unlinkat(at, e.Name, 0))
-			}
-			return err
-		})
+		err = out.file(parent, e, func(to *os.File) error { return out.write(e, to, path) })
 	case api.KindGraft:
 		return out.graft(e, parent, path)
 	case api.KindSymlink:
@@ -95,7 +181,7 @@ func (out *exporter) entry(e *api.Entry, parent *os.File, path string) (err erro
 	if stat.Kind != api.KindDir && stat.Links > 1 {
 		out.links[stat.ID] = path
 	}
-	return setAttrs(parent, e.Name, stat)
+	return out.setAttrs(parent, e.Name, path, stat)
 }
 
 func (out *exporter) fill(parent *os.File, e *api.Entry, flags int, fill func(*os.File) error) error {
@@ -109,20 +195,57 @@ func (out *exporter) fill(parent *os.File, e *api.Entry, flags int, fill func(*o
 	return errors.Join(err, to.Close())
 }
 
-// write copies a file's bytes, and leaves its holes.
-func (out *exporter) write(e *api.Entry, to *os.File) (err error) {
-	from, err := out.Replica.Open(e.Stat.ID, e.Stat.Generation, api.ReadOnly)
+// write copies a file as it was at some one moment.
+func (out *exporter) write(e *api.Entry, to *os.File, path string) (err error) {
+	from, err := out.files.Open(e.Stat.ID, e.Stat.Generation, api.ReadOnly)
 	for tries := 0; errors.Is(err, api.ErrStale) && tries < 10; tries++ {
-		if e.Stat, err = out.Replica.Stat(e.Stat.ID); err == nil {
-			from, err = out.Replica.Open(e.Stat.ID, e.Stat.Generation, api.ReadOnly)
+		if e.Stat, err = out.files.Stat(e.Stat.ID); err == nil {
+			from, err = out.files.Open(e.Stat.ID, e.Stat.Generation, api.ReadOnly)
 		}
 	}
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, from.Close()) }()
+	for range maxPasses {
+		before, err := from.Stat()
+		if err != nil {
+			return err
+		}
+		var bytes sparseReader = from
+		frozen, size := physical.Freeze(from)
+		if frozen != nil {
+			defer frozen.Close()
+			bytes = frozen
+		} else {
+			size = before.Size
+		}
+		if err := out.copy(bytes, size, to); err != nil {
+			return err
+		}
+		e.Stat.Mtime = before.Mtime
+		if after, err := from.Stat(); err != nil || after.Size == before.Size && after.Mtime == before.Mtime {
+			return err
+		} else if frozen != nil {
+			out.warn(path, "changed during the export, and was copied as it was before")
+			return nil
+		}
+		if err := to.Truncate(0); err != nil {
+			return err
+		}
+	}
+	return errRestless
+}
+
+type sparseReader interface {
+	io.ReaderAt
+	Next(offset int64, region api.Region) (int64, error)
+}
+
+// copy leaves a file's holes.
+func (out *exporter) copy(from sparseReader, size int64, to *os.File) (err error) {
 	var written int64
-	for offset, end := int64(0), int64(0); offset < e.Stat.Size; offset = written {
+	for offset, end := int64(0), int64(0); offset < size; offset = written {
 		if offset >= end {
 			if offset, err = from.Next(offset, api.RegionData); errors.Is(err, api.ErrNoData) {
 				break
@@ -134,7 +257,9 @@ func (out *exporter) write(e *api.Entry, to *os.File) (err error) {
 			}
 		}
 		n, err := from.ReadAt(out.buffer[:min(bufferSize, end-offset)], offset)
-		if err != nil && (n == 0 || !errors.Is(err, io.EOF)) {
+		if n == 0 && errors.Is(err, io.EOF) {
+			break // it has shrunk, which its Stat will show
+		} else if err != nil && !errors.Is(err, io.EOF) {
 			return err
 		}
 		if _, err := to.WriteAt(out.buffer[:n], offset); err != nil {
@@ -145,16 +270,16 @@ func (out *exporter) write(e *api.Entry, to *os.File) (err error) {
 			return err
 		}
 	}
-	if written == e.Stat.Size {
+	if written == size {
 		return nil
 	}
-	return to.Truncate(e.Stat.Size)
+	return to.Truncate(size)
 }
 
 func (out *exporter) xattrs(id api.ObjectID, to *os.File) error {
-	names, err := out.Replica.ListXattrs(id)
+	names, err := out.files.ListXattrs(id)
 	for _, name := range names {
-		value, err := out.Replica.Xattr(id, name)
+		value, err := out.files.Xattr(id, name)
 		if err != nil {
 			return err
 		}
@@ -166,7 +291,7 @@ func (out *exporter) xattrs(id api.ObjectID, to *os.File) error {
 }
 
 // setAttrs restores other owners only for root, as cp does.
-func setAttrs(parent *os.File, name string, stat *api.Stat) error {
+func (out *exporter) setAttrs(parent *os.File, name, path string, stat *api.Stat) error {
 	at := int(parent.Fd())
 	if stat.Owner != api.Mounter || stat.Group != api.Mounter {
 		// The marker for the mounting user is also chown's -1, which changes nothing.
@@ -175,6 +300,13 @@ func setAttrs(parent *os.File, name string, stat *api.Stat) error {
 			return err
 		} else if err != nil {
 			stat.Mode &^= unix.S_ISUID | unix.S_ISGID
+			if stat.Owner != api.Mounter {
+				out.warn(path, fmt.Sprintf("is yours, and not user %d's", stat.Owner))
+			}
+			if unix.Fchownat(at, name, -1, int(int32(stat.Group)), unix.AT_SYMLINK_NOFOLLOW) != nil {
+				stat.Mode &^= 0o070 &^ (stat.Mode & 7 << 3)
+				out.warn(path, fmt.Sprintf("is not in group %d, and gives your group no more than all others", stat.Group))
+			}
 		}
 	}
 	times := []unix.Timespec{unix.NsecToTimespec(int64(stat.Atime)), unix.NsecToTimespec(int64(stat.Mtime))}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -13,145 +12,209 @@ import (
 	"golang.org/x/sys/unix"
 
 	"ficus/api"
+	"ficus/physical"
 )
 
+// importer copies into one volume.
 type importer struct {
 	*Job
-	files api.Files
-	links map[fileNumber]api.ObjectID
+	replica *physical.Replica
+	files   api.Files
+	links   map[fileNumber]api.ObjectID
+	home    fileNumber
+	// said has the warnings that are given only for their first path.
+	said map[string]bool
 }
 
 type fileNumber struct{ device, inode uint64 }
 
+func numberOf(info *unix.Stat_t) fileNumber {
+	return fileNumber{uint64(info.Dev), info.Ino} //nolint:unconvert // it is narrower on some systems
+}
+
 // Import copies the entries of the folder src into dir. It replaces nothing: a file
 // that is there already must have the same bytes. So a cut import can be repeated.
-// With adopt, dir also takes the mode and time of src.
-func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, adopt bool) (api.Progress, error) {
+// With adopt, dir also takes the rights and time of src.
+func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, adopt bool) (_ api.Progress, err error) {
 	j.begin(ctx)
-	in := importer{Job: j, files: j.Replica.Outside(), links: map[fileNumber]api.ObjectID{}}
+	in := &importer{Job: j, said: map[string]bool{}}
+	var info unix.Stat_t
+	if unix.Stat(j.Home, &info) == nil {
+		in.home = numberOf(&info)
+	}
 	from, err := os.OpenFile(src, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
 		return j.done, err
 	}
-	err = in.folder(from, src, dir, adopt)
-	return j.end(errors.Join(err, from.Close(), j.Replica.Sync()))
+	defer func() { err = errors.Join(err, from.Close()) }()
+	if err := unix.Fstat(int(from.Fd()), &info); err != nil {
+		return j.done, err
+	}
+	if numberOf(&info) == in.home {
+		return j.done, fmt.Errorf("%q belongs to Ficus", src)
+	}
+	top := &source{file: from, path: src, info: info}
+	if err := in.describe(top); err != nil {
+		return j.done, err
+	}
+	if adopt {
+		// Before anything is in it, so that nothing is ever more open than it was.
+		if err := top.confer(j.Replica.Outside(), dir); err != nil {
+			return j.done, err
+		}
+		in.report(top)
+	}
+	return j.end(in.volume(j.Replica, top, dir, adopt))
 }
 
-func (in *importer) folder(from *os.File, path string, dir api.ObjectID, adopt bool) error {
-	names, err := from.Readdirnames(-1)
+// volume copies a folder's entries into one of a replica, durably.
+func (in importer) volume(replica *physical.Replica, from *source, dir api.ObjectID, adopt bool) error {
+	in.replica, in.files, in.links = replica, replica.Outside(), map[fileNumber]api.ObjectID{}
+	stat, err := replica.Stat(dir)
+	if err == nil {
+		err = in.folder(from, &stat, adopt)
+	}
+	return errors.Join(err, replica.Sync())
+}
+
+// folder gives a folder that it has made the time of its source.
+func (in *importer) folder(from *source, dir *api.Stat, made bool) error {
+	if in.Control == nil {
+		return in.entries(from, dir, made)
+	}
+	return in.Control(in.replica, dir.ID, func() error { return in.entries(from, dir, made) })
+}
+
+func (in *importer) entries(from *source, dir *api.Stat, made bool) error {
+	names, err := from.file.Readdirnames(-1)
 	if err != nil {
 		return err
 	}
 	slices.Sort(names)
+	// What the source kept others from, its entries must, if the folder that is there does not.
+	barred := barredBy(&from.spec, dir)
+	if barred != 0 && len(names) > 0 {
+		in.warn(from.path, fmt.Sprintf("is less open than the folder that it goes into, so its entries lose the rights %03o", barred))
+	}
+	var busy []*source
 	for _, name := range names {
-		path := filepath.Join(path, name)
-		if slices.Contains(in.Skip, path) {
-			in.Warn(fmt.Sprintf("left out %q, which belongs to Ficus", path))
-		} else if err := in.tolerate(path, in.entry(from, path, api.Place{Parent: dir, Name: name})); err != nil {
+		entry := &source{path: filepath.Join(from.path, name), barred: barred}
+		if slices.Contains(in.Skip, entry.path) {
+			in.warn(entry.path, "is left out, as it belongs to Ficus")
+		} else if err := in.tolerate(entry.path, in.entry(from.file, entry, api.Place{Parent: dir.ID, Name: name})); err != nil {
 			return err
 		}
+		if entry.busy {
+			busy = append(busy, entry)
+		}
 	}
-	if !adopt {
-		return nil
+	// Files that one program has open may belong together, as a database and its log do.
+	for _, entry := range busy {
+		var now unix.Stat_t
+		if unix.Fstatat(int(from.file.Fd()), filepath.Base(entry.path), &now, unix.AT_SYMLINK_NOFOLLOW) != nil || differs(&entry.info, &now) {
+			in.warn(entry.path, "changed during the import, and was copied as it was before")
+		}
 	}
-	var info unix.Stat_t
-	if err := unix.Fstat(int(from.Fd()), &info); err != nil {
+	if changed, err := from.changed(); err != nil {
 		return err
+	} else if changed {
+		in.warn(from.path, "changed during the import; import again for what is new in it")
 	}
-	_, err = in.files.SetAttr(dir, api.AttrChange{Mode: new(specOf(&info).Mode), Mtime: new(mtimeOf(&info))})
+	if made {
+		_, err = in.files.SetAttr(dir.ID, api.AttrChange{Mtime: new(mtimeOf(&from.info))})
+	}
 	return err
 }
 
 func mtimeOf(info *unix.Stat_t) api.Time { return api.TimeOf(time.Unix(info.Mtim.Unix())) }
 
-// specOf keeps other owners only for root, as cp does.
-func specOf(info *unix.Stat_t) api.Spec {
-	spec := api.Spec{Mode: api.Mode(info.Mode & 0o7777), Owner: api.Mounter, Group: api.Mounter}
-	for kind, bits := range typeBits {
-		if uint32(info.Mode)&unix.S_IFMT == bits { //nolint:unconvert // it is narrower on some systems
-			spec.Kind = kind
-		}
-	}
-	if spec.Kind == api.KindCharDevice || spec.Kind == api.KindBlockDevice {
-		spec.Device = uint32(info.Rdev)
-	}
-	if int(info.Uid) != os.Geteuid() && os.Geteuid() != 0 {
-		spec.Mode &^= unix.S_ISUID | unix.S_ISGID
-		return spec
-	}
-	if int(info.Uid) != os.Geteuid() {
-		spec.Owner = api.Principal(info.Uid)
-	}
-	if int(info.Gid) != os.Getegid() {
-		spec.Group = api.Principal(info.Gid)
-	}
-	return spec
-}
-
-func (in *importer) entry(parent *os.File, path string, at api.Place) (err error) {
-	var info unix.Stat_t
-	if err := unix.Fstatat(int(parent.Fd()), at.Name, &info, unix.AT_SYMLINK_NOFOLLOW); err != nil {
+func (in *importer) entry(parent *os.File, from *source, at api.Place) (err error) {
+	if err := unix.Fstatat(int(parent.Fd()), at.Name, &from.info, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return err
 	}
-	spec, number := specOf(&info), fileNumber{uint64(info.Dev), info.Ino} //nolint:unconvert // it is narrower on some systems
+	number := numberOf(&from.info)
+	if number == in.home {
+		in.warn(from.path, "is left out, as it belongs to Ficus")
+		return nil
+	}
 	if id, linked := in.links[number]; linked {
 		if _, err := in.files.Link(id, at); !errors.Is(err, api.ErrExists) {
 			return err
 		}
 	}
-	var file *os.File
-	var xattrs map[string][]byte
+	if kind := kindOf(&from.info); kind == api.KindFile || kind == api.KindDir {
+		if from.file, err = openAt(parent, at.Name, os.O_RDONLY); err != nil {
+			return err
+		}
+		defer func() { err = errors.Join(err, from.file.Close()) }()
+		// The name may have passed to another file.
+		if err := unix.Fstat(int(from.file.Fd()), &from.info); err != nil {
+			return err
+		}
+	}
 	var data api.Ref
-	switch spec.Kind {
-	case api.KindSymlink:
+	if kindOf(&from.info) == api.KindFile {
+		if err := in.fits(from, at); err != nil {
+			return err
+		}
+		var content *physical.Content
+		if content, data, err = in.readSteady(from); err != nil {
+			return err
+		}
+		defer content.Close()
+	}
+	if err := in.describe(from); err != nil {
+		return err
+	}
+	if from.spec.Kind == api.KindSymlink {
 		n, err := unix.Readlinkat(int(parent.Fd()), at.Name, in.buffer)
 		if err != nil {
 			return err
 		}
-		spec.Target = string(in.buffer[:n])
-	case api.KindFile, api.KindDir:
-		if file, err = openAt(parent, at.Name, os.O_RDONLY); err != nil {
-			return err
-		}
-		defer func() { err = errors.Join(err, file.Close()) }()
-		if xattrs, err = readXattrs(file, in.buffer); err != nil {
-			return err
-		}
-	default:
+		from.spec.Target = string(in.buffer[:n])
 	}
-	if spec.Kind == api.KindFile {
-		content := in.Replica.Content(api.Ref{})
-		defer content.Close()
-		if err = in.read(file, &info, content); err == nil {
-			data, err = content.Seal(info.Size)
-		}
-		if err != nil {
-			return err
-		}
-	}
-	stat, err := in.Replica.Put(at, spec, data, mtimeOf(&info), xattrs)
+	stat, err := in.replica.Put(at, from.spec, data, mtimeOf(&from.info), from.xattrs)
 	created := err == nil
-	if errors.Is(err, api.ErrExists) {
-		stat, err = in.existing(at, spec, data)
+	if created {
+		in.report(from)
+	} else if errors.Is(err, api.ErrExists) {
+		stat, err = in.existing(at, from.spec, data)
 	}
 	switch {
 	case err != nil:
 		return err
-	case spec.Kind == api.KindDir:
-		return in.folder(file, path, stat.ID, created)
-	case info.Nlink > 1:
+	case stat.Kind == api.KindGraft:
+		return in.graft(from, &stat)
+	case stat.Kind == api.KindDir:
+		return in.folder(from, &stat, created)
+	case from.info.Nlink > 1:
 		in.links[number] = stat.ID
 	}
 	return nil
 }
 
+// fits keeps a large file that cannot fit from using up history on the way, and from ending
+// the import. One that is there already takes no room.
+func (in *importer) fits(from *source, at api.Place) error {
+	const large = 8 << 20
+	size := min(from.info.Size, from.info.Blocks*512)
+	if size < large {
+		return nil
+	}
+	space, err := in.files.Space()
+	if _, missing := in.files.Lookup(at); err == nil && missing != nil && size > space.Free {
+		return fmt.Errorf("it does not fit the disk, which has room for %d MiB", space.Free>>20)
+	}
+	return err
+}
+
 // existing accepts what is at a place already, if it is the same.
 func (in *importer) existing(at api.Place, spec api.Spec, data api.Ref) (api.Stat, error) {
 	stat, err := in.files.Lookup(at)
-	if err != nil || stat.Kind == api.KindDir && spec.Kind == api.KindDir {
+	if err != nil || (stat.Kind == api.KindDir || stat.Kind == api.KindGraft) && spec.Kind == api.KindDir {
 		return stat, err
 	}
-	versions, err := in.Replica.Versions(at)
+	versions, err := in.replica.Versions(at)
 	same := func(v api.Version) bool {
 		return v.Shown && v.Kind == spec.Kind && v.Content.Data == data && v.Content.Target == spec.Target
 	}
@@ -159,49 +222,4 @@ func (in *importer) existing(at api.Place, spec api.Spec, data api.Ref) (api.Sta
 		err = errors.New("the volume has something else under this name, which was left as it is")
 	}
 	return stat, err
-}
-
-// read copies a file's bytes, skipping its holes.
-func (in *importer) read(file *os.File, info *unix.Stat_t, to io.WriterAt) error {
-	sparse := info.Blocks*512 < info.Size
-	for offset, end := int64(0), int64(0); offset < info.Size; {
-		if offset >= end {
-			if offset, end = nextData(file, offset, info.Size, sparse); offset >= info.Size {
-				break
-			}
-		}
-		n, err := file.ReadAt(in.buffer[:min(bufferSize, end-offset)], offset)
-		if errors.Is(err, io.EOF) {
-			return errors.New("it shrank while it was read")
-		} else if err != nil {
-			return err
-		}
-		if _, err := to.WriteAt(in.buffer[:n], offset); err != nil {
-			return err
-		}
-		offset += int64(n)
-		if err := in.advance(0, int64(n)); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// nextData finds the next range that is no hole. Where the system cannot tell,
-// that is all the rest.
-func nextData(file *os.File, offset, size int64, sparse bool) (start, end int64) {
-	if !sparse {
-		return offset, size
-	}
-	start, err := file.Seek(offset, unix.SEEK_DATA)
-	if errors.Is(err, unix.ENXIO) {
-		return size, size
-	}
-	if err == nil {
-		end, err = file.Seek(start, unix.SEEK_HOLE)
-	}
-	if err != nil || end <= start {
-		return offset, size
-	}
-	return start, min(end, size)
 }

@@ -10,21 +10,22 @@ import (
 	"ficus/physical"
 )
 
-const (
-	bufferSize = 1 << 20
-	// maxWarnings keeps a tree that fails as a whole from flooding the terminal.
-	maxWarnings = 100
-)
+const bufferSize = 1 << 20
 
 // Job is one copy. A file that fails is reported and the rest go on.
 type Job struct {
 	Replica  *physical.Replica
 	Progress func(api.Progress)
 	Warn     func(text string)
-	// Skip lists folders outside the volume that are not to be entered.
+	// Skip lists mount points that are not to be entered, and Home a folder that is not, by any path.
 	Skip []string
-	// Grafted finds the replica of a grafted volume, for an export; nil if there is none.
+	Home string
+	// Grafted finds the replica of a grafted volume; nil if there is none.
 	Grafted func(api.VolumeID) *physical.Replica
+	// Visit, if set, reaches a graft that is not stored here, by its path from the exported folder.
+	Visit func(path string) (api.Files, api.Stat, error)
+	// Control, if set, runs work on a folder with control of it, if it is strict.
+	Control func(replica *physical.Replica, dir api.ObjectID, work func() error) error
 
 	ctx    context.Context
 	done   api.Progress
@@ -33,6 +34,8 @@ type Job struct {
 }
 
 func (j *Job) begin(ctx context.Context) { j.ctx, j.buffer = ctx, make([]byte, bufferSize) }
+
+func (j *Job) warn(path, text string) { j.Warn(fmt.Sprintf("%q %s", path, text)) }
 
 func (j *Job) advance(objects, bytes int64) error {
 	j.done.Objects += objects
@@ -51,9 +54,8 @@ func (j *Job) tolerate(path string, err error) error {
 			return err
 		}
 	}
-	if j.failed++; j.failed <= maxWarnings {
-		j.Warn(fmt.Sprintf("%q: %v", path, err))
-	}
+	j.failed++
+	j.Warn(fmt.Sprintf("%q: %v", path, err))
 	return nil
 }
 

@@ -27,8 +27,14 @@ func openAt(dir *os.File, name string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-func readXattrs(file *os.File, buffer []byte) (map[string][]byte, error) {
-	n, err := unix.Flistxattr(int(file.Fd()), buffer[:api.MaxXattrValue])
+// readXattrs goes by the path for what is not open, such as a FIFO.
+func readXattrs(s *source, buffer []byte) (map[string][]byte, error) {
+	list, get := func(to []byte) (int, error) { return unix.Llistxattr(s.path, to) }, func(name string, to []byte) (int, error) { return unix.Lgetxattr(s.path, name, to) }
+	if s.file != nil {
+		fd := int(s.file.Fd())
+		list, get = func(to []byte) (int, error) { return unix.Flistxattr(fd, to) }, func(name string, to []byte) (int, error) { return unix.Fgetxattr(fd, name, to) }
+	}
+	n, err := list(buffer[:api.MaxXattrValue])
 	if errors.Is(err, unix.ENOTSUP) || err == nil && n == 0 {
 		return nil, nil
 	} else if err != nil {
@@ -36,11 +42,7 @@ func readXattrs(file *os.File, buffer []byte) (map[string][]byte, error) {
 	}
 	xattrs := map[string][]byte{}
 	for name := range strings.SplitSeq(string(buffer[:n-1]), "\x00") {
-		// Access lists and security labels are about this machine.
-		if strings.HasPrefix(name, "system.") || name == "security.selinux" {
-			continue
-		}
-		if n, err = unix.Fgetxattr(int(file.Fd()), name, buffer[:api.MaxXattrValue]); err != nil {
+		if n, err = get(name, buffer[:api.MaxXattrValue]); err != nil {
 			return nil, err
 		}
 		xattrs[name] = append([]byte{}, buffer[:n]...)

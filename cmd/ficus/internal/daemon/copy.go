@@ -4,26 +4,49 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path"
+	"slices"
+	"strings"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/bulk"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/graft"
+	"ficus/logical"
 	"ficus/physical"
 	"ficus/volume/policy"
 )
 
-// checkOutside refuses a path in one of our mounts: a process that waits for
-// itself may wait for ever.
-func (d *daemon) checkOutside(path string) error {
-	if at, err := locateMount(d.allShares(), &control.Target{Path: []byte(path)}); err == nil && at.mounted() != nil {
-		return fmt.Errorf("%q is in a mounted volume; copy between volumes with cp -a", path)
+// ownFolders lists where this node's volumes are or would be mounted, bind mounts included.
+func ownFolders(shares []*share, onlyMounted bool) (dirs []string, err error) {
+	for _, s := range shares {
+		if s.mounted() != nil {
+			binds, bindsErr := logical.Binds(s.dir())
+			dirs, err = append(dirs, binds...), errors.Join(err, bindsErr)
+		} else if s.dir() != "" && !onlyMounted {
+			dirs = append(dirs, s.dir())
+		}
 	}
-	return nil
+	return dirs, err
 }
 
-func newJob(s *share, report *reporter) *bulk.Job {
-	return &bulk.Job{Replica: s.replica, Progress: report.progress, Warn: report.warn}
+// checkOutside refuses a path in one of our mounts: a process that waits for
+// itself may wait for ever, and a copy into its own source never ends.
+func (d *daemon) checkOutside(outside string) error {
+	dirs, err := ownFolders(d.allShares(), true)
+	if slices.ContainsFunc(dirs, func(dir string) bool { _, inside := within(dir, outside); return inside }) {
+		return fmt.Errorf("%q is in a mounted volume; copy between volumes with cp -a", outside)
+	}
+	return err
+}
+
+func newJob(shares []*share, s *share, report *reporter) *bulk.Job {
+	return &bulk.Job{Replica: s.replica, Progress: report.progress, Warn: report.warn, Grafted: func(id api.VolumeID) *physical.Replica {
+		if child := shareOf(shares, id); child != nil {
+			return child.replica
+		}
+		return nil
+	}}
 }
 
 func (r *reporter) copied(done api.Progress, err error) error {
@@ -47,18 +70,30 @@ func (d *daemon) Import(request *control.CopyRequest, stream control.Control_Imp
 }
 
 func (d *daemon) importTree(ctx context.Context, src string, at location, fresh bool, send func(*control.Step) error) error {
-	defer at.shown()
+	shares, report := d.allShares(), newReporter(send)
+	defer func() {
+		for _, s := range shares {
+			s.shown()
+		}
+	}()
 	dir, created, err := at.replica.MakeFolder(at.path)
 	if err != nil {
 		return at.explain(err)
 	}
-	report := newReporter(send)
-	job := newJob(at.share, report)
-	job.Skip = []string{d.Home}
-	for _, s := range d.allShares() {
-		if s.dir() != "" {
-			job.Skip = append(job.Skip, s.dir())
+	job := newJob(shares, at.share, report)
+	job.Home = d.Home
+	if job.Skip, err = ownFolders(shares, false); err != nil {
+		return err
+	}
+	job.Control = func(replica *physical.Replica, id api.ObjectID, work func() error) error {
+		layer := shareOf(shares, replica.Volume()).strict
+		// The caller has control of the one that the import began in.
+		if charter, found, err := layer.Charter(id); err != nil {
+			return err
+		} else if found && charter.Folder == id && (replica != at.replica || id != dir) {
+			return layer.Exclusively(id, work)
 		}
+		return work()
 	}
 	return report.copied(job.Import(ctx, src, dir, fresh || created))
 }
@@ -85,23 +120,27 @@ func export(ctx context.Context, shares []*share, request *control.CopyRequest, 
 		return fmt.Errorf("files in %q would keep its volume from mounting; export to another folder", into.dir())
 	}
 	report := newReporter(send)
-	conflicts, err := at.replica.Conflicts()
-	if err != nil {
-		report.warn(err.Error())
-	}
-	for i := range conflicts {
-		if c := &conflicts[i]; c.Kind == api.UpdateUpdate && at.covers(c.Path) {
-			report.warn(fmt.Sprintf("%q is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others", c.Path))
-		}
-	}
-	job := newJob(at.share, report)
-	job.Grafted = func(id api.VolumeID) *physical.Replica {
-		if s := shareOf(shares, id); s != nil {
-			return s.replica
-		}
-		return nil
+	job := newJob(shares, at.share, report)
+	if at.strict != nil { // a daemon runs
+		job.Visit = func(inside string) (api.Files, api.Stat, error) { return visit(shares, request.GetTarget(), inside) }
 	}
 	return report.copied(job.Export(ctx, dir.ID, string(request.GetOutside())))
+}
+
+// visit enters a graft below a target as its mount would.
+func visit(shares []*share, target *control.Target, inside string) (api.Files, api.Stat, error) {
+	mount, err := locateMount(shares, target)
+	if err != nil {
+		return nil, api.Stat{}, err
+	}
+	files, stat := mount.volume.Namespace(), api.Stat{ID: api.Root}
+	for name := range strings.SplitSeq(path.Join(mount.path, inside), "/") {
+		if stat, err = files.Lookup(api.Place{Parent: stat.ID, Name: name}); err != nil {
+			return nil, stat, err
+		}
+	}
+	_, err = files.ReadDir(stat.ID, "", 1)
+	return files, stat, err
 }
 
 // ExportStopped is Export for when no daemon runs. It needs no FUSE and no network.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -239,4 +240,17 @@ func TestAFileThatDoesNotFitHoldsNothingBack(t *testing.T) {
 	small.Sync()
 	small.SameTree(big.Dir)
 	expectClean(small)
+}
+
+func TestAnImportPassesOverAFileThatDoesNotFit(t *testing.T) {
+	t.Parallel()
+	n, _ := onSmallDisk(t, 20*mib)
+	writeNoise(n, "removed", 5*mib)
+	n.Sh("rm removed; mkdir ../source; head -c 30M /dev/urandom > ../source/big; echo x > ../source/small")
+	if r := n.Run("import", filepath.Join(n.Root, "source"), n.Dir); r.Status != 1 || !strings.Contains(r.Err, `big": it does not fit`) {
+		t.Fatalf("the import gave %+v", r)
+	}
+	n.Expect("small", "x\n")
+	n.Must("restore", n.Path("removed"))
+	expectNoise(n, "removed", 5*mib)
 }

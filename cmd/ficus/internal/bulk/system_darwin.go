@@ -14,3 +14,7 @@ func syncDisk(on *os.File) error {
 	}
 	return on.Sync()
 }
+
+func hasWriter(*os.File) bool { return false }
+
+func isFrozen(*os.File) bool { return false }
