@@ -3,6 +3,7 @@ package daemon
 import (
 	"context"
 	"errors"
+	"log/slog"
 	"path/filepath"
 	"slices"
 
@@ -25,7 +26,12 @@ func (d *daemon) Fsck(request *control.FsckRequest, stream control.Control_FsckS
 
 // FsckStopped is Fsck, without repairs, for when no daemon runs.
 func FsckStopped(ctx context.Context, home string, send func(*control.Step) error) error {
-	return withStopped(home, func(store *physical.Store, shares []*share) error { return fsck(ctx, store, shares, nil, send) })
+	return withStopped(home, func(store *physical.Store, shares []*share) error {
+		for _, s := range shares {
+			s.spare = spare{store, s.replica.Volume(), slog.Default()}
+		}
+		return fsck(ctx, store, shares, nil, send)
+	})
 }
 
 // fsck fails with api.ErrDamaged if the database itself is.
@@ -75,7 +81,9 @@ func (s *share) problems(found *physical.Findings) []physical.Problem {
 	switch {
 	case !slices.ContainsFunc(members, func(m api.Member) bool { return m.ID == self }):
 		problems = append(problems, physical.Problem{What: "it has lost its membership; `ficus join` with a new token from a peer restores it"})
-	case slices.ContainsFunc(members, func(m api.Member) bool { return m.ID != self && !m.Retired }):
+	case s.hasLostPeers():
+		problems = append(problems, physical.Problem{What: lostPeers})
+	case hasPeers(s.replica):
 		problems = append(problems, physical.Problem{What: "it was rebuilt, and sends nothing until it has heard from a peer"})
 	}
 	return problems

@@ -40,6 +40,7 @@ func (d *daemon) Retire(request *control.RetireRequest, stream control.Control_R
 			return err
 		}
 		m.shown()
+		m.spare.keepPeers(m.replica)
 	}
 	return nil
 }

@@ -105,7 +105,11 @@ func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
 	if err := d.matchSpare(s); err != nil {
 		return nil, err
 	}
-	options := reconcile.Options{Patience: patience, Shown: s.shown, Changed: func() { d.grafts.Stir(replica.Volume()) }}
+	pulled := func() {
+		s.shown()
+		s.spare.keepPeers(replica)
+	}
+	options := reconcile.Options{Patience: patience, Shown: pulled, Changed: func() { d.grafts.Stir(replica.Volume()) }}
 	if s.replicator, err = reconcile.New(replica, options); err != nil {
 		return nil, err
 	}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"log/slog"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -13,11 +14,14 @@ import (
 	"ficus/volume"
 )
 
-const selfSetting = "daemon/self"
+const (
+	selfSetting  = "daemon/self"
+	peersSetting = "daemon/peers"
+)
 
-// spare keeps copies of what no peer can give back to a rebuilt replica: where it is mounted,
-// and which member it is. They are among the node's own settings, which lie elsewhere in the
-// database. Nothing fails for want of one.
+// spare keeps copies of what a rebuilt replica needs before it meets a peer: where it is mounted,
+// which member it is, and whether it has peers. They are among the node's own settings, which lie
+// elsewhere in the database. Nothing fails for want of one.
 type spare struct {
 	store  *physical.Store
 	volume api.VolumeID
@@ -46,7 +50,28 @@ func (s spare) keepMount(setting *control.MountSetting) {
 	}
 }
 
+func (s spare) keepPeers(replica *physical.Replica) {
+	switch {
+	case hasPeers(replica):
+		s.set(peersSetting, []byte{1})
+	case !replica.Glance().Mending:
+		s.set(peersSetting, nil)
+	}
+}
+
+func hasPeers(replica *physical.Replica) bool {
+	return slices.ContainsFunc(replica.Members(), func(m api.Member) bool { return m.ID != replica.Self() && !m.Retired })
+}
+
+// lostPeers says that a rebuild took the record of every other member.
+const lostPeers = "it was rebuilt, and has lost the records of its peers; `ficus sync` on one of them brings back what it lacks"
+
+func (s *share) hasLostPeers() bool {
+	return s.replica.Standing().Mending && len(s.replica.Members()) <= 1 && s.spare.get(peersSetting) != nil
+}
+
 func (s spare) erase() {
+	s.set(peersSetting, nil)
 	s.set(mountSetting, nil)
 	s.set(selfSetting, nil)
 }
@@ -61,6 +86,7 @@ func (d *daemon) matchSpare(s *share) error {
 		}
 	}
 	s.spare.keepMount(s.setting.Load())
+	s.spare.keepPeers(s.replica)
 	if _, err := volume.Credentials(s.replica); err == nil {
 		s.spare.set(selfSetting, binary.BigEndian.AppendUint64(nil, uint64(s.replica.Self())))
 		return nil

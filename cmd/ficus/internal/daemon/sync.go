@@ -23,7 +23,7 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 		}
 	} else {
 		for i, at := range scope {
-			if i == 0 || !at.solitary() {
+			if i == 0 || !at.solitary() || at.hasLostPeers() {
 				errands = append(errands, member{share: at.share})
 			}
 		}
@@ -35,6 +35,9 @@ func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncS
 		if err == nil {
 			report.step(&control.Step{Synced: synced})
 			err = verdict(synced.GetExchanges())
+		}
+		if err == nil && errand.hasLostPeers() {
+			err = explained{lostPeers, api.ErrUnreachable}
 		}
 		if errors.Is(err, api.ErrRetired) && d.mesh.Retired(errand.replica.Volume()) {
 			err = explained{"this node was retired; " + rejoinAdvice(location{share: errand.share, site: errand.grafted.Load()}), api.ErrRetired}

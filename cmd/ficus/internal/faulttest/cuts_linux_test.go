@@ -160,7 +160,13 @@ func (f facts) readStore(store *physical.Store) error {
 		}
 		pins, pinsErr := replica.Pins()
 		f["PINS"] += strings.Join(pins, " ")
-		err = errors.Join(err, conflictsErr, pinsErr, f.readFolder(replica, api.Root, ""))
+		historyErr := replica.Events(0, func(event api.Event) bool {
+			if event.Kind == api.Inherited {
+				f["INHERITED "+event.Path] = "yes"
+			}
+			return true
+		})
+		err = errors.Join(err, conflictsErr, pinsErr, historyErr, f.readFolder(replica, api.Root, ""))
 	}
 	return err
 }

@@ -129,6 +129,19 @@ func TestPromisesOfMembership(t *testing.T) {
 	a.promise(facts{"VOLUMES": "0"})
 }
 
+// What a peer gives up on this node's word must be on this node's disk.
+func TestPromisesOfProof(t *testing.T) {
+	a := nodeWithCuts(t)
+	a.begin()
+	b := a.peer()
+	a.skip()
+	a.Must("offline")
+	put(b, "left", "sync left; printf second > left")
+	a.Must("online")
+	b.Must("leave", b.Dir)
+	a.promise(facts{"left": hashOf("second"), "INHERITED left": "yes"})
+}
+
 func isEvent(what, suffix string) func(string) bool {
 	return func(event string) bool { return strings.HasPrefix(event, what+" ") && strings.HasSuffix(event, suffix) }
 }

@@ -163,8 +163,11 @@ func TestAFounderThatLosesItsCountersAndItsRecordIsMended(t *testing.T) {
 	for before := range 3 {
 		sector{pattern: "*.sst", find: func(data []byte) int { return founderRecord(data) - (2-before)*sectorSize }}.garble(a, "zeros")
 	}
+	b.Must("offline")
 	fsck(a, "--repair")
 	// It may have lost b's record too, and then waits to be called.
+	rig.Equal(t, "the status of a sync that has reached no peer", a.Run("sync").Status, 3)
+	b.Must("online")
 	rig.Eventually(t, "a is mended", func() bool { return b.Run("sync").Status == 0 })
 	a.SameTree(b.Dir)
 	rig.Equal(t, "the files", a.Sh("ls many | wc -l"), "200")
