@@ -102,6 +102,22 @@ func TestHistoryKeepsWhatAWriterLeftBeforeItsHandleIsReleased(t *testing.T) {
 	d.expectAfter(0, "two one")
 }
 
+func TestHistoryKeepsTheOpenedVersionAfterASealThatChangedNothing(t *testing.T) {
+	d := newDiarist(t)
+	d.save(0, "one")
+	stat, err := d.Lookup(api.Place{Parent: api.Root, Name: "f"})
+	d.check(err)
+	file, err := d.Open(stat.ID, stat.Generation, api.ReadWrite)
+	d.check(err)
+	for _, text := range []string{"one", "two", "tre"} {
+		_, err = file.WriteAt([]byte(text), 0)
+		d.check(err)
+		d.check(file.Sync())
+	}
+	d.check(file.Close())
+	d.expectAfter(0, "tre one")
+}
+
 func TestHistoryThinsWithAgeAndExpires(t *testing.T) {
 	d := newDiarist(t)
 	d.save(0, "old")

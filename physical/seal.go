@@ -86,7 +86,9 @@ func (f *openFile) noteVersion(sealed *api.Content) {
 func (f *openFile) collapses(row *tree.Row) bool {
 	r, side := f.replica, row.Side()
 	unseen := side.Stamp.Writer == r.tree.Last().Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
-	if r.since(f.loggedAt) < collapseFor && (unseen || row.Local || side.Data.Size == 0) {
+	// An earlier seal may have changed nothing, and so have left the version that was opened.
+	own := !f.run.IsZero()
+	if r.since(f.loggedAt) < collapseFor && (own && (unseen || row.Local) || side.Data.Size == 0) {
 		return true
 	}
 	f.loggedAt = r.now()
