@@ -34,7 +34,7 @@ const (
 	DoubtAll
 )
 
-// AtEnd is the offset at which a StrictFile appends.
+// AtEnd is the offset at which a File appends. One that cannot gives ErrInvalid.
 const AtEnd = -1
 
 // LockOwner is the kernel's name for a process, or for an open file.

@@ -91,7 +91,7 @@ func TestAHostLimitsItsGuests(t *testing.T) {
 		last = must(files.Open(stat.ID, stat.Generation, api.ReadWrite))
 	}
 	fails(t, "one file more", second(files.Open(stat.ID, stat.Generation, api.ReadOnly)), api.ErrTooManyOpen)
-	fails(t, "a negative offset", second(last.WriteAt([]byte{1}, -1)), api.ErrInvalid)
+	fails(t, "a negative offset", second(last.WriteAt([]byte{1}, -2)), api.ErrInvalid)
 	fails(t, "a graft point", second(files.Create(api.Place{Parent: api.Root, Name: "g"}, api.Spec{Kind: api.KindGraft, Target: h.parent.ID().String()})), api.ErrInvalid)
 	check(t, last.Close())
 	must(files.Open(stat.ID, stat.Generation, api.ReadOnly))

@@ -56,12 +56,26 @@ func principalOf(number, mounters uint32) api.Principal {
 	return api.Principal(number)
 }
 
-func (fs *filesystem) stat(n *node) (api.Stat, error) {
-	told, file := fs.nodes.told(n)
-	if file != nil {
-		return file.Stat()
+// byHandle makes a call through any of a node's handles, and reports whether there was one.
+// That may be another program's, and be closed meanwhile.
+func (fs *filesystem) byHandle(n *node, call func(api.File) (api.Stat, error)) (stat api.Stat, open bool, err error) {
+	for _, file := fs.nodes.told(n); file != nil; {
+		stat, err = call(file)
+		used := file
+		if _, file = fs.nodes.told(n); !errors.Is(err, api.ErrClosed) || file == used {
+			return stat, true, err
+		}
 	}
-	stat, err := fs.files.Stat(n.object)
+	return stat, false, nil
+}
+
+func (fs *filesystem) stat(n *node) (api.Stat, error) {
+	stat, open, err := fs.byHandle(n, api.File.Stat)
+	if open {
+		return stat, err
+	}
+	told, _ := fs.nodes.told(n)
+	stat, err = fs.files.Stat(n.object)
 	switch {
 	case errors.Is(err, api.ErrNotFound), err == nil && stat.Links == 0 && stat.Kind != api.KindDir:
 		// It was removed, and a program still holds it, or is just reaching it by a
@@ -110,7 +124,7 @@ func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.A
 }
 
 func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err error) {
-	told, file := fs.nodes.told(n)
+	told, _ := fs.nodes.told(n)
 	change := changeOf(in)
 	// A chown that changes nothing comes with no flags at all.
 	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0 && told.Kind != api.KindDir {
@@ -122,6 +136,7 @@ func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err e
 		}
 	}
 	if size, resize := in.GetSize(); resize {
+		var file api.File
 		if handle, open := in.GetFh(); open {
 			file = fs.nodes.file(handle).File
 		} else {
@@ -133,9 +148,11 @@ func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err e
 		if err := errors.Join(truncate(file, int64(size)), fs.dropCapabilities(n)); err != nil {
 			return stat, err
 		}
-	}
-	if file != nil {
 		return file.SetAttr(change)
+	}
+	stat, open, err := fs.byHandle(n, func(file api.File) (api.Stat, error) { return file.SetAttr(change) })
+	if open {
+		return stat, err
 	}
 	if stat, err = fs.files.SetAttr(n.object, change); err == nil && stat.Generation != n.generation {
 		err = api.ErrStale

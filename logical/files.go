@@ -33,6 +33,12 @@ type openFile struct {
 	opener *opener
 }
 
+// inStrictFolder is also true of a guest's file, which is no api.StrictFile.
+func (fs *filesystem) inStrictFolder(f *openFile) bool {
+	told, _ := fs.nodes.told(f.node)
+	return told.Care != api.Ordinary || api.StrictOf(f.File) != nil
+}
+
 func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *fuse.OpenOut) {
 	if flags&syscall.O_ACCMODE == syscall.O_RDWR {
 		f.opener = openerOf(in.Pid)
@@ -42,7 +48,7 @@ func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	// The kernel cannot know where a file ends that other nodes append to.
-	if f.direct = f.displaced || flags&syscall.O_APPEND != 0 && api.StrictOf(f.File) != nil; f.direct {
+	if f.direct = f.displaced || flags&syscall.O_APPEND != 0 && fs.inStrictFolder(f); f.direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }
@@ -134,19 +140,9 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
 		f.mapped.Store(true)
 	}
-	offset := int64(in.Offset)
-	// The kernel has put the end where it last saw it, and another node may have moved that.
-	if in.WriteFlags&fuse.WRITE_CACHE == 0 && api.StrictOf(f.File) != nil && asksToAppend(in.Pid, in.Flags) {
-		offset = api.AtEnd
-	}
-	n, err := f.WriteAt(data, offset)
+	n, err := fs.write(f, in, data)
 	if n > 0 {
 		err = nil // a short write; the next one gets the error
-	}
-	if offset == api.AtEnd && !f.direct && err == nil {
-		if stat, statErr := f.Stat(); statErr != nil || stat.Size != int64(in.Offset)+int64(n) {
-			fs.caches.expire([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
-		}
 	}
 	if f.direct && in.Flags&syscall.O_DSYNC != 0 && err == nil {
 		if status := fs.sealed(f, f.Sync()); status != fuse.OK {
@@ -154,6 +150,35 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		}
 	}
 	return uint32(n), fs.status(err)
+}
+
+// write sends an append to the file's real end. The kernel has put the end where it last saw
+// it, and another node, a guest or another mount may have moved that.
+func (fs *filesystem) write(f *openFile, in *fuse.WriteIn, data []byte) (int, error) {
+	offset, strict := int64(in.Offset), fs.inStrictFolder(f)
+	if in.WriteFlags&fuse.WRITE_CACHE != 0 || !strict && in.Flags&syscall.O_APPEND == 0 {
+		return f.WriteAt(data, offset)
+	}
+	// Asking is slow, and needless where both answers mean the same place.
+	if (strict || !endsAt(f, offset)) && !asksToAppend(in.Pid, in.Flags) {
+		return f.WriteAt(data, offset)
+	}
+	n, err := f.WriteAt(data, api.AtEnd)
+	if n == 0 && errors.Is(err, api.ErrInvalid) { // a host of the first release
+		var stat api.Stat
+		if stat, err = f.Stat(); err == nil {
+			n, err = f.WriteAt(data, stat.Size)
+		}
+	}
+	if n > 0 && !f.direct && !endsAt(f, offset+int64(n)) {
+		fs.caches.expire([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
+	}
+	return n, err
+}
+
+func endsAt(file api.File, offset int64) bool {
+	stat, err := file.Stat()
+	return err == nil && stat.Size == offset
 }
 
 // disarm takes from a file that is being changed its capabilities and, if the
@@ -208,7 +233,7 @@ func (fs *filesystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	status := fuse.OK
 	if f.access == api.ReadWrite {
-		if status = fs.sealed(f, f.Flush()); api.StrictOf(f.File) != nil {
+		if status = fs.sealed(f, f.Flush()); fs.inStrictFolder(f) {
 			fs.dropAliases(f)
 		}
 	}

@@ -78,6 +78,9 @@ func (h *handle) modify(bytes int64, need kv.Need, change func() error) error {
 // WriteAt implements api.File.
 func (h *handle) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = h.modify(int64(len(p)), kv.Growth, func() (err error) {
+		if offset == api.AtEnd {
+			offset = h.draft.Size()
+		}
 		n, err = h.draft.WriteAt(p, offset)
 		return err
 	})

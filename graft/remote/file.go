@@ -40,14 +40,16 @@ func (f file) ReadAt(p []byte, offset int64) (n int, err error) {
 
 func (f file) WriteAt(p []byte, offset int64) (n int, err error) {
 	for part := range slices.Chunk(p, maxData) {
-		reply, err := f.call(api.OpWrite, &peerpb.FileCall{Offset: offset + int64(n), Data: part})
+		reply, err := f.call(api.OpWrite, &peerpb.FileCall{Offset: offset, Data: part})
 		if err != nil {
 			return n, err
 		}
 		if reply.GetSize() != int64(len(part)) {
 			return n, io.ErrShortWrite
 		}
-		n += len(part)
+		if n += len(part); offset != api.AtEnd {
+			offset += int64(len(part))
+		}
 	}
 	return n, nil
 }

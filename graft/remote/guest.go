@@ -235,6 +235,11 @@ func (f *Files) RemoveXattr(id api.ObjectID, name string) error {
 // Sync implements api.Files.
 func (f *Files) Sync() error { return done(f.call(api.OpSync, &peerpb.FileCall{})) }
 
+// SyncFolder implements api.FolderSyncer.
+func (f *Files) SyncFolder(id api.ObjectID) error {
+	return done(f.call(api.OpSync, &peerpb.FileCall{Object: api.EncodeStamp(id)}))
+}
+
 // Space implements api.Files.
 func (f *Files) Space() (api.Space, error) {
 	reply, err := f.call(api.OpSpace, &peerpb.FileCall{})

@@ -149,7 +149,8 @@ func (v *visit) operate(call *peerpb.FileCall) (*peerpb.FileReply, error) {
 	var d decoder
 	r := request{FileCall: call, op: api.Op(call.GetOp()), id: d.ID(call.GetObject()), at: d.place(call.GetAt()), to: d.place(call.GetTo())}
 	d.require(call.GetOp() < uint32(api.Ops) && call.GetMode() <= modes[r.op], "operation")
-	d.require(call.GetOffset() >= 0 && call.GetSize() >= 0 && len(call.GetData()) <= maxData, "range")
+	appends := r.op == api.OpWrite && call.GetOffset() == api.AtEnd
+	d.require((appends || call.GetOffset() >= 0) && call.GetSize() >= 0 && len(call.GetData()) <= maxData, "range")
 	if r.op == api.OpCreate || r.op == api.OpCreateFile {
 		r.spec = d.spec(call.GetSpec())
 	}
@@ -220,7 +221,11 @@ func (v *visit) onFiles(r *request) (reply *peerpb.FileReply, err error) {
 	case api.OpRemoveXattr:
 		err = files.RemoveXattr(r.id, name)
 	case api.OpSync:
-		err = files.Sync()
+		if r.id.IsZero() {
+			err = files.Sync()
+		} else {
+			err = api.SyncFolder(files, r.id)
+		}
 	case api.OpSpace:
 		var space api.Space
 		space, err = files.Space()

@@ -39,7 +39,7 @@ func encodeStat(s api.Stat) *peerpb.FileStat {
 		Id: api.EncodeStamp(s.ID), Generation: uint64(s.Generation), Kind: uint32(s.Kind), Mode: uint32(s.Mode),
 		Owner: uint32(s.Owner), Group: uint32(s.Group), Links: s.Links, Size: s.Size, Stored: s.Stored,
 		Atime: int64(s.Atime), Mtime: int64(s.Mtime), Ctime: int64(s.Ctime),
-		Target: []byte(s.Target), Device: s.Device, Parent: api.EncodeStamp(s.Parent),
+		Target: []byte(s.Target), Device: s.Device, Parent: api.EncodeStamp(s.Parent), Strict: s.Care != api.Ordinary,
 	}
 }
 
@@ -90,6 +90,10 @@ func (d *decoder) stat(m *peerpb.FileStat) api.Stat {
 		Owner: api.Principal(m.GetOwner()), Group: api.Principal(m.GetGroup()), Links: m.GetLinks(), Size: m.GetSize(), Stored: m.GetStored(),
 		Atime: api.Time(m.GetAtime()), Mtime: api.Time(m.GetMtime()), Ctime: api.Time(m.GetCtime()),
 		Target: string(m.GetTarget()), Device: m.GetDevice(), Parent: d.ID(m.GetParent()),
+	}
+	// A guest hears of no doubts. To check its folders too would cost a call for each, on every path.
+	if m.GetStrict() && s.Kind == api.KindFile {
+		s.Care = api.Contested
 	}
 	d.require(m.GetKind() > 0 && m.GetKind() <= uint32(api.KindGraft) && s.Kind != api.KindMember, "kind of file")
 	d.require(s.Size >= 0 && s.Size <= api.MaxFileSize, "size")

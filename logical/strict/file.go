@@ -48,14 +48,6 @@ func (h *file) Next(offset int64, region api.Region) (found int64, err error) {
 
 func (h *file) WriteAt(p []byte, offset int64) (n int, err error) {
 	err = h.change(func(under api.File) (err error) {
-		if offset == api.AtEnd {
-			h.layer.appending.Lock()
-			defer h.layer.appending.Unlock()
-			stat, err := under.Stat()
-			if offset = stat.Size; err != nil {
-				return err
-			}
-		}
 		h.emptied.Store(false)
 		n, err = under.WriteAt(p, offset)
 		return err

@@ -47,9 +47,6 @@ type Layer struct {
 	merges, moves atomic.Uint64
 	stopWatch     func()
 
-	// appending is held from finding a file's end until writing there.
-	appending sync.Mutex
-
 	following sync.Mutex
 	closed    bool
 

@@ -356,7 +356,7 @@ type FileCall struct {
 	To            *FilePlace             `protobuf:"bytes,6,opt,name=to,proto3" json:"to,omitempty"`
 	Name          []byte                 `protobuf:"bytes,7,opt,name=name,proto3" json:"name,omitempty"` // of an attribute, or the entry to list after
 	Data          []byte                 `protobuf:"bytes,8,opt,name=data,proto3" json:"data,omitempty"`
-	Offset        int64                  `protobuf:"varint,9,opt,name=offset,proto3" json:"offset,omitempty"`
+	Offset        int64                  `protobuf:"varint,9,opt,name=offset,proto3" json:"offset,omitempty"` // -1 appends; the first release refuses that
 	Size          int64                  `protobuf:"varint,10,opt,name=size,proto3" json:"size,omitempty"`
 	Mode          uint32                 `protobuf:"varint,11,opt,name=mode,proto3" json:"mode,omitempty"` // an api.Access, RenameMode, XattrMode or Region
 	Generation    uint64                 `protobuf:"varint,12,opt,name=generation,proto3" json:"generation,omitempty"`
@@ -723,6 +723,7 @@ type FileStat struct {
 	Target        []byte                 `protobuf:"bytes,13,opt,name=target,proto3" json:"target,omitempty"`
 	Device        uint32                 `protobuf:"varint,14,opt,name=device,proto3" json:"device,omitempty"`
 	Parent        []byte                 `protobuf:"bytes,15,opt,name=parent,proto3" json:"parent,omitempty"`
+	Strict        bool                   `protobuf:"varint,16,opt,name=strict,proto3" json:"strict,omitempty"` // it lies in a strict folder
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -862,6 +863,13 @@ func (x *FileStat) GetParent() []byte {
 	return nil
 }
 
+func (x *FileStat) GetStrict() bool {
+	if x != nil {
+		return x.Strict
+	}
+	return false
+}
+
 type AttrChange struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Mode          *uint32                `protobuf:"varint,1,opt,name=mode,proto3,oneof" json:"mode,omitempty"`
@@ -997,7 +1005,7 @@ const file_api_transport_peerpb_guest_proto_rawDesc = "" +
 	"\x04name\x18\x02 \x01(\fR\x04name\"G\n" +
 	"\tFileEntry\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\fR\x04name\x12&\n" +
-	"\x04stat\x18\x02 \x01(\v2\x12.ficus.v1.FileStatR\x04stat\"\xda\x02\n" +
+	"\x04stat\x18\x02 \x01(\v2\x12.ficus.v1.FileStatR\x04stat\"\xf2\x02\n" +
 	"\bFileStat\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1e\n" +
 	"\n" +
@@ -1016,7 +1024,8 @@ const file_api_transport_peerpb_guest_proto_rawDesc = "" +
 	"\x05ctime\x18\f \x01(\x10R\x05ctime\x12\x16\n" +
 	"\x06target\x18\r \x01(\fR\x06target\x12\x16\n" +
 	"\x06device\x18\x0e \x01(\rR\x06device\x12\x16\n" +
-	"\x06parent\x18\x0f \x01(\fR\x06parent\"\xc2\x01\n" +
+	"\x06parent\x18\x0f \x01(\fR\x06parent\x12\x16\n" +
+	"\x06strict\x18\x10 \x01(\bR\x06strict\"\xc2\x01\n" +
 	"\n" +
 	"AttrChange\x12\x17\n" +
 	"\x04mode\x18\x01 \x01(\rH\x00R\x04mode\x88\x01\x01\x12\x19\n" +
