@@ -25,8 +25,8 @@ func (r *Replica) Whereabouts(id api.ObjectID) (w Whereabouts, err error) {
 type Touch struct {
 	ID      api.ObjectID
 	Origins []api.Origin
-	// Lacking says that bytes are awaited.
-	Lacking bool
+	// Lacking says that bytes are awaited, and NoRoom that they do not fit the disk.
+	Lacking, NoRoom bool
 }
 
 // Touches gives all the versions of some objects' records.
@@ -54,7 +54,8 @@ func (r *Replica) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 func (r *Replica) Unshown() (touches []Touch, err error) {
 	err = r.view(func(tx *tree.Tx) error {
 		tx.Unshown(func(row *tree.Row, origins []api.Origin) {
-			touches = append(touches, Touch{row.ID(), origins, row.Lacking})
+			noRoom := row.Lacking && slices.ContainsFunc(row.Known.Sides(), r.oversize.has)
+			touches = append(touches, Touch{row.ID(), origins, row.Lacking, noRoom})
 		})
 		return nil
 	})

@@ -113,24 +113,29 @@ func (f *folder) changes() (updates vv.Vector, err error) {
 // spread returns once a majority of the voters durably hold some updates.
 func (f *folder) spread(p patience, updates vv.Vector) error {
 	ctx, cancel := context.WithCancel(f.ctx)
-	voters, holders := f.quorum.Status().Voters, 0
-	var own error
+	voters, holders, full := f.quorum.Status().Voters, 0, 0
+	var failure error
 	for _, voter := range voters {
 		go func() {
 			err := f.store(ctx, voter, updates)
 			f.mu.Lock()
 			defer f.mu.Unlock()
-			if err == nil {
+			switch {
+			case err == nil:
 				holders++
-			} else if voter == f.self {
-				own = err
+			case voter == f.self:
+				failure = err
+			case errors.Is(err, api.ErrNoSpace):
+				if full++; len(voters)-full <= len(voters)/2 {
+					failure = err
+				}
 			}
 			f.stir()
 		}()
 	}
 	// A pull that is under way is left to finish, or the slowest would never get anything.
 	defer func() { time.AfterFunc(leaseTime, cancel) }()
-	return f.await(p, func() (bool, error) { return holders > len(voters)/2, own })
+	return f.await(p, func() (bool, error) { return holders > len(voters)/2, failure })
 }
 
 func (f *folder) store(ctx context.Context, voter api.MemberID, updates vv.Vector) error {
@@ -139,7 +144,7 @@ func (f *folder) store(ctx context.Context, voter api.MemberID, updates vv.Vecto
 	}
 	for {
 		err := f.call(ctx, voter, &peerpb.StrictCall{Secure: updates.Diff(nil)})
-		if err == nil || ctx.Err() != nil {
+		if err == nil || ctx.Err() != nil || errors.Is(err, api.ErrNoSpace) {
 			return err
 		}
 		time.Sleep(refreshAfter)

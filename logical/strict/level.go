@@ -1,6 +1,7 @@
 package strict
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -22,6 +23,8 @@ import (
 const (
 	// askAllAfter is how long only the source of the latest updates is pulled from.
 	askAllAfter = 700 * time.Millisecond
+	// measureAfter lets a pull find room that was freed since the last one.
+	measureAfter = 2 * askAllAfter
 	// saveEvery is how often a node stores how far it has looked for strays.
 	saveEvery = time.Minute
 )
@@ -73,6 +76,15 @@ func (f *folder) behind(updates vv.Vector) ([]physical.Touch, error) {
 	return slices.DeleteFunc(touches, func(touch physical.Touch) bool {
 		return !slices.ContainsFunc(touch.Origins, func(o api.Origin) bool { return updates.Has(o.Stamp) })
 	}), err
+}
+
+// checkRoom fails if some updates wait for bytes that do not fit the disk.
+func (f *folder) checkRoom(updates vv.Vector) error {
+	behind, err := f.behind(updates)
+	if err == nil && slices.ContainsFunc(behind, func(touch physical.Touch) bool { return touch.NoRoom }) {
+		return errNoRoom
+	}
+	return err
 }
 
 // shows reports whether the folder shows some updates. It lets go of whatever holds them back.
@@ -128,7 +140,7 @@ func (f *folder) secure(ctx context.Context, from api.MemberID, updates vv.Vecto
 			}
 		}
 		if pulls == 2 {
-			return fmt.Errorf("%w: a voter did not get all the bytes", api.ErrAbsent)
+			return cmp.Or(f.checkRoom(updates), fmt.Errorf("%w: a voter did not get all the bytes", api.ErrAbsent))
 		}
 		if err := f.options.Network.Pull(ctx, from, pulls > 0); err != nil {
 			return err
@@ -147,6 +159,11 @@ func (f *folder) catchUp(p patience) (check, error) {
 	for began := time.Now(); ; {
 		if result, level, err := f.compare(target); level || err != nil {
 			return result, err
+		}
+		if time.Since(began) > measureAfter {
+			if err := f.checkRoom(target.Accepted); err != nil {
+				return check{}, err
+			}
 		}
 		f.mu.Lock()
 		f.pull(target.Source, time.Since(began) > askAllAfter)
