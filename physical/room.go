@@ -49,8 +49,8 @@ func (s *Store) retry(write func() error, makeRoom func(before uint64) bool) err
 	}
 }
 
-// makeRoom sweeps every replica and then gives up history, until there is room for the
-// one that asks. It reports whether anything was freed since the count of reliefs that
+// makeRoom sweeps every replica and then gives up the caches and history, until there
+// is room for the one that asks. It reports whether anything was freed since the count of reliefs that
 // it is given, by this search or by another's.
 func (s *Store) makeRoom(asking *Replica, bytes int64, need kv.Need, before uint64) bool {
 	s.relief.Lock()
@@ -72,7 +72,7 @@ func (s *Store) makeRoom(asking *Replica, bytes int64, need kv.Need, before uint
 			break
 		}
 		// Whatever can be had is worth having for a removal, or a write that was accepted.
-		if !search.giveUp(short, total/headroomShare, need == kv.Relief) {
+		if !search.shed(short+total/headroomShare) && !search.giveUp(short, total/headroomShare, need == kv.Relief) {
 			break
 		}
 	}
@@ -99,12 +99,12 @@ func (s *Store) keepToShare() {
 	}
 }
 
-// reclaimable estimates the bytes that would give way to a write: history and
+// reclaimable estimates the bytes that would give way to a write: caches, history and
 // garbage. It errs low, as content that files share counts for each of them.
 func (s *Store) reclaimable() (bytes int64) {
 	for _, r := range s.Replicas() {
 		size := r.Size()
-		bytes += max(0, size-size/50-r.Standing().Shown)
+		bytes += max(0, size-size/50-r.Standing().Shown) + r.Cached()
 	}
 	return bytes
 }

@@ -72,6 +72,19 @@ func (s *search) sweep() {
 	}
 }
 
+// shed takes some bytes from the caches, and reports whether they had any.
+func (s *search) shed(bytes int64) bool {
+	var freed int64
+	for _, r := range s.replicas {
+		freed += r.demand.cache.Shed(bytes - freed)
+	}
+	if freed > 0 {
+		s.store.reliefs.Add(1)
+		s.dropped = true
+	}
+	return freed > 0
+}
+
 // offer is a version that one of the replicas can give up.
 type offer struct {
 	*history.Surplus

@@ -197,6 +197,18 @@ func (c *Cache) SetLimit(limit int64) {
 	}
 }
 
+// Shed frees some bytes, or all that there are, and returns how many.
+func (c *Cache) Shed(bytes int64) (freed int64) {
+	if c == nil {
+		return 0
+	}
+	c.lock()
+	defer c.mu.Unlock()
+	before := c.size
+	c.shrink(before - bytes)
+	return before - c.size
+}
+
 // Size returns how many it takes.
 func (c *Cache) Size() int64 {
 	if c == nil {
