@@ -78,6 +78,9 @@ func (r *Resolver) strands(conflict *api.Conflict) ([]strand, error) {
 	case api.RemoveUpdate:
 		return nil, refuse("one side removed it")
 	case api.NameClash:
+		if !slices.ContainsFunc(conflict.Versions, func(v api.Version) bool { return v.Kind == api.KindDir }) {
+			return nil, refuse("the other side is a local file")
+		}
 		return nil, refuse("the other side is a folder")
 	case api.UpdateUpdate:
 	}

@@ -94,7 +94,9 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 		}
 	case api.NameClash:
 		owner := tx.parts(tx.Row(s.owner()))[0]
-		if links := owner.Object().Links(); len(links) > 0 {
+		if local := owner.Side(); local != nil {
+			conflict.Versions = append(conflict.Versions, tx.Version(owner, local))
+		} else if links := owner.Object().Links(); len(links) > 0 {
 			version := tx.marker(owner, links[0])
 			version.Deleted = false
 			conflict.Versions = append(conflict.Versions, version)
