@@ -3,6 +3,7 @@ package physical
 import (
 	"cmp"
 	"slices"
+	"sort"
 
 	"ficus/api"
 	"ficus/physical/internal/history"
@@ -97,16 +98,45 @@ func (r *Replica) History(path string) ([]Revision, error) {
 			return nil
 		})
 	}
+	return distinct(append(standing, latestFirst(past)...)), err
+}
+
+// latestFirst goes by the log, but for inherited versions, which were logged late. Each of those
+// comes after all that had ended by its time, and after those of its path that it descends from.
+func latestFirst(past []Revision) []Revision {
 	slices.SortStableFunc(past, func(a, b Revision) int { return cmp.Compare(b.Ended.ID, a.Ended.ID) })
-	return distinct(append(standing, past...)), err
+	isInherited := func(v Revision) bool { return v.Ended.Kind == api.Inherited }
+	if !slices.ContainsFunc(past, isInherited) {
+		return past
+	}
+	logged, byPath := slices.DeleteFunc(slices.Clone(past), isInherited), map[string][]int{}
+	for i := range logged {
+		byPath[logged[i].Path] = append(byPath[logged[i].Path], i)
+	}
+	inherited := slices.DeleteFunc(past, func(v Revision) bool { return !isInherited(v) })
+	slices.SortStableFunc(inherited, func(a, b Revision) int { return cmp.Compare(b.Ended.Time, a.Ended.Time) })
+	before := make([][]Revision, len(logged)+1)
+	for _, v := range inherited {
+		place := sort.Search(len(logged), func(i int) bool { return logged[i].Ended.Time <= v.Ended.Time })
+		for _, i := range byPath[v.Path] {
+			if v.Content.Ancestry.Has(logged[i].Content.Stamp) {
+				place = min(place, i)
+			}
+		}
+		before[place] = append(before[place], v)
+	}
+	for i := range logged {
+		before[i] = append(before[i], logged[i])
+	}
+	return slices.Concat(before...)
 }
 
 // distinct lists each version once. One that a save or a resolution removed in favour
 // of its successor was, to the user, replaced.
-func distinct(latestFirst []Revision) []Revision {
+func distinct(sorted []Revision) []Revision {
 	listed, successors := map[vv.Stamp]bool{}, map[string]vv.Ancestry{}
 	var revisions []Revision
-	for _, v := range latestFirst {
+	for _, v := range sorted {
 		if listed[v.Content.Stamp] {
 			continue
 		}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"ficus/api"
 	"ficus/physical/internal/history"
@@ -64,6 +65,12 @@ func (r *Replica) Restore(ctx context.Context, restoring Restoring) error {
 		}
 	default:
 		err = history.UndoRemovals(ctx, log.Replica, request, restoring.RemovedSince)
+		if errors.Is(err, api.ErrNotFound) && stat.Kind == 0 && restoring.RemovedSince == nil {
+			// A file that came and went on a member that has left was never removed here.
+			if version, none := chooseVersion(r, restoring.Path, vv.Stamp{}, 0); none == nil && version.Ended.Kind == api.Inherited {
+				err = history.RestoreVersion(ctx, log.Replica, request, version)
+			}
+		}
 	}
 	return errors.Join(err, r.Sync())
 }
@@ -83,6 +90,17 @@ func (l eventLog) editable(ctx context.Context) eventLog {
 	}
 	l.WithBytes = func(refs []api.Ref, operation func() error) error {
 		return r.withBytes(ctx, func() []api.Ref { return refs }, operation)
+	}
+	heal := sync.OnceFunc(func() { _, _ = r.heal(ctx) }) // what stays damaged is named
+	l.Damaged = func(version *api.Content) bool {
+		if len(r.blobs.Damaged()) == 0 {
+			return false
+		}
+		heal()
+		return slices.ContainsFunc(Roots(version), func(root api.BlobID) bool {
+			readable, _ := r.blobs.Verifier().Readable(ctx, root, true) // false if it fails
+			return !readable && r.stores(api.Ref{BlobID: root})
+		})
 	}
 	return l
 }

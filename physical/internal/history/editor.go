@@ -79,6 +79,17 @@ func (e *editor) apply(content *api.Content, do operation, places ...api.Place) 
 	return changed && err == nil, err
 }
 
+var errDamaged = fmt.Errorf("it is back, but %w; `ficus fsck --repair` asks the peers for it", api.ErrDamaged)
+
+// damageTo is the flaw of a version that has just been brought back. It comes back all the
+// same, as most of it may still be read.
+func (e *editor) damageTo(content *api.Content, changed bool) error {
+	if changed && e.Damaged(content) {
+		return errDamaged
+	}
+	return nil
+}
+
 // bar says why nothing may be changed at some places, if so.
 func (e *editor) bar(tx *tree.Tx, places ...api.Place) error {
 	for i := 0; len(e.Barred) > 0 && i < len(places); i++ {

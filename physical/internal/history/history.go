@@ -19,6 +19,8 @@ type Replica struct {
 	Update func(places []api.Place, change func(*tree.Tx) error) error
 	// WithBytes runs an operation, and fetches some content if that turns out to need it.
 	WithBytes func(refs []api.Ref, operation func() error) error
+	// Damaged reports whether a version has bytes that are known to be bad, and that no peer heals.
+	Damaged func(*api.Content) bool
 }
 
 // Below reports whether a path is top or lies under it.

@@ -206,5 +206,5 @@ func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) 
 	if errors.Is(old.flaw, errNoAttributes) {
 		old.flaw = nil // it has those with which it was removed
 	}
-	return at, changed, cmp.Or(err, old.flaw)
+	return at, changed, cmp.Or(err, u.damageTo(&old.Content, changed), old.flaw)
 }

@@ -112,7 +112,7 @@ func (w *rewinding) entry(at api.Place, old *entry, path string) error {
 	if old.links > 1 && !old.isDir() {
 		w.standIns[old.ids[0]], w.linked[at] = id, true
 	}
-	if err := w.settle(at, path, changed, old.flaw); err != nil || !old.isDir() {
+	if err := w.settle(at, path, changed, cmp.Or(w.damageTo(&old.Content, changed), old.flaw)); err != nil || !old.isDir() {
 		return err
 	}
 	if w.top.IsZero() {

@@ -48,8 +48,8 @@ func RestoreVersion(ctx context.Context, replica Replica, request Request, versi
 	if err != nil {
 		return err
 	}
-	var flaw error
-	if version.Previous {
+	flaw := e.damageTo(&old.Content, changed)
+	if version.Previous && flaw == nil {
 		err = e.Tree.Events(version.Ended.ID, func(event api.Event) bool {
 			if event.Place == at && isBare(&event) && WasShown(&event) {
 				flaw = errEarlier(version.Ended.Time)
