@@ -83,6 +83,8 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	if err != nil {
 		return err
 	}
+	d.editing.RLock()
+	defer d.editing.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err

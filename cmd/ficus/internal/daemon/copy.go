@@ -57,6 +57,8 @@ func (r *reporter) copied(done api.Progress, err error) error {
 }
 
 func (d *daemon) Import(request *control.CopyRequest, stream control.Control_ImportServer) error {
+	d.editing.RLock()
+	defer d.editing.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err

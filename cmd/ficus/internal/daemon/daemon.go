@@ -60,6 +60,9 @@ type daemon struct {
 
 	// switching is held while the node goes offline or online. That waits for peers' calls, which need mu.
 	switching sync.Mutex
+	// editing is shared by the commands that write files past the mounts. A leave takes it
+	// before arranging, so that nothing is written after its proof.
+	editing sync.RWMutex
 	// arranging is held while volumes are added, mounted, unmounted or dropped.
 	arranging sync.Mutex
 	mu        sync.Mutex

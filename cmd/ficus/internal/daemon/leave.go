@@ -62,6 +62,8 @@ func leftWith(shares []*share, top location, key api.NodeKey) ([]location, error
 }
 
 func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_LeaveServer) (err error) {
+	d.editing.Lock()
+	defer d.editing.Unlock()
 	d.arranging.Lock()
 	defer d.arranging.Unlock()
 	top, err := d.locate(request.GetTarget())
@@ -83,6 +85,9 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 	defer func() {
 		if slices.Contains(d.allShares(), top.share) {
 			d.remount(top.share)
+			if problem := top.problem.Load(); problem != nil && top.mounted() == nil {
+				err = errors.Join(err, fmt.Errorf("it could not be mounted again: %w; mend that, then run `ficus mount`", *problem))
+			}
 		}
 	}()
 	report := newReporter(stream.Send)

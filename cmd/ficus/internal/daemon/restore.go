@@ -33,6 +33,8 @@ type restoration struct {
 }
 
 func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control_RestoreServer) error {
+	d.editing.RLock()
+	defer d.editing.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
