@@ -35,6 +35,7 @@ type volumeJSON struct {
 	Tombstones int64        `json:"tombstones"`
 	Unsent     int64        `json:"unsent"`
 	Missing    int64        `json:"missing"`
+	Damaged    int64        `json:"damaged"`
 	Held       []string     `json:"held"`
 	NoRoom     []string     `json:"no_room"`
 	Stored     int64        `json:"stored_bytes"`
@@ -58,7 +59,7 @@ func volumeToJSON(v *control.Volume) volumeJSON {
 		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), NoRoom: texts(v.GetNoRoom()), Stored: v.GetStored(), Free: v.GetFree(),
 		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapped(v.GetStrict(), strictToJSON),
 		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
-		History: reachToJSON(v),
+		History: reachToJSON(v), Damaged: v.GetDamaged(),
 	}
 }
 
@@ -155,6 +156,7 @@ func volumeLines(v *control.Volume) (l lines) {
 	for _, path := range v.GetNoRoom() {
 		add(true, "no room", tame(path)+" does not fit the disk, and comes when there is room")
 	}
+	add(v.GetDamaged() > 0, "damaged", counted(v.GetDamaged(), "file")+" cannot be read here; `ficus fsck --repair` asks the peers, and names what is left")
 	l.addPolicyStatus(v)
 	for _, f := range v.GetStrict() {
 		add(true, "strict", tame(f.GetPath())+": "+strictState(f))

@@ -728,6 +728,7 @@ type Volume struct {
 	HistoryCutAt      int64    `protobuf:"fixed64,29,opt,name=history_cut_at,json=historyCutAt,proto3" json:"history_cut_at,omitempty"`
 	HistoryCutThrough int64    `protobuf:"fixed64,30,opt,name=history_cut_through,json=historyCutThrough,proto3" json:"history_cut_through,omitempty"`
 	NoRoom            [][]byte `protobuf:"bytes,40,rep,name=no_room,json=noRoom,proto3" json:"no_room,omitempty"` // paths of files that do not fit the disk
+	Damaged           int64    `protobuf:"varint,41,opt,name=damaged,proto3" json:"damaged,omitempty"`            // versions that are known to be unreadable here
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -977,6 +978,13 @@ func (x *Volume) GetNoRoom() [][]byte {
 		return x.NoRoom
 	}
 	return nil
+}
+
+func (x *Volume) GetDamaged() int64 {
+	if x != nil {
+		return x.Damaged
+	}
+	return 0
 }
 
 type Peer struct {
@@ -5039,7 +5047,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x06online\x18\x02 \x01(\bR\x06online\x12\x1c\n" +
 	"\taddresses\x18\x03 \x03(\tR\taddresses\x12/\n" +
 	"\avolumes\x18\x04 \x03(\v2\x15.ficus.control.VolumeR\avolumes\x12\x10\n" +
-	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\xfe\x06\n" +
+	"\x03pid\x18\x05 \x01(\x03R\x03pid\"\x98\a\n" +
 	"\x06Volume\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x14\n" +
 	"\x05mount\x18\x02 \x01(\fR\x05mount\x12\x18\n" +
@@ -5075,7 +5083,8 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\rhistory_since\x18\x1c \x01(\x10R\fhistorySince\x12$\n" +
 	"\x0ehistory_cut_at\x18\x1d \x01(\x10R\fhistoryCutAt\x12.\n" +
 	"\x13history_cut_through\x18\x1e \x01(\x10R\x11historyCutThrough\x12\x17\n" +
-	"\ano_room\x18( \x03(\fR\x06noRoom\"\xaa\x03\n" +
+	"\ano_room\x18( \x03(\fR\x06noRoom\x12\x18\n" +
+	"\adamaged\x18) \x01(\x03R\adamaged\"\xaa\x03\n" +
 	"\x04Peer\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\fR\x04name\x12\x1c\n" +

@@ -56,7 +56,7 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 	described.HistorySince, described.HistoryCutAt, described.HistoryCutThrough = int64(reach.Since), int64(reach.CutAt), int64(reach.CutThrough)
 	lastEvent, _ := s.replica.LastEvent()
 	described.LastEvent = uint64(lastEvent)
-	described.Locals, described.NoRoom = standing.Locals, toBytes(standing.NoRoom)
+	described.Locals, described.NoRoom, described.Damaged = standing.Locals, toBytes(standing.NoRoom), int64(len(standing.Damaged))
 	lags := s.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses

@@ -78,6 +78,7 @@ func TestANodeWithoutItsPacksStopsVouching(t *testing.T) {
 	rig.Exec(t, a.Home, nil, "sh", "-c", "rm volumes/*/packs/*").OK(t, "remove the packs")
 	a.Start()
 	expectSaid(t, a.Log(), "packs are missing")
+	expectSaid(t, a.Must("status"), "1 file cannot be read here")
 	a.ExpectHolders("f", "")
 	// Its report says so before anybody has asked it for the file.
 	c.Sync()
