@@ -45,7 +45,7 @@ run: build ## leave a volume mounted at DIR (default ~/Ficus)
 	@scripts/run.sh bin/ficus "$(DIR)"
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
-UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|TestAGarbledSector|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst|ExactRestore|GivesWayByWorth|KeepsToItsShare|BusyDatabase
+UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|TestAGarbledSector|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst|ExactRestore|GivesWayByWorth|KeepsToItsShare|BusyDatabase|FeaturesMixed
 UNRACED_PACKAGES = $(sort $(dir $(shell grep -rlE --include '*_test.go' '^func \w*($(UNRACED))' .)))
 
 test: ## run the tests, with the race detector
