@@ -67,10 +67,11 @@ func TestHistoryGivesWayByWorthAcrossVolumes(t *testing.T) {
 func TestHistoryStaysForWhatCannotFitAnyway(t *testing.T) {
 	t.Parallel()
 	n, d := onSmallDisk(t, 30*mib)
+	// Before there is a peer: history also keeps a half-written file that one has seen.
+	removeNoise(n, "d", 4)
 	peer := rig.NewNode(t, "peer")
 	peer.Start()
 	peer.Join(n)
-	removeNoise(n, "d", 4)
 	arrive := func(path string, size int) rig.Result {
 		peer.Must("offline")
 		writeNoise(peer, path, size)
