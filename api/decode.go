@@ -221,7 +221,7 @@ func (d *Decoder) content(data []byte) (c Content) {
 	return c
 }
 
-func (d *Decoder) companion(data []byte) (c Companion) {
+func (d *Decoder) companion(data []byte) (c Sidecar) {
 	f := wire.Fields{Rest: data}
 	for f.Next() {
 		switch f.Number {

@@ -7,13 +7,13 @@ type EventKind string
 
 // The kinds of event, spelled as `ficus log` prints them.
 const (
-	Created    EventKind = "create"
-	Edited     EventKind = "edit"
-	Renamed    EventKind = "rename"
-	Removed    EventKind = "remove"
-	Retouched  EventKind = "attributes"
-	Conflicted EventKind = "conflict"
-	Settled    EventKind = "settled" // concurrent updates that needed no person
+	Created      EventKind = "create"
+	Edited       EventKind = "edit"
+	Renamed      EventKind = "rename"
+	Removed      EventKind = "remove"
+	AttrsChanged EventKind = "attributes"
+	Conflicted   EventKind = "conflict"
+	AutoResolved EventKind = "settled" // concurrent updates that needed no person
 	// Inherited is an earlier version that another member handed over before it dropped its
 	// own copy. It has a Path but no Place, as it is no change to the tree.
 	Inherited EventKind = "inherited"

@@ -144,7 +144,7 @@ type Stat struct {
 	Target              string   // of a symlink
 	Device              uint32   // of a device node
 	Parent              ObjectID // of a folder
-	Care                Care
+	Care                CacheMode
 }
 
 // Entry is one name in a folder.
@@ -186,7 +186,7 @@ type Change struct {
 	// Folder says that the entry now leads to one.
 	Folder bool
 	// A Doubt comes alone.
-	Doubt Doubt
+	Doubt Invalidation
 }
 
 // Use says how programs hold a file, beyond having it open.

@@ -42,8 +42,8 @@ const (
 var (
 	// Root is the volume's top folder.
 	Root = ObjectID{Writer: fixedWriter, Counter: 1}
-	// Orphanage is lost+found, which holds whatever has no place left.
-	Orphanage = ObjectID{Writer: fixedWriter, Counter: 2}
+	// LostAndFound is lost+found, which holds whatever has no place left.
+	LostAndFound = ObjectID{Writer: fixedWriter, Counter: 2}
 	// LedgerObject holds the volume's Ledger.
 	LedgerObject = ObjectID{Writer: fixedWriter, Counter: 3}
 )

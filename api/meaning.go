@@ -94,9 +94,9 @@ func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
 	return kept
 }
 
-// Sides returns the contents that o holds now, in stamp order. Several that are
+// Siblings returns the contents that o holds now, in stamp order. Several that are
 // not twins are a conflict; none means that the file is removed.
-func (o *Object) Sides() []*Content {
+func (o *Object) Siblings() []*Content {
 	sides := o.contentsWhere(func(c *Content) bool { return !o.outdated(c) && !o.removed(c) })
 	if len(sides) > 0 || !o.Linked() {
 		return sides
@@ -113,7 +113,7 @@ func (o *Object) Sides() []*Content {
 
 // Covered returns the contents that are done with: all that are not Sides.
 func (o *Object) Covered() []Content {
-	sides := o.Sides()
+	sides := o.Siblings()
 	return filter(o.Contents, func(c *Content) bool { return !slices.Contains(sides, c) })
 }
 
@@ -141,7 +141,7 @@ func (o *Object) Claims() []Claim {
 	if len(claims) > 0 {
 		return claims
 	}
-	sides := o.Sides()
+	sides := o.Siblings()
 	if len(sides) == 0 {
 		return nil
 	}
@@ -230,13 +230,13 @@ func (o *Object) Incomplete() bool {
 // Outlives reports whether what is left of a collected object may bring it back:
 // an edit or a real rename. Of a folder, only the tree can tell.
 func (o *Object) Outlives() bool {
-	return o.Kind == KindDir || len(o.Sides()) > 0 || slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted && !n.Derived })
+	return o.Kind == KindDir || len(o.Siblings()) > 0 || slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted && !n.Derived })
 }
 
-// Completed returns o with stand-ins from donor for the records that it lacks.
+// WithPlaceholders returns o with stand-ins from donor for the records that it lacks.
 // Names come back as tombstones: they say where late work belongs, and bring
 // nothing back by themselves.
-func (o Object) Completed(donor Object) Object {
+func (o Object) WithPlaceholders(donor Object) Object {
 	if !o.Incomplete() {
 		return o
 	}
@@ -264,13 +264,13 @@ func (o Object) Completed(donor Object) Object {
 	return o.With(taken.WithOrigins(func(origin *Origin) { origin.StandIn = true }))
 }
 
-// Proper returns o without its stand-ins.
-func (o Object) Proper() Object {
+// WithoutPlaceholders returns o without its stand-ins.
+func (o Object) WithoutPlaceholders() Object {
 	return o.Where(func(origin Origin) bool { return !origin.StandIn })
 }
 
-// HasStandIns reports whether any version of o is a stand-in.
-func (o *Object) HasStandIns() bool {
+// HasPlaceholders reports whether any version of o is a stand-in.
+func (o *Object) HasPlaceholders() bool {
 	for origin := range o.Origins {
 		if origin.StandIn {
 			return true

@@ -63,7 +63,7 @@ func TestSidesAndClaims(t *testing.T) {
 		"no content, no claim":    {file(names{{Place: at("a")}}), nil, nil},
 	} {
 		var sides []vv.Stamp
-		for _, side := range test.object.Sides() {
+		for _, side := range test.object.Siblings() {
 			sides = append(sides, side.Stamp)
 		}
 		var claims []string
@@ -91,8 +91,8 @@ func TestCompletedTakesOnlyWhatIsLacking(t *testing.T) {
 	donor := file([]api.Name{{Place: at("a")}}, content(1))
 	donor.Attrs = []api.Attr{{Origin: api.Origin{Stamp: stamp(1)}, Key: api.AttrMode, Number: 0o600}}
 	late := file(nil, content(2))
-	whole := late.Completed(donor)
-	if proper := whole.Proper(); whole.Incomplete() || whole.Linked() || len(whole.Contents) != 1 || !proper.Same(&late) {
+	whole := late.WithPlaceholders(donor)
+	if proper := whole.WithoutPlaceholders(); whole.Incomplete() || whole.Linked() || len(whole.Contents) != 1 || !proper.Same(&late) {
 		t.Errorf("got %+v", whole)
 	}
 	if writeDown := file([]api.Name{{Place: at("a"), Derived: true}}); !late.Outlives() || writeDown.Outlives() {

@@ -11,8 +11,8 @@ import (
 // Each entry is a record of its own, so concurrent changes to different ones all hold.
 type Ledger map[string]LedgerEntry
 
-// CharterPrefix is followed by a folder's id, in the key of the entry that makes it strict.
-const CharterPrefix = "strict/"
+// StrictPrefix is followed by a folder's id, in the key of the entry that makes it strict.
+const StrictPrefix = "strict/"
 
 // LedgerEntry is the winning version of an entry.
 type LedgerEntry struct {

@@ -86,14 +86,14 @@ type Content struct {
 	Alias vv.Stamp
 	// Database marks an SQLite file, whose journals travel in Companions.
 	Database   bool
-	Companions []Companion
+	Companions []Sidecar
 	// Run is the first version that was made through the same open file, if this is a later
 	// one. It only tells history which states were passing ones.
 	Run vv.Stamp
 }
 
-// Companion is a database's journal, as it was when the version was sealed.
-type Companion struct {
+// Sidecar is a database's journal, as it was when the version was sealed.
+type Sidecar struct {
 	Suffix string // "-journal" or "-wal"
 	Data   Ref
 }

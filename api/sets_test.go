@@ -24,7 +24,7 @@ var objects = rapid.Map(rapid.SliceOfN(rapid.IntRange(1, 12), 1, 8), func(ns []i
 			}}},
 			{Contents: []api.Content{{
 				Origin: origin, Data: data, Device: 1, Mtime: 2, Place: at("a"), Ancestry: stamps(2, 1), Alias: stamp(8),
-				Database: true, Companions: []api.Companion{{Suffix: api.WALSuffix, Data: data}},
+				Database: true, Companions: []api.Sidecar{{Suffix: api.WALSuffix, Data: data}},
 			}}},
 			{Attrs: []api.Attr{{Origin: origin, Key: api.AttrKey(rune('a' + n%2)), Number: -1, Bytes: "\x00", Deleted: true, For: stamp(1)}}},
 		}[n%3])
@@ -41,7 +41,7 @@ func TestObjectsAreSetsOfVersions(t *testing.T) {
 			"order does not matter": same(both, b.With(a)),
 			"nothing counts twice":  same(both.With(a), both),
 			"removing undoes":       same(both.Without(b), a.Without(b)) && new(a.Without(both)).IsEmpty(),
-			"a filter splits":       same(a.Proper().With(a.Where(func(o api.Origin) bool { return o.StandIn })), a),
+			"a filter splits":       same(a.WithoutPlaceholders().With(a.Where(func(o api.Origin) bool { return o.StandIn })), a),
 			"the result is valid":   both.Validate() == nil,
 			"arguments stay":        string(a.Encode(nil)) == before,
 		} {
@@ -80,7 +80,7 @@ func TestValidateRefuses(t *testing.T) {
 		"a huge file":           func(o *api.Object) { o.Contents[0].Data.Size = api.MaxFileSize + 1 },
 		"a long ancestry":       func(o *api.Object) { o.Contents[0].Ancestry = make(vv.Ancestry, vv.MaxAncestry+1) },
 		"a strange companion": func(o *api.Object) {
-			o.Contents[0].Database, o.Contents[0].Companions = true, []api.Companion{{Suffix: "/x"}}
+			o.Contents[0].Database, o.Contents[0].Companions = true, []api.Sidecar{{Suffix: "/x"}}
 		},
 		"a long attribute": func(o *api.Object) {
 			o.Attrs = []api.Attr{{Origin: o.Names[0].Origin, Bytes: strings.Repeat("x", api.MaxXattrValue+1)}}

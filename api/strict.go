@@ -8,30 +8,30 @@ const (
 	ErrCanceled Error = "interrupted"
 )
 
-// Care says how far a Stat may be cached.
-type Care uint8
+// CacheMode says how far a Stat may be cached.
+type CacheMode uint8
 
 // The degrees of care.
 const (
 	// Ordinary holds until a Change names the object.
-	Ordinary Care = iota
+	Ordinary CacheMode = iota
 	// Strict lies in a strict folder, and also ends with a Doubt.
 	Strict
 	// Contested lies in one that another node may be changing now.
 	Contested
 )
 
-// Doubt is a Change that concerns no one object. Its watcher must act before it
+// Invalidation is a Change that concerns no one object. Its watcher must act before it
 // returns, and is called under no lock.
-type Doubt uint8
+type Invalidation uint8
 
 // The doubts.
 const (
-	NoDoubt Doubt = iota
-	// DoubtStrict ends all that was said with the care Strict.
-	DoubtStrict
-	// DoubtAll ends all that was said, as a folder has become strict.
-	DoubtAll
+	NoInvalidation Invalidation = iota
+	// InvalidateStrict ends all that was said with the care Strict.
+	InvalidateStrict
+	// InvalidateAll ends all that was said, as a folder has become strict.
+	InvalidateAll
 )
 
 // AtEnd is the offset at which a File appends. One that cannot gives ErrInvalid.

@@ -43,7 +43,7 @@ func (o *Object) validate() error {
 	switch {
 	case o.Kind == 0 || member != (o.Kind == KindMember) || (o.ID == LedgerObject) != (o.Kind == KindLedger) || o.ID.Counter == 0:
 		return errors.New("its id does not fit its kind")
-	case o.ID.Writer < FirstWriter && (len(o.Names) > 0 || !member && o.Kind != KindLedger && (o.Kind != KindDir || o.ID != Root && o.ID != Orphanage)):
+	case o.ID.Writer < FirstWriter && (len(o.Names) > 0 || !member && o.Kind != KindLedger && (o.Kind != KindDir || o.ID != Root && o.ID != LostAndFound)):
 		return errors.New("it misuses a fixed id")
 	case len(o.Names)+len(o.Contents)+len(o.Attrs) > MaxVersions:
 		return fmt.Errorf("it has more than %d versions", MaxVersions)

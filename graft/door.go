@@ -23,12 +23,12 @@ type door struct{ node *Node }
 // guest is a member of a volume above.
 type guest struct {
 	api.Member
-	pass remote.Pass
+	pass remote.Credential
 }
 
 // judge says as whom the holder of key may come in right now. A pass that may
 // write goes before one that may not.
-func (v *Volume) judge(key api.NodeKey, passes []remote.Pass) (guest, error) {
+func (v *Volume) judge(key api.NodeKey, passes []remote.Credential) (guest, error) {
 	recorded, err := v.replica.Notes()
 	if self, _ := volume.Lookup(v.replica, v.replica.Self()); err != nil || self.Retired {
 		return guest{}, errShut
@@ -52,7 +52,7 @@ func (v *Volume) judge(key api.NodeKey, passes []remote.Pass) (guest, error) {
 	return best, nil
 }
 
-func (d door) enter(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (*Volume, *view, guest, error) {
+func (d door) enter(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (*Volume, *view, guest, error) {
 	v, view := d.node.usable(id)
 	if v == nil {
 		return nil, nil, guest{}, errShut
@@ -64,17 +64,17 @@ func (d door) enter(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (*Vo
 	return v, view, who, err
 }
 
-func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (*remote.Stay, error) {
+func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (*remote.Grant, error) {
 	v, view, who, err := d.enter(id, key, passes)
 	if err != nil {
 		return nil, err
 	}
 	chain, err := volume.Credentials(v.replica)
 	self, _ := volume.Lookup(v.replica, v.replica.Self())
-	return &remote.Stay{
+	return &remote.Grant{
 		Files: view, Chain: chain, ReadOnly: who.ReadOnly, Lesser: self.ReadOnly && !who.ReadOnly, Over: view.until(),
 		Check: func() error {
-			if _, err := v.judge(key, []remote.Pass{who.pass}); err != nil {
+			if _, err := v.judge(key, []remote.Credential{who.pass}); err != nil {
 				return summary{err.Error(), api.ErrDenied}
 			}
 			return nil
@@ -82,7 +82,7 @@ func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (*re
 	}, err
 }
 
-func (d door) Enlist(id api.VolumeID, key api.NodeKey, passes []remote.Pass) (string, error) {
+func (d door) Enlist(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (string, error) {
 	v, _, who, err := d.enter(id, key, passes)
 	if err != nil {
 		return "", err

@@ -17,7 +17,7 @@ func TestANodeWithoutTheParentJudgesByTheNotes(t *testing.T) {
 	top.pull(inviter)
 	// Only this node is left to serve the bottom volume, and it has neither above.
 	far := newMachine(t, "far").join(bottom, false)
-	_, err := bottom.Bar()
+	_, err := bottom.Quiesce()
 	check(t, err)
 	for _, guest := range []*store{inviter, invitee} {
 		guest.pull(top)
@@ -95,13 +95,13 @@ func TestAHostLimitsItsGuests(t *testing.T) {
 	fails(t, "a graft point", second(files.Create(api.Place{Parent: api.Root, Name: "g"}, api.Spec{Kind: api.KindGraft, Target: h.parent.ID().String()})), api.ErrInvalid)
 	check(t, last.Close())
 	must(files.Open(stat.ID, stat.Generation, api.ReadOnly))
-	fails(t, "giving up the replica meanwhile", second(h.child.Bar()), api.ErrBusy)
+	fails(t, "giving up the replica meanwhile", second(h.child.Quiesce()), api.ErrBusy)
 	for range remote.MaxVisits - 1 {
 		must(h.visit())
 	}
 	fails(t, "one visit more", second(h.visit()), api.ErrTooManyOpen)
 	files.Close()
-	eventually(t, "the host has closed the guest's files", func() bool { return second(h.child.Bar()) == nil })
+	eventually(t, "the host has closed the guest's files", func() bool { return second(h.child.Quiesce()) == nil })
 }
 
 func TestAWalkOverManyGraftsStaysWithinTheLimit(t *testing.T) {

@@ -37,8 +37,8 @@ type kept struct {
 	points  map[api.ObjectID]api.VolumeID
 }
 
-// Stir says that a replica has changed. It is cheap, and takes no lock of the replica's.
-func (n *Node) Stir(id api.VolumeID) {
+// NotifyChanged says that a replica has changed. It is cheap, and takes no lock of the replica's.
+func (n *Node) NotifyChanged(id api.VolumeID) {
 	if stored, found := n.volumes.Load(id); found {
 		stored.(*Volume).stir()
 	}
@@ -70,14 +70,14 @@ func (n *Node) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-time.After(keepDelay):
-			n.Settle()
+			n.Propagate()
 		}
 	}
 }
 
-// Settle brings tables and rosters up to date, and ends the visits of those who
+// Propagate brings tables and rosters up to date, and ends the visits of those who
 // are no longer welcome.
-func (n *Node) Settle() {
+func (n *Node) Propagate() {
 	k := &n.keeper
 	k.working.Lock()
 	defer k.working.Unlock()

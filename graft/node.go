@@ -57,8 +57,8 @@ func NewNode(options Options) *Node {
 	return n
 }
 
-// Inn answers the guests of this node's volumes.
-func (n *Node) Inn() transport.Inn { return n.host }
+// GuestServer answers the guests of this node's volumes.
+func (n *Node) GuestServer() transport.GuestServer { return n.host }
 
 // Hooks tie a volume to the layers above. Any may be nil.
 type Hooks struct {

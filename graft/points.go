@@ -42,8 +42,8 @@ func (v *Volume) Trace(whole string) *Crossing {
 	return c
 }
 
-// Vacancy says why no graft point can be made at a path, if so.
-func (v *Volume) Vacancy(path string) (api.Place, error) {
+// CheckVacant says why no graft point can be made at a path, if so.
+func (v *Volume) CheckVacant(path string) (api.Place, error) {
 	at, _, err := v.replica.Find(path)
 	self, _ := volume.Lookup(v.replica, v.replica.Self())
 	switch {
@@ -85,10 +85,10 @@ func (c *Crossing) Graft(child *Volume, private bool) error {
 	if parent == nil {
 		return api.ErrAbsent
 	}
-	defer n.Settle()
+	defer n.Propagate()
 	n.keeper.working.Lock()
 	defer n.keeper.working.Unlock()
-	at, err := parent.Vacancy(c.Rest)
+	at, err := parent.CheckVacant(c.Rest)
 	if err != nil {
 		return err
 	}

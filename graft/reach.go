@@ -27,11 +27,11 @@ type visit struct {
 }
 
 // passes gathers this node's credentials in the volumes above a graft.
-func (g *graft) passes() (passes []remote.Pass) {
+func (g *graft) passes() (passes []remote.Credential) {
 	for above := g.above; above != nil; above = above.above {
 		if v := g.node().Local(above.volume); v != nil {
 			if chain, err := volume.Credentials(v.replica); err == nil { // the mesh reports damaged ones
-				passes = append(passes, remote.Pass{Volume: above.volume, Chain: chain})
+				passes = append(passes, remote.Credential{Volume: above.volume, Chain: chain})
 			}
 		}
 	}
@@ -56,7 +56,7 @@ func (g *graft) others() (sites []Site, err error) {
 	return sites, err
 }
 
-func (g *graft) visitAt(ctx context.Context, site Site, passes []remote.Pass) (*remote.Files, error) {
+func (g *graft) visitAt(ctx context.Context, site Site, passes []remote.Credential) (*remote.Files, error) {
 	link, err := g.node().options.Network.Link(ctx, site.Key, site.Addresses)
 	if err != nil {
 		return nil, err
@@ -124,7 +124,7 @@ func (g *graft) visit(ctx context.Context) (*visit, error) {
 			if fallback != nil {
 				fallback.Close()
 			}
-			if fallback = &a.visit; !a.Lesser() {
+			if fallback = &a.visit; !a.HostIsReadOnly() {
 				return fallback, nil
 			}
 		}
@@ -159,9 +159,9 @@ type summary struct {
 func (s summary) Error() string { return s.text }
 func (s summary) Unwrap() error { return s.kind }
 
-// Enlist asks the nodes that store the volume for a token, on the strength of this
+// RequestToken asks the nodes that store the volume for a token, on the strength of this
 // node's membership of a volume above it.
-func (c *Crossing) Enlist(ctx context.Context) (volume.Token, error) {
+func (c *Crossing) RequestToken(ctx context.Context) (volume.Token, error) {
 	g := c.graft
 	sites, err := g.others()
 	if err != nil {

@@ -29,9 +29,9 @@ type watcher struct {
 	notice func([]api.Change)
 }
 
-// Bar stops all changes through mounts and by guests until lift is called, and
+// Quiesce stops all changes through mounts and by guests until lift is called, and
 // sends those who use the volume to another replica.
-func (v *Volume) Bar() (lift func(), err error) {
+func (v *Volume) Quiesce() (lift func(), err error) {
 	all := &v.views
 	all.gate.Lock()
 	defer all.gate.Unlock()

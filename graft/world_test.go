@@ -89,7 +89,7 @@ type store struct {
 
 func (m *machine) keep(id api.VolumeID, self api.MemberID) *store {
 	replica := must(physical.NewMemory(id, self, physical.Options{}))
-	replicator := must(reconcile.New(replica, reconcile.Options{Changed: func() { m.Stir(id) }}))
+	replicator := must(reconcile.New(replica, reconcile.Options{Changed: func() { m.NotifyChanged(id) }}))
 	return &store{m.Add(replica, graft.Hooks{}), m, replicator}
 }
 
@@ -113,10 +113,10 @@ func (m *machine) join(inviter *store, readOnly bool) *store {
 }
 
 func (s *store) pull(from *store) {
-	from.machine.Settle()
+	from.machine.Propagate()
 	sender, _ := volume.Lookup(from.Replica(), from.Replica().Self())
 	must(s.replicator.PullFrom(s.machine.t.Context(), sender, from.replicator, func(api.Progress) {}))
-	s.machine.Settle()
+	s.machine.Propagate()
 }
 
 // create makes a volume, and grafts it at a name in the root.

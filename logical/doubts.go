@@ -22,13 +22,13 @@ const maxAbsent = 256
 const maxSuccessors = 16
 
 // doubt returns once the kernel must ask again.
-func (fs *filesystem) doubt(extent api.Doubt) {
+func (fs *filesystem) doubt(extent api.Invalidation) {
 	var names []expiry
 	t := fs.nodes
 	t.Lock()
 	fs.caches.epoch.Add(1)
 	stale := t.distrust()
-	if extent == api.DoubtAll {
+	if extent == api.InvalidateAll {
 		for _, n := range t.nodes {
 			stale = append(stale, expiry{node: n.id})
 			for name := range n.absent {
@@ -47,7 +47,7 @@ func (fs *filesystem) doubt(extent api.Doubt) {
 }
 
 func (fs *filesystem) hear(changes []api.Change) {
-	if len(changes) == 1 && changes[0].Doubt != api.NoDoubt {
+	if len(changes) == 1 && changes[0].Doubt != api.NoInvalidation {
 		fs.doubt(changes[0].Doubt)
 	} else {
 		fs.caches.expire(changes)

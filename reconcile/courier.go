@@ -34,10 +34,10 @@ type courier struct {
 	held int64
 }
 
-// RunErrands delivers whatever is due, until ctx ends.
-func (r *Replicator) RunErrands(ctx context.Context, fetch physical.Fetch, log *slog.Logger) {
+// RunFetchJobs delivers whatever is due, until ctx ends.
+func (r *Replicator) RunFetchJobs(ctx context.Context, fetch physical.Fetch, log *slog.Logger) {
 	for {
-		next, err := r.Deliver(ctx, fetch)
+		next, err := r.FetchDue(ctx, fetch)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrNoSpace) && !errors.Is(err, api.ErrClosed) {
 			log.Warn("cannot fetch what a policy asks for", "volume", r.Volume(), "error", err)
 		}
@@ -55,8 +55,8 @@ func (r *Replicator) RunErrands(ctx context.Context, fetch physical.Fetch, log *
 	}
 }
 
-// Deliver fetches what is due, and returns when to come again: zero if nothing is left.
-func (r *Replicator) Deliver(ctx context.Context, fetch physical.Fetch) (next time.Time, err error) {
+// FetchDue fetches what is due, and returns when to come again: zero if nothing is left.
+func (r *Replicator) FetchDue(ctx context.Context, fetch physical.Fetch) (next time.Time, err error) {
 	return r.deliver(ctx, fetch, func(int64) {})
 }
 

@@ -44,7 +44,7 @@ func (r *Replicator) CopiesBy(reports rules.Reports, file *physical.Placed) Copi
 }
 
 func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *physical.Placed) Copies {
-	c, sides := Copies{Placed: file}, file.Object.Sides()
+	c, sides := Copies{Placed: file}, file.Object.Siblings()
 	entry := plan.Entry(file.Rule.Policy)
 	confirms := func(report rules.Report) bool {
 		// One that is on demand keeps the file only if it sees it under the same policy.
@@ -90,9 +90,9 @@ func (r *Replicator) Examine(ctx context.Context, id api.ObjectID, visit func(Co
 	return r.replica.Survey(ctx, id, func(file *physical.Placed) { visit(r.copiesOf(plan, file)) })
 }
 
-// Glimpse visits the files that some holder has yet to confirm, and perhaps others. Its
+// ExamineUnconfirmed visits the files that some holder has yet to confirm, and perhaps others. Its
 // cost follows their number; it reports false if there were too many to look at.
-func (r *Replicator) Glimpse(visit func(Copies)) (whole bool, err error) {
+func (r *Replicator) ExamineUnconfirmed(visit func(Copies)) (whole bool, err error) {
 	plan, standing := r.Plan(), r.replica.Standing()
 	if len(plan.Entries) == 0 {
 		return true, nil

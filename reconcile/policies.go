@@ -93,8 +93,8 @@ func (r *Replicator) refuse(id api.PolicyID) error {
 	})
 }
 
-// Reconsider takes back the refusals of the policies that would fit by now, or are gone.
-func (r *Replicator) Reconsider(ctx context.Context) error {
+// RetryRefused takes back the refusals of the policies that would fit by now, or are gone.
+func (r *Replicator) RetryRefused(ctx context.Context) error {
 	profile := r.profile()
 	if len(profile.Refuses) == 0 {
 		return nil

@@ -187,7 +187,7 @@ func (in *receiver) decode(messages [][]byte) ([]api.Object, error) {
 		if err := errors.Join(d.Err, object.Validate()); err != nil {
 			return nil, err
 		}
-		if proper := object.Proper(); object.IsEmpty() || object.ID.Compare(in.previous) <= 0 || !proper.CoveredBy(in.note.sender.Knowledge) {
+		if proper := object.WithoutPlaceholders(); object.IsEmpty() || object.ID.Compare(in.previous) <= 0 || !proper.CoveredBy(in.note.sender.Knowledge) {
 			return nil, fmt.Errorf("%w record for object %s: it is empty, out of order or beyond its snapshot", api.ErrInvalid, object.ID)
 		}
 		in.previous = object.ID

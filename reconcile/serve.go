@@ -120,7 +120,7 @@ func (s *sender) header(request *pb.PullRequest, reports rules.Reports) *pb.Snap
 }
 
 func (s *sender) staged(object *api.Object) bool {
-	proper := object.Proper()
+	proper := object.WithoutPlaceholders()
 	return object.ID.Compare(s.last) <= 0 && proper.CoveredBy(s.resumed)
 }
 

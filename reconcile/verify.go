@@ -15,9 +15,9 @@ const maxClaims = 2 * api.MaxVersions
 
 var errLeaving = fmt.Errorf("its replica is %w: it is leaving the volume too", api.ErrBusy)
 
-// Withdraw stops vouching for this replica's content until resume is called. A member does
+// SuspendVerify stops vouching for this replica's content until resume is called. A member does
 // so before it asks for proof, or two that leave at once could each rely on the other.
-func (r *Replicator) Withdraw() (resume func()) {
+func (r *Replicator) SuspendVerify() (resume func()) {
 	r.withdrawn.Add(1)
 	return func() { r.withdrawn.Add(-1) }
 }

@@ -40,13 +40,13 @@ type vigil struct {
 	saved   api.Time
 }
 
-// Watch notes who is alive, and replaces the lost holders of the policies that this
+// ReplaceLostHolders notes who is alive, and replaces the lost holders of the policies that this
 // member leads. It returns when to call again, or zero if no policy has holders. It is
 // for one goroutine.
-func (r *Replicator) Watch(ctx context.Context, contacts []Contact) (again time.Duration, err error) {
+func (r *Replicator) ReplaceLostHolders(ctx context.Context, contacts []Contact) (again time.Duration, err error) {
 	plan := r.Plan()
 	for _, e := range plan.Entries {
-		if look := min(max(e.Patience()/8, minLook), maxLook); len(e.Copies)+len(e.On) > 0 && (again == 0 || look < again) {
+		if look := min(max(e.SilenceLimit()/8, minLook), maxLook); len(e.Copies)+len(e.On) > 0 && (again == 0 || look < again) {
 			again = look
 		}
 	}
@@ -58,7 +58,7 @@ func (r *Replicator) Watch(ctx context.Context, contacts []Contact) (again time.
 		return again, err
 	}
 	silent := func(member api.MemberID, long time.Duration) bool { return time.Duration(now-v.signs[member]) >= long }
-	changes := plan.Tend(silent, func(e *policy.Entry) (bytes int64) {
+	changes := plan.Reassign(silent, func(e *policy.Entry) (bytes int64) {
 		if err == nil {
 			bytes, err = r.bytesUnder(ctx, e.ID)
 		}

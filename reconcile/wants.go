@@ -18,7 +18,7 @@ type wants struct {
 }
 
 func eachNewRef(object *api.Object, known vv.Vector, visit func(api.Ref)) {
-	for _, side := range object.Sides() {
+	for _, side := range object.Siblings() {
 		if side.StandIn || known.Has(side.Stamp) {
 			continue
 		}

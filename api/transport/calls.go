@@ -14,7 +14,7 @@ import (
 type Handler interface {
 	Hello(link *Link, greeting Greeting) (Greeting, error)
 	// Redeem returns the new member's chain of admissions.
-	Redeem(link *Link, application Application) ([][]byte, error)
+	Redeem(link *Link, application JoinRequest) ([][]byte, error)
 	// Serve runs call if the other end of link may take route. It ends the
 	// context that it passes on to cut the call short.
 	Serve(ctx context.Context, link *Link, route Route, call func(context.Context, Host) error) error
@@ -46,8 +46,8 @@ type Greeting struct {
 	Fresh bool
 }
 
-// Application asks for membership on the strength of a token.
-type Application struct {
+// JoinRequest asks for membership on the strength of a token.
+type JoinRequest struct {
 	Volume    api.VolumeID
 	Secret    [16]byte
 	Name      string

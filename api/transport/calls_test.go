@@ -89,12 +89,12 @@ func TestWatchdogTellsSlowFromTrickling(t *testing.T) {
 	for _, c := range []struct {
 		rate     int64 // bytes a second
 		cutAfter time.Duration
-	}{{0, Patient}, {trickle / 2, Patient}, {2 * trickle, maxExtensions * Patient}} {
+	}{{0, LongTimeout}, {trickle / 2, LongTimeout}, {2 * trickle, maxExtensions * LongTimeout}} {
 		synctest.Test(t, func(t *testing.T) {
 			ctx, cut := context.WithCancelCause(t.Context())
 			var moved atomic.Int64
 			began := time.Now()
-			err := watchdog{Patient, &moved, cut}.wait(func() error {
+			err := watchdog{LongTimeout, &moved, cut}.wait(func() error {
 				for ; ctx.Err() == nil; synctest.Wait() {
 					moved.Add(c.rate)
 					time.Sleep(time.Second)

@@ -68,12 +68,12 @@ func streamed[Message, Request, Reply any](ctx context.Context, r Remote,
 
 // Hello trades greetings, and so also shows whether the link is alive.
 func (l *Link) Hello(ctx context.Context, greeting Greeting) (Greeting, error) {
-	reply, err := unary(ctx, l, Impatient, l.client.Hello, greeting.encode())
+	reply, err := unary(ctx, l, ShortTimeout, l.client.Hello, greeting.encode())
 	return decodeGreeting(reply), err
 }
 
 // Redeem presents a token, and returns the chain that admits this node.
-func (l *Link) Redeem(ctx context.Context, application Application) ([][]byte, error) {
+func (l *Link) Redeem(ctx context.Context, application JoinRequest) ([][]byte, error) {
 	reply, err := unary(ctx, l, strangerTime, l.client.Redeem, application.encode())
 	return reply.GetChain(), err
 }

@@ -34,7 +34,7 @@ func (f *fake) Hello(link *Link, greeting Greeting) (Greeting, error) {
 	return greeting, nil
 }
 
-func (f *fake) Redeem(*Link, Application) ([][]byte, error) { return nil, api.ErrDenied }
+func (f *fake) Redeem(*Link, JoinRequest) ([][]byte, error) { return nil, api.ErrDenied }
 
 func (f *fake) Serve(ctx context.Context, _ *Link, _ Route, call func(context.Context, Host) error) error {
 	if f.refuse != nil {
@@ -82,7 +82,7 @@ func (f *fake) remote(t testing.TB, via ...string) Remote {
 	link := must(start(t, &fake{}).dial(t, f, via...))
 	link.Hold()
 	must(link.Hello(t.Context(), Greeting{}))
-	return Remote{Link: link, Patience: Patient}
+	return Remote{Link: link, Patience: LongTimeout}
 }
 
 func pullAll(t testing.TB, r Remote) error {

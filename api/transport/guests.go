@@ -10,17 +10,20 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// Inn answers the calls of guests: nodes that use a volume without being members.
-type Inn interface {
+// GuestRequest names the volume that a guest wants, and carries its credentials.
+type GuestRequest = peerpb.Entreaty
+
+// GuestServer answers the calls of guests: nodes that use a volume without being members.
+type GuestServer interface {
 	// Visit returns when the visit is over, at the latest when ctx ends.
-	Visit(ctx context.Context, link *Link, entreaty *peerpb.Entreaty, send func(*peerpb.News) error) error
+	Visit(ctx context.Context, link *Link, request *GuestRequest, send func(*peerpb.News) error) error
 	Operate(link *Link, call *peerpb.FileCall) (*peerpb.FileReply, error)
-	Enlist(link *Link, entreaty *peerpb.Entreaty) (token string, err error)
+	Enlist(link *Link, request *GuestRequest) (token string, err error)
 }
 
-// Innkeeper is a Handler that may take guests. A nil Inn takes none.
-type Innkeeper interface {
-	Inn() Inn
+// GuestHandler is a Handler that may take guests. A nil Inn takes none.
+type GuestHandler interface {
+	Inn() GuestServer
 }
 
 type guestService struct {
@@ -28,35 +31,35 @@ type guestService struct {
 	*service
 }
 
-func (s guestService) host(call func(Inn) error) error {
+func (s guestService) host(call func(GuestServer) error) error {
 	return s.answer(func() error {
-		if keeper, keeps := s.handler.(Innkeeper); keeps && keeper.Inn() != nil {
+		if keeper, keeps := s.handler.(GuestHandler); keeps && keeper.Inn() != nil {
 			return call(keeper.Inn())
 		}
 		return fmt.Errorf("%w: the peer takes no guests", api.ErrDenied)
 	})
 }
 
-func (s guestService) Visit(entreaty *peerpb.Entreaty, stream peerpb.Guest_VisitServer) error {
-	return s.host(func(inn Inn) error {
-		return inn.Visit(stream.Context(), s.link, entreaty, func(news *peerpb.News) error {
+func (s guestService) Visit(request *GuestRequest, stream peerpb.Guest_VisitServer) error {
+	return s.host(func(inn GuestServer) error {
+		return inn.Visit(stream.Context(), s.link, request, func(news *peerpb.News) error {
 			return s.wait(func() error { return stream.Send(news) })
 		})
 	})
 }
 
 func (s guestService) Operate(_ context.Context, call *peerpb.FileCall) (reply *peerpb.FileReply, err error) {
-	err = s.host(func(inn Inn) (err error) {
+	err = s.host(func(inn GuestServer) (err error) {
 		reply, err = inn.Operate(s.link, call)
 		return err
 	})
 	return reply, err
 }
 
-func (s guestService) Enlist(_ context.Context, entreaty *peerpb.Entreaty) (*peerpb.Invitation, error) {
+func (s guestService) Enlist(_ context.Context, request *GuestRequest) (*peerpb.Invitation, error) {
 	reply := &peerpb.Invitation{}
-	err := s.host(func(inn Inn) (err error) {
-		reply.Token, err = inn.Enlist(s.link, entreaty)
+	err := s.host(func(inn GuestServer) (err error) {
+		reply.Token, err = inn.Enlist(s.link, request)
 		return err
 	})
 	return reply, err
@@ -70,8 +73,8 @@ func IsAnswer(err error) bool {
 }
 
 // Visit passes on the host's news until the visit ends, and says why it did.
-func (l *Link) Visit(ctx context.Context, entreaty *peerpb.Entreaty, receive func(*peerpb.News) error) error {
-	stream, err := l.guest.Visit(ctx, entreaty)
+func (l *Link) Visit(ctx context.Context, request *GuestRequest, receive func(*peerpb.News) error) error {
+	stream, err := l.guest.Visit(ctx, request)
 	for err == nil {
 		var news *peerpb.News
 		if news, err = stream.Recv(); err == nil {
@@ -89,7 +92,7 @@ func (l *Link) Operate(ctx context.Context, patience time.Duration, call *peerpb
 }
 
 // Enlist asks for a token to the volume.
-func (l *Link) Enlist(ctx context.Context, entreaty *peerpb.Entreaty) (string, error) {
-	reply, err := unary(ctx, l, strangerTime, l.guest.Enlist, entreaty)
+func (l *Link) Enlist(ctx context.Context, request *GuestRequest) (string, error) {
+	reply, err := unary(ctx, l, strangerTime, l.guest.Enlist, request)
 	return reply.GetToken(), err
 }

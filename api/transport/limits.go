@@ -34,8 +34,8 @@ const (
 // How long a call may wait for its next message while its connection is as good
 // as silent.
 const (
-	// Patient leaves a peer time to prepare a large snapshot.
-	Patient = time.Minute
-	// Impatient is for when somebody is waiting.
-	Impatient = 3 * time.Second
+	// LongTimeout leaves a peer time to prepare a large snapshot.
+	LongTimeout = time.Minute
+	// ShortTimeout is for when somebody is waiting.
+	ShortTimeout = 3 * time.Second
 )

@@ -128,7 +128,7 @@ func TestStrangersCannotCrowdOutAMember(t *testing.T) {
 	b := start(t, &fake{})
 	member := b.remote(t).Link
 	first := must(start(t, &fake{}).dial(t, b))
-	_, _ = first.Redeem(t.Context(), Application{}) // so that b has it before the others
+	_, _ = first.Redeem(t.Context(), JoinRequest{}) // so that b has it before the others
 	for range maxUnheld {
 		must(start(t, &fake{}).dial(t, b))
 	}

@@ -33,12 +33,12 @@ func decodeGreeting(g *peerpb.Greeting) Greeting {
 	return Greeting{sixteen(g.GetVolume()), g.GetChain(), sixteen(g.GetKnowledge()), g.GetFresh()}
 }
 
-func (a Application) encode() *peerpb.Application {
+func (a JoinRequest) encode() *peerpb.Application {
 	return &peerpb.Application{Volume: a.Volume[:], Secret: a.Secret[:], Name: []byte(a.Name), Addresses: a.Addresses}
 }
 
-func decodeApplication(a *peerpb.Application) Application {
-	return Application{sixteen(a.GetVolume()), sixteen(a.GetSecret()), string(a.GetName()), a.GetAddresses()}
+func decodeApplication(a *peerpb.Application) JoinRequest {
+	return JoinRequest{sixteen(a.GetVolume()), sixteen(a.GetSecret()), string(a.GetName()), a.GetAddresses()}
 }
 
 func decodeNotice(n *peerpb.Notice) (Notice, error) {

@@ -80,7 +80,7 @@ func (s *service) serve(ctx context.Context, route *peerpb.Route, call func(cont
 // wait closes the link on a caller that stops reading: nothing else frees what is
 // queued for it.
 func (s *service) wait(send func() error) error {
-	return watchdog{Patient, &s.link.serving.socket.sent, func(error) { s.link.Close() }}.wait(send)
+	return watchdog{LongTimeout, &s.link.serving.socket.sent, func(error) { s.link.Close() }}.wait(send)
 }
 
 func (s *service) sendParcel(stream grpc.ServerStream, body *[]byte) error {

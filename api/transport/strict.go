@@ -8,14 +8,14 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// Arbiter is a Host that takes part in strict folders.
-type Arbiter interface {
+// StrictHost is a Host that takes part in strict folders.
+type StrictHost interface {
 	Arbitrate(ctx context.Context, call *peerpb.StrictCall) error
 }
 
 func (s *service) Strict(ctx context.Context, call *peerpb.StrictCall) (*peerpb.Done, error) {
 	return &peerpb.Done{}, s.serve(ctx, call.GetRoute(), func(ctx context.Context, host Host) error {
-		if arbiter, is := host.(Arbiter); is {
+		if arbiter, is := host.(StrictHost); is {
 			return arbiter.Arbitrate(ctx, call)
 		}
 		return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)

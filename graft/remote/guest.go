@@ -23,22 +23,22 @@ type Files struct {
 	watchers map[*func([]api.Change)]struct{}
 }
 
-func entreat(volume api.VolumeID, passes []Pass) *peerpb.Entreaty {
-	entreaty := &peerpb.Entreaty{Volume: volume[:]}
+func entreat(volume api.VolumeID, passes []Credential) *transport.GuestRequest {
+	request := &transport.GuestRequest{Volume: volume[:]}
 	for _, pass := range passes[:min(len(passes), maxPasses)] {
-		entreaty.Passes = append(entreaty.Passes, &peerpb.Pass{Volume: pass.Volume[:], Chain: pass.Chain})
+		request.Passes = append(request.Passes, &peerpb.Pass{Volume: pass.Volume[:], Chain: pass.Chain})
 	}
-	return entreaty
+	return request
 }
 
 // Enlist asks the node at the other end of link for a token to a volume.
-func Enlist(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Pass) (string, error) {
+func Enlist(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Credential) (string, error) {
 	return link.Enlist(ctx, entreat(volume, passes))
 }
 
 // Visit asks the node at the other end of link to be let into a volume. The
 // context bounds only the wait for its answer.
-func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Pass) (*Files, error) {
+func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Credential) (*Files, error) {
 	f := &Files{link: link, watchers: map[*func([]api.Change)]struct{}{}}
 	f.ctx, f.end = context.WithCancelCause(context.Background())
 	welcomed, release := make(chan struct{}), link.Hold()
@@ -83,8 +83,8 @@ func (f *Files) hear(news []*peerpb.FileChange) error {
 // Chain is the host's claim to be a member of the volume. It is unverified.
 func (f *Files) Chain() [][]byte { return f.welcome.GetChain() }
 
-// Lesser says that the host is read-only, so that another would serve better.
-func (f *Files) Lesser() bool { return f.welcome.GetLesser() }
+// HostIsReadOnly says that the host is read-only, so that another would serve better.
+func (f *Files) HostIsReadOnly() bool { return f.welcome.GetLesser() }
 
 // Done is closed when the visit is over.
 func (f *Files) Done() <-chan struct{} { return f.ctx.Done() }

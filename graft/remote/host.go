@@ -14,22 +14,22 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// Pass is a node's chain of admissions to one volume.
-type Pass struct {
+// Credential is a node's chain of admissions to one volume.
+type Credential struct {
 	Volume api.VolumeID
 	Chain  [][]byte
 }
 
-// Door decides who uses a node's volumes.
-type Door interface {
+// Authorizer decides who uses a node's volumes.
+type Authorizer interface {
 	// Admit lets the holder of key into a volume, or says why not.
-	Admit(volume api.VolumeID, key api.NodeKey, passes []Pass) (*Stay, error)
+	Admit(volume api.VolumeID, key api.NodeKey, passes []Credential) (*Grant, error)
 	// Enlist returns a token that makes the holder of key a member.
-	Enlist(volume api.VolumeID, key api.NodeKey, passes []Pass) (string, error)
+	Enlist(volume api.VolumeID, key api.NodeKey, passes []Credential) (string, error)
 }
 
-// Stay is what one guest is let into.
-type Stay struct {
+// Grant is what one guest is let into.
+type Grant struct {
 	Files api.Files
 	// Chain proves that the host is a member of the volume.
 	Chain [][]byte
@@ -46,7 +46,7 @@ var errOver = transport.Refuse(fmt.Errorf("%w: the visit is over", api.ErrUnreac
 
 // Host is a transport.Inn.
 type Host struct {
-	door Door
+	door Authorizer
 	log  *slog.Logger
 
 	mu     sync.Mutex
@@ -56,19 +56,19 @@ type Host struct {
 }
 
 // NewHost serves whoever door lets in.
-func NewHost(door Door, log *slog.Logger) *Host {
+func NewHost(door Authorizer, log *slog.Logger) *Host {
 	return &Host{door: door, log: log, visits: map[uint64]*visit{}, counts: map[api.NodeKey]int{}}
 }
 
 // maxPasses bounds the signatures that a stranger can have checked.
 const maxPasses = 16
 
-func decodeEntreaty(e *peerpb.Entreaty) (volume api.VolumeID, passes []Pass, err error) {
+func decodeEntreaty(e *transport.GuestRequest) (volume api.VolumeID, passes []Credential, err error) {
 	var d decoder
 	d.require(len(e.GetVolume()) == len(volume) && len(e.GetPasses()) <= maxPasses, "request")
 	copy(volume[:], e.GetVolume())
 	for _, p := range e.GetPasses() {
-		pass := Pass{Chain: p.GetChain()}
+		pass := Credential{Chain: p.GetChain()}
 		copy(pass.Volume[:], p.GetVolume())
 		passes = append(passes, pass)
 	}
@@ -76,8 +76,8 @@ func decodeEntreaty(e *peerpb.Entreaty) (volume api.VolumeID, passes []Pass, err
 }
 
 // Enlist implements transport.Inn.
-func (h *Host) Enlist(link *transport.Link, entreaty *peerpb.Entreaty) (string, error) {
-	volume, passes, err := decodeEntreaty(entreaty)
+func (h *Host) Enlist(link *transport.Link, request *transport.GuestRequest) (string, error) {
+	volume, passes, err := decodeEntreaty(request)
 	if err != nil {
 		return "", err
 	}
@@ -86,8 +86,8 @@ func (h *Host) Enlist(link *transport.Link, entreaty *peerpb.Entreaty) (string, 
 
 // Visit implements transport.Inn. However it ends, the guest's files are closed,
 // which seals all that was written to them.
-func (h *Host) Visit(ctx context.Context, link *transport.Link, entreaty *peerpb.Entreaty, send func(*peerpb.News) error) error {
-	volume, passes, err := decodeEntreaty(entreaty)
+func (h *Host) Visit(ctx context.Context, link *transport.Link, request *transport.GuestRequest, send func(*peerpb.News) error) error {
+	volume, passes, err := decodeEntreaty(request)
 	if err != nil {
 		return err
 	}
@@ -95,7 +95,7 @@ func (h *Host) Visit(ctx context.Context, link *transport.Link, entreaty *peerpb
 	if err != nil {
 		return err
 	}
-	v := &visit{Stay: stay, link: link, wake: make(chan struct{}, 1), open: map[uint64]api.File{}}
+	v := &visit{Grant: stay, link: link, wake: make(chan struct{}, 1), open: map[uint64]api.File{}}
 	ctx, v.end = context.WithCancelCause(ctx)
 	defer v.end(nil)
 	id, err := h.register(v)

@@ -16,7 +16,7 @@ import (
 
 // visit is one guest's use of one volume, at the host.
 type visit struct {
-	*Stay
+	*Grant
 	link *transport.Link
 	end  context.CancelCauseFunc
 	wake chan struct{}
@@ -44,7 +44,7 @@ func (v *visit) queue(changes []api.Change) {
 		v.changes = map[api.Change]struct{}{}
 	}
 	for _, change := range changes {
-		if change.Doubt != api.NoDoubt {
+		if change.Doubt != api.NoInvalidation {
 			continue // a guest caches for a second anyway
 		}
 		if len(v.changes) >= maxChanges {

@@ -15,8 +15,8 @@ import (
 // establishTime is how long a folder's voters get to take up their parts.
 const establishTime = 20 * time.Second
 
-// Charter returns that of the strict folder which an object lies in, or is.
-func (l *Layer) Charter(id api.ObjectID) (c Charter, found bool, err error) {
+// ConfigOf returns that of the strict folder which an object lies in, or is.
+func (l *Layer) ConfigOf(id api.ObjectID) (c Config, found bool, err error) {
 	s, err := l.locate(id)
 	if s.folder == nil {
 		return c, false, err
@@ -26,7 +26,7 @@ func (l *Layer) Charter(id api.ObjectID) (c Charter, found bool, err error) {
 
 // Declare makes a folder strict, or changes its voters or its reads. Establish must follow,
 // once the voters have the record.
-func (l *Layer) Declare(c Charter) error {
+func (l *Layer) Declare(c Config) error {
 	folders := l.folders()
 	if len(c.Voters) == 0 || len(c.Voters) > maxVoters {
 		return fmt.Errorf("%w number of voters; give 1 to %d", api.ErrInvalid, maxVoters)
@@ -102,7 +102,7 @@ func (l *Layer) Exclusively(id api.ObjectID, work func() error) error {
 
 // Status is what this node knows of a strict folder.
 type Status struct {
-	Charter Charter
+	Charter Config
 	// Voters are those that count now. They follow the charter's.
 	Voters, View []api.MemberID
 	Leader       api.MemberID

@@ -20,8 +20,8 @@ const (
 // groupID tells apart the times that a folder was made strict.
 type groupID uint64
 
-// Charter is the record that makes a folder strict.
-type Charter struct {
+// Config is the record that makes a folder strict.
+type Config struct {
 	Folder api.ObjectID
 	Path   string // when it was written
 	Voters []api.MemberID
@@ -39,9 +39,9 @@ func convert[To, From api.MemberID | uint64](ids []From) (converted []To) {
 	return converted
 }
 
-func (c *Charter) key() string { return api.CharterPrefix + c.Folder.String() }
+func (c *Config) key() string { return api.StrictPrefix + c.Folder.String() }
 
-func (c *Charter) encode() (string, error) {
+func (c *Config) encode() (string, error) {
 	value, err := proto.Marshal(&pb.Charter{
 		Folder: api.EncodeStamp(c.Folder), Path: []byte(c.Path), Voters: convert[uint64](c.Voters), Fresh: c.Fresh,
 		Group: uint64(c.group), Founders: convert[uint64](c.founders),
@@ -50,13 +50,13 @@ func (c *Charter) encode() (string, error) {
 }
 
 // chartersIn leaves out those that are malformed, as every node does.
-func chartersIn(ledger api.Ledger) (all []Charter) {
+func chartersIn(ledger api.Ledger) (all []Config) {
 	for _, key := range slices.Sorted(maps.Keys(ledger)) {
 		var m pb.Charter
-		if !strings.HasPrefix(key, api.CharterPrefix) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
+		if !strings.HasPrefix(key, api.StrictPrefix) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
 			continue
 		}
-		c := Charter{
+		c := Config{
 			Folder: new(api.Decoder).ID(m.GetFolder()), Path: string(m.GetPath()), Voters: convert[api.MemberID](m.GetVoters()), Fresh: m.GetFresh(),
 			group: groupID(m.GetGroup()), founders: convert[api.MemberID](m.GetFounders()),
 		}

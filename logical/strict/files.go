@@ -7,7 +7,7 @@ import (
 )
 
 // reading runs do through the gate, if the object lies in a strict folder.
-func (l *Layer) reading(id api.ObjectID, do func() error) (api.Care, error) {
+func (l *Layer) reading(id api.ObjectID, do func() error) (api.CacheMode, error) {
 	s, err := l.locate(id)
 	switch {
 	case err != nil:
@@ -19,7 +19,7 @@ func (l *Layer) reading(id api.ObjectID, do func() error) (api.Care, error) {
 }
 
 // changing is reading, for a change of one object.
-func (l *Layer) changing(id api.ObjectID, do func() error) (api.Care, error) {
+func (l *Layer) changing(id api.ObjectID, do func() error) (api.CacheMode, error) {
 	s, err := l.locate(id)
 	switch {
 	case err != nil:
@@ -31,7 +31,7 @@ func (l *Layer) changing(id api.ObjectID, do func() error) (api.Care, error) {
 	return s.folder.care(), err
 }
 
-func (f *folder) care() api.Care {
+func (f *folder) care() api.CacheMode {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	_, care := f.standing(nil)
@@ -40,7 +40,7 @@ func (f *folder) care() api.Care {
 
 // mark gives a Stat its care. A strict folder's own is always given, so that its parent
 // can be listed; and a doubt must reach it, as the kernel asks for it on the way in.
-func (l *Layer) mark(stat *api.Stat, care api.Care) {
+func (l *Layer) mark(stat *api.Stat, care api.CacheMode) {
 	if stat.Care = care; care == api.Ordinary && stat.Kind == api.KindDir {
 		if s, _ := l.locate(stat.ID); s.folder != nil { // a failure shows at the next call
 			stat.Care = api.Strict
@@ -71,7 +71,7 @@ func (l *Layer) Stat(id api.ObjectID) (stat api.Stat, err error) {
 		stat, err = l.replica.Stat(id)
 		return err
 	}
-	var care api.Care
+	var care api.CacheMode
 	if s, _ := l.locate(id); len(s.way) == 1 { // if this fails, so does reading
 		err = look()
 	} else {

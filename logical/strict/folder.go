@@ -26,7 +26,7 @@ type folder struct {
 	id      api.ObjectID
 	group   groupID
 	self    api.MemberID
-	charter atomic.Pointer[Charter]
+	charter atomic.Pointer[Config]
 	quorum  *quorum.Group // nil if its log cannot be read
 	log     *slog.Logger
 	ctx     context.Context
@@ -51,7 +51,7 @@ type folder struct {
 	lost  bool
 }
 
-func (l *Layer) newFolder(c Charter) *folder {
+func (l *Layer) newFolder(c Config) *folder {
 	f := &folder{
 		Layer: l, id: c.Folder, group: c.group, self: l.replica.Self(), log: l.options.Log.With("volume", l.replica.Volume(), "folder", c.Path),
 		asking: make(chan struct{}, 1), committing: make(chan struct{}, 1),

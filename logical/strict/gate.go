@@ -119,7 +119,7 @@ func (f *folder) heldByOther(t *table.Table, way table.Way) bool {
 
 // standing says whether another node is primary for an object, and how far what is said
 // of it may be cached. It needs the lock.
-func (f *folder) standing(way table.Way) (foreign bool, care api.Care) {
+func (f *folder) standing(way table.Way) (foreign bool, care api.CacheMode) {
 	if f.leased() && !f.heldByOther(f.table, nil) {
 		f.watch.trusting = true
 		return false, api.Strict
@@ -129,7 +129,7 @@ func (f *folder) standing(way table.Way) (foreign bool, care api.Care) {
 
 // read runs do when the object shows every change that has returned on any node. If
 // something arrives meanwhile it does so again, so do must undo its last run.
-func (f *folder) read(id api.ObjectID, do func() error) (api.Care, error) {
+func (f *folder) read(id api.ObjectID, do func() error) (api.CacheMode, error) {
 	p := writing()
 	p.stale = !f.fresh()
 	var held pins
@@ -147,7 +147,7 @@ func (f *folder) read(id api.ObjectID, do func() error) (api.Care, error) {
 	}
 }
 
-func (f *folder) admit(p patience, held *pins, id api.ObjectID) (result check, care api.Care, err error) {
+func (f *folder) admit(p patience, held *pins, id api.ObjectID) (result check, care api.CacheMode, err error) {
 	for {
 		if err := f.awaitLease(p); err != nil {
 			return result, care, err

@@ -126,9 +126,9 @@ func (l *Layer) follow() {
 		}
 	}
 	if began {
-		l.tell(api.Change{Doubt: api.DoubtAll})
+		l.tell(api.Change{Doubt: api.InvalidateAll})
 	} else if len(next.folders) < len(old.folders) {
-		l.tell(api.Change{Doubt: api.DoubtStrict})
+		l.tell(api.Change{Doubt: api.InvalidateStrict})
 	}
 }
 

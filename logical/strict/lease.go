@@ -73,7 +73,7 @@ func (f *folder) attend() {
 		f.watch.trusting, f.watch.doubtful = f.watch.trusting && !doubtful, false
 		f.mu.Unlock()
 		if doubtful {
-			f.tell(api.Change{Doubt: api.DoubtStrict})
+			f.tell(api.Change{Doubt: api.InvalidateStrict})
 		}
 		f.mu.Lock()
 		f.acknowledge(t, primaries)

@@ -17,7 +17,7 @@ func (m *Mesh) Ask(ctx context.Context, id api.VolumeID, ask func(context.Contex
 	defer leave()
 	for _, from := range s.sources() {
 		remote := from.remote
-		remote.Patience = transport.Impatient
+		remote.Patience = transport.ShortTimeout
 		if _, err := s.check(from.peer.key, from.peer.id); err == nil && ask(ctx, remote) {
 			break
 		}

@@ -92,7 +92,7 @@ type reached struct {
 func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*session, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	dialCtx, cancelDial := context.WithTimeout(ctx, transport.Impatient)
+	dialCtx, cancelDial := context.WithTimeout(ctx, transport.ShortTimeout)
 	defer cancelDial()
 	began, links := time.Now(), s.linksTo(p.key)
 	results := make(chan reached, len(links)+1)

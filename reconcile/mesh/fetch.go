@@ -103,7 +103,7 @@ func (s *share) fetch(ctx context.Context, from *session, blobs []api.BlobID, re
 	}
 	remote := from.remote
 	// A member that relays must have time to wait out one that hangs.
-	remote.Patience, remote.Relay = transport.Impatient*time.Duration(1+relay.Hops), relay
+	remote.Patience, remote.Relay = transport.ShortTimeout*time.Duration(1+relay.Hops), relay
 	for some := range slices.Chunk(blobs, api.MaxFetch) {
 		if err := remote.Fetch(ctx, some, take); err != nil {
 			return err

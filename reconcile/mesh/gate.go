@@ -50,7 +50,7 @@ func (g gate) Hello(link *transport.Link, theirs transport.Greeting) (transport.
 	return ours, nil
 }
 
-func (g gate) Redeem(link *transport.Link, application transport.Application) ([][]byte, error) {
+func (g gate) Redeem(link *transport.Link, application transport.JoinRequest) ([][]byte, error) {
 	s, _, leave, err := g.enter(context.Background(), application.Volume)
 	if err != nil {
 		return nil, volume.ErrUnknownToken

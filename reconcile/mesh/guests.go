@@ -9,7 +9,7 @@ import (
 )
 
 // Inn implements transport.Innkeeper.
-func (g gate) Inn() transport.Inn { return g.mesh.opts.Inn }
+func (g gate) Inn() transport.GuestServer { return g.mesh.opts.Inn }
 
 // Link returns a link to a node that need not be a member of any volume here. One
 // that is open already is shared.

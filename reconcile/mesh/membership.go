@@ -36,7 +36,7 @@ func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) 
 	if err != nil {
 		return Admission{}, fmt.Errorf("the inviter is %w", err)
 	}
-	chain, err := link.Redeem(ctx, transport.Application{Volume: token.Volume, Secret: token.Secret, Name: m.opts.Name, Addresses: m.Addresses()})
+	chain, err := link.Redeem(ctx, transport.JoinRequest{Volume: token.Volume, Secret: token.Secret, Name: m.opts.Name, Addresses: m.Addresses()})
 	if err != nil {
 		return Admission{}, err
 	}

@@ -57,7 +57,7 @@ type Options struct {
 	Multicast bool
 	Log       *slog.Logger
 	// Inn answers guests. Without one they are refused.
-	Inn transport.Inn
+	Inn transport.GuestServer
 	// Strict answers members' calls about strict folders.
 	Strict func(ctx context.Context, volume api.VolumeID, from api.MemberID, call *peerpb.StrictCall) error
 }

@@ -35,7 +35,7 @@ func (s *share) measure(ctx context.Context) {
 		s.work.Go(func() {
 			defer answered.ring()
 			remote, began := linked.remote, time.Now()
-			remote.Patience = transport.Impatient
+			remote.Patience = transport.ShortTimeout
 			if err := remote.Fetch(linked.ctx, nil, func(api.BlobID, []byte) error { return nil }); err != nil {
 				s.failed(linked, err)
 				return
@@ -108,6 +108,6 @@ func (m *Mesh) With(ctx context.Context, id api.VolumeID, member api.MemberID, u
 		return err
 	}
 	remote := sessions[0].remote
-	remote.Patience = transport.Impatient
+	remote.Patience = transport.ShortTimeout
 	return use(ctx, remote)
 }

@@ -13,19 +13,19 @@ import (
 func (s *share) keepSchedule(ctx context.Context) {
 	planner := plan.Planner{Self: s.self}
 	last := time.Now()
-	due := last.Add(plan.Brisk)
+	due := last.Add(plan.BusyInterval)
 	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-s.news:
 			planner.News()
-			if soon := time.Now().Add(plan.Brisk); soon.Before(due) {
+			if soon := time.Now().Add(plan.BusyInterval); soon.Before(due) {
 				due = soon
 			}
 		case now := <-time.After(time.Until(due)):
 			restless := s.replica.Restless()
-			if restless || now.Sub(last) >= plan.Calm {
+			if restless || now.Sub(last) >= plan.IdleInterval {
 				s.startRound(&planner)
 				last = now
 			}

@@ -116,7 +116,7 @@ func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.
 func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 	route := transport.Route{Volume: s.id, Caller: s.self, Callee: p.id}
 	linked := &session{
-		peer: p, link: link, remote: transport.Remote{Link: link, Route: route, Patience: transport.Patient},
+		peer: p, link: link, remote: transport.Remote{Link: link, Route: route, Patience: transport.LongTimeout},
 		ask: newBell(), tell: newBell(), told: told, owed: true,
 	}
 	linked.ctx, linked.end = context.WithCancelCause(s.ctx)

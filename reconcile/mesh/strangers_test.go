@@ -17,7 +17,7 @@ func everyCall(n, target node, route transport.Route, chain volume.Chain) map[st
 	ctx := n.t.Context()
 	link := must(n.node.Dial(ctx, target.opts.Identity.Key(), target.Addresses(), func(string, error) {}))
 	defer link.Close()
-	remote := transport.Remote{Link: link, Route: route, Patience: transport.Patient}
+	remote := transport.Remote{Link: link, Route: route, Patience: transport.LongTimeout}
 	leaked := errors.New("data was served")
 	_, helloErr := link.Hello(ctx, transport.Greeting{Volume: route.Volume, Chain: chain})
 	_, pushErr := remote.Push(ctx, func(api.Progress) {})

@@ -16,13 +16,13 @@ func (h host) Arbitrate(ctx context.Context, call *peerpb.StrictCall) error {
 	return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)
 }
 
-// Circle is the other members of one volume, as strict folders use them. It dials none.
-type Circle struct {
+// StrictNetwork is the other members of one volume, as strict folders use them. It dials none.
+type StrictNetwork struct {
 	Mesh   *Mesh
 	Volume api.VolumeID
 }
 
-func (c Circle) with(ctx context.Context, member api.MemberID, use func(context.Context, *share, *session) error) error {
+func (c StrictNetwork) with(ctx context.Context, member api.MemberID, use func(context.Context, *share, *session) error) error {
 	s, ctx, leave, err := c.Mesh.enter(ctx, c.Volume)
 	if err != nil {
 		return err
@@ -38,12 +38,12 @@ func (c Circle) with(ctx context.Context, member api.MemberID, use func(context.
 }
 
 // Call makes one call on a member that is linked.
-func (c Circle) Call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error {
+func (c StrictNetwork) Call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error {
 	return c.with(ctx, to, func(ctx context.Context, _ *share, linked *session) error { return linked.remote.Strict(ctx, call) })
 }
 
 // Pull pulls from a member that is linked: in a rush, also what policies would leave for later.
-func (c Circle) Pull(ctx context.Context, from api.MemberID, rush bool) error {
+func (c StrictNetwork) Pull(ctx context.Context, from api.MemberID, rush bool) error {
 	return c.with(ctx, from, func(ctx context.Context, s *share, linked *session) error {
 		if rush {
 			return s.pull(ctx, linked, rushing)

@@ -25,7 +25,7 @@ func (r *Resolver) Apply(ctx context.Context, rules []Rule, conflict *api.Confli
 		if conflict.Kind == api.UpdateUpdate && rule.matches(conflict.Path) {
 			text, err := r.resolveWith(ctx, rule.With, conflict)
 			if err == nil {
-				err = r.Settle(conflict, text, "resolved by "+rule.With)
+				err = r.ReplaceWith(conflict, text, "resolved by "+rule.With)
 			}
 			return err == nil, err
 		}
@@ -68,7 +68,7 @@ func (r *Resolver) MergeCleanly(ctx context.Context, conflict *api.Conflict, sty
 // runCommand has a command merge two texts. Its result is what it leaves in the
 // first, or if it leaves that alone, what it prints.
 func runCommand(ctx context.Context, line, file string, base, first, second []byte) (result []byte, err error) {
-	bench, err := NewBench(path.Base(file))
+	bench, err := NewWorkspace(path.Base(file))
 	if err != nil {
 		return nil, err
 	}

@@ -11,16 +11,16 @@ import (
 	"github.com/kballard/go-shellquote"
 )
 
-// Bench is a private folder with versions of one file for a program to work on.
+// Workspace is a private folder with versions of one file for a program to work on.
 // Each is named for its role and keeps the file's extension, so that editors know
 // its kind; nothing else of a name that a peer chose reaches the program.
-type Bench struct {
+type Workspace struct {
 	dir, extension string
 	roles          []string
 }
 
-// NewBench makes a bench for the file with the given name.
-func NewBench(name string) (*Bench, error) {
+// NewWorkspace makes a bench for the file with the given name.
+func NewWorkspace(name string) (*Workspace, error) {
 	extension := filepath.Ext(name)
 	harmless := func(r rune) bool {
 		return r == '.' || 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
@@ -29,20 +29,20 @@ func NewBench(name string) (*Bench, error) {
 		extension = ""
 	}
 	dir, err := os.MkdirTemp("", "ficus-")
-	return &Bench{dir: dir, extension: extension}, err
+	return &Workspace{dir: dir, extension: extension}, err
 }
 
 // Path returns the file of a role.
-func (b *Bench) Path(role string) string { return filepath.Join(b.dir, role+b.extension) }
+func (b *Workspace) Path(role string) string { return filepath.Join(b.dir, role+b.extension) }
 
 // Put writes the file of a role.
-func (b *Bench) Put(role string, text []byte) error {
+func (b *Workspace) Put(role string, text []byte) error {
 	b.roles = append(b.roles, role)
 	return os.WriteFile(b.Path(role), text, 0o600)
 }
 
 // Get reads the file of a role.
-func (b *Bench) Get(role string) ([]byte, error) {
+func (b *Workspace) Get(role string) ([]byte, error) {
 	if info, err := os.Stat(b.Path(role)); err == nil && info.Size() > 4*MaxSize {
 		return nil, refuse("the result is larger than %d MiB", 4*MaxSize>>20)
 	}
@@ -51,7 +51,7 @@ func (b *Bench) Get(role string) ([]byte, error) {
 
 // Argv splits a command line into words as a shell would, and expands nothing but
 // {role}. If it names no role, the files of the usual ones are added.
-func (b *Bench) Argv(line string, usual ...string) ([]string, error) {
+func (b *Workspace) Argv(line string, usual ...string) ([]string, error) {
 	words, err := shellquote.Split(line)
 	if err != nil || len(words) == 0 {
 		return nil, errors.Join(fmt.Errorf("%q is not a command", line), err)
@@ -73,4 +73,4 @@ func (b *Bench) Argv(line string, usual ...string) ([]string, error) {
 }
 
 // Remove deletes the bench.
-func (b *Bench) Remove() error { return os.RemoveAll(b.dir) }
+func (b *Workspace) Remove() error { return os.RemoveAll(b.dir) }

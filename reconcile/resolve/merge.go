@@ -160,9 +160,9 @@ func (r *Resolver) Base(ctx context.Context, conflict *api.Conflict) ([]byte, er
 	return known.base(strands[0], rest)
 }
 
-// Settle puts a text in place of the versions of a conflict. If there are others by
+// ReplaceWith puts a text in place of the versions of a conflict. If there are others by
 // now, it fails with api.ErrStale.
-func (r *Resolver) Settle(conflict *api.Conflict, text []byte, note string) (err error) {
+func (r *Resolver) ReplaceWith(conflict *api.Conflict, text []byte, note string) (err error) {
 	content := r.Replica.Content(api.Ref{})
 	defer content.Close()
 	resolution := api.Resolution{Action: api.Replace, Note: note, Seen: conflict.IDs()}

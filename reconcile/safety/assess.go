@@ -50,7 +50,7 @@ func Assess(ctx context.Context, v Volume, loss Loss) (*Verdict, error) {
 		if w.failure != nil {
 			a.verdict.Silent[w.ID] = w.failure
 		} else if !w.report.OnDemand {
-			a.verdict.Heirs = append(a.verdict.Heirs, w.ID)
+			a.verdict.FullReplicas = append(a.verdict.FullReplicas, w.ID)
 		}
 	}
 	if loss.Action != Evict && loss.Action != Trim {

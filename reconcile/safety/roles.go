@@ -14,7 +14,7 @@ func (a *assessment) weighRoles() {
 		if goes.ID == a.Replica.Self() {
 			onDemand = a.Replica.OnDemand()
 		}
-		v.LastFull = !onDemand && len(v.Heirs) == 0
+		v.LastFull = !onDemand && len(v.FullReplicas) == 0
 		v.LastWriter = !goes.ReadOnly && !goes.Retired && !slices.ContainsFunc(staying, func(w *witness) bool { return !w.ReadOnly })
 	}
 	for _, q := range a.Quorums {

@@ -26,9 +26,9 @@ type Verdict struct {
 	// Strict lists the folders that would be left without a majority of voters that answer.
 	Strict []string
 
-	// Heirs are the full replicas that answered. Silent has why each other candidate did not.
-	Heirs  []api.MemberID
-	Silent map[api.MemberID]error
+	// FullReplicas are the full replicas that answered. Silent has why each other candidate did not.
+	FullReplicas []api.MemberID
+	Silent       map[api.MemberID]error
 
 	// proven has the bytes that are safe, and spare the earlier versions that may go.
 	proven, spare map[api.Hash]bool
@@ -47,8 +47,8 @@ func (v *Verdict) Safe(object *api.Object) bool {
 		return !slices.ContainsFunc(object.Contents, func(c api.Content) bool { return len(physical.Roots(&c)) > 0 && !v.spare[bytesOf(&c)] })
 	}
 	knowledge, found := v.secured[object.ID]
-	return found && !object.HasStandIns() && object.CoveredBy(knowledge) &&
-		!slices.ContainsFunc(object.Sides(), func(side *api.Content) bool { return !v.proven[bytesOf(side)] })
+	return found && !object.HasPlaceholders() && object.CoveredBy(knowledge) &&
+		!slices.ContainsFunc(object.Siblings(), func(side *api.Content) bool { return !v.proven[bytesOf(side)] })
 }
 
 // bytesOf is the same for versions with equal bytes.

@@ -11,8 +11,8 @@ import (
 // Silent says whether this node has had no sign of life from a member for so long.
 type Silent func(member api.MemberID, long time.Duration) bool
 
-// Patience is how long a holder may be silent.
-func (e *Entry) Patience() time.Duration { return cmp.Or(e.LostAfter, DefaultLostAfter) }
+// SilenceLimit is how long a holder may be silent.
+func (e *Entry) SilenceLimit() time.Duration { return cmp.Or(e.LostAfter, DefaultLostAfter) }
 
 // leader returns who replaces a policy's lost holders: the first holder that may
 // write and is not silent or, failing all, the first such member.
@@ -23,23 +23,23 @@ func (p *Plan) leader(e *Entry, silent Silent) api.MemberID {
 	}
 	for _, id := range succession {
 		i, _ := slices.BinarySearchFunc(p.members, id, func(m api.Member, id api.MemberID) int { return cmp.Compare(m.ID, id) })
-		if m := p.members[i]; !m.ReadOnly && !m.Retired && (id == p.self || !silent(id, e.Patience())) {
+		if m := p.members[i]; !m.ReadOnly && !m.Retired && (id == p.self || !silent(id, e.SilenceLimit())) {
 			return id
 		}
 	}
 	return 0
 }
 
-// Tend returns the changes to the ledger that this member owes as a leader. They pass
+// Reassign returns the changes to the ledger that this member owes as a leader. They pass
 // over the holders that have fallen silent, take back the lost that have returned, and
 // write down what the oracle has picked. size is asked how many bytes a policy covers.
-func (p *Plan) Tend(silent Silent, size func(*Entry) int64) map[string]string {
+func (p *Plan) Reassign(silent Silent, size func(*Entry) int64) map[string]string {
 	entries, led := p.draft(), map[int]bool{}
 	for i, e := range entries {
 		if len(e.Copies)+len(e.On) > 0 && p.leader(e, silent) == p.self {
 			led[i] = true
 			e.recorded.lost = slices.DeleteFunc(slices.Clone(e.recorded.lost), func(id api.MemberID) bool {
-				return id == p.self || !silent(id, e.Patience())
+				return id == p.self || !silent(id, e.SilenceLimit())
 			})
 		}
 	}
@@ -50,7 +50,7 @@ func (p *Plan) Tend(silent Silent, size func(*Entry) int64) map[string]string {
 		for i := range led {
 			e := entries[i]
 			for _, id := range e.Holders {
-				if id != p.self && silent(id, e.Patience()) {
+				if id != p.self && silent(id, e.SilenceLimit()) {
 					e.recorded.lost, again = append(e.recorded.lost, id), true
 				}
 			}

@@ -83,7 +83,7 @@ func TestTheNextLeadsWhenTheLeaderIsLost(t *testing.T) {
 	apply(ledger, NewPlan(1, members, ledger).Assign(p.ID(), 1))
 	first := NewPlan(1, members, ledger).Entries[0].Holders
 	tend := func(self api.MemberID, away ...api.MemberID) map[string]string {
-		return NewPlan(self, members, ledger).Tend(func(id api.MemberID, _ time.Duration) bool { return slices.Contains(away, id) }, func(*Entry) int64 { return 1 })
+		return NewPlan(self, members, ledger).Reassign(func(id api.MemberID, _ time.Duration) bool { return slices.Contains(away, id) }, func(*Entry) int64 { return 1 })
 	}
 	if changes := len(tend(first[0])) + len(tend(first[2], first[0])); changes > 0 {
 		t.Fatal("a leader with nothing to do, or a mere holder, changed the holders")

@@ -35,7 +35,7 @@ func (tx *Tx) loadRules() {
 		}
 	}
 	for key := range loaded.ledger {
-		if text, found := strings.CutPrefix(key, api.CharterPrefix); found {
+		if text, found := strings.CutPrefix(key, api.StrictPrefix); found {
 			if folder, err := vv.ParseStamp(text); err == nil {
 				loaded.strict[api.ObjectID(folder)] = true
 			}

@@ -30,7 +30,7 @@ func (r Report) Stored() vv.Vector {
 // of an object. To know the contents is not enough: a member that lacks the rename
 // which outlived a removal takes them for removed, and may never have fetched them.
 func (r Report) Secures(object *api.Object) bool {
-	return !r.OnDemand && !object.HasStandIns() && object.CoveredBy(r.Knowledge) &&
+	return !r.OnDemand && !object.HasPlaceholders() && object.CoveredBy(r.Knowledge) &&
 		!slices.ContainsFunc(object.Contents, func(c api.Content) bool { return !r.Holds(c.Stamp) })
 }
 

@@ -25,7 +25,7 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	if !local.IsEmpty() && !remote.IsEmpty() && local.Kind != remote.Kind {
 		return local, fmt.Errorf("%w record: object %s has changed its kind", api.ErrInvalid, local.ID)
 	}
-	mine, theirs := local.Proper(), remote.Proper()
+	mine, theirs := local.WithoutPlaceholders(), remote.WithoutPlaceholders()
 	gone := s.Knowledge
 	if remote.IsEmpty() {
 		// Only collection removes a whole object. Absence beyond that is damage.
@@ -43,7 +43,7 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	if comesLate(merged, mine, known) || comesLate(merged, theirs, s.Knowledge) {
 		merged = reissued(merged, local, remote)
 	}
-	return merged.Completed(local).Completed(remote), nil
+	return merged.WithPlaceholders(local).WithPlaceholders(remote), nil
 }
 
 // comesLate reports whether a name that is news to one side rests on a link which
@@ -67,5 +67,5 @@ func reissued(merged, local, remote api.Object) api.Object {
 	if local.IsEmpty() || remote.IsEmpty() {
 		return rest // the other side has the mode, and any attributes that were collected
 	}
-	return rest.Completed(merged)
+	return rest.WithPlaceholders(merged)
 }

@@ -48,7 +48,7 @@ func (n *node) expectStep(verb string, args []string) bool {
 		got = []string{fmt.Sprint("objects=", n.last.objects), fmt.Sprint("blobs=", n.last.blobs), fmt.Sprint("total=", n.last.outcome.Total)}
 	case "logged":
 		check(n.Events(0, func(event api.Event) bool {
-			if event.Kind == api.Settled {
+			if event.Kind == api.AutoResolved {
 				got = append(got, event.Path)
 			}
 			return true

@@ -101,7 +101,7 @@ func oddSnapshot(random *rand.Rand, round int) []byte {
 	id := func(n int) api.ObjectID { return api.ObjectID{Writer: forger, Counter: vv.Counter(n)} }
 	origin := func() api.Origin { return api.Origin{Stamp: stamp(), StandIn: random.IntN(8) == 0} }
 	place := func() api.Place {
-		parents := []api.ObjectID{api.Root, api.Root, api.Orphanage, api.MemberObject(1), id(1), id(2), id(3), id(4), id(5)}
+		parents := []api.ObjectID{api.Root, api.Root, api.LostAndFound, api.MemberObject(1), id(1), id(2), id(3), id(4), id(5)}
 		names := []string{"a", "a", "b", "a-wal", "a.conflict-n0", orphanage, strings.Repeat("é", 127)}
 		return api.Place{Parent: parents[random.IntN(len(parents))], Name: names[random.IntN(len(names))]}
 	}
@@ -119,7 +119,7 @@ func oddSnapshot(random *rand.Rand, round int) []byte {
 			if object.Kind == api.KindFile && random.IntN(4) > 0 {
 				content := api.Content{Origin: origin(), Place: place(), Ancestry: stamps(), Alias: stamp(), Data: api.Ref{Size: random.Int64N(3)}}
 				if content.Database = random.IntN(4) == 0; content.Database {
-					content.Companions = []api.Companion{{Suffix: api.WALSuffix, Data: api.Ref{Size: 1}}}
+					content.Companions = []api.Sidecar{{Suffix: api.WALSuffix, Data: api.Ref{Size: 1}}}
 				}
 				add.Contents, add.Names[0].Link = []api.Content{content}, api.LinkID{Counter: vv.Counter(random.IntN(2))}
 			}

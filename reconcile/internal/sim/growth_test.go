@@ -105,7 +105,7 @@ func (r *rounds) pull(into, from *scheduled) {
 	got := into.pull(from.replica)
 	if r.bytes += got.bytes; got.outcome.Objects > 0 || got.outcome.Reports > 0 {
 		into.planner.News()
-		into.due = into.cluster.now.Add(plan.Brisk)
+		into.due = into.cluster.now.Add(plan.BusyInterval)
 	}
 }
 

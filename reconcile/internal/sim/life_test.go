@@ -176,7 +176,7 @@ func (n *node) names() map[vv.Stamp]string {
 	defer snapshot.Close()
 	names := map[vv.Stamp]string{}
 	check(snapshot.Each(func(object *api.Object) error {
-		for _, name := range object.Proper().Names {
+		for _, name := range object.WithoutPlaceholders().Names {
 			names[name.Stamp] = name.Place.Name
 		}
 		return nil

@@ -39,7 +39,7 @@ func (n *node) policyStep(verb string, args []string) bool {
 		check(n.replicator.RemovePolicy(p.ID()))
 	case verb == "quota":
 		check(n.SetProfile(func(p *api.Profile) { p.Quota, p.Limited = int64(must(strconv.Atoi(args[0]))), true }))
-		check(n.replicator.Reconsider(ctx))
+		check(n.replicator.RetryRefused(ctx))
 	default:
 		var contacts []reconcile.Contact
 		for _, m := range n.Members() {
@@ -48,7 +48,7 @@ func (n *node) policyStep(verb string, args []string) bool {
 			}
 		}
 		for range 3 {
-			must(n.replicator.Watch(ctx, contacts))
+			must(n.replicator.ReplaceLostHolders(ctx, contacts))
 			w.now = w.now.Add(40 * time.Second)
 		}
 	}
@@ -132,7 +132,7 @@ func lostNode(b *testing.B, size int) {
 	c.settle()
 	deliver := func(r *replica) int {
 		l := &link{to: writer.replicator}
-		must(r.replicator.Deliver(ctx, l.Fetch))
+		must(r.replicator.FetchDue(ctx, l.Fetch))
 		return l.blobs
 	}
 	for _, r := range c.replicas {
@@ -161,7 +161,7 @@ func lostNode(b *testing.B, size int) {
 			c.now = c.now.Add(40 * time.Second)
 		}
 		before := s.Standing().Knowledge
-		must(s.replicator.Watch(ctx, contacts))
+		must(s.replicator.ReplaceLostHolders(ctx, contacts))
 		if !before.Equal(s.Standing().Knowledge) && s != hub {
 			r.pull(hub, s)
 			writes, r.exchanges = writes+1, r.exchanges+1

@@ -172,7 +172,7 @@ func (n *node) leave(o options) {
 	}
 	n.resume()
 	n.closeAll()
-	resume := n.replicator.Withdraw()
+	resume := n.replicator.SuspendVerify()
 	verdict := q.assess(safety.Loss{Action: safety.Leave})
 	if resume(); !w.leaves && (verdict.Shared() || verdict.Local.Count+verdict.LocalEarlier.Count+n.Standing().Locals > 0) {
 		return

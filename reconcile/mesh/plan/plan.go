@@ -15,12 +15,12 @@ import (
 )
 
 const (
-	// Brisk is the time between rounds while they bring news.
-	Brisk = time.Second
+	// BusyInterval is the time between rounds while they bring news.
+	BusyInterval = time.Second
 	// slowest is the longest time between the rounds of a restless replica.
 	slowest = time.Minute
-	// Calm is the time between the rounds of a replica that lacks nothing.
-	Calm = 3 * time.Minute
+	// IdleInterval is the time between the rounds of a replica that lacks nothing.
+	IdleInterval = 3 * time.Minute
 
 	// quietRounds stay brisk: news from the far end of a chain takes a while.
 	quietRounds = 4
@@ -42,9 +42,9 @@ func (p *Planner) News() { p.rounds = 0 }
 // Delay is the time until the next round.
 func (p *Planner) Delay(restless bool) time.Duration {
 	if !restless {
-		return Calm
+		return IdleInterval
 	}
-	delay := Brisk
+	delay := BusyInterval
 	for i := quietRounds; i <= p.rounds && delay < slowest; i++ {
 		delay *= 2
 	}

@@ -74,7 +74,7 @@ func TestQuietRoundsBackOffUntilThereIsNews(t *testing.T) {
 	if want := []time.Duration{1, 1, 1, 1, 2, 4, 8, 16, 32, 60, 60}; !slices.Equal(delays, want) {
 		t.Errorf("delays are %d seconds", delays)
 	}
-	if p.News(); p.Delay(true) != Brisk || p.Delay(false) != Calm {
+	if p.News(); p.Delay(true) != BusyInterval || p.Delay(false) != IdleInterval {
 		t.Errorf("after news the delays are %v and %v", p.Delay(true), p.Delay(false))
 	}
 }

@@ -111,7 +111,7 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 		return nil, err
 	}
 	done, err := at.replica.Evict(ctx, stat.ID, verdict.Safe)
-	reply := &control.Evicted{Files: done.Files, Freed: done.Freed, Stayed: int64(len(done.Refused)), Alone: len(verdict.Heirs) == 0}
+	reply := &control.Evicted{Files: done.Files, Freed: done.Freed, Stayed: int64(len(done.Refused)), Alone: len(verdict.FullReplicas) == 0}
 	stays := func(path string, why physical.Reason) {
 		if len(reply.Refusals) < maxRefusals {
 			reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, path, at.site}.String()), Why: string(why)})
@@ -147,7 +147,7 @@ func (d *daemon) trim(ctx context.Context, s *share) error {
 		return nil
 	}
 	verdict, err := q.assess(ctx, safety.Loss{Action: safety.Trim})
-	if err != nil || len(verdict.Heirs) == 0 {
+	if err != nil || len(verdict.FullReplicas) == 0 {
 		return err
 	}
 	return s.replica.Trim(ctx, quota, verdict.Safe)

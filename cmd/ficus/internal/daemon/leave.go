@@ -98,7 +98,7 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 		if err != nil {
 			return at.explain(err)
 		}
-		resume := at.replicator.Withdraw()
+		resume := at.replicator.SuspendVerify()
 		defer func() {
 			if resume(); slices.Contains(d.allShares(), at.share) {
 				lift()
@@ -183,7 +183,7 @@ func (d *daemon) depart(ctx context.Context, going departure, forced bool, repor
 		// An earlier release does not withdraw, but refuses this call while it is leaving itself.
 		var unfit []api.MemberID
 		for _, member := range going.replica.Members() {
-			if len(going.verdict.Heirs) > 0 && !slices.Contains(going.verdict.Heirs, member.ID) {
+			if len(going.verdict.FullReplicas) > 0 && !slices.Contains(going.verdict.FullReplicas, member.ID) {
 				unfit = append(unfit, member.ID)
 			}
 		}

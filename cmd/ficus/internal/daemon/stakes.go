@@ -79,13 +79,13 @@ func (s stakes) shared() (lines []string) {
 	alone := len(s.others()) == 0
 	add(s.Files.Count > 0, "no other full replica can read %s", s.name(s.Files, "file"))
 	add(s.Files.Count == 0 && s.Changes > 0, "no other full replica is known to have %s", counted(s.Changes, "change"))
-	add(s.Files.Count > 0 && len(s.Heirs) > 0, "`ficus sync` says what does not arrive, and `ficus fsck` on each node what is damaged")
-	add(s.Earlier.Count > 0 && len(s.Heirs) > 0, "no other node took over %s, as it has no room, runs an earlier release, or this member is read-only; "+
+	add(s.Files.Count > 0 && len(s.FullReplicas) > 0, "`ficus sync` says what does not arrive, and `ficus fsck` on each node what is damaged")
+	add(s.Earlier.Count > 0 && len(s.FullReplicas) > 0, "no other node took over %s, as it has no room, runs an earlier release, or this member is read-only; "+
 		"`ficus cat --version` saves one, and --drop-history gives them up", s.name(s.Earlier, "earlier version"))
 	add(s.LastFull && alone, "%v; add a member with `ficus invite`, or with `ficus pin` if it is a graft", mesh.ErrOnlyCopy)
 	add(s.LastFull && !alone && len(missed) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", s.who)
 	add(s.LastFull && len(missed) > 0, "%s is the only full replica that is known to work", s.who)
-	add(s.LastWriter && len(s.Heirs) > 0, "without %s, no member in reach may write or admit a writer; invite one first", s.who)
+	add(s.LastWriter && len(s.FullReplicas) > 0, "without %s, no member in reach may write or admit a writer; invite one first", s.who)
 	for _, path := range s.Strict {
 		add(true, "without %s, the strict folder %q has no majority; first change its voters with `ficus strict on --voters`, or run `ficus strict off`",
 			s.who, location{s.at.share, path, s.at.site})

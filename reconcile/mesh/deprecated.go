@@ -1,0 +1,4 @@
+package mesh
+
+// Deprecated: use StrictNetwork.
+type Circle = StrictNetwork
