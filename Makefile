@@ -14,6 +14,7 @@ TEST_TOOLS := jq:jq perl:perl-base fusermount3:fuse3 git:git sqlite3:sqlite3 set
 # Tools are pinned here, which keeps their dependencies out of go.mod.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 buf := github.com/bufbuild/buf/cmd/buf@v1.75.0
+apidiff := golang.org/x/exp/cmd/apidiff@v0.0.0-20261211212107-2c960c75c82f
 nfpm := github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 go-md2man := github.com/cpuguy83/go-md2man/v2@v2.0.7
 protoc-gen-go := google.golang.org/protobuf/cmd/protoc-gen-go@v1.36.12
@@ -83,8 +84,13 @@ lint: $(TOOLS)/golangci-lint ## run go vet and golangci-lint
 	GOOS=darwin go build ./...
 	$(TOOLS)/golangci-lint run
 
-breaking: $(TOOLS)/buf ## check that the .proto files still read what format 1 wrote
+# At each release, renew the baseline of the Go API: go run ./scripts/goapi >api/testdata/go-api.txt
+breaking: $(TOOLS)/buf $(TOOLS)/apidiff ## check that the .proto files still read format 1, and that the last release's Go API holds
 	$(TOOLS)/buf breaking --against api/testdata/format1.binpb
+	@mkdir -p bin/_api/old bin/_api/new && cp api/testdata/go-api.txt bin/_api/old/api.go
+	go run ./scripts/goapi >bin/_api/new/api.go
+	$(TOOLS)/apidiff -incompatible ./bin/_api/old ./bin/_api/new >bin/_api/incompatible
+	@! grep . bin/_api/incompatible
 
 generate: $(TOOLS)/buf $(TOOLS)/protoc-gen-go $(TOOLS)/protoc-gen-go-grpc ## remake the generated code, and the reference in docs/commands.md
 	PATH="$(TOOLS):$$PATH" buf generate
