@@ -49,7 +49,7 @@ func catDerived(at location, base bool, stream control.Control_CatServer) error 
 	if errors.Is(err, api.ErrNotFound) {
 		return fmt.Errorf("%q is not in conflict", at)
 	} else if err != nil {
-		return at.explain(err)
+		return at.WrapError(err)
 	}
 	var result resolve.Merged
 	if base {
@@ -77,7 +77,7 @@ func (l location) version(id string) (found api.Version, err error) {
 			return found, fmt.Errorf("%w; `ficus conflicts` and `ficus history` list them", err)
 		}
 	}
-	place, stat, err := l.walk()
+	place, stat, err := l.Find()
 	var versions []api.Version
 	if err == nil && stat.Kind != api.KindDir {
 		versions, err = l.replica.Versions(place)

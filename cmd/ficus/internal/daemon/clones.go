@@ -23,9 +23,9 @@ func fingerprint(home string) (string, error) {
 	return fmt.Sprint(key.Ino, " ", key.Ctim.Nano(), " ", home), nil
 }
 
-// homeWasCopied reports whether a replica's membership began in another home, which may
+// HomeWasCopied reports whether a replica's membership began in another home, which may
 // still be in use. The first call for a membership notes this home.
-func homeWasCopied(home string, replica *physical.Replica) (bool, error) {
+func HomeWasCopied(home string, replica *physical.Replica) (bool, error) {
 	now, err := fingerprint(home)
 	if err != nil {
 		return false, err
@@ -38,8 +38,8 @@ func homeWasCopied(home string, replica *physical.Replica) (bool, error) {
 	return false, replica.QueueSetting(homeSetting, []byte(member+now))
 }
 
-// mayHaveTwin reports whether another copy of this home may be the same member of a volume.
-func (d *daemon) mayHaveTwin(s *share) bool {
-	copied, err := homeWasCopied(d.Home, s.replica)
-	return copied || err != nil || d.mesh.MetCopy(s.replica.Volume())
+// mayBeCloned reports whether another copy of this home may be the same member of a volume.
+func (d *daemon) mayBeCloned(vol *Volume) bool {
+	copied, err := HomeWasCopied(d.Home, vol.replica)
+	return copied || err != nil || d.mesh.MetCopy(vol.replica.Volume())
 }

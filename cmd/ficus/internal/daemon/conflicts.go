@@ -22,7 +22,7 @@ var typeNames = map[api.Kind]string{
 }
 
 func (d *daemon) Conflicts(target *control.Target, stream control.Control_ConflictsServer) error {
-	scope, err := d.deepScope(target)
+	scope, err := d.ScopeWithGrafts(target)
 	if err != nil {
 		return err
 	}
@@ -30,8 +30,8 @@ func (d *daemon) Conflicts(target *control.Target, stream control.Control_Confli
 		if err := at.replica.Seal(); err != nil && !errors.Is(err, api.ErrNoSpace) {
 			return err
 		}
-		at.shown()
-		_, stat, err := at.walk()
+		at.RefreshMounts()
+		_, stat, err := at.Find()
 		if err != nil {
 			return err
 		}
@@ -83,8 +83,8 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	if err != nil {
 		return err
 	}
-	d.editing.RLock()
-	defer d.editing.RUnlock()
+	d.writeMu.RLock()
+	defer d.writeMu.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
@@ -107,7 +107,7 @@ func (d *daemon) Resolve(stream control.Control_ResolveServer) error {
 	case err != nil:
 		return fmt.Errorf("%q: %w", at, err)
 	}
-	at.shown()
+	at.RefreshMounts()
 	if err := at.replica.Sync(); err != nil {
 		return err
 	}

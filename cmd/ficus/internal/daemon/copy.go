@@ -17,14 +17,14 @@ import (
 	"ficus/volume/policy"
 )
 
-// ownFolders lists where this node's volumes are or would be mounted, bind mounts included.
-func ownFolders(shares []*share, onlyMounted bool) (dirs []string, err error) {
-	for _, s := range shares {
-		if s.mounted() != nil {
-			binds, bindsErr := logical.Binds(s.dir())
+// mountDirs lists where this node's volumes are or would be mounted, bind mounts included.
+func mountDirs(vols []*Volume, onlyMounted bool) (dirs []string, err error) {
+	for _, vol := range vols {
+		if vol.mounted() != nil {
+			binds, bindsErr := logical.Binds(vol.dir())
 			dirs, err = append(dirs, binds...), errors.Join(err, bindsErr)
-		} else if s.dir() != "" && !onlyMounted {
-			dirs = append(dirs, s.dir())
+		} else if vol.dir() != "" && !onlyMounted {
+			dirs = append(dirs, vol.dir())
 		}
 	}
 	return dirs, err
@@ -33,16 +33,16 @@ func ownFolders(shares []*share, onlyMounted bool) (dirs []string, err error) {
 // checkOutside refuses a path in one of our mounts: a process that waits for
 // itself may wait for ever, and a copy into its own source never ends.
 func (d *daemon) checkOutside(outside string) error {
-	dirs, err := ownFolders(d.allShares(), true)
+	dirs, err := mountDirs(d.All(), true)
 	if slices.ContainsFunc(dirs, func(dir string) bool { _, inside := within(dir, outside); return inside }) {
 		return fmt.Errorf("%q is in a mounted volume; copy between volumes with cp -a", outside)
 	}
 	return err
 }
 
-func newJob(shares []*share, s *share, report *reporter) *bulk.Job {
-	return &bulk.Job{Replica: s.replica, Progress: report.progress, Warn: report.warn, Grafted: func(id api.VolumeID) *physical.Replica {
-		if child := shareOf(shares, id); child != nil {
+func newJob(vols []*Volume, vol *Volume, report *reporter) *bulk.Job {
+	return &bulk.Job{Replica: vol.replica, Progress: report.progress, Warn: report.warn, Grafted: func(id api.VolumeID) *physical.Replica {
+		if child := volumeByID(vols, id); child != nil {
 			return child.replica
 		}
 		return nil
@@ -57,8 +57,8 @@ func (r *reporter) copied(done api.Progress, err error) error {
 }
 
 func (d *daemon) Import(request *control.CopyRequest, stream control.Control_ImportServer) error {
-	d.editing.RLock()
-	defer d.editing.RUnlock()
+	d.writeMu.RLock()
+	defer d.writeMu.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
@@ -72,23 +72,23 @@ func (d *daemon) Import(request *control.CopyRequest, stream control.Control_Imp
 }
 
 func (d *daemon) importTree(ctx context.Context, src string, at location, fresh bool, send func(*control.Step) error) error {
-	shares, report := d.allShares(), newReporter(send)
+	vols, report := d.All(), newReporter(send)
 	defer func() {
-		for _, s := range shares {
-			s.shown()
+		for _, vol := range vols {
+			vol.RefreshMounts()
 		}
 	}()
 	dir, created, err := at.replica.MakeFolder(at.path)
 	if err != nil {
-		return at.explain(err)
+		return at.WrapError(err)
 	}
-	job := newJob(shares, at.share, report)
+	job := newJob(vols, at.Volume, report)
 	job.Home = d.Home
-	if job.Skip, err = ownFolders(shares, false); err != nil {
+	if job.Skip, err = mountDirs(vols, false); err != nil {
 		return err
 	}
 	job.Control = func(replica *physical.Replica, id api.ObjectID, work func() error) error {
-		layer := shareOf(shares, replica.Volume()).strict
+		layer := volumeByID(vols, replica.Volume()).strict
 		// The caller has control of the one that the import began in.
 		if charter, found, err := layer.Charter(id); err != nil {
 			return err
@@ -104,34 +104,34 @@ func (d *daemon) Export(request *control.CopyRequest, stream control.Control_Exp
 	if err := d.checkOutside(string(request.GetOutside())); err != nil {
 		return err
 	}
-	return export(stream.Context(), d.allShares(), request, stream.Send)
+	return export(stream.Context(), d.All(), request, stream.Send)
 }
 
-func export(ctx context.Context, shares []*share, request *control.CopyRequest, send func(*control.Step) error) error {
-	at, err := locate(shares, request.GetTarget())
+func export(ctx context.Context, vols []*Volume, request *control.CopyRequest, send func(*control.Step) error) error {
+	at, err := locate(vols, request.GetTarget())
 	if err != nil {
 		return err
 	}
-	_, dir, err := at.walk()
+	_, dir, err := at.Find()
 	if err != nil {
 		return err
 	} else if dir.Kind != api.KindDir {
-		return at.explain(api.ErrNotDir)
+		return at.WrapError(api.ErrNotDir)
 	}
-	if into, err := locateMount(shares, &control.Target{Path: request.GetOutside()}); err == nil {
+	if into, err := locateMount(vols, &control.Target{Path: request.GetOutside()}); err == nil {
 		return fmt.Errorf("files in %q would keep its volume from mounting; export to another folder", into.dir())
 	}
 	report := newReporter(send)
-	job := newJob(shares, at.share, report)
+	job := newJob(vols, at.Volume, report)
 	if at.strict != nil { // a daemon runs
-		job.Visit = func(inside string) (api.Files, api.Stat, error) { return visit(shares, request.GetTarget(), inside) }
+		job.Visit = func(inside string) (api.Files, api.Stat, error) { return visit(vols, request.GetTarget(), inside) }
 	}
 	return report.copied(job.Export(ctx, dir.ID, string(request.GetOutside())))
 }
 
 // visit enters a graft below a target as its mount would.
-func visit(shares []*share, target *control.Target, inside string) (api.Files, api.Stat, error) {
-	mount, err := locateMount(shares, target)
+func visit(vols []*Volume, target *control.Target, inside string) (api.Files, api.Stat, error) {
+	mount, err := locateMount(vols, target)
 	if err != nil {
 		return nil, api.Stat{}, err
 	}
@@ -147,11 +147,11 @@ func visit(shares []*share, target *control.Target, inside string) (api.Files, a
 
 // ExportStopped is Export for when no daemon runs. It needs no FUSE and no network.
 func ExportStopped(ctx context.Context, home string, request *control.CopyRequest, send func(*control.Step) error) error {
-	return withStopped(home, func(_ *physical.Store, shares []*share) error { return export(ctx, shares, request, send) })
+	return withStopped(home, func(_ *physical.Store, vols []*Volume) error { return export(ctx, vols, request, send) })
 }
 
 // withStopped opens a home's volumes in this process, for as long as work takes.
-func withStopped(home string, work func(*physical.Store, []*share) error) (err error) {
+func withStopped(home string, work func(*physical.Store, []*Volume) error) (err error) {
 	if err := physical.CheckFormat(home); err != nil {
 		return err
 	}
@@ -163,15 +163,15 @@ func withStopped(home string, work func(*physical.Store, []*share) error) (err e
 		return err
 	}
 	defer func() { err = errors.Join(err, store.Close()) }()
-	var shares []*share
+	var vols []*Volume
 	grafts := graft.NewNode(graft.Options{})
 	for _, replica := range store.Replicas() {
-		s, err := loadShare(replica)
+		vol, err := loadVolume(replica)
 		if err != nil {
 			return err
 		}
-		s.offer(grafts)
-		shares = append(shares, s)
+		vol.addToGrafts(grafts)
+		vols = append(vols, vol)
 	}
-	return work(store, shares)
+	return work(store, vols)
 }

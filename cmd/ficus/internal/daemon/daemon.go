@@ -55,18 +55,18 @@ type daemon struct {
 	grafts   *graft.Node
 
 	node atomic.Pointer[control.NodeSettings]
-	// describing is held while they are changed.
-	describing sync.Mutex
+	// settingsMu is held while they are changed.
+	settingsMu sync.Mutex
 
-	// switching is held while the node goes offline or online. That waits for peers' calls, which need mu.
-	switching sync.Mutex
-	// editing is shared by the commands that write files past the mounts. A leave takes it
+	// onlineMu is held while the node goes offline or online. That waits for peers' calls, which need mu.
+	onlineMu sync.Mutex
+	// writeMu is shared by the commands that write files past the mounts. A leave takes it
 	// before arranging, so that nothing is written after its proof.
-	editing sync.RWMutex
-	// arranging is held while volumes are added, mounted, unmounted or dropped.
-	arranging sync.Mutex
+	writeMu sync.RWMutex
+	// arrangeMu is held while volumes are added, mounted, unmounted or dropped.
+	arrangeMu sync.Mutex
 	mu        sync.Mutex
-	shares    []*share
+	vols      []*Volume
 }
 
 // Run is the node until ctx ends or a command stops it. It calls ready once the
@@ -84,13 +84,13 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 		return err
 	}
 	for _, replica := range d.store.Replicas() {
-		if _, err := d.adopt(replica); err != nil {
+		if _, err := d.start(replica); err != nil {
 			return fmt.Errorf("open volume %s: %w", replica.Volume(), err)
 		}
 	}
 	// Only now can a mount show what is grafted in it.
-	for _, s := range d.allShares() {
-		d.remount(s)
+	for _, vol := range d.All() {
+		d.remount(vol)
 	}
 	// Only now, or a member that dials early would be turned away as a stranger.
 	offline, err := d.store.Setting(offlineSetting)
@@ -98,7 +98,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 		return err
 	}
 	d.mesh.SetOnline(offline == nil)
-	defer d.keepGrafts(ctx)()
+	defer d.runGrafts(ctx)()
 	stopMetrics, err := d.serveMetrics()
 	if err != nil {
 		return err
@@ -112,7 +112,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	ready()
-	go tendMemory(ctx)
+	go manageMemory(ctx)
 	select {
 	case err = <-served:
 	case <-ctx.Done():
@@ -168,20 +168,20 @@ func onLoopback(address string) bool {
 
 func (d *daemon) close() error {
 	// First, as pages of strict and visited files need the network.
-	for _, s := range d.allShares() {
-		if mount := s.mounted(); mount != nil {
+	for _, vol := range d.All() {
+		if mount := vol.mounted(); mount != nil {
 			mount.WriteBack()
 		}
 	}
-	for _, s := range d.allShares() {
-		s.strict.Close()
+	for _, vol := range d.All() {
+		vol.strict.Close()
 	}
 	errs := []error{d.mesh.Close()}
-	for _, s := range d.allShares() {
-		if mount := s.mount.Load(); mount != nil {
+	for _, vol := range d.All() {
+		if mount := vol.mount.Load(); mount != nil {
 			errs = append(errs, mount.Detach())
 		}
-		s.background.stop()
+		vol.background.stop()
 	}
 	return errors.Join(append(errs, d.store.Close())...)
 }
@@ -193,8 +193,8 @@ func (d *daemon) Stop(context.Context, *control.Empty) (*control.Empty, error) {
 }
 
 func (d *daemon) SetOnline(_ context.Context, request *control.OnlineRequest) (*control.Empty, error) {
-	d.switching.Lock()
-	defer d.switching.Unlock()
+	d.onlineMu.Lock()
+	defer d.onlineMu.Unlock()
 	var offline []byte
 	if !request.GetOnline() {
 		offline = []byte{1}

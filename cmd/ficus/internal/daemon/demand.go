@@ -15,16 +15,16 @@ import (
 
 const (
 	trimInterval = 5 * time.Second
-	// trimRest is how many times its own length a Trim is followed by a pause.
-	trimRest = 20
+	// trimPauseFactor is how many times its own length a Trim is followed by a pause.
+	trimPauseFactor = 20
 	// maxRefusals is how many of the files that stay an eviction names.
 	maxRefusals = 100
 )
 
 var errFullReplica = errors.New("this node is a full replica, which stores everything; a node that joins with --on-demand does not")
 
-// fullReplica says why nothing can be dropped at a location.
-func (l location) fullReplica() error {
+// fullReplicaError says why nothing can be dropped at a location.
+func (l location) fullReplicaError() error {
 	if l.site != nil {
 		return fmt.Errorf("this node stores all of the volume that is grafted at %q; `ficus leave` on that folder gives it up, and the graft stays", l.dir())
 	}
@@ -44,9 +44,9 @@ func (d *daemon) Pin(target *control.Target, stream control.Control_PinServer) e
 		return err
 	}
 	if err := at.replica.Fill(stream.Context(), newReporter(stream.Send).progress); err != nil {
-		return at.explain(err)
+		return at.WrapError(err)
 	}
-	at.shown()
+	at.RefreshMounts()
 	holding, err := at.replica.Holding(stat.ID)
 	if err == nil && holding.Awaited > 0 {
 		err = fmt.Errorf("%q is pinned, but every node that stores %d of its files is %w; they come when one is back", at, holding.Awaited, api.ErrUnreachable)
@@ -60,7 +60,7 @@ func (d *daemon) find(target *control.Target) (location, api.Stat, error) {
 	if err != nil {
 		return at, api.Stat{}, err
 	}
-	_, stat, err := at.walk()
+	_, stat, err := at.Find()
 	return at, stat, err
 }
 
@@ -70,10 +70,10 @@ func (d *daemon) Unpin(_ context.Context, target *control.Target) (*control.Empt
 		return nil, err
 	}
 	if !at.replica.OnDemand() {
-		return nil, at.fullReplica()
+		return nil, at.fullReplicaError()
 	}
 	// A name keeps its pin while nothing goes by it.
-	place, _, missing := at.walk()
+	place, _, missing := at.Find()
 	if missing != nil && place.Name == "" {
 		return nil, missing
 	}
@@ -81,10 +81,10 @@ func (d *daemon) Unpin(_ context.Context, target *control.Target) (*control.Empt
 	if err != nil || missing != nil && found {
 		return &control.Empty{}, err
 	}
-	at.shown()
+	at.RefreshMounts()
 	pins, err := at.replica.Pins()
 	for _, pin := range pins {
-		if above := (location{at.share, pin, at.site}); above.covers(at.path) {
+		if above := (location{at.Volume, pin, at.site}); above.covers(at.path) {
 			return nil, fmt.Errorf("%q stays here, as %q is pinned; unpin that", at, above)
 		}
 	}
@@ -97,13 +97,13 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 		return nil, err
 	}
 	if !at.replica.OnDemand() {
-		return nil, at.fullReplica()
+		return nil, at.fullReplicaError()
 	}
-	q, err := askAfterSync(ctx, d.mesh, at.share, nil)
+	q, err := AskAfterSync(ctx, d.mesh, at.Volume, nil)
 	if err != nil {
 		return nil, err
 	}
-	if _, stat, err = at.walk(); err != nil { // the exchange may have replaced it
+	if _, stat, err = at.Find(); err != nil { // the exchange may have replaced it
 		return nil, err
 	}
 	verdict, err := q.assess(ctx, safety.Loss{Action: safety.Evict, Object: stat.ID})
@@ -114,7 +114,7 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 	reply := &control.Evicted{Files: done.Files, Freed: done.Freed, Stayed: int64(len(done.Refused)), Alone: len(verdict.FullReplicas) == 0}
 	stays := func(path string, why physical.Reason) {
 		if len(reply.Refusals) < maxRefusals {
-			reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.share, path, at.site}.String()), Why: string(why)})
+			reply.Refusals = append(reply.Refusals, &control.Refusal{Path: []byte(location{at.Volume, path, at.site}.String()), Why: string(why)})
 		}
 	}
 	for _, refusal := range done.Refused {
@@ -132,17 +132,17 @@ func (d *daemon) Evict(ctx context.Context, target *control.Target) (*control.Ev
 }
 
 // trim holds an on-demand replica to its share of the quota.
-func (d *daemon) trim(ctx context.Context, s *share) error {
-	s.trimming.Lock()
-	defer s.trimming.Unlock()
+func (d *daemon) trim(ctx context.Context, vol *Volume) error {
+	vol.trimMu.Lock()
+	defer vol.trimMu.Unlock()
 	quota, err := d.quotaShare()
-	if err != nil || !s.replica.OnDemand() {
+	if err != nil || !vol.replica.OnDemand() {
 		return err
 	}
-	if err := s.replica.Trim(ctx, quota, nil); err != nil || !s.replica.OverQuota() {
+	if err := vol.replica.Trim(ctx, quota, nil); err != nil || !vol.replica.OverQuota() {
 		return err
 	}
-	q := askConnected(d.mesh, s)
+	q := AskConnected(d.mesh, vol)
 	if len(q.Candidates) == 0 {
 		return nil
 	}
@@ -150,21 +150,21 @@ func (d *daemon) trim(ctx context.Context, s *share) error {
 	if err != nil || len(verdict.FullReplicas) == 0 {
 		return err
 	}
-	return s.replica.Trim(ctx, quota, verdict.Safe)
+	return vol.replica.Trim(ctx, quota, verdict.Safe)
 }
 
-func (d *daemon) keepTrim(ctx context.Context, s *share) {
-	for pause := trimInterval; s.replica.OnDemand(); {
+func (d *daemon) enforceQuota(ctx context.Context, vol *Volume) {
+	for pause := trimInterval; vol.replica.OnDemand(); {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(pause):
 		}
 		began := time.Now()
-		if err := d.trim(ctx, s); err != nil && ctx.Err() == nil {
-			d.Logger.Warn("cannot keep to the quota", "volume", s.replica.Volume(), "error", err)
+		if err := d.trim(ctx, vol); err != nil && ctx.Err() == nil {
+			d.Logger.Warn("cannot keep to the quota", "volume", vol.replica.Volume(), "error", err)
 		}
-		pause = max(trimInterval, trimRest*time.Since(began))
+		pause = max(trimInterval, trimPauseFactor*time.Since(began))
 	}
 }
 
@@ -174,8 +174,8 @@ func (d *daemon) setQuota(ctx context.Context, quota *int64) (int64, error) {
 		return d.store.Quota()
 	}
 	err := d.store.SetQuota(*quota)
-	for _, s := range d.allShares() {
-		err = errors.Join(err, d.trim(ctx, s))
+	for _, vol := range d.All() {
+		err = errors.Join(err, d.trim(ctx, vol))
 	}
 	return *quota, err
 }

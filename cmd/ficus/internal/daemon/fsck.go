@@ -15,48 +15,48 @@ import (
 )
 
 func (d *daemon) Fsck(request *control.FsckRequest, stream control.Control_FsckServer) error {
-	var repair func(*share, *reporter)
+	var repair func(*Volume, *reporter)
 	if request.GetRepair() {
 		// An exchange links to the peers, mends a rebuilt replica and brings missing files.
 		// Whatever a peer fails to give shows in the check that follows.
-		repair = func(s *share, report *reporter) { _, _ = d.sync(stream.Context(), s, 0, report) }
+		repair = func(vol *Volume, report *reporter) { _, _ = d.sync(stream.Context(), vol, 0, report) }
 	}
-	return fsck(stream.Context(), d.store, d.allShares(), repair, stream.Send)
+	return fsck(stream.Context(), d.store, d.All(), repair, stream.Send)
 }
 
 // FsckStopped is Fsck, without repairs, for when no daemon runs.
 func FsckStopped(ctx context.Context, home string, send func(*control.Step) error) error {
-	return withStopped(home, func(store *physical.Store, shares []*share) error {
-		for _, s := range shares {
-			s.spare = spare{store, s.replica.Volume(), slog.Default()}
+	return withStopped(home, func(store *physical.Store, vols []*Volume) error {
+		for _, vol := range vols {
+			vol.backup = backup{store, vol.replica.Volume(), slog.Default()}
 		}
-		return fsck(ctx, store, shares, nil, send)
+		return fsck(ctx, store, vols, nil, send)
 	})
 }
 
 // fsck fails with api.ErrDamaged if the database itself is.
-func fsck(ctx context.Context, store *physical.Store, shares []*share, repair func(*share, *reporter), send func(*control.Step) error) error {
+func fsck(ctx context.Context, store *physical.Store, vols []*Volume, repair func(*Volume, *reporter), send func(*control.Step) error) error {
 	if err := store.Verify(); err != nil {
 		return err
 	}
 	report := newReporter(send)
-	for _, s := range shares {
-		found, err := s.replica.Check(ctx, report.progress)
+	for _, vol := range vols {
+		found, err := vol.replica.Check(ctx, report.progress)
 		if err != nil {
 			return err
 		}
-		before := s.problems(found)
+		before := vol.problems(found)
 		after := before
 		if repair != nil && len(before) > 0 && !slices.ContainsFunc(before, func(p physical.Problem) bool { return p.Unsound }) {
-			repair(s, report)
-			if found, err = s.replica.Heal(ctx, found, report.progress); err != nil {
+			repair(vol, report)
+			if found, err = vol.replica.Heal(ctx, found, report.progress); err != nil {
 				return err
 			}
-			s.shown()
-			after = s.problems(found)
+			vol.RefreshMounts()
+			after = vol.problems(found)
 		}
-		checked := &control.Checked{Volume: s.replica.Volume().String(), Mount: []byte(s.dir()), Objects: found.Checked.Objects, Bytes: found.Checked.Bytes}
-		checked.Mended = !s.replica.Standing().Mending
+		checked := &control.Checked{Volume: vol.replica.Volume().String(), Mount: []byte(vol.dir()), Objects: found.Checked.Objects, Bytes: found.Checked.Bytes}
+		checked.Mended = !vol.replica.Standing().Mending
 		remains := map[physical.Problem]bool{}
 		for _, p := range after {
 			remains[p] = true
@@ -70,20 +70,20 @@ func fsck(ctx context.Context, store *physical.Store, shares []*share, repair fu
 }
 
 // problems adds to a replica's findings what a rebuild has left undone.
-func (s *share) problems(found *physical.Findings) []physical.Problem {
-	problems, self, members := found.Problems, s.replica.Self(), s.replica.Members()
-	if !s.replica.Standing().Mending {
+func (v *Volume) problems(found *physical.Findings) []physical.Problem {
+	problems, self, members := found.Problems, v.replica.Self(), v.replica.Members()
+	if !v.replica.Standing().Mending {
 		return problems
 	}
-	if grafted, _ := s.volume.WasGrafted(); s.dir() == "" && !grafted { // notes that cannot be read are a finding already
-		problems = append(problems, physical.Problem{What: "it has forgotten its folder; give one with `ficus mount --volume " + s.replica.Volume().String() + " DIR`"})
+	if grafted, _ := v.volume.WasGrafted(); v.dir() == "" && !grafted { // notes that cannot be read are a finding already
+		problems = append(problems, physical.Problem{What: "it has forgotten its folder; give one with `ficus mount --volume " + v.replica.Volume().String() + " DIR`"})
 	}
 	switch {
 	case !slices.ContainsFunc(members, func(m api.Member) bool { return m.ID == self }):
 		problems = append(problems, physical.Problem{What: "it has lost its membership; `ficus join` with a new token from a peer restores it"})
-	case s.hasLostPeers():
-		problems = append(problems, physical.Problem{What: lostPeers})
-	case hasPeers(s.replica):
+	case v.hasLostPeers():
+		problems = append(problems, physical.Problem{What: LostPeersMessage})
+	case hasPeers(v.replica):
 		problems = append(problems, physical.Problem{What: "it was rebuilt, and sends nothing until it has heard from a peer"})
 	}
 	return problems

@@ -39,8 +39,8 @@ func (n network) Link(ctx context.Context, key api.NodeKey, addresses []string) 
 	return n.daemon.mesh.Link(ctx, key, addresses)
 }
 
-// keepGrafts keeps graft points current until stop is called.
-func (d *daemon) keepGrafts(ctx context.Context) (stop func()) {
+// runGrafts keeps graft points current until stop is called.
+func (d *daemon) runGrafts(ctx context.Context) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	done := make(chan struct{})
 	go func() {
@@ -53,22 +53,22 @@ func (d *daemon) keepGrafts(ctx context.Context) (stop func()) {
 	}
 }
 
-// offer makes a share one of the volumes that grafts can show.
-func (s *share) offer(grafts *graft.Node) {
+// addToGrafts makes a share one of the volumes that grafts can show.
+func (v *Volume) addToGrafts(grafts *graft.Node) {
 	var files api.Files
-	if s.strict != nil {
-		files = s.strict
+	if v.strict != nil {
+		files = v.strict
 	}
-	s.volume = grafts.Add(s.replica, graft.Hooks{
+	v.volume = grafts.Add(v.replica, graft.Hooks{
 		Files: files,
-		Wake:  s.background.wake,
+		Wake:  v.background.wake,
 		Shown: func() {
-			if mount := s.mounted(); mount != nil {
+			if mount := v.mounted(); mount != nil {
 				mount.Shown()
 			}
 		},
 		Use: func(ids []api.ObjectID) map[api.ObjectID]api.Use {
-			if mount := s.mounted(); mount != nil {
+			if mount := v.mounted(); mount != nil {
 				return mount.Use(ids)
 			}
 			return nil
@@ -76,70 +76,70 @@ func (s *share) offer(grafts *graft.Node) {
 	})
 }
 
-// solitary reports whether the volume is only a graft's, and has no other member. It
+// IsUnsharedGraft reports whether the volume is only a graft's, and has no other member. It
 // then has nothing to do until it is used.
-func (s *share) solitary() bool {
-	members := s.replica.Members()
-	return s.dir() == "" && len(members) == 1 && members[0].ID == s.replica.Self()
+func (v *Volume) IsUnsharedGraft() bool {
+	members := v.replica.Members()
+	return v.dir() == "" && len(members) == 1 && members[0].ID == v.replica.Self()
 }
 
 func (d *daemon) Graft(_ context.Context, request *control.GraftRequest) (*control.GraftReply, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
-	mount, err := locateMount(d.allShares(), request.GetTarget())
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
+	mount, err := locateMount(d.All(), request.GetTarget())
 	if err != nil {
 		return nil, err
 	}
-	crossing := mount.volume.Trace(mount.path)
-	if crossing.Rest == "" {
-		return nil, mount.explain(api.ErrExists)
+	trace := mount.volume.Trace(mount.path)
+	if trace.Rest == "" {
+		return nil, mount.WrapError(api.ErrExists)
 	}
 	parent, err := d.locate(request.GetTarget())
 	if err != nil {
 		return nil, err
 	}
 	if _, err := parent.volume.Vacancy(parent.path); err != nil {
-		return nil, parent.explain(err)
+		return nil, parent.WrapError(err)
 	}
-	child, fresh, err := d.shareToGraft(request)
+	child, fresh, err := d.volumeToGraft(request)
 	if err != nil {
 		return nil, err
 	}
-	defer parent.shown()
-	if err := crossing.Graft(child.volume, request.GetPrivate()); err != nil {
+	defer parent.RefreshMounts()
+	if err := trace.Graft(child.volume, request.GetPrivate()); err != nil {
 		// After a failed fsync the point may stand, and must not lead nowhere.
-		if _, _, gone := parent.walk(); fresh && gone != nil {
+		if _, _, gone := parent.Find(); fresh && gone != nil {
 			err = errors.Join(err, d.drop(child))
 		}
-		return nil, parent.explain(err)
+		return nil, parent.WrapError(err)
 	}
 	return &control.GraftReply{Volume: child.replica.Volume().String()}, nil
 }
 
-func (d *daemon) shareToGraft(request *control.GraftRequest) (s *share, fresh bool, err error) {
+func (d *daemon) volumeToGraft(request *control.GraftRequest) (vol *Volume, fresh bool, err error) {
 	switch {
 	case request.GetVolume() != "":
-		s, err = d.shareToMount("", request.GetVolume())
+		vol, err = d.volumeToMount("", request.GetVolume())
 	case request.GetChild() != nil:
 		var at location
 		if at, err = d.locate(request.GetChild()); err == nil && at.path != "" {
 			err = fmt.Errorf("%q is only a part of the volume at %q; give that folder", at, at.dir())
 		}
-		s = at.share
+		vol = at.Volume
 	default:
-		s, err = d.foundVolume(&control.MountSetting{})
+		vol, err = d.Create(&control.MountSetting{})
 		fresh = true
 	}
-	return s, fresh, err
+	return vol, fresh, err
 }
 
 func (d *daemon) Grafts(target *control.Target, stream control.Control_GraftsServer) error {
 	d.grafts.Settle()
-	shares := d.allShares()
-	scope, err := everywhere(shares)
+	vols := d.All()
+	scope, err := Roots(vols)
 	if !target.GetImplied() {
 		var at location
-		at, err = locateMount(shares, target)
+		at, err = locateMount(vols, target)
 		scope = []location{at}
 	}
 	if err != nil {
@@ -166,7 +166,7 @@ func (d *daemon) Grafts(target *control.Target, stream control.Control_GraftsSer
 		if was, err := at.volume.WasGrafted(); err != nil {
 			return err
 		} else if was && target.GetImplied() && !listed[at.replica.Volume()] {
-			if err := stream.Send(strayOf(at.share)); err != nil {
+			if err := stream.Send(orphanOf(at.Volume)); err != nil {
 				return err
 			}
 		}
@@ -185,10 +185,10 @@ func (d *daemon) pointOf(mount string, p *graft.Point) *control.GraftPoint {
 	return message
 }
 
-// strayOf describes a volume whose graft point is gone, or lies in one that is not stored here.
-func strayOf(s *share) *control.GraftPoint {
-	message := &control.GraftPoint{Volume: s.replica.Volume().String(), Local: true}
-	for _, member := range s.replica.Members() {
+// orphanOf describes a volume whose graft point is gone, or lies in one that is not stored here.
+func orphanOf(vol *Volume) *control.GraftPoint {
+	message := &control.GraftPoint{Volume: vol.replica.Volume().String(), Local: true}
+	for _, member := range vol.replica.Members() {
 		if !member.Retired {
 			message.Replicas = append(message.Replicas, &control.GraftReplica{Name: []byte(member.Name), Addresses: toBytes(member.Addresses)})
 		}
@@ -199,22 +199,22 @@ func strayOf(s *share) *control.GraftPoint {
 // pinGraft makes a replica of the volume that is grafted at a path, unless there is
 // one, and returns when it is level. It does nothing if the path is no graft point.
 func (d *daemon) pinGraft(ctx context.Context, target *control.Target, report *reporter) (wasGraft bool, err error) {
-	mount, err := locateMount(d.allShares(), target)
+	mount, err := locateMount(d.All(), target)
 	if err != nil {
 		return false, err
 	}
-	crossing := mount.volume.Trace(mount.path)
-	if crossing.Above == nil || crossing.Rest != "" {
+	trace := mount.volume.Trace(mount.path)
+	if trace.Above == nil || trace.Rest != "" {
 		return false, nil
 	}
-	s, err := d.enlist(ctx, crossing)
+	vol, err := d.joinGraft(ctx, trace)
 	if err != nil {
 		return true, fmt.Errorf("cannot get a replica of %q: %w", mount, err)
 	}
-	s.grafted.Store(&graftSite{mount.share, crossing.Top})
-	synced, err := d.sync(ctx, s, 0, report)
+	vol.grafted.Store(&graftSite{mount.Volume, trace.Top})
+	synced, err := d.sync(ctx, vol, 0, report)
 	if err == nil {
-		err = verdict(synced.GetExchanges())
+		err = ExchangeError(synced.GetExchanges())
 	}
 	if err != nil {
 		return true, fmt.Errorf("%q has a replica here, but is not level: %w; it goes on by itself, and `ficus sync` waits for it", mount, err)
@@ -222,15 +222,15 @@ func (d *daemon) pinGraft(ctx context.Context, target *control.Target, report *r
 	return true, nil
 }
 
-// enlist makes this node a member of a grafted volume, if it is none or was retired.
-func (d *daemon) enlist(ctx context.Context, crossing *graft.Crossing) (*share, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
-	s := shareOf(d.allShares(), crossing.Volume)
-	if s != nil && !d.mesh.Retired(crossing.Volume) {
-		return s, nil
+// joinGraft makes this node a member of a grafted volume, if it is none or was retired.
+func (d *daemon) joinGraft(ctx context.Context, trace *graft.Crossing) (*Volume, error) {
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
+	vol := volumeByID(d.All(), trace.Volume)
+	if vol != nil && !d.mesh.Retired(trace.Volume) {
+		return vol, nil
 	}
-	token, err := crossing.Enlist(ctx)
+	token, err := trace.Enlist(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -238,8 +238,8 @@ func (d *daemon) enlist(ctx context.Context, crossing *graft.Crossing) (*share, 
 	if admission, err = d.mesh.Join(ctx, token); err != nil {
 		return nil, err
 	}
-	if s != nil {
-		return s, d.rejoin(s, admission, &control.MountSetting{})
+	if vol != nil {
+		return vol, d.rejoin(vol, admission, &control.MountSetting{})
 	}
 	return d.add(admission.Volume, admission.Member, &control.MountSetting{}, func(replica *physical.Replica) error { return admission.Save(replica) })
 }

@@ -14,9 +14,9 @@ func (d *daemon) History(target *control.Target, stream control.Control_HistoryS
 	}
 	history, err := at.replica.History(at.path)
 	if err != nil {
-		return at.explain(err)
+		return at.WrapError(err)
 	}
-	if _, _, err := at.walk(); err != nil && len(history) == 0 {
+	if _, _, err := at.Find(); err != nil && len(history) == 0 {
 		return fmt.Errorf("%w, now or in this node's history", err)
 	}
 	for some := range slices.Chunk(history, 256) {

@@ -19,24 +19,24 @@ import (
 )
 
 // add makes a replica and mounts it if the setting says so, or else leaves nothing of it.
-func (d *daemon) add(id api.VolumeID, self api.MemberID, setting *control.MountSetting, setup func(*physical.Replica) error) (*share, error) {
+func (d *daemon) add(id api.VolumeID, self api.MemberID, setting *control.MountSetting, setup func(*physical.Replica) error) (*Volume, error) {
 	replica, err := d.store.Create(id, self, func(replica *physical.Replica) error {
 		return errors.Join(setup(replica), saveMount(replica, setting))
 	})
 	if err != nil {
 		return nil, err
 	}
-	s, err := d.adopt(replica)
+	vol, err := d.start(replica)
 	if err != nil {
 		return nil, errors.Join(err, d.store.Drop(replica))
 	}
 	if !setting.GetMounted() {
-		return s, nil
+		return vol, nil
 	}
-	if err := d.attach(s, s.dir(), setting.GetAllowOther()); err != nil {
-		return nil, errors.Join(err, d.drop(s))
+	if err := d.attach(vol, vol.dir(), setting.GetAllowOther()); err != nil {
+		return nil, errors.Join(err, d.drop(vol))
 	}
-	return s, nil
+	return vol, nil
 }
 
 func (d *daemon) Init(request *control.InitRequest, stream control.Control_InitServer) error {
@@ -46,23 +46,23 @@ func (d *daemon) Init(request *control.InitRequest, stream control.Control_InitS
 			return err
 		}
 	}
-	s, err := d.found(&control.MountSetting{Dir: request.GetDir(), Mounted: true, AllowOther: request.GetAllowOther()})
+	vol, err := d.found(&control.MountSetting{Dir: request.GetDir(), Mounted: true, AllowOther: request.GetAllowOther()})
 	if err != nil || from == "" {
 		return err
 	}
-	return d.importTree(stream.Context(), from, location{share: s}, true, stream.Send)
+	return d.importTree(stream.Context(), from, location{Volume: vol}, true, stream.Send)
 }
 
-func (d *daemon) found(setting *control.MountSetting) (*share, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
-	if err := d.checkPlace(nil, string(setting.GetDir()), setting.GetAllowOther()); err != nil {
+func (d *daemon) found(setting *control.MountSetting) (*Volume, error) {
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
+	if err := d.CheckMountDir(nil, string(setting.GetDir()), setting.GetAllowOther()); err != nil {
 		return nil, err
 	}
-	return d.foundVolume(setting)
+	return d.Create(setting)
 }
 
-func (d *daemon) foundVolume(setting *control.MountSetting) (*share, error) {
+func (d *daemon) Create(setting *control.MountSetting) (*Volume, error) {
 	id, founder := volume.Found(d.identity, d.Name, rand.Reader)
 	return d.add(id, founder.ID, setting, func(replica *physical.Replica) error {
 		if err := replica.PutMember(founder); err != nil {
@@ -94,28 +94,28 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 	}
 	setting := &control.MountSetting{Dir: request.GetDir(), Mounted: true, AllowOther: request.GetAllowOther()}
 	report := newReporter(stream.Send)
-	old := shareOf(d.allShares(), token.Volume)
+	old := volumeByID(d.All(), token.Volume)
 	if old != nil && !request.GetForce() {
-		if err := d.weighRejoin(stream.Context(), old); err != nil {
+		if err := d.CheckRejoin(stream.Context(), old); err != nil {
 			return err
 		}
 	}
-	s, inviter, err := d.enter(stream.Context(), token, setting, request.GetOnDemand())
+	vol, inviter, err := d.redeem(stream.Context(), token, setting, request.GetOnDemand())
 	if err != nil {
 		return err
 	}
-	synced, err := d.sync(stream.Context(), s, inviter, report)
+	synced, err := d.sync(stream.Context(), vol, inviter, report)
 	if err == nil {
-		err = verdict(synced.GetExchanges())
+		err = ExchangeError(synced.GetExchanges())
 	}
 	// Only now has it a record. Until the inviter hears more, it passes for a full replica.
-	if err == nil && (s.replica.OnDemand() || proto.Size(d.node.Load()) > 0) {
-		if err = d.publishProfile(s); err == nil {
+	if err == nil && (vol.replica.OnDemand() || proto.Size(d.node.Load()) > 0) {
+		if err = d.publishProfile(vol); err == nil {
 			_, err = d.mesh.Sync(stream.Context(), token.Volume, inviter, nil)
 		}
 	}
 	if err == nil && old != nil {
-		err = d.rejoinGrafts(stream.Context(), s, report)
+		err = d.rejoinGrafts(stream.Context(), vol, report)
 	}
 	if err != nil {
 		return fmt.Errorf("joined, but the first exchange did not finish: %w; it goes on by itself, and `ficus sync` waits for it", err)
@@ -123,23 +123,23 @@ func (d *daemon) Join(request *control.JoinRequest, stream control.Control_JoinS
 	return stream.Send(&control.Step{Synced: synced})
 }
 
-// enter redeems a token, after checking all that could waste it. It returns the inviter.
-func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control.MountSetting, onDemand bool) (*share, api.MemberID, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
-	dir, shares := string(setting.GetDir()), d.allShares()
-	var s *share
-	if i := slices.IndexFunc(shares, func(s *share) bool { return s.replica.Volume() == token.Volume }); i >= 0 {
-		if s = shares[i]; s.dir() != dir && s.dir() != "" { // a rebuild may have lost it
-			return nil, 0, fmt.Errorf("this node has that volume already, at %q; to rejoin, give that folder", s.dir())
+// redeem redeems a token, after checking all that could waste it. It returns the inviter.
+func (d *daemon) redeem(ctx context.Context, token volume.Token, setting *control.MountSetting, onDemand bool) (*Volume, api.MemberID, error) {
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
+	dir, vols := string(setting.GetDir()), d.All()
+	var vol *Volume
+	if i := slices.IndexFunc(vols, func(vol *Volume) bool { return vol.replica.Volume() == token.Volume }); i >= 0 {
+		if vol = vols[i]; vol.dir() != dir && vol.dir() != "" { // a rebuild may have lost it
+			return nil, 0, fmt.Errorf("this node has that volume already, at %q; to rejoin, give that folder", vol.dir())
 		}
 	}
-	if s != nil && onDemand && !s.replica.OnDemand() {
+	if vol != nil && onDemand && !vol.replica.OnDemand() {
 		return nil, 0, errors.New("this node is a full replica of that volume, and others may rely on it; `ficus leave` first, then join on demand")
 	}
 	created := false
-	if s == nil || s.mounted() == nil {
-		if err := d.checkPlace(s, dir, setting.GetAllowOther()); err != nil {
+	if vol == nil || vol.mounted() == nil {
+		if err := d.CheckMountDir(vol, dir, setting.GetAllowOther()); err != nil {
 			return nil, 0, err
 		}
 		_, err := os.Stat(dir)
@@ -155,27 +155,27 @@ func (d *daemon) enter(ctx context.Context, token volume.Token, setting *control
 		return nil, 0, errors.Join(err, os.Remove(dir))
 	case err != nil:
 		return nil, 0, err
-	case s == nil:
-		s, err = d.add(admission.Volume, admission.Member, setting, func(replica *physical.Replica) error {
+	case vol == nil:
+		vol, err = d.add(admission.Volume, admission.Member, setting, func(replica *physical.Replica) error {
 			if onDemand {
 				return errors.Join(replica.BecomeOnDemand(), admission.Save(replica))
 			}
 			return admission.Save(replica)
 		})
 	default:
-		err = d.rejoin(s, admission, setting)
+		err = d.rejoin(vol, admission, setting)
 	}
-	return s, admission.Inviter.ID, err
+	return vol, admission.Inviter.ID, err
 }
 
 // rejoin makes a replica a new member. Its work stays, and is sent as any other.
-func (d *daemon) rejoin(s *share, admission mesh.Admission, setting *control.MountSetting) error {
+func (d *daemon) rejoin(vol *Volume, admission mesh.Admission, setting *control.MountSetting) error {
 	d.mesh.Remove(admission.Volume)
-	err := errors.Join(s.replica.Seal(), s.replica.SetSelf(admission.Member), admission.Save(s.replica))
-	d.mesh.Add(s.replicator)
+	err := errors.Join(vol.replica.Seal(), vol.replica.SetSelf(admission.Member), admission.Save(vol.replica))
+	d.mesh.Add(vol.replicator)
 
-	if err != nil || s.mounted() != nil || !setting.GetMounted() {
+	if err != nil || vol.mounted() != nil || !setting.GetMounted() {
 		return err
 	}
-	return d.attach(s, string(setting.GetDir()), setting.GetAllowOther())
+	return d.attach(vol, string(setting.GetDir()), setting.GetAllowOther())
 }

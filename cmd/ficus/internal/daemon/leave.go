@@ -21,51 +21,51 @@ type departure struct {
 	refusal error
 }
 
-// sponsoredBy adds to some volumes those of which a node is a member only through them.
-func sponsoredBy(shares []*share, scope []location, key api.NodeKey) ([]location, error) {
+// withSponsored adds to some volumes those of which a node is a member only through them.
+func withSponsored(vols []*Volume, scope []location, key api.NodeKey) ([]location, error) {
 	for i := 0; i < len(scope); i++ {
-		for _, s := range shares {
-			sponsor, err := s.volume.Sponsor(key)
+		for _, vol := range vols {
+			sponsor, err := vol.volume.Sponsor(key)
 			if err != nil {
 				return nil, err
 			}
-			if sponsor == scope[i].replica.Volume() && !includes(scope, s) {
-				scope = append(scope, location{share: s, site: s.grafted.Load()})
+			if sponsor == scope[i].replica.Volume() && !includes(scope, vol) {
+				scope = append(scope, location{Volume: vol, site: vol.grafted.Load()})
 			}
 		}
 	}
 	return scope, nil
 }
 
-func includes(scope []location, s *share) bool {
-	return slices.ContainsFunc(scope, func(at location) bool { return at.share == s })
+func includes(scope []location, vol *Volume) bool {
+	return slices.ContainsFunc(scope, func(at location) bool { return at.Volume == vol })
 }
 
-// leftWith lists a volume, and the stored ones that leaving it would strand: those that no
+// volumesToLeave lists a volume, and the stored ones that leaving it would strand: those that no
 // other mount shows, and those that this node would be retired from.
-func leftWith(shares []*share, top location, key api.NodeKey) ([]location, error) {
+func volumesToLeave(vols []*Volume, top location, key api.NodeKey) ([]location, error) {
 	var mounts []location
-	for _, s := range shares {
-		if s != top.share && s.dir() != "" {
-			mounts = append(mounts, location{share: s})
+	for _, vol := range vols {
+		if vol != top.Volume && vol.dir() != "" {
+			mounts = append(mounts, location{Volume: vol})
 		}
 	}
-	shown, err := withGrafts(shares, mounts)
+	shown, err := withGrafts(vols, mounts)
 	if err != nil {
 		return nil, err
 	}
-	below, err := withGrafts(shares, []location{top})
+	below, err := withGrafts(vols, []location{top})
 	if err != nil {
 		return nil, err
 	}
-	return sponsoredBy(shares, slices.DeleteFunc(below, func(at location) bool { return at.share != top.share && includes(shown, at.share) }), key)
+	return withSponsored(vols, slices.DeleteFunc(below, func(at location) bool { return at.Volume != top.Volume && includes(shown, at.Volume) }), key)
 }
 
 func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_LeaveServer) (err error) {
-	d.editing.Lock()
-	defer d.editing.Unlock()
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
+	d.writeMu.Lock()
+	defer d.writeMu.Unlock()
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
 	top, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
@@ -74,19 +74,19 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 		return fmt.Errorf("%q is only a part of the volume at %q; give that folder", top, top.dir())
 	}
 	d.grafts.Settle()
-	scope, err := leftWith(d.allShares(), top, d.identity.Key())
+	scope, err := volumesToLeave(d.All(), top, d.identity.Key())
 	if err != nil {
 		return err
 	}
 	// Unmounted first, so that nothing is written after the last exchange.
-	if err := top.detach(); err != nil {
+	if err := top.Unmount(); err != nil {
 		return err
 	}
 	defer func() {
-		if slices.Contains(d.allShares(), top.share) {
-			d.remount(top.share)
-			if problem := top.problem.Load(); problem != nil && top.mounted() == nil {
-				err = errors.Join(err, fmt.Errorf("it could not be mounted again: %w; mend that, then run `ficus mount`", *problem))
+		if slices.Contains(d.All(), top.Volume) {
+			d.remount(top.Volume)
+			if mountErr := top.mountErr.Load(); mountErr != nil && top.mounted() == nil {
+				err = errors.Join(err, fmt.Errorf("it could not be mounted again: %w; mend that, then run `ficus mount`", *mountErr))
 			}
 		}
 	}()
@@ -96,106 +96,106 @@ func (d *daemon) Leave(request *control.LeaveRequest, stream control.Control_Lea
 	for _, at := range scope {
 		lift, err := at.volume.Bar()
 		if err != nil {
-			return at.explain(err)
+			return at.WrapError(err)
 		}
 		resume := at.replicator.SuspendVerify()
 		defer func() {
-			if resume(); slices.Contains(d.allShares(), at.share) {
+			if resume(); slices.Contains(d.All(), at.Volume) {
 				lift()
 			}
 		}()
-		going, err := d.weighDeparture(stream.Context(), at, at.share == top.share, request, report)
+		leaving, err := d.checkDeparture(stream.Context(), at, at.Volume == top.Volume, request, report)
 		if err != nil {
 			return fmt.Errorf("%w; nothing was dropped", err)
 		}
-		departures, refusals = append(departures, going), append(refusals, going.refusal)
+		departures, refusals = append(departures, leaving), append(refusals, leaving.refusal)
 	}
 	if err := errors.Join(refusals...); err != nil && !request.GetForce() {
 		return fmt.Errorf("%w; nothing was dropped (--force drops this replica all the same)", err)
 	}
 	// Grafts go first, while the membership above still lets this node in.
-	for i, going := range slices.Backward(departures) {
-		if going.refusal != nil {
-			report.warn(going.refusal.Error())
+	for i, leaving := range slices.Backward(departures) {
+		if leaving.refusal != nil {
+			report.warn(leaving.refusal.Error())
 		}
-		if i > 0 && going.refusal != nil {
-			report.warn(fmt.Sprintf("%s stays on this node, as --force is only for the volume that was named; `ficus mount --volume %s DIR` shows it", going.title(), going.replica.Volume()))
-		} else if err := d.depart(stream.Context(), going, request.GetForce(), report); err != nil {
+		if i > 0 && leaving.refusal != nil {
+			report.warn(fmt.Sprintf("%s stays on this node, as --force is only for the volume that was named; `ficus mount --volume %s DIR` shows it", leaving.title(), leaving.replica.Volume()))
+		} else if err := d.depart(stream.Context(), leaving, request.GetForce(), report); err != nil {
 			return err
 		} else if i > 0 {
-			report.step(&control.Step{Left: []byte(going.title())})
+			report.step(&control.Step{Left: []byte(leaving.title())})
 		}
 	}
 	return nil
 }
 
-func (d *daemon) weighDeparture(ctx context.Context, at location, named bool, request *control.LeaveRequest, report *reporter) (going departure, err error) {
-	going.location = at
+func (d *daemon) checkDeparture(ctx context.Context, at location, named bool, request *control.LeaveRequest, report *reporter) (leaving departure, err error) {
+	leaving.location = at
 	at.background.wake()
-	q, err := askAfterSync(ctx, d.mesh, at.share, report.progress)
+	q, err := AskAfterSync(ctx, d.mesh, at.Volume, report.progress)
 	if err == nil {
-		going.verdict, err = q.assess(ctx, safety.Loss{Action: safety.Leave, Forced: named && request.GetForce()})
+		leaving.verdict, err = q.assess(ctx, safety.Loss{Action: safety.Leave, Forced: named && request.GetForce()})
 	}
 	if err != nil && request.GetForce() && ctx.Err() == nil {
-		going.verdict, going.refusal = &safety.Verdict{}, at.explain(err)
-		return going, nil
+		leaving.verdict, leaving.refusal = &safety.Verdict{}, at.WrapError(err)
+		return leaving, nil
 	} else if err != nil {
-		return going, at.explain(err)
+		return leaving, at.WrapError(err)
 	}
 	if request.GetDropHistory() {
-		going.verdict.Earlier, going.verdict.LocalEarlier = safety.Tally{}, safety.Tally{}
+		leaving.verdict.Earlier, leaving.verdict.LocalEarlier = safety.Tally{}, safety.Tally{}
 	}
-	s := stakes{going.verdict, at, "this node"}
-	lines := s.shared()
+	why := Explanation{leaving.verdict, at, "this node"}
+	lines := why.shared()
 	if d.mesh.Retired(at.replica.Volume()) {
-		s.Silent, lines = nil, []string{"this node was retired, so no member can confirm a copy of what is here; " + rejoinAdvice(at)}
+		why.Silent, lines = nil, []string{"this node was retired, so no member can confirm a copy of what is here; " + rejoinAdvice(at)}
 	}
-	if local := s.local(); !request.GetDropLocal() {
+	if local := why.local(); !request.GetDropLocal() {
 		if locals := at.replica.Standing().Locals; local == nil && locals > 0 {
 			local = []string{counted(locals, "item") + " never left this node, being local by policy; copy out what you need, and give --drop-local"}
 		}
 		lines = append(lines, local...)
 	}
-	if !named && at.share.dir() != "" {
+	if !named && at.Volume.dir() != "" {
 		lines = append(lines, "this node is its member only through the volume above, and has it mounted; `ficus leave` it first")
 	}
-	going.refusal = s.refusal(lines)
-	return going, nil
+	leaving.refusal = why.refusal(lines)
+	return leaving, nil
 }
 
 // rejoinAdvice says how a retired node becomes a member again, and sends its work.
 func rejoinAdvice(at location) string {
-	if at.share.dir() == "" && at.site != nil {
+	if at.Volume.dir() == "" && at.site != nil {
 		return fmt.Sprintf("`ficus pin` on %q rejoins, and keeps its work", at.dir())
 	}
 	return "`ficus join` with a new token from `ficus invite` rejoins, and keeps its work: run `ficus join TOKEN DIR` here, with this folder"
 }
 
 // depart ends the membership, unless a copy of this home may share it, and erases the replica.
-func (d *daemon) depart(ctx context.Context, going departure, forced bool, report *reporter) error {
-	id := going.replica.Volume()
+func (d *daemon) depart(ctx context.Context, leaving departure, forced bool, report *reporter) error {
+	id := leaving.replica.Volume()
 	var err error
 	switch {
 	case d.mesh.Retired(id) || len(d.mesh.Peers(id)) == 0:
-	case d.mayHaveTwin(going.share):
+	case d.mayBeCloned(leaving.Volume):
 		err = mesh.ErrCloned
 	default:
 		// An earlier release does not withdraw, but refuses this call while it is leaving itself.
 		var unfit []api.MemberID
-		for _, member := range going.replica.Members() {
-			if len(going.verdict.FullReplicas) > 0 && !slices.Contains(going.verdict.FullReplicas, member.ID) {
+		for _, member := range leaving.replica.Members() {
+			if len(leaving.verdict.FullReplicas) > 0 && !slices.Contains(leaving.verdict.FullReplicas, member.ID) {
 				unfit = append(unfit, member.ID)
 			}
 		}
 		err = d.mesh.Leave(ctx, id, unfit...)
 	}
-	switch self, _ := volume.Lookup(going.replica, going.replica.Self()); {
+	switch self, _ := volume.Lookup(leaving.replica, leaving.replica.Self()); {
 	case errors.Is(err, mesh.ErrCloned):
-		report.warn(fmt.Sprintf("%s: this home was copied, or is a copy, so %q stays a member; if no other copy is in use, run `ficus retire` on another node", going.title(), self.Name))
+		report.warn(fmt.Sprintf("%s: this home was copied, or is a copy, so %q stays a member; if no other copy is in use, run `ficus retire` on another node", leaving.title(), self.Name))
 	case err != nil && forced:
-		report.warn(fmt.Sprintf("%s: %v; run `ficus retire` on another node", going.title(), err))
+		report.warn(fmt.Sprintf("%s: %v; run `ficus retire` on another node", leaving.title(), err))
 	case err != nil:
-		return fmt.Errorf("%s: %w; it was not dropped (--force drops this replica all the same)", going.title(), err)
+		return fmt.Errorf("%s: %w; it was not dropped (--force drops this replica all the same)", leaving.title(), err)
 	}
-	return d.drop(going.share)
+	return d.drop(leaving.Volume)
 }

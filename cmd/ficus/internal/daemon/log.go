@@ -53,7 +53,7 @@ func follow(ctx context.Context, at location, send func(*control.Events) error) 
 		_, more := at.replica.LastEvent()
 		// Whoever acts on an event must find the mount showing it.
 		last, err = sendEvents(at, last, func(events *control.Events) error {
-			at.shown()
+			at.RefreshMounts()
 			return send(events)
 		})
 		if err != nil {

@@ -10,7 +10,7 @@ import (
 
 // member is one volume's member.
 type member struct {
-	*share
+	*Volume
 	api.Member
 }
 
@@ -22,7 +22,7 @@ func findMember(scope []location, node string) ([]member, error) {
 		m, findErr := volume.Find(at.replica, node)
 		switch {
 		case findErr == nil:
-			found = append(found, member{at.share, m})
+			found = append(found, member{at.Volume, m})
 		case !errors.Is(findErr, api.ErrNotFound):
 			return nil, findErr
 		case len(scope) == 1:

@@ -15,8 +15,8 @@ const (
 	minGCPercent, maxGCPercent = 20, 300
 
 	idleInterval = 5 * time.Second
-	// quietBytes is less than any real work allocates in an interval.
-	quietBytes = 1 << 20
+	// idleBytes is less than any real work allocates in an interval.
+	idleBytes = 1 << 20
 	// idleRounds is how long to go on giving memory back: caches are dropped late, and
 	// pools take two collections to empty.
 	idleRounds = 7
@@ -34,16 +34,16 @@ func paceCollector() {
 	runtime.AddCleanup(new(*byte), func(struct{}) { paceCollector() }, struct{}{})
 }
 
-// tendMemory paces the garbage collector, and gives memory back to the system
+// manageMemory paces the garbage collector, and gives memory back to the system
 // whenever work has ended.
-func tendMemory(ctx context.Context) {
+func manageMemory(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		paceCollector()
 	}
 	var allocated uint64
 	for idle := 0; ; idle++ {
 		total := heapMetric("allocs")
-		if total-allocated > quietBytes {
+		if total-allocated > idleBytes {
 			idle = 0
 		} else if idle <= idleRounds && idle%2 == 1 {
 			debug.FreeOSMemory()

@@ -22,18 +22,18 @@ func (d *daemon) serveMetrics() (stop func(), err error) {
 		return nil, fmt.Errorf("cannot serve metrics: %w; set FICUS_METRICS to another HOST:PORT, or unset it", err)
 	}
 	registry, routes := prometheus.NewRegistry(), http.NewServeMux()
-	registry.MustRegister(figures{d}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{d}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 2}))
 	server := &http.Server{Handler: routes, ReadHeaderTimeout: 10 * time.Second, ErrorLog: slog.NewLogLogger(d.Logger.Handler(), slog.LevelDebug)}
 	go func() { _ = server.Serve(listener) }() // it ends with stop
 	return func() { _ = server.Close() }, nil
 }
 
-// figures is a prometheus.Collector.
-type figures struct{ *daemon }
+// collector is a prometheus.Collector.
+type collector struct{ *daemon }
 
 // Describe says nothing, as volumes and peers come and go.
-func (figures) Describe(chan<- *prometheus.Desc) {}
+func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func one(yes bool) float64 {
 	if yes {
@@ -42,20 +42,20 @@ func one(yes bool) float64 {
 	return 0
 }
 
-func (f figures) Collect(out chan<- prometheus.Metric) {
-	for _, s := range f.allShares() {
-		labels := prometheus.Labels{"volume": s.replica.Volume().String()}
+func (f collector) Collect(out chan<- prometheus.Metric) {
+	for _, vol := range f.All() {
+		labels := prometheus.Labels{"volume": vol.replica.Volume().String()}
 		put := func(kind prometheus.ValueType, name, help string, value float64) {
 			out <- prometheus.MustNewConstMetric(prometheus.NewDesc("ficus_"+name, help, nil, labels), kind, value)
 		}
-		for op, counted := range s.meter.Figures() {
+		for op, counted := range vol.meter.Figures() {
 			labels["op"] = op.String()
 			put(prometheus.CounterValue, "calls_total", "File operations through the mount.", float64(counted.Calls))
 			put(prometheus.CounterValue, "call_errors_total", "Those that failed, as a lookup of a missing name does.", float64(counted.Errors))
 			put(prometheus.CounterValue, "call_seconds_total", "The time that they took.", counted.Time.Seconds())
 		}
 		delete(labels, "op")
-		v, err := f.describe(s)
+		v, err := f.describe(vol)
 		put(prometheus.GaugeValue, "healthy", "Whether the volume can be read, and is mounted if it should be.", one(err == nil && len(v.GetProblem()) == 0))
 		put(prometheus.GaugeValue, "conflicts", "Conflicts that need a person.", float64(v.GetConflicts()))
 		put(prometheus.GaugeValue, "unsent_changes", "Changes that no other full replica has.", float64(v.GetUnsent()))

@@ -39,18 +39,18 @@ func CheckMountPoint(dir string) error {
 	return errors.Join(err, folder.Close())
 }
 
-// checkPlace says why a volume, which is new if s is nil, cannot have its mount at dir.
-func (d *daemon) checkPlace(s *share, dir string, allowOther bool) error {
+// CheckMountDir says why a volume, which is new if s is nil, cannot have its mount at dir.
+func (d *daemon) CheckMountDir(vol *Volume, dir string, allowOther bool) error {
 	overlaps := func(other string) bool {
 		_, below := within(other, dir)
 		_, above := within(dir, other)
 		return below || above
 	}
-	for _, other := range d.allShares() {
+	for _, other := range d.All() {
 		switch {
-		case other != s && other.dir() == dir:
+		case other != vol && other.dir() == dir:
 			return fmt.Errorf("%q holds a volume already; `ficus mount` mounts it, and `ficus leave` drops it", dir)
-		case other != s && overlaps(other.dir()):
+		case other != vol && overlaps(other.dir()):
 			return fmt.Errorf("%q would be inside or around the volume at %q; choose a folder beside it", dir, other.dir())
 		}
 	}
@@ -70,85 +70,85 @@ func (d *daemon) checkPlace(s *share, dir string, allowOther bool) error {
 }
 
 // attach mounts a volume, and notes that it is to be mounted from now on.
-func (d *daemon) attach(s *share, dir string, allowOther bool) error {
-	if err := d.checkPlace(s, dir, allowOther); err != nil {
+func (d *daemon) attach(vol *Volume, dir string, allowOther bool) error {
+	if err := d.CheckMountDir(vol, dir, allowOther); err != nil {
 		return err
 	}
 	if err := os.MkdirAll(dir, 0o777); err != nil {
 		return err
 	}
-	var files api.Files = s.volume.Namespace()
+	var files api.Files = vol.volume.Namespace()
 	if d.Metrics != "" {
-		files = s.meter.Wrap(files)
+		files = vol.meter.Wrap(files)
 	}
 	mount, err := logical.New(dir, files, logical.Options{AllowOther: allowOther, Log: d.Logger})
 	if err != nil {
 		return err
 	}
-	if err := s.save(&control.MountSetting{Dir: []byte(dir), Mounted: true, AllowOther: allowOther}); err != nil {
+	if err := vol.save(&control.MountSetting{Dir: []byte(dir), Mounted: true, AllowOther: allowOther}); err != nil {
 		return errors.Join(err, mount.Detach())
 	}
-	s.mount.Store(mount)
-	s.background.wake()
-	s.problem.Store(nil)
+	vol.mount.Store(mount)
+	vol.background.wake()
+	vol.mountErr.Store(nil)
 	return nil
 }
 
 // remount restores a mount. One that fails must not keep the others away.
-func (d *daemon) remount(s *share) {
-	if setting := s.setting.Load(); setting.GetMounted() {
-		if err := d.attach(s, s.dir(), setting.GetAllowOther()); err != nil {
-			s.problem.Store(&err)
-			d.Logger.Error("cannot mount", "dir", s.dir(), "error", err)
+func (d *daemon) remount(vol *Volume) {
+	if setting := vol.setting.Load(); setting.GetMounted() {
+		if err := d.attach(vol, vol.dir(), setting.GetAllowOther()); err != nil {
+			vol.mountErr.Store(&err)
+			d.Logger.Error("cannot mount", "dir", vol.dir(), "error", err)
 		}
 	}
 }
 
-// detach unmounts a volume for now, without changing what is to be.
-func (s *share) detach() error {
-	if mount := s.mount.Load(); mount != nil {
+// Unmount unmounts a volume for now, without changing what is to be.
+func (v *Volume) Unmount() error {
+	if mount := v.mount.Load(); mount != nil {
 		if err := mount.Unmount(); err != nil {
 			return err
 		}
 	}
-	s.mount.Store(nil)
-	return errors.Join(s.replica.Seal(), s.replica.Sync())
+	v.mount.Store(nil)
+	return errors.Join(v.replica.Seal(), v.replica.Sync())
 }
 
 func (d *daemon) Mount(_ context.Context, request *control.MountRequest) (*control.Empty, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
 	dir := string(request.GetDir())
-	s, err := d.shareToMount(dir, request.GetVolume())
+	vol, err := d.volumeToMount(dir, request.GetVolume())
 	if err != nil {
 		return nil, err
 	}
-	if s.mounted() != nil && s.dir() == dir && s.setting.Load().GetAllowOther() == request.GetAllowOther() {
+	if vol.mounted() != nil && vol.dir() == dir && vol.setting.Load().GetAllowOther() == request.GetAllowOther() {
 		return &control.Empty{}, nil
 	}
-	if s.dir() != dir {
-		err = d.checkPlace(s, dir, request.GetAllowOther())
+	if vol.dir() != dir {
+		err = d.CheckMountDir(vol, dir, request.GetAllowOther())
 	} else {
 		err = logical.Check(request.GetAllowOther())
 	}
 	if err != nil {
 		return nil, err
 	}
-	if err := s.detach(); err != nil {
+	if err := vol.Unmount(); err != nil {
 		return nil, err
 	}
-	if err := d.attach(s, dir, request.GetAllowOther()); err != nil {
-		d.remount(s)
+	if err := d.attach(vol, dir, request.GetAllowOther()); err != nil {
+		d.remount(vol)
 		return nil, err
 	}
 	return &control.Empty{}, nil
 }
 
-func (d *daemon) shareToMount(dir, volume string) (*share, error) {
-	var matches []*share
-	for _, s := range d.allShares() {
-		if volume == "" && s.dir() == dir || volume != "" && strings.HasPrefix(s.replica.Volume().String(), volume) {
-			matches = append(matches, s)
+func (d *daemon) volumeToMount(dir, volume string) (*Volume, error) {
+	var matches []*Volume
+	for _, vol := range d.All() {
+		if volume == "" && vol.dir() == dir || volume != "" && strings.HasPrefix(vol.replica.Volume().String(), volume) {
+			matches = append(matches, vol)
 		}
 	}
 	switch {
@@ -161,13 +161,13 @@ func (d *daemon) shareToMount(dir, volume string) (*share, error) {
 }
 
 func (d *daemon) Unmount(_ context.Context, target *control.Target) (*control.Empty, error) {
-	d.arranging.Lock()
-	defer d.arranging.Unlock()
-	at, err := locateMount(d.allShares(), target)
+	d.arrangeMu.Lock()
+	defer d.arrangeMu.Unlock()
+	at, err := locateMount(d.All(), target)
 	if err != nil {
 		return nil, err
 	}
-	if err := at.detach(); err != nil {
+	if err := at.Unmount(); err != nil {
 		return nil, err
 	}
 	return &control.Empty{}, at.save(&control.MountSetting{Dir: []byte(at.dir())})

@@ -52,8 +52,8 @@ func (d *daemon) SetNode(ctx context.Context, change *control.NodeSettings) (*co
 	if err := CheckNode(change); err != nil {
 		return nil, err
 	}
-	d.describing.Lock()
-	defer d.describing.Unlock()
+	d.settingsMu.Lock()
+	defer d.settingsMu.Unlock()
 	now := proto.CloneOf(d.node.Load())
 	proto.Merge(now, &control.NodeSettings{Class: change.Class, Site: change.Site, Address: change.Address, Rate: change.Rate})
 	if !proto.Equal(now, d.node.Load()) {
@@ -68,10 +68,10 @@ func (d *daemon) SetNode(ctx context.Context, change *control.NodeSettings) (*co
 	now.Class = new(cmp.Or(now.GetClass(), policy.DefaultClass))
 	quota, err := d.setQuota(ctx, change.Quota)
 	now.Quota = &quota
-	for _, s := range d.allShares() {
-		err = errors.Join(err, d.publishProfile(s))
+	for _, vol := range d.All() {
+		err = errors.Join(err, d.publishProfile(vol))
 		if change.Quota != nil {
-			err = errors.Join(err, s.replicator.Reconsider(ctx))
+			err = errors.Join(err, vol.replicator.Reconsider(ctx))
 		}
 	}
 	return now, errors.Join(err, d.setRetention(change, now))
@@ -107,9 +107,9 @@ func (d *daemon) quotaShare() (int64, error) {
 }
 
 // publishProfile brings this node's record in a volume in line with its settings.
-func (d *daemon) publishProfile(s *share) error {
+func (d *daemon) publishProfile(vol *Volume) error {
 	limited, err := d.store.HasQuota()
-	if limited = limited && s.replica.OnDemand(); err != nil {
+	if limited = limited && vol.replica.OnDemand(); err != nil {
 		return err
 	}
 	var quota int64
@@ -118,7 +118,7 @@ func (d *daemon) publishProfile(s *share) error {
 			return err
 		}
 	}
-	return s.replica.SetProfile(func(p *api.Profile) {
+	return vol.replica.SetProfile(func(p *api.Profile) {
 		p.Class, p.Site, p.Quota, p.Limited = d.node.Load().GetClass(), d.node.Load().GetSite(), quota, limited
 	})
 }

@@ -19,23 +19,23 @@ func within(dir, path string) (string, bool) {
 
 // location is a path in a volume. It need not exist.
 type location struct {
-	*share
+	*Volume
 	path string     // from the root; empty for the root
 	site *graftSite // nil unless it was reached through a graft point
 }
 
 // locateMount finds a path in a mount, and takes no notice of graft points.
-func locateMount(shares []*share, target *control.Target) (location, error) {
-	for _, s := range shares {
-		if path, inside := within(s.dir(), string(target.GetPath())); inside && s.dir() != "" {
-			return location{share: s, path: path}, nil
+func locateMount(vols []*Volume, target *control.Target) (location, error) {
+	for _, vol := range vols {
+		if path, inside := within(vol.dir(), string(target.GetPath())); inside && vol.dir() != "" {
+			return location{Volume: vol, path: path}, nil
 		}
 	}
 	return location{}, fmt.Errorf("%q is not in any Ficus volume; `ficus status` lists the volumes", target.GetPath())
 }
 
 func (d *daemon) locate(target *control.Target) (location, error) {
-	at, err := locate(d.allShares(), target)
+	at, err := locate(d.All(), target)
 	if err == nil {
 		at.background.wake()
 	}
@@ -52,9 +52,9 @@ func (d *daemon) scope(target *control.Target) ([]location, error) {
 	case !target.GetImplied():
 		return []location{at}, err
 	case err == nil:
-		return []location{{share: at.share, site: at.site}}, nil
+		return []location{{Volume: at.Volume, site: at.site}}, nil
 	}
-	return everywhere(d.allShares())
+	return Roots(d.All())
 }
 
 // covers reports whether a path from the root is at the location or below it.
@@ -65,16 +65,16 @@ func (l location) covers(path string) bool {
 
 func (l location) String() string { return strings.TrimSuffix(l.dir()+"/"+l.path, "/") }
 
-// explain puts the location's path in front of an error.
-func (l location) explain(err error) error {
+// WrapError puts the location's path in front of an error.
+func (l location) WrapError(err error) error {
 	if err == nil {
 		return nil
 	}
 	return fmt.Errorf("%q: %w", l, err)
 }
 
-// walk finds what is at the location.
-func (l location) walk() (api.Place, api.Stat, error) {
+// Find finds what is at the location.
+func (l location) Find() (api.Place, api.Stat, error) {
 	at, stat, err := l.replica.Find(l.path)
-	return at, stat, l.explain(err)
+	return at, stat, l.WrapError(err)
 }

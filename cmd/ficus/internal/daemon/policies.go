@@ -15,23 +15,23 @@ import (
 	"ficus/volume/policy"
 )
 
-// namedFiles is how many files at risk a check names.
-const namedFiles = 20
+// maxNamedFiles is how many files at risk a check names.
+const maxNamedFiles = 20
 
 // folderOf returns where a policy's folder is, or else was when the policy was set.
-func (s *share) folderOf(e *policy.Entry) (path string, removed bool) {
+func (v *Volume) folderOf(e *policy.Entry) (path string, removed bool) {
 	if e.Folder == api.Root {
 		return "", false
 	}
-	if path, err := s.replica.PathOf(e.Folder); err == nil {
+	if path, err := v.replica.PathOf(e.Folder); err == nil {
 		return path, false
 	}
 	return e.Path, true
 }
 
-func (s *share) names(ids []api.MemberID) (names [][]byte) {
+func (v *Volume) names(ids []api.MemberID) (names [][]byte) {
 	for _, id := range ids {
-		member, _ := volume.Lookup(s.replica, id)
+		member, _ := volume.Lookup(v.replica, id)
 		names = append(names, []byte(member.Name))
 	}
 	return names
@@ -40,7 +40,7 @@ func (s *share) names(ids []api.MemberID) (names [][]byte) {
 func (l location) policyOf(e *policy.Entry) *control.Policy {
 	path, removed := l.folderOf(e)
 	return &control.Policy{
-		Dir: []byte(location{l.share, path, l.site}.String()), Removed: removed, Rule: e.Encode(),
+		Dir: []byte(location{l.Volume, path, l.site}.String()), Removed: removed, Rule: e.Encode(),
 		Holders: l.names(e.Holders), Lost: l.names(e.Lost()), Unmet: toBytes(e.Unmet),
 	}
 }
@@ -59,19 +59,19 @@ func (d *daemon) SetPolicy(ctx context.Context, request *control.SetPolicyReques
 	if err != nil {
 		return nil, err
 	}
-	defer at.shown()
+	defer at.RefreshMounts()
 	p := policy.Decode(request.GetRule())
 	old := at.findPolicies(&p)
 	if request.GetRemove() && len(old) == 0 {
 		return nil, fmt.Errorf("%q has no policy for %q; `ficus policy list` shows them", at, p.Name)
 	}
 	if !request.GetRemove() {
-		_, stat, err := at.walk()
+		_, stat, err := at.Find()
 		switch {
 		case err != nil:
 			return nil, err
 		case stat.Kind != api.KindDir:
-			return nil, at.explain(api.ErrNotDir)
+			return nil, at.WrapError(api.ErrNotDir)
 		case at.replica.IsLocal(stat.ID):
 			return nil, fmt.Errorf("%q is local, and so is all in it; `ficus policy check` says why", at)
 		}
@@ -139,9 +139,9 @@ func (r risks) add(c reconcile.Copies) {
 			tally.Files, tally.Bytes = tally.Files+1, tally.Bytes+c.Bytes
 		}
 	}
-	if (c.TooFew || onlyHere) && len(r.Named) < namedFiles {
+	if (c.TooFew || onlyHere) && len(r.Named) < maxNamedFiles {
 		r.Named = append(r.Named, &control.FileCopies{
-			Path: []byte(location{r.at.share, c.Path, r.at.site}.String()), Confirmed: r.at.names(c.Confirmed), Awaited: r.at.names(c.Awaited),
+			Path: []byte(location{r.at.Volume, c.Path, r.at.site}.String()), Confirmed: r.at.names(c.Confirmed), Awaited: r.at.names(c.Awaited),
 			TooFew: c.TooFew, Late: c.Late, OnlyHere: onlyHere,
 		})
 	}
@@ -166,7 +166,7 @@ func (d *daemon) CheckPolicy(ctx context.Context, target *control.Target) (*cont
 
 func (d *daemon) checkPolicy(ctx context.Context, l location, deep bool) (*control.PolicyCheck, error) {
 	// For a name that is not taken, it says what would apply.
-	place, stat, err := l.walk()
+	place, stat, err := l.Find()
 	if err != nil && place.Name == "" {
 		return nil, err
 	}
@@ -178,7 +178,7 @@ func (d *daemon) checkPolicy(ctx context.Context, l location, deep bool) (*contr
 	check.IsLocal = l.replica.IsLocal(stat.ID)
 	scope := []location{l}
 	if deep {
-		if scope, err = withGrafts(d.allShares(), scope); err != nil {
+		if scope, err = withGrafts(d.All(), scope); err != nil {
 			return nil, err
 		}
 	}
@@ -187,14 +187,14 @@ func (d *daemon) checkPolicy(ctx context.Context, l location, deep bool) (*contr
 		if i == 0 {
 			top = stat.ID
 		}
-		census, err := count(ctx, askConnected(d.mesh, in.share), risks{found.Risks, in}, top, check)
+		census, err := count(ctx, AskConnected(d.mesh, in.Volume), risks{found.Risks, in}, top, check)
 		if err != nil {
-			return nil, in.explain(err)
+			return nil, in.WrapError(err)
 		}
 		if i > 0 {
 			check.Grafts = append(check.Grafts, &control.GraftHolders{Path: []byte(in.dir()), Nodes: in.names(census.Holders), Stored: true})
 		}
-		check.LastAnswers = append(check.LastAnswers, lastAnswers(d.mesh, in.share, census)...)
+		check.LastAnswers = append(check.LastAnswers, lastAnswers(d.mesh, in.Volume, census)...)
 	}
 	remote, err := remoteGrafts(d.grafts, l)
 	for _, p := range remote {
@@ -206,7 +206,7 @@ func (d *daemon) checkPolicy(ctx context.Context, l location, deep bool) (*contr
 }
 
 // count adds one volume's files to a check.
-func count(ctx context.Context, q inquiry, found risks, top api.ObjectID, check *control.PolicyCheck) (*safety.Census, error) {
+func count(ctx context.Context, q Query, found risks, top api.ObjectID, check *control.PolicyCheck) (*safety.Census, error) {
 	l, used := found.at, map[api.PolicyID]bool{}
 	census, err := safety.Count(ctx, q.Volume, top, func(c reconcile.Copies) {
 		found.add(c)
@@ -251,14 +251,14 @@ func (l location) explainPolicy(check *control.PolicyCheck, plan *policy.Plan, p
 }
 
 // describePolicies adds to a volume's status what its policies leave at risk.
-func (s *share) describePolicies(v *control.Volume) error {
-	found := newRisks(location{share: s})
-	whole, err := s.replicator.Glimpse(func(c reconcile.Copies) {
+func describePolicies(vol *Volume, v *control.Volume) error {
+	found := newRisks(location{Volume: vol})
+	whole, err := vol.replicator.Glimpse(func(c reconcile.Copies) {
 		c.TooFew = len(c.Awaited) > 0 // a policy that cannot be met is listed as a whole
 		found.add(c)
 	})
 	v.TooFew, v.Late, v.AtLeast = found.GetTooFew().GetFiles(), found.GetLate().GetFiles(), !whole
-	for _, e := range s.replicator.Plan().Entries {
+	for _, e := range vol.replicator.Plan().Entries {
 		if v.Policies++; len(e.Unmet) > 0 {
 			v.Unmet = append(v.Unmet, found.at.policyOf(e))
 		}

@@ -12,18 +12,18 @@ import (
 	"ficus/volume"
 )
 
-// witnesses is the safety.Network of one volume.
-type witnesses struct {
+// peerNetwork is the safety.Network of one volume.
+type peerNetwork struct {
 	mesh     *mesh.Mesh
 	volume   api.VolumeID
 	progress func(api.Progress)
 }
 
-func (w witnesses) Ask(ctx context.Context, member api.MemberID, use func(context.Context, api.Peer) error) error {
+func (w peerNetwork) Ask(ctx context.Context, member api.MemberID, use func(context.Context, api.Peer) error) error {
 	return w.mesh.With(ctx, w.volume, member, use)
 }
 
-func (w witnesses) Send(ctx context.Context, member api.MemberID) error {
+func (w peerNetwork) Send(ctx context.Context, member api.MemberID) error {
 	results, err := w.mesh.Sync(ctx, w.volume, member, w.progress)
 	for _, result := range results {
 		err = errors.Join(err, result.Err)
@@ -31,33 +31,33 @@ func (w witnesses) Send(ctx context.Context, member api.MemberID) error {
 	return err
 }
 
-// inquiry is a volume, with the members that can be asked for proof.
-type inquiry struct {
+// Query is a volume, with the members that can be asked for proof.
+type Query struct {
 	safety.Volume
 	// failures says why each other member cannot.
 	failures map[api.MemberID]error
 }
 
-// askNobody is for what this replica can prove by itself.
-func askNobody(m *mesh.Mesh, s *share, progress func(api.Progress)) inquiry {
-	v := safety.Volume{Replica: s.replica, Replicator: s.replicator, Network: witnesses{m, s.replica.Volume(), progress}, Progress: progress}
-	for _, status := range s.strict.Statuses() {
-		if path, removed := s.strictPath(status.Charter); !removed {
+// AskSelf is for what this replica can prove by itself.
+func AskSelf(m *mesh.Mesh, vol *Volume, progress func(api.Progress)) Query {
+	v := safety.Volume{Replica: vol.replica, Replicator: vol.replicator, Network: peerNetwork{m, vol.replica.Volume(), progress}, Progress: progress}
+	for _, status := range vol.strict.Statuses() {
+		if path, removed := vol.strictPath(status.Charter); !removed {
 			// The voters that count now may be on their way to those of the charter.
 			chosen := slices.DeleteFunc(slices.Clone(status.Charter.Voters), func(id api.MemberID) bool {
-				member, _ := volume.Lookup(s.replica, id)
+				member, _ := volume.Lookup(vol.replica, id)
 				return member.Retired
 			})
 			v.Quorums = append(v.Quorums, safety.Quorum{Path: path, Voters: status.Voters}, safety.Quorum{Path: path, Voters: chosen})
 		}
 	}
-	return inquiry{v, map[api.MemberID]error{}}
+	return Query{v, map[api.MemberID]error{}}
 }
 
-// askConnected dials nobody.
-func askConnected(m *mesh.Mesh, s *share) inquiry {
-	q := askNobody(m, s, nil)
-	for _, peer := range m.Peers(s.replica.Volume()) {
+// AskConnected dials nobody.
+func AskConnected(m *mesh.Mesh, vol *Volume) Query {
+	q := AskSelf(m, vol, nil)
+	for _, peer := range m.Peers(vol.replica.Volume()) {
 		if peer.Connected && peer.LastError == "" {
 			q.Candidates = append(q.Candidates, peer.Member.ID)
 		}
@@ -65,14 +65,14 @@ func askConnected(m *mesh.Mesh, s *share) inquiry {
 	return q
 }
 
-// askAfterSync first exchanges with every member in reach, which also sends what is unsent.
-func askAfterSync(ctx context.Context, m *mesh.Mesh, s *share, progress func(api.Progress)) (inquiry, error) {
-	if s.replica.Standing().Mending {
+// AskAfterSync first exchanges with every member in reach, which also sends what is unsent.
+func AskAfterSync(ctx context.Context, m *mesh.Mesh, vol *Volume, progress func(api.Progress)) (Query, error) {
+	if vol.replica.Standing().Mending {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
-		_, _ = m.Sync(ctx, s.replica.Volume(), 0, progress)
+		_, _ = m.Sync(ctx, vol.replica.Volume(), 0, progress)
 	}
-	results, err := m.Sync(ctx, s.replica.Volume(), 0, progress)
-	q := askNobody(m, s, progress)
+	results, err := m.Sync(ctx, vol.replica.Volume(), 0, progress)
+	q := AskSelf(m, vol, progress)
 	for _, result := range results {
 		if result.Err == nil {
 			q.Candidates = append(q.Candidates, result.Member.ID)
@@ -84,7 +84,7 @@ func askAfterSync(ctx context.Context, m *mesh.Mesh, s *share, progress func(api
 }
 
 // assess is safety.Assess. The verdict's Silent also has the members that were not reached.
-func (q inquiry) assess(ctx context.Context, loss safety.Loss) (*safety.Verdict, error) {
+func (q Query) assess(ctx context.Context, loss safety.Loss) (*safety.Verdict, error) {
 	verdict, err := safety.Assess(ctx, q.Volume, loss)
 	if err == nil {
 		maps.Copy(verdict.Silent, q.failures)

@@ -14,26 +14,26 @@ import (
 )
 
 const (
-	// tendDelay gathers a burst of changes into one look at the conflicts.
-	tendDelay = 250 * time.Millisecond
+	// debounceDelay gathers a burst of changes into one look at the conflicts.
+	debounceDelay = 250 * time.Millisecond
 	// retryDelay is how long a resolver that failed waits: a peer with the base may come.
 	retryDelay = 10 * time.Minute
 )
 
-// tending is what a volume's resolvers and notifications remember.
-type tending struct {
+// resolving is what a volume's resolvers and notifications remember.
+type resolving struct {
 	sync.Mutex
 	tried map[string]time.Time // by a conflict's version ids
 	known map[api.Place]bool   // conflicts that the user has been told of
 }
 
 // watchConflicts looks at a volume's conflicts whenever its log has grown.
-func (d *daemon) watchConflicts(ctx context.Context, s *share) {
+func (d *daemon) watchConflicts(ctx context.Context, vol *Volume) {
 	for {
-		_, logged := s.replica.LastEvent()
-		waiting, err := d.tend(ctx, s)
+		_, logged := vol.replica.LastEvent()
+		waiting, err := d.ResolveConflicts(ctx, vol)
 		if err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
-			d.Logger.Warn("cannot look at the conflicts", "dir", s.dir(), "error", err)
+			d.Logger.Warn("cannot look at the conflicts", "dir", vol.dir(), "error", err)
 		}
 		var again <-chan time.Time
 		if waiting > 0 {
@@ -45,24 +45,24 @@ func (d *daemon) watchConflicts(ctx context.Context, s *share) {
 		case <-ctx.Done():
 		}
 		select {
-		case <-time.After(tendDelay):
+		case <-time.After(debounceDelay):
 		case <-ctx.Done():
 			return
 		}
 	}
 }
 
-// tend applies the resolvers, and tells the user of new conflicts that are left. It
+// ResolveConflicts applies the resolvers, and tells the user of new conflicts that are left. It
 // returns when to look again even if nothing changes.
-func (d *daemon) tend(ctx context.Context, s *share) (waiting time.Duration, err error) {
-	t := &s.tending
+func (d *daemon) ResolveConflicts(ctx context.Context, vol *Volume) (waiting time.Duration, err error) {
+	t := &vol.resolving
 	t.Lock()
 	defer t.Unlock()
-	rules, err := s.resolver.Rules()
+	rules, err := vol.resolver.Rules()
 	if err != nil || len(rules) == 0 && !hasDesktop() {
 		return 0, err
 	}
-	conflicts, err := s.replica.Conflicts()
+	conflicts, err := vol.replica.Conflicts()
 	if err != nil {
 		return 0, err
 	}
@@ -73,18 +73,18 @@ func (d *daemon) tend(ctx context.Context, s *share) (waiting time.Duration, err
 		key := fmt.Sprint(c.IDs())
 		switch last := t.tried[key]; {
 		case len(rules) == 0:
-		case s.replica.IsOpen(c.Place):
+		case vol.replica.IsOpen(c.Place):
 			// Its program would go on from the old version, and so conflict again.
 			waiting = 5 * time.Second
 		case time.Since(last) < retryDelay:
 			tried[key] = last
 		default:
-			done, err := s.resolver.Apply(ctx, rules, c)
+			done, err := vol.resolver.Apply(ctx, rules, c)
 			if done || errors.Is(err, api.ErrStale) || errors.Is(err, api.ErrNotFound) {
 				continue
 			}
 			if tried[key] = time.Now(); err != nil && last.IsZero() {
-				d.Logger.Info("a resolver left a conflict for a person", "path", filepath.Join(s.dir(), c.Path), "reason", err)
+				d.Logger.Info("a resolver left a conflict for a person", "path", filepath.Join(vol.dir(), c.Path), "reason", err)
 			}
 		}
 		if known[c.Place] = true; !t.known[c.Place] {
@@ -94,7 +94,7 @@ func (d *daemon) tend(ctx context.Context, s *share) (waiting time.Duration, err
 	if t.tried, t.known = tried, known; waiting == 0 && len(tried) > 0 {
 		waiting = retryDelay
 	}
-	if err := notifyDesktop(ctx, s.dir(), fresh); err != nil {
+	if err := notifyDesktop(ctx, vol.dir(), fresh); err != nil {
 		d.Logger.Debug("cannot show a notification", "error", err)
 	}
 	return waiting, nil
@@ -125,24 +125,24 @@ func (d *daemon) SetResolver(ctx context.Context, request *control.SetResolverRe
 		return nil, err
 	}
 	rule := resolve.Rule{Dir: at.path, Pattern: string(request.GetPattern()), With: string(request.GetWith())}
-	if _, stat, err := at.walk(); rule.With != "" && err != nil {
+	if _, stat, err := at.Find(); rule.With != "" && err != nil {
 		return nil, err
 	} else if rule.With != "" && stat.Kind != api.KindDir {
-		return nil, at.explain(api.ErrNotDir)
+		return nil, at.WrapError(api.ErrNotDir)
 	}
 	if err := at.setRule(rule); errors.Is(err, api.ErrNotFound) {
 		return nil, fmt.Errorf("%q has no resolver for %q; `ficus resolver list` shows them", at, rule.Pattern)
 	} else if err != nil {
 		return nil, err
 	}
-	_, err = d.tend(ctx, at.share)
-	at.shown()
+	_, err = d.ResolveConflicts(ctx, at.Volume)
+	at.RefreshMounts()
 	return &control.Empty{}, err
 }
 
-func (s *share) setRule(rule resolve.Rule) error {
-	s.tending.Lock()
-	defer s.tending.Unlock()
-	s.tending.tried = nil
-	return s.resolver.SetRule(rule)
+func (v *Volume) setRule(rule resolve.Rule) error {
+	v.resolving.Lock()
+	defer v.resolving.Unlock()
+	v.resolving.tried = nil
+	return v.resolver.SetRule(rule)
 }

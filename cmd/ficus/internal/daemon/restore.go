@@ -16,34 +16,34 @@ import (
 	"ficus/vv"
 )
 
-// restoration is one restore, through all the volumes at and below its path.
-type restoration struct {
+// restoreJob is one restore, through all the volumes at and below its path.
+type restoreJob struct {
 	ctx    context.Context
-	shares []*share
+	vols   []*Volume
 	report *reporter
 	// asked is what every volume is asked for.
 	asked physical.Restoring
 
 	visited map[api.VolumeID]bool
-	// regained holds the volumes whose graft points were among the removals.
-	regained map[api.VolumeID]bool
-	done     api.Progress
-	failed   int
-	first    error
+	// removedGrafts holds the volumes whose graft points were among the removals.
+	removedGrafts map[api.VolumeID]bool
+	done          api.Progress
+	failed        int
+	first         error
 }
 
 func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control_RestoreServer) error {
-	d.editing.RLock()
-	defer d.editing.RUnlock()
+	d.writeMu.RLock()
+	defer d.writeMu.RUnlock()
 	at, err := d.locate(request.GetTarget())
 	if err != nil {
 		return err
 	}
-	r := &restoration{
-		ctx: stream.Context(), shares: d.allShares(), report: newReporter(stream.Send),
-		visited: map[api.VolumeID]bool{}, regained: map[api.VolumeID]bool{},
+	r := &restoreJob{
+		ctx: stream.Context(), vols: d.All(), report: newReporter(stream.Send),
+		visited: map[api.VolumeID]bool{}, removedGrafts: map[api.VolumeID]bool{},
 	}
-	_, stat, _ := at.walk() // it may well be missing
+	_, stat, _ := at.Find() // it may well be missing
 	switch {
 	case request.GetVersion() != "":
 		if r.asked.Version, err = vv.ParseStamp(request.GetVersion()); err != nil {
@@ -51,19 +51,19 @@ func (d *daemon) Restore(request *control.RestoreRequest, stream control.Control
 		}
 	case request.At != nil:
 		r.asked.At, r.asked.Exact = new(api.Time(request.GetAt())), request.GetExact()
-		at = pointOr(r.shares, request.GetTarget(), at)
+		at = pointOr(r.vols, request.GetTarget(), at)
 	case stat.Kind == 0 || stat.Kind == api.KindDir:
-		if err := r.findRun(at); err != nil {
-			return at.explain(err)
+		if err := r.findRemovalStart(at); err != nil {
+			return at.WrapError(err)
 		}
 	}
 	err = r.restore(at, r.asked)
 	r.report.step(&control.Step{Copied: &control.Copied{Objects: r.done.Objects}})
 	switch {
 	case errors.Is(err, api.ErrNotFound) && r.done.Objects == 0 && r.failed == 0:
-		return fmt.Errorf("nothing to restore: %w; %s", at.explain(err), historyAdvice(at))
+		return fmt.Errorf("nothing to restore: %w; %s", at.WrapError(err), historyAdvice(at))
 	case err != nil && !errors.Is(err, api.ErrNotFound):
-		return at.explain(err)
+		return at.WrapError(err)
 	case r.failed > 0:
 		return fmt.Errorf("%d could not be restored, and %d were; the first is %w", r.failed, r.done.Objects, r.first)
 	}
@@ -78,30 +78,30 @@ func historyAdvice(at location) string {
 }
 
 // pointOr returns the graft point that a target names, which has that folder's mode and name.
-func pointOr(shares []*share, target *control.Target, other location) location {
-	mount, err := locateMount(shares, target)
+func pointOr(vols []*Volume, target *control.Target, other location) location {
+	mount, err := locateMount(vols, target)
 	if err != nil {
 		return other
 	}
-	if point, found := pointOf(shares, mount.share, mount.volume.Trace(mount.path)); found {
+	if point, found := pointOf(vols, mount.Volume, mount.volume.Trace(mount.path)); found {
 		return point
 	}
 	return other
 }
 
-func (r *restoration) fail(at location, err error) {
-	err = at.explain(err)
+func (r *restoreJob) fail(at location, err error) {
+	err = at.WrapError(err)
 	r.failed, r.first = r.failed+1, cmp.Or(r.first, err)
 	r.report.warn(err.Error())
 }
 
-// findRun finds when the latest run of removals began, as `rm -r` goes through grafts.
-func (r *restoration) findRun(at location) error {
+// findRemovalStart finds when the latest run of removals began, as `rm -r` goes through grafts.
+func (r *restoreJob) findRemovalStart(at location) error {
 	var all []physical.Removal
 	seen := map[api.VolumeID]bool{}
 	var add func(at location, until *api.Time) error
 	add = func(at location, until *api.Time) error {
-		if at.share == nil || seen[at.replica.Volume()] {
+		if at.Volume == nil || seen[at.replica.Volume()] {
 			return nil
 		}
 		seen[at.replica.Volume()] = true
@@ -109,7 +109,7 @@ func (r *restoration) findRun(at location) error {
 		all = append(all, slices.DeleteFunc(removals, func(x physical.Removal) bool { return until != nil && x.Time > *until })...)
 		points, pointsErr := pointsAt(at)
 		for _, point := range points {
-			err = errors.Join(err, add(location{share: shareOf(r.shares, point.Volume)}, until))
+			err = errors.Join(err, add(location{Volume: volumeByID(r.vols, point.Volume)}, until))
 		}
 		return errors.Join(err, pointsErr)
 	}
@@ -117,9 +117,9 @@ func (r *restoration) findRun(at location) error {
 	for grown := len(all) > 0; grown && err == nil; {
 		r.asked.RemovedSince, grown = new(physical.RunStart(all)), false
 		for _, x := range all {
-			if x.Graft != nil && x.Time >= *r.asked.RemovedSince && !r.regained[*x.Graft] {
-				r.regained[*x.Graft], grown = true, true
-				err = errors.Join(err, add(location{share: shareOf(r.shares, *x.Graft)}, &x.Time))
+			if x.Graft != nil && x.Time >= *r.asked.RemovedSince && !r.removedGrafts[*x.Graft] {
+				r.removedGrafts[*x.Graft], grown = true, true
+				err = errors.Join(err, add(location{Volume: volumeByID(r.vols, *x.Graft)}, &x.Time))
 			}
 		}
 	}
@@ -148,14 +148,14 @@ func underAny(tops map[string]bool, inner string) bool {
 }
 
 // restore does one volume, and then those that are grafted in what it restored.
-func (r *restoration) restore(at location, restoring physical.Restoring) error {
+func (r *restoreJob) restore(at location, restoring physical.Restoring) error {
 	r.visited[at.replica.Volume()] = true
-	defer at.shown()
+	defer at.RefreshMounts()
 	newer := map[string]bool{}
 	restoring.Path = at.path
 	restoring.Report = func(inner string, err error) {
 		if err != nil {
-			r.fail(location{at.share, inner, at.site}, err)
+			r.fail(location{at.Volume, inner, at.site}, err)
 			return
 		}
 		if r.done.Objects++; r.done.Objects <= control.ListedRestores {
@@ -168,9 +168,9 @@ func (r *restoration) restore(at location, restoring physical.Restoring) error {
 		r.report.step(&control.Step{Newer: []byte(path.Join(at.dir(), inner))})
 	}
 	restoring.Remade = func(was, now api.ObjectID, inner string) error {
-		return r.carryRules(location{at.share, inner, at.site}, was, now)
+		return r.copyPolicies(location{at.Volume, inner, at.site}, was, now)
 	}
-	err := inControl(at, func(barred map[api.ObjectID]error) error {
+	err := withStrictFolders(at, func(barred map[api.ObjectID]error) error {
 		restoring.Barred = barred
 		return at.replica.Restore(r.ctx, restoring)
 	})
@@ -180,27 +180,27 @@ func (r *restoration) restore(at location, restoring physical.Restoring) error {
 	points, pointsErr := pointsAt(at)
 	for _, point := range points {
 		if !r.visited[point.Volume] && !underAny(newer, point.Path) && r.ctx.Err() == nil {
-			r.enter(at, point)
+			r.restoreGraft(at, point)
 		}
 	}
 	return cmp.Or(pointsErr, r.ctx.Err(), err)
 }
 
-// enter restores the volume of a graft point.
-func (r *restoration) enter(above location, point graft.Point) {
-	site := &graftSite{above.share, point.Path}
+// restoreGraft restores the volume of a graft point.
+func (r *restoreJob) restoreGraft(above location, point graft.Point) {
+	site := &graftSite{above.Volume, point.Path}
 	if above.site != nil {
 		site = &graftSite{above.site.mount, path.Join(above.site.top, point.Path)}
 	}
-	at, restoring := location{share: shareOf(r.shares, point.Volume), site: site}, r.asked
+	at, restoring := location{Volume: volumeByID(r.vols, point.Volume), site: site}, r.asked
 	// An empty one was removed with its point, however much later that was heard of here.
-	emptied := r.regained[point.Volume] && !hasEntries(site)
-	if at.share == nil {
+	emptied := r.removedGrafts[point.Volume] && !hasEntries(site)
+	if at.Volume == nil {
 		err := errors.New("this node does not store the volume that is grafted there; run the restore on one that does, as `ficus graft list` names them")
 		if restoring.At != nil || emptied {
 			r.fail(at, err)
-		} else if !r.regained[point.Volume] {
-			r.report.warn(at.explain(err).Error())
+		} else if !r.removedGrafts[point.Volume] {
+			r.report.warn(at.WrapError(err).Error())
 		}
 		return
 	}
@@ -231,9 +231,9 @@ func hasEntries(site *graftSite) bool {
 	return len(entries) > 0
 }
 
-// inControl runs work with control of the strict folder that a location is in, or of those
+// withStrictFolders runs work with control of the strict folder that a location is in, or of those
 // below it. It tells work of the strict folders that it must leave alone.
-func inControl(at location, work func(barred map[api.ObjectID]error) error) error {
+func withStrictFolders(at location, work func(barred map[api.ObjectID]error) error) error {
 	var below []api.ObjectID
 	barred := map[api.ObjectID]error{}
 	for _, status := range at.strict.Statuses() {
@@ -266,9 +266,9 @@ func inControl(at location, work func(barred map[api.ObjectID]error) error) erro
 	return at.exclusively(func() error { return take(below) })
 }
 
-// carryRules gives a folder the policies of the one that it stands for. Without them, its
+// copyPolicies gives a folder the policies of the one that it stands for. Without them, its
 // local files would be shared.
-func (r *restoration) carryRules(at location, was, now api.ObjectID) error {
+func (r *restoreJob) copyPolicies(at location, was, now api.ObjectID) error {
 	for _, status := range at.strict.Statuses() {
 		if status.Charter.Folder == was {
 			r.report.warn(fmt.Sprintf("%q was a strict folder; `ficus strict on` makes it one again", at))

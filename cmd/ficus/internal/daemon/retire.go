@@ -29,7 +29,7 @@ func (d *daemon) Retire(request *control.RetireRequest, stream control.Control_R
 		return fmt.Errorf("%q is this node; `ficus leave DIR` takes it out of a volume", request.GetNode())
 	}
 	report := newReporter(stream.Send)
-	if err := d.weighRetirement(stream.Context(), scope, found, report); err != nil && request.GetForce() {
+	if err := d.checkRetirement(stream.Context(), scope, found, report); err != nil && request.GetForce() {
 		report.warn(err.Error())
 	} else if err != nil {
 		return fmt.Errorf("%w; nothing was changed (if it is gone for good, --force retires it all the same)", err)
@@ -39,67 +39,67 @@ func (d *daemon) Retire(request *control.RetireRequest, stream control.Control_R
 		if err := errors.Join(volume.Retire(m.replica, m.ID), m.replica.Publish()); err != nil {
 			return err
 		}
-		m.shown()
-		m.spare.keepPeers(m.replica)
+		m.RefreshMounts()
+		m.backup.savePeers(m.replica)
 	}
 	return nil
 }
 
-// weighRetirement covers the volumes in which a node is retired, and the grafts that follow.
-func (d *daemon) weighRetirement(ctx context.Context, scope []location, found []member, report *reporter) error {
+// checkRetirement covers the volumes in which a node is retired, and the grafts that follow.
+func (d *daemon) checkRetirement(ctx context.Context, scope []location, found []member, report *reporter) error {
 	var refusals []error
-	var weighed []member
+	var checked []member
 	for _, m := range found {
 		if self, _ := volume.Lookup(m.replica, m.replica.Self()); m.Retired || self.ReadOnly {
 			continue // nothing will change
 		}
-		top := scope[slices.IndexFunc(scope, func(at location) bool { return at.share == m.share })]
+		top := scope[slices.IndexFunc(scope, func(at location) bool { return at.Volume == m.Volume })]
 		top.path = ""
-		if _, err := withGrafts(d.allShares(), []location{top}); err != nil { // so that they have their paths
+		if _, err := withGrafts(d.All(), []location{top}); err != nil { // so that they have their paths
 			return err
 		}
-		affected, err := sponsoredBy(d.allShares(), []location{top}, m.Key)
+		affected, err := withSponsored(d.All(), []location{top}, m.Key)
 		if err != nil {
 			return err
 		}
 		for _, at := range affected {
-			for _, goes := range at.replica.Members() {
-				again := slices.ContainsFunc(weighed, func(w member) bool { return w.share == at.share && w.ID == goes.ID })
-				if (goes.ID == m.ID || at.share != m.share && goes.Key == m.Key) && !goes.Retired && !again {
-					weighed = append(weighed, member{at.share, goes})
-					refusals = append(refusals, d.weighMember(ctx, at, goes, report))
+			for _, retiree := range at.replica.Members() {
+				again := slices.ContainsFunc(checked, func(w member) bool { return w.Volume == at.Volume && w.ID == retiree.ID })
+				if (retiree.ID == m.ID || at.Volume != m.Volume && retiree.Key == m.Key) && !retiree.Retired && !again {
+					checked = append(checked, member{at.Volume, retiree})
+					refusals = append(refusals, d.checkMember(ctx, at, retiree, report))
 				}
 			}
 		}
-		refusals = append(refusals, d.soleHost(top, m.Member))
+		refusals = append(refusals, d.checkSoleHost(top, m.Member))
 	}
 	return errors.Join(refusals...)
 }
 
-// weighMember turns to the network only if this replica is not proof enough.
-func (d *daemon) weighMember(ctx context.Context, at location, goes api.Member, report *reporter) error {
-	loss := safety.Loss{Action: safety.Retire, Member: goes.ID}
-	verdict, err := askNobody(d.mesh, at.share, report.progress).assess(ctx, loss)
+// checkMember turns to the network only if this replica is not proof enough.
+func (d *daemon) checkMember(ctx context.Context, at location, retiree api.Member, report *reporter) error {
+	loss := safety.Loss{Action: safety.Retire, Member: retiree.ID}
+	verdict, err := AskSelf(d.mesh, at.Volume, report.progress).assess(ctx, loss)
 	if err == nil && verdict.Shared() {
-		var q inquiry
-		if q, err = askAfterSync(ctx, d.mesh, at.share, report.progress); err == nil {
+		var q Query
+		if q, err = AskAfterSync(ctx, d.mesh, at.Volume, report.progress); err == nil {
 			verdict, err = q.assess(ctx, loss)
 		}
 	}
 	if err != nil {
-		return at.explain(err)
+		return at.WrapError(err)
 	}
-	s := stakes{verdict, at, fmt.Sprintf("%q", goes.Name)}
-	return s.refusal(s.shared())
+	why := Explanation{verdict, at, fmt.Sprintf("%q", retiree.Name)}
+	return why.refusal(why.shared())
 }
 
-// soleHost refuses for the grafts that are not stored here, and that list no other node.
-func (d *daemon) soleHost(top location, goes api.Member) error {
+// checkSoleHost refuses for the grafts that are not stored here, and that list no other node.
+func (d *daemon) checkSoleHost(top location, retiree api.Member) error {
 	points, err := top.volume.Points()
 	for _, p := range points {
-		others := slices.ContainsFunc(p.Sites, func(site graft.Site) bool { return site.Key != goes.Key && !hasLeft(top.replica, site.Key) })
+		others := slices.ContainsFunc(p.Sites, func(site graft.Site) bool { return site.Key != retiree.Key && !hasLeft(top.replica, site.Key) })
 		if len(p.Sites) > 0 && !others && d.grafts.Local(p.Volume) == nil {
-			err = errors.Join(err, fmt.Errorf("only %q stores the volume that is grafted at %q; `ficus pin` makes a replica here", goes.Name, path.Join(top.dir(), p.Path)))
+			err = errors.Join(err, fmt.Errorf("only %q stores the volume that is grafted at %q; `ficus pin` makes a replica here", retiree.Name, path.Join(top.dir(), p.Path)))
 		}
 	}
 	return err
@@ -111,15 +111,15 @@ func hasLeft(members api.Registry, key api.NodeKey) bool {
 	return len(its) > 0 && !slices.ContainsFunc(its, func(m api.Member) bool { return !m.Retired })
 }
 
-// weighRejoin says what a new membership would cost, as it ends the one that a replica has.
-func (d *daemon) weighRejoin(ctx context.Context, s *share) error {
-	self, recorded := volume.Lookup(s.replica, s.replica.Self())
-	twin := d.mayHaveTwin(s)
-	if !recorded || !twin && len(s.strict.Statuses()) == 0 {
+// CheckRejoin says what a new membership would cost, as it ends the one that a replica has.
+func (d *daemon) CheckRejoin(ctx context.Context, vol *Volume) error {
+	self, recorded := volume.Lookup(vol.replica, vol.replica.Self())
+	cloned := d.mayBeCloned(vol)
+	if !recorded || !cloned && len(vol.strict.Statuses()) == 0 {
 		return nil
 	}
-	q, err := askAfterSync(ctx, d.mesh, s, nil)
-	if err != nil || d.mesh.Retired(s.replica.Volume()) {
+	q, err := AskAfterSync(ctx, d.mesh, vol, nil)
+	if err != nil || d.mesh.Retired(vol.replica.Volume()) {
 		return err
 	}
 	// A copy of this home would be retired too, so it has no vote to give.
@@ -128,12 +128,12 @@ func (d *daemon) weighRejoin(ctx context.Context, s *share) error {
 	if err != nil {
 		return err
 	}
-	at := stakes{verdict, location{share: s}, "this membership"}
-	lines := at.shared()
-	if twin {
+	why := Explanation{verdict, location{Volume: vol}, "this membership"}
+	lines := why.shared()
+	if cloned {
 		lines = append(lines, "this home was copied, or is a copy, and every copy of it would be retired")
 	}
-	if err := at.refusal(lines); err != nil {
+	if err := why.refusal(lines); err != nil {
 		return fmt.Errorf("%w; this node is still a member, and the token is unused (--force rejoins all the same)", err)
 	}
 	return nil
@@ -141,10 +141,10 @@ func (d *daemon) weighRejoin(ctx context.Context, s *share) error {
 
 // rejoinGrafts makes this node a member again of the stored grafts that retired it along
 // with the volume above, so that their unsent work travels too.
-func (d *daemon) rejoinGrafts(ctx context.Context, s *share, report *reporter) error {
-	scope, err := withGrafts(d.allShares(), []location{{share: s}})
+func (d *daemon) rejoinGrafts(ctx context.Context, vol *Volume, report *reporter) error {
+	scope, err := withGrafts(d.All(), []location{{Volume: vol}})
 	for _, at := range scope {
-		if at.share == s || at.solitary() {
+		if at.Volume == vol || at.IsUnsharedGraft() {
 			continue
 		}
 		// Only a peer's refusal tells of a retirement. Other failures do not matter here.

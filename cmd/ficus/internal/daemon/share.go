@@ -22,41 +22,41 @@ import (
 
 const (
 	mountSetting = "daemon/mount"
-	// patience is how long a large file may keep other changes waiting.
-	patience = 3 * time.Second
+	// largeFileDelay is how long a large file may keep other changes waiting.
+	largeFileDelay = 3 * time.Second
 )
 
-// share is one volume on this node, with all its layers.
-type share struct {
+// Volume is one volume on this node, with all its layers.
+type Volume struct {
 	replica    *physical.Replica
 	replicator *reconcile.Replicator
 	resolver   *resolve.Resolver
 	strict     *strict.Layer // nil while no daemon runs
 	volume     *graft.Volume
-	tending    tending
+	resolving  resolving
 	meter      measure.Meter // of its mount, while metrics are on
 
-	setting atomic.Pointer[control.MountSetting]
-	spare   spare
-	mount   atomic.Pointer[logical.Mount] // nil while it is not mounted
-	problem atomic.Pointer[error]         // why the last try to mount failed
+	setting  atomic.Pointer[control.MountSetting]
+	backup   backup
+	mount    atomic.Pointer[logical.Mount] // nil while it is not mounted
+	mountErr atomic.Pointer[error]         // why the last try to mount failed
 
 	grafted atomic.Pointer[graftSite] // where a command last found it
 
 	background background
-	trimming   sync.Mutex
+	trimMu     sync.Mutex
 }
 
-func (s *share) dir() string { return string(s.setting.Load().GetDir()) }
+func (v *Volume) dir() string { return string(v.setting.Load().GetDir()) }
 
-func loadShare(replica *physical.Replica) (*share, error) {
-	s, setting := &share{replica: replica}, &control.MountSetting{}
+func loadVolume(replica *physical.Replica) (*Volume, error) {
+	vol, setting := &Volume{replica: replica}, &control.MountSetting{}
 	value, err := replica.Setting(mountSetting)
 	if err == nil {
 		err = proto.Unmarshal(value, setting)
 	}
-	s.setting.Store(setting)
-	return s, err
+	vol.setting.Store(setting)
+	return vol, err
 }
 
 func saveMount(replica *physical.Replica, setting *control.MountSetting) error {
@@ -67,21 +67,21 @@ func saveMount(replica *physical.Replica, setting *control.MountSetting) error {
 	return replica.SetSetting(mountSetting, value)
 }
 
-func (s *share) save(setting *control.MountSetting) error {
-	if proto.Equal(setting, s.setting.Load()) {
+func (v *Volume) save(setting *control.MountSetting) error {
+	if proto.Equal(setting, v.setting.Load()) {
 		return nil
 	}
-	err := saveMount(s.replica, setting)
+	err := saveMount(v.replica, setting)
 	if err == nil {
-		s.setting.Store(setting)
-		s.spare.keepMount(setting)
+		v.setting.Store(setting)
+		v.backup.saveMount(setting)
 	}
 	return err
 }
 
 // mounted returns the mount, unless that has ended.
-func (s *share) mounted() *logical.Mount {
-	mount := s.mount.Load()
+func (v *Volume) mounted() *logical.Mount {
+	mount := v.mount.Load()
 	if mount == nil {
 		return nil
 	}
@@ -93,72 +93,72 @@ func (s *share) mounted() *logical.Mount {
 	}
 }
 
-// shown returns once every mount shows all that has changed in the volume.
-func (s *share) shown() { s.volume.Shown() }
+// RefreshMounts returns once every mount shows all that has changed in the volume.
+func (v *Volume) RefreshMounts() { v.volume.Shown() }
 
-// adopt starts to reconcile and serve a replica.
-func (d *daemon) adopt(replica *physical.Replica) (*share, error) {
-	s, err := loadShare(replica)
+// start starts to reconcile and serve a replica.
+func (d *daemon) start(replica *physical.Replica) (*Volume, error) {
+	vol, err := loadVolume(replica)
 	if err != nil {
 		return nil, err
 	}
-	if err := d.matchSpare(s); err != nil {
+	if err := d.restoreBackup(vol); err != nil {
 		return nil, err
 	}
 	pulled := func() {
-		s.shown()
-		s.spare.keepPeers(replica)
+		vol.RefreshMounts()
+		vol.backup.savePeers(replica)
 	}
-	options := reconcile.Options{Patience: patience, Shown: pulled, Changed: func() { d.grafts.Stir(replica.Volume()) }}
-	if s.replicator, err = reconcile.New(replica, options); err != nil {
+	options := reconcile.Options{Patience: largeFileDelay, Shown: pulled, Changed: func() { d.grafts.Stir(replica.Volume()) }}
+	if vol.replicator, err = reconcile.New(replica, options); err != nil {
 		return nil, err
 	}
 	fetch := func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
 		return d.mesh.Fetch(ctx, replica.Volume(), blobs, receive)
 	}
-	s.strict = d.newStrictLayer(s)
-	s.background.tasks = []func(context.Context){
-		s.strict.Run,
-		func(ctx context.Context) { s.replicator.Run(ctx, d.Logger) },
-		func(ctx context.Context) { d.watchConflicts(ctx, s) },
-		func(ctx context.Context) { d.keepTrim(ctx, s) },
-		func(ctx context.Context) { d.keepWatch(ctx, s) },
-		func(ctx context.Context) { s.replicator.RunErrands(ctx, fetch, d.Logger) },
+	vol.strict = d.newStrictLayer(vol)
+	vol.background.tasks = []func(context.Context){
+		vol.strict.Run,
+		func(ctx context.Context) { vol.replicator.Run(ctx, d.Logger) },
+		func(ctx context.Context) { d.watchConflicts(ctx, vol) },
+		func(ctx context.Context) { d.enforceQuota(ctx, vol) },
+		func(ctx context.Context) { d.watchPolicies(ctx, vol) },
+		func(ctx context.Context) { vol.replicator.RunErrands(ctx, fetch, d.Logger) },
 	}
-	s.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
+	vol.resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
 		_ = d.mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask
 	}}
-	s.offer(d.grafts)
+	vol.addToGrafts(d.grafts)
 	replica.Hook(func(hooks *physical.Hooks) {
-		hooks.Fetch, hooks.Use = fetch, s.volume.Use
+		hooks.Fetch, hooks.Use = fetch, vol.volume.Use
 	})
-	if s.solitary() {
-		d.mesh.AddAsleep(s.replicator)
+	if vol.IsUnsharedGraft() {
+		d.mesh.AddAsleep(vol.replicator)
 	} else {
-		s.background.wake()
-		d.mesh.Add(s.replicator)
+		vol.background.wake()
+		d.mesh.Add(vol.replicator)
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.shares = append(slices.Clip(d.shares), s)
-	return s, nil
+	d.vols = append(slices.Clip(d.vols), vol)
+	return vol, nil
 }
 
 // drop erases a volume that is not mounted from this node.
-func (d *daemon) drop(s *share) error {
+func (d *daemon) drop(vol *Volume) error {
 	d.mu.Lock()
-	d.shares = slices.DeleteFunc(slices.Clone(d.shares), func(other *share) bool { return other == s })
+	d.vols = slices.DeleteFunc(slices.Clone(d.vols), func(other *Volume) bool { return other == vol })
 	d.mu.Unlock()
-	s.strict.Erase()
-	d.mesh.Remove(s.replica.Volume())
-	d.grafts.Remove(s.volume)
-	s.background.stop()
-	s.spare.erase()
-	return d.store.Drop(s.replica)
+	vol.strict.Erase()
+	d.mesh.Remove(vol.replica.Volume())
+	d.grafts.Remove(vol.volume)
+	vol.background.stop()
+	vol.backup.erase()
+	return d.store.Drop(vol.replica)
 }
 
-func (d *daemon) allShares() []*share {
+func (d *daemon) All() []*Volume {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.shares
+	return d.vols
 }

@@ -16,11 +16,11 @@ import (
 	"ficus/volume"
 )
 
-// namedStakes is how many paths a refusal names of each sort.
-const namedStakes = 3
+// maxListed is how many paths a refusal names of each sort.
+const maxListed = 3
 
-// stakes puts a verdict into words: each thing at stake, with its way out.
-type stakes struct {
+// Explanation puts a verdict into words: each thing at stake, with its way out.
+type Explanation struct {
 	*safety.Verdict
 	at location
 	// who is the member that goes.
@@ -34,30 +34,30 @@ func counted(n int64, noun string) string {
 // listed quotes the first few of some paths.
 func listed[Path string | []byte](paths []Path) string {
 	var quoted []string
-	for _, path := range paths[:min(len(paths), namedStakes)] {
+	for _, path := range paths[:min(len(paths), maxListed)] {
 		quoted = append(quoted, strconv.Quote(string(path)))
 	}
-	if len(paths) > namedStakes {
+	if len(paths) > maxListed {
 		quoted = append(quoted, "and more")
 	}
 	return strings.Join(quoted, ", ")
 }
 
-func (s stakes) name(t safety.Tally, noun string) string {
+func (e Explanation) name(t safety.Tally, noun string) string {
 	return fmt.Sprintf("%s (%s)", counted(t.Count, noun), listed(t.Paths))
 }
 
 // others lists the active members but this one.
-func (s stakes) others() []api.Member {
-	return slices.DeleteFunc(slices.Clone(s.at.replica.Members()), func(m api.Member) bool { return m.Retired || m.ID == s.at.replica.Self() })
+func (e Explanation) others() []api.Member {
+	return slices.DeleteFunc(slices.Clone(e.at.replica.Members()), func(m api.Member) bool { return m.Retired || m.ID == e.at.replica.Self() })
 }
 
 // missed lists the members that did not answer, and could have made a difference.
-func (s stakes) missed() (reasons []string, away bool) {
-	lags, names := s.at.replicator.Lags(), map[string][]string{}
-	for id, why := range s.Silent {
-		member, _ := volume.Lookup(s.at.replica, id)
-		if !lags[id].OnDemand || s.LastWriter && !member.ReadOnly {
+func (e Explanation) missed() (reasons []string, away bool) {
+	lags, names := e.at.replicator.Lags(), map[string][]string{}
+	for id, why := range e.Silent {
+		member, _ := volume.Lookup(e.at.replica, id)
+		if !lags[id].OnDemand || e.LastWriter && !member.ReadOnly {
 			names[why.Error()], away = append(names[why.Error()], member.Name), away || errors.Is(why, api.ErrUnreachable)
 		}
 	}
@@ -69,36 +69,36 @@ func (s stakes) missed() (reasons []string, away bool) {
 }
 
 // shared lists all but what is local.
-func (s stakes) shared() (lines []string) {
+func (e Explanation) shared() (lines []string) {
 	add := func(when bool, format string, args ...any) {
 		if when {
 			lines = append(lines, fmt.Sprintf(format, args...))
 		}
 	}
-	missed, _ := s.missed()
-	alone := len(s.others()) == 0
-	add(s.Files.Count > 0, "no other full replica can read %s", s.name(s.Files, "file"))
-	add(s.Files.Count == 0 && s.Changes > 0, "no other full replica is known to have %s", counted(s.Changes, "change"))
-	add(s.Files.Count > 0 && len(s.FullReplicas) > 0, "`ficus sync` says what does not arrive, and `ficus fsck` on each node what is damaged")
-	add(s.Earlier.Count > 0 && len(s.FullReplicas) > 0, "no other node took over %s, as it has no room, runs an earlier release, or this member is read-only; "+
-		"`ficus cat --version` saves one, and --drop-history gives them up", s.name(s.Earlier, "earlier version"))
-	add(s.LastFull && alone, "%v; add a member with `ficus invite`, or with `ficus pin` if it is a graft", mesh.ErrOnlyCopy)
-	add(s.LastFull && !alone && len(missed) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", s.who)
-	add(s.LastFull && len(missed) > 0, "%s is the only full replica that is known to work", s.who)
-	add(s.LastWriter && len(s.FullReplicas) > 0, "without %s, no member in reach may write or admit a writer; invite one first", s.who)
-	for _, path := range s.Strict {
+	missed, _ := e.missed()
+	alone := len(e.others()) == 0
+	add(e.Files.Count > 0, "no other full replica can read %s", e.name(e.Files, "file"))
+	add(e.Files.Count == 0 && e.Changes > 0, "no other full replica is known to have %s", counted(e.Changes, "change"))
+	add(e.Files.Count > 0 && len(e.FullReplicas) > 0, "`ficus sync` says what does not arrive, and `ficus fsck` on each node what is damaged")
+	add(e.Earlier.Count > 0 && len(e.FullReplicas) > 0, "no other node took over %s, as it has no room, runs an earlier release, or this member is read-only; "+
+		"`ficus cat --version` saves one, and --drop-history gives them up", e.name(e.Earlier, "earlier version"))
+	add(e.LastFull && alone, "%v; add a member with `ficus invite`, or with `ficus pin` if it is a graft", mesh.ErrOnlyCopy)
+	add(e.LastFull && !alone && len(missed) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", e.who)
+	add(e.LastFull && len(missed) > 0, "%s is the only full replica that is known to work", e.who)
+	add(e.LastWriter && len(e.FullReplicas) > 0, "without %s, no member in reach may write or admit a writer; invite one first", e.who)
+	for _, path := range e.Strict {
 		add(true, "without %s, the strict folder %q has no majority; first change its voters with `ficus strict on --voters`, or run `ficus strict off`",
-			s.who, location{s.at.share, path, s.at.site})
+			e.who, location{e.at.Volume, path, e.at.site})
 	}
 	return lines
 }
 
-func (s stakes) local() (lines []string) {
-	if s.Local.Count > 0 {
-		lines = append(lines, s.name(s.Local, "file"))
+func (e Explanation) local() (lines []string) {
+	if e.Local.Count > 0 {
+		lines = append(lines, e.name(e.Local, "file"))
 	}
-	if s.LocalEarlier.Count > 0 {
-		lines = append(lines, s.name(s.LocalEarlier, "earlier version"))
+	if e.LocalEarlier.Count > 0 {
+		lines = append(lines, e.name(e.LocalEarlier, "earlier version"))
 	}
 	if len(lines) == 0 {
 		return nil
@@ -107,17 +107,17 @@ func (s stakes) local() (lines []string) {
 }
 
 // refusal is nil if there are no lines. Its kind says whether a member's return could help.
-func (s stakes) refusal(lines []string) error {
+func (e Explanation) refusal(lines []string) error {
 	if len(lines) == 0 {
 		return nil
 	}
 	var kind api.Error
-	if missed, away := s.missed(); s.Shared() {
+	if missed, away := e.missed(); e.Shared() {
 		if lines = append(lines, missed...); away {
 			kind = api.ErrUnreachable
 		}
 	}
-	return explained{s.at.title() + ": " + strings.Join(lines, "; "), kind}
+	return explained{e.at.title() + ": " + strings.Join(lines, "; "), kind}
 }
 
 // title names a volume in a message.

@@ -13,13 +13,13 @@ import (
 )
 
 func (d *daemon) Status(_ context.Context, target *control.Target) (*control.StatusReply, error) {
-	scope, err := d.deepScope(target)
+	scope, err := d.ScopeWithGrafts(target)
 	if err != nil {
 		return nil, err
 	}
 	reply := &control.StatusReply{Node: d.Name, Online: d.mesh.Online(), Addresses: d.mesh.Addresses(), Pid: int64(os.Getpid())}
 	for _, at := range scope {
-		described, err := d.describe(at.share)
+		described, err := d.describe(at.Volume)
 		if err != nil {
 			described.Problem = []byte(err.Error())
 		}
@@ -29,35 +29,35 @@ func (d *daemon) Status(_ context.Context, target *control.Target) (*control.Sta
 }
 
 // describe returns what it could find out, even with an error.
-func (d *daemon) describe(s *share) (*control.Volume, error) {
-	id, standing := s.replica.Volume(), s.replica.Standing()
-	self, _ := volume.Lookup(s.replica, s.replica.Self())
-	conflicts, conflictsErr := s.replica.CountConflicts()
-	unsent, unsentErr := s.replicator.Unsent()
-	space, spaceErr := s.replica.Space()
+func (d *daemon) describe(vol *Volume) (*control.Volume, error) {
+	id, standing := vol.replica.Volume(), vol.replica.Standing()
+	self, _ := volume.Lookup(vol.replica, vol.replica.Self())
+	conflicts, conflictsErr := vol.replica.CountConflicts()
+	unsent, unsentErr := vol.replicator.Unsent()
+	space, spaceErr := vol.replica.Space()
 	described := &control.Volume{
-		Id: id.String(), Mount: []byte(s.where()), Mounted: s.visible(), ReadOnly: self.ReadOnly, Retired: d.mesh.Retired(id),
+		Id: id.String(), Mount: []byte(vol.DisplayDir()), Mounted: vol.visible(), ReadOnly: self.ReadOnly, Retired: d.mesh.Retired(id),
 		Conflicts: int64(conflicts), Tombstones: standing.Tombstones, Unsent: unsent, Missing: int64(len(standing.Missing)),
-		Held: toBytes(standing.Held), Objects: standing.Objects, Stored: s.replica.Size(), Free: space.Free,
+		Held: toBytes(standing.Held), Objects: standing.Objects, Stored: vol.replica.Size(), Free: space.Free,
 	}
-	if problem := s.problem.Load(); !described.GetMounted() && s.setting.Load().GetMounted() {
+	if mountErr := vol.mountErr.Load(); !described.GetMounted() && vol.setting.Load().GetMounted() {
 		described.Problem = []byte("it was unmounted from outside")
-		if problem != nil {
-			described.Problem = []byte((*problem).Error())
+		if mountErr != nil {
+			described.Problem = []byte((*mountErr).Error())
 		}
 	}
-	pins, pinsErr := s.replica.Pins()
+	pins, pinsErr := vol.replica.Pins()
 	quota, quotaErr := d.store.Quota()
-	described.OnDemand, described.Pins, described.Cached, described.Quota = s.replica.OnDemand(), toBytes(pins), s.replica.Cached(), quota
-	for _, status := range (location{share: s}).strictFolders() {
-		described.Strict = append(described.Strict, location{share: s}.strictFolderOf(status))
+	described.OnDemand, described.Pins, described.Cached, described.Quota = vol.replica.OnDemand(), toBytes(pins), vol.replica.Cached(), quota
+	for _, status := range (location{Volume: vol}).strictFolders() {
+		described.Strict = append(described.Strict, location{Volume: vol}.strictFolderOf(status))
 	}
-	reach, reachErr := physical.ReachOf(s.replica)
+	reach, reachErr := physical.ReachOf(vol.replica)
 	described.HistorySince, described.HistoryCutAt, described.HistoryCutThrough = int64(reach.Since), int64(reach.CutAt), int64(reach.CutThrough)
-	lastEvent, _ := s.replica.LastEvent()
+	lastEvent, _ := vol.replica.LastEvent()
 	described.LastEvent = uint64(lastEvent)
 	described.Locals, described.NoRoom, described.Damaged = standing.Locals, toBytes(standing.NoRoom), int64(len(standing.Damaged))
-	lags := s.replicator.Lags()
+	lags := vol.replicator.Lags()
 	for _, peer := range d.mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses
 		if peer.Address != "" && !slices.Contains(addresses, peer.Address) {
@@ -78,5 +78,5 @@ func (d *daemon) describe(s *share) (*control.Volume, error) {
 		}
 		described.Peers = append(described.Peers, p)
 	}
-	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr, reachErr, s.describePolicies(described))
+	return described, errors.Join(conflictsErr, unsentErr, spaceErr, pinsErr, quotaErr, reachErr, describePolicies(vol, described))
 }

@@ -19,16 +19,16 @@ import (
 // shallowVariable turns deep control off, for the benchmark.
 const shallowVariable = "FICUS_STRICT_SHALLOW"
 
-func (d *daemon) newStrictLayer(s *share) *strict.Layer {
+func (d *daemon) newStrictLayer(vol *Volume) *strict.Layer {
 	return strict.New(strict.Options{
-		Replica: s.replica, Store: d.store, Network: mesh.Circle{Mesh: d.mesh, Volume: s.replica.Volume()},
+		Replica: vol.replica, Store: d.store, Network: mesh.Circle{Mesh: d.mesh, Volume: vol.replica.Volume()},
 		Shallow: os.Getenv(shallowVariable) != "", Log: d.Logger,
 	})
 }
 
 func (d *daemon) answerStrict(ctx context.Context, volume api.VolumeID, from api.MemberID, call *peerpb.StrictCall) error {
-	if s := shareOf(d.allShares(), volume); s != nil {
-		return s.strict.Answer(ctx, from, call)
+	if vol := volumeByID(d.All(), volume); vol != nil {
+		return vol.strict.Answer(ctx, from, call)
 	}
 	return fmt.Errorf("the volume is %w", api.ErrUnreachable)
 }
@@ -47,11 +47,11 @@ func (l location) exclusively(work func() error) error {
 	}
 }
 
-func (s *share) strictPath(c strict.Charter) (path string, removed bool) {
+func (v *Volume) strictPath(c strict.Charter) (path string, removed bool) {
 	if c.Folder == api.Root {
 		return "", false
 	}
-	if path, err := s.replica.PathOf(c.Folder); err == nil {
+	if path, err := v.replica.PathOf(c.Folder); err == nil {
 		return path, false
 	}
 	return c.Path, true
@@ -97,10 +97,10 @@ func (d *daemon) reachVoters(ctx context.Context, at location, voters []api.Memb
 	return err
 }
 
-func (l location) checkStrictable(ctx context.Context, id api.ObjectID) error {
+func (l location) checkCanBeStrict(ctx context.Context, id api.ObjectID) error {
 	for _, other := range l.strictFolders() {
 		if path, removed := l.strictPath(other.Charter); !removed && path != l.path {
-			return fmt.Errorf("%q would be inside or around the strict folder %q; `ficus strict off` ends that", l, location{l.share, path, l.site})
+			return fmt.Errorf("%q would be inside or around the strict folder %q; `ficus strict off` ends that", l, location{l.Volume, path, l.site})
 		}
 	}
 	if l.replica.IsLocal(id) {
@@ -108,7 +108,7 @@ func (l location) checkStrictable(ctx context.Context, id api.ObjectID) error {
 	}
 	var local []string
 	err := l.replica.Survey(ctx, id, func(file *physical.Placed) {
-		if file.Local && len(local) <= namedStakes {
+		if file.Local && len(local) <= maxListed {
 			local = append(local, file.Path)
 		}
 	})
@@ -129,7 +129,7 @@ func (d *daemon) StrictOn(ctx context.Context, request *control.StrictRequest) (
 	if err != nil {
 		return nil, err
 	} else if stat.Kind != api.KindDir {
-		return nil, at.explain(api.ErrNotDir)
+		return nil, at.WrapError(api.ErrNotDir)
 	}
 	charter, was, err := at.strict.Charter(stat.ID)
 	if err != nil {
@@ -150,12 +150,12 @@ func (d *daemon) StrictOn(ctx context.Context, request *control.StrictRequest) (
 		return nil, err
 	}
 	if !was {
-		if err := at.checkStrictable(ctx, stat.ID); err != nil {
+		if err := at.checkCanBeStrict(ctx, stat.ID); err != nil {
 			return nil, err
 		}
 	}
 	if err := at.strict.Declare(charter); err != nil {
-		return nil, at.explain(err)
+		return nil, at.WrapError(err)
 	}
 	if err = d.reachVoters(ctx, at, charter.Voters); err == nil {
 		err = at.strict.Establish(ctx, charter.Folder)
@@ -179,7 +179,7 @@ func (d *daemon) StrictOff(ctx context.Context, request *control.StrictRequest) 
 	for _, status := range at.strictFolders() {
 		if path, removed := at.strictPath(status.Charter); path == at.path {
 			if err := at.strict.Revoke(status.Charter.Folder, request.GetForce() || removed); err != nil {
-				return nil, fmt.Errorf("%w; if that is for good, --force goes ahead without the latest work", at.explain(err))
+				return nil, fmt.Errorf("%w; if that is for good, --force goes ahead without the latest work", at.WrapError(err))
 			}
 			_, err := d.mesh.Sync(ctx, at.replica.Volume(), 0, nil)
 			return &control.Empty{}, err
@@ -202,7 +202,7 @@ func (d *daemon) StrictStatus(_ context.Context, target *control.Target) (*contr
 func (l location) strictFolderOf(status strict.Status) *control.StrictFolder {
 	path, removed := l.strictPath(status.Charter)
 	m := &control.StrictFolder{
-		Path: []byte(location{l.share, path, l.site}.String()), Removed: removed, Fresh: status.Charter.Fresh, Voters: l.names(status.Voters), View: l.names(status.View),
+		Path: []byte(location{l.Volume, path, l.site}.String()), Removed: removed, Fresh: status.Charter.Fresh, Voters: l.names(status.Voters), View: l.names(status.View),
 		InView: status.InView, LocksLost: status.LocksLost, Messages: status.Calls, Commands: status.Commands,
 	}
 	if status.Leader != 0 {
@@ -210,7 +210,7 @@ func (l location) strictFolderOf(status strict.Status) *control.StrictFolder {
 	}
 	holding := func(h strict.Holder, deep bool) *control.Holding {
 		path, _ := l.strictPath(strict.Charter{Folder: h.Object, Path: path})
-		return &control.Holding{Node: l.names([]api.MemberID{h.Member})[0], Path: []byte(location{l.share, path, l.site}.String()), Deep: deep}
+		return &control.Holding{Node: l.names([]api.MemberID{h.Member})[0], Path: []byte(location{l.Volume, path, l.site}.String()), Deep: deep}
 	}
 	for _, p := range status.Primaries {
 		m.Primaries = append(m.Primaries, holding(p.Holder, p.Deep))

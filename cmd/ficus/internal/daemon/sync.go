@@ -12,70 +12,70 @@ import (
 
 func (d *daemon) Sync(request *control.SyncRequest, stream control.Control_SyncServer) error {
 	// A zero member stands for every peer.
-	var errands []member
-	scope, err := d.deepScope(request.GetTarget())
+	var targets []member
+	scope, err := d.ScopeWithGrafts(request.GetTarget())
 	if err != nil {
 		return err
 	}
 	if node := string(request.GetWith()); node != "" {
-		if errands, err = findMember(scope, node); err != nil {
+		if targets, err = findMember(scope, node); err != nil {
 			return err
 		}
 	} else {
 		for i, at := range scope {
-			if i == 0 || !at.solitary() || at.hasLostPeers() {
-				errands = append(errands, member{share: at.share})
+			if i == 0 || !at.IsUnsharedGraft() || at.hasLostPeers() {
+				targets = append(targets, member{Volume: at.Volume})
 			}
 		}
 	}
 	report := newReporter(stream.Send)
 	var failures []error
-	for _, errand := range errands {
-		synced, err := d.sync(stream.Context(), errand.share, errand.ID, report)
+	for _, target := range targets {
+		synced, err := d.sync(stream.Context(), target.Volume, target.ID, report)
 		if err == nil {
 			report.step(&control.Step{Synced: synced})
-			err = verdict(synced.GetExchanges())
+			err = ExchangeError(synced.GetExchanges())
 		}
-		if err == nil && errand.hasLostPeers() {
-			err = explained{lostPeers, api.ErrUnreachable}
+		if err == nil && target.hasLostPeers() {
+			err = explained{LostPeersMessage, api.ErrUnreachable}
 		}
-		if errors.Is(err, api.ErrRetired) && d.mesh.Retired(errand.replica.Volume()) {
-			err = explained{"this node was retired; " + rejoinAdvice(location{share: errand.share, site: errand.grafted.Load()}), api.ErrRetired}
+		if errors.Is(err, api.ErrRetired) && d.mesh.Retired(target.replica.Volume()) {
+			err = explained{"this node was retired; " + rejoinAdvice(location{Volume: target.Volume, site: target.grafted.Load()}), api.ErrRetired}
 		}
 		if err != nil {
-			failures = append(failures, fmt.Errorf("%q is not in sync: %w", errand.where(), err))
+			failures = append(failures, fmt.Errorf("%q is not in sync: %w", target.DisplayDir(), err))
 		}
 	}
 	return errors.Join(failures...)
 }
 
-func (d *daemon) sync(ctx context.Context, s *share, with api.MemberID, report *reporter) (*control.Synced, error) {
+func (d *daemon) sync(ctx context.Context, vol *Volume, with api.MemberID, report *reporter) (*control.Synced, error) {
 	d.grafts.Settle()
 	defer d.grafts.Settle()
-	if s.replica.Standing().Mending {
+	if vol.replica.Standing().Mending {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
-		_, _ = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+		_, _ = d.mesh.Sync(ctx, vol.replica.Volume(), with, report.progress)
 	}
-	withheld, err := s.replica.Withheld()
+	withheld, err := vol.replica.Withheld()
 	if err != nil {
 		return nil, err
 	}
-	results, err := d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
-	if rules, _ := s.resolver.Rules(); err == nil && len(rules) > 0 {
+	results, err := d.mesh.Sync(ctx, vol.replica.Volume(), with, report.progress)
+	if rules, _ := vol.resolver.Rules(); err == nil && len(rules) > 0 {
 		// What the resolvers make of the news is part of this sync.
-		if _, err = d.tend(ctx, s); err == nil {
-			_, err = d.mesh.Sync(ctx, s.replica.Volume(), with, report.progress)
+		if _, err = d.ResolveConflicts(ctx, vol); err == nil {
+			_, err = d.mesh.Sync(ctx, vol.replica.Volume(), with, report.progress)
 		}
 	}
 	if err == nil {
-		err = errors.Join(s.replica.Seal(), s.replica.Sync())
+		err = errors.Join(vol.replica.Seal(), vol.replica.Sync())
 	}
 	if err != nil {
 		return nil, err
 	}
-	s.shown()
-	conflicts, err := s.replica.CountConflicts()
-	synced := &control.Synced{Volume: s.replica.Volume().String(), Mount: []byte(s.where()), Conflicts: int64(conflicts), Withheld: toBytes(withheld)}
+	vol.RefreshMounts()
+	conflicts, err := vol.replica.CountConflicts()
+	synced := &control.Synced{Volume: vol.replica.Volume().String(), Mount: []byte(vol.DisplayDir()), Conflicts: int64(conflicts), Withheld: toBytes(withheld)}
 	for _, result := range results {
 		synced.Exchanges = append(synced.Exchanges, &control.Exchange{
 			Node: []byte(result.Member.Name), Received: transferOf(result.Pulled), Sent: transferOf(result.Pushed),
@@ -97,9 +97,9 @@ func toBytes(texts []string) [][]byte {
 	return out
 }
 
-// verdict says whether a round of exchanges did its job. Peers out of reach are
+// ExchangeError says whether a round of exchanges did its job. Peers out of reach are
 // normal, unless no other was reached, or they have content that is wanted.
-func verdict(exchanges []*control.Exchange) error {
+func ExchangeError(exchanges []*control.Exchange) error {
 	var away, failed []error
 	var noRoom [][]byte
 	reached, missing := false, int64(0)
@@ -143,9 +143,9 @@ func (e explained) Error() string { return e.text }
 
 func (e explained) Unwrap() error { return e.kind }
 
-// tradeReports exchanges with whoever can be reached, for both phases and then once
+// exchangeReports exchanges with whoever can be reached, for both phases and then once
 // more so that the peers finish too. One that fails is listed as waited for.
-func (d *daemon) tradeReports(ctx context.Context, id api.VolumeID) error {
+func (d *daemon) exchangeReports(ctx context.Context, id api.VolumeID) error {
 	results, err := d.mesh.Sync(ctx, id, 0, nil)
 	for range 2 {
 		for _, first := range results {
@@ -168,7 +168,7 @@ func (d *daemon) Collect(ctx context.Context, request *control.CollectRequest) (
 			return nil, err
 		}
 		before := at.replica.Standing().Tombstones
-		if err := d.tradeReports(ctx, at.replica.Volume()); err != nil {
+		if err := d.exchangeReports(ctx, at.replica.Volume()); err != nil {
 			return nil, err
 		}
 		done := &control.Collected{}
@@ -183,7 +183,7 @@ func (d *daemon) Collect(ctx context.Context, request *control.CollectRequest) (
 		if done.Freed, err = at.replica.Sweep(ctx); err != nil {
 			return nil, err
 		}
-		if done.Volume, err = d.describe(at.share); err != nil {
+		if done.Volume, err = d.describe(at.Volume); err != nil {
 			return nil, err
 		}
 		done.Collected = max(done.Collected, before-done.GetVolume().GetTombstones())

@@ -26,7 +26,7 @@ func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Ho
 	if err != nil {
 		return nil, err
 	}
-	scope, err := withGrafts(d.allShares(), []location{at})
+	scope, err := withGrafts(d.All(), []location{at})
 	if err != nil {
 		return nil, err
 	}
@@ -38,9 +38,9 @@ func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Ho
 		if i == 0 {
 			top = stat.ID
 		}
-		census, err := safety.Count(ctx, askConnected(d.mesh, in.share).Volume, top, nil)
+		census, err := safety.Count(ctx, AskConnected(d.mesh, in.Volume).Volume, top, nil)
 		if err != nil {
-			return nil, in.explain(err)
+			return nil, in.WrapError(err)
 		}
 		var here []api.Member
 		for _, id := range census.Holders {
@@ -55,13 +55,13 @@ func (d *daemon) Where(ctx context.Context, target *control.Target) (*control.Ho
 		holders = slices.DeleteFunc(holders, func(m api.Member) bool {
 			return !slices.ContainsFunc(here, func(h api.Member) bool { return h.Key == m.Key })
 		})
-		reply.LastAnswers = append(reply.LastAnswers, lastAnswers(d.mesh, in.share, census)...)
+		reply.LastAnswers = append(reply.LastAnswers, lastAnswers(d.mesh, in.Volume, census)...)
 	}
 	remote, err := remoteGrafts(d.grafts, at)
 	for _, p := range remote {
 		reply.Grafts = append(reply.Grafts, listedHolders(at, p))
 		holders = slices.DeleteFunc(holders, func(m api.Member) bool {
-			return !slices.ContainsFunc(p.Sites, func(s graft.Site) bool { return s.Key == m.Key })
+			return !slices.ContainsFunc(p.Sites, func(site graft.Site) bool { return site.Key == m.Key })
 		})
 	}
 	for _, member := range holders {
@@ -102,9 +102,9 @@ func lastAnswer(peer mesh.PeerStatus, lag reconcile.Lag) int64 {
 }
 
 // lastAnswers dates the reports that a census went by, for want of an answer.
-func lastAnswers(m *mesh.Mesh, s *share, census *safety.Census) (answers []*control.LastAnswer) {
-	lags := s.replicator.Lags()
-	for _, peer := range m.Peers(s.replica.Volume()) {
+func lastAnswers(m *mesh.Mesh, vol *Volume, census *safety.Census) (answers []*control.LastAnswer) {
+	lags := vol.replicator.Lags()
+	for _, peer := range m.Peers(vol.replica.Volume()) {
 		if when := lastAnswer(peer, lags[peer.Member.ID]); when != 0 && !slices.Contains(census.Answered, peer.Member.ID) {
 			answers = append(answers, &control.LastAnswer{Node: []byte(peer.Member.Name), Time: when})
 		}
