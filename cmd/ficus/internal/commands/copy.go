@@ -7,6 +7,7 @@ import (
 
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon"
+	"ficus/cmd/ficus/internal/daemon/handlers/mounts"
 )
 
 func printCopied(verb string, done *steps) {
@@ -52,7 +53,7 @@ func runExport(c *cli.Context) error {
 	done, err := watch("exporting", func(take func(*control.Step) error) error {
 		return withRunningDaemon(c,
 			func(client *control.Client) error { return control.Each(client.Export(c.Context, request))(take) },
-			func(config daemon.Config) error { return daemon.ExportStopped(c.Context, config.Home, request, take) })
+			func(config daemon.Config) error { return mounts.ExportStopped(c.Context, config.Home, request, take) })
 	})
 	printCopied("Exported", done)
 	return err

@@ -12,6 +12,7 @@ import (
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon"
+	"ficus/cmd/ficus/internal/daemon/handlers/fsck"
 	"ficus/physical"
 )
 
@@ -69,7 +70,7 @@ func (u *checkup) run(c *cli.Context, config daemon.Config) error {
 			},
 			func(daemon.Config) error {
 				wasStopped = true
-				return daemon.FsckStopped(c.Context, config.Home, take)
+				return fsck.CheckStopped(c.Context, config.Home, take)
 			})
 	})
 	if err != nil || !repair {
@@ -104,7 +105,7 @@ func (u *checkup) rebuild(c *cli.Context, config daemon.Config) error {
 		return err
 	}
 	_, err := watch("rebuilding", func(take func(*control.Step) error) (err error) {
-		u.rebuilt, err = daemon.Rebuild(c.Context, config.Home, take)
+		u.rebuilt, err = fsck.Rebuild(c.Context, config.Home, take)
 		return err
 	})
 	if err == nil {

@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"ficus/cmd/ficus/internal/control"
-	"ficus/cmd/ficus/internal/daemon"
+	"ficus/cmd/ficus/internal/daemon/nodeconfig"
 	"ficus/cmd/ficus/internal/when"
 )
 
@@ -67,7 +67,7 @@ func runNodeSet(c *cli.Context) (err error) {
 			*field = new(strings.ToValidUTF8(c.String(name), "\x00"))
 		}
 	}
-	if err := daemon.CheckNode(change); err != nil {
+	if err := nodeconfig.Check(change); err != nil {
 		return usageError{err}
 	}
 	if c.IsSet("history-share") {

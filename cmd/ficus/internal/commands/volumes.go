@@ -9,7 +9,7 @@ import (
 	"github.com/urfave/cli/v2"
 
 	"ficus/cmd/ficus/internal/control"
-	"ficus/cmd/ficus/internal/daemon"
+	"ficus/cmd/ficus/internal/daemon/volumes"
 	"ficus/logical"
 	"ficus/volume"
 )
@@ -25,7 +25,7 @@ func initCommand() *cli.Command {
 
 func runInit(c *cli.Context) error {
 	dir, err := mountPoint(c, c.Args().First())
-	if errors.Is(err, daemon.ErrHasFiles) {
+	if errors.Is(err, volumes.ErrHasFiles) {
 		return fmt.Errorf("%w; to make a volume of them, run: mv %s %s && ficus init %[2]s --from %[3]s", err, shellWord(dir), shellWord(dir+".orig"))
 	} else if err != nil {
 		return err
@@ -55,7 +55,7 @@ func mountPoint(c *cli.Context, path string) (string, error) {
 	if err != nil || logical.IsMounted(dir) {
 		return dir, err
 	}
-	if err := daemon.CheckMountPoint(dir); err != nil {
+	if err := volumes.CheckMountPoint(dir); err != nil {
 		return dir, err
 	}
 	return dir, logical.Check(c.Bool("allow-other"))
@@ -107,7 +107,7 @@ func runJoin(c *cli.Context) error {
 		return err
 	}
 	dir, err := mountPoint(c, c.Args().Get(1))
-	if errors.Is(err, daemon.ErrHasFiles) {
+	if errors.Is(err, volumes.ErrHasFiles) {
 		return fmt.Errorf("%w; join at an empty folder, then add them with: ficus import %s DIR", err, shellWord(dir))
 	} else if err != nil {
 		return err

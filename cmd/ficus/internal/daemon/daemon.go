@@ -1,5 +1,8 @@
-// Package daemon wires a node together: its store, its mounts, its peers, and the
-// control socket through which commands reach them.
+// Package daemon starts and stops a node: its store, volumes, mesh and control socket.
+//
+// The packages below it import one way. From the bottom, they are rpc and volumes;
+// nodeconfig and proof; tasks; and the command handlers, in handlers/ by subject.
+// Package volumes states the lock order.
 package daemon
 
 import (
@@ -12,93 +15,71 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
+	"time"
 
 	"ficus/api"
 	"ficus/api/identity"
 	"ficus/api/transport"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon/nodeconfig"
+	"ficus/cmd/ficus/internal/daemon/tasks"
+	"ficus/cmd/ficus/internal/daemon/volumes"
 	"ficus/graft"
+	"ficus/logical/strict"
 	"ficus/physical"
 	"ficus/reconcile/mesh"
 	"ficus/volume"
 	"ficus/volume/policy"
 )
 
-const (
-	keyFile        = "node.key"
-	offlineSetting = "daemon/offline"
-)
+const graftIdleVariable = "FICUS_GRAFT_IDLE"
 
-// ErrRunning says that another process has the home.
+// ErrRunning means that another process has locked the home.
 var ErrRunning = errors.New("a daemon is already running")
 
-// Config says which node to be.
+// Config describes the node to run.
 type Config struct {
 	Home   string // absolute
 	Name   string
 	Listen string
-	// Metrics is where Prometheus can read figures, or empty.
+	// Metrics is the address at which to serve Prometheus metrics, or empty.
 	Metrics string
 	Release string
 	Logger  *slog.Logger
 }
 
-// daemon is a running node, and the handler of its control socket.
+// daemon is a running node.
 type daemon struct {
-	control.UnimplementedControlServer
 	Config
-	stop     context.CancelFunc
 	store    *physical.Store
-	identity *identity.Identity
 	mesh     *mesh.Mesh
-	grafts   *graft.Node
-
-	node atomic.Pointer[control.NodeSettings]
-	// settingsMu is held while they are changed.
-	settingsMu sync.Mutex
-
-	// onlineMu is held while the node goes offline or online. That waits for peers' calls, which need mu.
-	onlineMu sync.Mutex
-	// writeMu is shared by the commands that write files past the mounts. A leave takes it
-	// before arranging, so that nothing is written after its proof.
-	writeMu sync.RWMutex
-	// arrangeMu is held while volumes are added, mounted, unmounted or dropped.
-	arrangeMu sync.Mutex
-	mu        sync.Mutex
-	vols      []*Volume
+	volumes  *volumes.Set
+	settings *nodeconfig.Settings
 }
 
-// Run is the node until ctx ends or a command stops it. It calls ready once the
-// volumes are mounted and commands are served. If another process has the home,
-// the error is ErrRunning.
+// Run runs the node until ctx ends or a command stops it. It calls ready once the volumes
+// are mounted and commands are served. If another process has the home, it returns ErrRunning.
 func Run(ctx context.Context, config Config, ready func()) (err error) {
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
 	d := &daemon{Config: config}
-	ctx, d.stop = context.WithCancel(ctx)
-	defer d.stop()
 	if err := d.open(); err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, d.close()) }()
-	if err := d.loadNode(); err != nil {
+	defer func() { err = errors.Join(err, d.volumes.Close(d.mesh.Close), d.store.Close()) }()
+	if err := d.settings.Load(); err != nil {
 		return err
 	}
-	for _, replica := range d.store.Replicas() {
-		if _, err := d.start(replica); err != nil {
-			return fmt.Errorf("open volume %s: %w", replica.Volume(), err)
-		}
-	}
-	// Only now can a mount show what is grafted in it.
-	for _, vol := range d.All() {
-		d.remount(vol)
-	}
-	// Only now, or a member that dials early would be turned away as a stranger.
-	offline, err := d.store.Setting(offlineSetting)
-	if err != nil {
+	if err := d.volumes.Open(); err != nil {
 		return err
 	}
-	d.mesh.SetOnline(offline == nil)
-	defer d.runGrafts(ctx)()
+	// The volumes come first, or a member that dials early would be refused as unknown.
+	if err := d.settings.RestoreOnline(); err != nil {
+		return err
+	}
+	var graftUpdates sync.WaitGroup
+	graftUpdates.Go(func() { d.volumes.Grafts.Run(ctx) })
+	defer func() { stop(); graftUpdates.Wait() }()
 	stopMetrics, err := d.serveMetrics()
 	if err != nil {
 		return err
@@ -108,7 +89,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	if err != nil {
 		return err
 	}
-	server := control.NewServer(d)
+	server := control.NewServer(d.newHandlers(stop))
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	ready()
@@ -129,11 +110,14 @@ func Check(config Config) error {
 	if err := physical.CheckFormat(config.Home); err != nil {
 		return err
 	}
-	if _, err := os.Stat(filepath.Join(config.Home, keyFile)); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Stat(filepath.Join(config.Home, nodeconfig.KeyFile)); !errors.Is(err, fs.ErrNotExist) {
 		return nil // its own daemon may have the port; the store's lock will tell
 	}
 	return transport.CheckListen(config.Listen)
 }
+
+// graftNetwork breaks a cycle: the grafts need the mesh, and the mesh needs them to serve guests.
+type graftNetwork struct{ *mesh.Mesh }
 
 func (d *daemon) open() (err error) {
 	if err := Check(d.Config); err != nil {
@@ -148,16 +132,26 @@ func (d *daemon) open() (err error) {
 	} else if err != nil {
 		return err
 	}
-	if d.identity, err = identity.Load(filepath.Join(d.Home, keyFile)); err == nil {
-		d.grafts = graft.NewNode(graft.Options{Identity: d.identity, Network: network{d}, Idle: idle, Log: d.Logger})
-		d.mesh, err = mesh.New(mesh.Options{
-			Identity: d.identity, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
-			Inn: d.grafts.Inn(), Strict: d.answerStrict,
-		})
-	}
+	id, err := identity.Load(filepath.Join(d.Home, nodeconfig.KeyFile))
 	if err != nil {
 		return errors.Join(err, d.store.Close())
 	}
+	network := &graftNetwork{}
+	d.volumes = &volumes.Set{
+		Home: d.Home, Name: d.Name, Identity: id, Store: d.store, Measure: d.Metrics != "", Logger: d.Logger,
+		Grafts:        graft.NewNode(graft.Options{Identity: id, Network: network, Idle: idle, Log: d.Logger}),
+		StrictNetwork: func(volume api.VolumeID) strict.Network { return mesh.Circle{Mesh: d.mesh, Volume: volume} },
+		NewTasks:      func(vol *volumes.Volume) volumes.Tasks { return tasks.New(vol, d.mesh, d.settings, d.Logger) },
+	}
+	d.mesh, err = mesh.New(mesh.Options{
+		Identity: id, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
+		Inn: d.volumes.Grafts.Inn(), Strict: d.volumes.AnswerStrict,
+	})
+	if err != nil {
+		return errors.Join(err, d.store.Close())
+	}
+	network.Mesh, d.volumes.Mesh = d.mesh, d.mesh
+	d.settings = &nodeconfig.Settings{Volumes: d.volumes, Mesh: d.mesh}
 	return nil
 }
 
@@ -166,46 +160,14 @@ func onLoopback(address string) bool {
 	return host == "localhost" || net.ParseIP(host).IsLoopback()
 }
 
-func (d *daemon) close() error {
-	// First, as pages of strict and visited files need the network.
-	for _, vol := range d.All() {
-		if mount := vol.mounted(); mount != nil {
-			mount.WriteBack()
-		}
+func graftIdle() (time.Duration, error) {
+	text := os.Getenv(graftIdleVariable)
+	if text == "" {
+		return graft.DefaultIdle, nil
 	}
-	for _, vol := range d.All() {
-		vol.strict.Close()
+	idle, err := time.ParseDuration(text)
+	if err != nil || idle <= 0 {
+		return 0, fmt.Errorf("%s is %q, and must be a time such as 2m", graftIdleVariable, text)
 	}
-	errs := []error{d.mesh.Close()}
-	for _, vol := range d.All() {
-		if mount := vol.mount.Load(); mount != nil {
-			errs = append(errs, mount.Detach())
-		}
-		vol.background.stop()
-	}
-	return errors.Join(append(errs, d.store.Close())...)
-}
-
-// Stop answers by ending the connection, which the command takes as a yes.
-func (d *daemon) Stop(context.Context, *control.Empty) (*control.Empty, error) {
-	d.stop()
-	return &control.Empty{}, nil
-}
-
-func (d *daemon) SetOnline(_ context.Context, request *control.OnlineRequest) (*control.Empty, error) {
-	d.onlineMu.Lock()
-	defer d.onlineMu.Unlock()
-	var offline []byte
-	if !request.GetOnline() {
-		offline = []byte{1}
-	}
-	if d.mesh.Online() == request.GetOnline() {
-		return &control.Empty{}, nil
-	}
-	d.mesh.SetOnline(request.GetOnline()) // first, so that dialling overlaps the disk's work
-	if err := d.store.SetSetting(offlineSetting, offline); err != nil {
-		d.mesh.SetOnline(!request.GetOnline())
-		return nil, err
-	}
-	return &control.Empty{}, nil
+	return idle, nil
 }

@@ -28,14 +28,13 @@ func heapMetric(name string) uint64 {
 	return samples[0].Value.Uint64()
 }
 
-// paceCollector sets the next collection's distance, and does so again after it.
+// paceCollector sets how far the heap may grow before the next collection, and runs again after it.
 func paceCollector() {
 	debug.SetGCPercent(min(max(int(100*headroom/max(heapMetric("live"), 1)), minGCPercent), maxGCPercent))
 	runtime.AddCleanup(new(*byte), func(struct{}) { paceCollector() }, struct{}{})
 }
 
-// manageMemory paces the garbage collector, and gives memory back to the system
-// whenever work has ended.
+// manageMemory paces the garbage collector, and returns memory to the system when the daemon is idle.
 func manageMemory(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		paceCollector()

@@ -10,9 +10,11 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/collectors"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"ficus/cmd/ficus/internal/daemon/handlers/status"
 )
 
-// serveMetrics lets Prometheus read the node's figures. They name no path.
+// serveMetrics serves Prometheus metrics. They contain no paths.
 func (d *daemon) serveMetrics() (stop func(), err error) {
 	if d.Metrics == "" {
 		return func() {}, nil
@@ -22,7 +24,7 @@ func (d *daemon) serveMetrics() (stop func(), err error) {
 		return nil, fmt.Errorf("cannot serve metrics: %w; set FICUS_METRICS to another HOST:PORT, or unset it", err)
 	}
 	registry, routes := prometheus.NewRegistry(), http.NewServeMux()
-	registry.MustRegister(collector{d}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	registry.MustRegister(collector{status.StatusHandler{Volumes: d.volumes, Mesh: d.mesh}}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	routes.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 2}))
 	server := &http.Server{Handler: routes, ReadHeaderTimeout: 10 * time.Second, ErrorLog: slog.NewLogLogger(d.Logger.Handler(), slog.LevelDebug)}
 	go func() { _ = server.Serve(listener) }() // it ends with stop
@@ -30,9 +32,9 @@ func (d *daemon) serveMetrics() (stop func(), err error) {
 }
 
 // collector is a prometheus.Collector.
-type collector struct{ *daemon }
+type collector struct{ status status.StatusHandler }
 
-// Describe says nothing, as volumes and peers come and go.
+// Describe sends nothing, because volumes and peers come and go.
 func (collector) Describe(chan<- *prometheus.Desc) {}
 
 func one(yes bool) float64 {
@@ -42,20 +44,20 @@ func one(yes bool) float64 {
 	return 0
 }
 
-func (f collector) Collect(out chan<- prometheus.Metric) {
-	for _, vol := range f.All() {
-		labels := prometheus.Labels{"volume": vol.replica.Volume().String()}
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	for _, vol := range c.status.Volumes.All() {
+		labels := prometheus.Labels{"volume": vol.Replica.Volume().String()}
 		put := func(kind prometheus.ValueType, name, help string, value float64) {
 			out <- prometheus.MustNewConstMetric(prometheus.NewDesc("ficus_"+name, help, nil, labels), kind, value)
 		}
-		for op, counted := range vol.meter.Figures() {
+		for op, counted := range vol.Meter.Figures() {
 			labels["op"] = op.String()
 			put(prometheus.CounterValue, "calls_total", "File operations through the mount.", float64(counted.Calls))
 			put(prometheus.CounterValue, "call_errors_total", "Those that failed, as a lookup of a missing name does.", float64(counted.Errors))
 			put(prometheus.CounterValue, "call_seconds_total", "The time that they took.", counted.Time.Seconds())
 		}
 		delete(labels, "op")
-		v, err := f.describe(vol)
+		v, err := c.status.Describe(vol)
 		put(prometheus.GaugeValue, "healthy", "Whether the volume can be read, and is mounted if it should be.", one(err == nil && len(v.GetProblem()) == 0))
 		put(prometheus.GaugeValue, "conflicts", "Conflicts that need a person.", float64(v.GetConflicts()))
 		put(prometheus.GaugeValue, "unsent_changes", "Changes that no other full replica has.", float64(v.GetUnsent()))

@@ -1,9 +1,12 @@
-// Package text tells a file's text from its other content, for showing it to people.
+// Package text prepares counts, lists and file content for people to read.
 package text
 
 import (
 	"bytes"
+	"strconv"
+	"strings"
 
+	"github.com/dustin/go-humanize"
 	"golang.org/x/text/encoding/unicode"
 )
 
@@ -15,4 +18,27 @@ func Readable(content []byte) (string, bool) {
 		}
 	}
 	return string(content), !bytes.Contains(content, []byte{0})
+}
+
+// Count gives "1 file" or "2,000 files".
+func Count[N int | int64 | uint64](n N, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return humanize.Comma(int64(n)) + " " + noun
+}
+
+// MaxListed is how many paths List names.
+const MaxListed = 3
+
+// List quotes the first few of some paths.
+func List[Path string | []byte](paths []Path) string {
+	var quoted []string
+	for _, path := range paths[:min(len(paths), MaxListed)] {
+		quoted = append(quoted, strconv.Quote(string(path)))
+	}
+	if len(paths) > MaxListed {
+		quoted = append(quoted, "and more")
+	}
+	return strings.Join(quoted, ", ")
 }
