@@ -50,7 +50,7 @@ func (j *Job) Export(ctx context.Context, dir api.ObjectID, dest string) (api.Pr
 	}
 	out := exporter{Job: j, top: dest, files: j.Replica, replica: j.Replica, links: map[api.ObjectID]string{}}
 	within, _ := j.Replica.PathOf(dir) // the root has none
-	if err := out.nameOmissions(within, dest); err != nil {
+	if err := out.warnOmitted(within, dest); err != nil {
 		j.Warn(err.Error())
 	}
 	if err = out.folder(dir, to, dest); err == nil {
@@ -62,8 +62,8 @@ func (j *Job) Export(ctx context.Context, dir api.ObjectID, dest string) (api.Pr
 	return j.end(errors.Join(err, syncDisk(to), to.Close()))
 }
 
-// nameOmissions names what a volume has below a folder, and does not show.
-func (out *exporter) nameOmissions(within, dest string) error {
+// warnOmitted names what a volume has below a folder, and does not show.
+func (out *exporter) warnOmitted(within, dest string) error {
 	name := func(path, text string) {
 		if rest, below := strings.CutPrefix("/"+path, strings.TrimSuffix("/"+within, "/")+"/"); below {
 			out.warn(filepath.Join(dest, rest), text)
@@ -105,7 +105,7 @@ func (out *exporter) folder(dir api.ObjectID, to *os.File, path string) error {
 			} else if err == nil {
 				err = out.entry(e, to, path)
 			}
-			if err := out.tolerate(path, err); err != nil {
+			if err := out.recordResult(path, err); err != nil {
 				return err
 			}
 		}
@@ -129,7 +129,7 @@ func (out *exporter) database(e *api.Entry, at api.Place, parent *os.File, path 
 		out.warn(path, "is open, and is exported without its latest changes, as a transaction may be under way")
 	}
 	version := &versions[i].Content
-	for _, part := range append([]api.Companion{{Data: version.Data}}, version.Companions...) {
+	for _, part := range append([]api.Sidecar{{Data: version.Data}}, version.Companions...) {
 		content, named := out.replica.Content(part.Data), api.Entry{Name: e.Name + part.Suffix, Stat: e.Stat}
 		defer content.Close()
 		if err == nil {
@@ -234,7 +234,7 @@ func (out *exporter) write(e *api.Entry, to *os.File, path string) (err error) {
 			return err
 		}
 	}
-	return errRestless
+	return errKeptChanging
 }
 
 type sparseReader interface {

@@ -43,13 +43,13 @@ func (out *exporter) graft(point *api.Entry, parent *os.File, path string) error
 	case below.replica != nil:
 		below.files = below.replica
 		if top.Stat, err = below.files.Stat(api.Root); err == nil {
-			err = below.nameOmissions("", path)
+			err = below.warnOmitted("", path)
 		}
-	case out.Visit == nil:
+	case out.OpenRemote == nil:
 		err = errNotStored
 	default:
 		inside, _ := filepath.Rel(out.top, path) // it was made from that
-		if below.files, top.Stat, err = out.Visit(inside); err != nil {
+		if below.files, top.Stat, err = out.OpenRemote(inside); err != nil {
 			err = fmt.Errorf("%w, and %s", errNotStored, err.Error())
 		}
 	}

@@ -20,27 +20,27 @@ type importer struct {
 	*Job
 	replica *physical.Replica
 	files   api.Files
-	links   map[fileNumber]api.ObjectID
-	home    fileNumber
-	// said has the warnings that are given only for their first path.
-	said map[string]bool
+	links   map[fileID]api.ObjectID
+	home    fileID
+	// warned has the warnings that are given only for their first path.
+	warned map[string]bool
 }
 
-type fileNumber struct{ device, inode uint64 }
+type fileID struct{ device, inode uint64 }
 
-func numberOf(info *unix.Stat_t) fileNumber {
-	return fileNumber{uint64(info.Dev), info.Ino} //nolint:unconvert // it is narrower on some systems
+func idOf(info *unix.Stat_t) fileID {
+	return fileID{uint64(info.Dev), info.Ino} //nolint:unconvert // it is narrower on some systems
 }
 
 // Import copies the entries of the folder src into dir. It replaces nothing: a file
 // that is there already must have the same bytes. So a cut import can be repeated.
 // With adopt, dir also takes the rights and time of src.
-func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, adopt bool) (_ api.Progress, err error) {
+func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, copyAttrs bool) (_ api.Progress, err error) {
 	j.begin(ctx)
-	in := &importer{Job: j, said: map[string]bool{}}
+	in := &importer{Job: j, warned: map[string]bool{}}
 	var info unix.Stat_t
 	if unix.Stat(j.Home, &info) == nil {
-		in.home = numberOf(&info)
+		in.home = idOf(&info)
 	}
 	from, err := os.OpenFile(src, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if err != nil {
@@ -50,39 +50,39 @@ func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, adopt bo
 	if err := unix.Fstat(int(from.Fd()), &info); err != nil {
 		return j.done, err
 	}
-	if numberOf(&info) == in.home {
+	if idOf(&info) == in.home {
 		return j.done, fmt.Errorf("%q belongs to Ficus", src)
 	}
 	top := &source{file: from, path: src, info: info}
 	if err := in.describe(top); err != nil {
 		return j.done, err
 	}
-	if adopt {
+	if copyAttrs {
 		// Before anything is in it, so that nothing is ever more open than it was.
-		if err := top.confer(j.Replica.Outside(), dir); err != nil {
+		if err := top.applyPermissions(j.Replica.Outside(), dir); err != nil {
 			return j.done, err
 		}
 		in.report(top)
 	}
-	return j.end(in.volume(j.Replica, top, dir, adopt))
+	return j.end(in.volume(j.Replica, top, dir, copyAttrs))
 }
 
 // volume copies a folder's entries into one of a replica, durably.
-func (in importer) volume(replica *physical.Replica, from *source, dir api.ObjectID, adopt bool) error {
-	in.replica, in.files, in.links = replica, replica.Outside(), map[fileNumber]api.ObjectID{}
+func (in importer) volume(replica *physical.Replica, from *source, dir api.ObjectID, copyAttrs bool) error {
+	in.replica, in.files, in.links = replica, replica.Outside(), map[fileID]api.ObjectID{}
 	stat, err := replica.Stat(dir)
 	if err == nil {
-		err = in.folder(from, &stat, adopt)
+		err = in.folder(from, &stat, copyAttrs)
 	}
 	return errors.Join(err, replica.Sync())
 }
 
 // folder gives a folder that it has made the time of its source.
 func (in *importer) folder(from *source, dir *api.Stat, made bool) error {
-	if in.Control == nil {
+	if in.Exclusively == nil {
 		return in.entries(from, dir, made)
 	}
-	return in.Control(in.replica, dir.ID, func() error { return in.entries(from, dir, made) })
+	return in.Exclusively(in.replica, dir.ID, func() error { return in.entries(from, dir, made) })
 }
 
 func (in *importer) entries(from *source, dir *api.Stat, made bool) error {
@@ -92,16 +92,16 @@ func (in *importer) entries(from *source, dir *api.Stat, made bool) error {
 	}
 	slices.Sort(names)
 	// What the source kept others from, its entries must, if the folder that is there does not.
-	barred := barredBy(&from.spec, dir)
-	if barred != 0 && len(names) > 0 {
-		in.warn(from.path, fmt.Sprintf("is less open than the folder that it goes into, so its entries lose the rights %03o", barred))
+	denied := deniedBy(&from.spec, dir)
+	if denied != 0 && len(names) > 0 {
+		in.warn(from.path, fmt.Sprintf("is less open than the folder that it goes into, so its entries lose the rights %03o", denied))
 	}
 	var busy []*source
 	for _, name := range names {
-		entry := &source{path: filepath.Join(from.path, name), barred: barred}
+		entry := &source{path: filepath.Join(from.path, name), denied: denied}
 		if slices.Contains(in.Skip, entry.path) {
 			in.warn(entry.path, "is left out, as it belongs to Ficus")
-		} else if err := in.tolerate(entry.path, in.entry(from.file, entry, api.Place{Parent: dir.ID, Name: name})); err != nil {
+		} else if err := in.recordResult(entry.path, in.entry(from.file, entry, api.Place{Parent: dir.ID, Name: name})); err != nil {
 			return err
 		}
 		if entry.busy {
@@ -132,12 +132,12 @@ func (in *importer) entry(parent *os.File, from *source, at api.Place) (err erro
 	if err := unix.Fstatat(int(parent.Fd()), at.Name, &from.info, unix.AT_SYMLINK_NOFOLLOW); err != nil {
 		return err
 	}
-	number := numberOf(&from.info)
-	if number == in.home {
+	file := idOf(&from.info)
+	if file == in.home {
 		in.warn(from.path, "is left out, as it belongs to Ficus")
 		return nil
 	}
-	if id, linked := in.links[number]; linked {
+	if id, linked := in.links[file]; linked {
 		if _, err := in.files.Link(id, at); !errors.Is(err, api.ErrExists) {
 			return err
 		}
@@ -158,7 +158,7 @@ func (in *importer) entry(parent *os.File, from *source, at api.Place) (err erro
 			return err
 		}
 		var content *physical.Content
-		if content, data, err = in.readSteady(from); err != nil {
+		if content, data, err = in.readConsistent(from); err != nil {
 			return err
 		}
 		defer content.Close()
@@ -188,7 +188,7 @@ func (in *importer) entry(parent *os.File, from *source, at api.Place) (err erro
 	case stat.Kind == api.KindDir:
 		return in.folder(from, &stat, created)
 	case from.info.Nlink > 1:
-		in.links[number] = stat.ID
+		in.links[file] = stat.ID
 	}
 	return nil
 }

@@ -23,9 +23,9 @@ type Job struct {
 	// Grafted finds the replica of a grafted volume; nil if there is none.
 	Grafted func(api.VolumeID) *physical.Replica
 	// Visit, if set, reaches a graft that is not stored here, by its path from the exported folder.
-	Visit func(path string) (api.Files, api.Stat, error)
+	OpenRemote func(path string) (api.Files, api.Stat, error)
 	// Control, if set, runs work on a folder with control of it, if it is strict.
-	Control func(replica *physical.Replica, dir api.ObjectID, work func() error) error
+	Exclusively func(replica *physical.Replica, dir api.ObjectID, work func() error) error
 
 	ctx    context.Context
 	done   api.Progress
@@ -44,8 +44,8 @@ func (j *Job) advance(objects, bytes int64) error {
 	return j.ctx.Err()
 }
 
-// tolerate notes that one path failed, unless all that follow would fail too.
-func (j *Job) tolerate(path string, err error) error {
+// recordResult notes that one path failed, unless all that follow would fail too.
+func (j *Job) recordResult(path string, err error) error {
 	if err == nil {
 		return j.advance(1, 0)
 	}

@@ -20,8 +20,8 @@ const (
 )
 
 var (
-	errShrank   = errors.New("it shrank while it was read")
-	errRestless = errors.New("it kept changing while it was read, and is left out; stop the program that writes it, and try again")
+	errShrank       = errors.New("it shrank while it was read")
+	errKeptChanging = errors.New("it kept changing while it was read, and is left out; stop the program that writes it, and try again")
 )
 
 func differs(before, after *unix.Stat_t) bool {
@@ -35,9 +35,9 @@ func (s *source) changed() (bool, error) {
 	return differs(&s.info, &now), err
 }
 
-// readSteady stores a file as it was at some one moment. One pass will do if nothing can
+// readConsistent stores a file as it was at some one moment. One pass will do if nothing can
 // have written meanwhile. Otherwise two must agree, as a write through a mapping leaves no trace.
-func (in *importer) readSteady(from *source) (*physical.Content, api.Ref, error) {
+func (in *importer) readConsistent(from *source) (*physical.Content, api.Ref, error) {
 	// A change within the same step of the clock would not show.
 	if age := time.Since(time.Unix(from.info.Ctim.Unix())); age >= 0 && age < clockStep {
 		time.Sleep(clockStep - age)
@@ -64,7 +64,7 @@ func (in *importer) readSteady(from *source) (*physical.Content, api.Ref, error)
 		}
 	}
 	from.busy = false
-	return nil, api.Ref{}, errRestless
+	return nil, api.Ref{}, errKeptChanging
 }
 
 // read copies a file's bytes, skipping its holes.

@@ -17,4 +17,4 @@ func syncDisk(on *os.File) error {
 
 func hasWriter(*os.File) bool { return false }
 
-func isFrozen(*os.File) bool { return false }
+func isImmutable(*os.File) bool { return false }

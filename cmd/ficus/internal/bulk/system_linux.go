@@ -19,8 +19,8 @@ func hasWriter(file *os.File) bool {
 	return errors.Is(err, unix.EAGAIN)
 }
 
-// isFrozen reports whether chattr has made a file immutable or append-only.
-func isFrozen(file *os.File) bool {
+// isImmutable reports whether chattr has made a file immutable or append-only.
+func isImmutable(file *os.File) bool {
 	var info unix.Statx_t
 	err := unix.Statx(int(file.Fd()), "", unix.AT_EMPTY_PATH, 0, &info)
 	return err == nil && info.Attributes&(unix.STATX_ATTR_IMMUTABLE|unix.STATX_ATTR_APPEND) != 0

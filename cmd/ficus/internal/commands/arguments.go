@@ -12,15 +12,15 @@ import (
 	"ficus/cmd/ficus/internal/control"
 )
 
-// many stands for any number of arguments.
-const many = 1 << 30
+// unlimited stands for any number of arguments.
+const unlimited = 1 << 30
 
 // command completes a command that takes from least to most arguments.
 func command(c *cli.Command, example string, least, most int, run cli.ActionFunc) *cli.Command {
 	c.Flags = append(c.Flags, nodeFlags()...)
 	c.Description = strings.TrimSpace(c.Description + "\n\nExample: " + example)
 	c.HideHelpCommand = true
-	c.OnUsageError = misused
+	c.OnUsageError = onUsageError
 	c.Action = func(ctx *cli.Context) error {
 		if n := ctx.NArg(); n < least || n > most || slices.Contains(ctx.Args().Slice(), "") {
 			return usagef("usage: %s; see `%s --help`", strings.TrimSpace(ctx.Command.HelpName+" "+c.ArgsUsage), ctx.Command.HelpName)
@@ -34,15 +34,15 @@ func command(c *cli.Command, example string, least, most int, run cli.ActionFunc
 func group(name, usage string, commands ...*cli.Command) *cli.Command {
 	_, example, _ := strings.Cut(commands[0].Description, "Example: ")
 	return &cli.Command{
-		Name: name, Usage: usage, Description: "Example: " + example, Subcommands: commands, Flags: nodeFlags(), HideHelpCommand: true, OnUsageError: misused,
+		Name: name, Usage: usage, Description: "Example: " + example, Subcommands: commands, Flags: nodeFlags(), HideHelpCommand: true, OnUsageError: onUsageError,
 		Action: func(c *cli.Context) error {
-			names := mapped(commands, func(c *cli.Command) string { return c.Name })
+			names := mapSlice(commands, func(c *cli.Command) string { return c.Name })
 			return usagef("usage: %s %s; see `%[1]s --help`", c.Command.HelpName, strings.Join(names, "|"))
 		},
 	}
 }
 
-func misused(c *cli.Context, err error, _ bool) error {
+func onUsageError(c *cli.Context, err error, _ bool) error {
 	return usagef("%w; see `%s --help`", err, c.Command.HelpName)
 }
 
@@ -52,9 +52,9 @@ func boolFlag(name, usage string) cli.Flag {
 	return &cli.BoolFlag{Name: name, Usage: usage, DisableDefaultText: true}
 }
 
-// arrange puts a command line in the one order that urfave/cli parses: commands,
+// reorderArgs puts a command line in the one order that urfave/cli parses: commands,
 // then flags, then arguments.
-func arrange(app *cli.App, args []string) ([]string, error) {
+func reorderArgs(app *cli.App, args []string) ([]string, error) {
 	if len(args) == 2 && args[1] == "--version" {
 		return []string{args[0], "version"}, nil
 	}

@@ -36,8 +36,8 @@ func completeInBash() string {
 	var paths []string
 	var cases strings.Builder
 	add := func(path string, c *cli.Command) {
-		flags := mapped(c.VisibleFlags(), func(f cli.Flag) string { return "--" + f.Names()[0] })
-		words := mapped(c.Subcommands, func(c *cli.Command) string { return c.Name })
+		flags := mapSlice(c.VisibleFlags(), func(f cli.Flag) string { return "--" + f.Names()[0] })
+		words := mapSlice(c.Subcommands, func(c *cli.Command) string { return c.Name })
 		fmt.Fprintf(&cases, "\t'%s') words='%s' flags='%s --help' ;;\n", path, strings.Join(words, " "), strings.Join(flags, " "))
 	}
 	add("", &cli.Command{Subcommands: allCommands(), Flags: nodeFlags()})

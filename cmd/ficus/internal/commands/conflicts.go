@@ -17,10 +17,10 @@ type conflictJSON struct {
 	PathBase64 string        `json:"path_base64,omitempty"`
 	Mount      string        `json:"mount"`
 	Kind       string        `json:"kind"`
-	Versions   []versionItem `json:"versions"`
+	Versions   []versionJSON `json:"versions"`
 }
 
-type versionItem struct {
+type versionJSON struct {
 	ID      string    `json:"id"`
 	Node    string    `json:"node"`
 	Size    int64     `json:"size"`
@@ -33,12 +33,12 @@ type versionItem struct {
 func conflictToJSON(c *control.Conflict) conflictJSON {
 	return conflictJSON{
 		Path: string(c.GetPath()), PathBase64: base64IfNeeded(c.GetPath()), Mount: string(c.GetMount()), Kind: c.GetKind(),
-		Versions: mapped(c.GetVersions(), versionToJSON),
+		Versions: mapSlice(c.GetVersions(), versionToJSON),
 	}
 }
 
-func versionToJSON(v *control.Version) versionItem {
-	return versionItem{
+func versionToJSON(v *control.Version) versionJSON {
+	return versionJSON{
 		ID: v.GetId(), Node: string(v.GetNode()), Size: v.GetSize(), Mtime: jsonTime(v.GetMtime()),
 		Deleted: v.GetDeleted(), Shown: v.GetShown(), Type: v.GetType(),
 	}
@@ -67,7 +67,7 @@ func conflictsCommand() *cli.Command {
 			case err != nil:
 				return err
 			case c.Bool("json"):
-				return printJSON(mapped(conflicts, conflictToJSON))
+				return printJSON(mapSlice(conflicts, conflictToJSON))
 			}
 			return printConflicts(conflicts)
 		})
@@ -77,7 +77,7 @@ func conflictsCommand() *cli.Command {
 func printConflicts(conflicts []*control.Conflict) error {
 	out := newTable()
 	for _, conflict := range conflicts {
-		fmt.Fprintf(out, "%s (%s)\n", tame(fullPath(conflict)), conflict.GetKind())
+		fmt.Fprintf(out, "%s (%s)\n", escape(fullPath(conflict)), conflict.GetKind())
 		for _, v := range conflict.GetVersions() {
 			fmt.Fprintln(out, "  "+versionLine(v))
 		}
@@ -94,7 +94,7 @@ func printConflicts(conflicts []*control.Conflict) error {
 
 // versionLine has tabs between its columns.
 func versionLine(v *control.Version) string {
-	what, shown := size(v.GetSize()), ""
+	what, shown := formatSize(v.GetSize()), ""
 	if v.GetDeleted() {
 		what = "removed"
 	} else if v.GetType() != "file" {
@@ -103,7 +103,7 @@ func versionLine(v *control.Version) string {
 	if v.GetShown() {
 		shown = "\tshown here"
 	}
-	return fmt.Sprintf("%s\t%s\t%s\t%s%s", v.GetId(), tame(v.GetNode()), moment(v.GetMtime()), what, shown)
+	return fmt.Sprintf("%s\t%s\t%s\t%s%s", v.GetId(), escape(v.GetNode()), formatTime(v.GetMtime()), what, shown)
 }
 
 func catCommand() *cli.Command {

@@ -22,9 +22,9 @@ const (
 	// crashFile gets what a daemon in the background prints, which is nothing unless it crashes.
 	crashFile = "crash.log"
 	// readyFlag tells a daemon to say on descriptor 3 how its start went.
-	readyFlag = "report-start"
-	saidReady = "ready"
-	saidBusy  = "busy"
+	readyFlag   = "report-start"
+	reportReady = "ready"
+	reportBusy  = "busy"
 	// busyWait is how long another process may keep the home without serving it.
 	busyWait = time.Minute
 )
@@ -85,7 +85,7 @@ func withDaemon(c *cli.Context, work func(*control.Client) error) error {
 	if err != nil {
 		return err
 	}
-	return use(client, work)
+	return runAndClose(client, work)
 }
 
 // withRunningDaemon gives work a connection, or else calls stopped.
@@ -100,10 +100,10 @@ func withRunningDaemon(c *cli.Context, work func(*control.Client) error, stopped
 	} else if err != nil {
 		return err
 	}
-	return use(client, work)
+	return runAndClose(client, work)
 }
 
-func use(client *control.Client, work func(*control.Client) error) error {
+func runAndClose(client *control.Client, work func(*control.Client) error) error {
 	defer func() { _ = client.Close() }() // all answers are in
 	if err := checkRelease(client); err != nil {
 		warn("warning: " + err.Error())
@@ -147,23 +147,23 @@ func startDaemon(config daemon.Config) (busy bool, err error) {
 	if err != nil {
 		return false, err
 	}
-	hear, say, err := os.Pipe()
+	reader, writer, err := os.Pipe()
 	if err != nil {
 		return false, errors.Join(err, log.Close())
 	}
 	child := exec.Command(self, "daemon", "--"+readyFlag, "--home", config.Home, "--name", config.Name, "--listen", config.Listen)
-	child.Dir, child.Stdout, child.Stderr, child.ExtraFiles = "/", log, log, []*os.File{say}
+	child.Dir, child.Stdout, child.Stderr, child.ExtraFiles = "/", log, log, []*os.File{writer}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
-	if err := errors.Join(child.Start(), log.Close(), say.Close()); err != nil {
-		return false, errors.Join(err, hear.Close())
+	if err := errors.Join(child.Start(), log.Close(), writer.Close()); err != nil {
+		return false, errors.Join(err, reader.Close())
 	}
-	said, err := io.ReadAll(hear)
-	if err := errors.Join(err, hear.Close()); err != nil || string(said) == saidReady {
+	report, err := io.ReadAll(reader)
+	if err := errors.Join(err, reader.Close()); err != nil || string(report) == reportReady {
 		return false, err
 	}
 	ended := child.Wait()
-	switch text := strings.TrimSpace(string(said)); text {
-	case saidBusy:
+	switch text := strings.TrimSpace(string(report)); text {
+	case reportBusy:
 		return true, nil
 	case "":
 		return false, fmt.Errorf("the daemon ended as it started (%w); see %q", ended, logPath)

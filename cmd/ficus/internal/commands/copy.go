@@ -10,9 +10,9 @@ import (
 	"ficus/cmd/ficus/internal/daemon/handlers/mounts"
 )
 
-func printCopied(verb string, done *steps) {
+func printCopied(verb string, done *progress) {
 	if done.copied != nil {
-		fmt.Printf("%s %s, %s\n", verb, counted(done.copied.GetObjects(), "item"), size(done.copied.GetBytes()))
+		fmt.Printf("%s %s, %s\n", verb, counted(done.copied.GetObjects(), "item"), formatSize(done.copied.GetBytes()))
 	}
 }
 
@@ -26,7 +26,7 @@ func importCommand() *cli.Command {
 			return err
 		}
 		return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
-			done, err := watch("importing", control.Each(client.Import(c.Context, &control.CopyRequest{Target: at, Outside: []byte(src)})))
+			done, err := withProgress("importing", control.Each(client.Import(c.Context, &control.CopyRequest{Target: at, Outside: []byte(src)})))
 			printCopied("Imported", done)
 			return err
 		})
@@ -50,10 +50,10 @@ func runExport(c *cli.Context) error {
 		return err
 	}
 	request := &control.CopyRequest{Target: at, Outside: []byte(dest)}
-	done, err := watch("exporting", func(take func(*control.Step) error) error {
+	done, err := withProgress("exporting", func(handle func(*control.Step) error) error {
 		return withRunningDaemon(c,
-			func(client *control.Client) error { return control.Each(client.Export(c.Context, request))(take) },
-			func(config daemon.Config) error { return mounts.ExportStopped(c.Context, config.Home, request, take) })
+			func(client *control.Client) error { return control.Each(client.Export(c.Context, request))(handle) },
+			func(config daemon.Config) error { return mounts.ExportStopped(c.Context, config.Home, request, handle) })
 	})
 	printCopied("Exported", done)
 	return err

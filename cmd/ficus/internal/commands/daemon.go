@@ -60,7 +60,7 @@ func runDaemon(c *cli.Context) error {
 		syscall.CloseOnExec(3)
 		parent = os.NewFile(3, "parent")
 	}
-	say := func(text string) {
+	tellParent := func(text string) {
 		if parent != nil {
 			fmt.Fprint(parent, text)
 			_ = parent.Close() // the command that started us may have gone
@@ -73,16 +73,16 @@ func runDaemon(c *cli.Context) error {
 	}
 	err = daemon.Run(c.Context, config, func() {
 		config.Logger.Info("ready", "node", config.Name, "listen", config.Listen, "version", version())
-		say(saidReady)
-		if err := tellSystemd(); err != nil {
+		tellParent(reportReady)
+		if err := notifySystemd(); err != nil {
 			config.Logger.Warn("cannot tell systemd that the daemon is ready", "error", err)
 		}
 	})
 	if errors.Is(err, daemon.ErrRunning) && parent != nil {
-		say(saidBusy)
+		tellParent(reportBusy)
 		return nil
 	} else if err != nil {
-		say(err.Error())
+		tellParent(err.Error())
 	}
 	return err
 }

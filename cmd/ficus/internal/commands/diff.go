@@ -33,8 +33,8 @@ func diffCommand() *cli.Command {
 	})
 }
 
-// read returns what Cat sends.
-func read(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) (text []byte, err error) {
+// readVersion returns what Cat sends.
+func readVersion(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) (text []byte, err error) {
 	request.Target = &control.Target{Path: []byte(fullPath(conflict))}
 	err = control.Each(client.Cat(ctx, request))(func(piece *control.Data) error {
 		text = append(text, piece.GetData()...)
@@ -47,8 +47,8 @@ func hasBytes(v *control.Version) bool {
 	return !v.GetDeleted() && (v.GetType() == "file" || v.GetType() == "symlink")
 }
 
-// labelled is a version to compare.
-type labelled struct {
+// diffInput is a version to compare.
+type diffInput struct {
 	label string
 	text  []byte
 }
@@ -56,52 +56,52 @@ type labelled struct {
 // printDiff shows each version against the base. It shows them against the one shown
 // here if asked to, or if there is no base.
 func printDiff(ctx context.Context, out io.Writer, client *control.Client, conflict *control.Conflict, eachOther bool) error {
-	fmt.Fprintf(out, "%s (%s)\n", tame(fullPath(conflict)), conflict.GetKind())
-	var sides []labelled
+	fmt.Fprintf(out, "%s (%s)\n", escape(fullPath(conflict)), conflict.GetKind())
+	var versions []diffInput
 	for _, v := range conflict.GetVersions() {
-		label := fmt.Sprintf("%s\t%s %s", tame(v.GetNode()), moment(v.GetMtime()), v.GetId())
+		label := fmt.Sprintf("%s\t%s %s", escape(v.GetNode()), formatTime(v.GetMtime()), v.GetId())
 		switch {
 		case v.GetDeleted():
-			fmt.Fprintf(out, "%s removed it at %s\n", tame(v.GetNode()), moment(v.GetMtime()))
+			fmt.Fprintf(out, "%s removed it at %s\n", escape(v.GetNode()), formatTime(v.GetMtime()))
 		case !hasBytes(v) || v.GetSize() > resolve.MaxSize:
-			fmt.Fprintf(out, "%s has a %s of %s, which is not compared\n", tame(v.GetNode()), v.GetType(), size(v.GetSize()))
+			fmt.Fprintf(out, "%s has a %s of %s, which is not compared\n", escape(v.GetNode()), v.GetType(), formatSize(v.GetSize()))
 		default:
-			text, err := read(ctx, client, conflict, &control.CatRequest{Version: v.GetId()})
+			text, err := readVersion(ctx, client, conflict, &control.CatRequest{Version: v.GetId()})
 			if err != nil {
 				return err
 			}
 			if v.GetShown() {
-				sides = slices.Insert(sides, 0, labelled{label + " (shown here)", text})
+				versions = slices.Insert(versions, 0, diffInput{label + " (shown here)", text})
 			} else {
-				sides = append(sides, labelled{label, text})
+				versions = append(versions, diffInput{label, text})
 			}
 		}
 	}
-	base, err := read(ctx, client, conflict, &control.CatRequest{Base: true})
+	base, err := readVersion(ctx, client, conflict, &control.CatRequest{Base: true})
 	switch {
 	case err == nil:
-		for _, side := range sides {
-			printUnified(out, labelled{"base", base}, side)
+		for _, side := range versions {
+			printUnified(out, diffInput{"base", base}, side)
 		}
 	case !errors.Is(err, api.ErrConflict):
 		return err
-	case len(sides) == 1:
-		printUnified(out, labelled{label: "nothing"}, sides[0])
-	case len(sides) > 1:
-		fmt.Fprintf(out, "No base to compare with: %s\n", tame(err.Error()))
+	case len(versions) == 1:
+		printUnified(out, diffInput{label: "nothing"}, versions[0])
+	case len(versions) > 1:
+		fmt.Fprintf(out, "No base to compare with: %s\n", escape(err.Error()))
 	}
-	for i := 1; i < len(sides) && (eachOther || err != nil); i++ {
-		printUnified(out, sides[0], sides[i])
+	for i := 1; i < len(versions) && (eachOther || err != nil); i++ {
+		printUnified(out, versions[0], versions[i])
 	}
 	return nil
 }
 
 // printUnified gives a pipe the very bytes, and a terminal only text.
-func printUnified(out io.Writer, from, to labelled) {
+func printUnified(out io.Writer, from, to diffInput) {
 	old, oldIsText := text.Readable(from.text)
 	now, nowIsText := text.Readable(to.text)
 	if !oldIsText || !nowIsText {
-		fmt.Fprintf(out, "--- %s\n+++ %s\nBinary content of %s and %s\n", from.label, to.label, size(int64(len(from.text))), size(int64(len(to.text))))
+		fmt.Fprintf(out, "--- %s\n+++ %s\nBinary content of %s and %s\n", from.label, to.label, formatSize(int64(len(from.text))), formatSize(int64(len(to.text))))
 		return
 	}
 	diff := udiff.Unified(from.label, to.label, old, now)
@@ -111,7 +111,7 @@ func printUnified(out io.Writer, from, to labelled) {
 	}
 	for line := range strings.Lines(diff) {
 		colour := map[byte]string{'+': "\x1b[32m", '-': "\x1b[31m", '@': "\x1b[36m"}[line[0]]
-		line = strings.Join(mapped(strings.Split(strings.TrimSuffix(line, "\n"), "\t"), tame[string]), "\t")
+		line = strings.Join(mapSlice(strings.Split(strings.TrimSuffix(line, "\n"), "\t"), escape[string]), "\t")
 		if colour != "" && os.Getenv("NO_COLOR") == "" {
 			line = colour + line + "\x1b[0m"
 		}

@@ -28,25 +28,25 @@ type finding struct {
 	Check  string `json:"check"`
 	OK     bool   `json:"ok"`
 	Detail string `json:"detail"`
-	Cure   string `json:"cure,omitempty"`
+	Fix    string `json:"cure,omitempty"`
 }
 
 type findings []finding
 
 func (f *findings) ok(check, detail string) { *f = append(*f, finding{check, true, detail, ""}) }
 
-func (f *findings) bad(check, detail, cure string) {
-	*f = append(*f, finding{check, false, detail, cure})
+func (f *findings) bad(check, detail, fix string) {
+	*f = append(*f, finding{check, false, detail, fix})
 }
 
 // note takes an error that gives its own cure after a semicolon.
-func (f *findings) note(check, fine string, err error, cure string) {
+func (f *findings) note(check, fine string, err error, fix string) {
 	if err == nil {
 		f.ok(check, fine)
 		return
 	}
 	detail, own, _ := strings.Cut(err.Error(), "; ")
-	f.bad(check, detail, cmp.Or(own, cure))
+	f.bad(check, detail, cmp.Or(own, fix))
 }
 
 func doctorCommand() *cli.Command {
@@ -86,9 +86,9 @@ func (f findings) print() error {
 	out := newTable()
 	for _, one := range f {
 		if one.OK {
-			fmt.Fprintf(out, "ok\t%s\t%s\n", one.Check, tame(one.Detail))
+			fmt.Fprintf(out, "ok\t%s\t%s\n", one.Check, escape(one.Detail))
 		} else {
-			fmt.Fprintf(out, "PROBLEM\t%s\t%s\n\t\t-> %s\n", one.Check, tame(one.Detail), tame(one.Cure))
+			fmt.Fprintf(out, "PROBLEM\t%s\t%s\n\t\t-> %s\n", one.Check, escape(one.Detail), escape(one.Fix))
 		}
 	}
 	return out.Flush()
@@ -97,7 +97,7 @@ func (f findings) print() error {
 func (f *findings) checkMounts() {
 	stale, err := logical.StaleMounts()
 	for _, dir := range stale {
-		f.bad("mounts", dir+" was left by a daemon that died", "`fusermount3 -uz "+shellWord(dir)+"` removes it; if its volume is in this FICUS_HOME, `ficus sync` mounts it again")
+		f.bad("mounts", dir+" was left by a daemon that died", "`fusermount3 -uz "+shellQuote(dir)+"` removes it; if its volume is in this FICUS_HOME, `ficus sync` mounts it again")
 	}
 	if len(stale) == 0 {
 		f.note("mounts", "none is stale", err, "mount /proc")
@@ -118,9 +118,9 @@ func (f *findings) checkDisk(home string) {
 	case err != nil:
 		f.bad("disk", fmt.Sprintf("cannot write to %s: %v", home, err), "mend its permissions, or set FICUS_HOME to another folder")
 	case free < lowSpace:
-		f.bad("disk", "only "+size(free)+" is free", "free some space; `ficus gc --keep-history 1d` gives up older history")
+		f.bad("disk", "only "+formatSize(free)+" is free", "free some space; `ficus gc --keep-history 1d` gives up older history")
 	default:
-		f.ok("disk", size(free)+" free")
+		f.ok("disk", formatSize(free)+" free")
 	}
 }
 
@@ -163,9 +163,9 @@ func (f *findings) checkNode(status *control.StatusReply) {
 		mount := cmp.Or(string(v.GetMount()), v.GetId())
 		switch {
 		case len(v.GetProblem()) > 0:
-			f.bad("volume", mount+": "+string(v.GetProblem()), "mend that, then run `ficus mount "+shellWord(mount)+"`")
+			f.bad("volume", mount+": "+string(v.GetProblem()), "mend that, then run `ficus mount "+shellQuote(mount)+"`")
 		case v.GetRetired():
-			f.bad("volume", mount+": this node was retired", "get a token from `ficus invite` on a member, and run `ficus join TOKEN "+shellWord(mount)+"`")
+			f.bad("volume", mount+": this node was retired", "get a token from `ficus invite` on a member, and run `ficus join TOKEN "+shellQuote(mount)+"`")
 		case len(v.GetMount()) > 0:
 			f.ok("volume", mount)
 		}
@@ -185,9 +185,9 @@ func (f *findings) checkPeer(mount string, p *control.Peer) {
 	case p.GetConnected():
 		f.bad("peer", name+" is connected, but "+why, "run `ficus doctor` there")
 	default:
-		f.bad("peer", fmt.Sprintf("%s: %s; %s", name, contact(p), cmp.Or(why, "it has not answered yet")),
+		f.bad("peer", fmt.Sprintf("%s: %s; %s", name, describeContact(p), cmp.Or(why, "it has not answered yet")),
 			fmt.Sprintf("see that Ficus runs there and is online, and that one of the two can reach the other's port (it had %s); "+
 				"`ficus node set --address` there names a forwarded one. If it is gone for good, run `ficus retire %s %s`",
-				cmp.Or(strings.Join(texts(p.GetAddresses()), ", "), "no address"), shellWord(name), shellWord(mount)))
+				cmp.Or(strings.Join(toStrings(p.GetAddresses()), ", "), "no address"), shellQuote(name), shellQuote(mount)))
 	}
 }

@@ -25,8 +25,8 @@ func fsckCommand() *cli.Command {
 	}, "ficus fsck --repair", 0, 0, runFsck)
 }
 
-// checkup is what fsck has found so far.
-type checkup struct {
+// fsckResult is what fsck has found so far.
+type fsckResult struct {
 	volumes  []*control.Checked
 	database error // why it cannot be read
 	rebuilt  *physical.Rebuilt
@@ -40,7 +40,7 @@ func runFsck(c *cli.Context) error {
 	if err := physical.CheckFormat(config.Home); err != nil {
 		return err
 	}
-	var found checkup
+	var found fsckResult
 	if err := found.run(c, config); err != nil {
 		return err
 	}
@@ -61,71 +61,71 @@ func runFsck(c *cli.Context) error {
 	return nil
 }
 
-func (u *checkup) run(c *cli.Context, config daemon.Config) error {
+func (r *fsckResult) run(c *cli.Context, config daemon.Config) error {
 	repair, wasStopped := c.Bool("repair"), false
-	err := u.check(func(take func(*control.Step) error) error {
+	err := r.check(func(handle func(*control.Step) error) error {
 		return withRunningDaemon(c,
 			func(client *control.Client) error {
-				return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: repair}))(take)
+				return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: repair}))(handle)
 			},
 			func(daemon.Config) error {
 				wasStopped = true
-				return fsck.CheckStopped(c.Context, config.Home, take)
+				return fsck.CheckStopped(c.Context, config.Home, handle)
 			})
 	})
 	if err != nil || !repair {
 		return err
 	}
-	if u.database != nil || u.count((*control.Problem).GetUnsound) > 0 {
-		if err := u.rebuild(c, config); err != nil {
+	if r.database != nil || r.count((*control.Problem).GetUnsound) > 0 {
+		if err := r.rebuild(c, config); err != nil {
 			return err
 		}
-	} else if !wasStopped || u.count(func(*control.Problem) bool { return true }) == 0 {
+	} else if !wasStopped || r.count(func(*control.Problem) bool { return true }) == 0 {
 		return nil
 	}
-	err = u.check(func(take func(*control.Step) error) error {
+	err = r.check(func(handle func(*control.Step) error) error {
 		return withDaemon(c, func(client *control.Client) error {
-			return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: true}))(take)
+			return control.Each(client.Fsck(c.Context, &control.FsckRequest{Repair: true}))(handle)
 		})
 	})
-	u.addLosses()
+	r.addLosses()
 	return err
 }
 
-func (u *checkup) check(work func(take func(*control.Step) error) error) error {
-	done, err := watch("checking", work)
-	if u.volumes, u.database = done.checked, nil; errors.Is(err, api.ErrDamaged) {
-		u.database, err = err, nil
+func (r *fsckResult) check(work func(handle func(*control.Step) error) error) error {
+	done, err := withProgress("checking", work)
+	if r.volumes, r.database = done.checked, nil; errors.Is(err, api.ErrDamaged) {
+		r.database, err = err, nil
 	}
 	return err
 }
 
-func (u *checkup) rebuild(c *cli.Context, config daemon.Config) error {
+func (r *fsckResult) rebuild(c *cli.Context, config daemon.Config) error {
 	if err := stopDaemon(c); err != nil {
 		return err
 	}
-	_, err := watch("rebuilding", func(take func(*control.Step) error) (err error) {
-		u.rebuilt, err = fsck.Rebuild(c.Context, config.Home, take)
+	_, err := withProgress("rebuilding", func(handle func(*control.Step) error) (err error) {
+		r.rebuilt, err = fsck.Rebuild(c.Context, config.Home, handle)
 		return err
 	})
 	if err == nil {
-		warn(fmt.Sprintf("rebuilt the database; the damaged store is in %q, which you may remove once all is well", u.rebuilt.Aside))
+		warn(fmt.Sprintf("rebuilt the database; the damaged store is in %q, which you may remove once all is well", r.rebuilt.Aside))
 	}
 	return err
 }
 
 // addLosses lists what the rebuild lost and no peer has brought back. Nothing
 // remembers that, so no later fsck will.
-func (u *checkup) addLosses() {
-	if u.rebuilt == nil {
+func (r *fsckResult) addLosses() {
+	if r.rebuilt == nil {
 		return
 	}
-	for _, v := range u.volumes {
-		i := slices.IndexFunc(u.rebuilt.Volumes, func(s physical.Salvaged) bool { return s.Volume.String() == v.GetVolume() })
+	for _, v := range r.volumes {
+		i := slices.IndexFunc(r.rebuilt.Volumes, func(s physical.Salvaged) bool { return s.Volume.String() == v.GetVolume() })
 		if i < 0 {
 			continue
 		}
-		salvaged := u.rebuilt.Volumes[i]
+		salvaged := r.rebuilt.Volumes[i]
 		for _, path := range salvaged.Lost {
 			if _, err := os.Lstat(filepath.Join(string(v.GetMount()), path)); err != nil || len(v.GetMount()) == 0 {
 				v.Problems = append(v.Problems, &control.Problem{Path: []byte(path), What: []byte("its record is lost")})
@@ -147,8 +147,8 @@ func (u *checkup) addLosses() {
 	}
 }
 
-func (u *checkup) count(counts func(*control.Problem) bool) (n int) {
-	for _, v := range u.volumes {
+func (r *fsckResult) count(counts func(*control.Problem) bool) (n int) {
+	for _, v := range r.volumes {
 		for _, p := range v.GetProblems() {
 			if counts(p) {
 				n++
@@ -158,20 +158,20 @@ func (u *checkup) count(counts func(*control.Problem) bool) (n int) {
 	return n
 }
 
-func (u *checkup) print() {
-	for _, v := range u.volumes {
-		name, verdict := tame(v.GetMount()), "clean"
+func (r *fsckResult) print() {
+	for _, v := range r.volumes {
+		name, verdict := escape(v.GetMount()), "clean"
 		if name == "" {
 			name = "volume " + v.GetVolume()
 		}
 		if len(v.GetProblems()) > 0 {
 			verdict = counted(len(v.GetProblems()), "problem")
 		}
-		fmt.Printf("%s: %s, %s checked: %s\n", name, counted(v.GetObjects(), "record"), size(v.GetBytes()), verdict)
+		fmt.Printf("%s: %s, %s checked: %s\n", name, counted(v.GetObjects(), "record"), formatSize(v.GetBytes()), verdict)
 		for _, p := range v.GetProblems() {
-			line := tame(p.GetWhat())
+			line := escape(p.GetWhat())
 			if len(p.GetPath()) > 0 {
-				line = tame(p.GetPath()) + ": " + line
+				line = escape(p.GetPath()) + ": " + line
 			}
 			if p.GetRepaired() {
 				line += " (repaired)"
@@ -181,7 +181,7 @@ func (u *checkup) print() {
 	}
 }
 
-type checkupJSON struct {
+type fsckJSON struct {
 	Clean    bool          `json:"clean"`
 	Database string        `json:"database_error,omitempty"`
 	SetAside string        `json:"set_aside,omitempty"`
@@ -203,18 +203,18 @@ type problemJSON struct {
 	Repaired   bool   `json:"repaired"`
 }
 
-func (u *checkup) toJSON() checkupJSON {
-	out := checkupJSON{Clean: u.database == nil && u.count(func(p *control.Problem) bool { return !p.GetRepaired() }) == 0}
-	out.Volumes = mapped(u.volumes, func(v *control.Checked) checkedJSON {
-		return checkedJSON{v.GetVolume(), string(v.GetMount()), v.GetObjects(), v.GetBytes(), mapped(v.GetProblems(), func(p *control.Problem) problemJSON {
+func (r *fsckResult) toJSON() fsckJSON {
+	out := fsckJSON{Clean: r.database == nil && r.count(func(p *control.Problem) bool { return !p.GetRepaired() }) == 0}
+	out.Volumes = mapSlice(r.volumes, func(v *control.Checked) checkedJSON {
+		return checkedJSON{v.GetVolume(), string(v.GetMount()), v.GetObjects(), v.GetBytes(), mapSlice(v.GetProblems(), func(p *control.Problem) problemJSON {
 			return problemJSON{string(p.GetPath()), base64IfNeeded(p.GetPath()), string(p.GetWhat()), p.GetRepaired()}
 		})}
 	})
-	if u.database != nil {
-		out.Database = u.database.Error()
+	if r.database != nil {
+		out.Database = r.database.Error()
 	}
-	if u.rebuilt != nil {
-		out.SetAside = u.rebuilt.Aside
+	if r.rebuilt != nil {
+		out.SetAside = r.rebuilt.Aside
 	}
 	return out
 }

@@ -39,7 +39,7 @@ func runGC(c *cli.Context) (err error) {
 			return err
 		}
 		if c.Bool("json") {
-			return printJSON(mapped(reply.GetVolumes(), collectedToJSON))
+			return printJSON(mapSlice(reply.GetVolumes(), collectedToJSON))
 		}
 		for _, done := range reply.GetVolumes() {
 			printCollected(done)
@@ -64,13 +64,13 @@ func collectedToJSON(done *control.Collected) collectedJSON {
 
 func printCollected(done *control.Collected) {
 	v := done.GetVolume()
-	fmt.Printf("%s: collected %s, freed %s\n", tame(v.GetMount()), counted(done.GetCollected(), "deleted name"), size(done.GetFreed()))
+	fmt.Printf("%s: collected %s, freed %s\n", escape(v.GetMount()), counted(done.GetCollected(), "deleted name"), formatSize(done.GetFreed()))
 	if v.GetTombstones() > 0 {
 		fmt.Printf("  %s kept\n", counted(v.GetTombstones(), "deleted name"))
 	}
 	for _, p := range v.GetPeers() {
 		if p.GetAwaited() && p.GetConnected() {
-			fmt.Printf("  waiting for %s to catch up\n", tame(p.GetName()))
+			fmt.Printf("  waiting for %s to catch up\n", escape(p.GetName()))
 		} else if p.GetAwaited() {
 			fmt.Printf("  %s\n", waitAdvice(v, p))
 		}

@@ -36,8 +36,8 @@ func graftToJSON(p *control.GraftPoint) graftJSON {
 		Path: string(p.GetPath()), PathBase64: base64IfNeeded(p.GetPath()), Volume: p.GetVolume(), Private: p.GetPrivate(),
 		Local: p.GetLocal(), Cycle: p.GetCycle(), InUse: p.GetInUse(), Host: string(p.GetHost()),
 		Calls: p.GetCalls(), FailedCalls: p.GetFailedCalls(), CallSeconds: time.Duration(p.GetCallTime()).Seconds(),
-		Replicas: mapped(p.GetReplicas(), func(r *control.GraftReplica) graftReplicaJSON {
-			return graftReplicaJSON{Name: string(r.GetName()), Addresses: texts(r.GetAddresses())}
+		Replicas: mapSlice(p.GetReplicas(), func(r *control.GraftReplica) graftReplicaJSON {
+			return graftReplicaJSON{Name: string(r.GetName()), Addresses: toStrings(r.GetAddresses())}
 		}),
 	}
 }
@@ -79,7 +79,7 @@ func runGraft(c *cli.Context) error {
 		}
 		reply, err := client.Graft(c.Context, request)
 		if err == nil {
-			fmt.Printf("Grafted volume %s at %s\n", reply.GetVolume(), tame(at.GetPath()))
+			fmt.Printf("Grafted volume %s at %s\n", reply.GetVolume(), escape(at.GetPath()))
 		}
 		return err
 	})
@@ -100,7 +100,7 @@ func runGraftList(c *cli.Context) error {
 		}
 		out := newTable()
 		for _, g := range grafts {
-			place, nodes := tame(g.Path), mapped(g.Replicas, func(r graftReplicaJSON) string { return tame(r.Name) })
+			place, nodes := escape(g.Path), mapSlice(g.Replicas, func(r graftReplicaJSON) string { return escape(r.Name) })
 			if place == "" {
 				place = "(no graft point here)"
 			}
@@ -118,7 +118,7 @@ func (g graftJSON) state() string {
 	case g.Local:
 		state = "local"
 	case g.Host != "":
-		state = "in use through " + tame(g.Host)
+		state = "in use through " + escape(g.Host)
 	}
 	if g.Private {
 		state += ", private"

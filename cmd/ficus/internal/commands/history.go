@@ -12,14 +12,14 @@ import (
 )
 
 type revisionJSON struct {
-	versionItem
+	versionJSON
 	Path       string     `json:"path"`
 	PathBase64 string     `json:"path_base64,omitempty"`
 	Ended      *eventJSON `json:"ended"`
 }
 
 func revisionToJSON(r *control.Revision) revisionJSON {
-	out := revisionJSON{versionItem: versionToJSON(r.GetVersion()), Path: string(r.GetPath()), PathBase64: base64IfNeeded(r.GetPath())}
+	out := revisionJSON{versionJSON: versionToJSON(r.GetVersion()), Path: string(r.GetPath()), PathBase64: base64IfNeeded(r.GetPath())}
 	if r.GetEnded() != nil {
 		out.Ended = new(eventToJSON(r.GetEnded()))
 	}
@@ -41,19 +41,19 @@ func historyCommand() *cli.Command {
 			case err != nil:
 				return err
 			case c.Bool("json"):
-				return printJSON(mapped(all, revisionToJSON))
+				return printJSON(mapSlice(all, revisionToJSON))
 			}
 			out := newTable()
 			for _, r := range all {
-				fmt.Fprintln(out, versionLine(r.GetVersion())+ending(r, string(at.GetPath())))
+				fmt.Fprintln(out, versionLine(r.GetVersion())+describeEnd(r, string(at.GetPath())))
 			}
 			return out.Flush()
 		})
 	})
 }
 
-// ending says what became of a version, and where if that was not at the path asked for.
-func ending(r *control.Revision, asked string) string {
+// describeEnd says what became of a version, and where if that was not at the path asked for.
+func describeEnd(r *control.Revision, asked string) string {
 	e := r.GetEnded()
 	switch {
 	case e == nil && r.GetVersion().GetShown():
@@ -65,34 +65,34 @@ func ending(r *control.Revision, asked string) string {
 	if verb == "" {
 		verb = "replaced"
 	}
-	text := fmt.Sprintf("\t%s %s by %s", verb, moment(e.GetTime()), tame(e.GetNode()))
+	text := fmt.Sprintf("\t%s %s by %s", verb, formatTime(e.GetTime()), escape(e.GetNode()))
 	if !strings.HasSuffix(asked, "/"+string(r.GetPath())) {
-		text += "\t" + tame(r.GetPath())
+		text += "\t" + escape(r.GetPath())
 	}
 	return text
 }
 
-type reachJSON struct {
+type historyRangeJSON struct {
 	Since      time.Time  `json:"since"`
 	CutAt      *time.Time `json:"cut_short_at"`
 	CutThrough *time.Time `json:"cut_through"`
 }
 
-func reachToJSON(v *control.Volume) reachJSON {
-	out := reachJSON{Since: jsonTime(v.GetHistorySince())}
+func historyRangeToJSON(v *control.Volume) historyRangeJSON {
+	out := historyRangeJSON{Since: jsonTime(v.GetHistorySince())}
 	if v.GetHistoryCutAt() != 0 {
 		out.CutAt, out.CutThrough = new(jsonTime(v.GetHistoryCutAt())), new(jsonTime(v.GetHistoryCutThrough()))
 	}
 	return out
 }
 
-func (l *lines) addReach(v *control.Volume) {
+func (l *lines) addHistoryRange(v *control.Volume) {
 	// Rounded up, so that a restore takes the time as it is printed.
 	const nearlySecond = int64(time.Second - 1)
-	text := "goes back to " + moment(v.GetHistorySince()+nearlySecond)
+	text := "goes back to " + formatTime(v.GetHistorySince()+nearlySecond)
 	if v.GetHistoryCutAt() != 0 {
 		text += fmt.Sprintf(", but was cut short for lack of room on %s: it lacks some of what went before %s",
-			moment(v.GetHistoryCutAt()), moment(v.GetHistoryCutThrough()+nearlySecond))
+			formatTime(v.GetHistoryCutAt()), formatTime(v.GetHistoryCutThrough()+nearlySecond))
 	}
 	l.add(v.GetHistorySince() != 0, "history", text)
 }

@@ -56,7 +56,7 @@ func runLog(c *cli.Context) error {
 				default:
 					if at.GetImplied() && mount != string(event.GetMount()) {
 						mount = string(event.GetMount())
-						fmt.Fprintln(out, tame(mount)+":")
+						fmt.Fprintln(out, escape(mount)+":")
 					}
 					fmt.Fprintln(out, eventLine(event))
 				}
@@ -74,12 +74,12 @@ func runLog(c *cli.Context) error {
 }
 
 func eventLine(e *control.Event) string {
-	what := cmp.Or(tame(e.GetPath()), ".")
+	what := cmp.Or(escape(e.GetPath()), ".")
 	if len(e.GetFrom()) > 0 {
-		what = tame(e.GetFrom()) + " -> " + what
+		what = escape(e.GetFrom()) + " -> " + what
 	}
 	if len(e.GetNote()) > 0 {
-		what += " (" + tame(e.GetNote()) + ")"
+		what += " (" + escape(e.GetNote()) + ")"
 	}
-	return fmt.Sprintf("%s  %-10s  %-10s  %s", moment(e.GetTime()), tame(e.GetNode()), e.GetKind(), what)
+	return fmt.Sprintf("%s  %-10s  %-10s  %s", formatTime(e.GetTime()), escape(e.GetNode()), e.GetKind(), what)
 }

@@ -65,7 +65,7 @@ func Main(args []string) int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal kills
 	app := newApp()
-	args, err := arrange(app, args)
+	args, err := reorderArgs(app, args)
 	if err == nil {
 		err = control.Explain(app.RunContext(ctx, args))
 	}

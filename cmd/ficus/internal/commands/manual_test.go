@@ -70,7 +70,7 @@ func TestEveryCommandHasAnExampleThatUsesItsOwnFlags(t *testing.T) {
 			t.Errorf("%s has the example %q", path, example)
 		}
 		for word := range strings.FieldsSeq(example) {
-			if name, isFlag := strings.CutPrefix(word, "--"); isFlag && len(c.Subcommands) == 0 && !strings.Contains(fmt.Sprint(mapped(c.Flags, cli.Flag.Names)), name) {
+			if name, isFlag := strings.CutPrefix(word, "--"); isFlag && len(c.Subcommands) == 0 && !strings.Contains(fmt.Sprint(mapSlice(c.Flags, cli.Flag.Names)), name) {
 				t.Errorf("%s has no %s", path, word)
 			}
 		}

@@ -30,10 +30,10 @@ type peerJSON struct {
 }
 
 func peersToJSON(v *control.Volume) []peerJSON {
-	return mapped(v.GetPeers(), func(p *control.Peer) peerJSON {
+	return mapSlice(v.GetPeers(), func(p *control.Peer) peerJSON {
 		peer := peerJSON{
 			Name: string(p.GetName()), Connected: p.GetConnected(), ID: p.GetId(), Volume: v.GetId(), ReadOnly: p.GetReadOnly(),
-			Addresses: texts(p.GetAddresses()), LastError: string(p.GetLastError()), Lag: p.GetLag(), Awaited: p.GetAwaited(),
+			Addresses: toStrings(p.GetAddresses()), LastError: string(p.GetLastError()), Lag: p.GetLag(), Awaited: p.GetAwaited(),
 			OnDemand: p.GetOnDemand(), Class: p.GetClass(), Site: p.GetSite(),
 		}
 		if p.GetLastContact() != 0 {
@@ -70,12 +70,12 @@ func peersCommand() *cli.Command {
 func printPeers(volumes []*control.Volume) error {
 	out := newTable()
 	for _, v := range volumes {
-		fmt.Fprintln(out, tame(v.GetMount()))
+		fmt.Fprintln(out, escape(v.GetMount()))
 		if len(v.GetPeers()) == 0 {
 			fmt.Fprintln(out, "  no other members; `ficus invite` adds one")
 		}
 		for _, p := range v.GetPeers() {
-			name := tame(p.GetName())
+			name := escape(p.GetName())
 			if p.GetReadOnly() {
 				name += " (read-only)"
 			}
@@ -83,7 +83,7 @@ func printPeers(volumes []*control.Volume) error {
 			if p.GetSite() != "" {
 				kind += " at " + p.GetSite()
 			}
-			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\t%s\n", name, p.GetId(), tame(kind), contact(p), lag(v, p), tame(strings.Join(texts(p.GetAddresses()), " ")))
+			fmt.Fprintf(out, "  %s\t%s\t%s\t%s\t%s\t%s\n", name, p.GetId(), escape(kind), describeContact(p), describeLag(v, p), escape(strings.Join(toStrings(p.GetAddresses()), " ")))
 		}
 	}
 	return out.Flush()
@@ -103,14 +103,14 @@ func runRetire(c *cli.Context) error {
 		if !isTerminal(os.Stdin) {
 			return usagef("retiring %q is for good, and work that only it has stays with it; add --yes to go ahead", node)
 		}
-		if !confirm(fmt.Sprintf("Retire %s for good? Work that only it has stays with it.", tame(node))) {
+		if !confirm(fmt.Sprintf("Retire %s for good? Work that only it has stays with it.", escape(node))) {
 			return errors.New("nothing was changed")
 		}
 	}
 	return withTarget(c, 1, func(client *control.Client, at *control.Target) error {
-		_, err := watch("verifying", control.Each(client.Retire(c.Context, &control.RetireRequest{Target: at, Node: []byte(node), Force: c.Bool("force")})))
+		_, err := withProgress("verifying", control.Each(client.Retire(c.Context, &control.RetireRequest{Target: at, Node: []byte(node), Force: c.Bool("force")})))
 		if err == nil {
-			fmt.Printf("Retired %s\n", tame(node))
+			fmt.Printf("Retired %s\n", escape(node))
 		}
 		return err
 	})
@@ -127,9 +127,9 @@ func leaveCommand() *cli.Command {
 	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 			request := &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local"), DropHistory: c.Bool("drop-history")}
-			_, err := watch("handing over", control.Each(client.Leave(c.Context, request)))
+			_, err := withProgress("handing over", control.Each(client.Leave(c.Context, request)))
 			if err == nil {
-				fmt.Printf("Left the volume at %s\n", tame(at.GetPath()))
+				fmt.Printf("Left the volume at %s\n", escape(at.GetPath()))
 			}
 			return err
 		})

@@ -90,12 +90,12 @@ func runNodeSet(c *cli.Context) (err error) {
 			return printJSON(now)
 		}
 		var l lines
-		l.add(true, "class", tame(now.Class))
-		l.add(now.Site != "", "site", tame(now.Site))
-		l.add(now.Address != "", "address", tame(now.Address))
-		l.add(now.Rate > 0, "rate", size(now.Rate)+" a second, each way")
+		l.add(true, "class", escape(now.Class))
+		l.add(now.Site != "", "site", escape(now.Site))
+		l.add(now.Address != "", "address", escape(now.Address))
+		l.add(now.Rate > 0, "rate", formatSize(now.Rate)+" a second, each way")
 		l.add(true, "history", fmt.Sprintf("kept for %.4g days; if the disk runs short, within %d%% of it", now.HistoryDays, now.HistoryPercent))
-		l.add(true, "quota", "on-demand volumes keep up to "+size(now.Quota)+" that is not pinned")
+		l.add(true, "quota", "on-demand volumes keep up to "+formatSize(now.Quota)+" that is not pinned")
 		return l.print("")
 	})
 }

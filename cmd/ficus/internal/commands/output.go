@@ -17,8 +17,8 @@ import (
 	"golang.org/x/term"
 )
 
-// tame escapes whatever in a text could steer a terminal or fake a line.
-func tame[Text string | []byte](text Text) string {
+// escape escapes whatever in a text could steer a terminal or fake a line.
+func escape[Text string | []byte](text Text) string {
 	var out strings.Builder
 	for rest := string(text); rest != ""; {
 		r, width := utf8.DecodeRuneInString(rest)
@@ -33,8 +33,8 @@ func tame[Text string | []byte](text Text) string {
 	return out.String()
 }
 
-// shellWord quotes a text for a command that the user may paste.
-func shellWord[Text string | []byte](text Text) string {
+// shellQuote quotes a text for a command that the user may paste.
+func shellQuote[Text string | []byte](text Text) string {
 	word := string(text)
 	plain := func(r rune) bool {
 		return unicode.IsLetter(r) || unicode.IsDigit(r) || strings.ContainsRune("/._-+:@%,", r)
@@ -42,15 +42,15 @@ func shellWord[Text string | []byte](text Text) string {
 	switch {
 	case word != "" && strings.TrimFunc(word, plain) == "":
 		return word
-	case tame(word) != word:
-		return "$'" + tame(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(word)) + "'"
+	case escape(word) != word:
+		return "$'" + escape(strings.NewReplacer(`\`, `\\`, "'", `\'`).Replace(word)) + "'"
 	}
 	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }
 
 // warn prints one line on stderr. Joined errors come with newlines between them.
 func warn(text string) {
-	fmt.Fprintln(os.Stderr, "ficus: "+tame(strings.ReplaceAll(text, "\n", "; ")))
+	fmt.Fprintln(os.Stderr, "ficus: "+escape(strings.ReplaceAll(text, "\n", "; ")))
 }
 
 func isTerminal(file *os.File) bool { return term.IsTerminal(int(file.Fd())) }
@@ -69,8 +69,8 @@ func printJSON[Value any](value Value) error {
 	return encoder.Encode(value)
 }
 
-// mapped converts a list for JSON, where an empty one must not be null.
-func mapped[From, To any](list []From, convert func(From) To) []To {
+// mapSlice converts a list for JSON, where an empty one must not be null.
+func mapSlice[From, To any](list []From, convert func(From) To) []To {
 	out := make([]To, len(list))
 	for i, item := range list {
 		out[i] = convert(item)
@@ -78,8 +78,8 @@ func mapped[From, To any](list []From, convert func(From) To) []To {
 	return out
 }
 
-func texts(list [][]byte) []string {
-	return mapped(list, func(text []byte) string { return string(text) })
+func toStrings(list [][]byte) []string {
+	return mapSlice(list, func(text []byte) string { return string(text) })
 }
 
 // base64IfNeeded gives the bytes of a name that JSON cannot hold.
@@ -92,9 +92,9 @@ func base64IfNeeded(name []byte) string {
 
 func newTable() *tabwriter.Writer { return tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0) }
 
-func size(bytes int64) string { return humanize.IBytes(uint64(max(0, bytes))) }
+func formatSize(bytes int64) string { return humanize.IBytes(uint64(max(0, bytes))) }
 
-func moment(nanoseconds int64) string { return time.Unix(0, nanoseconds).Format(time.DateTime) }
+func formatTime(nanoseconds int64) string { return time.Unix(0, nanoseconds).Format(time.DateTime) }
 
 // ago says how long ago something was, such as "3 hours ago".
 func ago(nanoseconds int64) string {

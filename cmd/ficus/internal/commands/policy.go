@@ -47,7 +47,7 @@ func policyCommand() *cli.Command {
 		}, "ficus policy check ~/Ficus", 0, 1, runPolicyCheck))
 }
 
-func namePolicy(c *cli.Context) (p policy.Policy, err error) {
+func parsePolicyName(c *cli.Context) (p policy.Policy, err error) {
 	if c.IsSet("from") == (c.NArg() == 2) {
 		return p, usagef("give a pattern or --from FILE, and not both; quote the pattern, or the shell expands it")
 	}
@@ -58,7 +58,7 @@ func namePolicy(c *cli.Context) (p policy.Policy, err error) {
 }
 
 func readPolicy(c *cli.Context) (policy.Policy, error) {
-	p, err := namePolicy(c)
+	p, err := parsePolicyName(c)
 	if err != nil {
 		return p, err
 	}
@@ -130,7 +130,7 @@ func runPolicySet(c *cli.Context) error {
 }
 
 func runPolicyRemove(c *cli.Context) error {
-	p, err := namePolicy(c)
+	p, err := parsePolicyName(c)
 	if err != nil {
 		return err
 	}
@@ -161,7 +161,7 @@ func policyToJSON(m *control.Policy) policyJSON {
 	out := policyJSON{
 		Dir: string(m.GetDir()), DirRemoved: m.GetRemoved(), Pattern: p.Name, Patterns: []string{p.Name}, Copies: map[string]int{}, On: append([]string{}, p.On...),
 		WithinSeconds: p.Within.Seconds(), LostSeconds: cmp.Or(p.LostAfter, policy.DefaultLostAfter).Seconds(), Local: p.Local,
-		Holders: texts(m.GetHolders()), Lost: texts(m.GetLost()), Unmet: texts(m.GetUnmet()),
+		Holders: toStrings(m.GetHolders()), Lost: toStrings(m.GetLost()), Unmet: toStrings(m.GetUnmet()),
 	}
 	if len(p.List) > 0 {
 		out.Pattern, out.From, out.Patterns = "", p.Name, p.List
@@ -174,14 +174,14 @@ func policyToJSON(m *control.Policy) policyJSON {
 
 // policyName spells a policy as `policy remove` takes it.
 func policyName(m *control.Policy) string {
-	name := shellWord(m.GetRule().GetName())
+	name := shellQuote(m.GetRule().GetName())
 	if len(m.GetRule().GetPatterns()) > 0 {
 		name = "--from " + name
 	}
-	return shellWord(m.GetDir()) + " " + name
+	return shellQuote(m.GetDir()) + " " + name
 }
 
-func nodeList(names [][]byte) string { return strings.Join(mapped(names, tame), ", ") }
+func nodeList(names [][]byte) string { return strings.Join(mapSlice(names, escape), ", ") }
 
 func policyTerms(m *control.Policy) string {
 	var terms []string
@@ -193,19 +193,19 @@ func policyTerms(m *control.Policy) string {
 	rule := m.GetRule()
 	add(len(rule.GetPatterns()) > 0, counted(len(rule.GetPatterns()), "pattern"))
 	add(rule.GetLocal(), "local")
-	add(len(rule.GetCopies()) > 0, strings.Join(mapped(rule.GetCopies(), func(c *pb.Copies) string { return fmt.Sprint(tame(c.GetClass()), "=", c.GetCount()) }), " "))
-	add(len(rule.GetOn()) > 0, "on "+strings.Join(mapped(rule.GetOn(), tame), ", "))
-	add(rule.GetWithin() > 0, "within "+span(time.Duration(rule.GetWithin())))
+	add(len(rule.GetCopies()) > 0, strings.Join(mapSlice(rule.GetCopies(), func(c *pb.Copies) string { return fmt.Sprint(escape(c.GetClass()), "=", c.GetCount()) }), " "))
+	add(len(rule.GetOn()) > 0, "on "+strings.Join(mapSlice(rule.GetOn(), escape), ", "))
+	add(rule.GetWithin() > 0, "within "+formatDuration(time.Duration(rule.GetWithin())))
 	add(rule.GetWithin() == 0 && !rule.GetLocal(), "at once")
-	add(rule.GetLostAfter() > 0, "lost after "+span(time.Duration(rule.GetLostAfter())))
+	add(rule.GetLostAfter() > 0, "lost after "+formatDuration(time.Duration(rule.GetLostAfter())))
 	add(len(m.GetHolders()) > 0, "held by "+nodeList(m.GetHolders()))
 	add(len(m.GetLost()) > 0, "lost: "+nodeList(m.GetLost()))
 	add(m.GetRemoved(), "its folder was removed")
 	return strings.Join(terms, "; ")
 }
 
-// span spells a duration as the flags take it.
-func span(d time.Duration) string {
+// formatDuration spells a duration as the flags take it.
+func formatDuration(d time.Duration) string {
 	for _, unit := range []struct {
 		length time.Duration
 		name   string
@@ -220,7 +220,7 @@ func span(d time.Duration) string {
 func printPolicy(indent string, m *control.Policy) {
 	fmt.Printf("%s%s: %s\n", indent, policyName(m), policyTerms(m))
 	for _, unmet := range m.GetUnmet() {
-		fmt.Printf("%s  not met: %s\n", indent, tame(unmet))
+		fmt.Printf("%s  not met: %s\n", indent, escape(unmet))
 	}
 }
 
@@ -231,7 +231,7 @@ func runPolicyList(c *cli.Context) error {
 		case err != nil:
 			return err
 		case c.Bool("json"):
-			return printJSON(mapped(list.GetPolicies(), policyToJSON))
+			return printJSON(mapSlice(list.GetPolicies(), policyToJSON))
 		}
 		for _, m := range list.GetPolicies() {
 			printPolicy("", m)

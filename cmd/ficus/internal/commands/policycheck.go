@@ -63,12 +63,12 @@ func policyCheckToJSON(c *control.PolicyCheck) policyCheckJSON {
 	tally, risks := func(t *control.Tally) tallyJSON { return tallyJSON{t.GetFiles(), t.GetBytes()} }, c.GetRisks()
 	return policyCheckJSON{
 		Path: string(c.GetPath()), PathBase64: base64IfNeeded(c.GetPath()), Exists: c.GetExists(), Local: c.GetIsLocal() || !c.GetExists() && c.GetLocal() != nil,
-		Policy: matchToJSON(c.GetPlacing()), LocalBy: matchToJSON(c.GetLocal()), Outranked: mapped(c.GetOutranked(), matchToJSON),
-		Confirmed: texts(c.GetConfirmed()), Awaited: texts(c.GetAwaited()), Below: mapped(c.GetBelow(), policyToJSON),
+		Policy: matchToJSON(c.GetPlacing()), LocalBy: matchToJSON(c.GetLocal()), Outranked: mapSlice(c.GetOutranked(), matchToJSON),
+		Confirmed: toStrings(c.GetConfirmed()), Awaited: toStrings(c.GetAwaited()), Below: mapSlice(c.GetBelow(), policyToJSON),
 		Files: tally(risks.GetFiles()), TooFew: tally(risks.GetTooFew()), Late: tally(risks.GetLate()), OnlyHere: tally(risks.GetOnlyHere()), LocalFiles: tally(risks.GetLocal()),
-		Earlier: tally(risks.GetEarlier()), Grafts: mapped(c.GetGrafts(), graftHoldersToJSON), LastAnswers: mapped(c.GetLastAnswers(), lastAnswerToJSON),
-		AtRisk: mapped(risks.GetNamed(), func(f *control.FileCopies) fileCopiesJSON {
-			return fileCopiesJSON{string(f.GetPath()), base64IfNeeded(f.GetPath()), texts(f.GetConfirmed()), texts(f.GetAwaited()), f.GetTooFew(), f.GetLate(), f.GetOnlyHere()}
+		Earlier: tally(risks.GetEarlier()), Grafts: mapSlice(c.GetGrafts(), graftHoldersToJSON), LastAnswers: mapSlice(c.GetLastAnswers(), lastAnswerToJSON),
+		AtRisk: mapSlice(risks.GetNamed(), func(f *control.FileCopies) fileCopiesJSON {
+			return fileCopiesJSON{string(f.GetPath()), base64IfNeeded(f.GetPath()), toStrings(f.GetConfirmed()), toStrings(f.GetAwaited()), f.GetTooFew(), f.GetLate(), f.GetOnlyHere()}
 		}),
 	}
 }
@@ -82,10 +82,10 @@ func runPolicyCheck(c *cli.Context) error {
 		case c.Bool("json") && c.NArg() > 0:
 			return printJSON(policyCheckToJSON(found.GetChecks()[0]))
 		case c.Bool("json"):
-			return printJSON(mapped(found.GetChecks(), policyCheckToJSON))
+			return printJSON(mapSlice(found.GetChecks(), policyCheckToJSON))
 		}
 		for _, check := range found.GetChecks() {
-			fmt.Println(tame(check.GetPath()))
+			fmt.Println(escape(check.GetPath()))
 			if err := checkLines(check).print("  "); err != nil {
 				return err
 			}
@@ -97,14 +97,14 @@ func runPolicyCheck(c *cli.Context) error {
 func (l *lines) addPolicy(label string, p *control.Policy) {
 	l.add(true, label, policyName(p)+": "+policyTerms(p))
 	for _, unmet := range p.GetUnmet() {
-		l.add(true, "not met", tame(unmet))
+		l.add(true, "not met", escape(unmet))
 	}
 }
 
 func checkLines(c *control.PolicyCheck) (l lines) {
 	local := c.GetIsLocal() || !c.GetExists() && c.GetLocal() != nil
 	why := func(m *control.PolicyMatch) string {
-		return shellWord(m.GetPattern()) + " matches " + tame(m.GetMatched())
+		return shellQuote(m.GetPattern()) + " matches " + escape(m.GetMatched())
 	}
 	l.add(!c.GetExists(), "", "nothing has this name yet")
 	if m := c.GetLocal(); m != nil {
@@ -144,7 +144,7 @@ func (l *lines) addRisks(risks *control.Risks) {
 		if t.GetFiles() == 0 {
 			return "nothing"
 		}
-		return counted(t.GetFiles(), "file") + ", " + size(t.GetBytes())
+		return counted(t.GetFiles(), "file") + ", " + formatSize(t.GetBytes())
 	}
 	l.add(true, "checked", tally(risks.GetFiles()))
 	l.add(true, "too few copies", tally(risks.GetTooFew()))
@@ -152,13 +152,13 @@ func (l *lines) addRisks(risks *control.Risks) {
 	l.add(true, "only on this node", tally(risks.GetOnlyHere()))
 	l.add(risks.GetLocal().GetFiles() > 0, "local by policy", tally(risks.GetLocal()))
 	earlier := risks.GetEarlier()
-	l.add(earlier.GetFiles() > 0, "history", counted(earlier.GetFiles(), "earlier version")+", "+size(earlier.GetBytes())+", that no node in reach has too")
+	l.add(earlier.GetFiles() > 0, "history", counted(earlier.GetFiles(), "earlier version")+", "+formatSize(earlier.GetBytes())+", that no node in reach has too")
 	for _, f := range risks.GetNamed() {
 		var faults lines
 		faults.add(f.GetOnlyHere(), "", "only here")
 		faults.add(len(f.GetAwaited()) > 0, "", "not yet on "+nodeList(f.GetAwaited()))
 		faults.add(f.GetTooFew() && len(f.GetAwaited()) == 0, "", "too few holders")
 		faults.add(f.GetLate(), "", "late")
-		l.add(true, "at risk", tame(f.GetPath())+": "+strings.Join(mapped(faults, func(line [2]string) string { return line[1] }), "; "))
+		l.add(true, "at risk", escape(f.GetPath())+": "+strings.Join(mapSlice(faults, func(line [2]string) string { return line[1] }), "; "))
 	}
 }

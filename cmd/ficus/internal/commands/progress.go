@@ -9,8 +9,8 @@ import (
 	"ficus/cmd/ficus/internal/control"
 )
 
-// steps shows long work on stderr, and keeps its results.
-type steps struct {
+// progress shows long work on stderr, and keeps its results.
+type progress struct {
 	verb     string
 	drawn    bool
 	copied   *control.Copied
@@ -20,58 +20,58 @@ type steps struct {
 	newer    [][]byte
 }
 
-func (s *steps) take(step *control.Step) error {
+func (p *progress) handle(step *control.Step) error {
 	if progress := step.GetProgress(); progress != nil && isTerminal(os.Stderr) {
-		s.draw(progress)
+		p.draw(progress)
 	}
 	if warning := step.GetWarning(); len(warning) > 0 {
-		s.clear()
+		p.clear()
 		warn(string(warning))
 	}
 	if step.GetCopied() != nil {
-		s.copied = step.GetCopied()
+		p.copied = step.GetCopied()
 	}
 	if path := step.GetRestored(); path != nil {
-		s.restored = append(s.restored, path)
+		p.restored = append(p.restored, path)
 	}
 	if path := step.GetNewer(); path != nil {
-		s.newer = append(s.newer, path)
+		p.newer = append(p.newer, path)
 	}
 	if left := step.GetLeft(); left != nil {
-		s.clear()
-		fmt.Printf("Left the graft %s too\n", tame(left))
+		p.clear()
+		fmt.Printf("Left the graft %s too\n", escape(left))
 	}
 	if step.GetChecked() != nil {
-		s.checked = append(s.checked, step.GetChecked())
+		p.checked = append(p.checked, step.GetChecked())
 	}
 	if step.GetSynced() != nil {
-		s.synced = append(s.synced, step.GetSynced())
+		p.synced = append(p.synced, step.GetSynced())
 	}
 	return nil
 }
 
-func (s *steps) draw(p *control.Progress) {
-	objects, bytes := humanize.Comma(p.GetObjects()), size(p.GetBytes())
-	if p.GetTotalObjects() > p.GetObjects() {
-		objects += " of " + humanize.Comma(p.GetTotalObjects())
+func (p *progress) draw(done *control.Progress) {
+	objects, bytes := humanize.Comma(done.GetObjects()), formatSize(done.GetBytes())
+	if done.GetTotalObjects() > done.GetObjects() {
+		objects += " of " + humanize.Comma(done.GetTotalObjects())
 	}
-	if p.GetTotalBytes() > p.GetBytes() {
-		bytes += " of at most " + size(p.GetTotalBytes())
+	if done.GetTotalBytes() > done.GetBytes() {
+		bytes += " of at most " + formatSize(done.GetTotalBytes())
 	}
-	fmt.Fprintf(os.Stderr, "\r%s: %s items, %s\x1b[K", s.verb, objects, bytes)
-	s.drawn = true
+	fmt.Fprintf(os.Stderr, "\r%s: %s items, %s\x1b[K", p.verb, objects, bytes)
+	p.drawn = true
 }
 
-func (s *steps) clear() {
-	if s.drawn {
+func (p *progress) clear() {
+	if p.drawn {
 		fmt.Fprint(os.Stderr, "\r\x1b[K")
 	}
-	s.drawn = false
+	p.drawn = false
 }
 
-// watch runs work that reports steps, under a verb such as "copying".
-func watch(verb string, work func(take func(*control.Step) error) error) (*steps, error) {
-	s := &steps{verb: verb}
-	defer s.clear()
-	return s, work(s.take)
+// withProgress runs work that reports steps, under a verb such as "copying".
+func withProgress(verb string, work func(handle func(*control.Step) error) error) (*progress, error) {
+	p := &progress{verb: verb}
+	defer p.clear()
+	return p, work(p.handle)
 }

@@ -14,8 +14,8 @@ import (
 	"ficus/cmd/ficus/internal/control"
 )
 
-// ways are the flags of resolve, of which one is given.
-var ways = []string{"mine", "theirs", "take", "both", "merge", "tool", "with", "delete"}
+// strategies are the flags of resolve, of which one is given.
+var strategies = []string{"mine", "theirs", "take", "both", "merge", "tool", "with", "delete"}
 
 func resolveCommand() *cli.Command {
 	return command(&cli.Command{
@@ -32,11 +32,11 @@ func resolveCommand() *cli.Command {
 			&cli.StringFlag{Name: "with", Usage: "put the bytes of `FILE` in place of all versions; - reads stdin"},
 			boolFlag("delete", "remove all versions"),
 		},
-	}, "ficus resolve notes.txt --merge", 0, many, runResolve)
+	}, "ficus resolve notes.txt --merge", 0, unlimited, runResolve)
 }
 
 func runResolve(c *cli.Context) error {
-	given := slices.DeleteFunc(slices.Clone(ways), func(way string) bool { return c.Value(way) == false || c.Value(way) == "" })
+	given := slices.DeleteFunc(slices.Clone(strategies), func(strategy string) bool { return c.Value(strategy) == false || c.Value(strategy) == "" })
 	asking := len(given) == 0 && isTerminal(os.Stdin) && isTerminal(os.Stdout)
 	if len(given) != 1 && !asking {
 		return usagef("give one of --mine, --theirs, --take ID, --both, --merge, --tool CMD, --with FILE or --delete")
@@ -52,15 +52,15 @@ func runResolve(c *cli.Context) error {
 			fmt.Println("No conflicts.")
 			return nil
 		case asking:
-			return walk(c.Context, client, conflicts)
+			return resolveInteractively(c.Context, client, conflicts)
 		}
-		if way := given[0]; (way == "take" || way == "with") && len(conflicts) > 1 {
-			return usagef("--%s is about one file, and there are %d conflicts; give one path", way, len(conflicts))
+		if strategy := given[0]; (strategy == "take" || strategy == "with") && len(conflicts) > 1 {
+			return usagef("--%s is about one file, and there are %d conflicts; give one path", strategy, len(conflicts))
 		}
 		// All are decided before any is changed.
 		requests, left := make([]*control.ResolveRequest, len(conflicts)), 0
 		for i, conflict := range conflicts {
-			if requests[i], err = decide(conflict, given[0], c.String("take")); err != nil {
+			if requests[i], err = resolveRequest(conflict, given[0], c.String("take")); err != nil {
 				return err
 			}
 		}
@@ -73,7 +73,7 @@ func runResolve(c *cli.Context) error {
 			}
 			switch {
 			case failure == nil:
-				fmt.Printf("Resolved %s\n", tame(fullPath(conflicts[i])))
+				fmt.Printf("Resolved %s\n", escape(fullPath(conflicts[i])))
 			case len(requests) == 1 || c.Err() != nil:
 				return failure
 			default:
@@ -81,11 +81,11 @@ func runResolve(c *cli.Context) error {
 				left++
 			}
 		}
-		return leftOver(left, len(requests))
+		return unresolvedError(left, len(requests))
 	})
 }
 
-func leftOver(left, all int) error {
+func unresolvedError(left, all int) error {
 	if left == 0 {
 		return nil
 	}
@@ -115,22 +115,22 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 	return all, nil
 }
 
-// decide turns one of the ways into a request about the versions as they were listed.
-func decide(conflict *control.Conflict, way, id string) (*control.ResolveRequest, error) {
+// resolveRequest turns one of the ways into a request about the versions as they were listed.
+func resolveRequest(conflict *control.Conflict, strategy, id string) (*control.ResolveRequest, error) {
 	path := fullPath(conflict)
-	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: mapped(conflict.GetVersions(), (*control.Version).GetId)}
-	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace, "tool": api.Replace}[way]; simple || way == "merge" {
-		request.Action, request.Merge = uint32(action), way == "merge"
+	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: mapSlice(conflict.GetVersions(), (*control.Version).GetId)}
+	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace, "tool": api.Replace}[strategy]; simple || strategy == "merge" {
+		request.Action, request.Merge = uint32(action), strategy == "merge"
 		return request, nil
 	}
 	chosen := slices.DeleteFunc(slices.Clone(conflict.GetVersions()), func(v *control.Version) bool {
-		return way == "mine" && !v.GetShown() || way == "theirs" && v.GetShown() || way == "take" && v.GetId() != id
+		return strategy == "mine" && !v.GetShown() || strategy == "theirs" && v.GetShown() || strategy == "take" && v.GetId() != id
 	})
 	switch {
 	case len(chosen) == 1:
 		request.Action, request.Version = uint32(api.Take), chosen[0].GetId()
 		return request, nil
-	case way == "take":
+	case strategy == "take":
 		return nil, fmt.Errorf("%q has no version %q; `ficus conflicts` lists its versions", path, id)
 	}
 	return nil, fmt.Errorf("%w: %q has %d other versions; choose one with --take ID", api.ErrConflict, path, len(chosen))

@@ -24,7 +24,7 @@ func resolverCommand() *cli.Command {
 			Name: "add", ArgsUsage: "DIR PATTERN merge|union|COMMAND", Usage: "resolve the conflicts below DIR that match PATTERN",
 			Description: "PATTERN is as in .gitignore. COMMAND gets three files, the base and two versions. It must\n" +
 				"leave its result in the second file or print it, and exit 0. No shell is involved.",
-		}, "ficus resolver add ~/Ficus '*.md' merge", 3, many, runResolverAdd),
+		}, "ficus resolver add ~/Ficus '*.md' merge", 3, unlimited, runResolverAdd),
 		command(&cli.Command{
 			Name: "list", ArgsUsage: "[DIR]", Usage: "list the resolvers; of those that match, the last counts", Flags: []cli.Flag{jsonFlag()},
 		}, "ficus resolver list", 0, 1, runResolverList),
@@ -70,7 +70,7 @@ func runResolverList(c *cli.Context) error {
 		if err != nil {
 			return err
 		}
-		resolvers := mapped(list.GetResolvers(), func(r *control.Resolver) resolverJSON {
+		resolvers := mapSlice(list.GetResolvers(), func(r *control.Resolver) resolverJSON {
 			return resolverJSON{Dir: string(r.GetDir()), Pattern: string(r.GetPattern()), Resolver: string(r.GetWith())}
 		})
 		if c.Bool("json") {
@@ -78,7 +78,7 @@ func runResolverList(c *cli.Context) error {
 		}
 		out := newTable()
 		for _, r := range resolvers {
-			fmt.Fprintf(out, "%s\t%s\t%s\n", tame(r.Dir), tame(r.Pattern), tame(r.Resolver))
+			fmt.Fprintf(out, "%s\t%s\t%s\n", escape(r.Dir), escape(r.Pattern), escape(r.Resolver))
 		}
 		return out.Flush()
 	})

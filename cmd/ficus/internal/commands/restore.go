@@ -36,26 +36,26 @@ func runRestore(c *cli.Context) error {
 			return usageError{err}
 		}
 		request.At = new(int64(api.TimeOf(at)))
-		asOf = " as of " + moment(request.GetAt())
+		asOf = " as of " + formatTime(request.GetAt())
 	case request.GetExact():
 		return usagef("--exact needs a time; give --at too")
 	}
 	return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
 		request.Target = at
 		began := time.Now()
-		done, err := watch("restoring", control.Each(client.Restore(c.Context, request)))
+		done, err := withProgress("restoring", control.Each(client.Restore(c.Context, request)))
 		for _, path := range done.restored {
-			fmt.Printf("Restored %s%s\n", tame(path), asOf)
+			fmt.Printf("Restored %s%s\n", escape(path), asOf)
 		}
 		total := done.copied.GetObjects()
 		changed := total > 0 || request.GetExact() && len(done.newer) > 0
 		if total > control.ListedRestores {
 			fmt.Printf("and more: %s in all\n", counted(total, "item"))
 		} else if err == nil && !changed {
-			fmt.Printf("Nothing to restore: %s has all that it had%s\n", tame(at.GetPath()), asOf)
+			fmt.Printf("Nothing to restore: %s has all that it had%s\n", escape(at.GetPath()), asOf)
 		}
 		if printNewer(done.newer, request.GetExact()); changed && request.At != nil {
-			fmt.Printf("To undo this: ficus restore %s --exact --at %s\n", shellWord(at.GetPath()), began.Format(time.RFC3339Nano))
+			fmt.Printf("To undo this: ficus restore %s --exact --at %s\n", shellQuote(at.GetPath()), began.Format(time.RFC3339Nano))
 		}
 		return err
 	})
@@ -67,7 +67,7 @@ func printNewer(paths [][]byte, exact bool) {
 		fate = "moved to history"
 	}
 	for _, path := range paths[:min(len(paths), control.ListedRestores)] {
-		fmt.Printf("Made since, and %s: %s\n", fate, tame(path))
+		fmt.Printf("Made since, and %s: %s\n", fate, escape(path))
 	}
 	if len(paths) > control.ListedRestores {
 		fmt.Printf("and more: %s in all\n", counted(len(paths), "item"))

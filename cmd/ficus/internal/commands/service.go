@@ -99,7 +99,7 @@ func installService(c *cli.Context) error {
 			return fmt.Errorf("wrote %q, but %w; run this again where you are logged in, or have your system run `ficus daemon`", path, err)
 		}
 	}
-	_, err = fmt.Printf("Installed %s, and started it.\nTo keep it running while you are logged out, run: loginctl enable-linger\n", tame(path))
+	_, err = fmt.Printf("Installed %s, and started it.\nTo keep it running while you are logged out, run: loginctl enable-linger\n", escape(path))
 	return err
 }
 
@@ -114,8 +114,8 @@ func removeService(c *cli.Context) error {
 	return errors.Join(err, systemctl(c, "disable", "--now", unitName), os.Remove(path))
 }
 
-// tellSystemd says that the daemon is ready, if systemd started it.
-func tellSystemd() error {
+// notifySystemd says that the daemon is ready, if systemd started it.
+func notifySystemd() error {
 	address := os.Getenv("NOTIFY_SOCKET")
 	if address == "" {
 		return nil

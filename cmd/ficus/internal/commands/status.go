@@ -25,41 +25,41 @@ type statusJSON struct {
 }
 
 type volumeJSON struct {
-	ID         string       `json:"id"`
-	Mount      string       `json:"mount"`
-	Mounted    bool         `json:"mounted"`
-	Problem    string       `json:"problem,omitempty"`
-	ReadOnly   bool         `json:"read_only"`
-	Retired    bool         `json:"retired"`
-	Conflicts  int64        `json:"conflicts"`
-	Tombstones int64        `json:"tombstones"`
-	Unsent     int64        `json:"unsent"`
-	Missing    int64        `json:"missing"`
-	Damaged    int64        `json:"damaged"`
-	Held       []string     `json:"held"`
-	NoRoom     []string     `json:"no_room"`
-	Stored     int64        `json:"stored_bytes"`
-	Free       int64        `json:"free_bytes"`
-	OnDemand   bool         `json:"on_demand"`
-	Pinned     []string     `json:"pinned"`
-	Cached     int64        `json:"cached_bytes"`
-	TooFew     int64        `json:"too_few_copies"`
-	Late       int64        `json:"late"`
-	Unmet      []policyJSON `json:"unmet_policies"`
-	Local      int64        `json:"local"`
-	History    reachJSON    `json:"history"`
-	Strict     []strictJSON `json:"strict"`
-	Peers      []peerJSON   `json:"peers"`
+	ID         string           `json:"id"`
+	Mount      string           `json:"mount"`
+	Mounted    bool             `json:"mounted"`
+	Problem    string           `json:"problem,omitempty"`
+	ReadOnly   bool             `json:"read_only"`
+	Retired    bool             `json:"retired"`
+	Conflicts  int64            `json:"conflicts"`
+	Tombstones int64            `json:"tombstones"`
+	Unsent     int64            `json:"unsent"`
+	Missing    int64            `json:"missing"`
+	Damaged    int64            `json:"damaged"`
+	Held       []string         `json:"held"`
+	NoRoom     []string         `json:"no_room"`
+	Stored     int64            `json:"stored_bytes"`
+	Free       int64            `json:"free_bytes"`
+	OnDemand   bool             `json:"on_demand"`
+	Pinned     []string         `json:"pinned"`
+	Cached     int64            `json:"cached_bytes"`
+	TooFew     int64            `json:"too_few_copies"`
+	Late       int64            `json:"late"`
+	Unmet      []policyJSON     `json:"unmet_policies"`
+	Local      int64            `json:"local"`
+	History    historyRangeJSON `json:"history"`
+	Strict     []strictJSON     `json:"strict"`
+	Peers      []peerJSON       `json:"peers"`
 }
 
 func volumeToJSON(v *control.Volume) volumeJSON {
 	return volumeJSON{
 		ID: v.GetId(), Mount: string(v.GetMount()), Mounted: v.GetMounted(), Problem: string(v.GetProblem()),
 		ReadOnly: v.GetReadOnly(), Retired: v.GetRetired(), Conflicts: v.GetConflicts(), Tombstones: v.GetTombstones(),
-		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: texts(v.GetHeld()), NoRoom: texts(v.GetNoRoom()), Stored: v.GetStored(), Free: v.GetFree(),
-		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapped(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapped(v.GetStrict(), strictToJSON),
-		OnDemand: v.GetOnDemand(), Pinned: mapped(v.GetPins(), fromRoot), Cached: v.GetCached(), Peers: peersToJSON(v),
-		History: reachToJSON(v), Damaged: v.GetDamaged(),
+		Unsent: v.GetUnsent(), Missing: v.GetMissing(), Held: toStrings(v.GetHeld()), NoRoom: toStrings(v.GetNoRoom()), Stored: v.GetStored(), Free: v.GetFree(),
+		TooFew: v.GetTooFew(), Late: v.GetLate(), Unmet: mapSlice(v.GetUnmet(), policyToJSON), Local: v.GetLocals(), Strict: mapSlice(v.GetStrict(), strictToJSON),
+		OnDemand: v.GetOnDemand(), Pinned: mapSlice(v.GetPins(), displayPath), Cached: v.GetCached(), Peers: peersToJSON(v),
+		History: historyRangeToJSON(v), Damaged: v.GetDamaged(),
 	}
 }
 
@@ -87,14 +87,14 @@ func runStatus(c *cli.Context) error {
 		if c.Bool("json") {
 			err = printJSON(statusJSON{
 				Node: status.GetNode(), Online: status.GetOnline(), PID: status.GetPid(),
-				Addresses: append([]string{}, status.GetAddresses()...), Volumes: mapped(status.GetVolumes(), volumeToJSON),
+				Addresses: append([]string{}, status.GetAddresses()...), Volumes: mapSlice(status.GetVolumes(), volumeToJSON),
 			})
 		} else {
 			err = printStatus(status)
 		}
 		for _, v := range status.GetVolumes() {
 			if problem := v.GetProblem(); len(problem) > 0 && !v.GetMounted() {
-				err = errors.Join(err, fmt.Errorf("%q is not mounted: %s; mend that, then run `ficus mount %s`", v.GetMount(), problem, shellWord(v.GetMount())))
+				err = errors.Join(err, fmt.Errorf("%q is not mounted: %s; mend that, then run `ficus mount %s`", v.GetMount(), problem, shellQuote(v.GetMount())))
 			} else if len(problem) > 0 {
 				err = errors.Join(err, fmt.Errorf("%q: %s", v.GetMount(), problem))
 			}
@@ -111,15 +111,15 @@ func runStatus(c *cli.Context) error {
 func printStatus(status *control.StatusReply) error {
 	out := newTable()
 	if status.GetOnline() {
-		fmt.Fprintf(out, "%s is online at %s\n", tame(status.GetNode()), strings.Join(status.GetAddresses(), ", "))
+		fmt.Fprintf(out, "%s is online at %s\n", escape(status.GetNode()), strings.Join(status.GetAddresses(), ", "))
 	} else {
-		fmt.Fprintf(out, "%s is offline; `ficus online` resumes traffic\n", tame(status.GetNode()))
+		fmt.Fprintf(out, "%s is offline; `ficus online` resumes traffic\n", escape(status.GetNode()))
 	}
 	if len(status.GetVolumes()) == 0 {
 		fmt.Fprintln(out, "No volumes yet; `ficus init DIR` makes one.")
 	}
 	for _, v := range status.GetVolumes() {
-		fmt.Fprintf(out, "\n%s\n", cmp.Or(tame(v.GetMount()), "volume "+v.GetId()))
+		fmt.Fprintf(out, "\n%s\n", cmp.Or(escape(v.GetMount()), "volume "+v.GetId()))
 		for _, line := range volumeLines(v) {
 			fmt.Fprintf(out, "  %s\t%s\n", line[0], line[1])
 		}
@@ -141,29 +141,29 @@ func volumeLines(v *control.Volume) (l lines) {
 		state += ", on demand"
 	}
 	add(true, "volume", state)
-	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellWord(v.GetMount())+"`")
+	add(v.GetRetired(), "retired", "peers refuse this node; to rejoin, get a new token and run `ficus join TOKEN "+shellQuote(v.GetMount())+"`")
 	add(len(v.GetPeers()) == 0 && !v.GetOnDemand(), "peers", "none, so this is the only copy; `ficus invite` adds one")
 	add(len(v.GetPeers()) == 0 && v.GetOnDemand(), "peers", "none, so what is not stored here is out of reach")
 	for _, p := range v.GetPeers() {
-		add(true, "peer", tame(p.GetName())+": "+contact(p)+", "+lag(v, p))
+		add(true, "peer", escape(p.GetName())+": "+describeContact(p)+", "+describeLag(v, p))
 	}
-	add(v.GetUnsent() == 0, "unsent", "nothing"+byLastAnswers(v))
+	add(v.GetUnsent() == 0, "unsent", "nothing"+reportAges(v))
 	holder := "node"
 	if slices.ContainsFunc(v.GetPeers(), (*control.Peer).GetOnDemand) {
 		holder = "full replica"
 	}
-	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet"+byLastAnswers(v))
+	add(v.GetUnsent() > 0, "unsent", counted(v.GetUnsent(), "change")+" on no other "+holder+" yet"+reportAges(v))
 	for _, path := range v.GetNoRoom() {
-		add(true, "no room", tame(path)+" does not fit the disk, and comes when there is room")
+		add(true, "no room", escape(path)+" does not fit the disk, and comes when there is room")
 	}
 	add(v.GetDamaged() > 0, "damaged", counted(v.GetDamaged(), "file")+" cannot be read here; `ficus fsck --repair` asks the peers, and names what is left")
 	l.addPolicyStatus(v)
 	for _, f := range v.GetStrict() {
-		add(true, "strict", tame(f.GetPath())+": "+strictState(f))
+		add(true, "strict", escape(f.GetPath())+": "+strictState(f))
 	}
 	add(v.GetMissing() > 0, "awaited", "the bytes of "+counted(v.GetMissing(), "file"))
 	for _, path := range v.GetHeld() {
-		add(true, "in use", tame(path)+" stays on its older version until programs let go of it")
+		add(true, "in use", escape(path)+" stays on its older version until programs let go of it")
 	}
 	add(v.GetConflicts() == 0, "conflicts", "none")
 	add(v.GetConflicts() > 0, "conflicts", humanize.Comma(v.GetConflicts())+"; see `ficus conflicts`")
@@ -172,11 +172,11 @@ func volumeLines(v *control.Volume) (l lines) {
 		add(p.GetAwaited() && !p.GetConnected(), "", waitAdvice(v, p))
 	}
 	for _, path := range v.GetPins() {
-		add(true, "pinned", tame(fromRoot(path)))
+		add(true, "pinned", escape(displayPath(path)))
 	}
-	add(v.GetOnDemand(), "cache", size(v.GetCached())+", within a quota of "+size(v.GetQuota()))
-	l.addReach(v)
-	add(true, "space", size(v.GetStored())+" stored, "+size(v.GetFree())+" free")
+	add(v.GetOnDemand(), "cache", formatSize(v.GetCached())+", within a quota of "+formatSize(v.GetQuota()))
+	l.addHistoryRange(v)
+	add(true, "space", formatSize(v.GetStored())+" stored, "+formatSize(v.GetFree())+" free")
 	return l
 }
 
@@ -194,8 +194,8 @@ func (l *lines) addPolicyStatus(v *control.Volume) {
 	l.add(v.GetLocals() > 0, "local", counted(v.GetLocals(), "item")+" that never leave this node, by policy")
 }
 
-// byLastAnswers dates the reports that the count of unsent work goes by, unless a full replica is in contact.
-func byLastAnswers(v *control.Volume) string {
+// reportAges dates the reports that the count of unsent work goes by, unless a full replica is in contact.
+func reportAges(v *control.Volume) string {
 	var dates []string
 	for _, p := range v.GetPeers() {
 		switch {
@@ -203,7 +203,7 @@ func byLastAnswers(v *control.Volume) string {
 		case p.GetConnected() && len(p.GetLastError()) == 0 && p.GetLag() == 0:
 			return ""
 		case !p.GetConnected() || len(p.GetLastError()) > 0:
-			dates = append(dates, tame(p.GetName())+" ("+ago(p.GetLastAnswer())+")")
+			dates = append(dates, escape(p.GetName())+" ("+ago(p.GetLastAnswer())+")")
 		}
 	}
 	if len(dates) == 0 {
@@ -214,13 +214,13 @@ func byLastAnswers(v *control.Volume) string {
 
 func waitAdvice(v *control.Volume, p *control.Peer) string {
 	return fmt.Sprintf("%s is holding collection back: connect it or, if it is gone for good, run `ficus retire %s %s`",
-		tame(p.GetName()), shellWord(p.GetName()), shellWord(v.GetMount()))
+		escape(p.GetName()), shellQuote(p.GetName()), shellQuote(v.GetMount()))
 }
 
-func contact(p *control.Peer) string {
+func describeContact(p *control.Peer) string {
 	switch {
 	case p.GetConnected() && len(p.GetLastError()) > 0:
-		return "connected, but " + tame(p.GetLastError())
+		return "connected, but " + escape(p.GetLastError())
 	case p.GetConnected():
 		return "connected"
 	case p.GetLastContact() == 0:
@@ -229,7 +229,7 @@ func contact(p *control.Peer) string {
 	return "last contact " + humanize.Time(time.Unix(0, p.GetLastContact()))
 }
 
-func lag(v *control.Volume, p *control.Peer) string {
+func describeLag(v *control.Volume, p *control.Peer) string {
 	switch {
 	case p.GetLag() > 0:
 		return counted(p.GetLag(), "update") + " behind"

@@ -61,41 +61,41 @@ func runStrictOn(c *cli.Context) error {
 		if c.Bool("json") {
 			return printJSON(strictToJSON(folder))
 		}
-		_, err = fmt.Printf("%s is strict, with the voters %s\n", tame(folder.GetPath()), nodeList(folder.GetVoters()))
+		_, err = fmt.Printf("%s is strict, with the voters %s\n", escape(folder.GetPath()), nodeList(folder.GetVoters()))
 		return err
 	})
 }
 
 type strictJSON struct {
-	Path       string        `json:"path"`
-	PathBase64 string        `json:"path_base64,omitempty"`
-	Removed    bool          `json:"removed"`
-	Reads      string        `json:"reads"`
-	Voters     []string      `json:"voters"`
-	View       []string      `json:"view"`
-	Leader     string        `json:"leader"`
-	InView     bool          `json:"in_view"`
-	LocksLost  bool          `json:"locks_lost"`
-	Primaries  []holdingJSON `json:"primaries"`
-	Locks      []holdingJSON `json:"locks"`
-	Messages   int64         `json:"messages_sent"`
-	Commands   uint64        `json:"log_index"`
+	Path       string       `json:"path"`
+	PathBase64 string       `json:"path_base64,omitempty"`
+	Removed    bool         `json:"removed"`
+	Reads      string       `json:"reads"`
+	Voters     []string     `json:"voters"`
+	View       []string     `json:"view"`
+	Leader     string       `json:"leader"`
+	InView     bool         `json:"in_view"`
+	LocksLost  bool         `json:"locks_lost"`
+	Primaries  []holderJSON `json:"primaries"`
+	Locks      []holderJSON `json:"locks"`
+	Messages   int64        `json:"messages_sent"`
+	Commands   uint64       `json:"log_index"`
 }
 
-type holdingJSON struct {
+type holderJSON struct {
 	Node string `json:"node"`
 	Path string `json:"path"`
 	Deep bool   `json:"deep"`
 }
 
 func strictToJSON(f *control.StrictFolder) strictJSON {
-	holding := func(h *control.Holding) holdingJSON {
-		return holdingJSON{string(h.GetNode()), string(h.GetPath()), h.GetDeep()}
+	holder := func(h *control.Holding) holderJSON {
+		return holderJSON{string(h.GetNode()), string(h.GetPath()), h.GetDeep()}
 	}
 	out := strictJSON{
-		Path: string(f.GetPath()), PathBase64: base64IfNeeded(f.GetPath()), Removed: f.GetRemoved(), Reads: "local", Voters: texts(f.GetVoters()), View: texts(f.GetView()),
+		Path: string(f.GetPath()), PathBase64: base64IfNeeded(f.GetPath()), Removed: f.GetRemoved(), Reads: "local", Voters: toStrings(f.GetVoters()), View: toStrings(f.GetView()),
 		Leader: string(f.GetLeader()), InView: f.GetInView(), LocksLost: f.GetLocksLost(),
-		Primaries: mapped(f.GetPrimaries(), holding), Locks: mapped(f.GetLocks(), holding), Messages: f.GetMessages(), Commands: f.GetCommands(),
+		Primaries: mapSlice(f.GetPrimaries(), holder), Locks: mapSlice(f.GetLocks(), holder), Messages: f.GetMessages(), Commands: f.GetCommands(),
 	}
 	if f.GetFresh() {
 		out.Reads = "fresh"
@@ -124,7 +124,7 @@ func runStrictStatus(c *cli.Context) error {
 		if err != nil {
 			return err
 		} else if c.Bool("json") {
-			return printJSON(mapped(list.GetFolders(), strictToJSON))
+			return printJSON(mapSlice(list.GetFolders(), strictToJSON))
 		}
 		for _, f := range list.GetFolders() {
 			var l lines
@@ -132,15 +132,15 @@ func runStrictStatus(c *cli.Context) error {
 			l.add(true, "voters", nodeList(f.GetVoters()))
 			l.add(true, "reads", strictToJSON(f).Reads)
 			l.add(f.GetInView(), "view", nodeList(f.GetView()))
-			l.add(len(f.GetLeader()) > 0, "leader", tame(f.GetLeader()))
+			l.add(len(f.GetLeader()) > 0, "leader", escape(f.GetLeader()))
 			for _, p := range f.GetPrimaries() {
-				l.add(p.GetDeep(), "primary", tame(p.GetNode())+", for all of "+tame(p.GetPath()))
-				l.add(!p.GetDeep(), "primary", tame(p.GetNode())+", for "+tame(p.GetPath()))
+				l.add(p.GetDeep(), "primary", escape(p.GetNode())+", for all of "+escape(p.GetPath()))
+				l.add(!p.GetDeep(), "primary", escape(p.GetNode())+", for "+escape(p.GetPath()))
 			}
 			for _, lock := range f.GetLocks() {
-				l.add(true, "lock", tame(lock.GetNode())+", on "+tame(lock.GetPath()))
+				l.add(true, "lock", escape(lock.GetNode())+", on "+escape(lock.GetPath()))
 			}
-			if fmt.Println(tame(f.GetPath())); err == nil {
+			if fmt.Println(escape(f.GetPath())); err == nil {
 				err = l.print("  ")
 			}
 		}

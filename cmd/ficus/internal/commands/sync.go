@@ -35,11 +35,11 @@ type transferJSON struct {
 
 func syncedToJSON(s *control.Synced) syncedJSON {
 	transfer := func(t *control.Transfer) transferJSON {
-		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: texts(t.GetHeld()), NoRoom: texts(t.GetNoRoom())}
+		return transferJSON{Objects: t.GetObjects(), Bytes: t.GetBytes(), Total: t.GetTotal(), Missing: t.GetMissing(), Held: toStrings(t.GetHeld()), NoRoom: toStrings(t.GetNoRoom())}
 	}
 	return syncedJSON{
-		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(), Withheld: texts(s.GetWithheld()),
-		Peers: mapped(s.GetExchanges(), func(e *control.Exchange) exchangeJSON {
+		ID: s.GetVolume(), Mount: string(s.GetMount()), Conflicts: s.GetConflicts(), Withheld: toStrings(s.GetWithheld()),
+		Peers: mapSlice(s.GetExchanges(), func(e *control.Exchange) exchangeJSON {
 			return exchangeJSON{Name: string(e.GetNode()), Error: e.GetFailure().Error(), Received: transfer(e.GetReceived()), Sent: transfer(e.GetSent())}
 		}),
 	}
@@ -52,9 +52,9 @@ func syncCommand() *cli.Command {
 		Flags:       []cli.Flag{&cli.StringFlag{Name: "with", Usage: "exchange with `NODE` only"}, jsonFlag()},
 	}, "ficus sync ~/Ficus --with desk", 0, 1, func(c *cli.Context) error {
 		return withTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			done, err := watch("syncing", control.Each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
+			done, err := withProgress("syncing", control.Each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
 			if c.Bool("json") && (err == nil || len(done.synced) > 0) {
-				return errors.Join(control.Explain(err), printJSON(mapped(done.synced, syncedToJSON)))
+				return errors.Join(control.Explain(err), printJSON(mapSlice(done.synced, syncedToJSON)))
 			}
 			printSynced(done.synced, err != nil)
 			return err
@@ -65,7 +65,7 @@ func syncCommand() *cli.Command {
 // printSynced leaves out the peers that failed if an error will name them.
 func printSynced(volumes []*control.Synced, failed bool) {
 	for _, s := range volumes {
-		mount := tame(s.GetMount())
+		mount := escape(s.GetMount())
 		if len(s.GetExchanges()) == 0 {
 			fmt.Printf("%s: no other members; `ficus invite` adds one\n", mount)
 		}
@@ -73,11 +73,11 @@ func printSynced(volumes []*control.Synced, failed bool) {
 			if e.GetFailure() == nil {
 				printExchange(mount, e)
 			} else if !failed {
-				fmt.Printf("%s: not with %s: %s\n", mount, tame(e.GetNode()), tame(e.GetFailure().Error()))
+				fmt.Printf("%s: not with %s: %s\n", mount, escape(e.GetNode()), escape(e.GetFailure().Error()))
 			}
 		}
 		for _, path := range s.GetWithheld() {
-			fmt.Printf("%s: the latest changes to %s stay here until its program unlocks or closes that database\n", mount, tame(path))
+			fmt.Printf("%s: the latest changes to %s stay here until its program unlocks or closes that database\n", mount, escape(path))
 		}
 		if s.GetConflicts() > 0 {
 			fmt.Printf("%s: %s; see `ficus conflicts`\n", mount, counted(s.GetConflicts(), "conflict"))
@@ -86,15 +86,15 @@ func printSynced(volumes []*control.Synced, failed bool) {
 }
 
 func printExchange(mount string, e *control.Exchange) {
-	node, in, out := tame(e.GetNode()), e.GetReceived(), e.GetSent()
+	node, in, out := escape(e.GetNode()), e.GetReceived(), e.GetSent()
 	if len(in.GetNoRoom())+len(out.GetNoRoom()) > 0 {
 		fmt.Printf("%s: exchanged with %s", mount, node)
 	} else {
 		fmt.Printf("%s: in sync with %s", mount, node)
 	}
 	if in.GetObjects()+in.GetBytes()+out.GetObjects()+out.GetBytes() > 0 {
-		fmt.Printf("; received %s (%s), sent %s (%s)", counted(in.GetObjects(), "change"), size(in.GetBytes()),
-			counted(out.GetObjects(), "change"), size(out.GetBytes()))
+		fmt.Printf("; received %s (%s), sent %s (%s)", counted(in.GetObjects(), "change"), formatSize(in.GetBytes()),
+			counted(out.GetObjects(), "change"), formatSize(out.GetBytes()))
 	}
 	fmt.Println()
 	for _, side := range []struct {
@@ -102,10 +102,10 @@ func printExchange(mount string, e *control.Exchange) {
 		transfer *control.Transfer
 	}{{"here", in}, {"on " + node, out}} {
 		for _, path := range side.transfer.GetHeld() {
-			fmt.Printf("  %s is open or locked %s, and stays on its older version until programs let go of it\n", tame(path), side.where)
+			fmt.Printf("  %s is open or locked %s, and stays on its older version until programs let go of it\n", escape(path), side.where)
 		}
 		for _, path := range side.transfer.GetNoRoom() {
-			fmt.Printf("  %s does not fit the disk %s\n", tame(path), side.where)
+			fmt.Printf("  %s does not fit the disk %s\n", escape(path), side.where)
 		}
 		if missing := side.transfer.GetMissing(); missing > 0 {
 			fmt.Printf("  the bytes of %s are still missing %s\n", counted(missing, "file"), side.where)

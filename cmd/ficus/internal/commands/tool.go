@@ -27,71 +27,71 @@ var toolArguments = map[string]string{
 
 // resolveWithTool has a person merge a conflict, starting from the merge with markers.
 func resolveWithTool(ctx context.Context, client *control.Client, conflict *control.Conflict, tool string) error {
-	request, err := decide(conflict, "tool", "")
+	request, err := resolveRequest(conflict, "tool", "")
 	if err != nil {
 		return err
 	}
-	bench, err := resolve.NewBench(string(conflict.GetPath()))
+	workspace, err := resolve.NewWorkspace(string(conflict.GetPath()))
 	if err != nil {
 		return err
 	}
-	result, edited, err := runTool(ctx, client, conflict, bench, tool)
+	result, edited, err := runTool(ctx, client, conflict, workspace, tool)
 	if err == nil {
 		err = control.Explain(sendResolution(ctx, client, request, bytes.NewReader(result)))
 	}
 	if err != nil && edited {
-		return fmt.Errorf("%w; your work is in %s", err, shellWord(bench.Path("result")))
+		return fmt.Errorf("%w; your work is in %s", err, shellQuote(workspace.Path("result")))
 	}
-	return errors.Join(err, bench.Remove())
+	return errors.Join(err, workspace.Remove())
 }
 
-func runTool(ctx context.Context, client *control.Client, conflict *control.Conflict, bench *resolve.Bench, tool string) (result []byte, edited bool, err error) {
-	roles, start, clean, err := layOut(ctx, client, conflict, bench)
+func runTool(ctx context.Context, client *control.Client, conflict *control.Conflict, workspace *resolve.Workspace, tool string) (result []byte, edited bool, err error) {
+	roles, start, clean, err := writeToolFiles(ctx, client, conflict, workspace)
 	if err != nil {
 		return nil, false, err
 	}
 	if arguments, known := toolArguments[filepath.Base(tool)]; known && slices.Equal(roles, []string{"result", "mine", "theirs"}) {
 		tool += " " + arguments
 	}
-	argv, err := bench.Argv(tool, roles...)
+	argv, err := workspace.Argv(tool, roles...)
 	if err != nil {
 		return nil, false, usageError{err}
 	}
 	command := exec.Command(argv[0], argv[1:]...)
 	command.Stdin, command.Stdout, command.Stderr = os.Stdin, os.Stdout, os.Stderr
 	// The names under which git gives the same files to its merge tools.
-	command.Env = append(os.Environ(), "BASE="+bench.Path("base"), "LOCAL="+bench.Path("mine"), "REMOTE="+bench.Path("theirs"), "MERGED="+bench.Path("result"))
+	command.Env = append(os.Environ(), "BASE="+workspace.Path("base"), "LOCAL="+workspace.Path("mine"), "REMOTE="+workspace.Path("theirs"), "MERGED="+workspace.Path("result"))
 	if err := command.Start(); err != nil {
 		return nil, false, err
 	}
 	failed := command.Wait()
-	result, err = bench.Get("result")
+	result, err = workspace.Get("result")
 	edited = err == nil && !bytes.Equal(result, start)
-	unsettled := func(why string) error {
+	unresolved := func(why string) error {
 		return fmt.Errorf("%w: %s, so %q was not changed", api.ErrConflict, why, fullPath(conflict))
 	}
 	switch {
 	case failed != nil:
-		err = unsettled(fmt.Sprintf("%s ended with %v", argv[0], failed))
+		err = unresolved(fmt.Sprintf("%s ended with %v", argv[0], failed))
 	case err != nil:
 	case resolve.HasMarkers(result) && !clean:
-		err = unsettled("the result still has conflict markers")
+		err = unresolved("the result still has conflict markers")
 	case !edited && !clean:
-		err = unsettled("the result was not edited")
+		err = unresolved("the result was not edited")
 	}
 	return result, edited, err
 }
 
-// layOut writes the files for a tool. It returns their roles, what the result starts
+// writeToolFiles writes the files for a tool. It returns their roles, what the result starts
 // as, and whether that is a clean merge.
-func layOut(ctx context.Context, client *control.Client, conflict *control.Conflict, bench *resolve.Bench) (roles []string, start []byte, clean bool, err error) {
+func writeToolFiles(ctx context.Context, client *control.Client, conflict *control.Conflict, workspace *resolve.Workspace) (roles []string, start []byte, clean bool, err error) {
 	roles = []string{"result", "mine"}
 	for _, v := range conflict.GetVersions() {
 		var text []byte
 		if v.GetSize() > resolve.MaxSize {
-			return nil, nil, false, fmt.Errorf("%w: a version is larger than %s; use `ficus cat --version` and --with", api.ErrConflict, size(resolve.MaxSize))
+			return nil, nil, false, fmt.Errorf("%w: a version is larger than %s; use `ficus cat --version` and --with", api.ErrConflict, formatSize(resolve.MaxSize))
 		} else if hasBytes(v) {
-			if text, err = read(ctx, client, conflict, &control.CatRequest{Version: v.GetId()}); err != nil {
+			if text, err = readVersion(ctx, client, conflict, &control.CatRequest{Version: v.GetId()}); err != nil {
 				return nil, nil, false, err
 			}
 		}
@@ -104,18 +104,18 @@ func layOut(ctx context.Context, client *control.Client, conflict *control.Confl
 			}
 			roles = append(roles, role)
 		}
-		if err := bench.Put(role, text); err != nil {
+		if err := workspace.Put(role, text); err != nil {
 			return nil, nil, false, err
 		}
 	}
-	base, err := read(ctx, client, conflict, &control.CatRequest{Base: true})
+	base, err := readVersion(ctx, client, conflict, &control.CatRequest{Base: true})
 	if err != nil && !errors.Is(err, api.ErrConflict) {
 		return nil, nil, false, err
 	}
-	if merged, err := read(ctx, client, conflict, &control.CatRequest{Merged: true}); err == nil {
+	if merged, err := readVersion(ctx, client, conflict, &control.CatRequest{Merged: true}); err == nil {
 		start, clean = merged, !resolve.HasMarkers(merged)
 	} else if !errors.Is(err, api.ErrConflict) {
 		return nil, nil, false, err
 	}
-	return roles, start, clean, errors.Join(bench.Put("base", base), bench.Put("result", start))
+	return roles, start, clean, errors.Join(workspace.Put("base", base), workspace.Put("result", start))
 }

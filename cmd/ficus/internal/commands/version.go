@@ -23,7 +23,7 @@ func version() string {
 	return release
 }
 
-type versionJSON struct {
+type releaseJSON struct {
 	Version  string `json:"version"`
 	Format   int    `json:"format"`
 	Protocol string `json:"protocol"`
@@ -34,7 +34,7 @@ func versionCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "version", Usage: "print the release, and the versions of its store and protocol", Flags: []cli.Flag{jsonFlag()},
 	}, "ficus version", 0, 0, func(c *cli.Context) error {
-		v := versionJSON{Version: version(), Format: physical.Format, Protocol: transport.Version, Go: runtime.Version()}
+		v := releaseJSON{Version: version(), Format: physical.Format, Protocol: transport.Version, Go: runtime.Version()}
 		if c.Bool("json") {
 			return printJSON(v)
 		}

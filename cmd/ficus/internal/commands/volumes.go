@@ -26,7 +26,7 @@ func initCommand() *cli.Command {
 func runInit(c *cli.Context) error {
 	dir, err := mountPoint(c, c.Args().First())
 	if errors.Is(err, volumes.ErrHasFiles) {
-		return fmt.Errorf("%w; to make a volume of them, run: mv %s %s && ficus init %[2]s --from %[3]s", err, shellWord(dir), shellWord(dir+".orig"))
+		return fmt.Errorf("%w; to make a volume of them, run: mv %s %s && ficus init %[2]s --from %[3]s", err, shellQuote(dir), shellQuote(dir+".orig"))
 	} else if err != nil {
 		return err
 	}
@@ -39,9 +39,9 @@ func runInit(c *cli.Context) error {
 		request.From = []byte(from)
 	}
 	return withDaemon(c, func(client *control.Client) error {
-		done, err := watch("importing", control.Each(client.Init(c.Context, request)))
+		done, err := withProgress("importing", control.Each(client.Init(c.Context, request)))
 		if err == nil {
-			fmt.Printf("Mounted a new volume at %s\n", tame(dir))
+			fmt.Printf("Mounted a new volume at %s\n", escape(dir))
 			printCopied("Imported", done)
 		}
 		return err
@@ -108,15 +108,15 @@ func runJoin(c *cli.Context) error {
 	}
 	dir, err := mountPoint(c, c.Args().Get(1))
 	if errors.Is(err, volumes.ErrHasFiles) {
-		return fmt.Errorf("%w; join at an empty folder, then add them with: ficus import %s DIR", err, shellWord(dir))
+		return fmt.Errorf("%w; join at an empty folder, then add them with: ficus import %s DIR", err, shellQuote(dir))
 	} else if err != nil {
 		return err
 	}
 	return withDaemon(c, func(client *control.Client) error {
 		request := &control.JoinRequest{Token: c.Args().First(), Dir: []byte(dir), AllowOther: c.Bool("allow-other"), OnDemand: c.Bool("on-demand"), Force: c.Bool("force")}
-		done, err := watch("joining", control.Each(client.Join(c.Context, request)))
+		done, err := withProgress("joining", control.Each(client.Join(c.Context, request)))
 		if err == nil {
-			fmt.Printf("Joined, and mounted at %s\n", tame(dir))
+			fmt.Printf("Joined, and mounted at %s\n", escape(dir))
 			printSynced(done.synced, false)
 		}
 		return err

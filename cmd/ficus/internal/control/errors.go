@@ -60,8 +60,8 @@ func toStatus(err error) error {
 	return detailed.Err()
 }
 
-// guard keeps a command's panic from taking the mounts down with it.
-func guard(handle func() error) (err error) {
+// recoverPanic keeps a command's panic from taking the mounts down with it.
+func recoverPanic(handle func() error) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			err = fmt.Errorf("the daemon hit a bug: %v", cause)
@@ -75,14 +75,14 @@ func guard(handle func() error) (err error) {
 func NewServer(handlers ControlServer) *grpc.Server {
 	server := grpc.NewServer(grpc.WaitForHandlers(true),
 		grpc.UnaryInterceptor(func(ctx context.Context, request any, _ *grpc.UnaryServerInfo, next grpc.UnaryHandler) (reply any, err error) {
-			err = guard(func() (err error) {
+			err = recoverPanic(func() (err error) {
 				reply, err = next(ctx, request)
 				return err
 			})
 			return reply, err
 		}),
 		grpc.StreamInterceptor(func(service any, stream grpc.ServerStream, _ *grpc.StreamServerInfo, next grpc.StreamHandler) error {
-			return guard(func() error { return next(service, stream) })
+			return recoverPanic(func() error { return next(service, stream) })
 		}))
 	RegisterControlServer(server, handlers)
 	return server

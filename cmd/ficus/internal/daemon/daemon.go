@@ -140,12 +140,12 @@ func (d *daemon) open() (err error) {
 	d.volumes = &volumes.Set{
 		Home: d.Home, Name: d.Name, Identity: id, Store: d.store, Measure: d.Metrics != "", Logger: d.Logger,
 		Grafts:        graft.NewNode(graft.Options{Identity: id, Network: network, Idle: idle, Log: d.Logger}),
-		StrictNetwork: func(volume api.VolumeID) strict.Network { return mesh.Circle{Mesh: d.mesh, Volume: volume} },
+		StrictNetwork: func(volume api.VolumeID) strict.Network { return mesh.StrictNetwork{Mesh: d.mesh, Volume: volume} },
 		NewTasks:      func(vol *volumes.Volume) volumes.Tasks { return tasks.New(vol, d.mesh, d.settings, d.Logger) },
 	}
 	d.mesh, err = mesh.New(mesh.Options{
 		Identity: id, Name: d.Name, Listen: d.Listen, Offline: true, Multicast: !onLoopback(d.Listen), Log: d.Logger,
-		Inn: d.volumes.Grafts.Inn(), Strict: d.volumes.AnswerStrict,
+		Inn: d.volumes.Grafts.GuestServer(), Strict: d.volumes.AnswerStrict,
 	})
 	if err != nil {
 		return errors.Join(err, d.store.Close())

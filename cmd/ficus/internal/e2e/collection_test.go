@@ -20,7 +20,7 @@ func collect(n *rig.Node, flags ...string) collection {
 	return rig.JSON[[]collection](n, append([]string{"gc", n.Dir}, flags...)...)[0]
 }
 
-func expectSaid(t *testing.T, output string, phrases ...string) {
+func expectOutput(t *testing.T, output string, phrases ...string) {
 	t.Helper()
 	for _, phrase := range phrases {
 		if !strings.Contains(output, phrase) {
@@ -43,13 +43,13 @@ func TestCollectionWaitsForAnAbsentMember(t *testing.T) {
 	rig.Equal(t, "collected and kept", [2]int{done.Collected, done.Tombstones}, [2]int{0, 3})
 	rig.Equal(t, "waited for", strings.Join(done.WaitingFor, " "), "c")
 	for _, output := range []string{a.Must("gc"), b.Must("status")} {
-		expectSaid(t, output, "3 deleted names kept", "c is holding collection back", "ficus retire c ")
+		expectOutput(t, output, "3 deleted names kept", "c is holding collection back", "ficus retire c ")
 	}
 	away := a.Peer(c)
 	if away.Connected || away.Lag == 0 || away.LastContact.IsZero() || !slices.Contains(away.Addresses, c.Listen) {
 		t.Fatalf("a says of c: %+v", away)
 	}
-	expectSaid(t, a.Must("peers"), "connected", "has all that is here", "last contact", "behind", c.Listen)
+	expectOutput(t, a.Must("peers"), "connected", "has all that is here", "last contact", "behind", c.Listen)
 
 	// c hears of it from b alone. Nobody asks for anything from here on.
 	a.Stop()
@@ -111,7 +111,7 @@ func TestTheLogTellsARemovalFromAReplacement(t *testing.T) {
 	}
 }
 
-func TestTheLogSaysWhatChangedAndWhatWasSettled(t *testing.T) {
+func TestTheLogSaysWhatChangedAndWhatWasResolved(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
 	a.Sh("mkdir x y gone; touch twice spared both")
@@ -126,9 +126,9 @@ func TestTheLogSaysWhatChangedAndWhatWasSettled(t *testing.T) {
 				notes = append(notes, event.Kind+" "+event.Path+": "+event.Note)
 			}
 		}
-		expectSaid(t, strings.Join(notes, "\n"), "conflict both", "cycle", "renamed two ways", "settled renamed: kept")
+		expectOutput(t, strings.Join(notes, "\n"), "conflict both", "cycle", "renamed two ways", "settled renamed: kept")
 	}
-	expectSaid(t, a.Must("log", a.Path("gone")), "settled", "gone/new")
+	expectOutput(t, a.Must("log", a.Path("gone")), "settled", "gone/new")
 
 	a.Sh("mkdir watched")
 	a.Sync()

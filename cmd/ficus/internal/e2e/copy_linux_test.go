@@ -55,7 +55,7 @@ func TestExportNamesWhatIsNotShown(t *testing.T) {
 	rig.Eventually(t, "b awaits the file", func() bool { return b.Status().Missing == 1 })
 	r := b.Run("export", b.Dir, filepath.Join(b.Root, "out"))
 	r.OK(t, "export")
-	expectSaid(t, r.Err, `out/g/both" is in conflict`, `out/late.img" has a version that is not shown here yet`)
+	expectOutput(t, r.Err, `out/g/both" is in conflict`, `out/late.img" has a version that is not shown here yet`)
 }
 
 const stampedSize = 16 << 20
@@ -105,7 +105,7 @@ func TestAFileThatChangesIsNeverCopiedTorn(t *testing.T) {
 	if r := a.Run("import", source, a.Dir); r.Status == 0 {
 		expectUntorn(t, a.Path("mapped"))
 	} else {
-		expectSaid(t, r.Err, `mapped": it kept changing`)
+		expectOutput(t, r.Err, `mapped": it kept changing`)
 		absent(t, a.Path("mapped"))
 	}
 	stop()
@@ -123,7 +123,7 @@ func TestAFileThatChangesIsNeverCopiedTorn(t *testing.T) {
 	stop()
 	r.OK(t, "export")
 	expectUntorn(t, filepath.Join(out, "written"))
-	expectSaid(t, r.Err, `written" changed during the export`)
+	expectOutput(t, r.Err, `written" changed during the export`)
 }
 
 func TestAnOpenDatabaseIsExportedWhole(t *testing.T) {
@@ -152,7 +152,7 @@ func TestAnImportWidensNoAccess(t *testing.T) {
 	r := a.Run("import", source, a.Path("in"))
 	r.OK(t, "import")
 	rig.Equal(t, "the modes", a.Sh("cd in; stat -c %a granted denied pipe private private/f there there/f | xargs"), "600 600 600 700 644 755 600")
-	expectSaid(t, r.Err, `granted" is without its access list`, `denied" is without its access list`, `team" is without its default`, `there" is less open`)
+	expectOutput(t, r.Err, `granted" is without its access list`, `denied" is without its access list`, `team" is without its default`, `there" is less open`)
 }
 
 func TestNoCopyGoesIntoItsOwnSource(t *testing.T) {
@@ -168,6 +168,6 @@ func TestNoCopyGoesIntoItsOwnSource(t *testing.T) {
 	a.Refuses(1, "in a mounted volume", "export", a.Dir, filepath.Join(a.Root, "src/bound/out"))
 	r := a.Run("import", filepath.Join(a.Root, "src"), a.Path("d"))
 	r.OK(t, "import")
-	expectSaid(t, r.Err, `bound" is left out`, `home" is left out`)
+	expectOutput(t, r.Err, `bound" is left out`, `home" is left out`)
 	rig.Equal(t, "what came", a.Sh("umount ../src/{bound,home}; ls d"), "f")
 }

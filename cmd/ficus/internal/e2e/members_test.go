@@ -55,9 +55,9 @@ func TestARetiredNodeIsRefusedAndCanRejoin(t *testing.T) {
 
 	c.Sh("echo c | tee unsent clash > d/edited")
 	c.Must("online")
-	expectSaid(t, c.Run("sync").Err, "retired", "ficus join TOKEN")
+	expectOutput(t, c.Run("sync").Err, "retired", "ficus join TOKEN")
 	c.Refuses(1, "retired", "sync")
-	expectSaid(t, c.Must("status"), "retired", "ficus join TOKEN")
+	expectOutput(t, c.Must("status"), "retired", "ficus join TOKEN")
 	c.Refuses(1, "`ficus join` with a new token", "leave", c.Dir)
 	a.Refuses(1, "retired", "sync", "--with", "c")
 	a.Sync()

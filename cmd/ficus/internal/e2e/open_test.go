@@ -42,8 +42,8 @@ func mapShared(t *testing.T, file *os.File, size, protection int) []byte {
 	return data
 }
 
-// sidesOf returns the text of each version in the conflict at a path, by node.
-func sidesOf(n *rig.Node, path string) string {
+// conflictTexts returns the text of each version in the conflict at a path, by node.
+func conflictTexts(n *rig.Node, path string) string {
 	n.T.Helper()
 	var sides []string
 	for _, conflict := range rig.JSON[[]rig.Conflict](n, "conflicts", n.Path(path)) {
@@ -122,7 +122,7 @@ func TestWritesThroughAnOutdatedHandleAreKept(t *testing.T) {
 		}
 		for _, path := range []string{"edited", "replaced"} {
 			n.Expect(path, "theirs")
-			rig.Equal(t, path, sidesOf(n, path), "a:theirs b:base+late")
+			rig.Equal(t, path, conflictTexts(n, path), "a:theirs b:base+late")
 		}
 	}
 }
@@ -173,7 +173,7 @@ func TestALockedOrMappedFileStaysOnItsVersion(t *testing.T) {
 	absent(t, b.Path("removed"))
 	rig.Equal(t, "files held", len(b.Status().Held), 0)
 	a.ExpectConflicts("written update/update")
-	rig.Equal(t, "the sides", sidesOf(a, "written"), "a:new b:map")
+	rig.Equal(t, "the sides", conflictTexts(a, "written"), "a:new b:map")
 }
 
 func TestAnEmptiedFileIsNotPublishedBeforeItIsFilled(t *testing.T) {

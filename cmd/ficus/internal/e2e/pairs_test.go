@@ -81,7 +81,7 @@ func TestAGuestsSyncOfAStrictFolderNeedsAMajority(t *testing.T) {
 	other.Pause()
 	defer other.Resume()
 	writer.Say("go")
-	expectSaid(t, writer.Line(), "No route to host")
+	expectOutput(t, writer.Line(), "No route to host")
 }
 
 func TestInheritedVersionsTakeTheirPlaceInHistory(t *testing.T) {
@@ -135,7 +135,7 @@ func TestARestoreNamesWhatIsDamaged(t *testing.T) {
 	for _, what := range []string{"edited", "d", "rewound --at " + before} {
 		got := a.Try("ficus restore " + what)
 		rig.Equal(t, "the status for "+what, got.Status, 1)
-		expectSaid(t, got.Err, "it is back, but stored data is damaged")
+		expectOutput(t, got.Err, "it is back, but stored data is damaged")
 	}
 }
 
@@ -171,5 +171,5 @@ func TestARefusedLeaveSaysThatItCannotMountAgain(t *testing.T) {
 	left := startLeaving(b, a)
 	b.Write("stray", "written to the bare folder")
 	a.Resume()
-	expectSaid(t, (<-left).Err, "--drop-local", "could not be mounted again")
+	expectOutput(t, (<-left).Err, "--drop-local", "could not be mounted again")
 }

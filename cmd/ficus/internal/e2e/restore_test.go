@@ -45,7 +45,7 @@ func TestAHomeRestoredFromAnOldCopy(t *testing.T) {
 				rig.Equal(t, n.Name+"'s files", n.Sh("grep -r . --exclude clash | sort | xargs"),
 					"d/edited:restored later:later made-later:later made-restored:restored same:base")
 				n.ExpectConflicts("clash update/update", "d/edited remove/update")
-				rig.Equal(t, "the sides", sidesOf(n, "clash"), "a:later a:restored")
+				rig.Equal(t, "the sides", conflictTexts(n, "clash"), "a:later a:restored")
 				rig.Equal(t, "unsent", n.Status().Unsent, 0)
 			}
 		})
@@ -80,7 +80,7 @@ func TestACloneRunsBesideItsOriginal(t *testing.T) {
 	for _, n := range all {
 		rig.Equal(t, "the files", n.Sh("find * -type f | sort | xargs"), "clash d/edited made-by-clone made-by-original turns")
 		n.ExpectConflicts("clash update/update", "d/edited remove/update")
-		rig.Equal(t, "the sides", sidesOf(n, "clash"), "a:clone a:original")
+		rig.Equal(t, "the sides", conflictTexts(n, "clash"), "a:clone a:original")
 	}
 
 	// They also find each other with no third node.

@@ -22,7 +22,7 @@ func diagnosis(n *rig.Node) string {
 		(.check != "mounts" or (.detail | startswith($root)))) | .check' | xargs`, n.Root).OK(n.T, "doctor")
 }
 
-func TestDoctorNamesEachFaultAndItsCure(t *testing.T) {
+func TestDoctorNamesEachFaultAndItsFix(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
 	rig.Equal(t, "when all is well", diagnosis(a), "")

@@ -77,8 +77,8 @@ func TestANodeWithoutItsPacksStopsVouching(t *testing.T) {
 	a.Stop()
 	rig.Exec(t, a.Home, nil, "sh", "-c", "rm volumes/*/packs/*").OK(t, "remove the packs")
 	a.Start()
-	expectSaid(t, a.Log(), "packs are missing")
-	expectSaid(t, a.Must("status"), "1 file cannot be read here")
+	expectOutput(t, a.Log(), "packs are missing")
+	expectOutput(t, a.Must("status"), "1 file cannot be read here")
 	a.ExpectHolders("f", "")
 	// Its report says so before anybody has asked it for the file.
 	c.Sync()
@@ -152,7 +152,7 @@ func TestLeaveGoesThroughGrafts(t *testing.T) {
 	b.Refuses(3, `video/raw": no other full replica can read 2 files`, "leave", b.Dir)
 	b.Expect("video/raw/work", "work")
 	c.Must("online")
-	expectSaid(t, b.Must("leave", b.Dir), "video/raw", "Left the volume")
+	expectOutput(t, b.Must("leave", b.Dir), "video/raw", "Left the volume")
 	rig.Equal(t, "b's volumes", volumesOn(b), 0)
 	a.Expect("video/raw/work", "work")
 
@@ -160,7 +160,7 @@ func TestLeaveGoesThroughGrafts(t *testing.T) {
 	a.Refuses(1, `only "c" stores`, "retire", "--yes", "c", a.Dir)
 	forced := c.Run("leave", "--force", c.Dir)
 	forced.OK(t, "leave --force")
-	expectSaid(t, forced.Err, `video/raw" stays on this node`)
+	expectOutput(t, forced.Err, `video/raw" stays on this node`)
 	rig.Equal(t, "c's volumes", volumesOn(c), 2)
 	a.Expect("video/raw/f", "film\n")
 }
@@ -207,8 +207,8 @@ func TestTheLastOfARoleStays(t *testing.T) {
 	reader.Must("leave", reader.Dir)
 	forced := b.Run("retire", "--yes", "--force", "a", b.Dir)
 	forced.OK(t, "retire --force")
-	expectSaid(t, forced.Err, "last full replica")
-	expectSaid(t, b.Must("status"), "what is not stored here is out of reach")
+	expectOutput(t, forced.Err, "last full replica")
+	expectOutput(t, b.Must("status"), "what is not stored here is out of reach")
 }
 
 func TestAStrictMajorityStays(t *testing.T) {
@@ -245,7 +245,7 @@ func TestLeavingOnACloneRetiresNobody(t *testing.T) {
 	clone.Refuses(1, "every copy of it would be retired", "join", b.Must("invite", b.Dir), clone.Dir)
 	left := clone.Run("leave", clone.Dir)
 	left.OK(t, "leave")
-	expectSaid(t, left.Err, `"a" stays a member`)
+	expectOutput(t, left.Err, `"a" stays a member`)
 	a.Sh("ficus online; echo later > later; ficus sync")
 	a.Expect("work", "work\n")
 	b.Expect("later", "later\n")
@@ -263,9 +263,9 @@ func TestCountsGoThroughGraftsAndDateOldAnswers(t *testing.T) {
 	a, b := rig.Pair(t)
 	a.Sh("echo shared > f; ficus graft create video; echo film > video/f; ficus sync")
 	rig.Equal(t, "the files that are only on a", checkPolicy(a, "").OnlyHere.Files, 1)
-	expectSaid(t, a.Must("policy", "check", a.Dir), "video/f: only here")
+	expectOutput(t, a.Must("policy", "check", a.Dir), "video/f: only here")
 	a.ExpectHolders("", "a")
-	expectSaid(t, b.Must("policy", "check", b.Dir), "video is not stored here")
+	expectOutput(t, b.Must("policy", "check", b.Dir), "video is not stored here")
 	b.ExpectHolders("", "a")
 	b.Must("pin", b.Path("video"))
 	a.ExpectHolders("", "a b")
@@ -284,8 +284,8 @@ func TestCountsGoThroughGraftsAndDateOldAnswers(t *testing.T) {
 	if len(where.Holders) != 2 || len(where.LastAnswers) != 1 || where.LastAnswers[0].Time.Before(before) {
 		t.Errorf("offline, where gives %+v", where)
 	}
-	expectSaid(t, a.Must("policy", "check", a.Dir), "b is out of reach, and counts by its last answer")
-	expectSaid(t, a.Must("status"), "nothing, by the last answer of b (")
+	expectOutput(t, a.Must("policy", "check", a.Dir), "b is out of reach, and counts by its last answer")
+	expectOutput(t, a.Must("status"), "nothing, by the last answer of b (")
 }
 
 // Going offline waits for the calls that are under way, and a strict folder's never stop.

@@ -92,8 +92,8 @@ func syncWithheld(n *rig.Node) []string {
 	return rig.JSON[[]struct{ Withheld []string }](n, "sync")[0].Withheld
 }
 
-// syncOnceLetGo is for killed programs, whose files the kernel releases in its own time.
-func syncOnceLetGo(n *rig.Node) {
+// syncOnceReleased is for killed programs, whose files the kernel releases in its own time.
+func syncOnceReleased(n *rig.Node) {
 	n.T.Helper()
 	rig.Eventually(n.T, "no database is withheld", func() bool { return len(syncWithheld(n)) == 0 })
 }
@@ -148,8 +148,8 @@ func TestCommandsAdmitToACommitThatCannotTravelYet(t *testing.T) {
 	}
 	open := connectAll(a, modes, addRow("first"))
 	rig.Equal(t, "withheld, only here and unsent", report(), "[memory-exclusive] 1 1")
-	expectSaid(t, a.Must("sync"), "the latest changes to memory-exclusive stay here")
-	expectSaid(t, a.Must("status"), "has all but the latest writes")
+	expectOutput(t, a.Must("sync"), "the latest changes to memory-exclusive stay here")
+	expectOutput(t, a.Must("status"), "has all but the latest writes")
 	expectRows(b, "memory-exclusive", "base")
 	for _, c := range open {
 		c.End()
@@ -269,7 +269,7 @@ func TestAKilledSQLiteRecoversOnAnyNode(t *testing.T) {
 	for _, c := range connectAll(a, modes, addRow("committed")+spillRows) {
 		c.Kill()
 	}
-	syncOnceLetGo(a)
+	syncOnceReleased(a)
 	b.Sh("test -s delete-journal; test -s wal-wal; test ! -e wal-shm")
 	running, stopped, printed := t.TempDir(), t.TempDir(), t.TempDir()
 	b.Must("export", b.Dir, running)
@@ -296,7 +296,7 @@ func TestAKilledSQLiteRecoversOnAnyNode(t *testing.T) {
 	}
 }
 
-func TestADatabaseIsCopiedMovedAndRemovedWithItsCompanions(t *testing.T) {
+func TestADatabaseIsCopiedMovedAndRemovedWithItsSidecars(t *testing.T) {
 	t.Parallel()
 	rig.NeedTools(t, "sqlite3")
 	a, b := rig.Pair(t)
@@ -305,7 +305,7 @@ func TestADatabaseIsCopiedMovedAndRemovedWithItsCompanions(t *testing.T) {
 		c.do(createRows + addRow("committed") + spillRows)
 		c.Kill()
 	}
-	syncOnceLetGo(a)
+	syncOnceReleased(a)
 	// The database goes first or last, and an exchange may fall in between.
 	const databases, companions = "delete wal", "delete-journal wal-wal wal-shm"
 	for _, step := range []struct{ first, second, dir string }{
@@ -332,7 +332,7 @@ func TestADatabaseIsCopiedMovedAndRemovedWithItsCompanions(t *testing.T) {
 	}
 }
 
-func TestFilesThatAreOnlyNamedLikeCompanions(t *testing.T) {
+func TestFilesThatAreOnlyNamedLikeSidecars(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
 	a.Sh(`for end in wal journal shm; do echo alone > alone-$end; done

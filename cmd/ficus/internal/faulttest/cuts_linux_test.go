@@ -91,8 +91,8 @@ func (c *cuts) skip() {
 	c.all = nil
 }
 
-// withdraw is for facts that are about to change.
-func (c *cuts) withdraw(names ...string) {
+// retract is for facts that are about to change.
+func (c *cuts) retract(names ...string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, name := range names {

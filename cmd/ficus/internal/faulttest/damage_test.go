@@ -12,9 +12,9 @@ import (
 	"ficus/cmd/ficus/internal/rig"
 )
 
-// rot flips a byte at the last place where some bytes are, in each of a node's
+// corrupt flips a byte at the last place where some bytes are, in each of a node's
 // files that match a pattern. It fails the test if there is none.
-func rot(n *rig.Node, pattern string, bytesThere []byte) {
+func corrupt(n *rig.Node, pattern string, bytesThere []byte) {
 	n.T.Helper()
 	paths, err := filepath.Glob(filepath.Join(n.Home, pattern))
 	rig.Check(n.T, err)
@@ -37,10 +37,10 @@ func rot(n *rig.Node, pattern string, bytesThere []byte) {
 
 const rotSize = 300_000
 
-// rotFile damages the middle of a file that writeNoise made.
-func rotFile(n *rig.Node, path string) {
+// corruptFile damages the middle of a file that writeNoise made.
+func corruptFile(n *rig.Node, path string) {
 	n.T.Helper()
-	rot(n, "volumes/*/packs/*.pack", noise(path, rotSize)[rotSize/2:][:12])
+	corrupt(n, "volumes/*/packs/*.pack", noise(path, rotSize)[rotSize/2:][:12])
 }
 
 func expectEIO(n *rig.Node, path string) {
@@ -58,8 +58,8 @@ func TestDamageIsHealedFromAPeer(t *testing.T) {
 		writeNoise(a, name, rotSize)
 	}
 	a.Sync()
-	rotFile(b, names[0])
-	rotFile(b, names[1])
+	corruptFile(b, names[0])
+	corruptFile(b, names[1])
 	b.Must("offline")
 	expectEIO(b, "read")
 	expectNoise(b, "sound", rotSize)
@@ -93,8 +93,8 @@ func TestDamageWithNoGoodCopyStallsNothingElse(t *testing.T) {
 	for _, name := range []string{"new", "edited", "later"} {
 		writeNoise(a, name, rotSize)
 	}
-	rotFile(a, "new")
-	rotFile(a, "edited")
+	corruptFile(a, "new")
+	corruptFile(a, "edited")
 	a.Restart()
 	a.Must("online")
 	rig.Eventually(t, "the later file in that folder arrives", func() bool { return hasNoise(b, "later", rotSize) })

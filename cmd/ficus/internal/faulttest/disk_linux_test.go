@@ -64,8 +64,8 @@ func free(t *testing.T, dir string) int64 {
 	return int64(stat.Bavail) * stat.Bsize
 }
 
-// hog is another program that takes some bytes, or all there are, root's included.
-func (d *disk) hog(bytes int64) {
+// takeSpace is another program that takes some bytes, or all there are, root's included.
+func (d *disk) takeSpace(bytes int64) {
 	d.hogs++
 	file, err := os.Create(filepath.Join(d.dir, fmt.Sprint("hog", d.hogs)))
 	rig.Check(d.t, err)
@@ -79,7 +79,7 @@ func (d *disk) hog(bytes int64) {
 	rig.Check(d.t, file.Close())
 }
 
-func (d *disk) removeLastHog() {
+func (d *disk) releaseSpace() {
 	rig.Check(d.t, os.Remove(filepath.Join(d.dir, fmt.Sprint("hog", d.hogs))))
 	d.hogs--
 	d.run("sync", "--file-system", d.dir)

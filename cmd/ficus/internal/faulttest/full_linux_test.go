@@ -23,7 +23,7 @@ func onSmallDisk(t *testing.T, room int64) (*rig.Node, *disk) {
 	n, d := nodeOnDisk(t, "small", smallDisk)
 	n.Start()
 	n.Must("init", n.Dir)
-	d.hog(free(t, n.Dir) - room)
+	d.takeSpace(free(t, n.Dir) - room)
 	return n, d
 }
 
@@ -70,7 +70,7 @@ func TestFullFromOwnWrites(t *testing.T) {
 	away.Join(n)
 	away.Stop()
 	expectAbout(t, "the reserve", empty-free(t, n.Dir), 70*mib, 80*mib)
-	d.hog(free(t, n.Dir) - int64(soakOr(smallDisk, 60*mib)))
+	d.takeSpace(free(t, n.Dir) - int64(soakOr(smallDisk, 60*mib)))
 	room := free(t, n.Dir)
 	written := fill(n, "first-", size)
 	expectAbout(t, "what fitted", int64(len(written))*size, room-2*size, room)
@@ -109,12 +109,12 @@ func TestFullFromAnotherProgram(t *testing.T) {
 
 	// It takes whatever the daemon frees too, until the ballast is spent.
 	for i, path := range written[:4] {
-		d.hog(everything)
+		d.takeSpace(everything)
 		expectFull(n)
 		rig.Check(t, os.Remove(n.Path(path)))
 		n.Sh("sync .")
 		expectNoise(n, written[4], size)
-		d.hog(everything)
+		d.takeSpace(everything)
 		switch i {
 		case 1:
 			n.Kill()
@@ -128,7 +128,7 @@ func TestFullFromAnotherProgram(t *testing.T) {
 	rig.Equal(t, "the removed files", n.Sh("ls "+strings.Join(written[:4], " ")+" 2>/dev/null || true"), "")
 
 	for d.hogs > 1 {
-		d.removeLastHog()
+		d.releaseSpace()
 	}
 	writeNoise(n, "after", 2*size)
 	n.Restart()
@@ -146,7 +146,7 @@ func TestFullKeepsAWriteThatWasAccepted(t *testing.T) {
 	rig.Check(t, err)
 	_, err = file.Write(noise("open", 3*mib))
 	rig.Check(t, err)
-	d.hog(everything)
+	d.takeSpace(everything)
 	rig.Check(t, errors.Join(file.Sync(), file.Close()))
 	d.cutPower(n)
 	n.Start()
@@ -181,7 +181,7 @@ func TestFullInATransfer(t *testing.T) {
 	small.Restart()
 	rig.Eventually(t, "a write finds room", func() bool { return os.WriteFile(small.Path("own"), noise("own", mib), 0o644) == nil })
 
-	d.removeLastHog()
+	d.releaseSpace()
 	rig.Eventually(t, "the transfer ends by itself", func() bool { return hasNoise(small, "huge/file", 30*mib) })
 	rig.Eventually(t, "the write arrives", func() bool { return hasNoise(big, "own", mib) })
 	expectClean(small)
@@ -236,7 +236,7 @@ func TestAFileThatDoesNotFitHoldsNothingBack(t *testing.T) {
 	small.Run("sync")
 	rig.Equal(t, "the repository", small.Sh("cat todo repo/f; git -C repo log --format=%s; git -C repo fsck"), "3\n3\n2\n1")
 
-	d.removeLastHog()
+	d.releaseSpace()
 	small.Sync()
 	small.SameTree(big.Dir)
 	expectClean(small)

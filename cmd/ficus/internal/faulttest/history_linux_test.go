@@ -85,10 +85,10 @@ func TestHistoryStaysForWhatCannotFitAnyway(t *testing.T) {
 	rig.Equal(t, "history", earlier(n, "d"), 4)
 
 	// Another program leaves less than history could make up for.
-	d.hog(everything)
+	d.takeSpace(everything)
 	expectFull(n)
 	rig.Equal(t, "history after a write in vain", earlier(n, "d"), 4)
-	d.removeLastHog()
+	d.releaseSpace()
 
 	arrive("fits", 20*mib).OK(t, "a sync that history makes room for")
 	expectNoise(n, "fits", 20*mib)
@@ -101,7 +101,7 @@ func TestARestoreOnAFullDiskDropsNothing(t *testing.T) {
 	then := time.Now().Format(time.RFC3339Nano)
 	removeNoise(n, "d", 10)
 	n.Sh("sync .")
-	d.hog(free(t, d.dir) - 12*mib)
+	d.takeSpace(free(t, d.dir) - 12*mib)
 	n.Must("restore", n.Path("d"))
 	n.Must("restore", n.Dir, "--at", then, "--exact")
 	n.Must("restore", n.Path("d"))
@@ -120,7 +120,7 @@ func TestHistoryKeepsToItsShareOnlyOnAShortDisk(t *testing.T) {
 	rig.Equal(t, "history while there is room", earlier(n, "d"), 10)
 
 	n.Must("node", "set", "--history-share", "50%")
-	d.hog(38 * mib)
+	d.takeSpace(38 * mib)
 	n.Must("node", "set", "--history-share", "40%")
 	rig.Equal(t, "history within its share", earlier(n, "d"), 10)
 	n.Must("node", "set", "--history-share", "7%") // of some 440 MiB

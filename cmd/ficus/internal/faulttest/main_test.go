@@ -41,8 +41,8 @@ func expectNoise(n *rig.Node, path string, size int) {
 	}
 }
 
-// checkup is what `ficus fsck --json` prints.
-type checkup struct {
+// fsckResult is what `ficus fsck --json` prints.
+type fsckResult struct {
 	Clean    bool
 	Database string `json:"database_error"`
 	SetAside string `json:"set_aside"`
@@ -55,7 +55,7 @@ type checkup struct {
 	}
 }
 
-func fsck(n *rig.Node, flags ...string) (found checkup) {
+func fsck(n *rig.Node, flags ...string) (found fsckResult) {
 	n.T.Helper()
 	result := n.Run(append([]string{"fsck", "--json"}, flags...)...)
 	if err := json.Unmarshal([]byte(result.Out), &found); err != nil || found.Clean != (result.Status == 0) {
@@ -64,7 +64,7 @@ func fsck(n *rig.Node, flags ...string) (found checkup) {
 	return found
 }
 
-func (c checkup) problems() string {
+func (c fsckResult) problems() string {
 	var lines []string
 	for _, volume := range c.Volumes {
 		for _, p := range volume.Problems {

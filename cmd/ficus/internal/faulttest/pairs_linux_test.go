@@ -12,7 +12,7 @@ func smallMember(t *testing.T, inviter *rig.Node, room int64, flags ...string) (
 	n, d := nodeOnDisk(t, "small", smallDisk)
 	n.Start()
 	n.Must(append([]string{"join", inviter.Must("invite", inviter.Dir), n.Dir}, flags...)...)
-	d.hog(free(t, n.Dir) - room)
+	d.takeSpace(free(t, n.Dir) - room)
 	return n, d
 }
 
@@ -46,6 +46,6 @@ func TestAStrictFolderSaysThatAVoterIsFull(t *testing.T) {
 
 	a.Sh(large + "three/f")
 	expectNoRoom(n, "cat three/f")
-	d.removeLastHog()
+	d.releaseSpace()
 	rig.Eventually(t, "the file comes", func() bool { return n.Try("cmp three/f "+a.Path("three/f")).Status == 0 })
 }

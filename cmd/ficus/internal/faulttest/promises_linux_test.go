@@ -65,7 +65,7 @@ func TestPromisesAlone(t *testing.T) {
 	a.Sh("rm garbage; ficus gc --keep-history 0s")
 	rig.Equal(t, "whether a pack was removed", slices.ContainsFunc(a.disk.Journal(), isEvent("remove", ".pack")), true)
 
-	a.withdraw("VOLUMES")
+	a.retract("VOLUMES")
 	a.Sh("ficus graft create g")
 	a.promise(facts{"VOLUMES": "2", "g": "yes"})
 	a.Sh(fmt.Sprintf("printf %q > g/grafted; sync g", packed("grafted")))
@@ -99,7 +99,7 @@ func TestPromisesToPeers(t *testing.T) {
 	a.promise(facts{"both": hashOf("b\n"), "CONFLICTS": ""})
 	a.Must("online")
 
-	a.withdraw("VOLUMES")
+	a.retract("VOLUMES")
 	a.Sh("ficus graft create g; mkdir s; ficus sync; ficus strict on s --voters a,b")
 	for name, synced := range map[string]string{"guest-file": "guest-file", "guest-folder": "."} {
 		b.Sh(fmt.Sprintf("cd g; printf %q > %s; sync %s", packed(name), name, synced))
@@ -124,7 +124,7 @@ func TestPromisesOfMembership(t *testing.T) {
 	a.Must("retire", "c", a.Dir, "--yes")
 	a.promise(facts{"MEMBER c": "retired"})
 	a.Must("online")
-	a.withdraw("MEMBER c", "VOLUMES")
+	a.retract("MEMBER c", "VOLUMES")
 	a.Must("leave", a.Dir)
 	a.promise(facts{"VOLUMES": "0"})
 }
@@ -158,7 +158,7 @@ func TestPromisesInBulk(t *testing.T) {
 		return slices.IndexFunc(a.disk.Journal()[began:], isEvent(what, suffix))
 	}
 	for round := 0; happened("create", ".mem") < 0; round++ {
-		a.withdraw("last")
+		a.retract("last")
 		a.Apart(func() {
 			b.Sh(fmt.Sprintf(`echo %d > last; v=$(printf %%060000d %[1]d); for f in $(seq 40); do touch $f; setfattr -n user.big -v "x$v" $f; done`, round))
 		})
@@ -179,7 +179,7 @@ func TestPromisesOfARepair(t *testing.T) {
 	a.skip()
 	repair := func(damage string) {
 		a.Stop()
-		a.withdraw(soundFact)
+		a.retract(soundFact)
 		rig.Exec(t, "/", a.Env(), "sh", "-ec", `cd "$FICUS_HOME"; `+damage).OK(t, damage)
 		aside := filepath.Base(fsck(a.Node, "--repair").SetAside)
 		a.promise(facts{soundFact: "yes"})
@@ -193,7 +193,7 @@ func TestPromisesOfARepair(t *testing.T) {
 		a.Start()
 	}
 	repair("truncate -s 3 db/MANIFEST; sync db/MANIFEST")
-	a.withdraw("file")
+	a.retract("file")
 	repair("rm db/*.sst; sync db")
 	rig.Equal(t, "whether the lost file was written out", slices.ContainsFunc(a.disk.Journal(), func(event string) bool { return strings.Contains(event, "/unnamed/") }), true)
 }

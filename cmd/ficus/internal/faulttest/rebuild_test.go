@@ -20,10 +20,10 @@ func populate(n *rig.Node) {
 	n.Must("import", source, n.Path("many"))
 }
 
-// rotRecord damages the block that has a file's record, which holds its name as a Place's second field.
-func rotRecord(n *rig.Node, name string) {
+// corruptRecord damages the block that has a file's record, which holds its name as a Place's second field.
+func corruptRecord(n *rig.Node, name string) {
 	n.T.Helper()
-	rot(n, "db/*.sst", append([]byte{0x12, byte(len(name))}, name...))
+	corrupt(n, "db/*.sst", append([]byte{0x12, byte(len(name))}, name...))
 }
 
 func sums(n *rig.Node, dir string) string {
@@ -51,7 +51,7 @@ func TestRebuildWithAPeerLosesNothing(t *testing.T) {
 	a.Sh("cd many; echo theirs > file-010; rm file-011; echo theirs > file-100")
 	b.Sh("cd many; echo unsent > file-020; rm file-021; mv file-022 ../moved; chmod 600 file-023; mkdir ../new; echo unsent > ../new/file")
 	b.Stop()
-	rotRecord(b, "file-100")
+	corruptRecord(b, "file-100")
 	before := expectRefusal(b)
 
 	// Away from its peer it is usable, but for the lost records, and sends nothing.
@@ -80,7 +80,7 @@ func TestRebuildOfTheOnlyCopyNamesWhatIsLost(t *testing.T) {
 	a := rig.Volume(t, "a")[0]
 	populate(a)
 	a.Restart()
-	rotRecord(a, "file-100") // under the running daemon
+	corruptRecord(a, "file-100") // under the running daemon
 	found := fsck(a, "--repair")
 	kept := a.Sh("ls many | wc -l")
 	lost := strings.Count(found.problems(), "its record is lost")
@@ -126,13 +126,13 @@ func TestMissingDatabaseIsRefusedAndRejoins(t *testing.T) {
 	expectClean(b)
 }
 
-func TestRotInTheLogAfterACrash(t *testing.T) {
+func TestCorruptionInTheLogAfterACrash(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
 	b.Must("offline")
 	b.Sh("for name in first second third; do echo the $name words > $name; sync $name; done")
 	b.Kill()
-	rot(b, "db/*.mem", []byte("the first words"))
+	corrupt(b, "db/*.mem", []byte("the first words"))
 	expectRefusal(b)
 	if found := fsck(b, "--repair").problems(); !strings.Contains(found, "first: its content is missing") {
 		t.Fatalf("fsck --repair: %s", found)
@@ -149,8 +149,8 @@ func TestBothMembersRebuilt(t *testing.T) {
 	a.Sync()
 	a.Stop()
 	b.Stop()
-	rotRecord(a, "file-050")
-	rotRecord(b, "file-150")
+	corruptRecord(a, "file-050")
+	corruptRecord(b, "file-150")
 	fsck(a, "--repair")
 	fsck(b, "--repair")
 	rig.Eventually(t, "they mend each other", func() bool { return a.Run("sync").Status == 0 })

@@ -70,8 +70,8 @@ var sectors = []sector{
 	{"the log", "*.mem", func([]byte) int { return 0 }, false},
 }
 
-// garble overwrites a sector: with noise, zeros, ones, or another sector of the same file.
-func (s sector) garble(n *rig.Node, how string) {
+// corrupt overwrites a sector: with noise, zeros, ones, or another sector of the same file.
+func (s sector) corrupt(n *rig.Node, how string) {
 	paths, err := filepath.Glob(filepath.Join(n.Home, "db", s.pattern))
 	rig.Check(n.T, err)
 	var path string
@@ -105,13 +105,13 @@ func TestAGarbledSectorHidesNothingAndRepairRemovesNothing(t *testing.T) {
 			how := ways[(i+j)%len(ways)]
 			t.Run(s.name+"/"+how, func(t *testing.T) {
 				t.Parallel()
-				garbleSyncAndRepair(t, source, s, how)
+				corruptSyncAndRepair(t, source, s, how)
 			})
 		}
 	}
 }
 
-func garbleSyncAndRepair(t *testing.T, source string, s sector, how string) {
+func corruptSyncAndRepair(t *testing.T, source string, s sector, how string) {
 	nodes := rig.Volume(t, map[bool][]string{false: {"a", "b"}, true: {"a", "b", "c"}}[s.primary]...)
 	a, b, others := nodes[0], nodes[1], nodes[2:]
 	b.Must("offline")
@@ -125,7 +125,7 @@ func garbleSyncAndRepair(t *testing.T, source string, s sector, how string) {
 	count := func(n *rig.Node) string { return n.Try("cat many/* > /dev/null; ls many | wc -l").Out }
 	whole := fmt.Sprintln(sectorFiles)
 
-	s.garble(a, how)
+	s.corrupt(a, how)
 	b.Must("online")
 	if said := b.Run("sync"); said.Status == 0 {
 		rig.Equal(t, "b's files after it said "+said.Out, count(b), whole)
@@ -154,14 +154,14 @@ func garbleSyncAndRepair(t *testing.T, source string, s sector, how string) {
 }
 
 // The counters, which say which member a node is, lie just before the members' records.
-func TestAFounderThatLosesItsCountersAndItsRecordIsMended(t *testing.T) {
+func TestAFounderThatLosesItsCountersAndItsRecordIsRepaired(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
 	populate(a)
 	a.Sync()
 	a.Stop()
 	for before := range 3 {
-		sector{pattern: "*.sst", find: func(data []byte) int { return founderRecord(data) - (2-before)*sectorSize }}.garble(a, "zeros")
+		sector{pattern: "*.sst", find: func(data []byte) int { return founderRecord(data) - (2-before)*sectorSize }}.corrupt(a, "zeros")
 	}
 	b.Must("offline")
 	fsck(a, "--repair")

@@ -30,8 +30,8 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-// visitor speaks the protocol with a key of its own, and sends what a test chooses.
-type visitor struct {
+// fakePeer speaks the protocol with a key of its own, and sends what a test chooses.
+type fakePeer struct {
 	transport.Host // only Pull and Fetch are asked of it
 	t              *testing.T
 	id             *identity.Identity
@@ -43,8 +43,8 @@ type visitor struct {
 	reply          atomic.Pointer[pb.PullReply]
 }
 
-func newVisitor(t *testing.T, target *rig.Node) *visitor {
-	v := &visitor{t: t, target: target, id: must(identity.Load(filepath.Join(t.TempDir(), "key")))}
+func newFakePeer(t *testing.T, target *rig.Node) *fakePeer {
+	v := &fakePeer{t: t, target: target, id: must(identity.Load(filepath.Join(t.TempDir(), "key")))}
 	v.targetKey = must(volume.ParseToken(target.Must("invite", target.Dir))).Inviter
 	v.node = must(transport.Listen(v.id, rig.FreeAddress(t), v, slog.New(slog.DiscardHandler)))
 	v.node.SetOnline(true)
@@ -52,47 +52,47 @@ func newVisitor(t *testing.T, target *rig.Node) *visitor {
 	return v
 }
 
-func (v *visitor) Hello(*transport.Link, transport.Greeting) (transport.Greeting, error) {
+func (v *fakePeer) Hello(*transport.Link, transport.Greeting) (transport.Greeting, error) {
 	if greeting := v.greeting.Load(); greeting != nil {
 		return *greeting, nil
 	}
 	return transport.Greeting{}, api.ErrDenied
 }
 
-func (v *visitor) Redeem(*transport.Link, transport.Application) ([][]byte, error) {
+func (v *fakePeer) Redeem(*transport.Link, transport.Application) ([][]byte, error) {
 	return nil, api.ErrDenied
 }
 
-func (v *visitor) Serve(ctx context.Context, _ *transport.Link, _ transport.Route, call func(context.Context, transport.Host) error) error {
+func (v *fakePeer) Serve(ctx context.Context, _ *transport.Link, _ transport.Route, call func(context.Context, transport.Host) error) error {
 	return call(ctx, v)
 }
 
-func (v *visitor) Notify(transport.Notice) {}
+func (v *fakePeer) Notify(transport.Notice) {}
 
-func (v *visitor) PullBack(context.Context, bool, func(api.Progress)) (api.Outcome, error) {
+func (v *fakePeer) PullBack(context.Context, bool, func(api.Progress)) (api.Outcome, error) {
 	return api.Outcome{}, nil
 }
 
-func (v *visitor) Fetch(context.Context, []api.BlobID, func(api.BlobID, []byte) error) error {
+func (v *fakePeer) Fetch(context.Context, []api.BlobID, func(api.BlobID, []byte) error) error {
 	return nil
 }
 
 // Pull has the chosen reply, or else no news.
-func (v *visitor) Pull(_ context.Context, _ *pb.PullRequest, send func(*pb.PullReply) error) error {
+func (v *fakePeer) Pull(_ context.Context, _ *pb.PullRequest, send func(*pb.PullReply) error) error {
 	if reply := v.reply.Load(); reply != nil {
 		return send(reply)
 	}
 	return send(snapshot())
 }
 
-func (v *visitor) dial() *transport.Link {
+func (v *fakePeer) dial() *transport.Link {
 	link := must(v.node.Dial(v.t.Context(), v.targetKey, []string{v.target.Listen}, func(string, error) {}))
 	v.t.Cleanup(link.Hold())
 	v.t.Cleanup(link.Close)
 	return link
 }
 
-func (v *visitor) redeem(text string) error {
+func (v *fakePeer) redeem(text string) error {
 	token := must(volume.ParseToken(text))
 	chain, err := v.dial().Redeem(v.t.Context(), transport.Application{Volume: token.Volume, Secret: token.Secret, Name: "visitor"})
 	if err == nil {
@@ -104,7 +104,7 @@ func (v *visitor) redeem(text string) error {
 }
 
 // obtain asks for all records, for some by their ids, and for a chunk by its hash.
-func (v *visitor) obtain(route transport.Route, recall []byte, chunk []byte) (got string, err error) {
+func (v *fakePeer) obtain(route transport.Route, recall []byte, chunk []byte) (got string, err error) {
 	remote := transport.Remote{Link: v.dial(), Route: route, Patience: transport.Patient}
 	for _, request := range []*pb.PullRequest{{Total: true}, {Recall: recall}} {
 		err = errors.Join(err, remote.Pull(v.t.Context(), request, func(reply *pb.PullReply) error {
@@ -129,7 +129,7 @@ func TestStrangersGetNothing(t *testing.T) {
 	a.Must("init", other)
 	t.Cleanup(func() { a.Run("unmount", other) })
 
-	member, token := newVisitor(t, a), a.Must("invite", a.Dir)
+	member, token := newFakePeer(t, a), a.Must("invite", a.Dir)
 	rig.Check(t, member.redeem(token))
 	var ids []byte
 	remote := transport.Remote{Link: member.dial(), Route: member.route, Patience: transport.Patient}
@@ -145,7 +145,7 @@ func TestStrangersGetNothing(t *testing.T) {
 		t.Fatalf("a member got %.100q: %v", got, err)
 	}
 
-	stranger, neighbour := newVisitor(t, a), newVisitor(t, a)
+	stranger, neighbour := newFakePeer(t, a), newFakePeer(t, a)
 	if err := stranger.redeem(token); !errors.Is(err, api.ErrDenied) || !strings.Contains(err.Error(), "already used") {
 		t.Errorf("a used token: %v", err)
 	}
@@ -155,7 +155,7 @@ func TestStrangersGetNothing(t *testing.T) {
 	}
 	crossed := member.route
 	crossed.Caller = neighbour.route.Caller
-	refused := func(who string, v *visitor, route transport.Route, want error) {
+	refused := func(who string, v *fakePeer, route transport.Route, want error) {
 		if got, err := v.obtain(route, ids, words); got != "" || !errors.Is(err, want) {
 			t.Errorf("%s got %.100q: %v", who, got, err)
 		}
@@ -179,7 +179,7 @@ func snapshot(objects ...[]byte) *pb.PullReply {
 }
 
 // folder makes the visitor's nth folder.
-func (v *visitor) folder(n int, at api.Place, attrs ...api.Attr) []byte {
+func (v *fakePeer) folder(n int, at api.Place, attrs ...api.Attr) []byte {
 	origin := api.Origin{Stamp: vv.Stamp{Writer: forger, Counter: vv.Counter(n)}, Author: v.route.Caller}
 	object := api.Object{ID: api.ObjectID(origin.Stamp), Kind: api.KindDir, Names: []api.Name{{Place: at}}, Attrs: append([]api.Attr{{Key: api.AttrMode, Number: 0o755}}, attrs...)}
 	object = object.WithOrigins(func(o *api.Origin) { *o = origin })
@@ -187,7 +187,7 @@ func (v *visitor) folder(n int, at api.Place, attrs ...api.Attr) []byte {
 }
 
 // offer has the target pull a snapshot, and returns its verdict.
-func (v *visitor) offer(reply *pb.PullReply) error {
+func (v *fakePeer) offer(reply *pb.PullReply) error {
 	v.reply.Store(reply)
 	defer v.reply.Store(nil)
 	link := v.dial()
@@ -205,7 +205,7 @@ func peakMemory(n *rig.Node) (bytes int64) {
 func TestOversizedAndForbiddenSnapshotsAreRefused(t *testing.T) {
 	t.Parallel()
 	a := rig.Volume(t, "a")[0]
-	v, reader := newVisitor(t, a), newVisitor(t, a)
+	v, reader := newFakePeer(t, a), newFakePeer(t, a)
 	rig.Check(t, v.redeem(a.Must("invite", a.Dir)))
 	rig.Check(t, reader.redeem(a.Must("invite", a.Dir, "--read-only")))
 	top := api.Place{Parent: api.Root, Name: "made"}

@@ -21,8 +21,8 @@ func TestMain(m *testing.M) {
 	rig.Main(m)
 }
 
-// inTouch is how soon members exchange again once the network allows it.
-const inTouch = 5 * time.Second
+// reconnectTime is how soon members exchange again once the network allows it.
+const reconnectTime = 5 * time.Second
 
 // namespace is a network that lasts until the test, or its process, ends.
 type namespace struct {
@@ -186,7 +186,7 @@ func awaitSpread(text string, hosts ...*host) {
 		}
 	}
 	took := time.Since(began)
-	if hosts[0].t.Logf("%q spread in %v", text, took.Round(time.Millisecond)); took > inTouch {
-		hosts[0].t.Errorf("that is more than %v", inTouch)
+	if hosts[0].t.Logf("%q spread in %v", text, took.Round(time.Millisecond)); took > reconnectTime {
+		hosts[0].t.Errorf("that is more than %v", reconnectTime)
 	}
 }

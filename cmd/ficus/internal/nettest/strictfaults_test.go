@@ -24,8 +24,8 @@ import (
 type workload interface {
 	// step reports whether it succeeded. Under faults it need not.
 	step(h *host, random *rand.Rand) error
-	// judge is called when all is well again.
-	judge(t *testing.T, hosts []*host)
+	// verify is called when all is well again.
+	verify(t *testing.T, hosts []*host)
 }
 
 // TestStrictFoldersUnderFaults runs the workloads in calm, and then through a partition, a
@@ -49,14 +49,14 @@ func TestStrictFoldersUnderFaults(t *testing.T) {
 				rounds = 10
 			}
 			for range rounds {
-				work(t, hosts, workloads, false, func() { inflict(hosts, random) })
+				work(t, hosts, workloads, false, func() { injectFaults(hosts, random) })
 			}
 		})
 	}
 }
 
-// inflict has each fault befall a minority, for long enough to be put out of the view.
-func inflict(hosts []*host, random *rand.Rand) {
+// injectFaults has each fault befall a minority, for long enough to be put out of the view.
+func injectFaults(hosts []*host, random *rand.Rand) {
 	const lasting, between = 6 * time.Second, 2 * time.Second
 	for _, fault := range []string{"partition", "kill", "pause"} {
 		var victims []*host
@@ -126,7 +126,7 @@ func work(t *testing.T, hosts []*host, workloads []workload, calm bool, faults f
 	}()
 	t.Logf("%d steps succeeded, and %d failed", done.Load(), failed.Load())
 	for _, w := range workloads {
-		w.judge(t, hosts)
+		w.verify(t, hosts)
 	}
 }
 
@@ -181,7 +181,7 @@ var registerModel = porcupine.Model{
 	},
 }
 
-func (r *register) judge(t *testing.T, _ []*host) {
+func (r *register) verify(t *testing.T, _ []*host) {
 	if result := porcupine.CheckOperationsTimeout(registerModel, r.history, rig.Timeout); result != porcupine.Ok {
 		t.Errorf("porcupine says %s of\n%v", result, r.history)
 	}
@@ -243,7 +243,7 @@ func (c *counter) step(h *host, _ *rand.Rand) error {
 	return err
 }
 
-func (c *counter) judge(t *testing.T, hosts []*host) {
+func (c *counter) verify(t *testing.T, hosts []*host) {
 	for _, h := range hosts {
 		n, err := strconv.Atoi(h.Sh("cat s/counter/n"))
 		if rig.Check(t, err); len(c.twice) > 0 || n < len(c.confirmed) || n > len(c.confirmed)+c.unknown {
@@ -288,7 +288,7 @@ func (p *pushes) step(h *host, random *rand.Rand) error {
 	return nil
 }
 
-func (p *pushes) judge(t *testing.T, hosts []*host) {
+func (p *pushes) verify(t *testing.T, hosts []*host) {
 	if t.Logf("%d pushes were accepted so far", len(p.accepted)); len(p.accepted) == 0 {
 		t.Error("that is none")
 	}

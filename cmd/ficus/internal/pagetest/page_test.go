@@ -55,8 +55,8 @@ func (b browser) value(expression string) string {
 	return text
 }
 
-// sees waits until a part of the page shows a text.
-func (b browser) sees(selector, text string) {
+// await waits until a part of the page shows a text.
+func (b browser) await(selector, text string) {
 	b.t.Helper()
 	rig.Eventually(b.t, fmt.Sprintf("%s shows %q", selector, text), func() bool {
 		return strings.Contains(b.value(fmt.Sprintf("document.querySelector(%q)?.innerText", selector)), text)
@@ -75,8 +75,8 @@ func (b browser) press(label string) {
 	b.do(chromedp.KeyEvent(kb.Enter))
 }
 
-// looks checks that the page follows the system's light or dark.
-func (b browser) looks(name string) {
+// checkThemes checks that the page follows the system's light or dark.
+func (b browser) checkThemes(name string) {
 	b.t.Helper()
 	var backgrounds []string
 	for _, scheme := range []string{"dark", "light"} {
@@ -104,49 +104,49 @@ func TestThePageByKeyboard(t *testing.T) {
 	a.Sync()
 	all[2].Stop()
 	page := openPage(a)
-	page.sees("#overview-page", "has everything")
+	page.await("#overview-page", "has everything")
 	a.Apart(func() {
 		a.Sh("sed -i 's/pack/pack the tent/' plan.txt; rm old.txt")
 		b.Sh("sed -i 's/rest/swim/' plan.txt")
 		a.Write(hostile, "mine\n")
 		b.Write(hostile, script)
-		page.sees("#node", "offline")
+		page.await("#node", "offline")
 		page.press("Which files?")
-		page.sees("#overview-page", "/plan.txt")
+		page.await("#overview-page", "/plan.txt")
 	})
-	page.sees("#count", "2")
-	page.sees("#overview-page", "Waiting for nas")
+	page.await("#count", "2")
+	page.await("#overview-page", "Waiting for nas")
 	a.Must("node", "set", "--rate", "1MiB")
 	b.Sh("head -c 40M /dev/urandom > film")
-	page.sees("#overview-page td:has(progress[value])", "receiving")
-	page.looks("overview")
+	page.await("#overview-page td:has(progress[value])", "receiving")
+	page.checkThemes("overview")
 	a.Must("node", "set", "--rate", "0")
 
 	page.press("Conflicts")
-	page.sees("#conflict", script[:len(script)-1])
-	page.sees("#conflict h2", hostile)
+	page.await("#conflict", script[:len(script)-1])
+	page.await("#conflict h2", hostile)
 	rig.Equal(t, "what the names and contents did", page.value("document.title + document.querySelectorAll('main img, main script').length"), "Ficus0")
 	page.press("Keep both")
-	page.sees("#conflict", "swim")
+	page.await("#conflict", "swim")
 	rig.Equal(t, "the lines that differ", page.value("document.querySelectorAll('mark').length"), "4")
-	page.looks("conflicts")
+	page.checkThemes("conflicts")
 	page.press("Merge")
-	page.sees("#no-conflicts", "No conflicts")
+	page.await("#no-conflicts", "No conflicts")
 	b.Await("plan.txt", "Monday: pack the tent\n\nTuesday: travel\n\nWednesday: swim\n")
 	a.Expect(hostile+".conflict-desk", script)
 
 	page.press("History")
-	page.sees("#events", "old.txt")
+	page.await("#events", "old.txt")
 	page.press("old.txt")
-	page.sees("#versions", "removed by laptop")
+	page.await("#versions", "removed by laptop")
 	page.press("View")
-	page.sees("#preview", "keep me")
-	page.looks("history")
+	page.await("#preview", "keep me")
+	page.checkThemes("history")
 	page.press("Restore")
 	b.Await("old.txt", "keep me\n")
 
 	a.Stop()
-	page.sees("#trouble", "not running")
+	page.await("#trouble", "not running")
 }
 
 // FICUS_SOAK=1 makes 10,000.
@@ -164,15 +164,15 @@ func TestThePageWithManyConflicts(t *testing.T) {
 	})
 	page := openPage(a)
 	page.press("Conflicts")
-	page.sees("#range", "1–100 of")
+	page.await("#range", "1–100 of")
 	rig.Equal(t, "rows on the page", page.value("document.querySelectorAll('#conflict-list li').length"), "100")
 	page.do(chromedp.Focus("#conflict-list"), chromedp.KeyEvent(kb.End), chromedp.KeyEvent(kb.ArrowUp))
-	page.sees("#conflict h2", fmt.Sprint(10_000+count-1))
-	page.looks("many")
+	page.await("#conflict h2", fmt.Sprint(10_000+count-1))
+	page.checkThemes("many")
 	page.press("Keep this")
-	page.sees("#conflict h2", fmt.Sprint(10_000+count))
+	page.await("#conflict h2", fmt.Sprint(10_000+count))
 	page.do(chromedp.SendKeys("#filter", "10007"))
-	page.sees("#range", "1–1 of 1")
+	page.await("#range", "1–1 of 1")
 	rig.Equal(t, "conflicts", a.Status().Conflicts, count-1)
 }
 

@@ -51,9 +51,9 @@ func AwaitCollection(nodes ...*Node) {
 // CopyHome makes a node with a copy of this one's home, which must not be in use.
 func (n *Node) CopyHome() *Node {
 	n.T.Helper()
-	twin := NewNode(n.T, n.Name)
-	Exec(n.T, "/", nil, "cp", "-a", "--sparse=always", n.Home, twin.Home).OK(n.T, "copy the home")
-	return twin
+	clone := NewNode(n.T, n.Name)
+	Exec(n.T, "/", nil, "cp", "-a", "--sparse=always", n.Home, clone.Home).OK(n.T, "copy the home")
+	return clone
 }
 
 // Clone starts a copy of the node beside it, and gives it a mount of its own.

@@ -66,8 +66,8 @@ func unary[Request, Reply proto.Message](method func(control.ControlClient, cont
 	}
 }
 
-// gathered makes one reply of a stream's.
-func gathered[Request proto.Message, T any, Reply message[T]](
+// streamed makes one reply of a stream's.
+func streamed[Request proto.Message, T any, Reply message[T]](
 	method func(control.ControlClient, context.Context, Request, ...grpc.CallOption) (grpc.ServerStreamingClient[T], error),
 ) call[Request, Reply] {
 	return func(ctx context.Context, client control.ControlClient, request Request) (Reply, error) {
@@ -93,11 +93,11 @@ func addCalls(routes *http.ServeMux, connect func() (*control.Client, error)) {
 	add(g, "status", unary(control.ControlClient.Status))
 	add(g, "risks", unary(control.ControlClient.CheckPolicy))
 	add(g, "collect", unary(control.ControlClient.Collect))
-	add(g, "sync", gathered(control.ControlClient.Sync))
-	add(g, "conflicts", gathered(control.ControlClient.Conflicts))
-	add(g, "log", gathered(control.ControlClient.Log))
-	add(g, "history", gathered(control.ControlClient.History))
-	add(g, "restore", gathered(control.ControlClient.Restore))
+	add(g, "sync", streamed(control.ControlClient.Sync))
+	add(g, "conflicts", streamed(control.ControlClient.Conflicts))
+	add(g, "log", streamed(control.ControlClient.Log))
+	add(g, "history", streamed(control.ControlClient.History))
+	add(g, "restore", streamed(control.ControlClient.Restore))
 	add(g, "resolve", resolve)
 	add(g, "compare", compare)
 }

@@ -20,7 +20,7 @@ var errEnough = errors.New("no more is shown")
 func compare(ctx context.Context, client control.ControlClient, request *control.CompareRequest) (*control.Comparison, error) {
 	comparison, texts := &control.Comparison{}, map[int]string{}
 	for i, version := range request.GetVersions() {
-		content, err := start(ctx, client, &control.CatRequest{Target: request.GetTarget(), Version: version})
+		content, err := readPrefix(ctx, client, &control.CatRequest{Target: request.GetTarget(), Version: version})
 		side := &control.Side{Cut: errors.Is(err, errEnough)}
 		if comparison.Sides = append(comparison.Sides, side); err != nil && !side.GetCut() {
 			side.Problem = []byte(control.Explain(err).Error())
@@ -50,7 +50,7 @@ func compare(ctx context.Context, client control.ControlClient, request *control
 	return comparison, nil
 }
 
-func start(ctx context.Context, client control.ControlClient, request *control.CatRequest) (content []byte, err error) {
+func readPrefix(ctx context.Context, client control.ControlClient, request *control.CatRequest) (content []byte, err error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err = control.Each(client.Cat(ctx, request))(func(piece *control.Data) error {

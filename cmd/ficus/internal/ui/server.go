@@ -27,9 +27,9 @@ var headers = map[string]string{
 // Server is an http.Handler. Every path begins with its token: a cookie would also go to
 // every other port of this machine.
 type Server struct {
-	address, token, pass string
-	passUsed             atomic.Bool
-	routes               http.Handler
+	address, token, oneTimeToken string
+	oneTimeUsed                  atomic.Bool
+	routes                       http.Handler
 }
 
 // New serves at a loopback address. It connects for each call, so the daemon may restart.
@@ -38,7 +38,7 @@ func New(address string, connect func() (*control.Client, error)) *Server {
 	routes := http.NewServeMux()
 	routes.Handle("GET /", http.FileServerFS(files))
 	addCalls(routes, connect)
-	s := &Server{address: address, token: rand.Text(), pass: rand.Text()}
+	s := &Server{address: address, token: rand.Text(), oneTimeToken: rand.Text()}
 	s.routes = http.StripPrefix("/"+s.token, routes)
 	return s
 }
@@ -47,7 +47,7 @@ func New(address string, connect func() (*control.Client, error)) *Server {
 func (s *Server) URL() string { return "http://" + s.address + "/" + s.token + "/" }
 
 // OnceURL leads there once. It is for a browser's command line, which other users can read.
-func (s *Server) OnceURL() string { return "http://" + s.address + "/" + s.pass }
+func (s *Server) OnceURL() string { return "http://" + s.address + "/" + s.oneTimeToken }
 
 func equal(given, secret string) bool {
 	return subtle.ConstantTimeCompare([]byte(given), []byte(secret)) == 1
@@ -66,7 +66,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "This page takes no request from another.", http.StatusForbidden)
 	case equal(first, s.token) && below:
 		s.routes.ServeHTTP(w, r)
-	case equal(first, s.token) || equal(first, s.pass) && !s.passUsed.Swap(true):
+	case equal(first, s.token) || equal(first, s.oneTimeToken) && !s.oneTimeUsed.Swap(true):
 		http.Redirect(w, r, s.URL(), http.StatusSeeOther)
 	default:
 		http.Error(w, "Open the whole address that `ficus ui` printed.", http.StatusForbidden)

@@ -103,7 +103,7 @@ func parse(text string, now time.Time) (time.Time, error) {
 	if err != nil {
 		return now, err
 	}
-	return onTheWall(date.Add(sinceMidnight), zone)
+	return fromWallClock(date.Add(sinceMidnight), zone)
 }
 
 func readClock(match []string, zone *time.Location) (time.Duration, *time.Location, error) {
@@ -188,8 +188,8 @@ func readNumbers(match []string) (time.Time, error) {
 	return dayFirst, fmt.Errorf("it is ambiguous; write %s or %s", dayFirst.Format(time.DateOnly), monthFirst.Format(time.DateOnly))
 }
 
-// onTheWall finds the one moment at which a zone's clocks showed a time.
-func onTheWall(wall time.Time, zone *time.Location) (time.Time, error) {
+// fromWallClock finds the one moment at which a zone's clocks showed a time.
+func fromWallClock(wall time.Time, zone *time.Location) (time.Time, error) {
 	var moments []time.Time
 	for _, near := range []time.Time{wall.Add(-day), wall.Add(day)} {
 		_, offset := near.In(zone).Zone()

@@ -123,7 +123,7 @@ func (s *Settings) Change(ctx context.Context, change *control.NodeSettings) (*c
 	for _, vol := range s.Volumes.All() {
 		err = errors.Join(err, s.PublishProfile(vol))
 		if change.Quota != nil {
-			err = errors.Join(err, vol.Replicator.Reconsider(ctx))
+			err = errors.Join(err, vol.Replicator.RetryRefused(ctx))
 		}
 	}
 	return now, errors.Join(err, s.setRetention(change, now))

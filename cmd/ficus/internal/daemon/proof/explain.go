@@ -27,9 +27,9 @@ func describe(t safety.Tally, noun string) string {
 	return fmt.Sprintf("%s (%s)", text.Count(t.Count, noun), text.List(t.Paths))
 }
 
-// missed lists the members that did not answer and could have made a difference, and reports
+// unanswered lists the members that did not answer and could have made a difference, and reports
 // whether one of them is unreachable.
-func (e Explanation) missed() (reasons []string, away bool) {
+func (e Explanation) unanswered() (reasons []string, away bool) {
 	lags, names := e.At.Replicator.Lags(), map[string][]string{}
 	for id, why := range e.Silent {
 		member, _ := volume.Lookup(e.At.Replica, id)
@@ -51,7 +51,7 @@ func (e Explanation) Losses() (lines []string) {
 			lines = append(lines, fmt.Sprintf(format, args...))
 		}
 	}
-	missed, _ := e.missed()
+	unanswered, _ := e.unanswered()
 	alone := !e.At.HasPeers()
 	add(e.Files.Count > 0, "no other full replica can read %s", describe(e.Files, "file"))
 	add(e.Files.Count == 0 && e.Changes > 0, "no other full replica is known to have %s", text.Count(e.Changes, "change"))
@@ -59,8 +59,8 @@ func (e Explanation) Losses() (lines []string) {
 	add(e.Earlier.Count > 0 && len(e.FullReplicas) > 0, "no other node took over %s, as it has no room, runs an earlier release, or this member is read-only; "+
 		"`ficus cat --version` saves one, and --drop-history gives them up", describe(e.Earlier, "earlier version"))
 	add(e.LastFull && alone, "%v; add a member with `ficus invite`, or with `ficus pin` if it is a graft", mesh.ErrOnlyCopy)
-	add(e.LastFull && !alone && len(missed) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", e.Who)
-	add(e.LastFull && len(missed) > 0, "%s is the only full replica that is known to work", e.Who)
+	add(e.LastFull && !alone && len(unanswered) == 0, "%s is the last full replica, and all other members are on demand; have a node join without --on-demand first", e.Who)
+	add(e.LastFull && len(unanswered) > 0, "%s is the only full replica that is known to work", e.Who)
 	add(e.LastWriter && len(e.FullReplicas) > 0, "without %s, no member in reach may write or admit a writer; invite one first", e.Who)
 	for _, path := range e.Strict {
 		add(true, "without %s, the strict folder %q has no majority; first change its voters with `ficus strict on --voters`, or run `ficus strict off`",
@@ -90,8 +90,8 @@ func (e Explanation) Refusal(lines []string) error {
 		return nil
 	}
 	var kind api.Error
-	if missed, away := e.missed(); e.Shared() {
-		if lines = append(lines, missed...); away {
+	if unanswered, away := e.unanswered(); e.Shared() {
+		if lines = append(lines, unanswered...); away {
 			kind = api.ErrUnreachable
 		}
 	}

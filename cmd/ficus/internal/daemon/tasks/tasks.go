@@ -22,8 +22,8 @@ const (
 	trimInterval = 5 * time.Second
 	// trimPauseFactor keeps trimming to a small part of the time: a pause is this much longer than the run.
 	trimPauseFactor = 20
-	// reconsiderEvery is how often a node checks whether a policy that it refused would fit now.
-	reconsiderEvery = time.Hour
+	// retryRefusedInterval is how often a node checks whether a policy that it refused would fit now.
+	retryRefusedInterval = time.Hour
 )
 
 // Tasks is the volumes.Tasks of one volume.
@@ -95,7 +95,7 @@ func (t *Tasks) enforceQuota(ctx context.Context) {
 // It sleeps while the volume has no policies.
 func (t *Tasks) watchPolicies(ctx context.Context) {
 	var described api.MemberID
-	for reconsidered := time.Now(); ; {
+	for retried := time.Now(); ; {
 		_, changed := t.vol.Replica.Rules()
 		var err error
 		// A node that has just joined does not have its member record yet.
@@ -105,10 +105,10 @@ func (t *Tasks) watchPolicies(ctx context.Context) {
 				described = self.ID
 			}
 		}
-		if time.Since(reconsidered) > reconsiderEvery {
-			err, reconsidered = errors.Join(err, t.vol.Replicator.Reconsider(ctx)), time.Now()
+		if time.Since(retried) > retryRefusedInterval {
+			err, retried = errors.Join(err, t.vol.Replicator.RetryRefused(ctx)), time.Now()
 		}
-		again, watchErr := t.vol.Replicator.Watch(ctx, t.contacts())
+		again, watchErr := t.vol.Replicator.ReplaceLostHolders(ctx, t.contacts())
 		if err = errors.Join(err, watchErr); err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrNoSpace) {
 			t.log.Warn("cannot check the policies' holders", "volume", t.vol.Replica.Volume(), "error", err)
 		}

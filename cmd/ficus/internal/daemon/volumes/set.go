@@ -159,7 +159,7 @@ func (s Locked) start(replica *physical.Replica) (*Volume, error) {
 		vol.RefreshMounts()
 		vol.BackUpPeers()
 	}
-	options := reconcile.Options{Patience: largeFileDelay, Shown: pulled, Changed: func() { s.Grafts.Stir(replica.Volume()) }}
+	options := reconcile.Options{Patience: largeFileDelay, Shown: pulled, Changed: func() { s.Grafts.NotifyChanged(replica.Volume()) }}
 	if vol.Replicator, err = reconcile.New(replica, options); err != nil {
 		return nil, err
 	}
@@ -174,7 +174,7 @@ func (s Locked) start(replica *physical.Replica) (*Volume, error) {
 		vol.Strict.Run,
 		func(ctx context.Context) { vol.Replicator.Run(ctx, s.Logger) },
 		vol.Tasks.Run,
-		func(ctx context.Context) { vol.Replicator.RunErrands(ctx, fetch, s.Logger) },
+		func(ctx context.Context) { vol.Replicator.RunFetchJobs(ctx, fetch, s.Logger) },
 	}
 	vol.Resolver = &resolve.Resolver{Replica: replica, Ask: func(ctx context.Context, ask func(context.Context, api.Peer) bool) {
 		_ = s.Mesh.Ask(ctx, replica.Volume(), ask) // offline, there is nobody to ask

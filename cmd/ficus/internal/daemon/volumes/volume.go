@@ -106,7 +106,7 @@ func (v *Volume) FolderPath(id api.ObjectID, lastKnown string) (path string, rem
 }
 
 // StrictPath is FolderPath for a strict folder.
-func (v *Volume) StrictPath(c strict.Charter) (path string, removed bool) {
+func (v *Volume) StrictPath(c strict.Config) (path string, removed bool) {
 	return v.FolderPath(c.Folder, c.Path)
 }
 

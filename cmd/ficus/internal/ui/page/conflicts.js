@@ -20,7 +20,7 @@ let listed = [];
 let chosen = 0;
 let drawn; // names the conflict and the versions that are shown
 
-async function settle(conflict, how) {
+async function resolve(conflict, how) {
   await call("resolve", { target: { path: conflict.key }, seen: conflict.versions.map((version) => version.id), ...how });
   all = all.filter((other) => other.key !== conflict.key);
   list();
@@ -34,7 +34,7 @@ async function drawChosen() {
   if (key === drawn) return;
   drawn = key;
   if (!conflict) return show(byId("conflict"), quiet("No conflict matches."));
-  const button = (label, how, kind) => action(`${key} ${JSON.stringify(how)}`, label, () => settle(conflict, how), kind);
+  const button = (label, how, kind) => action(`${key} ${JSON.stringify(how)}`, label, () => resolve(conflict, how), kind);
   const sides = conflict.versions.map((version) => el("div", { class: "side" }, el("div", { class: "row" },
     el("div", {}, el("strong", {}, name(version.node)), version.shown && " (shown here)", quiet(`${moment(version.mtime)} · ${describe(version)}`)),
     button(version.deleted ? "Keep it removed" : "Keep this", { action: take, version: version.id }, "main"))));

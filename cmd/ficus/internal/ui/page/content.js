@@ -1,7 +1,7 @@
 // Showing a version's content.
 
 import { el, quiet } from "./dom.js";
-import { call, name, size, tame } from "./daemon.js";
+import { call, escapeText, name, size } from "./daemon.js";
 
 // maxLines keeps a file of very short lines from stalling the page.
 const maxLines = 5000;
@@ -17,7 +17,7 @@ function content(side) {
   if (side.problem) return el("p", { class: "bad" }, name(side.problem));
   if (side.binary) return quiet("This is not text.");
   if (!side.lines.length) return quiet("This is empty.");
-  return [el("pre", { tabindex: 0 }, side.lines.slice(0, maxLines).map((line) => el(line.differs ? "mark" : "span", {}, tame(line.text)))),
+  return [el("pre", { tabindex: 0 }, side.lines.slice(0, maxLines).map((line) => el(line.differs ? "mark" : "span", {}, escapeText(line.text)))),
     (side.cut || side.lines.length > maxLines) && quiet("Only the start is shown. `ficus cat --version` prints it all.")];
 }
 

@@ -7,23 +7,23 @@ export async function call(name, request) {
   } catch {
     throw new Error("`ficus ui` has ended. Run it again, and open the address that it prints.");
   }
-  if (!response.ok) throw new Error(tame((await response.text()).trim()));
+  if (!response.ok) throw new Error(escapeText((await response.text()).trim()));
   return response.json();
 }
 
 export const everywhere = { implied: true };
 
-// tame spells out whatever could hide or reorder the text around it.
-export const tame = (text) => text.replace(/[\0-\b\n-\x1f\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
+// escapeText spells out whatever could hide or reorder the text around it.
+export const escapeText = (text) => text.replace(/[\0-\b\n-\x1f\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });
 
 export function name(base64) {
   const bytes = atob(base64);
   try {
-    return tame(utf8.decode(Uint8Array.from(bytes, (c) => c.charCodeAt(0))));
+    return escapeText(utf8.decode(Uint8Array.from(bytes, (c) => c.charCodeAt(0))));
   } catch {
-    return tame(bytes.replace(/[\x80-\xff]/g, (c) => `\\x${c.charCodeAt(0).toString(16)}`));
+    return escapeText(bytes.replace(/[\x80-\xff]/g, (c) => `\\x${c.charCodeAt(0).toString(16)}`));
   }
 }
 

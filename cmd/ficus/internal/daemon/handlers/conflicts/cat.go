@@ -25,7 +25,7 @@ func (h ConflictHandler) Cat(request *control.CatRequest, stream control.Control
 		return err
 	}
 	if request.GetBase() || request.GetMerged() {
-		return catDerived(at, request.GetBase(), stream)
+		return catBaseOrMerge(at, request.GetBase(), stream)
 	}
 	if len(request.GetFrom()) > 0 {
 		return h.catFrom(at, request, stream)
@@ -37,8 +37,8 @@ func (h ConflictHandler) Cat(request *control.CatRequest, stream control.Control
 	return sendVersion(at, version, request, stream, at.Replica.Content)
 }
 
-// catDerived sends a conflict's merge base, or else its merge with markers.
-func catDerived(at volumes.Location, base bool, stream control.Control_CatServer) error {
+// catBaseOrMerge sends a conflict's merge base, or else its merge with markers.
+func catBaseOrMerge(at volumes.Location, base bool, stream control.Control_CatServer) error {
 	conflict, err := at.Conflict()
 	if errors.Is(err, api.ErrNotFound) {
 		return fmt.Errorf("%q is not in conflict", at)

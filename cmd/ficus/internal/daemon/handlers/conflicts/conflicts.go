@@ -152,7 +152,7 @@ func resolveByMerge(ctx context.Context, at volumes.Location, seen []vv.Stamp) e
 	if err != nil {
 		return fmt.Errorf("cannot merge, as %w; nothing was changed", err)
 	}
-	return at.Resolver.Settle(conflict, text, "")
+	return at.Resolver.ReplaceWith(conflict, text, "")
 }
 
 func resolutionOf(request *control.ResolveRequest) (resolution api.Resolution, err error) {

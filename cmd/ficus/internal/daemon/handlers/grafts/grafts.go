@@ -46,7 +46,7 @@ func addGraft(set volumes.Locked, request *control.GraftRequest) (*control.Graft
 	if err != nil {
 		return nil, err
 	}
-	if _, err := parent.Graft.Vacancy(parent.Path); err != nil {
+	if _, err := parent.Graft.CheckVacant(parent.Path); err != nil {
 		return nil, parent.WrapError(err)
 	}
 	child, fresh, err := volumeToGraft(set, request)
@@ -82,7 +82,7 @@ func volumeToGraft(set volumes.Locked, request *control.GraftRequest) (vol *volu
 }
 
 func (h GraftHandler) Grafts(target *control.Target, stream control.Control_GraftsServer) error {
-	h.Volumes.Grafts.Settle()
+	h.Volumes.Grafts.Propagate()
 	vols := h.Volumes.All()
 	scope, err := vols.Roots()
 	if !target.GetImplied() {
@@ -180,7 +180,7 @@ func (h GraftHandler) joinGraft(ctx context.Context, set volumes.Locked, trace *
 	if vol != nil && !h.Mesh.Retired(trace.Volume) {
 		return vol, nil
 	}
-	token, err := trace.Enlist(ctx)
+	token, err := trace.RequestToken(ctx)
 	if err != nil {
 		return nil, err
 	}

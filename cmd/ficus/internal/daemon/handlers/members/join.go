@@ -29,7 +29,7 @@ type Mesh interface {
 	proof.Mesh
 	Addresses() []string
 	Join(context.Context, volume.Token) (mesh.Admission, error)
-	Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID) error
+	Leave(ctx context.Context, id api.VolumeID, excluded ...api.MemberID) error
 	Retired(api.VolumeID) bool
 	MetCopy(api.VolumeID) bool
 }

@@ -48,7 +48,7 @@ func (h LeaveHandler) leave(ctx context.Context, set volumes.Locked, request *co
 	if err := top.CheckRoot(); err != nil {
 		return err
 	}
-	set.Grafts.Settle()
+	set.Grafts.Propagate()
 	scope, err := volumesToLeave(set.All(), top, set.Identity.Key())
 	if err != nil {
 		return err
@@ -70,14 +70,14 @@ func (h LeaveHandler) leave(ctx context.Context, set volumes.Locked, request *co
 	for _, at := range scope {
 		// Stop guests' writes, and stop confirming copies to other members, or two could
 		// leave at once, each relying on the other.
-		lift, err := at.Graft.Bar()
+		unquiesce, err := at.Graft.Quiesce()
 		if err != nil {
 			return at.WrapError(err)
 		}
 		resume := at.Replicator.SuspendVerify()
 		defer func() {
 			if resume(); slices.Contains(set.All(), at.Volume) {
-				lift()
+				unquiesce()
 			}
 		}()
 		leaving, err := h.checkDeparture(ctx, at, at.Volume == top.Volume, request, report)
@@ -151,13 +151,13 @@ func (h LeaveHandler) depart(ctx context.Context, set volumes.Locked, leaving de
 	default:
 		// Tell only the members that gave proof. One of an earlier release gives proof even
 		// while it is leaving, but then refuses this call.
-		var unfit []api.MemberID
+		var excluded []api.MemberID
 		for _, member := range leaving.Replica.Members() {
 			if len(leaving.verdict.FullReplicas) > 0 && !slices.Contains(leaving.verdict.FullReplicas, member.ID) {
-				unfit = append(unfit, member.ID)
+				excluded = append(excluded, member.ID)
 			}
 		}
-		err = h.Mesh.Leave(ctx, id, unfit...)
+		err = h.Mesh.Leave(ctx, id, excluded...)
 	}
 	switch self, _ := volume.Lookup(leaving.Replica, leaving.Replica.Self()); {
 	case errors.Is(err, mesh.ErrCloned):

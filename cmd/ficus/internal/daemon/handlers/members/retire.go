@@ -29,8 +29,8 @@ func (h RetireHandler) Retire(request *control.RetireRequest, stream control.Con
 	if err != nil {
 		return err
 	}
-	h.Volumes.Grafts.Settle()
-	defer h.Volumes.Grafts.Settle()
+	h.Volumes.Grafts.Propagate()
+	defer h.Volumes.Grafts.Propagate()
 	found, err := volumes.FindMember(scope, string(request.GetNode()))
 	if err != nil {
 		return err

@@ -49,12 +49,12 @@ func importTree(ctx context.Context, set *volumes.Set, src string, at volumes.Lo
 	if job.Skip, err = mountDirs(vols, false); err != nil {
 		return err
 	}
-	job.Control = func(replica *physical.Replica, id api.ObjectID, work func() error) error {
+	job.Exclusively = func(replica *physical.Replica, id api.ObjectID, work func() error) error {
 		layer := vols.ByID(replica.Volume()).Strict
 		// The caller already controls the folder where the import began.
-		if charter, found, err := layer.Charter(id); err != nil {
+		if config, found, err := layer.ConfigOf(id); err != nil {
 			return err
-		} else if found && charter.Folder == id && (replica != at.Replica || id != dir) {
+		} else if found && config.Folder == id && (replica != at.Replica || id != dir) {
 			return layer.Exclusively(id, work)
 		}
 		return work()
@@ -92,7 +92,7 @@ func export(ctx context.Context, vols volumes.List, request *control.CopyRequest
 	report := rpc.NewReporter(send)
 	job := newJob(vols, at.Volume, report)
 	if at.Strict != nil { // a daemon runs
-		job.Visit = func(inside string) (api.Files, api.Stat, error) {
+		job.OpenRemote = func(inside string) (api.Files, api.Stat, error) {
 			return openRemoteGraft(vols, request.GetTarget(), inside)
 		}
 	}

@@ -44,7 +44,7 @@ func (h PolicyHandler) SetPolicy(ctx context.Context, request *control.SetPolicy
 		case at.Replica.IsLocal(stat.ID):
 			return nil, fmt.Errorf("%q is local, and so is all in it; `ficus policy check` says why", at)
 		}
-		if _, strict, err := at.Strict.Charter(stat.ID); err != nil {
+		if _, strict, err := at.Strict.ConfigOf(stat.ID); err != nil {
 			return nil, err
 		} else if strict && p.Local {
 			return nil, fmt.Errorf("%q is strict, and nothing in a strict folder is local; `ficus strict off` ends that", at)
@@ -111,7 +111,7 @@ func sortPolicies(policies []*control.Policy) {
 // AddStatus adds to a volume's status the files and policies that are not met.
 func AddStatus(vol *volumes.Volume, v *control.Volume) error {
 	found := newRisks(volumes.Location{Volume: vol})
-	whole, err := vol.Replicator.Glimpse(func(c reconcile.Copies) {
+	whole, err := vol.Replicator.ExamineUnconfirmed(func(c reconcile.Copies) {
 		c.TooFew = len(c.Awaited) > 0 // a policy that cannot be met is listed as a whole
 		found.add(c)
 	})

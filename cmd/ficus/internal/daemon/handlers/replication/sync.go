@@ -63,8 +63,8 @@ func (h SyncHandler) Sync(request *control.SyncRequest, stream control.Control_S
 // SyncVolume exchanges with one member, or with all if with is zero, and returns once the
 // result is durable and visible. Failed exchanges are in the result; see ExchangeError.
 func (h SyncHandler) SyncVolume(ctx context.Context, vol *volumes.Volume, with api.MemberID, report *rpc.Reporter) (*control.Synced, error) {
-	h.Volumes.Grafts.Settle()
-	defer h.Volumes.Grafts.Settle()
+	h.Volumes.Grafts.Propagate()
+	defer h.Volumes.Grafts.Propagate()
 	if vol.Replica.Standing().Mending {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
 		_, _ = h.Mesh.Sync(ctx, vol.Replica.Volume(), with, report.Progress)

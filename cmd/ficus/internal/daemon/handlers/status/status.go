@@ -43,15 +43,15 @@ func (h StatusHandler) Status(_ context.Context, target *control.Target) (*contr
 
 // Describe returns a volume's status. With an error, it still returns what it could find out.
 func (h StatusHandler) Describe(vol *volumes.Volume) (*control.Volume, error) {
-	id, standing := vol.Replica.Volume(), vol.Replica.Standing()
+	id, counts := vol.Replica.Volume(), vol.Replica.Standing()
 	self, _ := volume.Lookup(vol.Replica, vol.Replica.Self())
 	conflicts, conflictsErr := vol.Replica.CountConflicts()
 	unsent, unsentErr := vol.Replicator.Unsent()
 	space, spaceErr := vol.Replica.Space()
 	described := &control.Volume{
 		Id: id.String(), Mount: []byte(vol.DisplayDir()), Mounted: vol.Visible(), ReadOnly: self.ReadOnly, Retired: h.Mesh.Retired(id),
-		Conflicts: int64(conflicts), Tombstones: standing.Tombstones, Unsent: unsent, Missing: int64(len(standing.Missing)),
-		Held: rpc.ToBytes(standing.Held), Objects: standing.Objects, Stored: vol.Replica.Size(), Free: space.Free,
+		Conflicts: int64(conflicts), Tombstones: counts.Tombstones, Unsent: unsent, Missing: int64(len(counts.Missing)),
+		Held: rpc.ToBytes(counts.Held), Objects: counts.Objects, Stored: vol.Replica.Size(), Free: space.Free,
 	}
 	if mountErr := vol.MountError(); !described.GetMounted() && vol.MountSetting().GetMounted() {
 		described.Problem = []byte("it was unmounted from outside")
@@ -67,7 +67,7 @@ func (h StatusHandler) Describe(vol *volumes.Volume) (*control.Volume, error) {
 	described.HistorySince, described.HistoryCutAt, described.HistoryCutThrough = int64(reach.Since), int64(reach.CutAt), int64(reach.CutThrough)
 	lastEvent, _ := vol.Replica.LastEvent()
 	described.LastEvent = uint64(lastEvent)
-	described.Locals, described.NoRoom, described.Damaged = standing.Locals, rpc.ToBytes(standing.NoRoom), int64(len(standing.Damaged))
+	described.Locals, described.NoRoom, described.Damaged = counts.Locals, rpc.ToBytes(counts.NoRoom), int64(len(counts.Damaged))
 	lags := vol.Replicator.Lags()
 	for _, peer := range h.Mesh.Peers(id) {
 		lag, addresses := lags[peer.Member.ID], peer.Member.Addresses

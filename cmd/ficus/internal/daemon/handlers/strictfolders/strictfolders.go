@@ -31,22 +31,22 @@ func (h StrictHandler) StrictOn(ctx context.Context, request *control.StrictRequ
 	} else if stat.Kind != api.KindDir {
 		return nil, at.WrapError(api.ErrNotDir)
 	}
-	charter, was, err := at.Strict.Charter(stat.ID)
+	config, was, err := at.Strict.ConfigOf(stat.ID)
 	if err != nil {
 		return nil, err
 	}
-	if path, _ := at.StrictPath(charter); !was || path != at.Path {
-		charter, was = strict.Charter{Folder: stat.ID}, false
+	if path, _ := at.StrictPath(config); !was || path != at.Path {
+		config, was = strict.Config{Folder: stat.ID}, false
 	}
-	if charter.Path = at.Path; request.Fresh != nil {
-		charter.Fresh = request.GetFresh()
+	if config.Path = at.Path; request.Fresh != nil {
+		config.Fresh = request.GetFresh()
 	}
 	if len(request.GetVoters()) > 0 || !was {
-		if charter.Voters, err = findVoters(at, request.GetVoters()); err != nil {
+		if config.Voters, err = findVoters(at, request.GetVoters()); err != nil {
 			return nil, err
 		}
 	}
-	if err := h.reachVoters(ctx, at, charter.Voters); err != nil {
+	if err := h.reachVoters(ctx, at, config.Voters); err != nil {
 		return nil, err
 	}
 	if !was {
@@ -54,17 +54,17 @@ func (h StrictHandler) StrictOn(ctx context.Context, request *control.StrictRequ
 			return nil, err
 		}
 	}
-	if err := at.Strict.Declare(charter); err != nil {
+	if err := at.Strict.Declare(config); err != nil {
 		return nil, at.WrapError(err)
 	}
-	if err = h.reachVoters(ctx, at, charter.Voters); err == nil {
-		err = at.Strict.Establish(ctx, charter.Folder)
+	if err = h.reachVoters(ctx, at, config.Voters); err == nil {
+		err = at.Strict.Establish(ctx, config.Folder)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%q is strict, but not ready: %w; see `ficus strict status`", at, err)
 	}
 	for _, status := range at.Strict.Statuses() {
-		if status.Charter.Folder == charter.Folder {
+		if status.Charter.Folder == config.Folder {
 			return folderOf(at, status), nil
 		}
 	}

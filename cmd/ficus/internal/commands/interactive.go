@@ -24,12 +24,12 @@ const (
 
 var errQuit = errors.New("quit")
 
-// walk asks about each conflict in turn.
-func walk(ctx context.Context, client *control.Client, conflicts []*control.Conflict) error {
+// resolveInteractively asks about each conflict in turn.
+func resolveInteractively(ctx context.Context, client *control.Client, conflicts []*control.Conflict) error {
 	left := len(conflicts)
 	for i, conflict := range conflicts {
 		fmt.Printf("\n[%d/%d] ", i+1, len(conflicts))
-		resolved, err := ask(ctx, client, conflict)
+		resolved, err := prompt(ctx, client, conflict)
 		if errors.Is(err, errQuit) {
 			break
 		} else if err != nil {
@@ -39,11 +39,11 @@ func walk(ctx context.Context, client *control.Client, conflicts []*control.Conf
 			left--
 		}
 	}
-	return leftOver(left, len(conflicts))
+	return unresolvedError(left, len(conflicts))
 }
 
-func ask(ctx context.Context, client *control.Client, conflict *control.Conflict) (resolved bool, err error) {
-	diff, err := present(ctx, client, conflict)
+func prompt(ctx context.Context, client *control.Client, conflict *control.Conflict) (resolved bool, err error) {
+	diff, err := showConflict(ctx, client, conflict)
 	if err != nil {
 		return false, err
 	}
@@ -54,9 +54,9 @@ func ask(ctx context.Context, client *control.Client, conflict *control.Conflict
 		if err != nil {
 			return false, err
 		}
-		way, id := map[byte]string{'m': "mine", 't': "theirs", 'b': "both", 'g': "merge", 'd': "delete"}[key], ""
+		strategy, id := map[byte]string{'m': "mine", 't': "theirs", 'b': "both", 'g': "merge", 'd': "delete"}[key], ""
 		if n := int(key) - '1'; n >= 0 && n < min(len(versions), 9) {
-			way, id = "take", versions[n].GetId()
+			strategy, id = "take", versions[n].GetId()
 		}
 		switch {
 		case key == 'q' || key == keyInterrupt || key == keyEndOfFile:
@@ -68,16 +68,16 @@ func ask(ctx context.Context, client *control.Client, conflict *control.Conflict
 			continue
 		case key == 'e':
 			err = resolveWithTool(ctx, client, conflict, cmp.Or(os.Getenv("VISUAL"), os.Getenv("EDITOR"), "vi")+" {result}")
-		case way == "":
+		case strategy == "":
 			continue
 		default:
 			var request *control.ResolveRequest
-			if request, err = decide(conflict, way, id); err == nil {
+			if request, err = resolveRequest(conflict, strategy, id); err == nil {
 				err = sendResolution(ctx, client, request, nil)
 			}
 		}
 		if err == nil {
-			fmt.Printf("Resolved %s\n", tame(fullPath(conflict)))
+			fmt.Printf("Resolved %s\n", escape(fullPath(conflict)))
 			return true, nil
 		}
 		warn(control.Explain(err).Error())
@@ -86,18 +86,18 @@ func ask(ctx context.Context, client *control.Client, conflict *control.Conflict
 		if err != nil || len(now) == 0 {
 			return true, nil //nolint:nilerr // a path that is gone is in no conflict
 		}
-		if fmt.Sprint(mapped(now[0].GetVersions(), (*control.Version).GetId)) != fmt.Sprint(mapped(versions, (*control.Version).GetId)) {
-			return ask(ctx, client, now[0])
+		if fmt.Sprint(mapSlice(now[0].GetVersions(), (*control.Version).GetId)) != fmt.Sprint(mapSlice(versions, (*control.Version).GetId)) {
+			return prompt(ctx, client, now[0])
 		}
 	}
 }
 
-// present shows the start of a conflict's diff and then its versions. It returns all
+// showConflict shows the start of a conflict's diff and then its versions. It returns all
 // of the diff.
-func present(ctx context.Context, client *control.Client, conflict *control.Conflict) (string, error) {
+func showConflict(ctx context.Context, client *control.Client, conflict *control.Conflict) (string, error) {
 	var diff bytes.Buffer
 	if err := printDiff(ctx, &diff, client, conflict, false); err != nil {
-		fmt.Fprintf(&diff, "No diff: %s\n", tame(err.Error()))
+		fmt.Fprintf(&diff, "No diff: %s\n", escape(err.Error()))
 	}
 	lines := strings.SplitAfter(diff.String(), "\n")
 	if fmt.Print(strings.Join(lines[:min(len(lines), shortDiff)], "")); len(lines) > shortDiff+1 {
@@ -126,6 +126,6 @@ func readKey() (byte, error) {
 		fmt.Println()
 		return 0, nil
 	}
-	fmt.Println(tame(pressed[:1]))
+	fmt.Println(escape(pressed[:1]))
 	return pressed[0], nil
 }

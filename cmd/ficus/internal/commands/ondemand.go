@@ -35,8 +35,8 @@ func pinCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "pin", ArgsUsage: "PATH...", Usage: "keep a file or folder on this node, with all that arrives in it",
 		Description: "It returns when the content is here. On a graft point it makes a replica of that volume.",
-	}, "ficus pin ~/Ficus/thesis", 1, many, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
-		_, err := watch("fetching", control.Each(client.Pin(c.Context, at)))
+	}, "ficus pin ~/Ficus/thesis", 1, unlimited, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		_, err := withProgress("fetching", control.Each(client.Pin(c.Context, at)))
 		return err
 	}))
 }
@@ -45,7 +45,7 @@ func unpinCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "unpin", ArgsUsage: "PATH...", Usage: "stop keeping a file or folder on this node",
 		Description: "Its content stays until the quota needs the room, or `ficus evict` frees it.",
-	}, "ficus unpin ~/Ficus/thesis", 1, many, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+	}, "ficus unpin ~/Ficus/thesis", 1, unlimited, eachTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
 		_, err := client.Unpin(c.Context, at)
 		return err
 	}))
@@ -55,7 +55,7 @@ func evictCommand() *cli.Command {
 	return command(&cli.Command{
 		Name: "evict", ArgsUsage: "PATH...", Usage: "free the space that a file or folder takes on this node",
 		Description: "The names stay, and no file changes on other nodes. Only what a full replica has just read\nis dropped. Earlier versions that it lacks go to its history first.",
-	}, "ficus evict ~/Ficus/films", 1, many, eachTarget(evict))
+	}, "ficus evict ~/Ficus/films", 1, unlimited, eachTarget(evict))
 }
 
 func evict(c *cli.Context, client *control.Client, at *control.Target) error {
@@ -64,7 +64,7 @@ func evict(c *cli.Context, client *control.Client, at *control.Target) error {
 		return err
 	}
 	if done.GetFiles() > 0 || done.GetStayed() == 0 {
-		fmt.Printf("Evicted %s, and freed %s\n", counted(done.GetFiles(), "file"), size(done.GetFreed()))
+		fmt.Printf("Evicted %s, and freed %s\n", counted(done.GetFiles(), "file"), formatSize(done.GetFreed()))
 	}
 	for _, refusal := range done.GetRefusals() {
 		warn(fmt.Sprintf("%q stays: %s", refusal.GetPath(), refusal.GetWhy()))
@@ -97,17 +97,17 @@ type graftHoldersJSON struct {
 }
 
 func graftHoldersToJSON(g *control.GraftHolders) graftHoldersJSON {
-	return graftHoldersJSON{string(g.GetPath()), texts(g.GetNodes()), g.GetStored()}
+	return graftHoldersJSON{string(g.GetPath()), toStrings(g.GetNodes()), g.GetStored()}
 }
 
 func describeGraftHolders(g *control.GraftHolders) string {
 	switch {
 	case !g.GetStored():
-		return tame(g.GetPath()) + " is not stored here, so it was not checked; its graft point lists " + cmp.Or(nodeList(g.GetNodes()), "no node")
+		return escape(g.GetPath()) + " is not stored here, so it was not checked; its graft point lists " + cmp.Or(nodeList(g.GetNodes()), "no node")
 	case len(g.GetNodes()) == 0:
-		return "no node is known to store all of " + tame(g.GetPath())
+		return "no node is known to store all of " + escape(g.GetPath())
 	}
-	return tame(g.GetPath()) + " is on " + nodeList(g.GetNodes())
+	return escape(g.GetPath()) + " is on " + nodeList(g.GetNodes())
 }
 
 type lastAnswerJSON struct {
@@ -120,7 +120,7 @@ func lastAnswerToJSON(a *control.LastAnswer) lastAnswerJSON {
 }
 
 func describeLastAnswer(a *control.LastAnswer) string {
-	return tame(a.GetNode()) + " is out of reach, and counts by its last answer, " + ago(a.GetTime())
+	return escape(a.GetNode()) + " is out of reach, and counts by its last answer, " + ago(a.GetTime())
 }
 
 func whereCommand() *cli.Command {
@@ -133,25 +133,25 @@ func whereCommand() *cli.Command {
 			return err
 		case c.Bool("json"):
 			return printJSON(whereJSON{
-				Path: fromRoot(found.GetPath()), PathBase64: base64IfNeeded(found.GetPath()), Mount: string(found.GetMount()),
-				Holders: texts(found.GetNodes()), Pinned: found.GetPinned(),
-				Grafts: mapped(found.GetGrafts(), graftHoldersToJSON), LastAnswers: mapped(found.GetLastAnswers(), lastAnswerToJSON),
+				Path: displayPath(found.GetPath()), PathBase64: base64IfNeeded(found.GetPath()), Mount: string(found.GetMount()),
+				Holders: toStrings(found.GetNodes()), Pinned: found.GetPinned(),
+				Grafts: mapSlice(found.GetGrafts(), graftHoldersToJSON), LastAnswers: mapSlice(found.GetLastAnswers(), lastAnswerToJSON),
 			})
 		case len(found.GetNodes()) == 0:
 			warn("no node is known to store all of it")
 		}
 		for _, node := range found.GetNodes() {
-			fmt.Println(tame(node))
+			fmt.Println(escape(node))
 		}
-		for _, note := range append(mapped(found.GetGrafts(), describeGraftHolders), mapped(found.GetLastAnswers(), describeLastAnswer)...) {
+		for _, note := range append(mapSlice(found.GetGrafts(), describeGraftHolders), mapSlice(found.GetLastAnswers(), describeLastAnswer)...) {
 			warn(note)
 		}
 		return nil
 	}))
 }
 
-// fromRoot spells a path inside a volume.
-func fromRoot(path []byte) string {
+// displayPath spells a path inside a volume.
+func displayPath(path []byte) string {
 	if len(path) == 0 {
 		return "."
 	}

@@ -16,8 +16,8 @@ import (
 // This file decides which rights an import carries. Nobody gains one.
 
 const (
-	accessList  = "system.posix_acl_access"
-	defaultList = "system.posix_acl_default"
+	accessACL  = "system.posix_acl_access"
+	defaultACL = "system.posix_acl_default"
 )
 
 // The tags of an access list's entries.
@@ -34,8 +34,8 @@ type source struct {
 	info unix.Stat_t
 	// busy says that a program has it open for writing, or has changed it.
 	busy bool
-	// barred are the rights that it must do without.
-	barred api.Mode
+	// denied are the rights that it must do without.
+	denied api.Mode
 
 	spec   api.Spec
 	xattrs map[string][]byte
@@ -71,16 +71,16 @@ func (in *importer) describe(s *source) (err error) {
 	if s.spec.Kind == api.KindSymlink {
 		return nil
 	}
-	s.spec.Mode &^= s.barred
+	s.spec.Mode &^= s.denied
 	if s.xattrs, err = readXattrs(s, in.buffer); err != nil {
 		return err
 	}
 	for name, value := range s.xattrs {
 		switch {
-		case name == accessList:
-			s.spec.Mode = withoutList(s.spec.Mode, value)
+		case name == accessACL:
+			s.spec.Mode = modeWithoutACL(s.spec.Mode, value)
 			s.lost = append(s.lost, fmt.Sprintf("is without its access list (ACL), and has the mode %03o so that nobody gains a right", s.spec.Mode))
-		case name == defaultList:
+		case name == defaultACL:
 			s.lost = append(s.lost, "is without its default access list (ACL)")
 		case strings.HasPrefix(name, "system.") || name == "security.selinux":
 			s.labels = append(s.labels, name)
@@ -89,7 +89,7 @@ func (in *importer) describe(s *source) (err error) {
 		}
 		delete(s.xattrs, name)
 	}
-	if s.file != nil && isFrozen(s.file) {
+	if s.file != nil && isImmutable(s.file) {
 		s.spec.Mode &^= 0o222
 		s.lost = append(s.lost, "is no longer immutable or append-only, but read-only")
 	}
@@ -103,15 +103,15 @@ func (in *importer) report(s *source) {
 		in.warn(s.path, text)
 	}
 	for _, name := range s.labels {
-		if !in.said[name] {
-			in.said[name] = true
+		if !in.warned[name] {
+			in.warned[name] = true
 			in.warn(s.path, fmt.Sprintf("is without its attribute %q, which is about this machine; so is any other file that has it", name))
 		}
 	}
 }
 
-// confer gives a folder that is there the rights and attributes of a source.
-func (s *source) confer(files api.Files, dir api.ObjectID) error {
+// applyPermissions gives a folder that is there the rights and attributes of a source.
+func (s *source) applyPermissions(files api.Files, dir api.ObjectID) error {
 	_, err := files.SetAttr(dir, api.AttrChange{Mode: &s.spec.Mode, Owner: &s.spec.Owner, Group: &s.spec.Group})
 	for name, value := range s.xattrs {
 		err = errors.Join(err, files.SetXattr(dir, name, value, api.XattrAny))
@@ -119,9 +119,9 @@ func (s *source) confer(files api.Files, dir api.ObjectID) error {
 	return err
 }
 
-// withoutList returns a mode that grants nobody more than an access list did. With a list,
+// modeWithoutACL returns a mode that grants nobody more than an access list did. With a list,
 // the mode's group bits are only its mask, and whom it names falls to the group or to the others.
-func withoutList(mode api.Mode, list []byte) api.Mode {
+func modeWithoutACL(mode api.Mode, list []byte) api.Mode {
 	mask, other := mode>>3&7, mode&7
 	group := mask
 	for entries := list[min(4, len(list)):]; len(entries) >= 8; entries = entries[8:] {
@@ -138,14 +138,14 @@ func withoutList(mode api.Mode, list []byte) api.Mode {
 	return mode&^0o77 | group<<3 | other
 }
 
-// barredBy returns the rights of those who may enter a folder, and could not enter its source.
-func barredBy(source *api.Spec, folder *api.Stat) (barred api.Mode) {
+// deniedBy returns the rights of those who may enter a folder, and could not enter its source.
+func deniedBy(source *api.Spec, folder *api.Stat) (denied api.Mode) {
 	const groupEnters, othersEnter = 0o010, 0o001
 	if source.Mode&groupEnters == 0 && folder.Mode&groupEnters != 0 {
-		barred |= 0o070
+		denied |= 0o070
 	}
 	if source.Mode&othersEnter == 0 && (folder.Mode&othersEnter != 0 || folder.Mode&groupEnters != 0 && folder.Group != source.Group) {
-		barred |= 0o007
+		denied |= 0o007
 	}
-	return barred
+	return denied
 }
