@@ -21,9 +21,9 @@ type exporter struct {
 	*Job
 	top     string // the folder that the export goes to
 	files   api.Files
-	replica *physical.Replica // nil for a volume that is visited
+	replica *physical.Replica // nil for a volume that is read over the network
 	links   map[api.ObjectID]string
-	above   []api.VolumeID // that the current one is grafted in
+	above   []api.VolumeID // the volumes that this one is grafted in
 }
 
 // Export copies the entries of dir, as they are shown here, into the folder dest,
@@ -62,7 +62,7 @@ func (j *Job) Export(ctx context.Context, dir api.ObjectID, dest string) (api.Pr
 	return j.end(errors.Join(err, syncDisk(to), to.Close()))
 }
 
-// warnOmitted names what a volume has below a folder, and does not show.
+// warnOmitted warns of the versions below a folder that are not shown, and so are not exported.
 func (out *exporter) warnOmitted(within, dest string) error {
 	name := func(path, text string) {
 		if rest, below := strings.CutPrefix("/"+path, strings.TrimSuffix("/"+within, "/")+"/"); below {
@@ -123,7 +123,7 @@ func (out *exporter) database(e *api.Entry, at api.Place, parent *os.File, path 
 	versions, err := out.replica.Versions(at)
 	i := slices.IndexFunc(versions, func(v api.Version) bool { return v.Shown && v.Content.Database })
 	if err != nil || i < 0 {
-		return false, nil //nolint:nilerr // the ordinary way says what is wrong
+		return false, nil //nolint:nilerr // exporting it as a plain file reports the error
 	}
 	if out.replica.IsDrafted(e.Stat.ID) {
 		out.warn(path, "is open, and is exported without its latest changes, as a transaction may be under way")
@@ -146,7 +146,7 @@ func (out *exporter) file(parent *os.File, e *api.Entry, write func(*os.File) er
 	return out.fill(parent, e, os.O_WRONLY|os.O_CREATE|os.O_EXCL, func(to *os.File) error {
 		err := write(to)
 		if err != nil {
-			// Half a file must not pass for the whole.
+			// A partial file could be mistaken for a complete one.
 			err = errors.Join(err, unix.Unlinkat(int(parent.Fd()), e.Name, 0))
 		}
 		return err
@@ -195,7 +195,7 @@ func (out *exporter) fill(parent *os.File, e *api.Entry, flags int, fill func(*o
 	return errors.Join(err, to.Close())
 }
 
-// write copies a file as it was at some one moment.
+// write copies a file as it was at one instant.
 func (out *exporter) write(e *api.Entry, to *os.File, path string) (err error) {
 	from, err := out.files.Open(e.Stat.ID, e.Stat.Generation, api.ReadOnly)
 	for tries := 0; errors.Is(err, api.ErrStale) && tries < 10; tries++ {

@@ -33,8 +33,8 @@ func idOf(info *unix.Stat_t) fileID {
 }
 
 // Import copies the entries of the folder src into dir. It replaces nothing: a file
-// that is there already must have the same bytes. So a cut import can be repeated.
-// With adopt, dir also takes the rights and time of src.
+// that is there already must have the same bytes. So an interrupted import can be repeated.
+// With copyAttrs, dir also gets the permissions and time of src.
 func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, copyAttrs bool) (_ api.Progress, err error) {
 	j.begin(ctx)
 	in := &importer{Job: j, warned: map[string]bool{}}
@@ -58,7 +58,7 @@ func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, copyAttr
 		return j.done, err
 	}
 	if copyAttrs {
-		// Before anything is in it, so that nothing is ever more open than it was.
+		// Permissions come first, so that no file is ever more accessible than its source.
 		if err := top.applyPermissions(j.Replica.Outside(), dir); err != nil {
 			return j.done, err
 		}
@@ -91,7 +91,7 @@ func (in *importer) entries(from *source, dir *api.Stat, made bool) error {
 		return err
 	}
 	slices.Sort(names)
-	// What the source kept others from, its entries must, if the folder that is there does not.
+	// If the destination admits users whom the source folder kept out, the entries must keep them out.
 	denied := deniedBy(&from.spec, dir)
 	if denied != 0 && len(names) > 0 {
 		in.warn(from.path, fmt.Sprintf("is less open than the folder that it goes into, so its entries lose the rights %03o", denied))

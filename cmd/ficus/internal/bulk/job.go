@@ -1,4 +1,4 @@
-// Package bulk copies whole trees into and out of a replica, past FUSE.
+// Package bulk copies whole trees into and out of a replica, bypassing FUSE.
 package bulk
 
 import (
@@ -17,14 +17,14 @@ type Job struct {
 	Replica  *physical.Replica
 	Progress func(api.Progress)
 	Warn     func(text string)
-	// Skip lists mount points that are not to be entered, and Home a folder that is not, by any path.
+	// Skip lists mount points not to enter. Home is a folder to leave out, by whatever path it is reached.
 	Skip []string
 	Home string
 	// Grafted finds the replica of a grafted volume; nil if there is none.
 	Grafted func(api.VolumeID) *physical.Replica
-	// Visit, if set, reaches a graft that is not stored here, by its path from the exported folder.
+	// OpenRemote, if set, reaches a graft that is not stored here, by its path from the exported folder.
 	OpenRemote func(path string) (api.Files, api.Stat, error)
-	// Control, if set, runs work on a folder with control of it, if it is strict.
+	// Exclusively, if set, runs work with exclusive control of a folder, if that is strict.
 	Exclusively func(replica *physical.Replica, dir api.ObjectID, work func() error) error
 
 	ctx    context.Context

@@ -13,7 +13,7 @@ import (
 	"ficus/api"
 )
 
-// This file decides which rights an import carries. Nobody gains one.
+// This file decides which permissions an import keeps. It never grants one that the source did not.
 
 const (
 	accessACL  = "system.posix_acl_access"
@@ -34,12 +34,12 @@ type source struct {
 	info unix.Stat_t
 	// busy says that a program has it open for writing, or has changed it.
 	busy bool
-	// denied are the rights that it must do without.
+	// denied are the permissions to remove from it.
 	denied api.Mode
 
 	spec   api.Spec
 	xattrs map[string][]byte
-	// lost says which of its rights a volume cannot hold. Labels are those that every file may have.
+	// lost describes the permissions that a volume cannot store. labels are system attributes, reported once.
 	lost, labels []string
 }
 
@@ -97,7 +97,7 @@ func (in *importer) describe(s *source) (err error) {
 	return nil
 }
 
-// report names the rights that were not carried.
+// report warns of the permissions that were not kept.
 func (in *importer) report(s *source) {
 	for _, text := range s.lost {
 		in.warn(s.path, text)
@@ -110,7 +110,7 @@ func (in *importer) report(s *source) {
 	}
 }
 
-// applyPermissions gives a folder that is there the rights and attributes of a source.
+// applyPermissions gives an existing folder the permissions and attributes of a source.
 func (s *source) applyPermissions(files api.Files, dir api.ObjectID) error {
 	_, err := files.SetAttr(dir, api.AttrChange{Mode: &s.spec.Mode, Owner: &s.spec.Owner, Group: &s.spec.Group})
 	for name, value := range s.xattrs {
@@ -120,7 +120,7 @@ func (s *source) applyPermissions(files api.Files, dir api.ObjectID) error {
 }
 
 // modeWithoutACL returns a mode that grants nobody more than an access list did. With a list,
-// the mode's group bits are only its mask, and whom it names falls to the group or to the others.
+// the mode's group bits are only its mask, and the users that it names become group or others.
 func modeWithoutACL(mode api.Mode, list []byte) api.Mode {
 	mask, other := mode>>3&7, mode&7
 	group := mask
@@ -138,7 +138,7 @@ func modeWithoutACL(mode api.Mode, list []byte) api.Mode {
 	return mode&^0o77 | group<<3 | other
 }
 
-// deniedBy returns the rights of those who may enter a folder, and could not enter its source.
+// deniedBy returns the permission bits of the users who can enter a folder but not its source.
 func deniedBy(source *api.Spec, folder *api.Stat) (denied api.Mode) {
 	const groupEnters, othersEnter = 0o010, 0o001
 	if source.Mode&groupEnters == 0 && folder.Mode&groupEnters != 0 {

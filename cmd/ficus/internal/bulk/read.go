@@ -35,7 +35,7 @@ func (s *source) changed() (bool, error) {
 	return differs(&s.info, &now), err
 }
 
-// readConsistent stores a file as it was at some one moment. One pass will do if nothing can
+// readConsistent stores a file as it was at one instant. One pass will do if nothing can
 // have written meanwhile. Otherwise two must agree, as a write through a mapping leaves no trace.
 func (in *importer) readConsistent(from *source) (*physical.Content, api.Ref, error) {
 	// A change within the same step of the clock would not show.

@@ -15,7 +15,7 @@ import (
 // unlimited stands for any number of arguments.
 const unlimited = 1 << 30
 
-// command completes a command that takes from least to most arguments.
+// command adds the node flags, an example and a check of the number of arguments.
 func command(c *cli.Command, example string, least, most int, run cli.ActionFunc) *cli.Command {
 	c.Flags = append(c.Flags, nodeFlags()...)
 	c.Description = strings.TrimSpace(c.Description + "\n\nExample: " + example)
@@ -30,7 +30,7 @@ func command(c *cli.Command, example string, least, most int, run cli.ActionFunc
 	return c
 }
 
-// group is a command that only has others below it.
+// group returns a command that only has subcommands.
 func group(name, usage string, commands ...*cli.Command) *cli.Command {
 	_, example, _ := strings.Cut(commands[0].Description, "Example: ")
 	return &cli.Command{
@@ -96,7 +96,7 @@ func takesValue(flags []cli.Flag, word string) bool {
 }
 
 // realPath makes a path absolute, and resolves the symlinks in as much of it as
-// exists. A last name that is no folder stays: it may be the very link meant.
+// exists. A final symlink to a file is kept, because the user may mean the link itself.
 func realPath(path string) (string, error) {
 	if !filepath.IsAbs(path) {
 		here, err := os.Getwd()
@@ -118,11 +118,10 @@ func realPath(path string) (string, error) {
 	return filepath.Join(dir, name), err
 }
 
-// target names the path in a command's argument i or, if there is none, the
-// working directory.
+// target returns the path in argument i, or the working directory if there is none.
 func target(c *cli.Context, i int) (*control.Target, error) {
 	if c.NArg() <= i {
-		here, _ := realPath(".") // without one, all volumes are meant
+		here, _ := realPath(".") // an empty path means all volumes
 		return &control.Target{Path: []byte(here), Implied: true}, nil
 	}
 	path, err := realPath(c.Args().Get(i))

@@ -83,7 +83,7 @@ func printConflicts(conflicts []*control.Conflict) error {
 		}
 	}
 	err := out.Flush()
-	// Advice is for people, and keeps out of what scripts read.
+	// Advice goes only to a terminal, so that scripts need not skip it.
 	if len(conflicts) == 0 && isTerminal(os.Stdout) {
 		fmt.Println("No conflicts.")
 	} else if isTerminal(os.Stdout) {

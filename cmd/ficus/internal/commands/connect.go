@@ -19,13 +19,13 @@ import (
 
 const (
 	logFile = "daemon.log"
-	// crashFile gets what a daemon in the background prints, which is nothing unless it crashes.
+	// crashFile receives a background daemon's stderr, which stays empty unless it crashes.
 	crashFile = "crash.log"
-	// readyFlag tells a daemon to say on descriptor 3 how its start went.
+	// readyFlag makes a daemon report on descriptor 3 whether it started.
 	readyFlag   = "report-start"
 	reportReady = "ready"
 	reportBusy  = "busy"
-	// busyWait is how long another process may keep the home without serving it.
+	// busyWait is how long to wait for a process that has locked the home but does not answer.
 	busyWait = time.Minute
 )
 
@@ -63,7 +63,7 @@ func configOf(c *cli.Context) (config daemon.Config, err error) {
 	return config, err
 }
 
-// withDaemon gives work a connection, after starting the daemon if need be.
+// withDaemon connects to the daemon, starting it if necessary, and runs work.
 func withDaemon(c *cli.Context, work func(*control.Client) error) error {
 	config, err := configOf(c)
 	if err != nil {
@@ -71,7 +71,7 @@ func withDaemon(c *cli.Context, work func(*control.Client) error) error {
 	}
 	client, err := control.Dial(config.Home)
 	for deadline := time.Now().Add(busyWait); errors.Is(err, control.ErrNotRunning); client, err = control.Dial(config.Home) {
-		// A daemon that is just starting or stopping has the home but no socket.
+		// A daemon that is just starting or stopping holds the home's lock, but has no socket.
 		busy, err := startDaemon(config)
 		switch {
 		case err != nil:
@@ -88,7 +88,7 @@ func withDaemon(c *cli.Context, work func(*control.Client) error) error {
 	return runAndClose(client, work)
 }
 
-// withRunningDaemon gives work a connection, or else calls stopped.
+// withRunningDaemon runs work if a daemon is running, and stopped if not.
 func withRunningDaemon(c *cli.Context, work func(*control.Client) error, stopped func(daemon.Config) error) error {
 	config, err := configOf(c)
 	if err != nil {
@@ -104,7 +104,7 @@ func withRunningDaemon(c *cli.Context, work func(*control.Client) error, stopped
 }
 
 func runAndClose(client *control.Client, work func(*control.Client) error) error {
-	defer func() { _ = client.Close() }() // all answers are in
+	defer func() { _ = client.Close() }() // every reply has been read
 	if err := checkRelease(client); err != nil {
 		warn("warning: " + err.Error())
 	}
@@ -121,7 +121,7 @@ func checkRelease(client *control.Client) error {
 // withTarget is withDaemon for a command whose argument i is a path in a volume.
 func withTarget(c *cli.Context, i int, work func(*control.Client, *control.Target) error) error {
 	return withDaemon(c, func(client *control.Client) error {
-		// Only now are the mounts there, and the symlinks in them.
+		// Symlinks inside a mount can be resolved only once the daemon runs.
 		at, err := target(c, i)
 		if err != nil {
 			return err
@@ -130,7 +130,7 @@ func withTarget(c *cli.Context, i int, work func(*control.Client, *control.Targe
 	})
 }
 
-// startDaemon starts one in the background, and waits until it is ready.
+// startDaemon starts a daemon in the background, and waits until it is ready.
 func startDaemon(config daemon.Config) (busy bool, err error) {
 	if err := daemon.Check(config); err != nil {
 		return false, err

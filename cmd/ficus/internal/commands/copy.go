@@ -18,7 +18,7 @@ func printCopied(verb string, done *progress) {
 
 func importCommand() *cli.Command {
 	return command(&cli.Command{
-		Name: "import", ArgsUsage: "SRC DIR", Usage: "copy what is in SRC into a volume's folder DIR, past FUSE",
+		Name: "import", ArgsUsage: "SRC DIR", Usage: "copy what is in SRC into a volume's folder DIR, bypassing FUSE",
 		Description: "It replaces nothing, so it is safe to repeat.",
 	}, "ficus import ~/Pictures ~/Ficus/pictures", 2, 2, func(c *cli.Context) error {
 		src, err := sourceFolder(c.Args().First())
@@ -35,7 +35,7 @@ func importCommand() *cli.Command {
 
 func exportCommand() *cli.Command {
 	return command(&cli.Command{
-		Name: "export", ArgsUsage: "DIR DEST", Usage: "copy what is in a volume's folder DIR into DEST, past FUSE",
+		Name: "export", ArgsUsage: "DIR DEST", Usage: "copy what is in a volume's folder DIR into DEST, bypassing FUSE",
 		Description: "DEST must be new or empty. It works with the daemon stopped, and without FUSE.",
 	}, "ficus export ~/Ficus /mnt/backup/ficus", 2, 2, runExport)
 }

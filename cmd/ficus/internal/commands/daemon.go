@@ -67,7 +67,7 @@ func runDaemon(c *cli.Context) error {
 			parent = nil
 		}
 	}
-	// A working directory in a mount would keep that busy.
+	// A working directory inside a mount would prevent unmounting it.
 	if err := os.Chdir("/"); err != nil {
 		return err
 	}

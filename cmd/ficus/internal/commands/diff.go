@@ -96,7 +96,7 @@ func printDiff(ctx context.Context, out io.Writer, client *control.Client, confl
 	return nil
 }
 
-// printUnified gives a pipe the very bytes, and a terminal only text.
+// printUnified escapes and colours a diff for a terminal, and leaves it exact for a pipe.
 func printUnified(out io.Writer, from, to diffInput) {
 	old, oldIsText := text.Readable(from.text)
 	now, nowIsText := text.Readable(to.text)

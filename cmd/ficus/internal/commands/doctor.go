@@ -39,7 +39,7 @@ func (f *findings) bad(check, detail, fix string) {
 	*f = append(*f, finding{check, false, detail, fix})
 }
 
-// note takes an error that gives its own cure after a semicolon.
+// note records a check by its error. Text after a semicolon in the error replaces the default fix.
 func (f *findings) note(check, fine string, err error, fix string) {
 	if err == nil {
 		f.ok(check, fine)
@@ -116,7 +116,7 @@ func (f *findings) checkDisk(home string) {
 	}
 	switch free := int64(disk.Bavail * uint64(disk.Bsize)); {
 	case err != nil:
-		f.bad("disk", fmt.Sprintf("cannot write to %s: %v", home, err), "mend its permissions, or set FICUS_HOME to another folder")
+		f.bad("disk", fmt.Sprintf("cannot write to %s: %v", home, err), "fix its permissions, or set FICUS_HOME to another folder")
 	case free < lowSpace:
 		f.bad("disk", "only "+formatSize(free)+" is free", "free some space; `ficus gc --keep-history 1d` gives up older history")
 	default:
@@ -141,7 +141,7 @@ func (f *findings) checkDaemon(c *cli.Context, config daemon.Config) {
 	}
 	var status *control.StatusReply
 	if err == nil {
-		defer func() { _ = client.Close() }() // the answer is in
+		defer func() { _ = client.Close() }() // the reply has been read
 		status, err = client.Status(c.Context, &control.Target{Implied: true})
 		err = cmp.Or(checkRelease(client), control.Explain(err))
 	}
@@ -163,7 +163,7 @@ func (f *findings) checkNode(status *control.StatusReply) {
 		mount := cmp.Or(string(v.GetMount()), v.GetId())
 		switch {
 		case len(v.GetProblem()) > 0:
-			f.bad("volume", mount+": "+string(v.GetProblem()), "mend that, then run `ficus mount "+shellQuote(mount)+"`")
+			f.bad("volume", mount+": "+string(v.GetProblem()), "fix that, then run `ficus mount "+shellQuote(mount)+"`")
 		case v.GetRetired():
 			f.bad("volume", mount+": this node was retired", "get a token from `ficus invite` on a member, and run `ficus join TOKEN "+shellQuote(mount)+"`")
 		case len(v.GetMount()) > 0:

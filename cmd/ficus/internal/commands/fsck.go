@@ -115,7 +115,7 @@ func (r *fsckResult) rebuild(c *cli.Context, config daemon.Config) error {
 }
 
 // addLosses lists what the rebuild lost and no peer has brought back. Nothing
-// remembers that, so no later fsck will.
+// stores that list, so a later fsck cannot report it.
 func (r *fsckResult) addLosses() {
 	if r.rebuilt == nil {
 		return

@@ -15,7 +15,7 @@ import (
 )
 
 const (
-	// shortDiff is how many lines of a diff are shown unasked.
+	// shortDiff is how many lines of a diff are shown before the prompt.
 	shortDiff = 40
 
 	keyInterrupt = 3
@@ -81,7 +81,7 @@ func prompt(ctx context.Context, client *control.Client, conflict *control.Confl
 			return true, nil
 		}
 		warn(control.Explain(err).Error())
-		// It may have a new version by now, or have been settled elsewhere.
+		// It may have a new version by now, or have been resolved elsewhere.
 		now, _, err := listConflicts(ctx, client, &control.Target{Path: []byte(fullPath(conflict))})
 		if err != nil || len(now) == 0 {
 			return true, nil //nolint:nilerr // a path that is gone is in no conflict

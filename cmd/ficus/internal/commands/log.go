@@ -36,7 +36,7 @@ func eventToJSON(e *control.Event) eventJSON {
 
 func logCommand() *cli.Command {
 	return command(&cli.Command{
-		Name: "log", ArgsUsage: "[PATH]", Usage: "show what changed, by which node, and what was settled automatically",
+		Name: "log", ArgsUsage: "[PATH]", Usage: "show what changed, by which node, and what was resolved automatically",
 		Description: "With --follow and --json, each event is one line of JSON.",
 		Flags:       []cli.Flag{&cli.BoolFlag{Name: "follow", Aliases: []string{"f"}, Usage: "show the latest events, and wait for more", DisableDefaultText: true}, jsonFlag()},
 	}, "ficus log --follow", 0, 1, runLog)

@@ -25,7 +25,7 @@ const (
 	exitConflict
 )
 
-// usageError says that the command line itself is wrong.
+// usageError is a mistake in the command line itself.
 type usageError struct{ error }
 
 func usagef(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }

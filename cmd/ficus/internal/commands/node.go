@@ -28,7 +28,7 @@ func nodeCommand() *cli.Command {
 		Name: "set", Usage: "change this node's settings, and print them all",
 		Flags: []cli.Flag{
 			&cli.StringFlag{Name: "class", Usage: "be a node of `CLASS` to policies: any word, such as workstation, server, remote-workstation, remote-server or datacenter", DefaultText: "workstation"},
-			&cli.StringFlag{Name: "site", Usage: "stand at `SITE`; policies spread copies over sites"},
+			&cli.StringFlag{Name: "site", Usage: "say that this node is at `SITE`; policies spread copies over sites"},
 			&cli.StringFlag{Name: "address", Usage: "tell peers to dial `HOST:PORT` first, as for a forwarded port; '' for none"},
 			&cli.StringFlag{Name: "rate", Usage: "send, and receive, at most `SIZE` a second; 0 for no limit"},
 			&cli.StringFlag{Name: "history", Usage: "keep history for `DURATION`", DefaultText: "30d"},

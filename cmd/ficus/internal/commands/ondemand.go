@@ -15,7 +15,7 @@ import (
 	"ficus/cmd/ficus/internal/control"
 )
 
-// eachTarget does some work for every argument, whatever becomes of the others.
+// eachTarget runs work for every argument, and continues after a failure.
 func eachTarget(work func(*cli.Context, *control.Client, *control.Target) error) cli.ActionFunc {
 	return func(c *cli.Context) error {
 		return withDaemon(c, func(client *control.Client) (failed error) {
@@ -150,7 +150,7 @@ func whereCommand() *cli.Command {
 	}))
 }
 
-// displayPath spells a path inside a volume.
+// displayPath shows a volume's root as ".".
 func displayPath(path []byte) string {
 	if len(path) == 0 {
 		return "."

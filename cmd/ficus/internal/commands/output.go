@@ -17,7 +17,7 @@ import (
 	"golang.org/x/term"
 )
 
-// escape escapes whatever in a text could steer a terminal or fake a line.
+// escape quotes control characters, so that a file name cannot control the terminal or fake a line.
 func escape[Text string | []byte](text Text) string {
 	var out strings.Builder
 	for rest := string(text); rest != ""; {
@@ -82,7 +82,7 @@ func toStrings(list [][]byte) []string {
 	return mapSlice(list, func(text []byte) string { return string(text) })
 }
 
-// base64IfNeeded gives the bytes of a name that JSON cannot hold.
+// base64IfNeeded encodes a name that is not UTF-8, which JSON cannot hold. Otherwise it returns "".
 func base64IfNeeded(name []byte) string {
 	if utf8.Valid(name) {
 		return ""

@@ -105,7 +105,7 @@ func readPatterns(path string) ([]string, error) {
 }
 
 func runPolicySet(c *cli.Context) error {
-	// The file may be in a mount, so the daemon comes first; but not for a wrong line.
+	// The file may be in a mount, so read it again once the daemon runs. A usage error starts no daemon.
 	if _, err := readPolicy(c); errors.As(err, &usageError{}) {
 		return err
 	}
@@ -172,7 +172,7 @@ func policyToJSON(m *control.Policy) policyJSON {
 	return out
 }
 
-// policyName spells a policy as `policy remove` takes it.
+// policyName formats a policy as `policy remove` takes it.
 func policyName(m *control.Policy) string {
 	name := shellQuote(m.GetRule().GetName())
 	if len(m.GetRule().GetPatterns()) > 0 {
@@ -204,7 +204,7 @@ func policyTerms(m *control.Policy) string {
 	return strings.Join(terms, "; ")
 }
 
-// formatDuration spells a duration as the flags take it.
+// formatDuration writes a duration as the flags take it.
 func formatDuration(d time.Duration) string {
 	for _, unit := range []struct {
 		length time.Duration

@@ -9,7 +9,7 @@ import (
 	"ficus/cmd/ficus/internal/control"
 )
 
-// progress shows long work on stderr, and keeps its results.
+// progress shows a long operation on stderr, and collects its results.
 type progress struct {
 	verb     string
 	drawn    bool

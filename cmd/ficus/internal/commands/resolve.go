@@ -19,7 +19,7 @@ var strategies = []string{"mine", "theirs", "take", "both", "merge", "tool", "wi
 
 func resolveCommand() *cli.Command {
 	return command(&cli.Command{
-		Name: "resolve", ArgsUsage: "[PATH...]", Usage: "settle conflicts",
+		Name: "resolve", ArgsUsage: "[PATH...]", Usage: "resolve conflicts",
 		Description: "A folder means every conflict below it. What is not kept stays in history.\n" +
 			"With no flag, on a terminal, it asks about each. The status is 4 if one is left for a person.",
 		Flags: []cli.Flag{
@@ -57,7 +57,7 @@ func runResolve(c *cli.Context) error {
 		if strategy := given[0]; (strategy == "take" || strategy == "with") && len(conflicts) > 1 {
 			return usagef("--%s is about one file, and there are %d conflicts; give one path", strategy, len(conflicts))
 		}
-		// All are decided before any is changed.
+		// Build every request first, so that a bad one changes nothing.
 		requests, left := make([]*control.ResolveRequest, len(conflicts)), 0
 		for i, conflict := range conflicts {
 			if requests[i], err = resolveRequest(conflict, given[0], c.String("take")); err != nil {
@@ -115,7 +115,7 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 	return all, nil
 }
 
-// resolveRequest turns one of the ways into a request about the versions as they were listed.
+// resolveRequest builds the request for a strategy. It names the listed versions, so a newer one makes it fail.
 func resolveRequest(conflict *control.Conflict, strategy, id string) (*control.ResolveRequest, error) {
 	path := fullPath(conflict)
 	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: mapSlice(conflict.GetVersions(), (*control.Version).GetId)}
@@ -159,7 +159,7 @@ func sendResolution(ctx context.Context, client *control.Client, request *contro
 	if err != nil {
 		return err
 	}
-	// When a send fails, the answer says why.
+	// If a send fails, CloseAndRecv returns the reason.
 	for more := stream.Send(request) == nil && data != nil; more; {
 		piece, err := io.ReadAll(io.LimitReader(data, 512<<10))
 		if err != nil {

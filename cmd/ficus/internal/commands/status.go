@@ -94,7 +94,7 @@ func runStatus(c *cli.Context) error {
 		}
 		for _, v := range status.GetVolumes() {
 			if problem := v.GetProblem(); len(problem) > 0 && !v.GetMounted() {
-				err = errors.Join(err, fmt.Errorf("%q is not mounted: %s; mend that, then run `ficus mount %s`", v.GetMount(), problem, shellQuote(v.GetMount())))
+				err = errors.Join(err, fmt.Errorf("%q is not mounted: %s; fix that, then run `ficus mount %s`", v.GetMount(), problem, shellQuote(v.GetMount())))
 			} else if len(problem) > 0 {
 				err = errors.Join(err, fmt.Errorf("%q: %s", v.GetMount(), problem))
 			}
@@ -194,7 +194,7 @@ func (l *lines) addPolicyStatus(v *control.Volume) {
 	l.add(v.GetLocals() > 0, "local", counted(v.GetLocals(), "item")+" that never leave this node, by policy")
 }
 
-// reportAges dates the reports that the count of unsent work goes by, unless a full replica is in contact.
+// reportAges says how old the reports behind the count of unsent work are, unless a full replica is up to date.
 func reportAges(v *control.Volume) string {
 	var dates []string
 	for _, p := range v.GetPeers() {

@@ -49,7 +49,7 @@ func runInit(c *cli.Context) error {
 }
 
 // mountPoint checks a folder before a daemon is started for it. A mount that is
-// there already is left for the daemon to judge.
+// there already is left for the daemon to check.
 func mountPoint(c *cli.Context, path string) (string, error) {
 	dir, err := realPath(path)
 	if err != nil || logical.IsMounted(dir) {

@@ -26,7 +26,7 @@ func (f *Failure) Error() string { return string(f.GetText()) }
 // Is lets errors.Is find the kind that the daemon's error had.
 func (f *Failure) Is(target error) bool { return f.GetKind() != "" && target == api.Error(f.GetKind()) }
 
-// Explain turns the error of a call into what the daemon meant by it.
+// Explain turns a gRPC status back into the daemon's error.
 func Explain(err error) error {
 	failed, isStatus := status.FromError(err)
 	if err == nil || !isStatus {

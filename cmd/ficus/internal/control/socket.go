@@ -77,7 +77,7 @@ func (l *listener) Accept() (net.Conn, error) {
 		if uid, err := peerUser(conn); err == nil && uid == os.Geteuid() {
 			return conn, nil
 		}
-		_ = conn.Close() // nothing was said on it
+		_ = conn.Close() // nothing was written
 	}
 }
 

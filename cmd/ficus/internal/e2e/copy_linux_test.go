@@ -60,7 +60,7 @@ func TestExportNamesWhatIsNotShown(t *testing.T) {
 
 const stampedSize = 16 << 20
 
-// stampBothEnds keeps a file's first word level with its last, or one ahead, until the test ends.
+// stampBothEnds keeps a file's first word equal to its last, or one ahead, until the test ends.
 func stampBothEnds(t *testing.T, put func(offset int64, count uint64)) (stop func()) {
 	var done atomic.Bool
 	var writing sync.WaitGroup

@@ -139,7 +139,7 @@ func TestARestoreNamesWhatIsDamaged(t *testing.T) {
 	}
 }
 
-// startLeaving returns while the leave waits for a paused heir, with the volume unmounted.
+// startLeaving returns while the leave waits for a paused peer, with the volume unmounted.
 func startLeaving(n, heir *rig.Node) (result <-chan rig.Result) {
 	n.Sh("echo shared > f; ficus sync")
 	heir.Pause()

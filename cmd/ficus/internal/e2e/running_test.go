@@ -96,7 +96,7 @@ func TestTheLogIsQuietAndRotates(t *testing.T) {
 	}
 }
 
-// A stand-in takes the place of systemctl, and the test then starts the unit's command as systemd would.
+// A stub takes the place of systemctl, and the test then starts the unit's command as systemd would.
 func TestTheServiceUnitRunsTheDaemon(t *testing.T) {
 	t.Parallel()
 	a := rig.NewNode(t, "a")

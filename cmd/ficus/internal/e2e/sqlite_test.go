@@ -60,7 +60,7 @@ func runSQL(n *rig.Node, modes []string, statements string) {
 	n.Sh(script.String())
 }
 
-// expectRows reads a copy of a database and its companions, and so changes nothing.
+// expectRows reads a copy of a database and its sidecars, and so changes nothing.
 func expectRows(n *rig.Node, path, want string) {
 	n.T.Helper()
 	got := n.Sh(fmt.Sprintf(`to=%q; for end in "" -journal -wal; do if [ -e %q$end ]; then cp %[2]q$end "$to$end"; fi; done; sqlite3 "$to" %q | xargs`,

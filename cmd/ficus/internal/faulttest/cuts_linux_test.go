@@ -127,7 +127,7 @@ func (c cut) check(dir string) (err error) {
 	return err
 }
 
-// soundFact says that the store opens without a repair. It is withdrawn when a test damages it.
+// soundFact says that the store opens without a repair. It is retracted when a test damages it.
 const soundFact = "SOUND"
 
 func (f facts) readKey(home string) error {

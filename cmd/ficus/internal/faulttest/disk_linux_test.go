@@ -64,7 +64,7 @@ func free(t *testing.T, dir string) int64 {
 	return int64(stat.Bavail) * stat.Bsize
 }
 
-// takeSpace is another program that takes some bytes, or all there are, root's included.
+// takeSpace acts as another program that takes some bytes, or all there are, root's included.
 func (d *disk) takeSpace(bytes int64) {
 	d.hogs++
 	file, err := os.Create(filepath.Join(d.dir, fmt.Sprint("hog", d.hogs)))

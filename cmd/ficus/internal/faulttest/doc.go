@@ -1,3 +1,3 @@
-// Package faulttest does to real daemons what the world does: kills, power cuts,
-// full disks, damage and strangers. FICUS_SOAK=1 makes the crash tests long.
+// Package faulttest puts real daemons through kills, power cuts, full disks,
+// corruption and connections from non-members. FICUS_SOAK=1 makes the crash tests long.
 package faulttest

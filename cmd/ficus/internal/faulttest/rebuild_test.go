@@ -153,7 +153,7 @@ func TestBothMembersRebuilt(t *testing.T) {
 	corruptRecord(b, "file-150")
 	fsck(a, "--repair")
 	fsck(b, "--repair")
-	rig.Eventually(t, "they mend each other", func() bool { return a.Run("sync").Status == 0 })
+	rig.Eventually(t, "they repair each other", func() bool { return a.Run("sync").Status == 0 })
 	a.SameTree(b.Dir)
 	rig.Equal(t, "the files", a.Sh("ls many | wc -l"), "200")
 	a.ExpectConflicts()

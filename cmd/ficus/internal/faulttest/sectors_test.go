@@ -138,7 +138,7 @@ func corruptSyncAndRepair(t *testing.T, source string, s sector, how string) {
 	rig.Equal(t, "whether fsck finds it", fsck(a).Database != "", true)
 
 	fsck(a, "--repair")
-	// The peer that knows least is the first to mend it.
+	// The peer that knows least is the first to repair it.
 	a.Run("sync")
 	for _, c := range others {
 		c.Must("online")
@@ -168,7 +168,7 @@ func TestAFounderThatLosesItsCountersAndItsRecordIsRepaired(t *testing.T) {
 	// It may have lost b's record too, and then waits to be called.
 	rig.Equal(t, "the status of a sync that has reached no peer", a.Run("sync").Status, 3)
 	b.Must("online")
-	rig.Eventually(t, "a is mended", func() bool { return b.Run("sync").Status == 0 })
+	rig.Eventually(t, "a is repaired", func() bool { return b.Run("sync").Status == 0 })
 	a.SameTree(b.Dir)
 	rig.Equal(t, "the files", a.Sh("ls many | wc -l"), "200")
 }

@@ -77,7 +77,7 @@ func (v *fakePeer) Fetch(context.Context, []api.BlobID, func(api.BlobID, []byte)
 	return nil
 }
 
-// Pull has the chosen reply, or else no news.
+// Pull sends the chosen reply, or else an empty one.
 func (v *fakePeer) Pull(_ context.Context, _ *pb.PullRequest, send func(*pb.PullReply) error) error {
 	if reply := v.reply.Load(); reply != nil {
 		return send(reply)
@@ -241,7 +241,7 @@ func TestOversizedAndForbiddenSnapshotsAreRefused(t *testing.T) {
 			t.Errorf("want %q, got %.300v", says, err)
 		}
 	}
-	// Taken in, the reports alone would need 2 GiB.
+	// Once decoded, the reports alone would need 2 GiB.
 	expectAbout(t, "the growth of the daemon's memory", peakMemory(a)-before, 0, 400*mib)
 	if err := reader.offer(snapshot(reader.folder(1, top))); !errors.Is(err, api.ErrDenied) {
 		t.Errorf("a read-only member's write: %v", err)

@@ -113,7 +113,7 @@ type check struct {
 	OnlyHere struct{ Files int } `json:"only_here"`
 }
 
-// checkClaims holds a node to what it says of some files.
+// checkClaims verifies what a node reports about some files.
 func (m *mix) checkClaims(n *member, paths ...string) {
 	for _, path := range paths {
 		v := shown(n, path)

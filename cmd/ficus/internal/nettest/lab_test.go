@@ -87,7 +87,7 @@ func plugIn(t *testing.T, rules []string, names ...string) []*host {
 	return hosts
 }
 
-// lan is plugIn for members of one volume, level and linked.
+// lan is plugIn for members of one volume, in sync and connected.
 func lan(t *testing.T, rules []string, names ...string) []*host {
 	t.Helper()
 	hosts := plugIn(t, rules, names...)

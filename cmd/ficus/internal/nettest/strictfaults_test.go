@@ -28,7 +28,7 @@ type workload interface {
 	verify(t *testing.T, hosts []*host)
 }
 
-// TestStrictFoldersUnderFaults runs the workloads in calm, and then through a partition, a
+// TestStrictFoldersUnderFaults runs the workloads without faults, and then through a partition, a
 // kill and a pause. FICUS_SOAK=1 has ten times the faults, and FICUS_SEED picks the victims.
 func TestStrictFoldersUnderFaults(t *testing.T) {
 	t.Parallel()
@@ -55,7 +55,7 @@ func TestStrictFoldersUnderFaults(t *testing.T) {
 	}
 }
 
-// injectFaults has each fault befall a minority, for long enough to be put out of the view.
+// injectFaults applies each fault to a minority, for long enough to be put out of the view.
 func injectFaults(hosts []*host, random *rand.Rand) {
 	const lasting, between = 6 * time.Second, 2 * time.Second
 	for _, fault := range []string{"partition", "kill", "pause"} {
@@ -87,7 +87,7 @@ func injectFaults(hosts []*host, random *rand.Rand) {
 }
 
 // work runs the workloads during the faults, and until each has since succeeded on every
-// node: twice in calm, when no step may fail.
+// node: twice without faults, when no step may fail.
 func work(t *testing.T, hosts []*host, workloads []workload, calm bool, faults func()) {
 	enough := 1
 	if calm {
@@ -267,7 +267,7 @@ func newPushes(hosts []*host) *pushes {
 	return &pushes{}
 }
 
-// push reports a commit that was turned down as outrun, which is no failure.
+// push reports a rejected non-fast-forward push as outrun, which is no failure.
 func (p *pushes) push(h *host) (outrun bool, err error) {
 	r := rig.Exec(h.t, filepath.Join(h.Root, "work"), h.Env(), "bash", "-ec", `git fetch -q; git reset -q --hard origin/main
 		echo $RANDOM$RANDOM > "$0"; git add .; git commit -qm "$0"; git push -q origin main; git rev-parse HEAD`, h.Name)

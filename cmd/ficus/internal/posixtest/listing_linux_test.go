@@ -84,7 +84,7 @@ func seekAndRewind(f folder) {
 	rig.Equal(f, "entries after rewinddir", len(f.readFrom(dir, 0)), 210)
 }
 
-// hugeFolder returns two level nodes whose folder "huge" has so many entries.
+// hugeFolder returns two synced nodes whose folder "huge" has so many entries.
 func hugeFolder(t testing.TB, entries int) (a, b *rig.Node) {
 	a, b = rig.Pair(t)
 	// An import is much faster than the mount, and one source serves many times.

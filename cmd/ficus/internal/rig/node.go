@@ -56,7 +56,7 @@ func NewNode(t testing.TB, name string) *Node {
 	return n
 }
 
-// Volume starts a node for each name, all members of one new volume and level.
+// Volume starts a node for each name, all members of one new volume and in sync.
 func Volume(t testing.TB, names ...string) []*Node {
 	t.Helper()
 	var all []*Node

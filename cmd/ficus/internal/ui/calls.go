@@ -42,7 +42,7 @@ func add[T any, Request message[T], Reply proto.Message](g gateway, name string,
 		if err != nil {
 			return nil, err
 		}
-		defer func() { _ = client.Close() }() // the answer is in
+		defer func() { _ = client.Close() }() // the reply has been read
 		reply, err := call(r.Context(), client, request)
 		if err != nil {
 			return nil, control.Explain(err)
@@ -66,7 +66,7 @@ func unary[Request, Reply proto.Message](method func(control.ControlClient, cont
 	}
 }
 
-// streamed makes one reply of a stream's.
+// streamed merges a stream's messages into one reply.
 func streamed[Request proto.Message, T any, Reply message[T]](
 	method func(control.ControlClient, context.Context, Request, ...grpc.CallOption) (grpc.ServerStreamingClient[T], error),
 ) call[Request, Reply] {
@@ -84,7 +84,7 @@ func resolve(ctx context.Context, client control.ControlClient, request *control
 	if err != nil {
 		return nil, err
 	}
-	_ = stream.Send(request) // if this fails, the answer says why
+	_ = stream.Send(request) // CloseAndRecv returns any failure
 	return stream.CloseAndRecv()
 }
 

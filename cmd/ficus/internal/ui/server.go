@@ -46,7 +46,7 @@ func New(address string, connect func() (*control.Client, error)) *Server {
 // URL leads to the page.
 func (s *Server) URL() string { return "http://" + s.address + "/" + s.token + "/" }
 
-// OnceURL leads there once. It is for a browser's command line, which other users can read.
+// OnceURL redirects there, once. It is for a browser's command line, which other users can read.
 func (s *Server) OnceURL() string { return "http://" + s.address + "/" + s.oneTimeToken }
 
 func equal(given, secret string) bool {

@@ -1,4 +1,4 @@
-// Talking to the daemon, and spelling what it says. Names are bytes, and come as base64.
+// Talking to the daemon, and formatting its replies. Names are bytes, and come as base64.
 
 export async function call(name, request) {
   let response;
@@ -13,7 +13,7 @@ export async function call(name, request) {
 
 export const everywhere = { implied: true };
 
-// escapeText spells out whatever could hide or reorder the text around it.
+// escapeText quotes the characters that could hide or reorder the text around it.
 export const escapeText = (text) => text.replace(/[\0-\b\n-\x1f\x7f-\x9f\p{Bidi_Control}\u2028\u2029]/gu, (c) => `\\u${c.charCodeAt(0).toString(16).padStart(4, "0")}`);
 
 const utf8 = new TextDecoder("utf-8", { fatal: true, ignoreBOM: true });

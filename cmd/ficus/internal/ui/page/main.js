@@ -1,4 +1,4 @@
-// The frame: which page is shown, and asking the daemon for news.
+// The frame: which page is shown, and polling the daemon.
 
 import { byId } from "./dom.js";
 import { call, everywhere, number } from "./daemon.js";

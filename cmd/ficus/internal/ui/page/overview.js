@@ -98,7 +98,7 @@ function card(node, volume) {
       volume.peers.length > 0 && table(["Peer", "Link", "Transfer"], volume.peers.map((peer) => [name(peer.name), el("span", { class: tone(peer) }, link(peer)), transfer(peer)]))),
     el("div", { class: "facts" },
       safety(volume),
-      fact("Conflicts", Number(volume.conflicts) ? el("a", { href: "#conflicts", class: "warn", "data-key": `conflicts ${volume.id}` }, `${number(volume.conflicts)} to settle`) : line(true, "good", "None"),
+      fact("Conflicts", Number(volume.conflicts) ? el("a", { href: "#conflicts", class: "warn", "data-key": `conflicts ${volume.id}` }, `${number(volume.conflicts)} to resolve`) : line(true, "good", "None"),
         volume.strict.map((folder) => line(true, folder.inView ? "quiet" : "warn", `${name(folder.path)} is strict${folder.inView ? "" : ", and has no majority"}`))),
       fact("Space", el("p", {}, `${size(volume.stored)} stored, ${size(volume.free)} free`),
         line(volume.onDemand, "quiet", `${size(volume.cached)} cached, of ${size(volume.quota)}`), line(Number(volume.missing), "quiet", `${counted(volume.missing, "file")} still to come`),

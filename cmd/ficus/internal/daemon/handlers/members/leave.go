@@ -61,7 +61,7 @@ func (h LeaveHandler) leave(ctx context.Context, set volumes.Locked, request *co
 		if slices.Contains(set.All(), top.Volume) {
 			set.Remount(top.Volume)
 			if mountErr := top.MountError(); mountErr != nil && top.Mounted() == nil {
-				err = errors.Join(err, fmt.Errorf("it could not be mounted again: %w; mend that, then run `ficus mount`", mountErr))
+				err = errors.Join(err, fmt.Errorf("it could not be mounted again: %w; fix that, then run `ficus mount`", mountErr))
 			}
 		}
 	}()

@@ -122,7 +122,7 @@ func checkCanBeStrict(ctx context.Context, at volumes.Location, id api.ObjectID)
 	}
 	conflicts, err := at.Replica.Conflicts()
 	if slices.ContainsFunc(conflicts, func(c api.Conflict) bool { return at.Covers(c.Path) }) {
-		return fmt.Errorf("in %q %w; `ficus resolve` settles it", at, api.ErrConflict)
+		return fmt.Errorf("in %q %w; run `ficus resolve`", at, api.ErrConflict)
 	}
 	return err
 }
