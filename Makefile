@@ -26,7 +26,7 @@ export PATH := $(PATH):/usr/sbin:/sbin
 
 # The tags leave out what would slow every command's start.
 build: ## build bin/ficus
-	CGO_ENABLED=0 go build -trimpath -tags grpcnotrace,urfave_cli_no_docs -ldflags '$(STRIP) -X ficus/cmd/ficus/internal/commands.release=$(VERSION)' -o $(OUT) ./cmd/ficus
+	CGO_ENABLED=0 go build -trimpath -tags grpcnotrace,urfave_cli_no_docs -ldflags '$(STRIP) -X ficus/cmd/ficus/internal/commands/cmdline.release=$(VERSION)' -o $(OUT) ./cmd/ficus
 
 install: build $(TOOLS)/go-md2man ## install in PREFIX (default ~/.local, or /usr/local for root)
 	install -D $(OUT) "$(DESTDIR)$(PREFIX)/bin/ficus"

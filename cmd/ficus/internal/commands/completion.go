@@ -5,6 +5,9 @@ import (
 	"strings"
 
 	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/commands/cmdline"
+	"ficus/cmd/ficus/internal/commands/output"
 )
 
 // bashCompletion takes the cases that give each command's words. With none, bash offers files.
@@ -36,11 +39,11 @@ func completeInBash() string {
 	var paths []string
 	var cases strings.Builder
 	add := func(path string, c *cli.Command) {
-		flags := mapSlice(c.VisibleFlags(), func(f cli.Flag) string { return "--" + f.Names()[0] })
-		words := mapSlice(c.Subcommands, func(c *cli.Command) string { return c.Name })
+		flags := output.Map(c.VisibleFlags(), func(f cli.Flag) string { return "--" + f.Names()[0] })
+		words := output.Map(c.Subcommands, func(c *cli.Command) string { return c.Name })
 		fmt.Fprintf(&cases, "\t'%s') words='%s' flags='%s --help' ;;\n", path, strings.Join(words, " "), strings.Join(flags, " "))
 	}
-	add("", &cli.Command{Subcommands: allCommands(), Flags: nodeFlags()})
+	add("", &cli.Command{Subcommands: allCommands(), Flags: cmdline.NodeFlags()})
 	eachCommand("", allCommands(), func(path string, c *cli.Command) {
 		paths = append(paths, "'"+path+"'")
 		add(path, c)
@@ -69,7 +72,7 @@ func completeInFish() string {
 }
 
 func completionCommand() *cli.Command {
-	return command(&cli.Command{
+	return cmdline.Command(&cli.Command{
 		Name: "completion", ArgsUsage: "SHELL", Usage: "print a script that completes commands in bash, zsh or fish",
 	}, "source <(ficus completion bash)", 1, 1, func(c *cli.Context) (err error) {
 		switch shell := c.Args().First(); shell {
@@ -80,7 +83,7 @@ func completionCommand() *cli.Command {
 		case "fish":
 			_, err = fmt.Print(completeInFish())
 		default:
-			err = usagef("there are completions for bash, zsh and fish, not for %q", shell)
+			err = cmdline.Usagef("there are completions for bash, zsh and fish, not for %q", shell)
 		}
 		return err
 	})

@@ -8,6 +8,9 @@ import (
 	"testing"
 
 	"github.com/urfave/cli/v2"
+
+	"ficus/cmd/ficus/internal/commands/cmdline"
+	"ficus/cmd/ficus/internal/commands/output"
 )
 
 var update = flag.Bool("update", false, "write the reference in docs/commands.md")
@@ -21,14 +24,14 @@ const (
 func reference() string {
 	var out strings.Builder
 	out.WriteString("\n## Reference\n")
-	escape := strings.NewReplacer("*", `\*`, "|", `\|`, "<", `\<`).Replace
+	escapeMarkdown := strings.NewReplacer("*", `\*`, "|", `\|`, "<", `\<`).Replace
 	eachCommand("ficus", allCommands(), func(path string, c *cli.Command) {
 		if len(c.Subcommands) > 0 {
 			return
 		}
 		about, example, _ := strings.Cut(c.Description, "Example: ")
-		fmt.Fprintf(&out, "\n### %s\n\n%s\n\n", strings.TrimSpace(path+" "+c.ArgsUsage), strings.TrimSpace(escape(strings.ToUpper(c.Usage[:1])+c.Usage[1:]+". "+about)))
-		own := c.VisibleFlags()[:len(c.VisibleFlags())-len(nodeFlags())]
+		fmt.Fprintf(&out, "\n### %s\n\n%s\n\n", strings.TrimSpace(path+" "+c.ArgsUsage), strings.TrimSpace(escapeMarkdown(strings.ToUpper(c.Usage[:1])+c.Usage[1:]+". "+about)))
+		own := c.VisibleFlags()[:len(c.VisibleFlags())-len(cmdline.NodeFlags())]
 		for _, f := range own {
 			documented := f.(cli.DocGenerationFlag)
 			name, usage := "--"+f.Names()[0], documented.GetUsage()
@@ -38,7 +41,7 @@ func reference() string {
 			if text := documented.GetDefaultText(); documented.TakesValue() && text != "" {
 				usage += " (default: " + text + ")"
 			}
-			fmt.Fprintf(&out, "- `%s`: %s\n", name, escape(usage))
+			fmt.Fprintf(&out, "- `%s`: %s\n", name, escapeMarkdown(usage))
 		}
 		if len(own) > 0 {
 			out.WriteString("\n")
@@ -70,7 +73,7 @@ func TestEveryCommandHasAnExampleThatUsesItsOwnFlags(t *testing.T) {
 			t.Errorf("%s has the example %q", path, example)
 		}
 		for word := range strings.FieldsSeq(example) {
-			if name, isFlag := strings.CutPrefix(word, "--"); isFlag && len(c.Subcommands) == 0 && !strings.Contains(fmt.Sprint(mapSlice(c.Flags, cli.Flag.Names)), name) {
+			if name, isFlag := strings.CutPrefix(word, "--"); isFlag && len(c.Subcommands) == 0 && !strings.Contains(fmt.Sprint(output.Map(c.Flags, cli.Flag.Names)), name) {
 				t.Errorf("%s has no %s", path, word)
 			}
 		}
