@@ -210,7 +210,7 @@ func (d *Decoder) content(data []byte) (c Content) {
 		case 9:
 			c.Database = f.Bool()
 		case 10:
-			if c.Companions = append(c.Companions, d.companion(f.Bytes)); len(c.Companions) > maxCompanions {
+			if c.Companions = append(c.Companions, d.sidecar(f.Bytes)); len(c.Companions) > maxSidecars {
 				d.fail("content: it has too many companions")
 			}
 		case 11:
@@ -221,7 +221,7 @@ func (d *Decoder) content(data []byte) (c Content) {
 	return c
 }
 
-func (d *Decoder) companion(data []byte) (c Sidecar) {
+func (d *Decoder) sidecar(data []byte) (c Sidecar) {
 	f := wire.Fields{Rest: data}
 	for f.Next() {
 		switch f.Number {

@@ -128,10 +128,10 @@ func (e *Encoder) content(c *Content) {
 	e.Stamps(7, c.Ancestry)
 	e.Stamp(8, c.Alias)
 	e.Bool(9, c.Database)
-	for _, companion := range c.Companions {
+	for _, sidecar := range c.Companions {
 		start := e.Begin(10)
-		e.Text(1, companion.Suffix)
-		e.Ref(2, companion.Data)
+		e.Text(1, sidecar.Suffix)
+		e.Ref(2, sidecar.Data)
 		e.End(start)
 	}
 	e.Stamp(11, c.Run)

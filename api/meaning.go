@@ -10,21 +10,21 @@ import (
 // This file reads an object's concurrent versions. Every answer depends on the
 // versions alone, so it is the same on every node.
 
-// strength ranks a rename over a removal, and both over a write-down.
-func (n *Name) strength() int {
-	strength := 0
+// precedence ranks a rename over a removal, and both over a write-down.
+func (n *Name) precedence() int {
+	precedence := 0
 	if !n.Derived {
-		strength += 2
+		precedence += 2
 	}
 	if !n.Deleted {
-		strength++
+		precedence++
 	}
-	return strength
+	return precedence
 }
 
 // outranks orders concurrent versions of a name.
 func (n *Name) outranks(other *Name) bool {
-	return cmp.Or(cmp.Compare(n.strength(), other.strength()), cmp.Compare(n.Rank, other.Rank), n.Stamp.Compare(other.Stamp)) > 0
+	return cmp.Or(cmp.Compare(n.precedence(), other.precedence()), cmp.Compare(n.Rank, other.Rank), n.Stamp.Compare(other.Stamp)) > 0
 }
 
 // Links returns the winning version of each of o's names, deleted or not.
@@ -56,8 +56,8 @@ func (o *Object) Removal() (latest *Name) {
 	return latest
 }
 
-// among reports whether c is in a list, under either of its stamps.
-func (c *Content) among(stamps []vv.Stamp) bool {
+// listedIn reports whether c is in a list, under either of its stamps.
+func (c *Content) listedIn(stamps []vv.Stamp) bool {
 	return slices.Contains(stamps, c.Stamp) || !c.Alias.IsZero() && slices.Contains(stamps, c.Alias)
 }
 
@@ -71,17 +71,17 @@ func (o *Object) outdated(c *Content) bool {
 func (o *Object) removed(c *Content) bool {
 	var unlinks []*Name
 	for i := range o.Names {
-		if name := &o.Names[i]; c.among(name.Covers) {
+		if name := &o.Names[i]; c.listedIn(name.Covers) {
 			return true
-		} else if c.among(name.Saw) {
+		} else if c.listedIn(name.Saw) {
 			unlinks = append(unlinks, name)
 		}
 	}
-	stands := func(link vv.Stamp) bool {
+	stillLinked := func(link vv.Stamp) bool {
 		_, found := slices.BinarySearchFunc(unlinks, link, func(n *Name, link vv.Stamp) int { return vv.Stamp(n.Link).Compare(link) })
 		return !found
 	}
-	return len(unlinks) > 0 && !o.Linked() && !slices.ContainsFunc(unlinks, func(n *Name) bool { return slices.ContainsFunc(n.Left, stands) })
+	return len(unlinks) > 0 && !o.Linked() && !slices.ContainsFunc(unlinks, func(n *Name) bool { return slices.ContainsFunc(n.Left, stillLinked) })
 }
 
 func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
@@ -97,24 +97,24 @@ func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
 // Siblings returns the contents that o holds now, in stamp order. Several that are
 // not twins are a conflict; none means that the file is removed.
 func (o *Object) Siblings() []*Content {
-	sides := o.contentsWhere(func(c *Content) bool { return !o.outdated(c) && !o.removed(c) })
-	if len(sides) > 0 || !o.Linked() {
-		return sides
+	siblings := o.contentsWhere(func(c *Content) bool { return !o.outdated(c) && !o.removed(c) })
+	if len(siblings) > 0 || !o.Linked() {
+		return siblings
 	}
 	// A rename beat the removal. The file holds what the renamers took it to hold.
-	sides = o.contentsWhere(func(c *Content) bool {
-		return !o.outdated(c) && !slices.ContainsFunc(o.Names, func(n Name) bool { return !n.Deleted && c.among(n.Covers) })
+	siblings = o.contentsWhere(func(c *Content) bool {
+		return !o.outdated(c) && !slices.ContainsFunc(o.Names, func(n Name) bool { return !n.Deleted && c.listedIn(n.Covers) })
 	})
-	if len(sides) > 0 {
-		return sides
+	if len(siblings) > 0 {
+		return siblings
 	}
 	return o.contentsWhere(func(*Content) bool { return true })
 }
 
 // Covered returns the contents that are done with: all that are not Sides.
 func (o *Object) Covered() []Content {
-	sides := o.Siblings()
-	return filter(o.Contents, func(c *Content) bool { return !slices.Contains(sides, c) })
+	siblings := o.Siblings()
+	return filter(o.Contents, func(c *Content) bool { return !slices.Contains(siblings, c) })
 }
 
 // Claim is a place where an object asks to be shown.
@@ -141,11 +141,11 @@ func (o *Object) Claims() []Claim {
 	if len(claims) > 0 {
 		return claims
 	}
-	sides := o.Siblings()
-	if len(sides) == 0 {
+	siblings := o.Siblings()
+	if len(siblings) == 0 {
 		return nil
 	}
-	edit := sides[len(sides)-1]
+	edit := siblings[len(siblings)-1]
 	claim := Claim{Place: edit.Place, Revived: true}
 	if removal := o.Removal(); removal != nil {
 		claim.Link = removal.Link

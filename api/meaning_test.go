@@ -30,15 +30,15 @@ func content(n int) api.Content {
 	return api.Content{Origin: api.Origin{Stamp: stamp(n)}, Place: at("written")}
 }
 
-func TestSidesAndClaims(t *testing.T) {
+func TestSiblingsAndClaims(t *testing.T) {
 	type names = []api.Name
 	second, first := api.LinkID(stamp(50)), []vv.Stamp{{}}
 	copied, edited := content(2), content(3)
 	copied.Alias, edited.Ancestry = stamp(9), stamps(9)
 	for name, test := range map[string]struct {
-		object api.Object
-		sides  []vv.Stamp
-		claims []string
+		object   api.Object
+		siblings []vv.Stamp
+		claims   []string
 	}{
 		"a removal": {file(names{{Place: at("a"), Deleted: true, Covers: stamps(1)}}, content(1)), nil, nil},
 		"an edit beats a removal": {
@@ -62,16 +62,16 @@ func TestSidesAndClaims(t *testing.T) {
 		"a removal covers a copy": {file(names{{Place: at("a"), Deleted: true, Covers: stamps(9)}}, copied), nil, nil},
 		"no content, no claim":    {file(names{{Place: at("a")}}), nil, nil},
 	} {
-		var sides []vv.Stamp
+		var siblings []vv.Stamp
 		for _, side := range test.object.Siblings() {
-			sides = append(sides, side.Stamp)
+			siblings = append(siblings, side.Stamp)
 		}
 		var claims []string
 		for _, claim := range test.object.Claims() {
 			claims = append(claims, claim.Place.Name)
 		}
-		if !slices.Equal(sides, test.sides) || !slices.Equal(claims, test.claims) || len(sides)+len(test.object.Covered()) != len(test.object.Contents) {
-			t.Errorf("%s: it has the sides %v, and claims %v", name, sides, claims)
+		if !slices.Equal(siblings, test.siblings) || !slices.Equal(claims, test.claims) || len(siblings)+len(test.object.Covered()) != len(test.object.Contents) {
+			t.Errorf("%s: it has the sides %v, and claims %v", name, siblings, claims)
 		}
 	}
 }
@@ -87,7 +87,7 @@ func TestSettingAnAttributeBeatsRemovingIt(t *testing.T) {
 	}
 }
 
-func TestCompletedTakesOnlyWhatIsLacking(t *testing.T) {
+func TestPlaceholdersFillOnlyWhatIsLacking(t *testing.T) {
 	donor := file([]api.Name{{Place: at("a")}}, content(1))
 	donor.Attrs = []api.Attr{{Origin: api.Origin{Stamp: stamp(1)}, Key: api.AttrMode, Number: 0o600}}
 	late := file(nil, content(2))

@@ -107,8 +107,8 @@ func (c *Content) SameBytes(other *Content) bool {
 // Refs lists the content trees that the version consists of.
 func (c *Content) Refs() []Ref {
 	refs := []Ref{c.Data}
-	for _, companion := range c.Companions {
-		refs = append(refs, companion.Data)
+	for _, sidecar := range c.Companions {
+		refs = append(refs, sidecar.Data)
 	}
 	return refs
 }

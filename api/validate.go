@@ -15,8 +15,8 @@ const (
 	ShmSuffix     = "-shm"
 )
 
-// maxCompanions is how many of them travel: the journal and the WAL.
-const maxCompanions = 2
+// maxSidecars is how many of them travel: the journal and the WAL.
+const maxSidecars = 2
 
 // CheckName says why name cannot be an entry of a folder, if so.
 func CheckName(name string) error {
@@ -101,12 +101,12 @@ func (c *Content) validate(kind Kind) error {
 		return errors.New("a content has too many ancestors")
 	case kind.CheckTarget(c.Target) != nil || len(c.Target) > MaxTarget || strings.Contains(c.Target, "\x00"):
 		return errors.New("a link target is missing or past the limits")
-	case kind != KindFile && (c.Data != Ref{} || c.Database), len(c.Companions) > maxCompanions, len(c.Companions) > 0 && !c.Database:
+	case kind != KindFile && (c.Data != Ref{} || c.Database), len(c.Companions) > maxSidecars, len(c.Companions) > 0 && !c.Database:
 		return errors.New("a content does not fit its kind")
 	}
-	for _, companion := range c.Companions {
-		if companion.Suffix != JournalSuffix && companion.Suffix != WALSuffix {
-			return fmt.Errorf("a database has the companion %q", companion.Suffix)
+	for _, sidecar := range c.Companions {
+		if sidecar.Suffix != JournalSuffix && sidecar.Suffix != WALSuffix {
+			return fmt.Errorf("a database has the companion %q", sidecar.Suffix)
 		}
 	}
 	for _, ref := range c.Refs() {

@@ -23,12 +23,12 @@ const (
 type attachment struct {
 	api.Files
 	graft *graft
-	// era is in the high bits of its files' generations. Replicas count apart, and
+	// epoch is in the high bits of its files' generations. Replicas count apart, and
 	// nothing watches between two attachments, so no cached page may outlast one.
-	era  api.Generation
-	host *Site // nil for a replica on this node
-	done <-chan struct{}
-	end  func()
+	epoch api.Generation
+	host  *Site // nil for a replica on this node
+	done  <-chan struct{}
+	end   func()
 
 	// The node's lock guards these.
 	users int
@@ -91,7 +91,7 @@ func (g *graft) acquire() (*attachment, error) {
 	}
 	g.lastHost = visit.Key
 	a := g.attach(&attachment{Files: g.measured(visit.Files), host: &visit.Site, done: visit.Done()}, visit.Close)
-	go a.mourn()
+	go a.invalidateOnEnd()
 	return a, nil
 }
 
@@ -115,7 +115,7 @@ func (g *graft) reuse() *attachment {
 		return nil
 	}
 	if a.over() || a.host != nil && stored != nil {
-		a.retire()
+		a.detach()
 		return nil
 	}
 	a.users++
@@ -125,10 +125,10 @@ func (g *graft) reuse() *attachment {
 func (g *graft) attach(a *attachment, leave func()) *attachment {
 	ns, n := g.ns, g.node()
 	ns.mu.Lock()
-	ns.eras += 1 << api.GraftShift
-	a.era = ns.eras
+	ns.lastEpoch += 1 << api.GraftShift
+	a.epoch = ns.lastEpoch
 	ns.mu.Unlock()
-	stopWatching := a.Watch(g.hear)
+	stopWatching := a.Watch(g.forwardChanges)
 	a.graft, a.users, a.open = g, 1, map[*handle]struct{}{}
 	a.end = func() {
 		stopWatching()
@@ -139,7 +139,7 @@ func (g *graft) attach(a *attachment, leave func()) *attachment {
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	g.current, n.attached[a], a.timer = a, struct{}{}, time.AfterFunc(n.options.Idle, a.prune)
+	g.current, n.attached[a], a.timer = a, struct{}{}, time.AfterFunc(n.options.Idle, a.detachIfIdle)
 	return a
 }
 
@@ -149,12 +149,12 @@ func (a *attachment) release() {
 	defer n.mu.Unlock()
 	a.users, a.used = a.users-1, time.Now()
 	if a.graft.current != a {
-		a.retire()
+		a.detach()
 	}
 }
 
-// retire needs the node's lock. The attachment ends with its last open file.
-func (a *attachment) retire() {
+// detach needs the node's lock. The attachment ends with its last open file.
+func (a *attachment) detach() {
 	if a.graft.current == a {
 		a.graft.current = nil
 	}
@@ -166,7 +166,7 @@ func (a *attachment) retire() {
 	}
 }
 
-func (a *attachment) prune() {
+func (a *attachment) detachIfIdle() {
 	n := a.graft.node()
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -177,13 +177,13 @@ func (a *attachment) prune() {
 	case left > 0:
 		a.timer.Reset(left)
 	default:
-		a.retire()
+		a.detach()
 	}
 }
 
-// mourn waits for the end of a visit, and then takes back the cached pages of the
+// invalidateOnEnd waits for the end of a visit, and then takes back the cached pages of the
 // files that were open.
-func (a *attachment) mourn() {
+func (a *attachment) invalidateOnEnd() {
 	<-a.done
 	n := a.graft.node()
 	var changes []api.Change
@@ -191,10 +191,10 @@ func (a *attachment) mourn() {
 	for h := range a.open {
 		changes = append(changes, api.Change{Object: h.id, Bytes: true})
 	}
-	a.retire()
+	a.detach()
 	n.mu.Unlock()
 	if len(changes) > 0 {
-		a.graft.hear(changes)
+		a.graft.forwardChanges(changes)
 	}
 }
 
@@ -213,7 +213,7 @@ func (n *Node) makeRoom() {
 		}
 	}
 	if visits >= maxVisits && oldest != nil {
-		oldest.retire()
+		oldest.detach()
 	}
 }
 

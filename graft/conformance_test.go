@@ -25,8 +25,8 @@ func newHosted(t *testing.T) hosted {
 func (h hosted) visit() (*remote.Files, error) {
 	host, guest := h.parent.machine, h.guest.machine
 	link := must(guest.Link(guest.t.Context(), host.identity.Key(), host.Addresses()))
-	pass := remote.Credential{Volume: h.parent.ID(), Chain: must(volume.Credentials(h.guest.Replica()))}
-	return remote.Visit(guest.t.Context(), link, h.child.ID(), []remote.Credential{pass})
+	credential := remote.Credential{Volume: h.parent.ID(), Chain: must(volume.Credentials(h.guest.Replica()))}
+	return remote.Visit(guest.t.Context(), link, h.child.ID(), []remote.Credential{credential})
 }
 
 func TestEveryLayerConforms(t *testing.T) {

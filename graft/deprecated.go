@@ -18,7 +18,7 @@ func (n *Node) Stir(id api.VolumeID) { n.NotifyChanged(id) }
 func (n *Node) Settle() { n.Propagate() }
 
 // Deprecated: use Quiesce.
-func (v *Volume) Bar() (lift func(), err error) { return v.Quiesce() }
+func (v *Volume) Bar() (resume func(), err error) { return v.Quiesce() }
 
 // Deprecated: use CheckVacant.
 func (v *Volume) Vacancy(path string) (api.Place, error) { return v.CheckVacant(path) }

@@ -11,39 +11,39 @@ import (
 	"ficus/volume"
 )
 
-// enlistTime is how long a token for a pin lasts. It is used at once.
-const enlistTime = time.Minute
+// tokenLifetime is how long a token for a pin lasts. It is used at once.
+const tokenLifetime = time.Minute
 
-// errShut is all that an outsider learns, whether or not the volume is here.
-var errShut = fmt.Errorf("%w: the volume is private, or not stored there", api.ErrDenied)
+// errNotAdmitted is all that an outsider learns, whether or not the volume is here.
+var errNotAdmitted = fmt.Errorf("%w: the volume is private, or not stored there", api.ErrDenied)
 
-// door is the remote.Door of a node.
-type door struct{ node *Node }
+// authorizer is the remote.Door of a node.
+type authorizer struct{ node *Node }
 
 // guest is a member of a volume above.
 type guest struct {
 	api.Member
-	pass remote.Credential
+	credential remote.Credential
 }
 
-// judge says as whom the holder of key may come in right now. A pass that may
+// authorize says as whom the holder of key may come in right now. A pass that may
 // write goes before one that may not.
-func (v *Volume) judge(key api.NodeKey, passes []remote.Credential) (guest, error) {
+func (v *Volume) authorize(key api.NodeKey, credentials []remote.Credential) (guest, error) {
 	recorded, err := v.replica.Notes()
 	if self, _ := volume.Lookup(v.replica, v.replica.Self()); err != nil || self.Retired {
-		return guest{}, errShut
+		return guest{}, errNotAdmitted
 	}
-	best, refusal := guest{}, errShut
-	for _, pass := range passes {
-		if !notes(recorded).admits(pass.Volume) {
+	best, refusal := guest{}, errNotAdmitted
+	for _, credential := range credentials {
+		if !notes(recorded).admits(credential.Volume) {
 			continue
 		}
-		member, err := volume.Verify(pass.Volume, key, pass.Chain, v.node.roster(pass.Volume, recorded).lookup)
+		member, err := volume.Verify(credential.Volume, key, credential.Chain, v.node.roster(credential.Volume, recorded).lookup)
 		switch {
 		case errors.Is(err, api.ErrRetired):
 			refusal = fmt.Errorf("this node was %w above", api.ErrRetired)
 		case err == nil && (best.ID == 0 || best.ReadOnly):
-			best = guest{member, pass}
+			best = guest{member, credential}
 		}
 	}
 	if best.ID == 0 {
@@ -52,20 +52,20 @@ func (v *Volume) judge(key api.NodeKey, passes []remote.Credential) (guest, erro
 	return best, nil
 }
 
-func (d door) enter(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (*Volume, *view, guest, error) {
+func (d authorizer) enter(id api.VolumeID, key api.NodeKey, credentials []remote.Credential) (*Volume, *view, guest, error) {
 	v, view := d.node.usable(id)
 	if v == nil {
-		return nil, nil, guest{}, errShut
+		return nil, nil, guest{}, errNotAdmitted
 	}
-	who, err := v.judge(key, passes)
+	who, err := v.authorize(key, credentials)
 	if err == nil {
 		v.wake()
 	}
 	return v, view, who, err
 }
 
-func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (*remote.Grant, error) {
-	v, view, who, err := d.enter(id, key, passes)
+func (d authorizer) Admit(id api.VolumeID, key api.NodeKey, credentials []remote.Credential) (*remote.Grant, error) {
+	v, view, who, err := d.enter(id, key, credentials)
 	if err != nil {
 		return nil, err
 	}
@@ -74,7 +74,7 @@ func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Credential
 	return &remote.Grant{
 		Files: view, Chain: chain, ReadOnly: who.ReadOnly, Lesser: self.ReadOnly && !who.ReadOnly, Over: view.until(),
 		Check: func() error {
-			if _, err := v.judge(key, []remote.Credential{who.pass}); err != nil {
+			if _, err := v.authorize(key, []remote.Credential{who.credential}); err != nil {
 				return summary{err.Error(), api.ErrDenied}
 			}
 			return nil
@@ -82,17 +82,17 @@ func (d door) Admit(id api.VolumeID, key api.NodeKey, passes []remote.Credential
 	}, err
 }
 
-func (d door) Enlist(id api.VolumeID, key api.NodeKey, passes []remote.Credential) (string, error) {
-	v, _, who, err := d.enter(id, key, passes)
+func (d authorizer) Enlist(id api.VolumeID, key api.NodeKey, credentials []remote.Credential) (string, error) {
+	v, _, who, err := d.enter(id, key, credentials)
 	if err != nil {
 		return "", err
 	}
-	if err := v.replica.SetNotes(notes{pinnedNote + key.String(): who.pass.Volume.String()}); err != nil {
+	if err := v.replica.SetNotes(notes{pinnedNote + key.String(): who.credential.Volume.String()}); err != nil {
 		return "", err
 	}
 	options := d.node.options
 	return volume.Invite(v.replica, options.Identity,
-		volume.InviteOptions{ReadOnly: who.ReadOnly, Lifetime: enlistTime, Addresses: options.Network.Addresses()})
+		volume.InviteOptions{ReadOnly: who.ReadOnly, Lifetime: tokenLifetime, Addresses: options.Network.Addresses()})
 }
 
 // Sponsor returns the volume whose membership got a node its replica of v, and whose end
@@ -103,9 +103,9 @@ func (v *Volume) Sponsor(key api.NodeKey) (api.VolumeID, error) {
 	return sponsor, err
 }
 
-// dismiss retires the members that got their replicas by a membership above, once
+// retireSponsored retires the members that got their replicas by a membership above, once
 // that has ended.
-func (v *Volume) dismiss(recorded notes) error {
+func (v *Volume) retireSponsored(recorded notes) error {
 	for _, member := range v.replica.Members() {
 		note := pinnedNote + member.Key.String()
 		sponsor, err := api.ParseVolumeID(recorded[note])

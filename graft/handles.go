@@ -14,8 +14,8 @@ type handle struct {
 	release func()
 }
 
-// keep must be called while the attachment is acquired.
-func (a *attachment) keep(file api.File, id api.ObjectID) api.File {
+// newHandle must be called while the attachment is acquired.
+func (a *attachment) newHandle(file api.File, id api.ObjectID) api.File {
 	if a.graft.above == nil {
 		return file
 	}
@@ -39,8 +39,8 @@ func (ns *Namespace) CreateFile(at api.Place, spec api.Spec) (file api.File, sta
 		if file, stat, err = a.CreateFile(innerPlace(at), spec); err != nil {
 			return err
 		}
-		file, stat.Kind = a.keep(file, stat.ID), api.KindFile
-		return a.show(&stat, at.Parent)
+		file, stat.Kind = a.newHandle(file, stat.ID), api.KindFile
+		return a.translateStat(&stat, at.Parent)
 	})
 	return file, stat, err
 }
@@ -48,28 +48,28 @@ func (ns *Namespace) CreateFile(at api.Place, spec api.Spec) (file api.File, sta
 // Open implements api.Files.
 func (ns *Namespace) Open(id api.ObjectID, generation api.Generation, access api.Access) (file api.File, err error) {
 	err = ns.within(id, api.OpOpen, func(a *attachment) (err error) {
-		if generation&^innerBits != a.era {
+		if generation&^innerBits != a.epoch {
 			return api.ErrStale
 		}
 		if file, err = a.Open(inner(id), generation&innerBits, access); err == nil {
-			file = a.keep(file, inner(id))
+			file = a.newHandle(file, inner(id))
 		}
 		return err
 	})
 	return file, err
 }
 
-func (h *handle) shown(stat api.Stat, err error) (api.Stat, error) {
+func (h *handle) translated(stat api.Stat, err error) (api.Stat, error) {
 	if err == nil {
-		err = h.from.show(&stat, api.ObjectID{})
+		err = h.from.translateStat(&stat, api.ObjectID{})
 	}
 	return stat, err
 }
 
-func (h *handle) Stat() (api.Stat, error) { return h.shown(h.File.Stat()) }
+func (h *handle) Stat() (api.Stat, error) { return h.translated(h.File.Stat()) }
 
 func (h *handle) SetAttr(change api.AttrChange) (api.Stat, error) {
-	return h.shown(h.File.SetAttr(change))
+	return h.translated(h.File.SetAttr(change))
 }
 
 func (h *handle) Clone(source api.File, limit int64) (int64, error) {

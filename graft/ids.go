@@ -99,15 +99,15 @@ func (g *graft) below(point *api.Stat) (*graft, error) {
 	return child, nil
 }
 
-// show turns what a volume says of an object into what the namespace says. The
+// translateStat turns what a volume says of an object into what the namespace says. The
 // folder is where the object was found, if it was found by name.
-func (a *attachment) show(stat *api.Stat, folder api.ObjectID) error {
+func (a *attachment) translateStat(stat *api.Stat, folder api.ObjectID) error {
 	g := a.graft
 	switch {
 	case stat.Kind == api.KindGraft:
 		child, err := g.below(stat)
 		if err == nil {
-			child.showTop(stat, folder)
+			child.translateTop(stat, folder)
 		}
 		return err
 	case g.above == nil:
@@ -116,14 +116,14 @@ func (a *attachment) show(stat *api.Stat, folder api.ObjectID) error {
 		// A working directory must outlast pruning, and a change of replica.
 		stat.Generation = 0
 	default:
-		stat.Generation = stat.Generation&innerBits | a.era
+		stat.Generation = stat.Generation&innerBits | a.epoch
 	}
 	stat.ID, stat.Parent = g.outer(stat.ID), g.outer(stat.Parent)
 	return nil
 }
 
-// showTop makes a folder of the point's own attributes, so it needs no replica.
-func (g *graft) showTop(stat *api.Stat, folder api.ObjectID) {
+// translateTop makes a folder of the point's own attributes, so it needs no replica.
+func (g *graft) translateTop(stat *api.Stat, folder api.ObjectID) {
 	if !folder.IsZero() {
 		g.folder.Store(new(folder))
 	}

@@ -12,26 +12,26 @@ import (
 )
 
 const (
-	// keepDelay gathers a burst of changes into one look.
-	keepDelay = 500 * time.Millisecond
-	// keepRetry is how long a volume waits whose tables could not be written.
-	keepRetry = time.Minute
+	// propagateDelay gathers a burst of changes into one look.
+	propagateDelay = 500 * time.Millisecond
+	// propagateRetry is how long a volume waits whose tables could not be written.
+	propagateRetry = time.Minute
 )
 
-// keeper carries news between the volumes that this node stores: a child's members
+// propagator carries news between the volumes that this node stores: a child's members
 // up to the points that name it, and a parent's retirements down to its children.
 // It acts on a change of the source alone, never of the copy, so two nodes that
 // disagree for a while do not overwrite each other for ever.
-type keeper struct {
-	stirred chan struct{}
+type propagator struct {
+	wake    chan struct{}
 	working sync.Mutex // also guards each volume's kept
 
 	mu    sync.Mutex
 	queue []*Volume
 }
 
-// kept is a volume as the keeper last saw it.
-type kept struct {
+// propagated is a volume as the keeper last saw it.
+type propagated struct {
 	members []api.Member
 	notes   notes
 	points  map[api.ObjectID]api.VolumeID
@@ -40,20 +40,20 @@ type kept struct {
 // NotifyChanged says that a replica has changed. It is cheap, and takes no lock of the replica's.
 func (n *Node) NotifyChanged(id api.VolumeID) {
 	if stored, found := n.volumes.Load(id); found {
-		stored.(*Volume).stir()
+		stored.(*Volume).markChanged()
 	}
 }
 
-func (v *Volume) stir() {
-	if v.stirred.Swap(true) {
+func (v *Volume) markChanged() {
+	if v.queued.Swap(true) {
 		return
 	}
-	k := &v.node.keeper
+	k := &v.node.propagator
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	k.queue = append(k.queue, v)
 	select {
-	case k.stirred <- struct{}{}:
+	case k.wake <- struct{}{}:
 	default:
 	}
 }
@@ -64,12 +64,12 @@ func (n *Node) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-n.keeper.stirred:
+		case <-n.propagator.wake:
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(keepDelay):
+		case <-time.After(propagateDelay):
 			n.Propagate()
 		}
 	}
@@ -78,7 +78,7 @@ func (n *Node) Run(ctx context.Context) {
 // Propagate brings tables and rosters up to date, and ends the visits of those who
 // are no longer welcome.
 func (n *Node) Propagate() {
-	k := &n.keeper
+	k := &n.propagator
 	k.working.Lock()
 	defer k.working.Unlock()
 	for news := true; news; {
@@ -87,15 +87,15 @@ func (n *Node) Propagate() {
 		k.queue, news = nil, false
 		k.mu.Unlock()
 		for _, v := range queue {
-			v.stirred.Store(false)
+			v.queued.Store(false)
 			if n.Local(v.ID()) != v {
 				continue
 			}
-			changed, err := v.keep()
+			changed, err := v.propagate()
 			if news = news || changed && err == nil; err != nil {
 				n.options.Log.Warn("cannot bring the grafts of a volume up to date", "volume", v.ID(), "error", err)
-				v.kept = kept{}
-				time.AfterFunc(keepRetry, v.stir)
+				v.propagated = propagated{}
+				time.AfterFunc(propagateRetry, v.markChanged)
 			}
 		}
 		if news {
@@ -108,21 +108,21 @@ func sameMember(a, b api.Member) bool {
 	return a.ID == b.ID && a.Retired == b.Retired && slices.Equal(a.Addresses, b.Addresses)
 }
 
-// keep reports whether the volume's members or notes had changed.
-func (v *Volume) keep() (changed bool, err error) {
-	was, now := v.kept, kept{members: v.replica.Members()}
+// propagate reports whether the volume's members or notes had changed.
+func (v *Volume) propagate() (changed bool, err error) {
+	was, now := v.propagated, propagated{members: v.replica.Members()}
 	if now.notes, err = v.replica.Notes(); err != nil {
 		return false, err
 	}
 	if now.points, err = v.points(was.points); err != nil {
 		return false, err
 	}
-	v.kept = now
+	v.propagated = now
 	changed = !slices.EqualFunc(was.members, now.members, sameMember) || !maps.Equal(was.notes, now.notes)
 	var errs []error
 	for point, id := range now.points {
 		if child := v.node.Local(id); child != nil && (changed || was.points[point] != id) {
-			errs = append(errs, v.carryDown(child), v.carryUp(point, child, was.points[point] != id))
+			errs = append(errs, v.updateChildNotes(child), v.updatePointTable(point, child, was.points[point] != id))
 		}
 	}
 	if !changed {
@@ -133,19 +133,19 @@ func (v *Volume) keep() (changed bool, err error) {
 	}
 	for _, id := range now.notes.volumes(parentNote) {
 		parent := v.node.Local(id)
-		if parent == nil || parent.kept.members == nil {
+		if parent == nil || parent.propagated.members == nil {
 			continue // one that is yet to be looked at takes all its points for new
 		}
-		if was.notes.standing(id) != now.notes.standing(id) {
-			errs = append(errs, parent.carryDown(v))
+		if was.notes.access(id) != now.notes.access(id) {
+			errs = append(errs, parent.updateChildNotes(v))
 		}
-		for point, child := range parent.kept.points {
+		for point, child := range parent.propagated.points {
 			if child == v.ID() {
-				errs = append(errs, parent.carryUp(point, v, true))
+				errs = append(errs, parent.updatePointTable(point, v, true))
 			}
 		}
 	}
-	return true, errors.Join(append(errs, unlessReadOnly(v.dismiss(now.notes)))...)
+	return true, errors.Join(append(errs, unlessReadOnly(v.retireSponsored(now.notes)))...)
 }
 
 // unlessReadOnly leaves to other members what this one may not write.
@@ -179,33 +179,33 @@ func (v *Volume) points(known map[api.ObjectID]api.VolumeID) (map[api.ObjectID]a
 	return points, nil
 }
 
-// carryDown gives a child what it needs to judge v's members, and v's own guests.
-func (v *Volume) carryDown(child *Volume) error {
+// updateChildNotes gives a child what it needs to judge v's members, and v's own guests.
+func (v *Volume) updateChildNotes(child *Volume) error {
 	below, err := child.replica.Notes()
-	if err != nil || notes(below).standing(v.ID()) == "" {
+	if err != nil || notes(below).access(v.ID()) == "" {
 		return err
 	}
-	lacking := notes(below).inherit(child.ID(), v.ID(), v.kept.members, v.kept.notes)
+	lacking := notes(below).inherit(child.ID(), v.ID(), v.propagated.members, v.propagated.notes)
 	if len(lacking) == 0 {
 		return nil
 	}
 	return unlessReadOnly(child.replica.SetNotes(lacking))
 }
 
-// carryUp writes the table of one of v's points, if the child knows v as a parent:
+// updatePointTable writes the table of one of v's points, if the child knows v as a parent:
 // a point alone must not draw out where a volume is. Unless the child has news,
 // only this node's own addresses can have changed, which a child without other
 // members does not record.
-func (v *Volume) carryUp(point api.ObjectID, child *Volume, news bool) error {
+func (v *Volume) updatePointTable(point api.ObjectID, child *Volume, news bool) error {
 	if !news && len(child.replica.Members()) > 1 {
 		return nil
 	}
 	below, err := child.replica.Notes()
-	standing := notes(below).standing(v.ID())
-	if err != nil || standing == "" {
+	access := notes(below).access(v.ID())
+	if err != nil || access == "" {
 		return err
 	}
-	if err := writeTable(v, point, child, standing == closed); !errors.Is(err, api.ErrStale) {
+	if err := writeTable(v, point, child, access == closed); !errors.Is(err, api.ErrStale) {
 		return unlessReadOnly(err)
 	}
 	return nil

@@ -18,10 +18,10 @@ type Namespace struct {
 	root   graft
 	top    attachment
 
-	mu       sync.RWMutex
-	grafts   map[number]*graft
-	watchers []*func([]api.Change)
-	eras     api.Generation
+	mu        sync.RWMutex
+	grafts    map[number]*graft
+	watchers  []*func([]api.Change)
+	lastEpoch api.Generation
 }
 
 func newNamespace(v *Volume) *Namespace {
@@ -64,13 +64,13 @@ func (ns *Namespace) describe(id, folder api.ObjectID, op api.Op, call func(api.
 		if op.Changes() {
 			a.graft.touch(folder)
 		}
-		return a.show(&stat, folder)
+		return a.translateStat(&stat, folder)
 	})
 	return stat, err
 }
 
-// holder returns the object that has id's attributes: for a graft's top, the point.
-func (ns *Namespace) holder(id api.ObjectID) api.ObjectID {
+// attrOwner returns the object that has id's attributes: for a graft's top, the point.
+func (ns *Namespace) attrOwner(id api.ObjectID) api.ObjectID {
 	if isTop(id) {
 		if g := ns.graftOf(id); g != nil {
 			return g.point
@@ -86,7 +86,7 @@ func (ns *Namespace) Lookup(at api.Place) (api.Stat, error) {
 
 // Stat implements api.Files.
 func (ns *Namespace) Stat(id api.ObjectID) (api.Stat, error) {
-	id = ns.holder(id)
+	id = ns.attrOwner(id)
 	return ns.describe(id, api.ObjectID{}, api.OpStat, func(f api.Files) (api.Stat, error) { return f.Stat(inner(id)) })
 }
 
@@ -95,7 +95,7 @@ func (ns *Namespace) ReadDir(dir api.ObjectID, after string, limit int) (entries
 	err = ns.within(dir, api.OpReadDir, func(a *attachment) (err error) {
 		entries, err = a.ReadDir(inner(dir), after, limit)
 		for i := 0; i < len(entries) && err == nil; i++ {
-			err = a.show(&entries[i].Stat, dir)
+			err = a.translateStat(&entries[i].Stat, dir)
 		}
 		return err
 	})
@@ -194,7 +194,7 @@ func (ns *Namespace) SetAttr(id api.ObjectID, change api.AttrChange) (api.Stat, 
 			return api.Stat{}, err
 		}
 	}
-	id = ns.holder(id)
+	id = ns.attrOwner(id)
 	return ns.describe(id, api.ObjectID{}, api.OpSetAttr, func(f api.Files) (api.Stat, error) { return f.SetAttr(inner(id), change) })
 }
 
@@ -203,7 +203,7 @@ func (ns *Namespace) onXattr(id api.ObjectID, name string, op api.Op, call func(
 	if isTop(id) && inTable(name) {
 		return api.ErrNoAttr
 	}
-	id = ns.holder(id)
+	id = ns.attrOwner(id)
 	return ns.within(id, op, func(a *attachment) error { return call(a.Files, inner(id)) })
 }
 
@@ -266,8 +266,8 @@ func (ns *Namespace) Watch(notice func([]api.Change)) (stop func()) {
 	}
 }
 
-// hear passes on the changes in a graft.
-func (g *graft) hear(changes []api.Change) {
+// forwardChanges passes on the changes in a graft.
+func (g *graft) forwardChanges(changes []api.Change) {
 	shown := slices.Clone(changes)
 	for i, change := range changes {
 		if shown[i].Object = g.outer(change.Object); change.Name != "" {

@@ -39,10 +39,10 @@ type Options struct {
 
 // Node knows the volumes that are stored here, and which grafts are in use.
 type Node struct {
-	options Options
-	host    *remote.Host
-	volumes sync.Map // api.VolumeID to *Volume
-	keeper  keeper
+	options    Options
+	host       *remote.Host
+	volumes    sync.Map // api.VolumeID to *Volume
+	propagator propagator
 
 	// mu guards the attachments. Nothing is called under it.
 	mu       sync.Mutex
@@ -52,8 +52,8 @@ type Node struct {
 // NewNode starts nothing: see Run.
 func NewNode(options Options) *Node {
 	options.Idle, options.Log = cmp.Or(options.Idle, DefaultIdle), cmp.Or(options.Log, slog.New(slog.DiscardHandler))
-	n := &Node{options: options, attached: map[*attachment]struct{}{}, keeper: keeper{stirred: make(chan struct{}, 1)}}
-	n.host = remote.NewHost(door{n}, options.Log)
+	n := &Node{options: options, attached: map[*attachment]struct{}{}, propagator: propagator{wake: make(chan struct{}, 1)}}
+	n.host = remote.NewHost(authorizer{n}, options.Log)
 	return n
 }
 
@@ -73,13 +73,13 @@ type Hooks struct {
 
 // Volume is a replica on this node, which any number of mounts and guests use at once.
 type Volume struct {
-	node      *Node
-	replica   *physical.Replica
-	hooks     Hooks
-	namespace func() *Namespace
-	views     views
-	stirred   atomic.Bool
-	kept      kept
+	node       *Node
+	replica    *physical.Replica
+	hooks      Hooks
+	namespace  func() *Namespace
+	views      views
+	queued     atomic.Bool
+	propagated propagated
 }
 
 // Add takes in a replica. Call Stir whenever that changes.
@@ -88,14 +88,14 @@ func (n *Node) Add(replica *physical.Replica, hooks Hooks) *Volume {
 	v.namespace = sync.OnceValue(func() *Namespace { return newNamespace(v) })
 	v.views.over = make(chan struct{})
 	n.volumes.Store(v.ID(), v)
-	v.stir()
+	v.markChanged()
 	return v
 }
 
 // Remove undoes Add. Bar the volume first.
 func (n *Node) Remove(v *Volume) {
-	n.keeper.working.Lock()
-	defer n.keeper.working.Unlock()
+	n.propagator.working.Lock()
+	defer n.propagator.working.Unlock()
 	n.volumes.CompareAndDelete(v.ID(), v)
 }
 

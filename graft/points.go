@@ -86,8 +86,8 @@ func (c *Crossing) Graft(child *Volume, private bool) error {
 		return api.ErrAbsent
 	}
 	defer n.Propagate()
-	n.keeper.working.Lock()
-	defer n.keeper.working.Unlock()
+	n.propagator.working.Lock()
+	defer n.propagator.working.Unlock()
 	at, err := parent.CheckVacant(c.Rest)
 	if err != nil {
 		return err
@@ -101,11 +101,11 @@ func (c *Crossing) Graft(child *Volume, private bool) error {
 	if err != nil {
 		return err
 	}
-	standing := open
+	access := open
 	if private {
-		standing = closed
+		access = closed
 	}
-	if err := child.replica.SetNotes(notes{parentNote + parent.ID().String(): standing}); err != nil {
+	if err := child.replica.SetNotes(notes{parentNote + parent.ID().String(): access}); err != nil {
 		return fmt.Errorf("the volume to graft: %w", err)
 	}
 	table := map[string][]byte{}

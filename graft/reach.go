@@ -26,16 +26,16 @@ type visit struct {
 	*remote.Files
 }
 
-// passes gathers this node's credentials in the volumes above a graft.
-func (g *graft) passes() (passes []remote.Credential) {
+// credentials gathers this node's credentials in the volumes above a graft.
+func (g *graft) credentials() (credentials []remote.Credential) {
 	for above := g.above; above != nil; above = above.above {
 		if v := g.node().Local(above.volume); v != nil {
 			if chain, err := volume.Credentials(v.replica); err == nil { // the mesh reports damaged ones
-				passes = append(passes, remote.Credential{Volume: above.volume, Chain: chain})
+				credentials = append(credentials, remote.Credential{Volume: above.volume, Chain: chain})
 			}
 		}
 	}
-	return passes
+	return credentials
 }
 
 // others lists the other nodes in the point's table.
@@ -56,12 +56,12 @@ func (g *graft) others() (sites []Site, err error) {
 	return sites, err
 }
 
-func (g *graft) visitAt(ctx context.Context, site Site, passes []remote.Credential) (*remote.Files, error) {
+func (g *graft) visitAt(ctx context.Context, site Site, credentials []remote.Credential) (*remote.Files, error) {
 	link, err := g.node().options.Network.Link(ctx, site.Key, site.Addresses)
 	if err != nil {
 		return nil, err
 	}
-	files, err := remote.Visit(ctx, link, g.volume, passes)
+	files, err := remote.Visit(ctx, link, g.volume, credentials)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +89,7 @@ func (g *graft) visit(ctx context.Context) (*visit, error) {
 		visit
 		err error
 	}
-	answers, passes, next := make(chan answer), g.passes(), time.NewTimer(0)
+	answers, credentials, next := make(chan answer), g.credentials(), time.NewTimer(0)
 	defer next.Stop()
 	decided := make(chan struct{})
 	defer close(decided)
@@ -105,7 +105,7 @@ func (g *graft) visit(ctx context.Context) (*visit, error) {
 			asked++
 			next.Reset(headStart)
 			go func() {
-				files, err := g.visitAt(ctx, site, passes)
+				files, err := g.visitAt(ctx, site, credentials)
 				select {
 				case answers <- answer{visit{site, files}, err}:
 				case <-decided:
@@ -132,12 +132,12 @@ func (g *graft) visit(ctx context.Context) (*visit, error) {
 	if fallback != nil {
 		return fallback, nil
 	}
-	return nil, g.explain(verdict(failures))
+	return nil, g.explain(summarize(failures))
 }
 
-// verdict sums up why no node served. One that was not reached might have, unless
+// summarize sums up why no node served. One that was not reached might have, unless
 // another knows this node to be retired.
-func verdict(failures []error) error {
+func summarize(failures []error) error {
 	all, kind := errors.Join(failures...), api.ErrUnreachable
 	switch {
 	case errors.Is(all, api.ErrRetired):
@@ -169,23 +169,23 @@ func (c *Crossing) RequestToken(ctx context.Context) (volume.Token, error) {
 	}
 	var failures []error
 	for _, site := range sites {
-		token, err := g.enlistAt(ctx, site)
+		token, err := g.requestTokenAt(ctx, site)
 		if err == nil {
 			return token, nil
 		}
 		failures = append(failures, fmt.Errorf("%q: %w", site.Name, err))
 	}
-	return volume.Token{}, verdict(failures)
+	return volume.Token{}, summarize(failures)
 }
 
-func (g *graft) enlistAt(ctx context.Context, site Site) (volume.Token, error) {
+func (g *graft) requestTokenAt(ctx context.Context, site Site) (volume.Token, error) {
 	dialCtx, cancel := context.WithTimeout(ctx, reachTime)
 	defer cancel()
 	link, err := g.node().options.Network.Link(dialCtx, site.Key, site.Addresses)
 	if err != nil {
 		return volume.Token{}, err
 	}
-	text, err := remote.Enlist(ctx, link, g.volume, g.passes())
+	text, err := remote.Enlist(ctx, link, g.volume, g.credentials())
 	if err != nil {
 		return volume.Token{}, err
 	}

@@ -46,12 +46,12 @@ func (n notes) volumes(prefix string) (ids []api.VolumeID) {
 	return ids
 }
 
-func (n notes) standing(parent api.VolumeID) string { return n[parentNote+parent.String()] }
+func (n notes) access(parent api.VolumeID) string { return n[parentNote+parent.String()] }
 
 // admits reports whether the members of a volume may come in as guests.
 func (n notes) admits(id api.VolumeID) bool {
-	return n.standing(id) == open || slices.ContainsFunc(n.volumes(parentNote), func(parent api.VolumeID) bool {
-		return n.standing(parent) == open && n[aboveNote+pair(id, parent)] != ""
+	return n.access(id) == open || slices.ContainsFunc(n.volumes(parentNote), func(parent api.VolumeID) bool {
+		return n.access(parent) == open && n[aboveNote+pair(id, parent)] != ""
 	})
 }
 

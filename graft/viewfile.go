@@ -24,7 +24,7 @@ func (v *view) newWriter(file api.File, id api.ObjectID) api.File {
 
 // written tells of a change even if it failed: a part may have been made.
 func (f *viewFile) written(err error) error {
-	_ = f.view.tell(nil, api.Change{Object: f.id, Bytes: true}) // it returns what it is given
+	_ = f.view.notifyOthers(nil, api.Change{Object: f.id, Bytes: true}) // it returns what it is given
 	return err
 }
 

@@ -9,7 +9,7 @@ import (
 	"ficus/api"
 )
 
-var errBarred = fmt.Errorf("%w: this node is giving up its replica", api.ErrUnreachable)
+var errQuiesced = fmt.Errorf("%w: this node is giving up its replica", api.ErrUnreachable)
 
 // views are the users of one replica. A replica does not report to a mount what
 // that mount did itself, so each view tells the others.
@@ -17,11 +17,11 @@ type views struct {
 	watchers atomic.Pointer[[]*watcher] // replaced under mu
 	mu       sync.Mutex
 
-	// gate is read-locked during each change.
-	gate    sync.RWMutex
-	barred  bool
-	over    chan struct{} // closed by Bar
-	writers atomic.Int64
+	// changeMu is read-locked during each change.
+	changeMu sync.RWMutex
+	quiesced bool
+	over     chan struct{} // closed by Bar
+	writers  atomic.Int64
 }
 
 type watcher struct {
@@ -31,19 +31,19 @@ type watcher struct {
 
 // Quiesce stops all changes through mounts and by guests until lift is called, and
 // sends those who use the volume to another replica.
-func (v *Volume) Quiesce() (lift func(), err error) {
+func (v *Volume) Quiesce() (resume func(), err error) {
 	all := &v.views
-	all.gate.Lock()
-	defer all.gate.Unlock()
-	if all.barred || all.writers.Load() > 0 {
+	all.changeMu.Lock()
+	defer all.changeMu.Unlock()
+	if all.quiesced || all.writers.Load() > 0 {
 		return nil, fmt.Errorf("the volume is %w: programs or guests have %d files open for writing", api.ErrBusy, all.writers.Load())
 	}
-	all.barred = true
+	all.quiesced = true
 	close(all.over)
 	return func() {
-		all.gate.Lock()
-		defer all.gate.Unlock()
-		all.barred, all.over = false, make(chan struct{})
+		all.changeMu.Lock()
+		defer all.changeMu.Unlock()
+		all.quiesced, all.over = false, make(chan struct{})
 	}, nil
 }
 
@@ -65,8 +65,8 @@ func (v *view) SyncFolder(id api.ObjectID) error { return api.SyncFolder(v.Files
 
 // until returns a channel that Bar closes.
 func (v *view) until() <-chan struct{} {
-	v.all.gate.RLock()
-	defer v.all.gate.RUnlock()
+	v.all.changeMu.RLock()
+	defer v.all.changeMu.RUnlock()
 	return v.all.over
 }
 
@@ -98,8 +98,8 @@ func (v *view) watched() bool {
 	return slices.ContainsFunc(v.all.watching(), func(w *watcher) bool { return w.view != v })
 }
 
-// tell passes changes on, if they were made. It allocates nothing for a lone view.
-func (v *view) tell(err error, changes ...api.Change) error {
+// notifyOthers passes changes on, if they were made. It allocates nothing for a lone view.
+func (v *view) notifyOthers(err error, changes ...api.Change) error {
 	for _, w := range v.all.watching() {
 		if w.view != v && err == nil {
 			w.notice(slices.Clone(changes))
@@ -110,12 +110,12 @@ func (v *view) tell(err error, changes ...api.Change) error {
 
 // change runs do unless the volume is barred, and tells of it.
 func (v *view) change(do func() error, changes ...api.Change) error {
-	v.all.gate.RLock()
-	defer v.all.gate.RUnlock()
-	if v.all.barred {
-		return errBarred
+	v.all.changeMu.RLock()
+	defer v.all.changeMu.RUnlock()
+	if v.all.quiesced {
+		return errQuiesced
 	}
-	return v.tell(do(), changes...)
+	return v.notifyOthers(do(), changes...)
 }
 
 func entry(at api.Place) api.Change    { return api.Change{Object: at.Parent, Name: at.Name} }
@@ -150,10 +150,10 @@ func (v *view) CreateFile(at api.Place, spec api.Spec) (file api.File, stat api.
 }
 
 func (v *view) Open(id api.ObjectID, generation api.Generation, access api.Access) (api.File, error) {
-	v.all.gate.RLock()
-	defer v.all.gate.RUnlock()
-	if v.all.barred {
-		return nil, errBarred
+	v.all.changeMu.RLock()
+	defer v.all.changeMu.RUnlock()
+	if v.all.quiesced {
+		return nil, errQuiesced
 	}
 	file, err := v.Files.Open(id, generation, access)
 	if err != nil {

@@ -10,22 +10,22 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// A thread gets callerPatience to go to sleep after sending its request. One that uses O_DIRECT
+// A thread gets callerTimeout to go to sleep after sending its request. One that uses O_DIRECT
 // may be writing asynchronously, and never sleep.
 const (
-	callerPatience = time.Second
-	directPatience = 2 * time.Millisecond
+	callerTimeout = time.Second
+	directTimeout = 2 * time.Millisecond
 )
 
 // asksToAppend reports whether a write is for the end of its file. The request has the
 // descriptor's flags but not those of pwritev2, which only the thread's system call shows.
 // Where that cannot be read, the descriptor's flags count alone.
 func asksToAppend(thread, flags uint32) bool {
-	appends, patience := flags&syscall.O_APPEND != 0, callerPatience
+	appends, timeout := flags&syscall.O_APPEND != 0, callerTimeout
 	if flags&syscall.O_DIRECT != 0 {
-		patience = directPatience
+		timeout = directTimeout
 	}
-	for pause := time.Microsecond; pause < patience; pause *= 2 {
+	for pause := time.Microsecond; pause < timeout; pause *= 2 {
 		call, _ := os.ReadFile(processID(thread).path("syscall"))
 		words := strings.Fields(string(call))
 		if len(words) == 1 { // "running"

@@ -16,9 +16,9 @@ var typeBits = map[api.Kind]uint32{
 	api.KindSocket: syscall.S_IFSOCK, api.KindCharDevice: syscall.S_IFCHR, api.KindBlockDevice: syscall.S_IFBLK,
 }
 
-// describe fills in an answer about a node.
-func (fs *filesystem) describe(n *node, stat *api.Stat, out *fuse.Attr) {
-	if from, grown := fs.nodes.tell(n, stat); grown {
+// fillAttr fills in an answer about a node.
+func (fs *filesystem) fillAttr(n *node, stat *api.Stat, out *fuse.Attr) {
+	if from, grown := fs.nodes.recordStat(n, stat); grown {
 		// The last page is padded with zeros, which the new size would expose.
 		fs.server.InodeNotify(uint64(n.id), from, 0)
 	}
@@ -59,10 +59,10 @@ func principalOf(number, mounters uint32) api.Principal {
 // byHandle makes a call through any of a node's handles, and reports whether there was one.
 // That may be another program's, and be closed meanwhile.
 func (fs *filesystem) byHandle(n *node, call func(api.File) (api.Stat, error)) (stat api.Stat, open bool, err error) {
-	for _, file := fs.nodes.told(n); file != nil; {
+	for _, file := fs.nodes.cachedStat(n); file != nil; {
 		stat, err = call(file)
 		used := file
-		if _, file = fs.nodes.told(n); !errors.Is(err, api.ErrClosed) || file == used {
+		if _, file = fs.nodes.cachedStat(n); !errors.Is(err, api.ErrClosed) || file == used {
 			return stat, true, err
 		}
 	}
@@ -74,14 +74,14 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 	if open {
 		return stat, err
 	}
-	told, _ := fs.nodes.told(n)
+	cached, _ := fs.nodes.cachedStat(n)
 	stat, err = fs.files.Stat(n.object)
 	switch {
 	case errors.Is(err, api.ErrNotFound), err == nil && stat.Links == 0 && stat.Kind != api.KindDir:
 		// It was removed, and a program still holds it, or is just reaching it by a
 		// name that the kernel has yet to drop. That one must not find it empty.
-		told.Links, told.Care = 0, max(told.Care, stat.Care)
-		return told, nil
+		cached.Links, cached.Care = 0, max(cached.Care, stat.Care)
+		return cached, nil
 	case err == nil && stat.Generation != n.generation:
 		return stat, api.ErrStale
 	}
@@ -90,13 +90,13 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 
 func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
-	_, file := fs.nodes.told(n)
+	_, file := fs.nodes.cachedStat(n)
 	if file != nil {
-		fs.vetOpen(n)
+		fs.revalidateOpen(n)
 	}
 	stat, err := fs.stat(n)
 	if file == nil && (err == nil || errors.Is(err, api.ErrStale)) {
-		if err = cmp.Or(fs.vet(n, in.Pid), err); err != nil || stat.Links == 0 {
+		if err = cmp.Or(fs.revalidate(n, in.Pid), err); err != nil || stat.Links == 0 {
 			if next, found := fs.successor(n, in.Pid); found {
 				stat, err = next, nil
 				stat.Care = api.Contested
@@ -104,7 +104,7 @@ func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 		}
 	}
 	if err == nil {
-		fs.describe(n, &stat, &out.Attr)
+		fs.fillAttr(n, &stat, &out.Attr)
 		out.SetTimeout(fs.attrTimeout(epoch, &stat))
 	}
 	return fs.status(err)
@@ -112,22 +112,22 @@ func (fs *filesystem) GetAttr(_ <-chan struct{}, in *fuse.GetAttrIn, out *fuse.A
 
 func (fs *filesystem) SetAttr(_ <-chan struct{}, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
 	n, epoch := fs.nodes.get(in.NodeId), fs.caches.epoch.Load()
-	if err := fs.vetClosed(n, in.Pid); err != nil {
+	if err := fs.revalidateIfClosed(n, in.Pid); err != nil {
 		return fs.status(err)
 	}
 	stat, err := fs.setAttr(n, in)
 	if err == nil {
-		fs.describe(n, &stat, &out.Attr)
+		fs.fillAttr(n, &stat, &out.Attr)
 		out.SetTimeout(fs.attrTimeout(epoch, &stat))
 	}
 	return fs.status(err)
 }
 
 func (fs *filesystem) setAttr(n *node, in *fuse.SetAttrIn) (stat api.Stat, err error) {
-	told, _ := fs.nodes.told(n)
+	cached, _ := fs.nodes.cachedStat(n)
 	change := changeOf(in)
 	// A chown that changes nothing comes with no flags at all.
-	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0 && told.Kind != api.KindDir {
+	if in.Valid&fuse.FATTR_KILL_SUIDGID != 0 || in.Valid == 0 && cached.Kind != api.KindDir {
 		if change.Mode == nil {
 			if stat, err = fs.stat(n); err != nil {
 				return stat, err

@@ -25,24 +25,24 @@ type caches struct {
 	epoch atomic.Uint64
 	// A request in a strict folder may hold such a lock while it waits for a pull, which
 	// waits for the plain queue. So there, what needs a lock goes in a queue of its own.
-	plain, strict expiries
+	plain, strict invalidationQueue
 }
 
-// expiries is a queue of what to take back.
-type expiries struct {
+// invalidationQueue is a queue of what to take back.
+type invalidationQueue struct {
 	wake chan struct{}
 
 	mu      sync.Mutex
-	queue   []expiry
+	queue   []invalidation
 	waiters []chan struct{}
 }
 
 func newCaches(nodes *nodeTable) *caches {
-	return &caches{nodes: nodes, plain: expiries{wake: make(chan struct{}, 1)}, strict: expiries{wake: make(chan struct{}, 1)}}
+	return &caches{nodes: nodes, plain: invalidationQueue{wake: make(chan struct{}, 1)}, strict: invalidationQueue{wake: make(chan struct{}, 1)}}
 }
 
-// expiry is a node's attributes, or with a name that entry of it.
-type expiry struct {
+// invalidation is a node's attributes, or with a name that entry of it.
+type invalidation struct {
 	node  nodeID
 	name  string
 	bytes bool // its cached pages too
@@ -59,25 +59,25 @@ func (c *caches) timeout(began uint64, about api.ObjectID) time.Duration {
 	return cacheTime
 }
 
-func (c *caches) expire(changes []api.Change) {
+func (c *caches) invalidateChanges(changes []api.Change) {
 	c.epoch.Add(1)
-	var plain, strict []expiry
+	var plain, strict []invalidation
 	c.nodes.Lock()
 	for _, change := range changes {
 		for _, n := range c.nodes.byObject[change.Object] {
-			e := expiry{n.id, change.Name, change.Bytes}
+			e := invalidation{n.id, change.Name, change.Bytes}
 			switch {
 			case n.stat.Care == api.Ordinary:
 			case e.bytes:
 				strict, e.bytes = append(strict, e), false
 			case e.name == "":
-				c.nodes.suspect(n)
+				c.nodes.markNameStale(n)
 			default:
 				// The kernel refuses to walk through a file without asking.
-				if _, wasFile := n.absent[e.name]; wasFile && change.Folder {
+				if _, wasFile := n.negative[e.name]; wasFile && change.Folder {
 					strict = append(strict, e)
 				}
-				plain, e.name = append(plain, c.nodes.distrust()...), ""
+				plain, e.name = append(plain, c.nodes.takeCachedStrict()...), ""
 			}
 			plain = append(plain, e)
 		}
@@ -87,7 +87,7 @@ func (c *caches) expire(changes []api.Change) {
 	c.strict.enqueue(strict, nil)
 }
 
-func (c *expiries) enqueue(more []expiry, waiter chan struct{}) {
+func (c *invalidationQueue) enqueue(more []invalidation, waiter chan struct{}) {
 	if len(more) == 0 && waiter == nil {
 		return
 	}
@@ -111,7 +111,7 @@ func (c *caches) drain(done <-chan struct{}) {
 	}
 }
 
-func (c *expiries) run(send func([]expiry), done <-chan struct{}) {
+func (c *invalidationQueue) run(send func([]invalidation), done <-chan struct{}) {
 	for {
 		select {
 		case <-done:
@@ -129,7 +129,7 @@ func (c *expiries) run(send func([]expiry), done <-chan struct{}) {
 	}
 }
 
-func (c *caches) send(server *fuse.Server, queue []expiry) {
+func (c *caches) send(server *fuse.Server, queue []invalidation) {
 	stale := map[nodeID]bool{} // true with its pages
 	for _, e := range queue {
 		if stale[e.node] = stale[e.node] || e.bytes; e.name != "" {

@@ -15,28 +15,28 @@ import (
 // retryTime bounds how long the kernel's second walk of a path may take.
 const retryTime = 5 * time.Second
 
-// maxAbsent bounds the missing names of one folder that the kernel may remember for long.
-const maxAbsent = 256
+// maxNegative bounds the missing names of one folder that the kernel may remember for long.
+const maxNegative = 256
 
 // maxSuccessors bounds how often one open chases a file that is being replaced.
 const maxSuccessors = 16
 
-// doubt returns once the kernel must ask again.
-func (fs *filesystem) doubt(extent api.Invalidation) {
-	var names []expiry
+// invalidate returns once the kernel must ask again.
+func (fs *filesystem) invalidate(extent api.Invalidation) {
+	var names []invalidation
 	t := fs.nodes
 	t.Lock()
 	fs.caches.epoch.Add(1)
-	stale := t.distrust()
+	stale := t.takeCachedStrict()
 	if extent == api.InvalidateAll {
 		for _, n := range t.nodes {
-			stale = append(stale, expiry{node: n.id})
-			for name := range n.absent {
-				names = append(names, expiry{node: n.id, name: name})
+			stale = append(stale, invalidation{node: n.id})
+			for name := range n.negative {
+				names = append(names, invalidation{node: n.id, name: name})
 			}
-			if n.absent = nil; n.stat.Kind == api.KindSymlink {
+			if n.negative = nil; n.stat.Kind == api.KindSymlink {
 				for _, dir := range t.byObject[n.at.Parent] {
-					names = append(names, expiry{node: dir.id, name: n.at.Name})
+					names = append(names, invalidation{node: dir.id, name: n.at.Name})
 				}
 			}
 		}
@@ -46,11 +46,11 @@ func (fs *filesystem) doubt(extent api.Invalidation) {
 	fs.caches.strict.enqueue(names, nil)
 }
 
-func (fs *filesystem) hear(changes []api.Change) {
+func (fs *filesystem) onChanges(changes []api.Change) {
 	if len(changes) == 1 && changes[0].Doubt != api.NoInvalidation {
-		fs.doubt(changes[0].Doubt)
+		fs.invalidate(changes[0].Doubt)
 	} else {
-		fs.caches.expire(changes)
+		fs.caches.invalidateChanges(changes)
 	}
 }
 
@@ -62,22 +62,22 @@ func (fs *filesystem) attrTimeout(began uint64, stat *api.Stat) time.Duration {
 	return fs.caches.timeout(began, stat.ID)
 }
 
-// absenceTimeout says for how long the kernel may remember that a name is missing.
-func (fs *filesystem) absenceTimeout(began uint64, dir *node, name string) time.Duration {
+// negativeTimeout says for how long the kernel may remember that a name is missing.
+func (fs *filesystem) negativeTimeout(began uint64, dir *node, name string) time.Duration {
 	fs.nodes.Lock()
 	defer fs.nodes.Unlock()
 	switch {
 	case dir.stat.Care != api.Ordinary:
 		return 0
-	case len(dir.absent) >= maxAbsent:
+	case len(dir.negative) >= maxNegative:
 		return min(time.Second, fs.caches.timeout(began, dir.object))
 	}
-	dir.noteAbsent(name)
+	dir.noteNegative(name)
 	return fs.caches.timeout(began, dir.object)
 }
 
-// astray finds a node on the way to a strict one whose name leads elsewhere by now.
-func (fs *filesystem) astray(n *node) (lost *node, err error) {
+// findStaleName finds a node on the way to a strict one whose name leads elsewhere by now.
+func (fs *filesystem) findStaleName(n *node) (lost *node, err error) {
 	epoch, t := fs.caches.epoch.Load(), fs.nodes
 	t.Lock()
 	at, strict, checked := n.at, n.stat.Care != api.Ordinary, n.checked == epoch
@@ -95,7 +95,7 @@ func (fs *filesystem) astray(n *node) (lost *node, err error) {
 	} else if err != nil {
 		return nil, err
 	}
-	if lost, err = fs.astray(parent); lost == nil && err == nil && stat.Care != api.Contested {
+	if lost, err = fs.findStaleName(parent); lost == nil && err == nil && stat.Care != api.Contested {
 		t.Lock()
 		n.checked = epoch
 		t.Unlock()
@@ -103,47 +103,47 @@ func (fs *filesystem) astray(n *node) (lost *node, err error) {
 	return lost, err
 }
 
-// vet has the kernel walk the path again if that was out of date. A caller that comes
+// revalidate has the kernel walk the path again if that was out of date. A caller that comes
 // back is not refused twice: it holds the node otherwise, as its working directory, say.
-func (fs *filesystem) vet(n *node, caller uint32) error {
-	lost, err := fs.astray(n)
+func (fs *filesystem) revalidate(n *node, caller uint32) error {
+	lost, err := fs.findStaleName(n)
 	if lost == nil {
 		return err
 	}
 	fs.nodes.Lock()
 	defer fs.nodes.Unlock()
-	told := lost.refused[caller]
-	if lost.refused == nil || len(lost.refused) >= maxAbsent {
+	cached := lost.refused[caller]
+	if lost.refused == nil || len(lost.refused) >= maxNegative {
 		lost.refused = map[uint32]time.Time{}
 	}
-	if lost.refused[caller] = time.Now(); time.Since(told) < retryTime {
+	if lost.refused[caller] = time.Now(); time.Since(cached) < retryTime {
 		return nil
 	}
 	return api.ErrStale
 }
 
-// vetClosed is vet for a call that may also have come by a descriptor, and then is not repeated.
-func (fs *filesystem) vetClosed(n *node, caller uint32) error {
-	if _, file := fs.nodes.told(n); file != nil {
+// revalidateIfClosed is vet for a call that may also have come by a descriptor, and then is not repeated.
+func (fs *filesystem) revalidateIfClosed(n *node, caller uint32) error {
+	if _, file := fs.nodes.cachedStat(n); file != nil {
 		return nil
 	}
-	return fs.vet(n, caller)
+	return fs.revalidate(n, caller)
 }
 
-// vetOpen is vet for a file that is open, whose attributes cannot be refused. If it has
+// revalidateOpen is vet for a file that is open, whose attributes cannot be refused. If it has
 // been open for long, a program may be watching its path, so the name is taken back.
-func (fs *filesystem) vetOpen(n *node) {
+func (fs *filesystem) revalidateOpen(n *node) {
 	fs.nodes.Lock()
 	at, due := n.at, n.stat.Care != api.Ordinary && time.Since(n.since) > time.Second
 	fs.nodes.Unlock()
 	if !due {
 		return
 	}
-	if lost, _ := fs.astray(n); lost == n { // a node that is cut off still serves its open files
+	if lost, _ := fs.findStaleName(n); lost == n { // a node that is cut off still serves its open files
 		fs.nodes.Lock()
 		defer fs.nodes.Unlock()
 		for _, dir := range fs.nodes.byObject[at.Parent] {
-			fs.caches.strict.enqueue([]expiry{{node: dir.id, name: at.Name}}, nil)
+			fs.caches.strict.enqueue([]invalidation{{node: dir.id, name: at.Name}}, nil)
 		}
 	}
 }
@@ -152,7 +152,7 @@ func (fs *filesystem) vetOpen(n *node) {
 // moment ago. The kernel walks a path only twice, and a busy file can outrun that.
 func (fs *filesystem) successor(n *node, caller uint32) (api.Stat, bool) {
 	fs.nodes.Lock()
-	at, fresh := n.at, n.stat.Care != api.Ordinary && n.stat.Kind == api.KindFile && n.seekers.has(caller)
+	at, fresh := n.at, n.stat.Care != api.Ordinary && n.stat.Kind == api.KindFile && n.recentLookups.has(caller)
 	fs.nodes.Unlock()
 	if !fresh {
 		return api.Stat{}, false
@@ -161,16 +161,16 @@ func (fs *filesystem) successor(n *node, caller uint32) (api.Stat, bool) {
 	return stat, err == nil && stat.Kind == api.KindFile && (stat.ID != n.object || stat.Generation != n.generation)
 }
 
-// seekers are the last threads to look a node up, that have not opened it since.
-type seekers [4]uint32
+// recentLookups are the last threads to look a node up, that have not opened it since.
+type recentLookups [4]uint32
 
-func (s *seekers) add(thread uint32) { *s = seekers{thread, s[0], s[1], s[2]} }
+func (s *recentLookups) add(thread uint32) { *s = recentLookups{thread, s[0], s[1], s[2]} }
 
-func (s *seekers) has(thread uint32) bool {
+func (s *recentLookups) has(thread uint32) bool {
 	return thread != 0 && (s[0] == thread || s[1] == thread || s[2] == thread || s[3] == thread)
 }
 
-func (s *seekers) drop(thread uint32) {
+func (s *recentLookups) drop(thread uint32) {
 	for i := range s {
 		if s[i] == thread {
 			s[i] = 0

@@ -21,12 +21,12 @@ type openFile struct {
 	node   *node
 	object api.ObjectID
 	access api.Access
-	// displaced says that it is not the node's version, and so must not use its pages.
-	displaced bool
+	// otherVersion says that it is not the node's version, and so must not use its pages.
+	otherVersion bool
 	// direct says that it does not use them for any reason. The kernel then leaves O_SYNC to us.
 	direct bool
-	// disarmed says that the file is known to have no capabilities left to drop.
-	disarmed atomic.Bool
+	// capsDropped says that the file is known to have no capabilities left to drop.
+	capsDropped atomic.Bool
 	// mapped says that it was written through a mapping, which can outlast Flush.
 	mapped atomic.Bool
 	// opener is nil unless the file is open to read and write, as a writable mapping needs.
@@ -35,8 +35,8 @@ type openFile struct {
 
 // inStrictFolder is also true of a guest's file, which is no api.StrictFile.
 func (fs *filesystem) inStrictFolder(f *openFile) bool {
-	told, _ := fs.nodes.told(f.node)
-	return told.Care != api.Ordinary || api.StrictOf(f.File) != nil
+	cached, _ := fs.nodes.cachedStat(f.node)
+	return cached.Care != api.Ordinary || api.StrictOf(f.File) != nil
 }
 
 func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *fuse.OpenOut) {
@@ -48,7 +48,7 @@ func (fs *filesystem) opened(f *openFile, in *fuse.InHeader, flags uint32, out *
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	// The kernel cannot know where a file ends that other nodes append to.
-	if f.direct = f.displaced || flags&syscall.O_APPEND != 0 && fs.inStrictFolder(f); f.direct {
+	if f.direct = f.otherVersion || flags&syscall.O_APPEND != 0 && fs.inStrictFolder(f); f.direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 }
@@ -61,7 +61,7 @@ func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	}
 	var err error
 	if f.File, err = fs.files.Open(n.object, n.generation, f.access); err == nil {
-		if err = fs.vet(n, in.Pid); err != nil {
+		if err = fs.revalidate(n, in.Pid); err != nil {
 			fs.status(f.Close())
 		}
 	}
@@ -70,14 +70,14 @@ func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 		if !found {
 			break
 		}
-		f.object, f.displaced = next.ID, true
+		f.object, f.otherVersion = next.ID, true
 		f.File, err = fs.files.Open(next.ID, next.Generation, f.access)
 	}
 	if err != nil {
 		return fs.status(err)
 	}
 	if in.Flags&syscall.O_TRUNC != 0 {
-		if err := errors.Join(truncate(f, 0), fs.disarm(f, in.Mode&fuse.OPEN_KILL_SUIDGID != 0)); err != nil {
+		if err := errors.Join(truncate(f, 0), fs.dropPrivileges(f, in.Mode&fuse.OPEN_KILL_SUIDGID != 0)); err != nil {
 			return fs.status(errors.Join(err, f.Close()))
 		}
 	}
@@ -103,7 +103,7 @@ func truncate(file api.File, size int64) error {
 
 func (fs *filesystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
 	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
-	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+	if err := fs.revalidate(fs.nodes.get(in.NodeId), in.Pid); err != nil {
 		return fs.status(err)
 	}
 	file, stat, err := fs.files.CreateFile(at, fs.spec(&in.InHeader, api.KindFile, in.Mode))
@@ -114,8 +114,8 @@ func (fs *filesystem) Create(_ <-chan struct{}, in *fuse.CreateIn, name string, 
 	if err != nil {
 		return fs.status(err)
 	}
-	f := &openFile{File: file, node: fs.enter(at, &stat, epoch, &out.EntryOut), object: stat.ID, access: api.ReadWrite}
-	f.disarmed.Store(true)
+	f := &openFile{File: file, node: fs.fillEntry(at, &stat, epoch, &out.EntryOut), object: stat.ID, access: api.ReadWrite}
+	f.capsDropped.Store(true)
 	fs.opened(f, &in.InHeader, in.Flags, &out.OpenOut)
 	return fuse.OK
 }
@@ -134,7 +134,7 @@ func (fs *filesystem) Read(_ <-chan struct{}, in *fuse.ReadIn, buf []byte) (fuse
 
 func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	f := fs.nodes.file(in.Fh)
-	if err := fs.disarm(f, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0); err != nil {
+	if err := fs.dropPrivileges(f, in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0); err != nil {
 		return 0, fs.status(err)
 	}
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 {
@@ -145,7 +145,7 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 		err = nil // a short write; the next one gets the error
 	}
 	if f.direct && in.Flags&syscall.O_DSYNC != 0 && err == nil {
-		if status := fs.sealed(f, f.Sync()); status != fuse.OK {
+		if status := fs.afterSeal(f, f.Sync()); status != fuse.OK {
 			return 0, status
 		}
 	}
@@ -171,7 +171,7 @@ func (fs *filesystem) write(f *openFile, in *fuse.WriteIn, data []byte) (int, er
 		}
 	}
 	if n > 0 && !f.direct && !endsAt(f, offset+int64(n)) {
-		fs.caches.expire([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
+		fs.caches.invalidateChanges([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
 	}
 	return n, err
 }
@@ -181,15 +181,15 @@ func endsAt(file api.File, offset int64) bool {
 	return err == nil && stat.Size == offset
 }
 
-// disarm takes from a file that is being changed its capabilities and, if the
+// dropPrivileges takes from a file that is being changed its capabilities and, if the
 // writer is not privileged, its setuid and setgid bits.
-func (fs *filesystem) disarm(f *openFile, unprivilegedWriter bool) error {
-	if !f.disarmed.Swap(true) {
+func (fs *filesystem) dropPrivileges(f *openFile, unprivilegedWriter bool) error {
+	if !f.capsDropped.Swap(true) {
 		if err := fs.dropCapabilities(f.node); err != nil {
 			return err
 		}
 	}
-	if told, _ := fs.nodes.told(f.node); !unprivilegedWriter || unprivileged(told.Mode) == nil {
+	if cached, _ := fs.nodes.cachedStat(f.node); !unprivilegedWriter || unprivileged(cached.Mode) == nil {
 		return nil
 	}
 	stat, err := f.Stat()
@@ -197,7 +197,7 @@ func (fs *filesystem) disarm(f *openFile, unprivilegedWriter bool) error {
 		stat, err = f.SetAttr(api.AttrChange{Mode: unprivileged(stat.Mode)})
 	}
 	if err == nil {
-		fs.nodes.tell(f.node, &stat)
+		fs.nodes.recordStat(f.node, &stat)
 		fs.forgetAttrs(f.node)
 	}
 	return err
@@ -218,9 +218,9 @@ func (fs *filesystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn)
 	return uint32(size), fs.status(err)
 }
 
-// sealed takes back a guess at a file's blocks: only sealing finds the holes.
-func (fs *filesystem) sealed(f *openFile, err error) fuse.Status {
-	if told, _ := fs.nodes.told(f.node); told.Stored > 0 {
+// afterSeal takes back a guess at a file's blocks: only sealing finds the holes.
+func (fs *filesystem) afterSeal(f *openFile, err error) fuse.Status {
+	if cached, _ := fs.nodes.cachedStat(f.node); cached.Stored > 0 {
 		fs.forgetAttrs(f.node)
 	}
 	return fs.status(err)
@@ -233,7 +233,7 @@ func (fs *filesystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 	}
 	status := fuse.OK
 	if f.access == api.ReadWrite {
-		if status = fs.sealed(f, f.Flush()); fs.inStrictFolder(f) {
+		if status = fs.afterSeal(f, f.Flush()); fs.inStrictFolder(f) {
 			fs.dropAliases(f)
 		}
 	}
@@ -243,7 +243,7 @@ func (fs *filesystem) Flush(_ <-chan struct{}, in *fuse.FlushIn) fuse.Status {
 
 func (fs *filesystem) Fsync(_ <-chan struct{}, in *fuse.FsyncIn) fuse.Status {
 	f := fs.nodes.file(in.Fh)
-	return fs.sealed(f, f.Sync())
+	return fs.afterSeal(f, f.Sync())
 }
 
 // Release cannot report a failure, but a file that could not be sealed is tried again.
@@ -251,7 +251,7 @@ func (fs *filesystem) Release(_ <-chan struct{}, in *fuse.ReleaseIn) {
 	f := fs.nodes.removeFile(in.Fh)
 	fs.status(fs.releaseLocks(f, in.Fh))
 	if f.mapped.Load() {
-		fs.sealed(f, f.Close())
+		fs.afterSeal(f, f.Close())
 	} else {
 		fs.status(f.Close())
 	}

@@ -70,7 +70,7 @@ func (l *listing) number(name string) (number uint64, has bool) {
 }
 
 func (fs *filesystem) OpenDir(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+	if err := fs.revalidate(fs.nodes.get(in.NodeId), in.Pid); err != nil {
 		return fs.status(err)
 	}
 	out.Fh = fs.nodes.addListing()
@@ -94,7 +94,7 @@ func (fs *filesystem) ReadDirPlus(_ <-chan struct{}, in *fuse.ReadIn, out *fuse.
 	return fs.list(in, entrySize, func(entry fuse.DirEntry, stat *api.Stat) bool {
 		details := out.AddDirLookupEntry(entry)
 		if details != nil && stat != nil && entry.Off <= dots+detailedEntries {
-			fs.enter(api.Place{Parent: dir, Name: entry.Name}, stat, epoch, details)
+			fs.fillEntry(api.Place{Parent: dir, Name: entry.Name}, stat, epoch, details)
 		}
 		return details != nil
 	})

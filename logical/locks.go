@@ -28,13 +28,13 @@ func (fs *filesystem) lockOf(in *fuse.LkIn) (*openFile, locks.Held) {
 
 func (fs *filesystem) GetLk(_ <-chan struct{}, in *fuse.LkIn, out *fuse.LkOut) fuse.Status {
 	f, wanted := fs.lockOf(in)
-	obstacle, blocked := fs.locks.On(wanted.Object).Obstacle(wanted)
+	conflict, blocked := fs.locks.On(wanted.Object).Conflict(wanted)
 	var err error
 	if strict := api.StrictOf(f.File); strict != nil && !blocked {
-		obstacle.Lock, blocked, err = strict.Obstacle(wanted.Lock)
+		conflict.Lock, blocked, err = strict.Obstacle(wanted.Lock)
 	}
 	if out.Lk = (fuse.FileLock{Typ: syscall.F_UNLCK}); blocked {
-		if out.Lk = (fuse.FileLock{Start: uint64(obstacle.Start), End: uint64(obstacle.End), Typ: syscall.F_RDLCK, Pid: obstacle.PID}); obstacle.Exclusive {
+		if out.Lk = (fuse.FileLock{Start: uint64(conflict.Start), End: uint64(conflict.End), Typ: syscall.F_RDLCK, Pid: conflict.PID}); conflict.Exclusive {
 			out.Lk.Typ = syscall.F_WRLCK
 		}
 	}

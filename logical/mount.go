@@ -63,7 +63,7 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 		return nil, fmt.Errorf("mount %s: %w", dir, err)
 	}
 	m := &Mount{dir: dir, fs: fs, server: server, done: make(chan struct{}), probing: make(chan struct{}, 1)}
-	stopWatching := files.Watch(fs.hear)
+	stopWatching := files.Watch(fs.onChanges)
 	go func() {
 		server.Serve()
 		stopWatching()
@@ -76,7 +76,7 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	}
 	// Not before: the kernel drops an answer that such a notice overtakes, and until it has
 	// kept one about the root, that has no permissions.
-	send := func(queue []expiry) { fs.caches.send(server, queue) }
+	send := func(queue []invalidation) { fs.caches.send(server, queue) }
 	go fs.caches.plain.run(send, m.done)
 	go fs.caches.strict.run(send, m.done)
 	return m, nil

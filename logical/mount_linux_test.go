@@ -14,25 +14,25 @@ import (
 	"ficus/physical"
 )
 
-// restlessRoot changes whenever the kernel asks about it.
-type restlessRoot struct {
+// changingRoot changes whenever the kernel asks about it.
+type changingRoot struct {
 	api.Files
 	notice func([]api.Change)
 }
 
-func (f *restlessRoot) Watch(notice func([]api.Change)) func() {
+func (f *changingRoot) Watch(notice func([]api.Change)) func() {
 	f.notice = notice
 	return func() {}
 }
 
-func (f *restlessRoot) Stat(id api.ObjectID) (api.Stat, error) {
+func (f *changingRoot) Stat(id api.ObjectID) (api.Stat, error) {
 	f.notice([]api.Change{{Object: id}})
 	time.Sleep(20 * time.Millisecond)
 	return f.Files.Stat(id)
 }
 
-// heedModes takes root's way past them from the calling goroutine, whose thread ends with it.
-func heedModes() error {
+// dropRootOverride takes root's way past them from the calling goroutine, whose thread ends with it.
+func dropRootOverride() error {
 	runtime.LockOSThread()
 	header, sets := unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, [2]unix.CapUserData{}
 	if err := unix.Capget(&header, &sets[0]); err != nil {
@@ -54,8 +54,8 @@ func TestAUserMountsWhileTheRootChanges(t *testing.T) {
 	var mounting sync.WaitGroup
 	dir := t.TempDir()
 	mounting.Go(func() {
-		if err = heedModes(); err == nil {
-			mount, err = New(dir, &restlessRoot{Files: replica}, Options{Log: slog.New(slog.DiscardHandler)})
+		if err = dropRootOverride(); err == nil {
+			mount, err = New(dir, &changingRoot{Files: replica}, Options{Log: slog.New(slog.DiscardHandler)})
 		}
 	})
 	if mounting.Wait(); err == nil {

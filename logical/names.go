@@ -20,14 +20,14 @@ func (fs *filesystem) place(dir uint64, name string) api.Place {
 	return api.Place{Parent: fs.nodes.get(dir).object, Name: name}
 }
 
-// enter fills in an answer that gives the kernel a reference to a node.
-func (fs *filesystem) enter(at api.Place, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
-	return fs.enterNode(fs.nodes.lookup(at, stat, false), stat, epoch, out)
+// fillEntry fills in an answer that gives the kernel a reference to a node.
+func (fs *filesystem) fillEntry(at api.Place, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
+	return fs.fillNodeEntry(fs.nodes.lookup(at, stat, false), stat, epoch, out)
 }
 
-func (fs *filesystem) enterNode(n *node, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
+func (fs *filesystem) fillNodeEntry(n *node, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
 	out.NodeId = uint64(n.id)
-	fs.describe(n, stat, &out.Attr)
+	fs.fillAttr(n, stat, &out.Attr)
 	out.SetAttrTimeout(fs.attrTimeout(epoch, stat))
 	// Only one name of a strict node is checked, and none when a symlink is followed.
 	if stat.Care == api.Ordinary || stat.Kind == api.KindDir || stat.Links < 2 && stat.Kind != api.KindSymlink {
@@ -41,15 +41,15 @@ func (fs *filesystem) enterNode(n *node, stat *api.Stat, epoch uint64, out *fuse
 	return n
 }
 
-// answer makes an entry in a folder.
-func (fs *filesystem) answer(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(api.Place) (api.Stat, error)) fuse.Status {
+// addEntry makes an entry in a folder.
+func (fs *filesystem) addEntry(in *fuse.InHeader, name string, out *fuse.EntryOut, add func(api.Place) (api.Stat, error)) fuse.Status {
 	epoch, at := fs.caches.epoch.Load(), fs.place(in.NodeId, name)
-	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+	if err := fs.revalidate(fs.nodes.get(in.NodeId), in.Pid); err != nil {
 		return fs.status(err)
 	}
 	stat, err := add(at)
 	if err == nil {
-		fs.enterNode(fs.nodes.lookup(at, &stat, true), &stat, epoch, out)
+		fs.fillNodeEntry(fs.nodes.lookup(at, &stat, true), &stat, epoch, out)
 	}
 	return fs.status(err)
 }
@@ -59,21 +59,21 @@ func (fs *filesystem) Lookup(_ <-chan struct{}, in *fuse.InHeader, name string, 
 	at := api.Place{Parent: dir.object, Name: name}
 	stat, err := fs.files.Lookup(at)
 	if err == nil || errors.Is(err, api.ErrNotFound) {
-		if err := fs.vet(dir, in.Pid); err != nil {
+		if err := fs.revalidate(dir, in.Pid); err != nil {
 			return fs.status(err)
 		}
 	}
 	switch {
 	case err == nil:
-		if n := fs.enter(at, &stat, epoch, out); stat.Care != api.Ordinary {
+		if n := fs.fillEntry(at, &stat, epoch, out); stat.Care != api.Ordinary {
 			fs.nodes.Lock()
-			n.seekers.add(in.Pid)
+			n.recentLookups.add(in.Pid)
 			fs.nodes.Unlock()
 		}
 	case errors.Is(err, api.ErrNotFound):
 		// An entry without a node lets the kernel remember that there is none.
 		*out, err = fuse.EntryOut{}, nil
-		out.SetEntryTimeout(fs.absenceTimeout(epoch, dir, name))
+		out.SetEntryTimeout(fs.negativeTimeout(epoch, dir, name))
 	}
 	return fs.status(err)
 }
@@ -95,7 +95,7 @@ func (fs *filesystem) spec(in *fuse.InHeader, kind api.Kind, mode uint32) api.Sp
 }
 
 func (fs *filesystem) create(in *fuse.InHeader, name string, spec api.Spec, out *fuse.EntryOut) fuse.Status {
-	return fs.answer(in, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Create(at, spec) })
+	return fs.addEntry(in, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Create(at, spec) })
 }
 
 func (fs *filesystem) Mkdir(_ <-chan struct{}, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
@@ -123,40 +123,40 @@ func (fs *filesystem) Symlink(_ <-chan struct{}, in *fuse.InHeader, target, name
 
 // Readlink needs no call: a generation's target never changes.
 func (fs *filesystem) Readlink(_ <-chan struct{}, in *fuse.InHeader) ([]byte, fuse.Status) {
-	stat, _ := fs.nodes.told(fs.nodes.get(in.NodeId))
+	stat, _ := fs.nodes.cachedStat(fs.nodes.get(in.NodeId))
 	return []byte(stat.Target), fuse.OK
 }
 
 func (fs *filesystem) Link(_ <-chan struct{}, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
 	n := fs.nodes.get(in.Oldnodeid)
-	if err := fs.vetClosed(n, in.Pid); err != nil {
+	if err := fs.revalidateIfClosed(n, in.Pid); err != nil {
 		return fs.status(err)
 	}
-	return fs.answer(&in.InHeader, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Link(n.object, at) })
+	return fs.addEntry(&in.InHeader, name, out, func(at api.Place) (api.Stat, error) { return fs.files.Link(n.object, at) })
 }
 
 func (fs *filesystem) Unlink(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+	if err := fs.revalidate(fs.nodes.get(in.NodeId), in.Pid); err != nil {
 		return fs.status(err)
 	}
 	return fs.status(fs.files.Unlink(fs.place(in.NodeId, name)))
 }
 
 func (fs *filesystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) fuse.Status {
-	if err := fs.vet(fs.nodes.get(in.NodeId), in.Pid); err != nil {
+	if err := fs.revalidate(fs.nodes.get(in.NodeId), in.Pid); err != nil {
 		return fs.status(err)
 	}
-	return fs.vacate(fs.place(in.NodeId, name), fs.files.Rmdir)
+	return fs.removeAt(fs.place(in.NodeId, name), fs.files.Rmdir)
 }
 
-// vacate runs an operation that removes what is at a place. The kernel never again
+// removeAt runs an operation that removes what is at a place. The kernel never again
 // uses the inode of a folder that it saw removed, but a peer's work can bring the
 // folder back. It then needs a new one.
-func (fs *filesystem) vacate(at api.Place, remove func(api.Place) error) fuse.Status {
+func (fs *filesystem) removeAt(at api.Place, remove func(api.Place) error) fuse.Status {
 	gone, _ := fs.files.Lookup(at) // remove says what is wrong
 	err := remove(at)
 	if err == nil && gone.Kind == api.KindDir {
-		fs.nodes.bury(gone.ID)
+		fs.nodes.markRemoved(gone.ID)
 	}
 	return fs.status(err)
 }
@@ -173,7 +173,7 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 	default:
 		return fuse.EINVAL
 	}
-	if err := cmp.Or(fs.vet(fs.nodes.get(in.NodeId), in.Pid), fs.vet(fs.nodes.get(in.Newdir), in.Pid)); err != nil {
+	if err := cmp.Or(fs.revalidate(fs.nodes.get(in.NodeId), in.Pid), fs.revalidate(fs.nodes.get(in.Newdir), in.Pid)); err != nil {
 		return fs.status(err)
 	}
 	move := func(target api.Place) error {
@@ -188,7 +188,7 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 		return err
 	}
 	if mode == api.RenameReplace {
-		return fs.vacate(fs.place(in.Newdir, to), move)
+		return fs.removeAt(fs.place(in.Newdir, to), move)
 	}
 	return fs.status(move(fs.place(in.Newdir, to)))
 }

@@ -23,18 +23,18 @@ type node struct {
 	generation api.Generation
 
 	// The table's lock guards these.
-	lookups uint64
-	buried  bool     // the kernel takes it for a removed folder
-	stat    api.Stat // as the kernel was last told
-	files   []*openFile
-	at      api.Place           // by which the kernel last found it
-	absent  map[string]struct{} // names here that it remembers as missing or, if strict, as files that have changed
+	lookups  uint64
+	removed  bool     // the kernel takes it for a removed folder
+	stat     api.Stat // as the kernel was last told
+	files    []*openFile
+	at       api.Place           // by which the kernel last found it
+	negative map[string]struct{} // names here that it remembers as missing or, if strict, as files that have changed
 
 	// These serve strict folders; see doubts.go.
-	checked uint64               // the epoch in which the names that lead to it were right
-	refused map[uint32]time.Time // the threads that were sent to walk the path again
-	since   time.Time            // when the first of its files was opened
-	seekers seekers
+	checked       uint64               // the epoch in which the names that lead to it were right
+	refused       map[uint32]time.Time // the threads that were sent to walk the path again
+	since         time.Time            // when the first of its files was opened
+	recentLookups recentLookups
 }
 
 // nodeTable holds what the kernel refers to. Its lock is held around no call.
@@ -45,15 +45,15 @@ type nodeTable struct {
 	files    map[handleID]*openFile
 	listings map[handleID]*listing
 	last     uint64
-	// trusted are the strict nodes whose attributes the kernel may have cached.
-	trusted map[nodeID]*node
+	// cachedStrict are the strict nodes whose attributes the kernel may have cached.
+	cachedStrict map[nodeID]*node
 }
 
 func newNodeTable() *nodeTable {
 	root := &node{id: fuse.FUSE_ROOT_ID, object: api.Root, lookups: 1}
 	return &nodeTable{
 		nodes: map[nodeID]*node{root.id: root}, byObject: map[api.ObjectID][]*node{api.Root: {root}},
-		files: map[handleID]*openFile{}, listings: map[handleID]*listing{}, last: fuse.FUSE_ROOT_ID, trusted: map[nodeID]*node{},
+		files: map[handleID]*openFile{}, listings: map[handleID]*listing{}, last: fuse.FUSE_ROOT_ID, cachedStrict: map[nodeID]*node{},
 	}
 }
 
@@ -70,13 +70,13 @@ func (t *nodeTable) lookup(at api.Place, stat *api.Stat, linking bool) *node {
 	t.Lock()
 	defer t.Unlock()
 	for _, dir := range t.byObject[at.Parent] {
-		delete(dir.absent, at.Name)
+		delete(dir.negative, at.Name)
 	}
 	for _, n := range t.byObject[stat.ID] {
 		// A strict file that another node has moved gets a new node. The kernel still has the
 		// old name, which must go on being found wrong.
 		moved := stat.Care != api.Ordinary && stat.Kind != api.KindDir && n.at != at && n.at.Name != "" && n.stat.Links == 1 && !linking
-		if n.generation == stat.Generation && !n.buried && !moved {
+		if n.generation == stat.Generation && !n.removed && !moved {
 			n.lookups, n.at, n.refused = n.lookups+1, at, nil
 			return n
 		}
@@ -87,31 +87,31 @@ func (t *nodeTable) lookup(at api.Place, stat *api.Stat, linking bool) *node {
 	return n
 }
 
-// distrust lists the attributes of the strict nodes, to be taken back. It needs the lock.
-func (t *nodeTable) distrust() (stale []expiry) {
-	for id := range t.trusted {
-		stale = append(stale, expiry{node: id})
+// takeCachedStrict lists the attributes of the strict nodes, to be taken back. It needs the lock.
+func (t *nodeTable) takeCachedStrict() (stale []invalidation) {
+	for id := range t.cachedStrict {
+		stale = append(stale, invalidation{node: id})
 	}
 	if len(stale) > 0 {
-		t.trusted = map[nodeID]*node{}
+		t.cachedStrict = map[nodeID]*node{}
 	}
 	return stale
 }
 
-// suspect notes that the name of a strict file may be something else's by now. It needs the lock.
-func (t *nodeTable) suspect(n *node) {
+// markNameStale notes that the name of a strict file may be something else's by now. It needs the lock.
+func (t *nodeTable) markNameStale(n *node) {
 	for _, dir := range t.byObject[n.at.Parent] {
-		if n.stat.Kind != api.KindDir && len(dir.absent) < maxAbsent {
-			dir.noteAbsent(n.at.Name)
+		if n.stat.Kind != api.KindDir && len(dir.negative) < maxNegative {
+			dir.noteNegative(n.at.Name)
 		}
 	}
 }
 
-func (n *node) noteAbsent(name string) {
-	if n.absent == nil {
-		n.absent = map[string]struct{}{}
+func (n *node) noteNegative(name string) {
+	if n.negative == nil {
+		n.negative = map[string]struct{}{}
 	}
-	n.absent[name] = struct{}{}
+	n.negative[name] = struct{}{}
 }
 
 // moved notes the new name of an object that was renamed here.
@@ -125,11 +125,11 @@ func (t *nodeTable) moved(id api.ObjectID, from, to api.Place) {
 	}
 }
 
-func (t *nodeTable) bury(dir api.ObjectID) {
+func (t *nodeTable) markRemoved(dir api.ObjectID) {
 	t.Lock()
 	defer t.Unlock()
 	for _, n := range t.byObject[dir] {
-		n.buried = true
+		n.removed = true
 	}
 }
 
@@ -144,14 +144,14 @@ func (t *nodeTable) forget(id, lookups uint64) {
 		return
 	}
 	delete(t.nodes, n.id)
-	delete(t.trusted, n.id)
+	delete(t.cachedStrict, n.id)
 	if t.byObject[n.object] = slices.DeleteFunc(t.byObject[n.object], func(other *node) bool { return other == n }); len(t.byObject[n.object]) == 0 {
 		delete(t.byObject, n.object)
 	}
 }
 
-// told returns what the kernel was last told of a node, and one of its open files.
-func (t *nodeTable) told(n *node) (api.Stat, api.File) {
+// cachedStat returns what the kernel was last told of a node, and one of its open files.
+func (t *nodeTable) cachedStat(n *node) (api.Stat, api.File) {
 	t.Lock()
 	defer t.Unlock()
 	if len(n.files) > 0 {
@@ -160,13 +160,13 @@ func (t *nodeTable) told(n *node) (api.Stat, api.File) {
 	return n.stat, nil
 }
 
-// tell notes what the kernel is about to be told. If the file has grown under its
+// recordStat notes what the kernel is about to be told. If the file has grown under its
 // readers, it returns where their cached pages stop being right.
-func (t *nodeTable) tell(n *node, stat *api.Stat) (staleFrom int64, grown bool) {
+func (t *nodeTable) recordStat(n *node, stat *api.Stat) (staleFrom int64, grown bool) {
 	t.Lock()
 	defer t.Unlock()
 	if staleFrom, n.stat = n.stat.Size, *stat; stat.Care == api.Strict {
-		t.trusted[n.id] = n
+		t.cachedStrict[n.id] = n
 	}
 	return staleFrom, stat.Size > staleFrom && len(n.files) > 0 && !n.written()
 }
@@ -208,7 +208,7 @@ func (t *nodeTable) addFile(f *openFile, opener uint32) uint64 {
 	t.Lock()
 	defer t.Unlock()
 	t.last++
-	if f.node.seekers.drop(opener); len(f.node.files) == 0 {
+	if f.node.recentLookups.drop(opener); len(f.node.files) == 0 {
 		f.node.since = time.Now()
 	}
 	t.files[handleID(t.last)], f.node.files = f, append(f.node.files, f)

@@ -68,7 +68,7 @@ func (fs *filesystem) SetXAttr(_ <-chan struct{}, in *fuse.SetXAttrIn, name stri
 		mode = api.XattrReplace
 	}
 	n := fs.nodes.get(in.NodeId)
-	if err := fs.vetClosed(n, in.Pid); err != nil {
+	if err := fs.revalidateIfClosed(n, in.Pid); err != nil {
 		return fs.status(err)
 	}
 	return fs.status(fs.files.SetXattr(n.object, name, value, mode))
@@ -79,7 +79,7 @@ func (fs *filesystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name str
 		return fuse.ENOTSUP
 	}
 	n := fs.nodes.get(in.NodeId)
-	if err := fs.vetClosed(n, in.Pid); err != nil {
+	if err := fs.revalidateIfClosed(n, in.Pid); err != nil {
 		return fs.status(err)
 	}
 	return fs.status(fs.files.RemoveXattr(n.object, name))

@@ -14,9 +14,9 @@ const (
 	keptBases   = 64
 )
 
-// bases lets a request give its knowledge as a difference from a vector that the
+// baseVectors lets a request give its knowledge as a difference from a vector that the
 // peer has too. Knowledge has an entry for every run of every node, for good.
-type bases struct {
+type baseVectors struct {
 	mu       sync.Mutex
 	sent     []base // in recent snapshots, the latest last
 	received map[api.MemberID]vv.Vector
@@ -28,7 +28,7 @@ type base struct {
 }
 
 // offer notes a vector that a peer may refer to.
-func (b *bases) offer(vector vv.Vector) {
+func (b *baseVectors) offer(vector vv.Vector) {
 	if len(vector) <= shortVector {
 		return
 	}
@@ -40,7 +40,7 @@ func (b *bases) offer(vector vv.Vector) {
 }
 
 // find returns the vector that a request refers to.
-func (b *bases) find(digest []byte) (vv.Vector, bool) {
+func (b *baseVectors) find(digest []byte) (vv.Vector, bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	for _, base := range b.sent {
@@ -51,7 +51,7 @@ func (b *bases) find(digest []byte) (vv.Vector, bool) {
 	return nil, len(digest) == 0
 }
 
-func (b *bases) heardFrom(member api.MemberID, vector vv.Vector) {
+func (b *baseVectors) heardFrom(member api.MemberID, vector vv.Vector) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.received == nil {
@@ -62,7 +62,7 @@ func (b *bases) heardFrom(member api.MemberID, vector vv.Vector) {
 
 // guess returns a vector that a member probably has, or nil. One that has not
 // been heard from in this run is most likely level with us.
-func (b *bases) guess(member api.MemberID, knowledge vv.Vector) vv.Vector {
+func (b *baseVectors) guess(member api.MemberID, knowledge vv.Vector) vv.Vector {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	vector, heard := b.received[member]

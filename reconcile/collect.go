@@ -16,7 +16,7 @@ const collectDelay = time.Second
 
 // Collect drops whatever is past both phases, and returns how many names went.
 func (r *Replicator) Collect() (int64, error) {
-	return r.replica.Collect(r.heard().Settled(r.Members(), r.Self(), r.Knowledge()))
+	return r.replica.Collect(r.heard().Stable(r.Members(), r.Self(), r.Knowledge()))
 }
 
 // Run collects whenever the phases have advanced, until ctx ends.
@@ -25,12 +25,12 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 	// collected vector cannot tell: it also grows by what peers have collected.
 	var tried vv.Vector
 	left := int64(-1)
-	poke(r.stirred)
+	poke(r.collectWake)
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-r.stirred:
+		case <-r.collectWake:
 		}
 		select {
 		case <-ctx.Done():
@@ -38,9 +38,9 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 		case <-time.After(collectDelay):
 		}
 		// While a member is away the tombstones only pile up, and a pass is in vain.
-		standing := r.replica.Standing()
-		settled := r.heard().Settled(r.Members(), r.Self(), standing.Knowledge)
-		if tried.Covers(settled) && (standing.Tombstones == left || !settled.Covers(standing.Knowledge) && left >= 0) {
+		status := r.replica.Standing()
+		stable := r.heard().Stable(r.Members(), r.Self(), status.Knowledge)
+		if tried.Covers(stable) && (status.Tombstones == left || !stable.Covers(status.Knowledge) && left >= 0) {
 			continue
 		}
 		if _, err := r.Collect(); err != nil {
@@ -49,7 +49,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 			}
 			continue
 		}
-		tried, left = settled, r.replica.Standing().Tombstones
+		tried, left = stable, r.replica.Standing().Tombstones
 	}
 }
 
@@ -69,12 +69,12 @@ type Lag struct {
 
 // Lags describes every other active member.
 func (r *Replicator) Lags() map[api.MemberID]Lag {
-	standing, lags := r.replica.Standing(), map[api.MemberID]Lag{}
+	status, lags := r.replica.Standing(), map[api.MemberID]Lag{}
 	// Phase two waits for everybody while phase one waits for anybody.
-	phaseOne := !r.heard().Floor(r.Members(), r.Self(), standing.Knowledge).Covers(standing.Knowledge)
+	phaseOne := !r.heard().Floor(r.Members(), r.Self(), status.Knowledge).Covers(status.Knowledge)
 	for member, report := range r.heard().Others(r.Members(), r.Self()) {
-		lag := Lag{Updates: standing.Knowledge.Sum() - standing.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
-		lag.Awaited = standing.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(standing.Knowledge))
+		lag := Lag{Updates: status.Knowledge.Sum() - status.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
+		lag.Awaited = status.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(status.Knowledge))
 		if lag.OnDemand = report.OnDemand; report.Serial > 0 {
 			lag.Reported = time.UnixMicro(int64(report.Serial))
 		}
@@ -86,7 +86,7 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 // Unsent counts the files and folders with work that no other member durably has.
 func (r *Replicator) Unsent() (int64, error) {
 	reports, members := r.heard(), r.Members()
-	return r.replica.Inventory().CountUnsent(reports.Elsewhere(members, r.Self()), func(update vv.Stamp) bool {
+	return r.replica.Inventory().CountUnsent(reports.StoredElsewhere(members, r.Self()), func(update vv.Stamp) bool {
 		for _, report := range reports.Others(members, r.Self()) {
 			if report.Holds(update) {
 				return true

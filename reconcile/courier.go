@@ -17,17 +17,17 @@ import (
 const (
 	// A courier asks for about a stride's worth at a time, and between two calls gives
 	// way to whatever is more urgent.
-	stride     = 250 * time.Millisecond
-	firstCall  = 4
-	errandRest = time.Minute
+	fetchSlice     = 250 * time.Millisecond
+	firstBatchSize = 4
+	fetchRetry     = time.Minute
 )
 
-var errOvertaken = errors.New("something more urgent is due")
+var errPreempted = errors.New("something more urgent is due")
 
-// courier fetches what policies place here or allow to wait. Pulls leave that alone.
-type courier struct {
-	turn    chan struct{} // full while it works
-	called  chan struct{}
+// fetchScheduler fetches what policies place here or allow to wait. Pulls leave that alone.
+type fetchScheduler struct {
+	busy    chan struct{} // full while it works
+	wake    chan struct{}
 	rushing atomic.Int32 // how many wait for all of it
 	pulling atomic.Int32 // how many pulls are fetching what may not wait
 	// held is at least what policies have put here, or negative if that is not known.
@@ -44,29 +44,29 @@ func (r *Replicator) RunFetchJobs(ctx context.Context, fetch physical.Fetch, log
 		var due <-chan time.Time
 		if !next.IsZero() {
 			// A timer stands still while a laptop sleeps.
-			due = time.After(min(next.Sub(r.options.Now()), errandRest))
+			due = time.After(min(next.Sub(r.options.Now()), fetchRetry))
 		}
 		select {
 		case <-ctx.Done():
 			return
 		case <-due:
-		case <-r.courier.called:
+		case <-r.fetchScheduler.wake:
 		}
 	}
 }
 
 // FetchDue fetches what is due, and returns when to come again: zero if nothing is left.
 func (r *Replicator) FetchDue(ctx context.Context, fetch physical.Fetch) (next time.Time, err error) {
-	return r.deliver(ctx, fetch, func(int64) {})
+	return r.fetchDue(ctx, fetch, func(int64) {})
 }
 
 // Rush fetches from one peer all that policies have left for later, and good copies of what
 // is known to be damaged. It follows a pull.
 func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (outcome api.Outcome, err error) {
 	if len(r.replica.Standing().Deferred) > 0 {
-		r.courier.rushing.Add(1)
-		defer r.courier.rushing.Add(-1)
-		_, err = r.deliver(ctx, peer.Fetch, func(bytes int64) {
+		r.fetchScheduler.rushing.Add(1)
+		defer r.fetchScheduler.rushing.Add(-1)
+		_, err = r.fetchDue(ctx, peer.Fetch, func(bytes int64) {
 			outcome.Bytes += bytes
 			progress(api.Progress{Bytes: outcome.Bytes})
 		})
@@ -74,33 +74,33 @@ func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.
 	if err == nil || errors.Is(err, api.ErrNoSpace) {
 		err = r.replica.HealFrom(ctx, peer.Fetch)
 	}
-	standing := r.replica.Standing()
-	outcome.Missing, outcome.Held, outcome.NoRoom = len(standing.Missing), standing.Held, standing.NoRoom
+	status := r.replica.Standing()
+	outcome.Missing, outcome.Held, outcome.NoRoom = len(status.Missing), status.Held, status.NoRoom
 	return outcome, err
 }
 
-// delivery is one round of errands, each of which is tried once.
-type delivery struct {
+// fetchRound is one round of errands, each of which is tried once.
+type fetchRound struct {
 	*Replicator
-	fetch physical.Fetch
-	tried map[api.PolicyID]bool
-	call  int // how many blobs to ask for next
+	fetch     physical.Fetch
+	tried     map[api.PolicyID]bool
+	batchSize int // how many blobs to ask for next
 }
 
-func (r *Replicator) deliver(ctx context.Context, fetch physical.Fetch, progress func(int64)) (next time.Time, failed error) {
+func (r *Replicator) fetchDue(ctx context.Context, fetch physical.Fetch, progress func(int64)) (next time.Time, failed error) {
 	select {
-	case r.courier.turn <- struct{}{}:
-		defer func() { <-r.courier.turn }()
+	case r.fetchScheduler.busy <- struct{}{}:
+		defer func() { <-r.fetchScheduler.busy }()
 	case <-ctx.Done():
 		return next, context.Cause(ctx)
 	}
-	d := delivery{Replicator: r, fetch: fetch, tried: map[api.PolicyID]bool{}, call: firstCall}
+	d := fetchRound{Replicator: r, fetch: fetch, tried: map[api.PolicyID]bool{}, batchSize: firstBatchSize}
 	for ctx.Err() == nil {
 		e, next, err := d.choose()
 		if e == nil {
 			return next, cmp.Or(err, failed)
 		}
-		if err := d.run(ctx, e, progress); !errors.Is(err, errOvertaken) {
+		if err := d.run(ctx, e, progress); !errors.Is(err, errPreempted) {
 			d.tried[e.policy], failed = true, cmp.Or(failed, err)
 		}
 	}
@@ -108,15 +108,15 @@ func (r *Replicator) deliver(ctx context.Context, fetch physical.Fetch, progress
 }
 
 // choose returns the most urgent errand that is due, or else when the next one is.
-func (d *delivery) choose() (chosen *errand, next time.Time, err error) {
-	errands, err := d.errands()
+func (d *fetchRound) choose() (chosen *fetchJob, next time.Time, err error) {
+	jobs, err := d.fetchJobs()
 	now := d.options.Now()
-	for _, e := range errands {
+	for _, e := range jobs {
 		due := !e.due.After(now)
-		if !d.tried[e.policy] && (due || d.courier.rushing.Load() > 0) {
+		if !d.tried[e.policy] && (due || d.fetchScheduler.rushing.Load() > 0) {
 			return e, now, err
 		} else if due {
-			e.due = now.Add(errandRest)
+			e.due = now.Add(fetchRetry)
 		}
 		if next.IsZero() || e.due.Before(next) {
 			next = e.due
@@ -125,7 +125,7 @@ func (d *delivery) choose() (chosen *errand, next time.Time, err error) {
 	return nil, next, err
 }
 
-func (d *delivery) run(ctx context.Context, e *errand, progress func(int64)) error {
+func (d *fetchRound) run(ctx context.Context, e *fetchJob, progress func(int64)) error {
 	if fits, err := d.fits(ctx, e); err != nil {
 		return err
 	} else if !fits {
@@ -151,14 +151,14 @@ func (d *delivery) run(ctx context.Context, e *errand, progress func(int64)) err
 	case err != nil:
 		return cmp.Or(context.Cause(work), err)
 	case left == 0:
-		return d.met(e.policy)
+		return d.clearDeadline(e.policy)
 	}
 	return nil
 }
 
 // fits reports whether an errand leaves what policies put here within the quota.
-func (d *delivery) fits(ctx context.Context, e *errand) (fits bool, err error) {
-	profile, c := d.profile(), &d.courier
+func (d *fetchRound) fits(ctx context.Context, e *fetchJob) (fits bool, err error) {
+	profile, c := d.profile(), &d.fetchScheduler
 	held, _ := d.Plan().Held()
 	if !d.OnDemand() || !profile.Limited || !slices.Contains(held, e.policy) {
 		return true, nil
@@ -180,27 +180,27 @@ func (d *delivery) fits(ctx context.Context, e *errand) (fits bool, err error) {
 	return c.held <= profile.Quota, err
 }
 
-func (d *delivery) paced(e *errand, cut context.CancelCauseFunc) physical.Fetch {
+func (d *fetchRound) paced(e *fetchJob, cut context.CancelCauseFunc) physical.Fetch {
 	looked := time.Now()
 	return func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) (failed error) {
 		for len(ids) > 0 && ctx.Err() == nil && !errors.Is(failed, api.ErrUnreachable) {
-			if time.Since(looked) >= stride {
+			if time.Since(looked) >= fetchSlice {
 				if other, _, _ := d.choose(); other != nil && other.within < e.within {
-					cut(errOvertaken)
+					cut(errPreempted)
 					break
 				}
 				looked = time.Now()
 			}
-			if d.courier.pulling.Load() > 0 && d.options.Patience > 0 {
-				time.Sleep(stride / 10)
+			if d.fetchScheduler.pulling.Load() > 0 && d.options.Patience > 0 {
+				time.Sleep(fetchSlice / 10)
 				continue
 			}
-			n, began := min(d.call, len(ids)), time.Now()
+			n, began := min(d.batchSize, len(ids)), time.Now()
 			failed, ids = cmp.Or(d.fetch(ctx, ids[:n], receive), failed), ids[n:]
-			if took := time.Since(began); took < 2*stride && n == d.call {
-				d.call = min(2*d.call, api.MaxFetch)
-			} else if took > 4*stride {
-				d.call = max(1, d.call/2)
+			if took := time.Since(began); took < 2*fetchSlice && n == d.batchSize {
+				d.batchSize = min(2*d.batchSize, api.MaxFetch)
+			} else if took > 4*fetchSlice {
+				d.batchSize = max(1, d.batchSize/2)
 			}
 		}
 		return failed

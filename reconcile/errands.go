@@ -18,9 +18,9 @@ const (
 	assumedRate = 1 << 20
 )
 
-// errand is the bytes that this replica lacks under one policy. They are fetched
+// fetchJob is the bytes that this replica lacks under one policy. They are fetched
 // together, so that all the saves within a bound travel once.
-type errand struct {
+type fetchJob struct {
 	policy   api.PolicyID
 	within   time.Duration
 	due      time.Time
@@ -35,8 +35,8 @@ type deadlines struct {
 	since map[api.PolicyID]api.Time // nil until it is loaded
 }
 
-// errands lists what policies have left to be fetched, the tightest bound first.
-func (r *Replicator) errands() ([]*errand, error) {
+// fetchJobs lists what policies have left to be fetched, the tightest bound first.
+func (r *Replicator) fetchJobs() ([]*fetchJob, error) {
 	d := &r.deadlines
 	d.Lock()
 	defer d.Unlock()
@@ -49,16 +49,16 @@ func (r *Replicator) errands() ([]*errand, error) {
 			d.since = map[api.PolicyID]api.Time{} // the versions' own times will do
 		}
 	}
-	standing, now := r.replica.Standing(), api.TimeOf(r.options.Now())
-	byPolicy, since := map[api.PolicyID]*errand{}, map[api.PolicyID]api.Time{}
-	for _, version := range standing.Missing {
-		rule, deferred := standing.Deferred[version.Stamp]
+	status, now := r.replica.Standing(), api.TimeOf(r.options.Now())
+	byPolicy, since := map[api.PolicyID]*fetchJob{}, map[api.PolicyID]api.Time{}
+	for _, version := range status.Missing {
+		rule, deferred := status.Deferred[version.Stamp]
 		if !deferred {
 			continue
 		}
 		e := byPolicy[rule.Policy]
 		if e == nil {
-			e = &errand{policy: rule.Policy, within: rule.Within}
+			e = &fetchJob{policy: rule.Policy, within: rule.Within}
 			byPolicy[rule.Policy], since[rule.Policy] = e, min(now, cmp.Or(d.since[rule.Policy], now))
 		}
 		e.versions, e.bytes = append(e.versions, version), e.bytes+min(version.Data.Size, 1<<40)
@@ -68,10 +68,10 @@ func (r *Replicator) errands() ([]*errand, error) {
 		lead := min(max(time.Duration(e.bytes/assumedRate)*time.Second, e.within/10), e.within/2)
 		e.due = since[id].Std().Add(e.within - lead)
 	}
-	errands := slices.SortedFunc(maps.Values(byPolicy), func(a, b *errand) int {
+	jobs := slices.SortedFunc(maps.Values(byPolicy), func(a, b *fetchJob) int {
 		return cmp.Or(cmp.Compare(a.within, b.within), a.due.Compare(b.due), cmp.Compare(a.policy, b.policy))
 	})
-	return errands, r.saveDeadlines(since)
+	return jobs, r.saveDeadlines(since)
 }
 
 // saveDeadlines needs their lock.
@@ -87,8 +87,8 @@ func (r *Replicator) saveDeadlines(since map[api.PolicyID]api.Time) error {
 	return r.replica.QueueSetting(sinceSetting, value)
 }
 
-// met starts a policy's clock afresh, for whatever was saved during its errand.
-func (r *Replicator) met(id api.PolicyID) error {
+// clearDeadline starts a policy's clock afresh, for whatever was saved during its errand.
+func (r *Replicator) clearDeadline(id api.PolicyID) error {
 	r.deadlines.Lock()
 	defer r.deadlines.Unlock()
 	since := maps.Clone(r.deadlines.since)

@@ -13,10 +13,10 @@ import (
 )
 
 const (
-	// leastBound is how long bytes that are to go at once may take, before they are late.
-	leastBound = 10 * time.Second
-	// glanceLimit bounds the changes that a Glimpse looks at.
-	glanceLimit = 20_000
+	// minDeadline is how long bytes that are to go at once may take, before they are late.
+	minDeadline = 10 * time.Second
+	// unconfirmedLimit bounds the changes that a Glimpse looks at.
+	unconfirmedLimit = 20_000
 )
 
 // Copies says where one file is, as far as reports tell.
@@ -44,11 +44,11 @@ func (r *Replicator) CopiesBy(reports rules.Reports, file *physical.Placed) Copi
 }
 
 func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *physical.Placed) Copies {
-	c, sides := Copies{Placed: file}, file.Object.Siblings()
+	c, siblings := Copies{Placed: file}, file.Object.Siblings()
 	entry := plan.Entry(file.Rule.Policy)
 	confirms := func(report rules.Report) bool {
 		// One that is on demand keeps the file only if it sees it under the same policy.
-		return !file.Drafted && !slices.ContainsFunc(sides, func(side *api.Content) bool { return !report.Has(side.Stamp) }) &&
+		return !file.Drafted && !slices.ContainsFunc(siblings, func(sibling *api.Content) bool { return !report.Has(sibling.Stamp) }) &&
 			(!report.OnDemand || slices.Contains(report.Policies, file.Rule.Policy) && file.Object.CoveredBy(report.Knowledge) &&
 				report.Knowledge.Covers(file.Way) && report.Knowledge.Covers(plan.Stamps))
 	}
@@ -67,15 +67,15 @@ func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *ph
 		}
 	}
 	c.TooFew = len(c.Awaited)+len(entry.Unmet) > 0
-	c.Late = (len(c.Awaited) > 0 || c.OnlyHere) && slices.ContainsFunc(sides, func(side *api.Content) bool {
-		return r.options.Now().Sub(side.Time.Std()) > max(entry.Within, leastBound)
+	c.Late = (len(c.Awaited) > 0 || c.OnlyHere) && slices.ContainsFunc(siblings, func(sibling *api.Content) bool {
+		return r.options.Now().Sub(sibling.Time.Std()) > max(entry.Within, minDeadline)
 	})
 	return c
 }
 
-// placed reports whether this replica's copy of a file is surplus. Where it was replaced
+// isSurplus reports whether this replica's copy of a file is surplus. Where it was replaced
 // for its silence and no other was found, it is not.
-func (r *Replicator) placed(file *physical.Placed) bool {
+func (r *Replicator) isSurplus(file *physical.Placed) bool {
 	plan := r.Plan()
 	entry := plan.Entry(file.Rule.Policy)
 	return entry == nil || len(r.copiesOf(plan, file).Awaited) == 0 && (len(entry.Unmet) == 0 || !slices.Contains(entry.Lost(), r.Self()))
@@ -93,11 +93,11 @@ func (r *Replicator) Examine(ctx context.Context, id api.ObjectID, visit func(Co
 // ExamineUnconfirmed visits the files that some holder has yet to confirm, and perhaps others. Its
 // cost follows their number; it reports false if there were too many to look at.
 func (r *Replicator) ExamineUnconfirmed(visit func(Copies)) (whole bool, err error) {
-	plan, standing := r.Plan(), r.replica.Standing()
+	plan, status := r.Plan(), r.replica.Standing()
 	if len(plan.Entries) == 0 {
 		return true, nil
 	}
-	safe := standing.Knowledge.Before(stampsOf(standing.Missing)).Meet(r.heard().Elsewhere(r.Members(), r.Self()))
+	safe := status.Knowledge.Before(stampsOf(status.Missing)).Meet(r.heard().StoredElsewhere(r.Members(), r.Self()))
 	for _, e := range plan.Entries {
 		for _, id := range e.Holders {
 			if report := r.heard()[id]; id == r.Self() {
@@ -109,7 +109,7 @@ func (r *Replicator) ExamineUnconfirmed(visit func(Copies)) (whole bool, err err
 			}
 		}
 	}
-	return r.replica.SurveyChanged(safe, glanceLimit, func(file *physical.Placed) { visit(r.copiesOf(plan, file)) })
+	return r.replica.SurveyChanged(safe, unconfirmedLimit, func(file *physical.Placed) { visit(r.copiesOf(plan, file)) })
 }
 
 func stampsOf(versions []api.Content) []vv.Stamp {

@@ -22,8 +22,8 @@ type handover struct {
 
 // HandOver asks a member to take some earlier versions into its history, whenever it pulls
 // before exchange returns. A peer may ignore that, so only its answer afterwards is proof.
-func (r *Replicator) HandOver(heir api.MemberID, earlier []*physical.Item, exchange func() error) error {
-	offer := &pb.Handover{Heir: uint64(heir)}
+func (r *Replicator) HandOver(recipient api.MemberID, earlier []*physical.Item, exchange func() error) error {
+	offer := &pb.Handover{Heir: uint64(recipient)}
 	for _, item := range earlier {
 		offer.Versions = append(offer.Versions, &pb.EarlierVersion{Path: []byte(item.Path), Ended: int64(item.Ended), Object: item.Object.Encode(nil)})
 	}

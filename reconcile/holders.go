@@ -39,7 +39,7 @@ func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
 		return nil
 	}
 	return func(object *api.Object) bool {
-		return slices.ContainsFunc(holders, func(report rules.Report) bool { return report.Secures(object) })
+		return slices.ContainsFunc(holders, func(report rules.Report) bool { return report.AllowsDrop(object) })
 	}
 }
 
@@ -71,20 +71,20 @@ func Stores(ctx context.Context, peer api.Peer, versions []api.Content) (bool, e
 	return true, nil
 }
 
-// answer is what an on-demand replica last said about the versions that others seek.
-type answer struct{ sought, lacks []vv.Stamp }
+// lacksCache is what an on-demand replica last said about the versions that others seek.
+type lacksCache struct{ sought, lacks []vv.Stamp }
 
 // lacks needs the reporting lock. An on-demand replica misses only what it wants,
 // so without this no version could ever be found lost.
 func (r *Replicator) lacks(reports rules.Reports, knowledge vv.Vector) ([]vv.Stamp, error) {
-	if sought := reports.Sought(r.Members(), r.Self(), knowledge); !slices.Equal(sought, r.answered.sought) {
+	if sought := reports.MissingElsewhere(r.Members(), r.Self(), knowledge); !slices.Equal(sought, r.lacksCache.sought) {
 		lacks, err := r.replica.Unstored(sought)
 		if err != nil {
 			return nil, err
 		}
-		r.answered = answer{sought, lacks}
+		r.lacksCache = lacksCache{sought, lacks}
 	}
-	return r.answered.lacks, nil
+	return r.lacksCache.lacks, nil
 }
 
 // sendShown answers a request for the version at a path.

@@ -8,18 +8,18 @@ import (
 	"ficus/vv"
 )
 
-var errMending = fmt.Errorf("its replica is %w by a rebuild, which ends when it has pulled from a sound member", api.ErrBusy)
+var errResyncing = fmt.Errorf("its replica is %w by a rebuild, which ends when it has pulled from a sound member", api.ErrBusy)
 
-// serveUnmended answers for a replica that cannot vouch for what it lacks. When
+// serveDuringResync answers for a replica that cannot vouch for what it lacks. When
 // the only other member was rebuilt too, each would wait for the other for ever;
 // so that one is mended against nothing, and keeps all that it has.
-func (r *Replicator) serveUnmended(request *pb.PullRequest, known vv.Vector, send func(*pb.PullReply) error) error {
+func (r *Replicator) serveDuringResync(request *pb.PullRequest, known vv.Vector, send func(*pb.PullReply) error) error {
 	others := 0
 	for range r.heard().Others(r.Members(), r.Self()) {
 		others++
 	}
 	if !request.GetTotal() || others > 1 {
-		return errMending
+		return errResyncing
 	}
 	return send(&pb.PullReply{Header: &pb.SnapshotHeader{Knowledge: vv.Vector{}.Diff(known), Total: true}, End: &pb.SnapshotEnd{}})
 }

@@ -38,7 +38,7 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 		asked: map[api.Ref]bool{}, done: make(chan error),
 	}
 	defer p.intake.Close()
-	defer poke(r.courier.called) // the peer may have what an errand sought in vain
+	defer poke(r.fetchScheduler.wake) // the peer may have what an errand sought in vain
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err := p.round(ctx)
@@ -62,8 +62,8 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 	if r.options.Shown != nil {
 		r.options.Shown()
 	}
-	standing := r.replica.Standing()
-	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held, p.outcome.NoRoom = p.meter.total.Bytes, len(standing.Missing), standing.Held, standing.NoRoom
+	status := r.replica.Standing()
+	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held, p.outcome.NoRoom = p.meter.total.Bytes, len(status.Missing), status.Held, status.NoRoom
 	return p.outcome, err
 }
 
@@ -73,14 +73,14 @@ func (p *pull) round(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	wanted, err := p.review(in)
+	wanted, err := p.checkSnapshot(in)
 	if err != nil {
 		return errors.Join(err, in.stage.Clear())
 	}
 	// Only the merged tree says what is to be kept, and what may wait.
-	choosy := p.OnDemand() || p.Plan().Delays()
-	if choosy {
-		wanted = wants{}
+	selective := p.OnDemand() || p.Plan().Delays()
+	if selective {
+		wanted = fetchList{}
 	}
 
 	fetchErr := p.fetch(ctx, wanted)
@@ -88,9 +88,9 @@ func (p *pull) round(ctx context.Context) error {
 		return errors.Join(fetchErr, in.keep())
 	}
 	merge := in.note.merge()
-	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.full.Load() && !choosy
+	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.full.Load() && !selective
 	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
-	stop := p.pulse(func() { p.meter.add(api.Progress{}) })
+	stop := p.heartbeat(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
 	stop()
 	p.outcome.Objects += changed
@@ -103,9 +103,9 @@ func (p *pull) round(ctx context.Context) error {
 	if err := errors.Join(err, fetchErr); err != nil {
 		return err
 	}
-	standing := p.replica.Standing()
-	urgent := slices.DeleteFunc(slices.Clone(standing.Missing), func(c api.Content) bool { _, deferred := standing.Deferred[c.Stamp]; return deferred })
-	if err := p.fetch(ctx, wantsOf(urgent)); err != nil {
+	status := p.replica.Standing()
+	urgent := slices.DeleteFunc(slices.Clone(status.Missing), func(c api.Content) bool { _, deferred := status.Deferred[c.Stamp]; return deferred })
+	if err := p.fetch(ctx, fetchListOf(urgent)); err != nil {
 		return err
 	}
 	if err := p.publish(); err != nil {
@@ -116,7 +116,7 @@ func (p *pull) round(ctx context.Context) error {
 
 // fetch gets the small files, and as much of the large ones as Patience allows.
 // The rest of those goes on in the background.
-func (p *pull) fetch(ctx context.Context, wanted wants) error {
+func (p *pull) fetch(ctx context.Context, wanted fetchList) error {
 	var large []api.Ref
 	total := wanted.smallBytes
 	for _, ref := range wanted.large {
@@ -129,8 +129,8 @@ func (p *pull) fetch(ctx context.Context, wanted wants) error {
 	}
 	p.meter.add(api.Progress{TotalBytes: total})
 	gather := func(roots []api.Ref) error {
-		p.courier.pulling.Add(1)
-		defer p.courier.pulling.Add(-1)
+		p.fetchScheduler.pulling.Add(1)
+		defer p.fetchScheduler.pulling.Add(-1)
 		return p.gather(ctx, roots)
 	}
 	if p.options.Patience == 0 || len(large) == 0 {

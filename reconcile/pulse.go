@@ -5,11 +5,11 @@ import (
 	"time"
 )
 
-const pulseInterval = time.Second
+const heartbeatInterval = time.Second
 
-// pulse calls beat every second until stop returns. A merge of a million files takes
+// heartbeat calls beat every second until stop returns. A merge of a million files takes
 // longer than a peer waits in silence.
-func (r *Replicator) pulse(beat func()) (stop func()) {
+func (r *Replicator) heartbeat(beat func()) (stop func()) {
 	if r.options.Patience == 0 {
 		return func() {}
 	}
@@ -18,12 +18,12 @@ func (r *Replicator) pulse(beat func()) (stop func()) {
 	stopped := false
 	mu.Lock()
 	defer mu.Unlock()
-	timer = time.AfterFunc(pulseInterval, func() {
+	timer = time.AfterFunc(heartbeatInterval, func() {
 		mu.Lock()
 		defer mu.Unlock()
 		if !stopped {
 			beat()
-			timer.Reset(pulseInterval)
+			timer.Reset(heartbeatInterval)
 		}
 	})
 	return func() {

@@ -50,9 +50,9 @@ func (n *stageNote) merge() physical.Merge {
 
 // receiver stages one snapshot.
 type receiver struct {
-	stage    *physical.Stage
-	standing physical.Standing // when the request was made
-	meter    *meter
+	stage  *physical.Stage
+	status physical.Standing // when the request was made
+	meter  *meter
 
 	note     stageNote
 	reports  rules.Reports
@@ -69,13 +69,13 @@ func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Pe
 		return nil, err
 	}
 	for attempt := 0; ; attempt++ {
-		in := &receiver{stage: stage, standing: r.replica.Standing(), meter: meter}
+		in := &receiver{stage: stage, status: r.replica.Standing(), meter: meter}
 		if in.note, err = decodeNote(stage.Note()); err != nil {
 			in.note = stageNote{}
 		}
 		var base vv.Vector
 		if attempt == 0 {
-			base = r.bases.guess(from, in.standing.Knowledge)
+			base = r.baseVectors.guess(from, in.status.Knowledge)
 		}
 		err = peer.Pull(ctx, in.request(base, r.heard()), in.take)
 		switch {
@@ -89,7 +89,7 @@ func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Pe
 		if err != nil {
 			return nil, errors.Join(err, in.keep())
 		}
-		r.bases.heardFrom(from, in.note.sender.Knowledge)
+		r.baseVectors.heardFrom(from, in.note.sender.Knowledge)
 		return in, nil
 	}
 }
@@ -103,8 +103,8 @@ func (in *receiver) keep() error {
 }
 
 func (in *receiver) request(base vv.Vector, reports rules.Reports) *pb.PullRequest {
-	known, collected := in.standing.Knowledge, in.standing.Collected.Digest()
-	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:], Total: in.standing.Mending}
+	known, collected := in.status.Knowledge, in.status.Collected.Digest()
+	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:], Total: in.status.Mending}
 	if base != nil {
 		digest := base.Digest()
 		request.Base = digest[:]
@@ -152,14 +152,14 @@ func (in *receiver) take(reply *pb.PullReply) error {
 
 func (in *receiver) begin(header *pb.SnapshotHeader) (err error) {
 	var d api.Decoder
-	sender := rules.Sender{Knowledge: d.Vector(in.standing.Knowledge, header.GetKnowledge()), Collected: in.standing.Collected}
+	sender := rules.Sender{Knowledge: d.Vector(in.status.Knowledge, header.GetKnowledge()), Collected: in.status.Collected}
 	if !header.GetSameCollected() {
 		sender.Collected = d.Vector(sender.Knowledge, header.GetCollected())
 	}
 	switch {
 	case d.Err != nil:
 		return d.Err
-	case !sender.Knowledge.Covers(sender.Collected) || !header.GetTotal() && !in.standing.Knowledge.Covers(sender.Collected):
+	case !sender.Knowledge.Covers(sender.Collected) || !header.GetTotal() && !in.status.Knowledge.Covers(sender.Collected):
 		return fmt.Errorf("%w snapshot: its collected vector is out of bounds", api.ErrInvalid)
 	case header.GetResumed() && (in.note.last.IsZero() || header.GetTotal() != in.note.total):
 		return fmt.Errorf("%w snapshot: it resumes another than was cut", api.ErrInvalid)
@@ -187,7 +187,7 @@ func (in *receiver) decode(messages [][]byte) ([]api.Object, error) {
 		if err := errors.Join(d.Err, object.Validate()); err != nil {
 			return nil, err
 		}
-		if proper := object.WithoutPlaceholders(); object.IsEmpty() || object.ID.Compare(in.previous) <= 0 || !proper.CoveredBy(in.note.sender.Knowledge) {
+		if actual := object.WithoutPlaceholders(); object.IsEmpty() || object.ID.Compare(in.previous) <= 0 || !actual.CoveredBy(in.note.sender.Knowledge) {
 			return nil, fmt.Errorf("%w record for object %s: it is empty, out of order or beyond its snapshot", api.ErrInvalid, object.ID)
 		}
 		in.previous = object.ID

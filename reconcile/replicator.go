@@ -37,20 +37,20 @@ type Replicator struct {
 	replica *physical.Replica
 	options Options
 
-	changed chan struct{} // for the mesh
-	stirred chan struct{} // for Run
-	bases   bases
+	changed     chan struct{} // for the mesh
+	collectWake chan struct{} // for Run
+	baseVectors baseVectors
 
-	courier   courier
-	deadlines deadlines
-	vigil     vigil
-	handover  handover
-	withdrawn atomic.Int32 // see Withdraw
+	fetchScheduler  fetchScheduler
+	deadlines       deadlines
+	failureDetector failureDetector
+	handover        handover
+	verifySuspended atomic.Int32 // see Withdraw
 
 	// reporting is held to change reports, which readers need no lock for.
-	reporting sync.Mutex
-	reports   atomic.Pointer[rules.Reports]
-	answered  answer
+	reporting  sync.Mutex
+	reports    atomic.Pointer[rules.Reports]
+	lacksCache lacksCache
 }
 
 // New starts to reconcile a replica, after finishing a merge that a crash cut short.
@@ -63,14 +63,14 @@ func New(replica *physical.Replica, options Options) (*Replicator, error) {
 	}
 	r := &Replicator{
 		Registry: replica, replica: replica, options: options,
-		changed: make(chan struct{}, 1), stirred: make(chan struct{}, 1),
+		changed: make(chan struct{}, 1), collectWake: make(chan struct{}, 1),
 	}
-	r.courier.turn, r.courier.called, r.courier.held = make(chan struct{}, 1), make(chan struct{}, 1), -1
+	r.fetchScheduler.busy, r.fetchScheduler.wake, r.fetchScheduler.held = make(chan struct{}, 1), make(chan struct{}, 1), -1
 	if err := r.loadReports(); err != nil {
 		return nil, err
 	}
 	replica.Hook(func(hooks *physical.Hooks) {
-		hooks.Changed, hooks.Placed = r.signal, r.placed
+		hooks.Changed, hooks.Placed = r.signal, r.isSurplus
 		hooks.Forkable = func(version, successor vv.Stamp) bool {
 			return r.heard().Forkable(r.Members(), r.Self(), version, successor)
 		}
@@ -93,8 +93,8 @@ func poke(signal chan struct{}) {
 
 func (r *Replicator) signal() {
 	poke(r.changed)
-	poke(r.stirred)
-	poke(r.courier.called)
+	poke(r.collectWake)
+	poke(r.fetchScheduler.wake)
 	if r.options.Changed != nil {
 		r.options.Changed()
 	}
@@ -118,13 +118,13 @@ func (r *Replicator) Seal() error {
 // Restless reports whether exchanges may help: a member's report is behind what
 // is known here, or content is missing.
 func (r *Replicator) Restless() bool {
-	standing := r.replica.Glance()
+	status := r.replica.Glance()
 	for _, report := range r.heard().Others(r.Members(), r.Self()) {
-		if !report.Floor.Covers(standing.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
+		if !report.Floor.Covers(status.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
 			return true
 		}
 	}
-	return len(standing.Missing) > 0
+	return len(status.Missing) > 0
 }
 
 // Fetch implements api.Peer.

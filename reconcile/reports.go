@@ -78,10 +78,10 @@ func (r *Replicator) loadReports() error {
 	}
 	var m pb.SnapshotHeader
 	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	knowledge, standing := d.Vector(nil, m.GetKnowledge()), r.replica.Standing()
+	knowledge, status := d.Vector(nil, m.GetKnowledge()), r.replica.Standing()
 	reports, err := decodeReports(m.GetReports(), knowledge)
 	// A rebuild can take back knowledge that they cover.
-	if err != nil || d.Err != nil || standing.Mending || !standing.Knowledge.Covers(knowledge) {
+	if err != nil || d.Err != nil || status.Mending || !status.Knowledge.Covers(knowledge) {
 		reports = rules.Reports{} // they are all heard again in time
 	}
 	r.reports.Store(&reports)
@@ -117,7 +117,7 @@ func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 			changed = changed || had
 		} else if report.Serial > old.Serial {
 			reports[member.ID], changed = report, true
-			if member.ID != r.Self() && !report.SaysSame(old) {
+			if member.ID != r.Self() && !report.EqualButForSerial(old) {
 				news++
 			}
 		}
@@ -125,7 +125,7 @@ func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 	if !changed {
 		return 0, nil
 	}
-	poke(r.stirred)
+	poke(r.collectWake)
 	return news, r.storeReports(reports)
 }
 
@@ -134,22 +134,22 @@ func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 func (r *Replicator) report() (rules.Reports, error) {
 	r.reporting.Lock()
 	defer r.reporting.Unlock()
-	standing, reports, self := r.replica.Standing(), r.heard(), r.Self()
+	status, reports, self := r.replica.Standing(), r.heard(), r.Self()
 	own := rules.Report{
-		Knowledge: standing.Knowledge, Floor: reports.Floor(r.Members(), self, standing.Knowledge),
+		Knowledge: status.Knowledge, Floor: reports.Floor(r.Members(), self, status.Knowledge),
 	}
-	if own.Missing = append(stampsOf(standing.Missing), standing.Damaged...); len(own.Missing) > api.MaxMissing {
-		own.Whole, own.MissingMore = standing.Knowledge.Before(own.Missing), true
+	if own.Missing = append(stampsOf(status.Missing), status.Damaged...); len(own.Missing) > api.MaxMissing {
+		own.Whole, own.MissingMore = status.Knowledge.Before(own.Missing), true
 		own.Missing = slices.Clone(own.Missing[:api.MaxMissing])
 	}
 	if own.OnDemand = r.OnDemand(); own.OnDemand {
-		own.Policies = standing.Holds
+		own.Policies = status.Holds
 		var err error
-		if own.Lacks, err = r.lacks(reports, standing.Knowledge); err != nil {
+		if own.Lacks, err = r.lacks(reports, status.Knowledge); err != nil {
 			return nil, err
 		}
 	}
-	if own.SaysSame(reports[self]) {
+	if own.EqualButForSerial(reports[self]) {
 		return reports, nil
 	}
 	// The clock only keeps a restored disk from repeating a serial.

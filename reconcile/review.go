@@ -10,14 +10,14 @@ import (
 	"ficus/vv"
 )
 
-// review reads a whole staged snapshot before any of it is merged. It refuses one
+// checkSnapshot reads a whole staged snapshot before any of it is merged. It refuses one
 // in which a member has done what it may not, and notes the content that is news.
-func (p *pull) review(in *receiver) (wanted wants, err error) {
+func (p *pull) checkSnapshot(in *receiver) (wanted fetchList, err error) {
 	readOnly := map[api.MemberID]bool{}
 	for _, member := range p.Members() {
 		readOnly[member.ID] = member.ReadOnly
 	}
-	writers, known := map[api.MemberID]bool{}, in.standing.Knowledge
+	writers, known := map[api.MemberID]bool{}, in.status.Knowledge
 	folders := nesting{}
 	err = in.stage.Each(func(object *api.Object) error {
 		if err := p.checkKind(object, known); err != nil {
@@ -52,14 +52,14 @@ func (p *pull) review(in *receiver) (wanted wants, err error) {
 		err = folders.check()
 	}
 	if err != nil {
-		return wants{}, err
+		return fetchList{}, err
 	}
 	if len(readOnly) > api.MaxMembers {
-		return wants{}, fmt.Errorf("%w: more than %d members", api.ErrTooBig, api.MaxMembers)
+		return fetchList{}, fmt.Errorf("%w: more than %d members", api.ErrTooBig, api.MaxMembers)
 	}
 	for _, author := range slices.Sorted(maps.Keys(writers)) {
 		if restricted, isMember := readOnly[author]; restricted || !isMember {
-			return wants{}, fmt.Errorf("%w: the snapshot has changes by %s, which is read-only or no member", api.ErrDenied, author)
+			return fetchList{}, fmt.Errorf("%w: the snapshot has changes by %s, which is read-only or no member", api.ErrDenied, author)
 		}
 	}
 	wanted.again = func(visit func(api.Ref) error) error {

@@ -31,13 +31,13 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 		return r.sendShown(string(request.GetShown()), send)
 	}
 	// A failure to send shows again with the snapshot.
-	stop := r.pulse(func() { _ = send(&pb.PullReply{}) })
+	stop := r.heartbeat(func() { _ = send(&pb.PullReply{}) })
 	r.replica.AwaitMerge()
 	stop()
 	if len(request.GetBase()) > 0 {
-		r.bases.offer(r.Knowledge())
+		r.baseVectors.offer(r.Knowledge())
 	}
-	base, found := r.bases.find(request.GetBase())
+	base, found := r.baseVectors.find(request.GetBase())
 	if !found {
 		return send(&pb.PullReply{UnknownBase: true})
 	}
@@ -49,7 +49,7 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 		return d.Err
 	}
 	if r.replica.Standing().Mending {
-		return r.serveUnmended(request, s.known, send)
+		return r.serveDuringResync(request, s.known, send)
 	}
 	reports, err := r.report()
 	if err != nil {
@@ -59,7 +59,7 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 		return err
 	}
 	defer s.snapshot.Close()
-	r.bases.offer(s.snapshot.Knowledge)
+	r.baseVectors.offer(s.snapshot.Knowledge)
 
 	header := s.header(request, reports)
 	header.Handover = r.handover.offer.Load()
@@ -120,8 +120,8 @@ func (s *sender) header(request *pb.PullRequest, reports rules.Reports) *pb.Snap
 }
 
 func (s *sender) staged(object *api.Object) bool {
-	proper := object.WithoutPlaceholders()
-	return object.ID.Compare(s.last) <= 0 && proper.CoveredBy(s.resumed)
+	actual := object.WithoutPlaceholders()
+	return object.ID.Compare(s.last) <= 0 && actual.CoveredBy(s.resumed)
 }
 
 func (s *sender) sendUnstaged(object *api.Object) error {

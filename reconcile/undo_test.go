@@ -19,8 +19,8 @@ import (
 	"ficus/volume/policy"
 )
 
-// vandal is a replica in memory, at which random operations are made.
-type vandal struct {
+// randomUser is a replica in memory, at which random operations are made.
+type randomUser struct {
 	*physical.Replica
 	t          *testing.T
 	replicator *reconcile.Replicator
@@ -28,14 +28,14 @@ type vandal struct {
 	now        *time.Time
 }
 
-func newVandals(t *testing.T, seed uint64) (a, b *vandal) {
+func newRandomUsers(t *testing.T, seed uint64) (a, b *randomUser) {
 	now, random := new(time.Unix(1_800_000_000, 0)), rand.New(rand.NewPCG(seed, 0))
-	var both [2]*vandal
+	var both [2]*randomUser
 	for i := range both {
 		clock := func() time.Time { return *now }
 		options := physical.Options{Now: clock, Rand: rand.NewChaCha8([32]byte{byte(seed), byte(seed >> 8), byte(i)}), Placer: policy.Place}
 		replica := must(physical.NewMemory(api.VolumeID{1}, api.MemberID(i+1), options))
-		both[i] = &vandal{Replica: replica, t: t, rand: random, now: now, replicator: must(reconcile.New(replica, reconcile.Options{Now: clock}))}
+		both[i] = &randomUser{Replica: replica, t: t, rand: random, now: now, replicator: must(reconcile.New(replica, reconcile.Options{Now: clock}))}
 	}
 	a, b = both[0], both[1]
 	check(t, errors.Join(a.PutMember(api.Member{ID: 1, Name: "a"}), a.PutMember(api.Member{ID: 2, Name: "b"})))
@@ -43,15 +43,15 @@ func newVandals(t *testing.T, seed uint64) (a, b *vandal) {
 	return a, b
 }
 
-func (v *vandal) tick() { *v.now = v.now.Add(time.Second) }
+func (v *randomUser) tick() { *v.now = v.now.Add(time.Second) }
 
-func (v *vandal) pull(from *vandal) {
+func (v *randomUser) pull(from *randomUser) {
 	must(v.replicator.PullFrom(v.t.Context(), api.Member{ID: from.Self()}, from.replicator, nil))
 	check(v.t, errors.Join(v.Publish(), v.Seal()))
 }
 
 // walk visits all that is shown, the root first.
-func (v *vandal) walk(top string, at api.Place, stat api.Stat, visit func(string, api.Place, api.Stat)) {
+func (v *randomUser) walk(top string, at api.Place, stat api.Stat, visit func(string, api.Place, api.Stat)) {
 	if visit(top, at, stat); stat.Kind == api.KindDir {
 		for _, entry := range must(v.ReadDir(stat.ID, "", 1000)) {
 			v.walk(path.Join(top, entry.Name), api.Place{Parent: stat.ID, Name: entry.Name}, entry.Stat, visit)
@@ -60,7 +60,7 @@ func (v *vandal) walk(top string, at api.Place, stat api.Stat, visit func(string
 }
 
 // look describes each path: all that a program can see, but for inode numbers and ctimes.
-func (v *vandal) look() map[string]string {
+func (v *randomUser) look() map[string]string {
 	tree, firstNames := map[string]string{}, map[api.ObjectID]string{}
 	v.walk("", api.Place{}, must(v.Stat(api.Root)), func(path string, _ api.Place, stat api.Stat) {
 		// What has been shared stays so, unless it is a file and the policy says otherwise.
@@ -84,7 +84,7 @@ func (v *vandal) look() map[string]string {
 	return tree
 }
 
-func (v *vandal) write(at api.Place) error {
+func (v *randomUser) write(at api.Place) error {
 	var file api.File
 	stat, err := v.Lookup(at)
 	if err == nil {
@@ -99,7 +99,7 @@ func (v *vandal) write(at api.Place) error {
 	return errors.Join(err, file.Close())
 }
 
-func (v *vandal) removeAll(at api.Place, stat api.Stat) {
+func (v *randomUser) removeAll(at api.Place, stat api.Stat) {
 	if stat.Kind != api.KindDir {
 		_ = v.Unlink(at)
 		return
@@ -111,7 +111,7 @@ func (v *vandal) removeAll(at api.Place, stat api.Stat) {
 }
 
 // act makes one operation. Many make no sense, and are refused.
-func (v *vandal) act(peer *vandal) {
+func (v *randomUser) act(peer *randomUser) {
 	var places []api.Place
 	var stats []api.Stat
 	var dirs []api.ObjectID
@@ -175,16 +175,16 @@ type moment struct {
 	tree map[string]string
 }
 
-func (v *vandal) fsck() {
+func (v *randomUser) fsck() {
 	v.t.Helper()
 	if found := must(v.Check(v.t.Context(), func(api.Progress) {})); len(found.Problems) > 0 {
 		v.t.Fatalf("fsck finds %+v", found.Problems)
 	}
 }
 
-func (v *vandal) moment() moment { return moment{api.TimeOf(*v.now), v.look()} }
+func (v *randomUser) moment() moment { return moment{api.TimeOf(*v.now), v.look()} }
 
-func (v *vandal) expect(what string, got, want map[string]string) {
+func (v *randomUser) expect(what string, got, want map[string]string) {
 	v.t.Helper()
 	paths := slices.AppendSeq(slices.Collect(maps.Keys(got)), maps.Keys(want))
 	slices.Sort(paths)
@@ -203,7 +203,7 @@ func (v *vandal) expect(what string, got, want map[string]string) {
 }
 
 // restore returns the paths that it changed.
-func (v *vandal) restore(top string, to moment, exact bool) (changed []string) {
+func (v *randomUser) restore(top string, to moment, exact bool) (changed []string) {
 	v.t.Helper()
 	v.tick()
 	v.t.Logf("at %d, restoring %q to %d, exactly: %t", v.now.Unix()%1000, top, to.at.Std().Unix()%1000, exact)
@@ -235,7 +235,7 @@ func TestAnExactRestoreGivesTheTreeOfAnyMoment(t *testing.T) {
 	}
 	for seed := range seeds {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			a, b := newVandals(t, uint64(seed))
+			a, b := newRandomUsers(t, uint64(seed))
 			var moments []moment
 			for step := range 120 {
 				if step == 20 && seed%2 == 0 {

@@ -18,8 +18,8 @@ var errLeaving = fmt.Errorf("its replica is %w: it is leaving the volume too", a
 // SuspendVerify stops vouching for this replica's content until resume is called. A member does
 // so before it asks for proof, or two that leave at once could each rely on the other.
 func (r *Replicator) SuspendVerify() (resume func()) {
-	r.withdrawn.Add(1)
-	return func() { r.withdrawn.Add(-1) }
+	r.verifySuspended.Add(1)
+	return func() { r.verifySuspended.Add(-1) }
 }
 
 // sendVerified answers which of some versions this replica can read.
@@ -29,8 +29,8 @@ func (r *Replicator) sendVerified(ctx context.Context, request *pb.VerifyRequest
 		return err
 	}
 	// A failure to send shows again with the answer.
-	stop := r.pulse(func() { _ = send(&pb.PullReply{}) })
-	standing := r.replica.Standing()
+	stop := r.heartbeat(func() { _ = send(&pb.PullReply{}) })
+	status := r.replica.Standing()
 	readable, err := r.replica.Inventory().Verify(ctx, claims)
 	if err == nil {
 		err = r.replica.Sync()
@@ -38,13 +38,13 @@ func (r *Replicator) sendVerified(ctx context.Context, request *pb.VerifyRequest
 	switch stop(); {
 	case err != nil:
 		return err
-	case standing.Mending:
-		return errMending
-	case r.withdrawn.Load() > 0:
+	case status.Mending:
+		return errResyncing
+	case r.verifySuspended.Load() > 0:
 		return errLeaving
 	}
 	return send(&pb.PullReply{End: &pb.SnapshotEnd{}, Verified: &pb.VerifyReply{
-		Knowledge: standing.Knowledge.Diff(nil), OnDemand: r.OnDemand(), Policies: convertIDs[uint64](standing.Holds), Readable: readable,
+		Knowledge: status.Knowledge.Diff(nil), OnDemand: r.OnDemand(), Policies: convertIDs[uint64](status.Holds), Readable: readable,
 	}})
 }
 

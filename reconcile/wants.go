@@ -8,8 +8,8 @@ import (
 // listedChunks is how many single-chunk files are held in memory at once.
 const listedChunks = 2 * api.MaxFetch
 
-// wants is content to be fetched.
-type wants struct {
+// fetchList is content to be fetched.
+type fetchList struct {
 	small, large []api.Ref
 	smallBytes   int64
 	// When small is only the start, again goes through all the content once more.
@@ -18,20 +18,20 @@ type wants struct {
 }
 
 func eachNewRef(object *api.Object, known vv.Vector, visit func(api.Ref)) {
-	for _, side := range object.Siblings() {
-		if side.StandIn || known.Has(side.Stamp) {
+	for _, sibling := range object.Siblings() {
+		if sibling.StandIn || known.Has(sibling.Stamp) {
 			continue
 		}
-		visit(side.Data)
-		for _, companion := range side.Companions {
-			visit(companion.Data)
+		visit(sibling.Data)
+		for _, sidecar := range sibling.Companions {
+			visit(sidecar.Data)
 		}
 	}
 }
 
 func isSmall(ref api.Ref) bool { return !ref.IsHole() && ref.Level == 0 }
 
-func (w *wants) note(ref api.Ref) {
+func (w *fetchList) note(ref api.Ref) {
 	switch {
 	case isSmall(ref):
 		w.smallBytes += ref.Size
@@ -43,8 +43,8 @@ func (w *wants) note(ref api.Ref) {
 	}
 }
 
-// wantsOf lists the content of some versions.
-func wantsOf(versions []api.Content) (w wants) {
+// fetchListOf lists the content of some versions.
+func fetchListOf(versions []api.Content) (w fetchList) {
 	w.again = func(visit func(api.Ref) error) error {
 		for i := range versions {
 			for _, ref := range versions[i].Refs() {
@@ -63,7 +63,7 @@ func wantsOf(versions []api.Content) (w wants) {
 }
 
 // eachSmall gives gather the single chunks, a bounded list at a time.
-func (w *wants) eachSmall(gather func([]api.Ref) error) error {
+func (w *fetchList) eachSmall(gather func([]api.Ref) error) error {
 	if !w.overflowed {
 		return gather(w.small)
 	}

@@ -44,7 +44,7 @@ func readAdmission(volume api.VolumeID, saved savedAdmission) (Admission, api.Me
 	if len(chain) < 2 {
 		return Admission{}, api.Member{}, fmt.Errorf("%w admission: it names no inviter", api.ErrInvalid)
 	}
-	self, err := follow(volume, chain, func(api.MemberID) (api.Member, bool) { return api.Member{}, false })
+	self, err := verifyChain(volume, chain, func(api.MemberID) (api.Member, bool) { return api.Member{}, false })
 	inviter := chain[len(chain)-2].member
 	inviter.Addresses = saved.Addresses
 	return Admission{volume, self.ID, self.ReadOnly, inviter, saved.Chain}, self, err

@@ -46,21 +46,21 @@ func Check(member api.Member, key api.NodeKey) error {
 	return nil
 }
 
-// follow verifies the links after the last recorded member, or all of them.
-func follow(volume api.VolumeID, chain []certificate, recorded func(api.MemberID) (api.Member, bool)) (api.Member, error) {
+// verifyChain verifies the links after the last recorded member, or all of them.
+func verifyChain(volume api.VolumeID, chain []certificate, recorded func(api.MemberID) (api.Member, bool)) (api.Member, error) {
 	for i, link := range slices.Backward(chain) {
 		if anchor, found := recorded(link.member.ID); found {
-			return descend(volume, anchor, chain[i+1:])
+			return verifyLinks(volume, anchor, chain[i+1:])
 		}
 	}
 	root := chain[0]
 	if root.issuer != 0 || volumeOf(root.member) != volume || !root.signedBy(root.member.Key, volume) {
 		return api.Member{}, fmt.Errorf("%w: the chain does not start at the volume's founder", api.ErrDenied)
 	}
-	return descend(volume, root.member, chain[1:])
+	return verifyLinks(volume, root.member, chain[1:])
 }
 
-func descend(volume api.VolumeID, issuer api.Member, chain []certificate) (api.Member, error) {
+func verifyLinks(volume api.VolumeID, issuer api.Member, chain []certificate) (api.Member, error) {
 	for _, link := range chain {
 		switch {
 		case link.issuer != issuer.ID || !link.signedBy(issuer.Key, volume):

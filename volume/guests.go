@@ -11,7 +11,7 @@ func Verify(volume api.VolumeID, key api.NodeKey, chain Chain, recorded func(api
 	if err != nil {
 		return api.Member{}, err
 	}
-	member, err := follow(volume, certificates, recorded)
+	member, err := verifyChain(volume, certificates, recorded)
 	if err != nil {
 		return api.Member{}, err
 	}

@@ -23,15 +23,15 @@ const (
 	invitationsSetting = "volume/invitations"
 	maxInvitations     = 4096
 	// An invitation is remembered past its end, to tell its bearer what happened.
-	remembered = 30 * 24 * time.Hour
+	keepExpiredFor = 30 * 24 * time.Hour
 )
 
-// ledgerLock makes reading and rewriting a ledger one step, so that a token
+// invitationsMu makes reading and rewriting a ledger one step, so that a token
 // cannot be redeemed twice at once.
-var ledgerLock sync.Mutex
+var invitationsMu sync.Mutex
 
-// ledger holds the invitations made here, by the hash of their secrets.
-type ledger map[string]invitation
+// invitationTable holds the invitations made here, by the hash of their secrets.
+type invitationTable map[string]invitation
 
 type invitation struct {
 	Expires  api.Time
@@ -44,7 +44,7 @@ func (secret Secret) hash() string {
 	return hex.EncodeToString(sum[:])
 }
 
-func (l ledger) save(reg api.Registry) error {
+func (l invitationTable) save(reg api.Registry) error {
 	data, err := json.Marshal(l)
 	if err != nil {
 		return err
@@ -83,16 +83,16 @@ func Invite(reg api.Registry, id *identity.Identity, opts InviteOptions) (string
 	}
 	now := cmp.Or(opts.Now, time.Now())
 
-	ledgerLock.Lock()
-	defer ledgerLock.Unlock()
-	invitations := ledger{}
+	invitationsMu.Lock()
+	defer invitationsMu.Unlock()
+	invitations := invitationTable{}
 	if err := loadSetting(reg, invitationsSetting, &invitations); err != nil {
 		return "", err
 	}
 	full := len(invitations) >= maxInvitations
 	maps.DeleteFunc(invitations, func(_ string, old invitation) bool {
 		overdue := now.Sub(old.Expires.Std())
-		return overdue > remembered || full && (old.Used || overdue > 0)
+		return overdue > keepExpiredFor || full && (old.Used || overdue > 0)
 	})
 	if len(invitations) >= maxInvitations {
 		return "", refusal{api.ErrTooBig, fmt.Sprintf("%d invitations are open already; wait for some to expire", maxInvitations)}

@@ -28,9 +28,9 @@ type Applicant struct {
 // Redeem uses up an invitation, records the applicant as a member, retires its
 // earlier incarnations, and returns its credentials.
 func Redeem(reg api.Registry, id *identity.Identity, applicant Applicant, now time.Time, rand io.Reader) (Chain, error) {
-	ledgerLock.Lock()
-	defer ledgerLock.Unlock()
-	invitations := ledger{}
+	invitationsMu.Lock()
+	defer invitationsMu.Unlock()
+	invitations := invitationTable{}
 	if err := loadSetting(reg, invitationsSetting, &invitations); err != nil {
 		return nil, err
 	}

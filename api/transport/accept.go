@@ -13,11 +13,11 @@ import (
 // acceptPause spaces out retries when the process is out of descriptors.
 const acceptPause = 100 * time.Millisecond
 
-// arrival is an incoming connection that is not yet part of a link.
-type arrival struct {
+// pendingConn is an incoming connection that is not yet part of a link.
+type pendingConn struct {
 	from    netip.Addr
-	dismiss context.CancelFunc
-	waiting *half // set while it waits for the other connection; whoever clears it owns it
+	cancel  context.CancelFunc
+	waiting *halfLink // set while it waits for the other connection; whoever clears it owns it
 }
 
 func (n *Node) accept() {
@@ -45,43 +45,43 @@ func (n *Node) admit(conn *net.TCPConn) {
 		_ = conn.Close()
 		return
 	}
-	if len(n.arrivals) >= maxHandshakes {
-		n.dismiss(n.greediest())
+	if len(n.pending) >= maxHandshakes {
+		n.dropPending(n.oldestFromBusiestAddr())
 	}
 	ctx, cancel := context.WithTimeout(online, handshakeTimeout)
-	arrived := &arrival{from: addrPort(conn.RemoteAddr()).Addr(), dismiss: cancel}
-	n.arrivals = append(n.arrivals, arrived)
+	arrived := &pendingConn{from: addrPort(conn.RemoteAddr()).Addr(), cancel: cancel}
+	n.pending = append(n.pending, arrived)
 	n.work.Go(func() {
-		if err := n.welcome(ctx, online, arrived, conn); err != nil {
+		if err := n.acceptHalf(ctx, online, arrived, conn); err != nil {
 			n.log.Debug("refused a connection", "from", arrived.from, "error", err)
 		}
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		if arrived.waiting != nil {
-			arrived.waiting.lane.drop()
+			arrived.waiting.conn.drop()
 		}
-		n.dismiss(arrived)
+		n.dropPending(arrived)
 	})
 }
 
-// greediest returns the oldest arrival from the address that has the most.
-func (n *Node) greediest() *arrival {
+// oldestFromBusiestAddr returns the oldest arrival from the address that has the most.
+func (n *Node) oldestFromBusiestAddr() *pendingConn {
 	count := map[netip.Addr]int{}
-	for _, a := range n.arrivals {
+	for _, a := range n.pending {
 		count[a.from]++
 	}
-	return slices.MaxFunc(n.arrivals, func(a, b *arrival) int { return count[a.from] - count[b.from] })
+	return slices.MaxFunc(n.pending, func(a, b *pendingConn) int { return count[a.from] - count[b.from] })
 }
 
-func (n *Node) dismiss(gone *arrival) {
-	gone.dismiss()
-	n.arrivals = slices.DeleteFunc(n.arrivals, func(a *arrival) bool { return a == gone })
+func (n *Node) dropPending(gone *pendingConn) {
+	gone.cancel()
+	n.pending = slices.DeleteFunc(n.pending, func(a *pendingConn) bool { return a == gone })
 }
 
-// welcome shakes hands. The first connection of a pair waits for the second,
+// acceptHalf shakes hands. The first connection of a pair waits for the second,
 // which makes the link.
-func (n *Node) welcome(ctx, online context.Context, arrived *arrival, conn *net.TCPConn) error {
-	calling, err := n.shake(ctx, conn, 0, func(c net.Conn) *tls.Conn {
+func (n *Node) acceptHalf(ctx, online context.Context, arrived *pendingConn, conn *net.TCPConn) error {
+	calling, err := n.handshake(ctx, conn, 0, func(c net.Conn) *tls.Conn {
 		return tls.Server(c, n.identity.ServerTLS(dialerCalls, dialerServes))
 	})
 	if err != nil {
@@ -99,16 +99,16 @@ func (n *Node) welcome(ctx, online context.Context, arrived *arrival, conn *net.
 	return err
 }
 
-func (n *Node) pair(arrived *arrival, mine half) (half, bool) {
+func (n *Node) pair(arrived *pendingConn, mine halfLink) (halfLink, bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, other := range n.arrivals {
+	for _, other := range n.pending {
 		if theirs := other.waiting; theirs != nil && theirs.key == mine.key && theirs.remote == mine.remote && theirs.protocol != mine.protocol {
 			other.waiting = nil
-			other.dismiss()
+			other.cancel()
 			return *theirs, true
 		}
 	}
 	arrived.waiting = &mine
-	return half{}, false
+	return halfLink{}, false
 }

@@ -43,7 +43,7 @@ func decodeBlobIDs(data []byte) ([]api.BlobID, error) {
 type batcher struct {
 	index map[api.BlobID]int
 	asked int
-	differ
+	deltaEncoder
 	batch *[]byte
 	limit int
 	send  func(*[]byte) error

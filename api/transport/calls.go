@@ -14,7 +14,7 @@ import (
 type Handler interface {
 	Hello(link *Link, greeting Greeting) (Greeting, error)
 	// Redeem returns the new member's chain of admissions.
-	Redeem(link *Link, application JoinRequest) ([][]byte, error)
+	Redeem(link *Link, request JoinRequest) ([][]byte, error)
 	// Serve runs call if the other end of link may take route. It ends the
 	// context that it passes on to cut the call short.
 	Serve(ctx context.Context, link *Link, route Route, call func(context.Context, Host) error) error

@@ -89,12 +89,12 @@ func TestWatchdogTellsSlowFromTrickling(t *testing.T) {
 	for _, c := range []struct {
 		rate     int64 // bytes a second
 		cutAfter time.Duration
-	}{{0, LongTimeout}, {trickle / 2, LongTimeout}, {2 * trickle, maxExtensions * LongTimeout}} {
+	}{{0, LongTimeout}, {minBytesPerSecond / 2, LongTimeout}, {2 * minBytesPerSecond, maxExtensions * LongTimeout}} {
 		synctest.Test(t, func(t *testing.T) {
-			ctx, cut := context.WithCancelCause(t.Context())
+			ctx, cancel := context.WithCancelCause(t.Context())
 			var moved atomic.Int64
 			began := time.Now()
-			err := watchdog{LongTimeout, &moved, cut}.wait(func() error {
+			err := watchdog{LongTimeout, &moved, cancel}.wait(func() error {
 				for ; ctx.Err() == nil; synctest.Wait() {
 					moved.Add(c.rate)
 					time.Sleep(time.Second)
@@ -109,14 +109,14 @@ func TestWatchdogTellsSlowFromTrickling(t *testing.T) {
 }
 
 func TestHandlerCanCutACallerThatDoesNotRead(t *testing.T) {
-	ctx, cut := context.WithCancel(t.Context())
+	ctx, cancel := context.WithCancel(t.Context())
 	reply := &pb.PullReply{Objects: [][]byte{noise(1 << 20)}}
 	ended := make(chan struct{})
-	remote := start(t, &fake{cut: ctx, pull: func(_ context.Context, send sender) error {
+	remote := start(t, &fake{cancel: ctx, pull: func(_ context.Context, send sender) error {
 		defer close(ended)
 		for sent := 0; ; sent += 1 << 20 {
 			if sent == replyWindow {
-				time.AfterFunc(100*time.Millisecond, cut)
+				time.AfterFunc(100*time.Millisecond, cancel)
 			}
 			if err := send(reply); err != nil {
 				return err
@@ -141,7 +141,7 @@ func TestCompressionFollowsTheLink(t *testing.T) {
 		packed bool
 	}{{"slow link", text, 10 * time.Millisecond, true}, {"fast link", text, 0, false}, {"noise", noise(len(text)), 10 * time.Millisecond, false}} {
 		synctest.Test(t, func(t *testing.T) {
-			p := packer{credit: -time.Millisecond}
+			p := compressor{credit: -time.Millisecond}
 			var packed bool
 			for range 3 {
 				body := bytes.Clone(c.data)

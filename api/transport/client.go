@@ -28,12 +28,12 @@ type Remote struct {
 }
 
 // unary makes a call that has one reply.
-func unary[Request, Reply any](ctx context.Context, link *Link, patience time.Duration,
+func unary[Request, Reply any](ctx context.Context, link *Link, timeout time.Duration,
 	method func(context.Context, *Request, ...grpc.CallOption) (*Reply, error), request *Request,
 ) (reply *Reply, err error) {
-	ctx, cut := context.WithCancelCause(ctx)
-	defer cut(nil)
-	err = watchdog{patience, &link.calling.socket.received, cut}.wait(func() error {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	err = watchdog{timeout, &link.calling.socket.received, cancel}.wait(func() error {
 		reply, err = method(ctx, request)
 		return err
 	})
@@ -45,9 +45,9 @@ func streamed[Message, Request, Reply any](ctx context.Context, r Remote,
 	method func(context.Context, *Request, ...grpc.CallOption) (grpc.ServerStreamingClient[Reply], error), request *Request,
 	receive func(*Message) error,
 ) error {
-	ctx, cut := context.WithCancelCause(ctx)
-	defer cut(nil)
-	guard := watchdog{r.Patience, &r.Link.calling.socket.received, cut}
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	guard := watchdog{r.Patience, &r.Link.calling.socket.received, cancel}
 	var stream grpc.ClientStream
 	err := guard.wait(func() (err error) {
 		stream, err = method(ctx, request)
@@ -73,8 +73,8 @@ func (l *Link) Hello(ctx context.Context, greeting Greeting) (Greeting, error) {
 }
 
 // Redeem presents a token, and returns the chain that admits this node.
-func (l *Link) Redeem(ctx context.Context, application JoinRequest) ([][]byte, error) {
-	reply, err := unary(ctx, l, strangerTime, l.client.Redeem, application.encode())
+func (l *Link) Redeem(ctx context.Context, request JoinRequest) ([][]byte, error) {
+	reply, err := unary(ctx, l, strangerTime, l.client.Redeem, request.encode())
 	return reply.GetChain(), err
 }
 
@@ -83,7 +83,7 @@ func (r Remote) Pull(ctx context.Context, request *pb.PullRequest, receive func(
 	call := &peerpb.PullCall{Route: r.Route.encode(), Request: request, Seal: r.Seal}
 	return streamed(ctx, r, r.Link.client.Pull, call, func(p *parcel) error {
 		return p.open(func(data []byte) error {
-			if err := r.Link.incoming.pass(ctx, len(p.body)); err != nil {
+			if err := r.Link.incoming.wait(ctx, len(p.body)); err != nil {
 				return err
 			}
 			reply := &pb.PullReply{}
@@ -105,7 +105,7 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 	}
 	paced := func(take func(api.BlobID, []byte) error) func(api.BlobID, []byte) error {
 		return func(id api.BlobID, data []byte) error {
-			if err := r.Link.incoming.pass(ctx, len(data)); err != nil {
+			if err := r.Link.incoming.wait(ctx, len(data)); err != nil {
 				return err
 			}
 			return take(id, data)

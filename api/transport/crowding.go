@@ -14,12 +14,12 @@ import (
 // two bytes to send, and hundreds to hold. The fullest real message has 150,000.
 const maxParts = 1 << 18
 
-var errCrowded = fmt.Errorf("a message is %w: it has more than %d parts", api.ErrTooBig, maxParts)
+var errTooManyParts = fmt.Errorf("a message is %w: it has more than %d parts", api.ErrTooBig, maxParts)
 
 // checkParts looks over an encoded message before any of it is allocated.
 func checkParts(data []byte, message proto.Message) error {
 	if len(data) > 2*maxParts && countParts(data, message.ProtoReflect().Descriptor()) > maxParts {
-		return errCrowded
+		return errTooManyParts
 	}
 	return nil
 }

@@ -81,15 +81,15 @@ func dictionary(bases api.Bases, blob api.BlobID) (joined []byte, err error) {
 	return joined, nil
 }
 
-// differ makes the deltas that answer one request.
-type differ struct {
+// deltaEncoder makes the deltas that answer one request.
+type deltaEncoder struct {
 	bases  api.Bases
 	misses int
 	delta  bytes.Buffer
 }
 
 // diff returns nil if the blob is better sent whole. The delta is valid until the next call.
-func (d *differ) diff(blob api.BlobID, data []byte) []byte {
+func (d *deltaEncoder) diff(blob api.BlobID, data []byte) []byte {
 	if len(d.bases.Of[blob]) == 0 {
 		return nil
 	}

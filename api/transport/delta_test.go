@@ -55,7 +55,7 @@ func TestBadBasesAndDeltasAreRefused(t *testing.T) {
 		}
 	}
 	base := noise(1000)
-	d := differ{bases: api.Bases{Of: map[api.BlobID][]api.BlobID{{}: {{}}}, Read: func(api.BlobID) ([]byte, error) { return base, nil }}}
+	d := deltaEncoder{bases: api.Bases{Of: map[api.BlobID][]api.BlobID{{}: {{}}}, Read: func(api.BlobID) ([]byte, error) { return base, nil }}}
 	huge := d.diff(api.BlobID{}, make([]byte, 100*api.MaxBlob))
 	for _, delta := range [][]byte{huge, huge[:20], noise(100)} {
 		if _, err := applyDelta(base, delta); !errors.Is(err, api.ErrInvalid) {

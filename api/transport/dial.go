@@ -103,7 +103,7 @@ func (n *Node) attempt(to target) (*attempt, error) {
 	n.attempts[to] = try
 	n.work.Go(func() {
 		try.link, try.err = n.connect(online, to)
-		try.err = plainly(try.err)
+		try.err = withoutAddresses(try.err)
 		n.mu.Lock()
 		defer n.mu.Unlock()
 		if n.attempts[to] == try {
@@ -120,10 +120,10 @@ func (n *Node) connect(online context.Context, to target) (*Link, error) {
 	ctx, cancel := context.WithTimeout(online, handshakeTimeout)
 	defer cancel()
 	id := rand.Uint64()
-	shake := func(conn *net.TCPConn, protocol string) (half, error) {
-		return n.shake(ctx, conn, id, func(c net.Conn) *tls.Conn { return tls.Client(c, n.identity.ClientTLS(to.key, protocol)) })
+	shake := func(conn *net.TCPConn, protocol string) (halfLink, error) {
+		return n.handshake(ctx, conn, id, func(c net.Conn) *tls.Conn { return tls.Client(c, n.identity.ClientTLS(to.key, protocol)) })
 	}
-	var calling, serving half
+	var calling, serving halfLink
 	var second chan error
 	openSecond := func(address string) {
 		second = make(chan error)
@@ -147,12 +147,12 @@ func (n *Node) connect(online context.Context, to target) (*Link, error) {
 	}
 	if err != nil {
 		if cancel(); second != nil && <-second == nil {
-			serving.lane.drop()
+			serving.conn.drop()
 		}
 		return nil, err
 	}
 	if err := <-second; err != nil {
-		calling.lane.drop()
+		calling.conn.drop()
 		return nil, err
 	}
 	return n.newLink(online, calling, serving, to.address)
@@ -167,8 +167,8 @@ func dialTCP(ctx context.Context, address string) (*net.TCPConn, error) {
 	return conn.(*net.TCPConn), nil
 }
 
-// plainly drops the socket addresses from an error, which differ on every try.
-func plainly(err error) error {
+// withoutAddresses drops the socket addresses from an error, which differ on every try.
+func withoutAddresses(err error) error {
 	if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) || errors.Is(err, io.EOF) {
 		return errHungUp
 	}

@@ -60,7 +60,7 @@ func toStatus(err error) error {
 	if refused {
 		code = codes.PermissionDenied
 	}
-	detailed, detailErr := status.New(code, tame(err.Error())).WithDetails(&peerpb.Failure{Kind: string(kind), Refusal: refused})
+	detailed, detailErr := status.New(code, sanitize(err.Error())).WithDetails(&peerpb.Failure{Kind: string(kind), Refusal: refused})
 	if detailErr != nil {
 		return detailErr
 	}
@@ -75,22 +75,22 @@ func fromStatus(ctx context.Context, err error) error {
 	failed := status.Convert(err)
 	for _, detail := range failed.Details() {
 		if failure, ok := detail.(*peerpb.Failure); ok {
-			return &remoteError{tame(failed.Message()), api.Error(tame(failure.GetKind())), failure.GetRefusal()}
+			return &remoteError{sanitize(failed.Message()), api.Error(sanitize(failure.GetKind())), failure.GetRefusal()}
 		}
 	}
 	switch code := failed.Code(); {
 	case ctx.Err() != nil:
 		return context.Cause(ctx)
 	case code == codes.ResourceExhausted:
-		return fmt.Errorf("a message is %w: %s", api.ErrTooBig, tame(failed.Message()))
+		return fmt.Errorf("a message is %w: %s", api.ErrTooBig, sanitize(failed.Message()))
 	case code == codes.Unavailable || code == codes.Canceled:
 		return ErrCut
 	}
-	return fmt.Errorf("the call failed: %s", tame(failed.Message()))
+	return fmt.Errorf("the call failed: %s", sanitize(failed.Message()))
 }
 
-// tame makes text fit for a header, and for the other side's terminal and log.
-func tame(text string) string {
+// sanitize makes text fit for a header, and for the other side's terminal and log.
+func sanitize(text string) string {
 	return strings.Map(func(r rune) rune {
 		if !unicode.IsPrint(r) {
 			return unicode.ReplacementChar

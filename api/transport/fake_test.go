@@ -24,7 +24,7 @@ type fake struct {
 	Host
 	*Node
 	refuse error
-	cut    context.Context // if set, ends every call that is served
+	cancel context.Context // if set, ends every call that is served
 	pull   func(ctx context.Context, send func(*pb.PullReply) error) error
 	blob   func(api.BlobID) []byte
 }
@@ -40,8 +40,8 @@ func (f *fake) Serve(ctx context.Context, _ *Link, _ Route, call func(context.Co
 	if f.refuse != nil {
 		return Refuse(f.refuse)
 	}
-	if f.cut != nil {
-		ctx = f.cut
+	if f.cancel != nil {
+		ctx = f.cancel
 	}
 	return call(ctx, f)
 }

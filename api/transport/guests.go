@@ -33,24 +33,24 @@ type guestService struct {
 
 func (s guestService) host(call func(GuestServer) error) error {
 	return s.answer(func() error {
-		if keeper, keeps := s.handler.(GuestHandler); keeps && keeper.Inn() != nil {
-			return call(keeper.Inn())
+		if handler, takesGuests := s.handler.(GuestHandler); takesGuests && handler.Inn() != nil {
+			return call(handler.Inn())
 		}
 		return fmt.Errorf("%w: the peer takes no guests", api.ErrDenied)
 	})
 }
 
 func (s guestService) Visit(request *GuestRequest, stream peerpb.Guest_VisitServer) error {
-	return s.host(func(inn GuestServer) error {
-		return inn.Visit(stream.Context(), s.link, request, func(news *peerpb.News) error {
+	return s.host(func(server GuestServer) error {
+		return server.Visit(stream.Context(), s.link, request, func(news *peerpb.News) error {
 			return s.wait(func() error { return stream.Send(news) })
 		})
 	})
 }
 
 func (s guestService) Operate(_ context.Context, call *peerpb.FileCall) (reply *peerpb.FileReply, err error) {
-	err = s.host(func(inn GuestServer) (err error) {
-		reply, err = inn.Operate(s.link, call)
+	err = s.host(func(server GuestServer) (err error) {
+		reply, err = server.Operate(s.link, call)
 		return err
 	})
 	return reply, err
@@ -58,8 +58,8 @@ func (s guestService) Operate(_ context.Context, call *peerpb.FileCall) (reply *
 
 func (s guestService) Enlist(_ context.Context, request *GuestRequest) (*peerpb.Invitation, error) {
 	reply := &peerpb.Invitation{}
-	err := s.host(func(inn GuestServer) (err error) {
-		reply.Token, err = inn.Enlist(s.link, request)
+	err := s.host(func(server GuestServer) (err error) {
+		reply.Token, err = server.Enlist(s.link, request)
 		return err
 	})
 	return reply, err
@@ -87,8 +87,8 @@ func (l *Link) Visit(ctx context.Context, request *GuestRequest, receive func(*p
 }
 
 // Operate makes one call on the files of a visit.
-func (l *Link) Operate(ctx context.Context, patience time.Duration, call *peerpb.FileCall) (*peerpb.FileReply, error) {
-	return unary(ctx, l, patience, l.guest.Operate, call)
+func (l *Link) Operate(ctx context.Context, timeout time.Duration, call *peerpb.FileCall) (*peerpb.FileReply, error) {
+	return unary(ctx, l, timeout, l.guest.Operate, call)
 }
 
 // Enlist asks for a token to the volume.

@@ -36,57 +36,57 @@ type preamble struct {
 	Port     uint16 // where the sender listens
 }
 
-// half is a connection that has shaken hands, and is to be paired with another.
-type half struct {
-	lane     *lane
+// halfLink is a connection that has shaken hands, and is to be paired with another.
+type halfLink struct {
+	conn     *linkConn
 	key      api.NodeKey
 	protocol string
 	remote   preamble
 }
 
-// shake secures conn and trades preambles. It closes conn unless it succeeds.
-func (n *Node) shake(ctx context.Context, conn *net.TCPConn, link uint64, secure func(net.Conn) *tls.Conn) (half, error) {
+// handshake secures conn and trades preambles. It closes conn unless it succeeds.
+func (n *Node) handshake(ctx context.Context, conn *net.TCPConn, link uint64, secure func(net.Conn) *tls.Conn) (halfLink, error) {
 	abandon := func() { _ = conn.Close() }
 	keep := context.AfterFunc(ctx, abandon)
-	shaken, err := n.introduce(conn, link, secure)
+	half, err := n.exchangePreambles(conn, link, secure)
 	if !keep() {
 		err = fmt.Errorf("no handshake: %w", context.Cause(ctx))
 	}
 	if err != nil {
 		abandon()
 	}
-	return shaken, err
+	return half, err
 }
 
-func (n *Node) introduce(conn *net.TCPConn, link uint64, secure func(net.Conn) *tls.Conn) (half, error) {
+func (n *Node) exchangePreambles(conn *net.TCPConn, link uint64, secure func(net.Conn) *tls.Conn) (halfLink, error) {
 	socket, err := newSocket(conn)
 	if err != nil {
-		return half{}, err
+		return halfLink{}, err
 	}
 	secured := secure(socket)
 	if err := secured.Handshake(); err != nil {
 		// crypto/tls does not export the alerts that it receives.
 		if strings.HasSuffix(err.Error(), "no application protocol") {
-			return half{}, ErrVersion
+			return halfLink{}, ErrVersion
 		}
-		return half{}, err
+		return halfLink{}, err
 	}
 	state := secured.ConnectionState()
-	shaken := half{lane: &lane{Conn: secured, socket: socket}, protocol: state.NegotiatedProtocol}
-	if shaken.protocol == "" {
-		return half{}, ErrVersion
+	half := halfLink{conn: &linkConn{Conn: secured, socket: socket}, protocol: state.NegotiatedProtocol}
+	if half.protocol == "" {
+		return halfLink{}, ErrVersion
 	}
-	if shaken.key, err = identity.PeerKey(state); err != nil {
-		return half{}, err
+	if half.key, err = identity.PeerKey(state); err != nil {
+		return halfLink{}, err
 	}
 	if err := binary.Write(secured, binary.BigEndian, preamble{n.instance, link, n.Address().Port()}); err != nil {
-		return half{}, err
+		return halfLink{}, err
 	}
-	if err := binary.Read(secured, binary.BigEndian, &shaken.remote); err != nil {
-		return half{}, err
+	if err := binary.Read(secured, binary.BigEndian, &half.remote); err != nil {
+		return halfLink{}, err
 	}
-	if shaken.remote.Instance == n.instance {
-		return half{}, errSelf
+	if half.remote.Instance == n.instance {
+		return halfLink{}, errSelf
 	}
-	return shaken, nil
+	return half, nil
 }

@@ -18,7 +18,7 @@ const (
 	connectTimeout   = 3 * time.Second
 	handshakeTimeout = 10 * time.Second
 	strangerTime     = 10 * time.Second
-	partingTime      = time.Second // for the last replies on a link that is no longer held
+	lingerTime       = time.Second // for the last replies on a link that is no longer held
 
 	// The kernel probes a quiet connection, so the daemon need not wake.
 	probeAfter    = 2 * time.Second

@@ -27,12 +27,12 @@ type Link struct {
 	key                api.NodeKey
 	instance           Instance
 	address            string
-	calling, serving   *lane
+	calling, serving   *linkConn
 	client             peerpb.PeerClient
 	guest              peerpb.GuestClient
 	ctx                context.Context
 	cancel             context.CancelFunc
-	packer             packer
+	compressor         compressor
 	outgoing, incoming *throttle    // the node's
 	allowance          atomic.Int64 // bytes that the other side may still send
 
@@ -42,8 +42,8 @@ type Link struct {
 }
 
 // newLink takes over both halves, even if it fails.
-func (n *Node) newLink(online context.Context, calling, serving half, address string) (*Link, error) {
-	link := &Link{key: calling.key, instance: calling.remote.Instance, address: address, calling: calling.lane, serving: serving.lane}
+func (n *Node) newLink(online context.Context, calling, serving halfLink, address string) (*Link, error) {
+	link := &Link{key: calling.key, instance: calling.remote.Instance, address: address, calling: calling.conn, serving: serving.conn}
 	link.outgoing, link.incoming = &n.outgoing, &n.incoming
 	link.ctx, link.cancel = context.WithCancel(online)
 	link.allowance.Store(strangerBytes)
@@ -59,7 +59,7 @@ func (n *Node) newLink(online context.Context, calling, serving half, address st
 	server := newServer(link, n.handler, n.log)
 	n.work.Go(func() {
 		// Serve returns when the link closes, and has nothing to add to that.
-		_ = server.Serve(&laneListener{link: link})
+		_ = server.Serve(&connListener{link: link})
 		link.Close()
 		link.expiry.Stop()
 		_ = client.Close()
@@ -128,7 +128,7 @@ func (l *Link) Hold() (release func()) {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		if l.holds--; l.holds == 0 && l.ctx.Err() == nil {
-			l.expiry.Reset(partingTime)
+			l.expiry.Reset(lingerTime)
 			l.allowance.Store(strangerBytes)
 		}
 	})
@@ -143,13 +143,13 @@ func (l *Link) unheld() bool {
 	return l.holds == 0
 }
 
-// laneListener hands gRPC the one connection that a link's server has.
-type laneListener struct {
+// connListener hands gRPC the one connection that a link's server has.
+type connListener struct {
 	link  *Link
 	taken bool
 }
 
-func (l *laneListener) Accept() (net.Conn, error) {
+func (l *connListener) Accept() (net.Conn, error) {
 	if !l.taken {
 		l.taken = true
 		return l.link.serving, nil
@@ -158,5 +158,5 @@ func (l *laneListener) Accept() (net.Conn, error) {
 	return nil, net.ErrClosed
 }
 
-func (l *laneListener) Close() error   { return l.link.serving.Close() }
-func (l *laneListener) Addr() net.Addr { return l.link.serving.LocalAddr() }
+func (l *connListener) Close() error   { return l.link.serving.Close() }
+func (l *connListener) Addr() net.Addr { return l.link.serving.LocalAddr() }

@@ -9,8 +9,8 @@ import (
 // maxHeld bounds the paths listed in a pushed outcome.
 const maxHeld = 1000
 
-// sixteen reads an id. One of the wrong length reads as zeros, which name nothing.
-func sixteen(data []byte) (id [16]byte) {
+// decodeID reads an id. One of the wrong length reads as zeros, which name nothing.
+func decodeID(data []byte) (id [16]byte) {
 	if len(data) == len(id) {
 		copy(id[:], data)
 	}
@@ -22,7 +22,7 @@ func (r Route) encode() *peerpb.Route {
 }
 
 func decodeRoute(r *peerpb.Route) Route {
-	return Route{sixteen(r.GetVolume()), api.MemberID(r.GetCaller()), api.MemberID(r.GetCallee())}
+	return Route{decodeID(r.GetVolume()), api.MemberID(r.GetCaller()), api.MemberID(r.GetCallee())}
 }
 
 func (g Greeting) encode() *peerpb.Greeting {
@@ -30,15 +30,15 @@ func (g Greeting) encode() *peerpb.Greeting {
 }
 
 func decodeGreeting(g *peerpb.Greeting) Greeting {
-	return Greeting{sixteen(g.GetVolume()), g.GetChain(), sixteen(g.GetKnowledge()), g.GetFresh()}
+	return Greeting{decodeID(g.GetVolume()), g.GetChain(), decodeID(g.GetKnowledge()), g.GetFresh()}
 }
 
 func (a JoinRequest) encode() *peerpb.Application {
 	return &peerpb.Application{Volume: a.Volume[:], Secret: a.Secret[:], Name: []byte(a.Name), Addresses: a.Addresses}
 }
 
-func decodeApplication(a *peerpb.Application) JoinRequest {
-	return JoinRequest{sixteen(a.GetVolume()), sixteen(a.GetSecret()), string(a.GetName()), a.GetAddresses()}
+func decodeJoinRequest(a *peerpb.Application) JoinRequest {
+	return JoinRequest{decodeID(a.GetVolume()), decodeID(a.GetSecret()), string(a.GetName()), a.GetAddresses()}
 }
 
 func decodeNotice(n *peerpb.Notice) (Notice, error) {
@@ -46,7 +46,7 @@ func decodeNotice(n *peerpb.Notice) (Notice, error) {
 	if err != nil {
 		return Notice{}, malformed("notice")
 	}
-	return Notice{moved, sixteen(n.GetKnowledge()), n.GetContent()}, nil
+	return Notice{moved, decodeID(n.GetKnowledge()), n.GetContent()}, nil
 }
 
 func encodeProgress(p api.Progress) *peerpb.Progress {

@@ -34,9 +34,9 @@ type Node struct {
 
 	mu       sync.Mutex
 	online   context.Context // nil while offline
-	cut      context.CancelCauseFunc
-	links    []*Link    // oldest first
-	arrivals []*arrival // oldest first
+	cancel   context.CancelCauseFunc
+	links    []*Link        // oldest first
+	pending  []*pendingConn // oldest first
 	attempts map[target]*attempt
 }
 
@@ -71,9 +71,9 @@ func (n *Node) SetOnline(online bool) {
 	n.mu.Lock()
 	switch {
 	case online && n.online == nil:
-		n.online, n.cut = context.WithCancelCause(context.Background())
+		n.online, n.cancel = context.WithCancelCause(context.Background())
 	case !online && n.online != nil:
-		n.cut(ErrOffline)
+		n.cancel(ErrOffline)
 		n.online = nil
 	}
 	n.mu.Unlock()

@@ -103,14 +103,14 @@ const (
 	maxCredit = 50 * time.Millisecond
 )
 
-// packer compresses only with time that sending would otherwise spend waiting
+// compressor compresses only with time that sending would otherwise spend waiting
 // for the link: always on a slow one, and hardly ever on a fast one.
-type packer struct {
+type compressor struct {
 	mu     sync.Mutex
 	credit time.Duration
 }
 
-func (p *packer) earn(amount time.Duration) time.Duration {
+func (p *compressor) addCredit(amount time.Duration) time.Duration {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.credit = max(-maxCredit, min(p.credit+amount, maxCredit))
@@ -118,23 +118,23 @@ func (p *packer) earn(amount time.Duration) time.Duration {
 }
 
 // send takes over body, which came from the pool.
-func (p *packer) send(body *[]byte, transmit func(*parcel) error) error {
-	packed := p.pack(body)
+func (p *compressor) send(body *[]byte, transmit func(*parcel) error) error {
+	packed := p.compress(body)
 	size, began := len(packed.body), time.Now()
 	err := transmit(packed)
-	p.earn(max(0, time.Since(began)-time.Duration(size)*fastLink))
+	p.addCredit(max(0, time.Since(began)-time.Duration(size)*fastLink))
 	return err
 }
 
-func (p *packer) pack(body *[]byte) *parcel {
+func (p *compressor) compress(body *[]byte) *parcel {
 	size := len(*body)
-	if size < minCompressed || size > api.MaxMessage || size > alwaysCompressed && p.earn(0) < 0 {
+	if size < minCompressed || size > api.MaxMessage || size > alwaysCompressed && p.addCredit(0) < 0 {
 		return newParcel(plainField, body)
 	}
 	began := time.Now()
 	packed := buffers.Get(s2.MaxEncodedLen(size))
 	*packed = s2.Encode(*packed, *body)
-	p.earn(-time.Since(began))
+	p.addCredit(-time.Since(began))
 	if len(*packed) > size-size/10 {
 		buffers.Put(packed)
 		return newParcel(plainField, body)

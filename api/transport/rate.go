@@ -41,8 +41,8 @@ func (t *throttle) batchSize() int {
 	return int(min(t.rate/4, parcelSize))
 }
 
-// pass waits until earlier bytes are paid for.
-func (t *throttle) pass(ctx context.Context, bytes int) error {
+// wait waits until earlier bytes are paid for.
+func (t *throttle) wait(ctx context.Context, bytes int) error {
 	t.mu.Lock()
 	var wait time.Duration
 	if t.rate > 0 {

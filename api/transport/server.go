@@ -30,8 +30,8 @@ type service struct {
 	log     *slog.Logger
 }
 
-// cutKey finds, in a call's context, the function that ends it.
-type cutKey struct{}
+// cancelKey finds, in a call's context, the function that ends it.
+type cancelKey struct{}
 
 func newServer(link *Link, handler Handler, log *slog.Logger) *grpc.Server {
 	s := &service{link: link, handler: handler, log: log}
@@ -43,8 +43,8 @@ func newServer(link *Link, handler Handler, log *slog.Logger) *grpc.Server {
 		grpc.ReadBufferSize(0), grpc.WriteBufferSize(writeBuffer), experimental.BufferPool(buffers),
 		// A blocked send heeds only the context that is set here, before the handler runs.
 		grpc.InTapHandle(func(ctx context.Context, _ *tap.Info) (context.Context, error) {
-			ctx, cut := context.WithCancelCause(ctx)
-			return context.WithValue(ctx, cutKey{}, cut), nil
+			ctx, cancel := context.WithCancelCause(ctx)
+			return context.WithValue(ctx, cancelKey{}, cancel), nil
 		}))
 	peerpb.RegisterPeerServer(server, s)
 	peerpb.RegisterGuestServer(server, guestService{service: s})
@@ -64,10 +64,10 @@ func (s *service) answer(handle func() error) (err error) {
 
 // serve answers a call that only a member may make.
 func (s *service) serve(ctx context.Context, route *peerpb.Route, call func(context.Context, Host) error) error {
-	cut := ctx.Value(cutKey{}).(context.CancelCauseFunc)
+	cancel := ctx.Value(cancelKey{}).(context.CancelCauseFunc)
 	return s.answer(func() error {
 		return s.handler.Serve(ctx, s.link, decodeRoute(route), func(ctx context.Context, host Host) error {
-			defer context.AfterFunc(ctx, func() { cut(context.Cause(ctx)) })()
+			defer context.AfterFunc(ctx, func() { cancel(context.Cause(ctx)) })()
 			err := call(ctx, host)
 			if err != nil && ctx.Err() != nil {
 				return context.Cause(ctx)
@@ -84,8 +84,8 @@ func (s *service) wait(send func() error) error {
 }
 
 func (s *service) sendParcel(stream grpc.ServerStream, body *[]byte) error {
-	return s.link.packer.send(body, func(p *parcel) error {
-		if err := s.link.outgoing.pass(stream.Context(), len(p.body)); err != nil {
+	return s.link.compressor.send(body, func(p *parcel) error {
+		if err := s.link.outgoing.wait(stream.Context(), len(p.body)); err != nil {
 			return err
 		}
 		return s.wait(func() error { return stream.SendMsg(p) })
@@ -101,10 +101,10 @@ func (s *service) Hello(_ context.Context, greeting *peerpb.Greeting) (*peerpb.G
 	return reply.encode(), err
 }
 
-func (s *service) Redeem(_ context.Context, application *peerpb.Application) (*peerpb.Credentials, error) {
+func (s *service) Redeem(_ context.Context, request *peerpb.Application) (*peerpb.Credentials, error) {
 	reply := &peerpb.Credentials{}
 	return reply, s.answer(func() (err error) {
-		reply.Chain, err = s.handler.Redeem(s.link, decodeApplication(application))
+		reply.Chain, err = s.handler.Redeem(s.link, decodeJoinRequest(request))
 		return err
 	})
 }
@@ -176,7 +176,7 @@ func (s *service) Push(call *peerpb.PushCall, stream peerpb.Peer_PushServer) err
 			return s.wait(func() error { return stream.Send(&peerpb.PushStep{Progress: latest.Load(), Outcome: outcome}) })
 		}
 		var outcome api.Outcome
-		err := whileBeating(func() error { return report(nil) }, func() (err error) {
+		err := withHeartbeat(func() error { return report(nil) }, func() (err error) {
 			outcome, err = host.PullBack(ctx, call.GetRush(), func(p api.Progress) { latest.Store(encodeProgress(p)) })
 			return err
 		})
@@ -187,8 +187,8 @@ func (s *service) Push(call *peerpb.PushCall, stream peerpb.Peer_PushServer) err
 	})
 }
 
-// whileBeating calls beat at intervals for as long as work runs.
-func whileBeating(beat, work func() error) error {
+// withHeartbeat calls beat at intervals for as long as work runs.
+func withHeartbeat(beat, work func() error) error {
 	finished, silent := make(chan struct{}), make(chan struct{})
 	go func() {
 		defer close(silent)

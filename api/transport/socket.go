@@ -86,20 +86,20 @@ func (s *socket) flush() error {
 	return err
 }
 
-// lane is one of a link's two connections, as gRPC sees it.
-type lane struct {
+// linkConn is one of a link's two connections, as gRPC sees it.
+type linkConn struct {
 	*tls.Conn
 	socket *socket
 	link   *Link
 	writer sync.Mutex
 }
 
-func (l *lane) attach(link *Link) {
+func (l *linkConn) attach(link *Link) {
 	l.link = link
 	l.socket.reader = bufio.NewReaderSize(l.socket.Conn, readBuffer)
 }
 
-func (l *lane) Read(p []byte) (int, error) {
+func (l *linkConn) Read(p []byte) (int, error) {
 	n, err := l.Conn.Read(p)
 	if l.link.allowance.Add(-int64(n)) < 0 {
 		n, err = 0, errors.New("a stranger sent too much")
@@ -110,7 +110,7 @@ func (l *lane) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func (l *lane) Write(p []byte) (int, error) {
+func (l *linkConn) Write(p []byte) (int, error) {
 	l.writer.Lock()
 	defer l.writer.Unlock()
 	l.socket.gather()
@@ -119,10 +119,10 @@ func (l *lane) Write(p []byte) (int, error) {
 }
 
 // Close takes the other lane along.
-func (l *lane) Close() error {
+func (l *linkConn) Close() error {
 	l.link.Close()
 	return nil
 }
 
 // drop closes without TLS's farewell, which can block.
-func (l *lane) drop() { _ = l.socket.Close() }
+func (l *linkConn) drop() { _ = l.socket.Close() }

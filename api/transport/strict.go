@@ -15,8 +15,8 @@ type StrictHost interface {
 
 func (s *service) Strict(ctx context.Context, call *peerpb.StrictCall) (*peerpb.Done, error) {
 	return &peerpb.Done{}, s.serve(ctx, call.GetRoute(), func(ctx context.Context, host Host) error {
-		if arbiter, is := host.(StrictHost); is {
-			return arbiter.Arbitrate(ctx, call)
+		if strict, is := host.(StrictHost); is {
+			return strict.Arbitrate(ctx, call)
 		}
 		return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)
 	})

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// trickle is the rate, in bytes a second, below which a connection is silent.
-	trickle = 512
+	// minBytesPerSecond is the rate, in bytes a second, below which a connection is silent.
+	minBytesPerSecond = 512
 	// maxExtensions bounds the wait for one message on a connection that is busy.
 	maxExtensions = 10
 )
@@ -22,9 +22,9 @@ var errStalled = fmt.Errorf("%w: the peer does not answer", api.ErrUnreachable)
 // connection's bytes, since on a slow link one message can take minutes. Time
 // spent outside of wait is this side's own, and does not count.
 type watchdog struct {
-	patience time.Duration
-	moved    *atomic.Int64
-	cut      func(cause error)
+	timeout time.Duration
+	moved   *atomic.Int64
+	cancel  func(cause error)
 }
 
 func (w watchdog) wait(step func() error) error {
@@ -36,18 +36,18 @@ func (w watchdog) wait(step func() error) error {
 	)
 	seen := w.moved.Load()
 	mu.Lock()
-	timer = time.AfterFunc(w.patience, func() {
+	timer = time.AfterFunc(w.timeout, func() {
 		mu.Lock()
 		defer mu.Unlock()
 		now := w.moved.Load()
 		extensions++
 		switch {
 		case over:
-		case extensions == maxExtensions || float64(now-seen) < trickle*w.patience.Seconds():
-			w.cut(errStalled)
+		case extensions == maxExtensions || float64(now-seen) < minBytesPerSecond*w.timeout.Seconds():
+			w.cancel(errStalled)
 		default:
 			seen = now
-			timer.Reset(w.patience)
+			timer.Reset(w.timeout)
 		}
 	})
 	mu.Unlock()

@@ -23,33 +23,33 @@ type Files struct {
 	watchers map[*func([]api.Change)]struct{}
 }
 
-func entreat(volume api.VolumeID, passes []Credential) *transport.GuestRequest {
+func encodeRequest(volume api.VolumeID, credentials []Credential) *transport.GuestRequest {
 	request := &transport.GuestRequest{Volume: volume[:]}
-	for _, pass := range passes[:min(len(passes), maxPasses)] {
-		request.Passes = append(request.Passes, &peerpb.Pass{Volume: pass.Volume[:], Chain: pass.Chain})
+	for _, credential := range credentials[:min(len(credentials), maxCredentials)] {
+		request.Passes = append(request.Passes, &peerpb.Pass{Volume: credential.Volume[:], Chain: credential.Chain})
 	}
 	return request
 }
 
 // Enlist asks the node at the other end of link for a token to a volume.
-func Enlist(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Credential) (string, error) {
-	return link.Enlist(ctx, entreat(volume, passes))
+func Enlist(ctx context.Context, link *transport.Link, volume api.VolumeID, credentials []Credential) (string, error) {
+	return link.Enlist(ctx, encodeRequest(volume, credentials))
 }
 
 // Visit asks the node at the other end of link to be let into a volume. The
 // context bounds only the wait for its answer.
-func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, passes []Credential) (*Files, error) {
+func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, credentials []Credential) (*Files, error) {
 	f := &Files{link: link, watchers: map[*func([]api.Change)]struct{}{}}
 	f.ctx, f.end = context.WithCancelCause(context.Background())
 	welcomed, release := make(chan struct{}), link.Hold()
 	go func() {
 		defer release()
-		f.end(link.Visit(f.ctx, entreat(volume, passes), func(news *peerpb.News) error {
+		f.end(link.Visit(f.ctx, encodeRequest(volume, credentials), func(news *peerpb.News) error {
 			if f.welcome == nil && news.GetWelcome() != nil {
 				f.welcome = news.GetWelcome()
 				close(welcomed)
 			}
-			return f.hear(news.GetChanges())
+			return f.deliver(news.GetChanges())
 		}))
 	}()
 	select {
@@ -62,7 +62,7 @@ func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, passe
 	return nil, context.Cause(f.ctx)
 }
 
-func (f *Files) hear(news []*peerpb.FileChange) error {
+func (f *Files) deliver(news []*peerpb.FileChange) error {
 	var d decoder
 	changes := make([]api.Change, len(news))
 	for i, c := range news {
@@ -95,12 +95,12 @@ func (f *Files) Close() { f.end(errOver) }
 // call ends the visit if the host does not answer, since what became of the call
 // is then unknown.
 func (f *Files) call(op api.Op, call *peerpb.FileCall) (*peerpb.FileReply, error) {
-	patience := askPatience
+	timeout := queryTimeout
 	if op.Changes() || op == api.OpSync || op >= api.OpRead && op != api.OpFileStat {
-		patience = changePatience
+		timeout = changeTimeout
 	}
 	call.Visit, call.Op = f.welcome.GetVisit(), uint32(op)
-	reply, err := f.link.Operate(f.ctx, patience, call)
+	reply, err := f.link.Operate(f.ctx, timeout, call)
 	// An on-demand host may answer that some content is out of its own reach.
 	if transport.IsRefusal(err) || errors.Is(err, api.ErrUnreachable) && !transport.IsAnswer(err) {
 		f.end(err)

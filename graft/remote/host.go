@@ -23,9 +23,9 @@ type Credential struct {
 // Authorizer decides who uses a node's volumes.
 type Authorizer interface {
 	// Admit lets the holder of key into a volume, or says why not.
-	Admit(volume api.VolumeID, key api.NodeKey, passes []Credential) (*Grant, error)
+	Admit(volume api.VolumeID, key api.NodeKey, credentials []Credential) (*Grant, error)
 	// Enlist returns a token that makes the holder of key a member.
-	Enlist(volume api.VolumeID, key api.NodeKey, passes []Credential) (string, error)
+	Enlist(volume api.VolumeID, key api.NodeKey, credentials []Credential) (string, error)
 }
 
 // Grant is what one guest is let into.
@@ -46,8 +46,8 @@ var errOver = transport.Refuse(fmt.Errorf("%w: the visit is over", api.ErrUnreac
 
 // Host is a transport.Inn.
 type Host struct {
-	door Authorizer
-	log  *slog.Logger
+	authorizer Authorizer
+	log        *slog.Logger
 
 	mu     sync.Mutex
 	last   uint64
@@ -56,46 +56,46 @@ type Host struct {
 }
 
 // NewHost serves whoever door lets in.
-func NewHost(door Authorizer, log *slog.Logger) *Host {
-	return &Host{door: door, log: log, visits: map[uint64]*visit{}, counts: map[api.NodeKey]int{}}
+func NewHost(authorizer Authorizer, log *slog.Logger) *Host {
+	return &Host{authorizer: authorizer, log: log, visits: map[uint64]*visit{}, counts: map[api.NodeKey]int{}}
 }
 
-// maxPasses bounds the signatures that a stranger can have checked.
-const maxPasses = 16
+// maxCredentials bounds the signatures that a stranger can have checked.
+const maxCredentials = 16
 
-func decodeEntreaty(e *transport.GuestRequest) (volume api.VolumeID, passes []Credential, err error) {
+func decodeRequest(e *transport.GuestRequest) (volume api.VolumeID, credentials []Credential, err error) {
 	var d decoder
-	d.require(len(e.GetVolume()) == len(volume) && len(e.GetPasses()) <= maxPasses, "request")
+	d.require(len(e.GetVolume()) == len(volume) && len(e.GetPasses()) <= maxCredentials, "request")
 	copy(volume[:], e.GetVolume())
 	for _, p := range e.GetPasses() {
-		pass := Credential{Chain: p.GetChain()}
-		copy(pass.Volume[:], p.GetVolume())
-		passes = append(passes, pass)
+		credential := Credential{Chain: p.GetChain()}
+		copy(credential.Volume[:], p.GetVolume())
+		credentials = append(credentials, credential)
 	}
-	return volume, passes, d.Err
+	return volume, credentials, d.Err
 }
 
 // Enlist implements transport.Inn.
 func (h *Host) Enlist(link *transport.Link, request *transport.GuestRequest) (string, error) {
-	volume, passes, err := decodeEntreaty(request)
+	volume, credentials, err := decodeRequest(request)
 	if err != nil {
 		return "", err
 	}
-	return h.door.Enlist(volume, link.Key(), passes)
+	return h.authorizer.Enlist(volume, link.Key(), credentials)
 }
 
 // Visit implements transport.Inn. However it ends, the guest's files are closed,
 // which seals all that was written to them.
 func (h *Host) Visit(ctx context.Context, link *transport.Link, request *transport.GuestRequest, send func(*peerpb.News) error) error {
-	volume, passes, err := decodeEntreaty(request)
+	volume, credentials, err := decodeRequest(request)
 	if err != nil {
 		return err
 	}
-	stay, err := h.door.Admit(volume, link.Key(), passes)
+	grant, err := h.authorizer.Admit(volume, link.Key(), credentials)
 	if err != nil {
 		return err
 	}
-	v := &visit{Grant: stay, link: link, wake: make(chan struct{}, 1), open: map[uint64]api.File{}}
+	v := &visit{Grant: grant, link: link, wake: make(chan struct{}, 1), open: map[uint64]api.File{}}
 	ctx, v.end = context.WithCancelCause(ctx)
 	defer v.end(nil)
 	id, err := h.register(v)
@@ -104,17 +104,17 @@ func (h *Host) Visit(ctx context.Context, link *transport.Link, request *transpo
 	}
 	defer h.unregister(id, v)
 	defer link.Hold()()
-	defer stay.Files.Watch(v.queue)()
+	defer grant.Files.Watch(v.queue)()
 
-	err = send(&peerpb.News{Welcome: &peerpb.Welcome{Visit: id, Chain: stay.Chain, Lesser: stay.Lesser}})
+	err = send(&peerpb.News{Welcome: &peerpb.Welcome{Visit: id, Chain: grant.Chain, Lesser: grant.Lesser}})
 	for err == nil {
 		select {
 		case <-ctx.Done():
 			err = context.Cause(ctx)
-		case <-stay.Over:
+		case <-grant.Over:
 			err = errOver
 		case <-v.wake:
-			err = v.tell(send)
+			err = v.sendChanges(send)
 		}
 	}
 	return err
@@ -152,7 +152,7 @@ func (h *Host) Operate(link *transport.Link, call *peerpb.FileCall) (*peerpb.Fil
 	if v == nil || v.link != link {
 		return nil, errOver
 	}
-	if err := v.review(); err != nil {
+	if err := v.recheck(); err != nil {
 		return nil, err
 	}
 	return v.operate(call)
@@ -164,6 +164,6 @@ func (h *Host) Review() {
 	visits := slices.Collect(maps.Values(h.visits))
 	h.mu.Unlock()
 	for _, v := range visits {
-		_ = v.review() // the guest is told
+		_ = v.recheck() // the guest is told
 	}
 }

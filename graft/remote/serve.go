@@ -28,7 +28,7 @@ type visit struct {
 	last    uint64
 }
 
-func (v *visit) review() error {
+func (v *visit) recheck() error {
 	err := v.Check()
 	if err != nil {
 		err = transport.Refuse(err)
@@ -59,12 +59,12 @@ func (v *visit) queue(changes []api.Change) {
 	}
 }
 
-func (v *visit) tell(send func(*peerpb.News) error) error {
+func (v *visit) sendChanges(send func(*peerpb.News) error) error {
 	v.mu.Lock()
 	changes := v.changes
 	v.changes = nil
 	v.mu.Unlock()
-	if err := v.review(); err != nil {
+	if err := v.recheck(); err != nil {
 		return err
 	}
 	for some := range slices.Chunk(slices.Collect(maps.Keys(changes)), maxEntries) {
@@ -90,9 +90,9 @@ func (v *visit) closeAll() (err error) {
 	return err
 }
 
-// keep gives a handle to the file that open returns. The limit is checked first, as
+// addHandle gives a handle to the file that open returns. The limit is checked first, as
 // opening may create.
-func (v *visit) keep(open func() (api.File, error)) (uint64, error) {
+func (v *visit) addHandle(open func() (api.File, error)) (uint64, error) {
 	v.mu.Lock()
 	if len(v.open)+v.opening >= MaxOpen {
 		v.mu.Unlock()
@@ -193,13 +193,13 @@ func (v *visit) onFiles(r *request) (reply *peerpb.FileReply, err error) {
 			reply.Entries = append(reply.Entries, &peerpb.FileEntry{Name: []byte(entries[i].Name), Stat: encodeStat(entries[i].Stat)})
 		}
 	case api.OpCreateFile:
-		reply.Handle, err = v.keep(func() (api.File, error) {
+		reply.Handle, err = v.addHandle(func() (api.File, error) {
 			file, stat, err := files.CreateFile(r.at, r.spec)
 			reply.Stat = encodeStat(stat)
 			return file, err
 		})
 	case api.OpOpen:
-		reply.Handle, err = v.keep(func() (api.File, error) {
+		reply.Handle, err = v.addHandle(func() (api.File, error) {
 			return files.Open(r.id, api.Generation(r.GetGeneration()), api.Access(r.GetMode()))
 		})
 	case api.OpUnlink:

@@ -26,8 +26,8 @@ const (
 
 	// A question can be put to another host. A change cannot, nor a call on an open file,
 	// and they may wait for a disk.
-	askPatience    = 3 * time.Second
-	changePatience = 20 * time.Second
+	queryTimeout  = 3 * time.Second
+	changeTimeout = 20 * time.Second
 )
 
 func encodePlace(at api.Place) *peerpb.FilePlace {

@@ -21,7 +21,7 @@ func (l *Layer) ConfigOf(id api.ObjectID) (c Config, found bool, err error) {
 	if s.folder == nil {
 		return c, false, err
 	}
-	return *s.folder.charter.Load(), true, nil
+	return *s.folder.config.Load(), true, nil
 }
 
 // Declare makes a folder strict, or changes its voters or its reads. Establish must follow,
@@ -34,10 +34,10 @@ func (l *Layer) Declare(c Config) error {
 	c.group, c.founders = groupID(rand.Uint64()), c.Voters
 	if f := folders[c.Folder]; f != nil {
 		// New voters must get all from a majority of the old.
-		if err := f.takeIn(writing()); err != nil {
+		if err := f.adoptUncommitted(defaultWait()); err != nil {
 			return err
 		}
-		c.group, c.founders = f.group, f.charter.Load().founders
+		c.group, c.founders = f.group, f.config.Load().founders
 	} else if len(folders) >= maxFolders {
 		return fmt.Errorf("%w: a volume has at most %d strict folders", api.ErrTooBig, maxFolders)
 	}
@@ -55,7 +55,7 @@ func (l *Layer) Establish(ctx context.Context, id api.ObjectID) error {
 		return errCutOff
 	}
 	for began := time.Now(); ; time.Sleep(pollEvery / 2) {
-		status, wanted := f.status(), slices.Sorted(slices.Values(f.charter.Load().Voters))
+		status, wanted := f.status(), slices.Sorted(slices.Values(f.config.Load().Voters))
 		absent := slices.ContainsFunc(wanted, func(id api.MemberID) bool { return !slices.Contains(status.View, id) })
 		if status.InView && !absent && slices.Equal(slices.Sorted(slices.Values(status.Voters)), wanted) {
 			break
@@ -63,11 +63,11 @@ func (l *Layer) Establish(ctx context.Context, id api.ObjectID) error {
 			return errCutOff
 		}
 	}
-	p := writing()
-	if err := f.takeIn(p); err != nil {
+	p := defaultWait()
+	if err := f.adoptUncommitted(p); err != nil {
 		return err
 	}
-	return f.spread(p, f.snapshot().Accepted)
+	return f.replicate(p, f.snapshot().Accepted)
 }
 
 // Revoke makes a folder optimistic again. Unless forced it first gathers the latest work.
@@ -77,11 +77,11 @@ func (l *Layer) Revoke(id api.ObjectID, force bool) error {
 		return api.ErrNotFound
 	}
 	if !force {
-		if err := f.takeIn(writing()); err != nil {
+		if err := f.adoptUncommitted(defaultWait()); err != nil {
 			return err
 		}
 	}
-	return l.replica.SetLedger(map[string]string{f.charter.Load().key(): ""})
+	return l.replica.SetLedger(map[string]string{f.config.Load().key(): ""})
 }
 
 // Exclusively runs work that changes things at or below an object past the layer. In a
@@ -94,10 +94,10 @@ func (l *Layer) Exclusively(id api.ObjectID, work func() error) error {
 		return work()
 	}
 	done, err := s.folder.write(s.folder.everything, work)
-	if done.tenure == nil {
+	if done.session == nil {
 		return err
 	}
-	return cmp.Or(err, s.folder.commit(writing(), done))
+	return cmp.Or(err, s.folder.commit(defaultWait(), done))
 }
 
 // Status is what this node knows of a strict folder.
@@ -128,7 +128,7 @@ type Primary struct {
 }
 
 func (f *folder) status() Status {
-	s := Status{Charter: *f.charter.Load(), Calls: f.calls.Load()}
+	s := Status{Charter: *f.config.Load(), Calls: f.calls.Load()}
 	if f.quorum != nil {
 		s.Voters, s.Leader = f.quorum.Status().Voters, f.quorum.Status().Leader
 	}
@@ -139,15 +139,15 @@ func (f *folder) status() Status {
 	for _, p := range t.View {
 		s.View = append(s.View, p.Member)
 	}
-	for i := range t.Holds {
-		for _, claim := range t.Holds[i].Claims {
-			if h := &t.Holds[i]; h.Primary() {
-				s.Primaries = append(s.Primaries, Primary{Holder{t.Presence(h.Session).Member, claim.Way[len(claim.Way)-1]}, claim.Deep})
+	for i := range t.Delegations {
+		for _, claim := range t.Delegations[i].Claims {
+			if h := &t.Delegations[i]; h.Primary() {
+				s.Primaries = append(s.Primaries, Primary{Holder{t.Participant(h.Session).Member, claim.Path[len(claim.Path)-1]}, claim.Deep})
 			}
 		}
 	}
 	for _, lock := range t.Locks {
-		s.Locks = append(s.Locks, Holder{t.Presence(table.Session(lock.Site)).Member, lock.Object})
+		s.Locks = append(s.Locks, Holder{t.Participant(table.Session(lock.Site)).Member, lock.Object})
 	}
 	return s
 }

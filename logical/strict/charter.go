@@ -49,8 +49,8 @@ func (c *Config) encode() (string, error) {
 	return string(value), err
 }
 
-// chartersIn leaves out those that are malformed, as every node does.
-func chartersIn(ledger api.Ledger) (all []Config) {
+// configsIn leaves out those that are malformed, as every node does.
+func configsIn(ledger api.Ledger) (all []Config) {
 	for _, key := range slices.Sorted(maps.Keys(ledger)) {
 		var m pb.Charter
 		if !strings.HasPrefix(key, api.StrictPrefix) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {

@@ -14,42 +14,42 @@ import (
 )
 
 // commit returns once a change is on a majority of the voters, and accepted.
-func (f *folder) commit(p patience, r receipt) error {
+func (f *folder) commit(p waitLimit, r receipt) error {
 	f.mu.Lock()
 	accepted := r.accepted()
 	f.mu.Unlock()
 	if accepted {
 		return nil
 	}
-	return f.hand(p, r.tenure, nil, r.accepted)
+	return f.commitAndRelease(p, r.session, nil, r.accepted)
 }
 
 // commitAll is commit for all that has been changed here.
-func (f *folder) commitAll(p patience) error {
+func (f *folder) commitAll(p waitLimit) error {
 	f.mu.Lock()
-	all := receipt{f.tenure, f.tenure.written}
+	all := receipt{f.session, f.session.written}
 	f.mu.Unlock()
 	return f.commit(p, all)
 }
 
 // sync is commitAll that also answers for an earlier tenure's changes, which are strays.
 func (f *folder) sync(id api.ObjectID) error {
-	p := writing()
+	p := defaultWait()
 	if err := f.commitAll(p); err != nil {
 		return err
 	}
 	var held pins
 	defer f.unpin(&held)
-	if _, _, err := f.admit(p, &held, id); !errors.Is(err, errMoved) {
+	if _, _, err := f.prepareRead(p, &held, id); !errors.Is(err, errMoved) {
 		return err
 	}
 	return nil
 }
 
-// hand commits a tenure's changes and lets go of some holds, unless another call has done
+// commitAndRelease commits a tenure's changes and lets go of some holds, unless another call has done
 // enough while this one waited for its turn.
-func (f *folder) hand(p patience, t *tenure, release []table.Serial, enough func() bool) error {
-	if err := f.take(p, f.committing); err != nil {
+func (f *folder) commitAndRelease(p waitLimit, t *session, release []table.Serial, enough func() bool) error {
+	if err := f.takeTurn(p, f.committing); err != nil {
 		return err
 	}
 	defer func() { <-f.committing }()
@@ -67,9 +67,9 @@ func (f *folder) hand(p patience, t *tenure, release []table.Serial, enough func
 	}
 	if !clean {
 		updates, err := f.changes()
-		shown, shownErr := f.shownSides()
+		shown, shownErr := f.shownSiblings()
 		if err = errors.Join(err, shownErr); err == nil && len(updates) > 0 {
-			err = f.spread(p, updates)
+			err = f.replicate(p, updates)
 		}
 		if err != nil {
 			return err
@@ -102,22 +102,22 @@ func (f *folder) changes() (updates vv.Vector, err error) {
 	if f.controls(f.whole()) {
 		updates, err = f.shownUpdates()
 	} else {
-		f.level.checking.Lock()
+		f.catchUpState.checking.Lock()
 		err = f.scan(accepted)
-		updates = f.level.unaccepted[f.self]
-		f.level.checking.Unlock()
+		updates = f.catchUpState.unaccepted[f.self]
+		f.catchUpState.checking.Unlock()
 	}
 	return slices.DeleteFunc(slices.Clone(updates), accepted.Has), err
 }
 
-// spread returns once a majority of the voters durably hold some updates.
-func (f *folder) spread(p patience, updates vv.Vector) error {
+// replicate returns once a majority of the voters durably hold some updates.
+func (f *folder) replicate(p waitLimit, updates vv.Vector) error {
 	ctx, cancel := context.WithCancel(f.ctx)
 	voters, holders, full := f.quorum.Status().Voters, 0, 0
 	var failure error
 	for _, voter := range voters {
 		go func() {
-			err := f.store(ctx, voter, updates)
+			err := f.storeOn(ctx, voter, updates)
 			f.mu.Lock()
 			defer f.mu.Unlock()
 			switch {
@@ -130,7 +130,7 @@ func (f *folder) spread(p patience, updates vv.Vector) error {
 					failure = err
 				}
 			}
-			f.stir()
+			f.broadcast()
 		}()
 	}
 	// A pull that is under way is left to finish, or the slowest would never get anything.
@@ -138,7 +138,7 @@ func (f *folder) spread(p patience, updates vv.Vector) error {
 	return f.await(p, func() (bool, error) { return holders > len(voters)/2, failure })
 }
 
-func (f *folder) store(ctx context.Context, voter api.MemberID, updates vv.Vector) error {
+func (f *folder) storeOn(ctx context.Context, voter api.MemberID, updates vv.Vector) error {
 	if voter == f.self {
 		return f.replica.Sync()
 	}
@@ -155,9 +155,9 @@ func (f *folder) store(ctx context.Context, voter api.MemberID, updates vv.Vecto
 func (f *folder) commitShown() error {
 	merges := f.merges.Load()
 	f.mu.Lock()
-	if t := f.tenure; t.merges != merges {
+	if t := f.session; t.merges != merges {
 		t.merges, t.written = merges, t.written+1
 	}
 	f.mu.Unlock()
-	return f.commitAll(writing())
+	return f.commitAll(defaultWait())
 }

@@ -15,7 +15,7 @@ import (
 func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim, error) {
 	return func() (claims []table.Claim, err error) {
 		for _, at := range places {
-			dir, err := f.spotOf(at.Parent)
+			dir, err := f.positionOf(at.Parent)
 			if err != nil {
 				return nil, err
 			}
@@ -24,7 +24,7 @@ func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim
 			if err != nil {
 				continue // the call says what is wrong
 			}
-			s, err := f.spotOf(stat.ID)
+			s, err := f.positionOf(stat.ID)
 			if err != nil || moving && stat.Kind == api.KindDir {
 				return []table.Claim{f.whole()}, err
 			}
@@ -34,19 +34,19 @@ func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim
 	}
 }
 
-// vacating runs a call that may take the last name from the file at a place.
-func (l *Layer) vacating(at api.Place, do func() error) error {
+// unlinking runs a call that may take the last name from the file at a place.
+func (l *Layer) unlinking(at api.Place, do func() error) error {
 	if len(l.folders()) == 0 {
 		return do()
 	}
 	stat, _ := l.replica.Lookup(at) // do says what is wrong
-	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.way) == 1 {
+	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.path) == 1 {
 		return fmt.Errorf("%w: it is a strict folder", api.ErrBusy)
 	}
 	err := do()
 	if after, _ := l.replica.Stat(stat.ID); err == nil && stat.Kind == api.KindFile && after.Links == 0 {
 		for _, h := range l.handles(stat.ID) {
-			h.nameless.Store(true)
+			h.unlinked.Store(true)
 		}
 	} else if err == nil && stat.Links > 1 && stat.Kind != api.KindDir {
 		l.moves.Add(1)
@@ -55,7 +55,7 @@ func (l *Layer) vacating(at api.Place, do func() error) error {
 }
 
 func (l *Layer) remove(at api.Place, remove func(api.Place) error) error {
-	do := func() error { return l.vacating(at, func() error { return remove(at) }) }
+	do := func() error { return l.unlinking(at, func() error { return remove(at) }) }
 	s, err := l.locate(at.Parent)
 	if s.folder != nil {
 		_, err = s.folder.write(s.folder.entries(false, at), do)
@@ -71,7 +71,7 @@ func (l *Layer) Unlink(at api.Place) error { return l.remove(at, l.replica.Unlin
 // Rmdir implements api.Files.
 func (l *Layer) Rmdir(at api.Place) error { return l.remove(at, l.replica.Rmdir) }
 
-var errBorder = fmt.Errorf("%w: it would cross the border of a strict folder", api.ErrCrossVolume)
+var errCrossesBoundary = fmt.Errorf("%w: it would cross the border of a strict folder", api.ErrCrossVolume)
 
 // Link implements api.Files.
 func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
@@ -79,7 +79,7 @@ func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
 		defer l.moves.Add(1)
 		if stat, err = l.replica.Link(id, at); err == nil {
 			for _, h := range l.handles(id) {
-				h.nameless.Store(false)
+				h.unlinked.Store(false)
 			}
 		}
 		return err
@@ -89,13 +89,13 @@ func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
 	switch f := to.folder; {
 	case fromErr != nil || toErr != nil:
 		err = errors.Join(fromErr, toErr)
-	case from.folder != f && (from.folder != nil || !l.isNameless(id)):
-		err = errBorder
+	case from.folder != f && (from.folder != nil || !l.isUnlinked(id)):
+		err = errCrossesBoundary
 	case f == nil:
 		err = do()
 	default:
 		_, err = f.write(f.everything, do)
-		stat.Care = f.care()
+		stat.Care = f.cacheMode()
 	}
 	return stat, err
 }
@@ -108,7 +108,7 @@ func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 		if mode != api.RenameReplace {
 			return l.replica.Rename(from, to, mode)
 		}
-		return l.vacating(to, func() error { return l.replica.Rename(from, to, mode) })
+		return l.unlinking(to, func() error { return l.replica.Rename(from, to, mode) })
 	}
 	source, fromErr := l.locate(from.Parent)
 	target, toErr := l.locate(to.Parent)
@@ -117,7 +117,7 @@ func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 	case fromErr != nil || toErr != nil:
 		return errors.Join(fromErr, toErr)
 	case f != target.folder:
-		return errBorder
+		return errCrossesBoundary
 	case f == nil:
 		return do()
 	}
@@ -125,9 +125,9 @@ func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 	if err != nil {
 		return err
 	}
-	if err = f.commit(writing(), done); err != nil {
+	if err = f.commit(defaultWait(), done); err != nil {
 		// The kernel takes it for undone, and here it is not.
-		l.tell(api.Change{Object: from.Parent, Name: from.Name}, api.Change{Object: to.Parent, Name: to.Name})
+		l.notify(api.Change{Object: from.Parent, Name: from.Name}, api.Change{Object: to.Parent, Name: to.Name})
 	}
 	return err
 }

@@ -17,7 +17,7 @@ func (h *file) change(do func(api.File) error) error {
 		return h.use(do)
 	}
 	done, err := f.write(f.claimOf(h.id), func() error {
-		if err := h.void(); err != nil {
+		if err := h.checkLost(); err != nil {
 			return err
 		} else if err := h.follow(); err != nil {
 			return err
@@ -86,7 +86,7 @@ func (h *file) Clone(source api.File, limit int64) (size int64, err error) {
 
 func (h *file) described(stat api.Stat, err error) (api.Stat, error) {
 	if f, _ := h.folder(); f != nil { // a failure shows at the next change
-		stat.Care = f.care()
+		stat.Care = f.cacheMode()
 	}
 	return stat, err
 }
@@ -112,8 +112,8 @@ func (h *file) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 	return h.described(stat, err)
 }
 
-// settle runs a call that seals, and says whether the writes still stand.
-func (h *file) settle(seal func(api.File) error) (*written, error) {
+// seal runs a call that seals, and says whether the writes still stand.
+func (h *file) seal(seal func(api.File) error) (*written, error) {
 	h.mu.RLock()
 	var err error
 	if h.under != nil {
@@ -125,32 +125,32 @@ func (h *file) settle(seal func(api.File) error) (*written, error) {
 	if last != nil && last.folder.ctx.Err() != nil && last.folder != h.layer.folders()[last.folder.id] {
 		last = nil // it is no longer strict
 	}
-	return last, cmp.Or(err, h.void())
+	return last, cmp.Or(err, h.checkLost())
 }
 
 // Flush waits for a majority where the next reader relies on it: with fresh reads, and
 // under a lock, whose end the kernel may not wait for.
 func (h *file) Flush() error {
-	last, err := h.settle(api.File.Flush)
-	if err != nil || last == nil || h.nameless.Load() || !last.folder.fresh() && !last.folder.holdsLock(exclusive) {
+	last, err := h.seal(api.File.Flush)
+	if err != nil || last == nil || h.unlinked.Load() || !last.folder.fresh() && !last.folder.holdsLock(exclusive) {
 		return err
 	}
 	if h.emptied.Load() {
 		return nil // a shell is about to fill it
 	}
-	return cmp.Or(last.folder.commitAll(writing()), h.void())
+	return cmp.Or(last.folder.commitAll(defaultWait()), h.checkLost())
 }
 
 func (h *file) Sync() error {
-	last, err := h.settle(api.File.Sync)
+	last, err := h.seal(api.File.Sync)
 	if last != nil && h.emptied.Swap(false) {
-		last.folder.sealedLate(last.tenure)
+		last.folder.sealedLate(last.session)
 	}
 	f, folderErr := h.folder()
 	if err != nil || f == nil {
 		return cmp.Or(err, folderErr)
 	}
-	return cmp.Or(f.sync(h.id), h.void())
+	return cmp.Or(f.sync(h.id), h.checkLost())
 }
 
 func (h *file) Close() error {
@@ -162,7 +162,7 @@ func (h *file) Close() error {
 	} else if h.under != nil {
 		err = h.under.Close()
 		if last := h.last.Load(); last != nil && h.emptied.Load() {
-			last.folder.sealedLate(last.tenure)
+			last.folder.sealedLate(last.session)
 		}
 	}
 	h.under, h.closed = nil, true

@@ -28,20 +28,20 @@ func (l *Layer) changing(id api.ObjectID, do func() error) (api.CacheMode, error
 		return api.Ordinary, do()
 	}
 	_, err = s.folder.write(s.folder.claimOf(id), do)
-	return s.folder.care(), err
+	return s.folder.cacheMode(), err
 }
 
-func (f *folder) care() api.CacheMode {
+func (f *folder) cacheMode() api.CacheMode {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	_, care := f.standing(nil)
-	return care
+	_, mode := f.cacheModeAt(nil)
+	return mode
 }
 
-// mark gives a Stat its care. A strict folder's own is always given, so that its parent
+// setCacheMode gives a Stat its care. A strict folder's own is always given, so that its parent
 // can be listed; and a doubt must reach it, as the kernel asks for it on the way in.
-func (l *Layer) mark(stat *api.Stat, care api.CacheMode) {
-	if stat.Care = care; care == api.Ordinary && stat.Kind == api.KindDir {
+func (l *Layer) setCacheMode(stat *api.Stat, mode api.CacheMode) {
+	if stat.Care = mode; mode == api.Ordinary && stat.Kind == api.KindDir {
 		if s, _ := l.locate(stat.ID); s.folder != nil { // a failure shows at the next call
 			stat.Care = api.Strict
 		}
@@ -54,14 +54,14 @@ func (l *Layer) Lookup(at api.Place) (stat api.Stat, err error) {
 		stat, err = l.replica.Lookup(at)
 		return err
 	}
-	care, err := l.reading(at.Parent, look)
-	if err == nil && care == api.Contested && stat.Kind != api.KindDir {
+	mode, err := l.reading(at.Parent, look)
+	if err == nil && mode == api.Contested && stat.Kind != api.KindDir {
 		// Its generation depends on its own primary. It may be gone by then.
 		if _, err = l.reading(stat.ID, func() error { return nil }); err == nil {
-			care, err = l.reading(at.Parent, look)
+			mode, err = l.reading(at.Parent, look)
 		}
 	}
-	l.mark(&stat, care)
+	l.setCacheMode(&stat, mode)
 	return stat, err
 }
 
@@ -71,20 +71,20 @@ func (l *Layer) Stat(id api.ObjectID) (stat api.Stat, err error) {
 		stat, err = l.replica.Stat(id)
 		return err
 	}
-	var care api.CacheMode
-	if s, _ := l.locate(id); len(s.way) == 1 { // if this fails, so does reading
+	var mode api.CacheMode
+	if s, _ := l.locate(id); len(s.path) == 1 { // if this fails, so does reading
 		err = look()
 	} else {
-		care, err = l.reading(id, look)
+		mode, err = l.reading(id, look)
 	}
-	l.mark(&stat, care)
+	l.setCacheMode(&stat, mode)
 	return stat, err
 }
 
 // ReadDir implements api.Files.
 func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
 	moves := l.moves.Load()
-	care, err := l.reading(dir, func() (err error) {
+	mode, err := l.reading(dir, func() (err error) {
 		entries, err = l.replica.ReadDir(dir, after, limit)
 		return err
 	})
@@ -93,7 +93,7 @@ func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []ap
 	}
 	s, locateErr := l.locate(dir)
 	for i := range entries {
-		if l.mark(&entries[i].Stat, care); locateErr == nil {
+		if l.setCacheMode(&entries[i].Stat, mode); locateErr == nil {
 			l.found(moves, s, &entries[i].Stat)
 		}
 	}
@@ -102,11 +102,11 @@ func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []ap
 
 // Create implements api.Files.
 func (l *Layer) Create(at api.Place, spec api.Spec) (stat api.Stat, err error) {
-	care, err := l.changing(at.Parent, func() (err error) {
+	mode, err := l.changing(at.Parent, func() (err error) {
 		stat, err = l.replica.Create(at, spec)
 		return err
 	})
-	stat.Care = care
+	stat.Care = mode
 	return stat, err
 }
 
@@ -123,7 +123,7 @@ func (l *Layer) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, err
 	s, err := l.locate(at.Parent)
 	if f := s.folder; f != nil && at.Name != "" {
 		if made, err = f.write(f.claimOf(at.Parent), create); err == nil {
-			stat.Care = f.care()
+			stat.Care = f.cacheMode()
 			l.found(moves, s, &stat)
 		}
 	} else if err == nil {
@@ -133,7 +133,7 @@ func (l *Layer) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, err
 		return nil, stat, err
 	}
 	h := l.wrap(under, stat.ID, stat.Generation, api.ReadWrite)
-	if h.nameless.Store(at.Name == ""); made.tenure != nil {
+	if h.unlinked.Store(at.Name == ""); made.session != nil {
 		h.wrote(s.folder, made)
 	}
 	return h, stat, nil
@@ -158,7 +158,7 @@ func (l *Layer) Open(id api.ObjectID, generation api.Generation, access api.Acce
 	case f == nil:
 		err = open()
 	case access == api.ReadWrite:
-		_, err = f.change(writing(), f.claimOf(id), open)
+		_, err = f.change(defaultWait(), f.claimOf(id), open)
 	default:
 		// What is read must not be lost with this node, or a later read could go back.
 		if _, err = f.read(id, open); err == nil && f.fresh() && f.controls(s.claim()) {
@@ -175,11 +175,11 @@ func (l *Layer) Open(id api.ObjectID, generation api.Generation, access api.Acce
 
 // SetAttr implements api.Files.
 func (l *Layer) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, err error) {
-	care, err := l.changing(id, func() (err error) {
+	mode, err := l.changing(id, func() (err error) {
 		stat, err = l.replica.SetAttr(id, change)
 		return err
 	})
-	stat.Care = care
+	stat.Care = mode
 	return stat, err
 }
 
@@ -203,7 +203,7 @@ func (l *Layer) ListXattrs(id api.ObjectID) (names []string, err error) {
 
 // readingAttrs spares the strict folder itself, which `ls -l` of its parent asks about.
 func (l *Layer) readingAttrs(id api.ObjectID, do func() error) error {
-	if s, _ := l.locate(id); len(s.way) == 1 { // if this fails, so does reading
+	if s, _ := l.locate(id); len(s.path) == 1 { // if this fails, so does reading
 		return do()
 	}
 	_, err := l.reading(id, do)

@@ -23,26 +23,26 @@ import (
 // folder is this node's part in one strict folder.
 type folder struct {
 	*Layer
-	id      api.ObjectID
-	group   groupID
-	self    api.MemberID
-	charter atomic.Pointer[Config]
-	quorum  *quorum.Group // nil if its log cannot be read
-	log     *slog.Logger
-	ctx     context.Context
-	stop    func()
-	calls   atomic.Int64 // made on others, for whatever reason
+	id     api.ObjectID
+	group  groupID
+	self   api.MemberID
+	config atomic.Pointer[Config]
+	quorum *quorum.Group // nil if its log cannot be read
+	log    *slog.Logger
+	ctx    context.Context
+	stop   func()
+	calls  atomic.Int64 // made on others, for whatever reason
 
 	// asking and committing are full while a call does that.
 	asking, committing chan struct{}
-	level              level
+	catchUpState       catchUpState
 
 	// mu guards all below. The replica is never called under it.
-	mu      sync.Mutex
-	table   *table.Table
-	changed chan struct{}
-	tenure  *tenure
-	watch   watch
+	mu        sync.Mutex
+	table     *table.Table
+	changed   chan struct{}
+	session   *session
+	viewState viewState
 	// contended says when another node last asked for something at or below an object.
 	contended map[api.ObjectID]time.Time
 	pulling   map[api.MemberID]bool
@@ -55,10 +55,10 @@ func (l *Layer) newFolder(c Config) *folder {
 	f := &folder{
 		Layer: l, id: c.Folder, group: c.group, self: l.replica.Self(), log: l.options.Log.With("volume", l.replica.Volume(), "folder", c.Path),
 		asking: make(chan struct{}, 1), committing: make(chan struct{}, 1),
-		table: &table.Table{}, changed: make(chan struct{}), tenure: newTenure(), contended: map[api.ObjectID]time.Time{}, pulling: map[api.MemberID]bool{},
+		table: &table.Table{}, changed: make(chan struct{}), session: newSession(), contended: map[api.ObjectID]time.Time{}, pulling: map[api.MemberID]bool{},
 	}
-	f.charter.Store(&c)
-	f.watch = watch{renewed: time.Now(), suspects: map[table.Session]suspect{}, accused: map[table.Session]time.Time{}, acks: map[table.Session]table.Index{}}
+	f.config.Store(&c)
+	f.viewState = viewState{renewed: time.Now(), suspects: map[table.Session]suspect{}, lastSuspected: map[table.Session]time.Time{}, acks: map[table.Session]table.Index{}}
 	var cancel context.CancelFunc
 	var running sync.WaitGroup
 	f.ctx, cancel = context.WithCancel(context.Background())
@@ -68,8 +68,8 @@ func (l *Layer) newFolder(c Config) *folder {
 	}
 	group, err := quorum.Open(quorum.Config{
 		Self: f.self, Founders: c.founders, Roster: f.roster, Machine: machine{f}, Store: l.options.Store, Key: f.key(), Log: f.log,
-		Send: func(ctx context.Context, to api.MemberID, parcel quorum.Parcel) error {
-			return f.call(ctx, to, &peerpb.StrictCall{Raft: parcel.Messages, Forgot: parcel.Forgot})
+		Send: func(ctx context.Context, to api.MemberID, batch quorum.Batch) error {
+			return f.call(ctx, to, &peerpb.StrictCall{Raft: batch.Messages, Forgot: batch.Forgot})
 		},
 	})
 	if err != nil {
@@ -78,8 +78,8 @@ func (l *Layer) newFolder(c Config) *folder {
 	}
 	f.quorum = group
 	running.Go(func() { group.Run(f.ctx) })
-	running.Go(f.attend)
-	go f.keepHolds() // it may be waiting for the layer, which may be waiting in stop
+	running.Go(f.viewLoop)
+	go f.releaseLoop() // it may be waiting for the layer, which may be waiting in stop
 	return f
 }
 
@@ -87,15 +87,15 @@ func (f *folder) key() string {
 	return fmt.Sprintf("strict/%s/%016x/%s", f.replica.Volume(), uint64(f.group), f.self)
 }
 
-func (f *folder) whole() table.Claim { return table.Claim{Way: table.Way{f.id}, Deep: true} }
+func (f *folder) whole() table.Claim { return table.Claim{Path: table.Path{f.id}, Deep: true} }
 
-func (f *folder) fresh() bool { return f.charter.Load().Fresh }
+func (f *folder) fresh() bool { return f.config.Load().Fresh }
 
 func (f *folder) roster() (roster quorum.Roster) {
 	for _, m := range f.replica.Members() {
 		if m.Retired {
 			roster.Retired = append(roster.Retired, m.ID)
-		} else if roster.Members = append(roster.Members, m.ID); slices.Contains(f.charter.Load().Voters, m.ID) {
+		} else if roster.Members = append(roster.Members, m.ID); slices.Contains(f.config.Load().Voters, m.ID) {
 			roster.Voters = append(roster.Voters, m.ID)
 		}
 	}
@@ -117,20 +117,20 @@ func (f *folder) answer(ctx context.Context, from api.MemberID, call *peerpb.Str
 		if err != nil {
 			return err
 		}
-		return f.secure(ctx, from, updates)
+		return f.makeDurable(ctx, from, updates)
 	case call.GetSeen() != 0:
 		f.mu.Lock()
 		defer f.mu.Unlock()
 		session := table.Session(call.GetSession())
-		f.watch.acks[session] = max(f.watch.acks[session], table.Index(call.GetSeen()))
-		f.stir()
+		f.viewState.acks[session] = max(f.viewState.acks[session], table.Index(call.GetSeen()))
+		f.broadcast()
 		return nil
 	}
-	return f.quorum.Receive(from, quorum.Parcel{Messages: call.GetRaft(), Forgot: call.GetForgot()})
+	return f.quorum.Receive(from, quorum.Batch{Messages: call.GetRaft(), Forgot: call.GetForgot()})
 }
 
-// stir wakes all who wait. It needs the lock.
-func (f *folder) stir() {
+// broadcast wakes all who wait. It needs the lock.
+func (f *folder) broadcast() {
 	close(f.changed)
 	f.changed = make(chan struct{})
 }
@@ -168,5 +168,5 @@ func (m machine) adopt(t *table.Table) {
 	m.table = t
 	m.noteContention()
 	m.noteProgress()
-	m.stir()
+	m.broadcast()
 }

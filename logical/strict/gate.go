@@ -14,13 +14,13 @@ import (
 // errMoved says that the object is no longer in this strict folder.
 var errMoved = errors.New("it has left the strict folder")
 
-func (f *folder) awaitLease(p patience) error {
+func (f *folder) awaitLease(p waitLimit) error {
 	return f.await(p, func() (bool, error) { return f.leased(), nil })
 }
 
 // change runs do while this node is primary for what plan asks, and shows all that
 // other primaries did. The plan may be wrong until then, so it is asked again.
-func (f *folder) change(p patience, plan func() ([]table.Claim, error), do func() error) (receipt, error) {
+func (f *folder) change(p waitLimit, plan func() ([]table.Claim, error), do func() error) (receipt, error) {
 	var held pins
 	defer f.unpin(&held)
 	for asked := false; !f.pin(&held, f.whole()); asked = true {
@@ -32,7 +32,7 @@ func (f *folder) change(p patience, plan func() ([]table.Claim, error), do func(
 			return receipt{}, err
 		}
 		merges, claims := f.merges.Load(), []table.Claim{f.whole()}
-		if !result.strays {
+		if !result.uncommitted {
 			if claims, err = plan(); err != nil {
 				return receipt{}, err
 			}
@@ -47,18 +47,18 @@ func (f *folder) change(p patience, plan func() ([]table.Claim, error), do func(
 		if asked && len(claims) > 1 {
 			claims[0].Deep = true
 		}
-		if err := f.acquire(p, &held, table.Hold{Claims: f.widen(claims)}); err != nil {
+		if err := f.acquire(p, &held, table.Delegation{Claims: f.widen(claims)}); err != nil {
 			return receipt{}, err
 		}
 	}
 	f.mu.Lock()
-	t := f.tenure
+	t := f.session
 	f.mu.Unlock()
 	err := do()
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if !slices.Contains(t.holds, held[len(held)-1]) {
-		t = &tenure{over: true} // it ended just as the call began
+	if !slices.Contains(t.delegations, held[len(held)-1]) {
+		t = &session{over: true} // it ended just as the call began
 	}
 	t.written++
 	return receipt{t, t.written}, err
@@ -66,7 +66,7 @@ func (f *folder) change(p patience, plan func() ([]table.Claim, error), do func(
 
 // write is change for a program, which must not go on after it has lost a lock.
 func (f *folder) write(plan func() ([]table.Claim, error), do func() error) (receipt, error) {
-	return f.change(writing(), plan, func() error {
+	return f.change(defaultWait(), plan, func() error {
 		f.mu.Lock()
 		lost := f.lost
 		f.mu.Unlock()
@@ -80,7 +80,7 @@ func (f *folder) write(plan func() ([]table.Claim, error), do func() error) (rec
 // claimOf is the plan for changing one object.
 func (f *folder) claimOf(id api.ObjectID) func() ([]table.Claim, error) {
 	return func() ([]table.Claim, error) {
-		s, err := f.spotOf(id)
+		s, err := f.positionOf(id)
 		if err != nil {
 			return nil, err
 		}
@@ -88,7 +88,7 @@ func (f *folder) claimOf(id api.ObjectID) func() ([]table.Claim, error) {
 	}
 }
 
-func (f *folder) spotOf(id api.ObjectID) (spot, error) {
+func (f *folder) positionOf(id api.ObjectID) (position, error) {
 	s, err := f.locate(id)
 	if err == nil && s.folder != f {
 		err = errors.Join(api.ErrStale, errMoved)
@@ -98,8 +98,8 @@ func (f *folder) spotOf(id api.ObjectID) (spot, error) {
 
 func (f *folder) everything() ([]table.Claim, error) { return []table.Claim{f.whole()}, nil }
 
-// takeIn makes the strays that are here part of the single copy.
-func (f *folder) takeIn(p patience) error {
+// adoptUncommitted makes the strays that are here part of the single copy.
+func (f *folder) adoptUncommitted(p waitLimit) error {
 	r, err := f.change(p, f.everything, func() error { return nil })
 	if err != nil {
 		return err
@@ -108,20 +108,20 @@ func (f *folder) takeIn(p patience) error {
 }
 
 // heldByOther is for an object, or with no way for any. It needs the lock.
-func (f *folder) heldByOther(t *table.Table, way table.Way) bool {
-	for i := range t.Holds {
-		if h := &t.Holds[i]; h.Primary() && h.Session != f.tenure.session && (way == nil || h.Meets(table.Claim{Way: way})) {
+func (f *folder) heldByOther(t *table.Table, way table.Path) bool {
+	for i := range t.Delegations {
+		if h := &t.Delegations[i]; h.Primary() && h.Session != f.session.id && (way == nil || h.Overlaps(table.Claim{Path: way})) {
 			return true
 		}
 	}
 	return false
 }
 
-// standing says whether another node is primary for an object, and how far what is said
+// cacheModeAt says whether another node is primary for an object, and how far what is said
 // of it may be cached. It needs the lock.
-func (f *folder) standing(way table.Way) (foreign bool, care api.CacheMode) {
+func (f *folder) cacheModeAt(way table.Path) (foreign bool, mode api.CacheMode) {
 	if f.leased() && !f.heldByOther(f.table, nil) {
-		f.watch.trusting = true
+		f.viewState.kernelCached = true
 		return false, api.Strict
 	}
 	return f.heldByOther(f.table, way), api.Contested
@@ -130,66 +130,66 @@ func (f *folder) standing(way table.Way) (foreign bool, care api.CacheMode) {
 // read runs do when the object shows every change that has returned on any node. If
 // something arrives meanwhile it does so again, so do must undo its last run.
 func (f *folder) read(id api.ObjectID, do func() error) (api.CacheMode, error) {
-	p := writing()
+	p := defaultWait()
 	p.stale = !f.fresh()
 	var held pins
 	defer f.unpin(&held)
 	for {
-		result, care, err := f.admit(p, &held, id)
+		result, mode, err := f.prepareRead(p, &held, id)
 		if errors.Is(err, errMoved) || p.stale && errors.Is(err, api.ErrUnreachable) && !errors.Is(err, errTooSlow) {
 			return api.Contested, do()
 		} else if err != nil {
-			return care, err
+			return mode, err
 		}
 		if err := do(); result.merges == f.merges.Load() {
-			return care, err
+			return mode, err
 		}
 	}
 }
 
-func (f *folder) admit(p patience, held *pins, id api.ObjectID) (result check, care api.CacheMode, err error) {
+func (f *folder) prepareRead(p waitLimit, held *pins, id api.ObjectID) (result comparison, mode api.CacheMode, err error) {
 	for {
 		if err := f.awaitLease(p); err != nil {
-			return result, care, err
+			return result, mode, err
 		}
-		if result = (check{merges: f.merges.Load()}); !f.controls(f.whole()) {
+		if result = (comparison{merges: f.merges.Load()}); !f.controls(f.whole()) {
 			if result, err = f.catchUp(p); err != nil {
-				return result, care, err
+				return result, mode, err
 			}
 		}
-		s, err := f.spotOf(id)
+		s, err := f.positionOf(id)
 		if err != nil {
-			return result, care, err
+			return result, mode, err
 		}
 		f.mu.Lock()
-		foreign, care := f.standing(s.way)
+		foreign, mode := f.cacheModeAt(s.path)
 		// A primary that was there when the call began may have gone since, and left more.
-		if !foreign && result.table != nil && result.table != f.table && f.heldByOther(result.table, s.way) {
+		if !foreign && result.table != nil && result.table != f.table && f.heldByOther(result.table, s.path) {
 			f.mu.Unlock()
 			continue
 		}
-		for _, h := range f.tenure.holds {
+		for _, h := range f.session.delegations {
 			if h.Shared && h.active {
 				h.used = time.Now()
 			}
 		}
 		f.mu.Unlock()
 		switch {
-		case result.strays:
+		case result.uncommitted:
 			f.unpin(held)
-			err = f.takeIn(p)
+			err = f.adoptUncommitted(p)
 		case foreign:
 			// The rest of the path will be asked about too.
-			wanted := table.Hold{Shared: true}
-			for i := range s.way {
-				wanted.Claims = append(wanted.Claims, table.Claim{Way: s.way[:i+1]})
+			wanted := table.Delegation{Shared: true}
+			for i := range s.path {
+				wanted.Claims = append(wanted.Claims, table.Claim{Path: s.path[:i+1]})
 			}
 			err = f.acquire(p, held, wanted)
 		default:
-			return result, care, nil
+			return result, mode, nil
 		}
 		if err != nil {
-			return result, care, err
+			return result, mode, err
 		}
 	}
 }

@@ -17,8 +17,8 @@ type file struct {
 	id     api.ObjectID
 	access api.Access
 	opened api.Generation
-	// nameless says that it has no name, by this node's own doing, so nobody else sees it.
-	nameless atomic.Bool
+	// unlinked says that it has no name, by this node's own doing, so nobody else sees it.
+	unlinked atomic.Bool
 	// unflushed says that it is half written, and emptied that it was last cut to nothing.
 	unflushed, emptied atomic.Bool
 	last               atomic.Pointer[written]
@@ -41,7 +41,7 @@ func (l *Layer) wrap(under api.File, id api.ObjectID, generation api.Generation,
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if others := l.open[id]; len(others) > 0 {
-		h.nameless.Store(others[0].nameless.Load())
+		h.unlinked.Store(others[0].unlinked.Load())
 	}
 	l.open[id] = append(slices.Clip(l.open[id]), h)
 	return h
@@ -53,8 +53,8 @@ func (l *Layer) handles(id api.ObjectID) []*file {
 	return l.open[id]
 }
 
-func (l *Layer) isNameless(id api.ObjectID) bool {
-	return slices.ContainsFunc(l.handles(id), func(h *file) bool { return h.nameless.Load() })
+func (l *Layer) isUnlinked(id api.ObjectID) bool {
+	return slices.ContainsFunc(l.handles(id), func(h *file) bool { return h.unlinked.Load() })
 }
 
 // writers lists the open files that were written in a folder.
@@ -77,7 +77,7 @@ func (f *folder) halfWritten() bool {
 
 // sealEmptied ends a state that the replica takes for a passing one, and hides from peers.
 // Else it is left to the file's last close, which may come after a commit.
-func (f *folder) sealEmptied(t *tenure) (err error) {
+func (f *folder) sealEmptied(t *session) (err error) {
 	for _, h := range f.writers() {
 		h.mu.RLock() // which waits for such a close
 		if h.under != nil && h.emptied.Swap(false) {
@@ -90,17 +90,17 @@ func (f *folder) sealEmptied(t *tenure) (err error) {
 }
 
 // sealedLate counts a change again, as a commit may have passed it by.
-func (f *folder) sealedLate(t *tenure) {
+func (f *folder) sealedLate(t *session) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	t.written++
 }
 
-// park closes the replica's handles of a file, which hold back a newer version.
-func (l *Layer) park(id api.ObjectID) {
+// closeUnderlying closes the replica's handles of a file, which hold back a newer version.
+func (l *Layer) closeUnderlying(id api.ObjectID) {
 	for _, h := range l.handles(id) {
 		h.mu.Lock()
-		if h.under != nil && !h.nameless.Load() {
+		if h.under != nil && !h.unlinked.Load() {
 			_ = h.under.Close() // the replica keeps what it could not seal
 			h.under, h.merges = nil, 0
 		}
@@ -117,7 +117,7 @@ func (h *file) follow() error {
 	}
 	before, err := generation(), h.advance()
 	if generation() != before {
-		h.layer.tell(api.Change{Object: h.id, Bytes: true})
+		h.layer.notify(api.Change{Object: h.id, Bytes: true})
 	}
 	return err
 }
@@ -182,7 +182,7 @@ func (h *file) use(do func(api.File) error) error {
 
 // folder is nil unless what happens to the file concerns a strict folder.
 func (h *file) folder() (*folder, error) {
-	if h.nameless.Load() {
+	if h.unlinked.Load() {
 		return nil, nil
 	}
 	s, err := h.layer.locate(h.id)
@@ -194,16 +194,16 @@ func (h *file) wrote(f *folder, r receipt) {
 	h.unflushed.Store(true)
 }
 
-// void says that some of what was written was not spread in time. What follows would be
+// checkLost says that some of what was written was not spread in time. What follows would be
 // written over another version, so nothing more is.
-func (h *file) void() error {
+func (h *file) checkLost() error {
 	last := h.last.Load()
 	if last == nil || last.folder.ctx.Err() != nil {
 		return nil
 	}
 	last.folder.mu.Lock()
 	defer last.folder.mu.Unlock()
-	if last.void() {
+	if last.lost() {
 		return errExpelled
 	}
 	return nil

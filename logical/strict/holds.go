@@ -13,9 +13,9 @@ import (
 // contendedFor is how long after another node's interest a subtree is not taken whole.
 const contendedFor = 10 * time.Second
 
-// hold is one that this node has asked for. The folder's lock guards it.
-type hold struct {
-	table.Hold
+// delegation is one that this node has asked for. The folder's lock guards it.
+type delegation struct {
+	table.Delegation
 	// active says that the view has acknowledged it, and that this node has caught up.
 	active bool
 	// closing says that it takes no new call.
@@ -27,7 +27,7 @@ type hold struct {
 }
 
 // pins are the holds that one call relies on.
-type pins []*hold
+type pins []*delegation
 
 func (f *folder) unpin(held *pins) {
 	if len(*held) == 0 {
@@ -37,15 +37,15 @@ func (f *folder) unpin(held *pins) {
 	defer f.mu.Unlock()
 	for _, h := range *held {
 		h.pins--
-		h.used, h.written = time.Now(), f.tenure.written
+		h.used, h.written = time.Now(), f.session.written
 	}
 	*held = nil
 }
 
 // covering finds a hold that makes this node primary for a claim. One that the caller has
 // pinned counts even if it is closing, so each grant is good for a call. It needs the lock.
-func (f *folder) covering(claim table.Claim, pinned pins) *hold {
-	for _, h := range f.tenure.holds {
+func (f *folder) covering(claim table.Claim, pinned pins) *delegation {
+	for _, h := range f.session.delegations {
 		if h.active && !h.Shared && (!h.closing || slices.Contains(pinned, h)) && slices.ContainsFunc(h.Claims, func(c table.Claim) bool { return c.Covers(claim) }) {
 			return h
 		}
@@ -56,7 +56,7 @@ func (f *folder) covering(claim table.Claim, pinned pins) *hold {
 func (f *folder) controls(claim table.Claim) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return f.covering(claim, f.tenure.holds) != nil
+	return f.covering(claim, f.session.delegations) != nil
 }
 
 // pin adds to held what covers all the claims, or nothing.
@@ -79,10 +79,10 @@ func (f *folder) noteContention() {
 	if f.table.Index%64 == 0 {
 		maps.DeleteFunc(f.contended, func(_ api.ObjectID, at time.Time) bool { return time.Since(at) > contendedFor })
 	}
-	for i := range f.table.Holds {
-		if h := &f.table.Holds[i]; h.Session != f.tenure.session {
+	for i := range f.table.Delegations {
+		if h := &f.table.Delegations[i]; h.Session != f.session.id {
 			for _, claim := range h.Claims {
-				for _, id := range claim.Way {
+				for _, id := range claim.Path {
 					f.contended[id] = time.Now()
 				}
 			}
@@ -95,8 +95,8 @@ func (f *folder) widen(claims []table.Claim) (wide []table.Claim) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for _, claim := range claims {
-		if i := slices.IndexFunc(claim.Way, func(id api.ObjectID) bool { return time.Since(f.contended[id]) > contendedFor }); i >= 0 && !f.options.Shallow {
-			claim = table.Claim{Way: claim.Way[:i+1], Deep: true}
+		if i := slices.IndexFunc(claim.Path, func(id api.ObjectID) bool { return time.Since(f.contended[id]) > contendedFor }); i >= 0 && !f.options.Shallow {
+			claim = table.Claim{Path: claim.Path[:i+1], Deep: true}
 		}
 		if !slices.ContainsFunc(wide, func(c table.Claim) bool { return c.Covers(claim) }) {
 			wide = append(wide, claim)
@@ -107,9 +107,9 @@ func (f *folder) widen(claims []table.Claim) (wide []table.Claim) {
 
 // acquire replaces held by a new hold, and returns when that is active. Nothing is pinned
 // while it waits, so nodes cannot wait for each other.
-func (f *folder) acquire(p patience, held *pins, wanted table.Hold) error {
+func (f *folder) acquire(p waitLimit, held *pins, wanted table.Delegation) error {
 	f.unpin(held)
-	if err := f.take(p, f.asking); err != nil {
+	if err := f.takeTurn(p, f.asking); err != nil {
 		return err
 	}
 	defer func() { <-f.asking }()
@@ -117,17 +117,17 @@ func (f *folder) acquire(p patience, held *pins, wanted table.Hold) error {
 		return nil // another call has asked meanwhile
 	}
 	f.mu.Lock()
-	t, h := f.tenure, &hold{Hold: wanted, pins: 1}
+	t, h := f.session, &delegation{Delegation: wanted, pins: 1}
 	if !t.entered {
 		f.mu.Unlock()
 		return nil // the caller waits for the next tenure, and asks again
 	}
 	h.Serial = table.Serial(f.submit(&tablepb.Command{Body: &tablepb.Command_Acquire{Acquire: h.Encode()}}).GetSerial())
-	t.holds, *held = append(t.holds, h), pins{h}
+	t.delegations, *held = append(t.delegations, h), pins{h}
 	f.mu.Unlock()
 	asked := time.Now()
 	err := f.await(p, func() (bool, error) {
-		awaited, known := f.awaited(t.session, h.Serial)
+		awaited, known := f.awaited(t.id, h.Serial)
 		for _, session := range awaited {
 			if time.Since(asked) >= suspectAfter {
 				f.suspect(session)
@@ -141,21 +141,21 @@ func (f *folder) acquire(p patience, held *pins, wanted table.Hold) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	h.active, h.used = err == nil && !t.over, time.Now()
-	f.stir()
+	f.broadcast()
 	return err
 }
 
 // awaited lists the sessions that must let go of something, or acknowledge a grant, before
 // a hold may be used. It needs the lock.
 func (f *folder) awaited(session table.Session, serial table.Serial) (sessions []table.Session, known bool) {
-	h := f.table.Hold(session, serial)
+	h := f.table.Delegation(session, serial)
 	if h == nil {
 		return nil, false
 	} else if !h.Primary() {
 		return f.table.Blockers(h), true
 	}
 	for _, p := range f.table.View {
-		if p.Session != session && max(p.Seen, f.watch.acks[p.Session]) < h.Granted {
+		if p.Session != session && max(p.Seen, f.viewState.acks[p.Session]) < h.Granted {
 			sessions = append(sessions, p.Session)
 		}
 	}

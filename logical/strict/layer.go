@@ -41,7 +41,7 @@ type Options struct {
 type Layer struct {
 	options Options
 	replica *physical.Replica
-	current atomic.Pointer[charters]
+	current atomic.Pointer[folderSet]
 	// merges counts what has changed other than through the layer, and moves also the
 	// calls that change an object's way.
 	merges, moves atomic.Uint64
@@ -53,12 +53,12 @@ type Layer struct {
 	mu       sync.Mutex
 	watchers []*func([]api.Change)
 	open     map[api.ObjectID][]*file
-	spots    map[api.ObjectID]spot
+	spots    map[api.ObjectID]position
 	spotsAt  uint64 // the count of moves for which those hold
 }
 
-// charters is the strict folders, as the ledger last gave them. It never changes.
-type charters struct {
+// folderSet is the strict folders, as the ledger last gave them. It never changes.
+type folderSet struct {
 	folders  map[api.ObjectID]*folder
 	replaced <-chan struct{}
 }
@@ -66,7 +66,7 @@ type charters struct {
 // New joins the groups of the volume's strict folders.
 func New(options Options) *Layer {
 	l := &Layer{options: options, replica: options.Replica, open: map[api.ObjectID][]*file{}}
-	l.current.Store(&charters{})
+	l.current.Store(&folderSet{})
 	l.stopWatch = l.replica.Watch(func([]api.Change) {
 		l.merges.Add(1)
 		l.moves.Add(1)
@@ -103,16 +103,16 @@ func (l *Layer) follow() {
 	ledger, replaced := l.replica.Rules()
 	old := l.current.Load()
 	if old.replaced == replaced || l.closed {
-		l.current.Store(&charters{old.folders, replaced})
+		l.current.Store(&folderSet{old.folders, replaced})
 		return
 	}
-	next, began := &charters{folders: map[api.ObjectID]*folder{}, replaced: replaced}, false
-	for _, c := range chartersIn(ledger) {
+	next, began := &folderSet{folders: map[api.ObjectID]*folder{}, replaced: replaced}, false
+	for _, c := range configsIn(ledger) {
 		f := old.folders[c.Folder]
 		if f == nil || f.group != c.group || f.self != l.replica.Self() {
 			f, began = l.newFolder(c), true
 		}
-		f.charter.Store(&c)
+		f.config.Store(&c)
 		next.folders[c.Folder] = f
 	}
 	l.current.Store(next)
@@ -126,9 +126,9 @@ func (l *Layer) follow() {
 		}
 	}
 	if began {
-		l.tell(api.Change{Doubt: api.InvalidateAll})
+		l.notify(api.Change{Doubt: api.InvalidateAll})
 	} else if len(next.folders) < len(old.folders) {
-		l.tell(api.Change{Doubt: api.InvalidateStrict})
+		l.notify(api.Change{Doubt: api.InvalidateStrict})
 	}
 }
 
@@ -181,7 +181,7 @@ func (l *Layer) Watch(notice func([]api.Change)) (stop func()) {
 	}
 }
 
-func (l *Layer) tell(changes ...api.Change) {
+func (l *Layer) notify(changes ...api.Change) {
 	l.mu.Lock()
 	watchers := l.watchers
 	l.mu.Unlock()

@@ -20,21 +20,21 @@ const (
 	clockMargin = 300 * time.Millisecond
 	// A node that keeps another waiting is suspected, and must answer in the log.
 	suspectAfter, suspectEvery = time.Second, 2 * time.Second
-	attendEvery                = 100 * time.Millisecond
+	viewTick                   = 100 * time.Millisecond
 )
 
-// watch is what a node keeps to stay in the view, and to put the silent out.
-type watch struct {
+// viewState is what a node keeps to stay in the view, and to put the silent out.
+type viewState struct {
 	renewed, asked, proposed time.Time
-	// doubtful says that the kernel may have cached what no longer holds, and trusting
+	// mustInvalidate says that the kernel may have cached what no longer holds, and trusting
 	// that it may have cached anything.
-	doubtful, trusting bool
-	seen               table.Index // all grants up to it are acknowledged
-	leaving            bool
+	mustInvalidate, kernelCached bool
+	seen                         table.Index // all grants up to it are acknowledged
+	leaving                      bool
 
-	suspects map[table.Session]suspect
-	accused  map[table.Session]time.Time
-	acks     map[table.Session]table.Index
+	suspects      map[table.Session]suspect
+	lastSuspected map[table.Session]time.Time
+	acks          map[table.Session]table.Index
 }
 
 type suspect struct {
@@ -44,36 +44,36 @@ type suspect struct {
 
 // leased needs the lock. The monotonic clock stands still while a laptop sleeps.
 func (f *folder) leased() bool {
-	now, began := time.Now(), f.tenure.leased
+	now, began := time.Now(), f.session.leased
 	return !began.IsZero() && now.Sub(began) < leaseTime && now.Round(0).Sub(began) < leaseTime && f.ctx.Err() == nil
 }
 
 func (m machine) Confirmed(asked time.Time) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	t, lapsed := m.tenure, !m.leased()
-	if p := m.table.Presence(t.session); p != nil && p.Suspected == 0 {
-		t.leased, m.watch.renewed = asked, asked
-		m.watch.doubtful = m.watch.doubtful || lapsed && m.watch.trusting
+	t, lapsed := m.session, !m.leased()
+	if p := m.table.Participant(t.id); p != nil && p.Suspected == 0 {
+		t.leased, m.viewState.renewed = asked, asked
+		m.viewState.mustInvalidate = m.viewState.mustInvalidate || lapsed && m.viewState.kernelCached
 	}
-	if t.informed = true; lapsed {
-		m.stir()
+	if t.sawCurrentTable = true; lapsed {
+		m.broadcast()
 	}
 }
 
-// attend keeps this node in the view. It never waits for another.
-func (f *folder) attend() {
-	ticker := time.NewTicker(attendEvery)
+// viewLoop keeps this node in the view. It never waits for another.
+func (f *folder) viewLoop() {
+	ticker := time.NewTicker(viewTick)
 	defer ticker.Stop()
 	for {
 		f.mu.Lock()
-		t, changed, entering := f.table, f.changed, f.tenure.informed && !f.tenure.entered && !f.watch.leaving
+		t, changed, entering := f.table, f.changed, f.session.sawCurrentTable && !f.session.entered && !f.viewState.leaving
 		primaries := f.newPrimaries()
-		doubtful := f.watch.trusting && (f.watch.doubtful || len(primaries) > 0 || !f.leased())
-		f.watch.trusting, f.watch.doubtful = f.watch.trusting && !doubtful, false
+		doubtful := f.viewState.kernelCached && (f.viewState.mustInvalidate || len(primaries) > 0 || !f.leased())
+		f.viewState.kernelCached, f.viewState.mustInvalidate = f.viewState.kernelCached && !doubtful, false
 		f.mu.Unlock()
 		if doubtful {
-			f.tell(api.Change{Doubt: api.InvalidateStrict})
+			f.notify(api.Change{Doubt: api.InvalidateStrict})
 		}
 		f.mu.Lock()
 		f.acknowledge(t, primaries)
@@ -94,12 +94,12 @@ func (f *folder) attend() {
 // newPrimaries lists the other nodes with a grant that this one has yet to acknowledge.
 func (f *folder) newPrimaries() map[api.MemberID]bool {
 	var members map[api.MemberID]bool
-	for i := range f.table.Holds {
-		if h := &f.table.Holds[i]; h.Primary() && h.Granted > f.watch.seen && h.Session != f.tenure.session {
+	for i := range f.table.Delegations {
+		if h := &f.table.Delegations[i]; h.Primary() && h.Granted > f.viewState.seen && h.Session != f.session.id {
 			if members == nil {
 				members = map[api.MemberID]bool{}
 			}
-			members[f.table.Presence(h.Session).Member] = true
+			members[f.table.Participant(h.Session).Member] = true
 		}
 	}
 	return members
@@ -107,8 +107,8 @@ func (f *folder) newPrimaries() map[api.MemberID]bool {
 
 // acknowledge tells primaries directly. One that does not hear asks through the log.
 func (f *folder) acknowledge(t *table.Table, primaries map[api.MemberID]bool) {
-	f.watch.seen = t.Index
-	session := f.tenure.session
+	f.viewState.seen = t.Index
+	session := f.session.id
 	for member := range primaries {
 		go func() {
 			ctx, cancel := context.WithTimeout(f.ctx, suspectAfter)
@@ -120,29 +120,29 @@ func (f *folder) acknowledge(t *table.Table, primaries map[api.MemberID]bool) {
 
 // renew needs the lock.
 func (f *folder) renew() {
-	w, every := &f.watch, renewEvery
+	w, every := &f.viewState, renewEvery
 	if !f.leased() || time.Since(w.renewed) > 2*renewEvery {
-		every = 2 * attendEvery
+		every = 2 * viewTick
 	}
 	if time.Since(w.asked) >= every {
 		w.asked = time.Now()
 		f.quorum.Confirm()
 	}
 	f.resend()
-	maps.DeleteFunc(w.suspects, func(s table.Session, _ suspect) bool { return f.table.Presence(s) == nil })
-	maps.DeleteFunc(w.accused, func(_ table.Session, at time.Time) bool { return time.Since(at) >= suspectEvery })
+	maps.DeleteFunc(w.suspects, func(s table.Session, _ suspect) bool { return f.table.Participant(s) == nil })
+	maps.DeleteFunc(w.lastSuspected, func(_ table.Session, at time.Time) bool { return time.Since(at) >= suspectEvery })
 	maps.DeleteFunc(w.acks, func(s table.Session, seen table.Index) bool {
-		return seen <= f.table.Index && f.table.Presence(s) == nil
+		return seen <= f.table.Index && f.table.Participant(s) == nil
 	})
-	due := time.Since(w.proposed) >= 3*attendEvery
+	due := time.Since(w.proposed) >= 3*viewTick
 	for _, p := range f.table.View {
 		if w.suspects[p.Session].at != p.Suspected {
 			w.suspects[p.Session] = suspect{p.Suspected, time.Now()}
 			due = true
 		}
 		switch {
-		case p.Suspected == 0 || !due || !f.tenure.entered:
-		case p.Session == f.tenure.session:
+		case p.Suspected == 0 || !due || !f.session.entered:
+		case p.Session == f.session.id:
 			w.proposed = time.Now()
 			f.propose(&tablepb.Command{Body: &tablepb.Command_Present{Present: uint64(w.seen)}})
 		case time.Since(w.suspects[p.Session].since) >= leaseTime+clockMargin:
@@ -154,9 +154,9 @@ func (f *folder) renew() {
 
 // suspect needs the lock.
 func (f *folder) suspect(session table.Session) {
-	p := f.table.Presence(session)
-	if _, lately := f.watch.accused[session]; !lately && p != nil && p.Suspected == 0 && session != f.tenure.session && f.leased() {
-		f.watch.accused[session] = time.Now()
+	p := f.table.Participant(session)
+	if _, lately := f.viewState.lastSuspected[session]; !lately && p != nil && p.Suspected == 0 && session != f.session.id && f.leased() {
+		f.viewState.lastSuspected[session] = time.Now()
 		f.propose(&tablepb.Command{Body: &tablepb.Command_Suspect{Suspect: uint64(session)}})
 	}
 }
@@ -165,27 +165,27 @@ func (f *folder) suspect(session table.Session) {
 func (f *folder) enter(t *table.Table) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if time.Since(f.watch.proposed) < 3*attendEvery {
+	if time.Since(f.viewState.proposed) < 3*viewTick {
 		return
 	}
-	f.watch.proposed = time.Now()
-	tenure := f.tenure
+	f.viewState.proposed = time.Now()
+	tenure := f.session
 	go func() {
-		if !f.level.checking.TryLock() {
+		if !f.catchUpState.checking.TryLock() {
 			return
 		}
 		// What was written in an earlier tenure must be seen for what it is.
-		level, err := f.shows(t.Accepted)
-		if err == nil && level {
+		caughtUp, err := f.shows(t.Accepted)
+		if err == nil && caughtUp {
 			err = f.replica.Seal()
 		}
-		f.level.checking.Unlock()
+		f.catchUpState.checking.Unlock()
 		f.merges.Add(1)
 		f.mu.Lock()
 		defer f.mu.Unlock()
-		if err != nil || !level {
+		if err != nil || !caughtUp {
 			f.pull(t.Source, true)
-		} else if f.tenure == tenure && !tenure.entered {
+		} else if f.session == tenure && !tenure.entered {
 			f.propose(&tablepb.Command{Body: &tablepb.Command_Enter{Enter: &tablepb.Enter{Member: uint64(f.self), Replaces: uint64(f.table.SessionOf(f.self))}}})
 		}
 	}()

@@ -29,7 +29,7 @@ const (
 	saveEvery = time.Minute
 )
 
-type level struct {
+type catchUpState struct {
 	// checking guards all but the last.
 	checking sync.Mutex
 	// checked covers the updates that have been looked at. Those in the folder that were
@@ -39,14 +39,14 @@ type level struct {
 	saved      time.Time
 
 	// last is guarded by the folder's lock.
-	last check
+	last comparison
 }
 
-// check is the result of comparing the replica with a table.
-type check struct {
-	table  *table.Table
-	merges uint64
-	strays bool
+// comparison is the result of comparing the replica with a table.
+type comparison struct {
+	table       *table.Table
+	merges      uint64
+	uncommitted bool
 }
 
 func (f *folder) inside(id api.ObjectID) (bool, error) {
@@ -98,7 +98,7 @@ func (f *folder) shows(updates vv.Vector) (bool, error) {
 	}
 	for _, touch := range behind {
 		if !touch.Lacking {
-			f.park(touch.ID)
+			f.closeUnderlying(touch.ID)
 		}
 	}
 	if err := errors.Join(f.replica.Seal(), f.replica.Publish()); err != nil {
@@ -118,7 +118,7 @@ func (f *folder) pull(source api.MemberID, all bool) {
 		go func() {
 			_ = f.options.Network.Pull(f.ctx, m.ID, all) // whoever waits asks again
 			f.mu.Lock()
-			f.stir()
+			f.broadcast()
 			f.mu.Unlock()
 			time.Sleep(pollEvery)
 			f.mu.Lock()
@@ -128,8 +128,8 @@ func (f *folder) pull(source api.MemberID, all bool) {
 	}
 }
 
-// secure returns once some updates are durable here, with their bytes.
-func (f *folder) secure(ctx context.Context, from api.MemberID, updates vv.Vector) error {
+// makeDurable returns once some updates are durable here, with their bytes.
+func (f *folder) makeDurable(ctx context.Context, from api.MemberID, updates vv.Vector) error {
 	for pulls := 0; ; pulls++ {
 		if f.replica.Standing().Knowledge.Covers(updates) {
 			behind, err := f.behind(updates)
@@ -149,20 +149,20 @@ func (f *folder) secure(ctx context.Context, from api.MemberID, updates vv.Vecto
 }
 
 // catchUp returns once the folder shows all that was accepted before the call.
-func (f *folder) catchUp(p patience) (check, error) {
+func (f *folder) catchUp(p waitLimit) (comparison, error) {
 	f.mu.Lock()
-	target, last := f.table, f.level.last
+	target, last := f.table, f.catchUpState.last
 	f.mu.Unlock()
 	if last.table == target && last.merges == f.merges.Load() {
 		return last, nil
 	}
 	for began := time.Now(); ; {
-		if result, level, err := f.compare(target); level || err != nil {
+		if result, caughtUp, err := f.compare(target); caughtUp || err != nil {
 			return result, err
 		}
 		if time.Since(began) > measureAfter {
 			if err := f.checkRoom(target.Accepted); err != nil {
-				return check{}, err
+				return comparison{}, err
 			}
 		}
 		f.mu.Lock()
@@ -170,35 +170,35 @@ func (f *folder) catchUp(p patience) (check, error) {
 		err := f.pause(p)
 		f.mu.Unlock()
 		if err != nil {
-			return check{}, err
+			return comparison{}, err
 		}
 	}
 }
 
-func (f *folder) compare(target *table.Table) (result check, level bool, err error) {
-	f.level.checking.Lock()
-	defer f.level.checking.Unlock()
-	result = check{table: target, merges: f.merges.Load()}
-	if level, err = f.shows(target.Accepted); !level || err != nil {
+func (f *folder) compare(target *table.Table) (result comparison, caughtUp bool, err error) {
+	f.catchUpState.checking.Lock()
+	defer f.catchUpState.checking.Unlock()
+	result = comparison{table: target, merges: f.merges.Load()}
+	if caughtUp, err = f.shows(target.Accepted); !caughtUp || err != nil {
 		return result, false, err
 	}
-	if err := errors.Join(f.align(target), f.scan(target.Accepted)); err != nil {
+	if err := errors.Join(f.alignSiblings(target), f.scan(target.Accepted)); err != nil {
 		return result, false, err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	for author, updates := range f.level.unaccepted {
+	for author, updates := range f.catchUpState.unaccepted {
 		session := f.table.SessionOf(author)
-		primary := slices.ContainsFunc(f.table.Holds, func(h table.Hold) bool { return h.Session == session && h.Primary() })
-		result.strays = result.strays || !primary && !f.table.Accepted.Covers(updates)
+		primary := slices.ContainsFunc(f.table.Delegations, func(h table.Delegation) bool { return h.Session == session && h.Primary() })
+		result.uncommitted = result.uncommitted || !primary && !f.table.Accepted.Covers(updates)
 	}
-	f.level.last = result
+	f.catchUpState.last = result
 	return result, true, nil
 }
 
 // scan looks at what has changed since it last did. It needs the checking lock.
 func (f *folder) scan(accepted vv.Vector) error {
-	l, setting := &f.level, fmt.Sprint("strict/checked/", f.id)
+	l, setting := &f.catchUpState, fmt.Sprint("strict/checked/", f.id)
 	if l.unaccepted == nil {
 		value, err := f.replica.Setting(setting)
 		if err != nil {

@@ -46,36 +46,36 @@ func exclusive(held locks.Held) bool { return held.Exclusive }
 
 func (h *file) locked(held locks.Held) bool { return held.Object == h.id }
 
-// publish commits before an exclusive lock on the file is given up, or made shared.
-func (l locker) publish(p patience) error {
+// commitBeforeUnlock commits before an exclusive lock on the file is given up, or made shared.
+func (l locker) commitBeforeUnlock(p waitLimit) error {
 	if !l.holdsLock(func(held locks.Held) bool { return l.file.locked(held) && held.Exclusive }) {
 		return nil
 	}
 	if l.file.emptied.Load() {
 		return l.file.Sync()
 	}
-	return cmp.Or(l.file.void(), l.reseal(p), l.commitAll(p), l.file.void())
+	return cmp.Or(l.file.checkLost(), l.reseal(p), l.commitAll(p), l.file.checkLost())
 }
 
-// obstacle needs the lock.
-func (l locker) obstacle(lock api.Lock) (locks.Held, bool) {
-	return l.table.Locks.Obstacle(locks.Held{Lock: lock, Object: l.file.id, Site: uint64(l.tenure.session)})
+// conflict needs the lock.
+func (l locker) conflict(lock api.Lock) (locks.Held, bool) {
+	return l.table.Locks.Conflict(locks.Held{Lock: lock, Object: l.file.id, Site: uint64(l.session.id)})
 }
 
 func (l locker) Obstacle(lock api.Lock) (api.Lock, bool, error) {
-	if err := l.awaitLease(writing()); err != nil {
+	if err := l.awaitLease(defaultWait()); err != nil {
 		return api.Lock{}, false, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	held, blocked := l.obstacle(lock)
+	held, blocked := l.conflict(lock)
 	return held.Lock, blocked, nil
 }
 
 func (l locker) Lock(lock api.Lock, wait bool, cancel <-chan struct{}) error {
 	began := time.Now()
 	for {
-		p := patience{began: time.Now()}
+		p := waitLimit{began: time.Now()}
 		if wait {
 			p.cancel = cancel
 		}
@@ -84,7 +84,7 @@ func (l locker) Lock(lock api.Lock, wait bool, cancel <-chan struct{}) error {
 			if l.lost {
 				return false, api.ErrLockLost
 			}
-			held, blocked := l.obstacle(lock)
+			held, blocked := l.conflict(lock)
 			if blocked && (hopeless() || time.Since(began) >= suspectAfter) {
 				l.suspect(table.Session(held.Site))
 			}
@@ -96,19 +96,19 @@ func (l locker) Lock(lock api.Lock, wait bool, cancel <-chan struct{}) error {
 		if !errors.Is(err, api.ErrLocked) && !errors.Is(err, errExpelled) || hopeless() {
 			return err
 		}
-		time.Sleep(lull) // the table may be full
+		time.Sleep(quietTime) // the table may be full
 	}
 }
 
 func (l locker) try(lock api.Lock) error {
-	p, held := writing(), locks.Held{Lock: lock, Object: l.file.id}
+	p, held := defaultWait(), locks.Held{Lock: lock, Object: l.file.id}
 	if !lock.Exclusive {
-		if err := l.publish(p); err != nil {
+		if err := l.commitBeforeUnlock(p); err != nil {
 			return err
 		}
 	}
 	l.mu.Lock()
-	t := l.tenure
+	t := l.session
 	if l.lost || !t.entered {
 		l.mu.Unlock()
 		return api.ErrLocked
@@ -119,7 +119,7 @@ func (l locker) try(lock api.Lock) error {
 	if err == nil && c.refused {
 		return api.ErrLocked
 	}
-	if err == nil && !l.file.nameless.Load() {
+	if err == nil && !l.file.unlinked.Load() {
 		// A lock on a file that was removed is still a lock.
 		if _, err = l.read(l.file.id, l.file.advance); errors.Is(err, api.ErrStale) {
 			err = nil
@@ -145,16 +145,16 @@ func (l locker) try(lock api.Lock) error {
 }
 
 func (l locker) Unlock(lock api.Lock) error {
-	p, held := writing(), locks.Held{Lock: lock, Object: l.file.id}
+	p, held := defaultWait(), locks.Held{Lock: lock, Object: l.file.id}
 	if !l.holdsLock(l.file.locked) {
 		return nil
 	}
-	err := l.publish(p)
+	err := l.commitBeforeUnlock(p)
 	l.mu.Lock()
-	t, lost := l.tenure, l.lost
+	t, lost := l.session, l.lost
 	l.locks = l.locks.Without(held)
 	if l.lost = lost && len(l.locks) > 0; lost {
-		l.stir()
+		l.broadcast()
 		l.mu.Unlock()
 		return err
 	}
@@ -168,8 +168,8 @@ func (l locker) Unlock(lock api.Lock) error {
 
 // reseal counts a database as changed again. It becomes a version only once its locks
 // show that no transaction is under way, which may be after this node gave up control.
-func (l locker) reseal(p patience) error {
-	if l.file.last.Load() == nil || l.file.nameless.Load() || !l.replica.IsDrafted(l.file.id) {
+func (l locker) reseal(p waitLimit) error {
+	if l.file.last.Load() == nil || l.file.unlinked.Load() || !l.replica.IsDrafted(l.file.id) {
 		return nil
 	}
 	_, err := l.change(p, l.claimOf(l.file.id), l.replica.Seal)

@@ -10,12 +10,12 @@ import (
 const (
 	// Without a lease, a call fails this long after the last sign of a majority, which is
 	// enough for an election. A read that may be stale gives up sooner, as it may come first.
-	writePatience, readPatience = 4400 * time.Millisecond, 3400 * time.Millisecond
-	// lastChance is what a write waits on a node that has been cut off for long.
-	lastChance = 1500 * time.Millisecond
-	// leasedPatience bounds a call that waits for other nodes' work or data.
-	leasedPatience = time.Minute
-	pollEvery      = 50 * time.Millisecond
+	writeTimeout, readTimeout = 4400 * time.Millisecond, 3400 * time.Millisecond
+	// partitionedTimeout is what a write waits on a node that has been cut off for long.
+	partitionedTimeout = 1500 * time.Millisecond
+	// leasedTimeout bounds a call that waits for other nodes' work or data.
+	leasedTimeout = time.Minute
+	pollEvery     = 50 * time.Millisecond
 )
 
 var (
@@ -24,8 +24,8 @@ var (
 	errNoRoom  = fmt.Errorf("%w, so the strict folder's latest data does not fit", api.ErrNoSpace)
 )
 
-// patience says how long one call waits.
-type patience struct {
+// waitLimit says how long one call waits.
+type waitLimit struct {
 	began time.Time
 	// stale says that the call is a read, and can do without a majority.
 	stale  bool
@@ -33,10 +33,10 @@ type patience struct {
 	cancel <-chan struct{}
 }
 
-func writing() patience { return patience{began: time.Now(), limit: leasedPatience} }
+func defaultWait() waitLimit { return waitLimit{began: time.Now(), limit: leasedTimeout} }
 
-// exhausted needs the lock.
-func (f *folder) exhausted(p patience) error {
+// checkTimeout needs the lock.
+func (f *folder) checkTimeout(p waitLimit) error {
 	switch {
 	case f.ctx.Err() != nil || f.quorum == nil:
 		return errCutOff
@@ -44,19 +44,19 @@ func (f *folder) exhausted(p patience) error {
 		return errTooSlow
 	case f.leased():
 		return nil
-	case p.stale && time.Since(f.watch.renewed) > readPatience:
+	case p.stale && time.Since(f.viewState.renewed) > readTimeout:
 		return errCutOff
 	}
 	// A node that hears a leader is about to be let in.
-	sign := f.watch.renewed
+	sign := f.viewState.renewed
 	if heard := f.quorum.Heard(); heard.After(sign) && sign.Before(p.began) {
 		if sign = heard; heard.After(p.began) {
 			sign = p.began
 		}
 	}
-	deadline := sign.Add(writePatience)
+	deadline := sign.Add(writeTimeout)
 	if deadline.Before(p.began) {
-		deadline = p.began.Add(lastChance)
+		deadline = p.began.Add(partitionedTimeout)
 	}
 	if time.Now().After(deadline) {
 		return errCutOff
@@ -65,7 +65,7 @@ func (f *folder) exhausted(p patience) error {
 }
 
 // await runs done under the lock, until it is.
-func (f *folder) await(p patience, done func() (bool, error)) error {
+func (f *folder) await(p waitLimit, done func() (bool, error)) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	for {
@@ -79,8 +79,8 @@ func (f *folder) await(p patience, done func() (bool, error)) error {
 }
 
 // pause lets go of the lock until something may have changed.
-func (f *folder) pause(p patience) error {
-	if err := f.exhausted(p); err != nil {
+func (f *folder) pause(p waitLimit) error {
+	if err := f.checkTimeout(p); err != nil {
 		return err
 	}
 	changed := f.changed
@@ -95,8 +95,8 @@ func (f *folder) pause(p patience) error {
 	return nil
 }
 
-// take waits for a turn, which the caller ends by receiving from it.
-func (f *folder) take(p patience, turn chan<- struct{}) error {
+// takeTurn waits for a turn, which the caller ends by receiving from it.
+func (f *folder) takeTurn(p waitLimit, turn chan<- struct{}) error {
 	for {
 		select {
 		case turn <- struct{}{}:
@@ -104,7 +104,7 @@ func (f *folder) take(p patience, turn chan<- struct{}) error {
 		case <-time.After(pollEvery):
 		}
 		f.mu.Lock()
-		err := f.exhausted(p)
+		err := f.checkTimeout(p)
 		f.mu.Unlock()
 		if err != nil {
 			return err

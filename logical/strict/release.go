@@ -11,17 +11,17 @@ const (
 	idleTime = time.Second
 	// A hold that another node wants goes at the first lull with no file half written,
 	// and at the latest after a turn.
-	lull, turn = 4 * time.Millisecond, 300 * time.Millisecond
+	quietTime, maxTurn = 4 * time.Millisecond, 300 * time.Millisecond
 	// refreshAfter bounds the wait of a keeper that has failed.
 	refreshAfter = 200 * time.Millisecond
 )
 
-// keepHolds lets go of the holds that are idle or wanted.
-func (f *folder) keepHolds() {
+// releaseLoop lets go of the holds that are idle or wanted.
+func (f *folder) releaseLoop() {
 	for f.ctx.Err() == nil {
 		writing := f.halfWritten()
 		f.mu.Lock()
-		t, changed := f.tenure, f.changed
+		t, changed := f.session, f.changed
 		all := receipt{t, t.written}
 		going, idle, next := f.due(writing)
 		f.mu.Unlock()
@@ -31,7 +31,7 @@ func (f *folder) keepHolds() {
 			err = f.release(t, going)
 		case idle:
 			// Calls go on while the data is spread, and may keep the hold after all.
-			err = f.commit(patience{began: time.Now()}, all)
+			err = f.commit(waitLimit{began: time.Now()}, all)
 		default:
 			var timer <-chan time.Time
 			if next > 0 {
@@ -52,9 +52,9 @@ func (f *folder) keepHolds() {
 
 // due needs the lock. It also says when to look again, or zero.
 func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.Duration) {
-	t := f.tenure
-	for _, h := range t.holds {
-		if entered := f.table.Hold(t.session, h.Serial); entered != nil && h.active && h.wanted.IsZero() && f.table.Wanted(entered) {
+	t := f.session
+	for _, h := range t.delegations {
+		if entered := f.table.Delegation(t.id, h.Serial); entered != nil && h.active && h.wanted.IsZero() && f.table.Wanted(entered) {
 			h.wanted = time.Now()
 		}
 		unused, look := time.Since(h.used), idleTime/8
@@ -62,7 +62,7 @@ func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.D
 		case !h.active:
 			h.closing = h.pins == 0
 		case !h.wanted.IsZero():
-			h.closing, look = h.closing || time.Since(h.wanted) >= turn || h.pins == 0 && unused >= lull && !writing, lull/2
+			h.closing, look = h.closing || time.Since(h.wanted) >= maxTurn || h.pins == 0 && unused >= quietTime && !writing, quietTime/2
 		case h.pins == 0 && unused >= idleTime:
 			clean := t.committed >= h.written // whatever goes on under other holds
 			h.closing, idle = h.closing || clean, idle || !clean
@@ -77,15 +77,15 @@ func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.D
 	return going, idle, next
 }
 
-func (f *folder) release(t *tenure, going []table.Serial) error {
+func (f *folder) release(t *session, going []table.Serial) error {
 	if err := f.sealEmptied(t); err != nil {
 		return err
 	}
-	if err := f.hand(patience{began: time.Now()}, t, going, nil); err != nil {
+	if err := f.commitAndRelease(waitLimit{began: time.Now()}, t, going, nil); err != nil {
 		return err
 	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	t.holds = slices.DeleteFunc(t.holds, func(h *hold) bool { return slices.Contains(going, h.Serial) })
+	t.delegations = slices.DeleteFunc(t.delegations, func(h *delegation) bool { return slices.Contains(going, h.Serial) })
 	return nil
 }

@@ -31,19 +31,19 @@ func (f *folder) conflicts(controlled bool) (found []api.Conflict, err error) {
 	return found, err
 }
 
-func (f *folder) shownSides() (sides []vv.Stamp, err error) {
+func (f *folder) shownSiblings() (siblings []vv.Stamp, err error) {
 	conflicts, err := f.conflicts(true)
 	for _, c := range conflicts {
 		for _, v := range c.Versions {
 			if v.Shown {
-				sides = append(sides, v.Content.Stamp)
+				siblings = append(siblings, v.Content.Stamp)
 			}
 		}
 	}
-	return sides, err
+	return siblings, err
 }
 
-func (f *folder) align(t *table.Table) error {
+func (f *folder) alignSiblings(t *table.Table) error {
 	conflicts, err := f.conflicts(false)
 	for _, c := range conflicts {
 		rank := func(v api.Version) []int {
@@ -51,7 +51,7 @@ func (f *folder) align(t *table.Table) error {
 			err = errors.Join(err, touchErr)
 			// A file may be accepted, and the rename that brought it here not.
 			whole := len(touches) > 0 && !slices.ContainsFunc(touches[0].Origins, func(o api.Origin) bool { return !t.Accepted.Has(o.Stamp) })
-			return []int{slices.Index(t.Shown, v.Content.Stamp), one(t.Accepted.Has(v.Content.Stamp)), one(whole), one(v.Shown)}
+			return []int{slices.Index(t.Shown, v.Content.Stamp), boolToInt(t.Accepted.Has(v.Content.Stamp)), boolToInt(whole), boolToInt(v.Shown)}
 		}
 		if best := slices.MaxFunc(c.Versions, func(a, b api.Version) int { return slices.Compare(rank(a), rank(b)) }); !best.Shown {
 			// If the conflict has changed meanwhile, it is looked at again.
@@ -63,7 +63,7 @@ func (f *folder) align(t *table.Table) error {
 	return err
 }
 
-func one(yes bool) int {
+func boolToInt(yes bool) int {
 	if yes {
 		return 1
 	}

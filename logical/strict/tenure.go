@@ -18,23 +18,23 @@ const resendAfter = 600 * time.Millisecond
 
 var errExpelled = fmt.Errorf("the majority is %w: it went on without this node", api.ErrUnreachable)
 
-// tenure is one session of this node. The folder's lock guards it.
-type tenure struct {
-	session table.Session
-	// informed says that the table was current at some moment since it began.
-	informed, entered, over bool
-	leased                  time.Time // when its lease began
+// session is one session of this node. The folder's lock guards it.
+type session struct {
+	id table.Session
+	// sawCurrentTable says that the table was current at some moment since it began.
+	sawCurrentTable, entered, over bool
+	leased                         time.Time // when its lease began
 
-	serial   table.Serial
-	commands []*command // the first is under way
-	holds    []*hold
+	serial      table.Serial
+	commands    []*command // the first is under way
+	delegations []*delegation
 	// written counts the changes made here, and committed those of them that are accepted.
 	written, committed uint64
 	// merges is the count of those when they were last taken for a change.
 	merges uint64
 }
 
-func newTenure() *tenure { return &tenure{session: table.Session(rand.Uint64() | 1)} }
+func newSession() *session { return &session{id: table.Session(rand.Uint64() | 1)} }
 
 // command is one that must apply exactly once.
 type command struct {
@@ -45,17 +45,17 @@ type command struct {
 
 // receipt stands for a change, and all before it.
 type receipt struct {
-	tenure *tenure
-	number uint64
+	session *session
+	number  uint64
 }
 
 // The methods of a receipt need the folder's lock.
-func (r receipt) accepted() bool { return r.tenure == nil || r.tenure.committed >= r.number }
-func (r receipt) void() bool     { return !r.accepted() && r.tenure.over }
+func (r receipt) accepted() bool { return r.session == nil || r.session.committed >= r.number }
+func (r receipt) lost() bool     { return !r.accepted() && r.session.over }
 
 // propose sends a command that does no harm if it is lost or repeated. It needs the lock.
 func (f *folder) propose(c *tablepb.Command) {
-	c.Session = uint64(f.tenure.session)
+	c.Session = uint64(f.session.id)
 	if data, err := proto.Marshal(c); err == nil && f.quorum != nil {
 		f.quorum.Propose(data)
 	}
@@ -63,7 +63,7 @@ func (f *folder) propose(c *tablepb.Command) {
 
 // submit queues a command, which is sent until it applies or the tenure ends. It needs the lock.
 func (f *folder) submit(body *tablepb.Command) *command {
-	t := f.tenure
+	t := f.session
 	t.serial++
 	body.Serial = uint64(t.serial)
 	c := &command{Command: body}
@@ -73,7 +73,7 @@ func (f *folder) submit(body *tablepb.Command) *command {
 }
 
 func (f *folder) resend() {
-	if t := f.tenure; len(t.commands) > 0 && time.Since(t.commands[0].sent) >= resendAfter {
+	if t := f.session; len(t.commands) > 0 && time.Since(t.commands[0].sent) >= resendAfter {
 		t.commands[0].sent = time.Now()
 		f.propose(t.commands[0].Command)
 	}
@@ -81,12 +81,12 @@ func (f *folder) resend() {
 
 // noteProgress reads in a new table what became of this node. It needs the lock.
 func (f *folder) noteProgress() {
-	t := f.tenure
-	p := f.table.Presence(t.session)
+	t := f.session
+	p := f.table.Participant(t.id)
 	switch {
 	case p == nil && t.entered:
-		t.over, f.tenure, f.lost = true, newTenure(), len(f.locks) > 0
-		f.watch.doubtful = true
+		t.over, f.session, f.lost = true, newSession(), len(f.locks) > 0
+		f.viewState.mustInvalidate = true
 		if t.written > t.committed || f.lost {
 			f.log.Warn("this node was put out of a strict folder's view; its locks are lost, and changes that it had not spread may come back as conflicts")
 		}
@@ -101,7 +101,7 @@ func (f *folder) noteProgress() {
 }
 
 // outcome waits for a command of a tenure.
-func (f *folder) outcome(p patience, t *tenure, c *command) error {
+func (f *folder) outcome(p waitLimit, t *session, c *command) error {
 	return f.await(p, func() (bool, error) {
 		if !c.applied && t.over {
 			return false, errExpelled
@@ -113,17 +113,17 @@ func (f *folder) outcome(p patience, t *tenure, c *command) error {
 // leave spares the others the wait for a lease to end.
 func (f *folder) leave() {
 	const wait = 2 * time.Second
-	p := patience{began: time.Now(), limit: wait}
+	p := waitLimit{began: time.Now(), limit: wait}
 	f.mu.Lock()
-	t, leased := f.tenure, f.leased()
+	t, leased := f.session, f.leased()
 	all := receipt{t, t.written}
 	f.mu.Unlock()
 	if !leased || f.commit(p, all) != nil {
 		return
 	}
 	f.mu.Lock()
-	f.watch.leaving = true
+	f.viewState.leaving = true
 	f.propose(&tablepb.Command{Body: &tablepb.Command_Leave{Leave: true}})
 	f.mu.Unlock()
-	_ = f.await(patience{began: time.Now(), limit: wait / 4}, func() (bool, error) { return t.over, nil }) // the lease ends anyway
+	_ = f.await(waitLimit{began: time.Now(), limit: wait / 4}, func() (bool, error) { return t.over, nil }) // the lease ends anyway
 }

@@ -13,40 +13,40 @@ const (
 	maxDepth = 8192
 )
 
-// spot says where an object is. Its folder is nil outside strict folders.
-type spot struct {
+// position says where an object is. Its folder is nil outside strict folders.
+type position struct {
 	folder *folder
-	way    table.Way
+	path   table.Path
 	// linked says that it has other ways too.
 	linked bool
 }
 
 // claim is what it takes to change the object. No way stands for all of a hard link's.
-func (s spot) claim() table.Claim {
+func (s position) claim() table.Claim {
 	if s.linked {
 		return s.folder.whole()
 	}
-	return table.Claim{Way: s.way}
+	return table.Claim{Path: s.path}
 }
 
 // below gives the spot of something in a folder.
-func (s spot) below(id api.ObjectID) spot {
+func (s position) below(id api.ObjectID) position {
 	if s.folder == nil {
 		return s
 	}
-	return spot{folder: s.folder, way: append(slices.Clip(s.way), id)}
+	return position{folder: s.folder, path: append(slices.Clip(s.path), id)}
 }
 
 // locate costs nothing in a volume without strict folders.
-func (l *Layer) locate(id api.ObjectID) (spot, error) {
+func (l *Layer) locate(id api.ObjectID) (position, error) {
 	folders := l.folders()
 	if len(folders) == 0 {
-		return spot{}, nil
+		return position{}, nil
 	}
 	return l.trace(id, folders, l.moves.Load(), 0)
 }
 
-func (l *Layer) trace(id api.ObjectID, folders map[api.ObjectID]*folder, moves uint64, depth int) (s spot, err error) {
+func (l *Layer) trace(id api.ObjectID, folders map[api.ObjectID]*folder, moves uint64, depth int) (s position, err error) {
 	l.mu.Lock()
 	s, known := l.spots[id]
 	known = known && l.spotsAt == moves
@@ -56,13 +56,13 @@ func (l *Layer) trace(id api.ObjectID, folders map[api.ObjectID]*folder, moves u
 	}
 	w, err := l.replica.Whereabouts(id)
 	if err != nil || depth > maxDepth {
-		return spot{}, err
+		return position{}, err
 	}
-	s = spot{}
+	s = position{}
 	for _, parent := range w.Parents {
 		above, err := l.trace(parent, folders, moves, depth+1)
 		if err != nil {
-			return spot{}, err
+			return position{}, err
 		}
 		// Nodes may show a union under different ids, but agree on its parts.
 		if s = above.below(w.Parts[0]); s.folder != nil {
@@ -73,27 +73,27 @@ func (l *Layer) trace(id api.ObjectID, folders map[api.ObjectID]*folder, moves u
 	// Where two nodes have nested strict folders unknowingly, the outer counts.
 	for _, part := range w.Parts {
 		if f := folders[part]; f != nil && s.folder == nil {
-			s = spot{folder: f, way: table.Way{part}}
+			s = position{folder: f, path: table.Path{part}}
 		}
 	}
 	l.remember(moves, id, s)
 	return s, nil
 }
 
-func (l *Layer) remember(moves uint64, id api.ObjectID, s spot) {
+func (l *Layer) remember(moves uint64, id api.ObjectID, s position) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if moves != l.moves.Load() {
 		return
 	}
 	if l.spotsAt != moves || l.spots == nil || len(l.spots) >= maxSpots {
-		l.spots, l.spotsAt = map[api.ObjectID]spot{}, moves
+		l.spots, l.spotsAt = map[api.ObjectID]position{}, moves
 	}
 	l.spots[id] = s
 }
 
 // found spares a later call the search for a file that was just seen in a folder.
-func (l *Layer) found(moves uint64, dir spot, stat *api.Stat) {
+func (l *Layer) found(moves uint64, dir position, stat *api.Stat) {
 	if stat.Kind != api.KindDir && stat.Links == 1 {
 		l.remember(moves, stat.ID, dir.below(stat.ID))
 	}

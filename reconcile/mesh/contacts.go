@@ -45,7 +45,7 @@ func (p *peer) addresses() []string {
 	return distinct(learned[:min(len(learned), 1)], recorded, learned)
 }
 
-func (s *share) loadContacts() {
+func (s *volumeState) loadContacts() {
 	data, err := s.replica.Setting(contactsSetting)
 	if err == nil && data != nil {
 		err = json.Unmarshal(data, &s.saved)
@@ -59,7 +59,7 @@ func (s *share) loadContacts() {
 }
 
 // saveContacts writes if an address is new, or a time is off by more than slack.
-func (s *share) saveContacts(slack time.Duration) {
+func (s *volumeState) saveContacts(slack time.Duration) {
 	contacts := map[api.MemberID]contact{}
 	s.mu.Lock()
 	for id, p := range s.peers {
@@ -88,7 +88,7 @@ func (s *share) saveContacts(slack time.Duration) {
 
 // publishAddresses keeps this member's record current. It writes each set of
 // addresses once, or two copies of one node would overwrite each other forever.
-func (s *share) publishAddresses() {
+func (s *volumeState) publishAddresses() {
 	self, recorded := volume.Lookup(s.replica, s.self)
 	own := s.mesh.Addresses()
 	if !recorded || self.Retired || slices.Equal(own, self.Addresses) || slices.Equal(own, s.published) {
@@ -97,8 +97,8 @@ func (s *share) publishAddresses() {
 	// What is overwritten may be where the original of this copy listens.
 	s.mu.Lock()
 	for _, address := range slices.Backward(self.Addresses) {
-		if twin := s.peers[s.self]; twin != nil && s.published == nil && !slices.Contains(own, address) {
-			twin.contact.learn(address)
+		if clone := s.peers[s.self]; clone != nil && s.published == nil && !slices.Contains(own, address) {
+			clone.contact.learn(address)
 		}
 	}
 	s.mu.Unlock()

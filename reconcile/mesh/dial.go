@@ -12,9 +12,9 @@ import (
 
 const (
 	redialEvery = 1500 * time.Millisecond
-	// maxRebuff is the longest pause before dialling a node that refuses this one.
-	maxRebuff = time.Minute
-	shunFor   = 30 * time.Second
+	// maxRedialBackoff is the longest pause before dialling a node that refuses this one.
+	maxRedialBackoff = time.Minute
+	wrongNodeTimeout = 30 * time.Second
 	// A link that is quiet for this long after a greeting may be dead, so a fresh
 	// dial races it.
 	hedgeAfter = time.Second
@@ -24,19 +24,19 @@ func backoff(first, most time.Duration, failures int) time.Duration {
 	return min(first<<min(failures, 16), most)
 }
 
-func (p *peer) rebuff() {
-	p.nextDial = time.Now().Add(backoff(redialEvery, maxRebuff, p.rebuffs))
-	p.rebuffs++
+func (p *peer) backOff() {
+	p.nextDial = time.Now().Add(backoff(redialEvery, maxRedialBackoff, p.backoffs))
+	p.backoffs++
 }
 
-// tendLinks dials whoever is not linked. A new dial does not wait for the last
+// linkLoop dials whoever is not linked. A new dial does not wait for the last
 // one, which may be sitting out TCP's backoff.
-func (s *share) tendLinks(ctx context.Context) {
+func (s *volumeState) linkLoop(ctx context.Context) {
 	for {
 		s.refresh()
 		due, wake := s.dueForDial()
 		for _, p := range due {
-			s.spawn(func(ctx context.Context) { _, _ = s.reach(ctx, p, shunFor) }) // reach notes its own errors
+			s.spawn(func(ctx context.Context) { _, _ = s.reach(ctx, p, wrongNodeTimeout) }) // reach notes its own errors
 		}
 		if slices.ContainsFunc(due, func(p *peer) bool { return p.id != s.self }) {
 			s.announce(nil)
@@ -46,7 +46,7 @@ func (s *share) tendLinks(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-s.tend:
+		case <-s.linksWake:
 		case <-time.After(time.Until(wake)):
 		}
 	}
@@ -54,7 +54,7 @@ func (s *share) tendLinks(ctx context.Context) {
 
 // dueForDial also says when to look again. All volumes share one beat, so that
 // the daemon wakes once and they share their dials.
-func (s *share) dueForDial() (due []*peer, wake time.Time) {
+func (s *volumeState) dueForDial() (due []*peer, wake time.Time) {
 	own, now := s.mesh.Addresses(), time.Now()
 	beat := s.mesh.began.Add(now.Sub(s.mesh.began).Truncate(redialEvery) + redialEvery)
 	wake = now.Add(contactSlack)
@@ -68,7 +68,7 @@ func (s *share) dueForDial() (due []*peer, wake time.Time) {
 			due, p.nextDial = append(due, p), beat
 			// Most likely there is no copy of this node, just an address that it gave up.
 			if p.id == s.self && time.Since(p.contact.Last) > time.Hour {
-				p.rebuff()
+				p.backOff()
 			}
 		}
 		if p.nextDial.Before(wake) {
@@ -89,7 +89,7 @@ type reached struct {
 
 // reach returns a session, just shown to be alive, for each daemon that answers
 // as p. It skips addresses where another node answered less than shun ago.
-func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*session, error) {
+func (s *volumeState) reach(ctx context.Context, p *peer, skipWrongFor time.Duration) ([]*session, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	dialCtx, cancelDial := context.WithTimeout(ctx, transport.ShortTimeout)
@@ -111,7 +111,7 @@ func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*sess
 		}
 		pending, dialled = pending+1, true
 		s.work.Go(func() {
-			linked, err := s.dialWithin(ctx, dialCtx, p, s.addressesOf(p, shun))
+			linked, err := s.dialWithin(ctx, dialCtx, p, s.addressesOf(p, skipWrongFor))
 			results <- reached{linked, err}
 		})
 	}
@@ -155,7 +155,7 @@ func (s *share) reach(ctx context.Context, p *peer, shun time.Duration) ([]*sess
 }
 
 // linksTo returns the newest link to each daemon that has the key.
-func (s *share) linksTo(key api.NodeKey) []*transport.Link {
+func (s *volumeState) linksTo(key api.NodeKey) []*transport.Link {
 	var links []*transport.Link
 	for _, link := range slices.Backward(s.mesh.node.Links()) {
 		if link.Key() == key && !slices.ContainsFunc(links, func(l *transport.Link) bool { return l.Instance() == link.Instance() }) {
@@ -165,24 +165,24 @@ func (s *share) linksTo(key api.NodeKey) []*transport.Link {
 	return links
 }
 
-func (s *share) addressesOf(p *peer, shun time.Duration) []string {
+func (s *volumeState) addressesOf(p *peer, skipWrongFor time.Duration) []string {
 	own := s.mesh.Addresses()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.DeleteFunc(without(p.addresses(), own), func(address string) bool { return time.Since(p.shunned[address]) < shun })
+	return slices.DeleteFunc(without(p.addresses(), own), func(address string) bool { return time.Since(p.wrongNodeAt[address]) < skipWrongFor })
 }
 
-func (s *share) dial(ctx context.Context, p *peer, addresses []string) (*session, error) {
+func (s *volumeState) dial(ctx context.Context, p *peer, addresses []string) (*session, error) {
 	return s.dialWithin(ctx, ctx, p, addresses)
 }
 
 // dialWithin gives the dial, but not the greeting, the time that dialCtx allows.
-func (s *share) dialWithin(ctx, dialCtx context.Context, p *peer, addresses []string) (*session, error) {
+func (s *volumeState) dialWithin(ctx, dialCtx context.Context, p *peer, addresses []string) (*session, error) {
 	link, err := s.mesh.node.Dial(dialCtx, p.key, addresses, func(address string, err error) {
 		if transport.IsMisdirected(err) {
 			s.mu.Lock()
 			defer s.mu.Unlock()
-			p.shunned[address] = time.Now()
+			p.wrongNodeAt[address] = time.Now()
 		}
 	})
 	if err != nil {

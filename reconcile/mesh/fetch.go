@@ -20,20 +20,20 @@ func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, r
 		return err
 	}
 	defer leave()
-	return s.seek(ctx, blobs, transport.Relay{Hops: transport.MaxHops, Urgent: true}, receive)
+	return s.fetchFromAny(ctx, blobs, transport.Relay{Hops: transport.MaxHops, Urgent: true}, receive)
 }
 
 // search is the state of one seek.
 type search struct {
-	*share
-	lacking []api.BlobID
-	receive func(api.BlobID, []byte) error
-	asked   []api.MemberID
-	sound   []*session // those that answered
+	*volumeState
+	lacking  []api.BlobID
+	receive  func(api.BlobID, []byte) error
+	asked    []api.MemberID
+	answered []*session // those that answered
 }
 
-func (s *share) seek(ctx context.Context, blobs []api.BlobID, relay transport.Relay, receive func(api.BlobID, []byte) error) error {
-	q := &search{share: s, lacking: slices.Clone(blobs), receive: receive, asked: slices.Clone(relay.Asked)}
+func (s *volumeState) fetchFromAny(ctx context.Context, blobs []api.BlobID, relay transport.Relay, receive func(api.BlobID, []byte) error) error {
+	q := &search{volumeState: s, lacking: slices.Clone(blobs), receive: receive, asked: slices.Clone(relay.Asked)}
 	s.measure(ctx)
 	q.askLinked(ctx)
 	if len(q.lacking) > 0 && len(relay.Asked) == 0 && s.dialUntried(ctx) {
@@ -41,11 +41,11 @@ func (s *share) seek(ctx context.Context, blobs []api.BlobID, relay transport.Re
 	}
 	// A member that failed here may still answer another.
 	relay.Asked = append(slices.Clip(relay.Asked), s.self)
-	for _, from := range q.sound {
+	for _, from := range q.answered {
 		relay.Asked = append(relay.Asked, from.peer.id)
 	}
-	for i := 0; relay.Hops > 0 && i < len(q.sound); i++ {
-		q.ask(ctx, q.sound[i], relay)
+	for i := 0; relay.Hops > 0 && i < len(q.answered); i++ {
+		q.ask(ctx, q.answered[i], relay)
 	}
 	switch {
 	case len(q.lacking) == 0:
@@ -66,7 +66,7 @@ func (q *search) askLinked(ctx context.Context) {
 			continue
 		}
 		if q.asked = append(q.asked, from.peer.id); q.ask(ctx, from, transport.Relay{}) {
-			q.sound = append(q.sound, from)
+			q.answered = append(q.answered, from)
 		}
 	}
 }
@@ -89,7 +89,7 @@ func (q *search) ask(ctx context.Context, from *session, relay transport.Relay) 
 }
 
 // sources puts the nearest peers first.
-func (s *share) sources() []*session {
+func (s *volumeState) sources() []*session {
 	sessions := s.current()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -97,9 +97,9 @@ func (s *share) sources() []*session {
 	return sessions
 }
 
-func (s *share) fetch(ctx context.Context, from *session, blobs []api.BlobID, relay transport.Relay, take func(api.BlobID, []byte) error) error {
+func (s *volumeState) fetch(ctx context.Context, from *session, blobs []api.BlobID, relay transport.Relay, take func(api.BlobID, []byte) error) error {
 	if _, err := s.check(from.peer.key, from.peer.id); err != nil {
-		return disowned(err)
+		return notMemberError(err)
 	}
 	remote := from.remote
 	// A member that relays must have time to wait out one that hangs.

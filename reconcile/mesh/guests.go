@@ -9,7 +9,7 @@ import (
 )
 
 // Inn implements transport.Innkeeper.
-func (g gate) Inn() transport.GuestServer { return g.mesh.opts.Inn }
+func (g handler) Inn() transport.GuestServer { return g.mesh.opts.Inn }
 
 // Link returns a link to a node that need not be a member of any volume here. One
 // that is open already is shared.
@@ -26,8 +26,8 @@ func (m *Mesh) Link(ctx context.Context, key api.NodeKey, addresses []string) (*
 // and no timer until a node calls about it.
 func (m *Mesh) AddAsleep(replica Replica) { m.add(replica, true) }
 
-// rouse starts the work that AddAsleep put off.
-func (s *share) rouse() {
+// wake starts the work that AddAsleep put off.
+func (s *volumeState) wake() {
 	s.mu.Lock()
 	asleep := s.asleep
 	s.asleep = false

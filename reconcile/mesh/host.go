@@ -14,8 +14,8 @@ import (
 	"ficus/vv"
 )
 
-// summonGap keeps a burst of datagrams from causing a burst of dials.
-const summonGap = 500 * time.Millisecond
+// beaconDialGap keeps a burst of datagrams from causing a burst of dials.
+const beaconDialGap = 500 * time.Millisecond
 
 // Addresses lists where other nodes can dial this one.
 func (m *Mesh) Addresses() []string {
@@ -25,8 +25,8 @@ func (m *Mesh) Addresses() []string {
 	if m.advertised != "" {
 		addresses = append(addresses, m.advertised)
 	}
-	for _, post := range m.posts[:min(len(m.posts), volume.MaxAddresses-len(addresses))] {
-		addresses = append(addresses, netip.AddrPortFrom(post.Addr, m.node.Address().Port()).String())
+	for _, local := range m.localAddrs[:min(len(m.localAddrs), volume.MaxAddresses-len(addresses))] {
+		addresses = append(addresses, netip.AddrPortFrom(local.Addr, m.node.Address().Port()).String())
 	}
 	return distinct(addresses)
 }
@@ -36,57 +36,57 @@ func (m *Mesh) Advertise(address string) {
 	m.mu.Lock()
 	m.advertised = address
 	m.mu.Unlock()
-	for _, s := range m.allShares() {
-		s.tend.ring()
+	for _, s := range m.allVolumes() {
+		s.linksWake.ring()
 	}
 }
 
 func (m *Mesh) watchHost() {
 	m.stopWatch = func() {}
 	if !m.node.Address().Addr().IsLoopback() {
-		if stop, err := lan.Watch(m.survey); err != nil {
+		if stop, err := lan.Watch(m.refreshAddresses); err != nil {
 			m.log.Warn("changes of this host's addresses will go unnoticed", "error", err)
 		} else {
 			m.stopWatch = stop
 		}
 	}
-	m.survey()
+	m.refreshAddresses()
 }
 
-// survey looks at the host's addresses, and acts on a change.
-func (m *Mesh) survey() {
+// refreshAddresses looks at the host's addresses, and acts on a change.
+func (m *Mesh) refreshAddresses() {
 	m.switching.Lock()
 	defer m.switching.Unlock()
-	posts, err := lan.Posts(m.node.Address().Addr())
+	localAddrs, err := lan.LocalAddrs(m.node.Address().Addr())
 	if err != nil {
 		m.log.Warn("cannot list this host's addresses", "error", err)
 	}
 	m.mu.Lock()
-	before := m.posts
-	m.posts = posts
+	before := m.localAddrs
+	m.localAddrs = localAddrs
 	m.mu.Unlock()
-	if slices.Equal(before, posts) {
+	if slices.Equal(before, localAddrs) {
 		return
 	}
 	for _, link := range m.node.Links() {
-		uses := func(p lan.Post) bool { return p.Addr == link.Local() }
-		if !link.Local().IsLoopback() && slices.ContainsFunc(before, uses) && !slices.ContainsFunc(posts, uses) {
+		uses := func(p lan.LocalAddr) bool { return p.Addr == link.Local() }
+		if !link.Local().IsLoopback() && slices.ContainsFunc(before, uses) && !slices.ContainsFunc(localAddrs, uses) {
 			link.Close()
 		}
 	}
-	m.regroup()
-	for _, s := range m.allShares() {
+	m.rejoinMulticast()
+	for _, s := range m.allVolumes() {
 		s.spawn(func(context.Context) {
 			s.announce(nil)
-			s.tend.ring()
+			s.linksWake.ring()
 		})
 	}
 }
 
-// regroup brings the multicast socket in line with the posts and with being online.
-func (m *Mesh) regroup() {
+// rejoinMulticast brings the multicast socket in line with the posts and with being online.
+func (m *Mesh) rejoinMulticast() {
 	m.mu.Lock()
-	old, posts, wanted := m.group, m.posts, m.online && m.opts.Multicast
+	old, localAddrs, wanted := m.group, m.localAddrs, m.online && m.opts.Multicast
 	m.group = nil
 	m.mu.Unlock()
 	if old != nil {
@@ -95,7 +95,7 @@ func (m *Mesh) regroup() {
 	if !wanted {
 		return
 	}
-	group, err := lan.Join(posts, m.overhear)
+	group, err := lan.Join(localAddrs, m.receiveDatagram)
 	if err != nil {
 		m.log.Warn("no multicast; members are found only at their known addresses", "error", err)
 	}
@@ -105,7 +105,7 @@ func (m *Mesh) regroup() {
 }
 
 // announce multicasts where this node listens, and which entries have moved.
-func (s *share) announce(moved vv.Vector) {
+func (s *volumeState) announce(moved vv.Vector) {
 	m := s.mesh
 	m.mu.Lock()
 	group := m.group
@@ -124,21 +124,21 @@ func (s *share) announce(moved vv.Vector) {
 	}
 }
 
-func (m *Mesh) overhear(datagram []byte, from netip.Addr) {
-	for _, s := range m.allShares() {
+func (m *Mesh) receiveDatagram(datagram []byte, from netip.Addr) {
+	for _, s := range m.allVolumes() {
 		heard, err := s.channel.Open(datagram, from, func(key api.NodeKey) bool { return s.peerByKey(key) != nil })
 		if err == nil && heard.Instance != m.node.Instance() {
-			s.spawn(func(ctx context.Context) { s.heed(ctx, heard) })
+			s.spawn(func(ctx context.Context) { s.handleBeacon(ctx, heard) })
 		}
 	}
 }
 
-// heed acts on a member's datagram: as a notice if that daemon is linked, and
+// handleBeacon acts on a member's datagram: as a notice if that daemon is linked, and
 // otherwise by dialling it, which leads to a pull.
-func (s *share) heed(ctx context.Context, heard beacon.Beacon) {
+func (s *volumeState) handleBeacon(ctx context.Context, heard beacon.Beacon) {
 	for _, linked := range s.current() {
 		if linked.link.Key() == heard.Key && linked.link.Instance() == heard.Instance {
-			s.hear(linked, transport.Notice{Moved: heard.Moved})
+			s.handleNotice(linked, transport.Notice{Moved: heard.Moved})
 			return
 		}
 	}
@@ -148,9 +148,9 @@ func (s *share) heed(ctx context.Context, heard beacon.Beacon) {
 	}
 	s.mu.Lock()
 	p.contact.learn(heard.Source.String())
-	due := time.Since(p.summoned) > summonGap && (!transport.IsRefusal(p.lastErr) || time.Now().After(p.nextDial))
+	due := time.Since(p.beaconDialedAt) > beaconDialGap && (!transport.IsRefusal(p.lastErr) || time.Now().After(p.nextDial))
 	if due {
-		p.summoned = time.Now()
+		p.beaconDialedAt = time.Now()
 	}
 	s.mu.Unlock()
 	if due {

@@ -47,18 +47,18 @@ func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) 
 // It does not check that the peers have this replica's work: Sync first. The
 // members in unfit are not asked: they cannot answer for a copy.
 func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID) (err error) {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return err
 	}
 	s.setLeaving(true)
 	defer func() { s.setLeaving(err == nil) }()
 	s.refresh()
-	var errands []*errand
+	var jobs []*syncJob
 	for _, p := range slices.DeleteFunc(s.others(), func(p *peer) bool { return slices.Contains(unfit, p.id) }) {
-		errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
+		jobs = append(jobs, &syncJob{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
 	}
-	if len(errands) == 0 {
+	if len(jobs) == 0 {
 		return ErrOnlyCopy
 	}
 	ctx, leave, err := s.enter(ctx)
@@ -66,11 +66,11 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID
 		return err
 	}
 	defer leave()
-	each(errands, func(e *errand) { e.sessions, e.Err = s.reach(ctx, e.peer, 0) })
+	each(jobs, func(e *syncJob) { e.sessions, e.Err = s.reach(ctx, e.peer, 0) })
 	for _, readOnly := range []bool{false, true} {
-		for _, e := range errands {
+		for _, e := range jobs {
 			if e.Err == nil && e.Member.ReadOnly == readOnly {
-				e.Err = s.resign(ctx, e)
+				e.Err = s.retireVia(ctx, e)
 			}
 			if saysRetired(e.Err) {
 				return nil
@@ -80,24 +80,24 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID
 		}
 	}
 	// An error from a peer that was reached says more than one from a peer that was not.
-	telling := errands[max(0, slices.IndexFunc(errands, func(e *errand) bool { return len(e.sessions) > 0 }))]
-	return fmt.Errorf("no peer took the news; %q: %w", telling.Member.Name, telling.Err)
+	mostInformative := jobs[max(0, slices.IndexFunc(jobs, func(e *syncJob) bool { return len(e.sessions) > 0 }))]
+	return fmt.Errorf("no peer took the news; %q: %w", mostInformative.Member.Name, mostInformative.Err)
 }
 
 // MetCopy reports whether this node has ever been linked to another copy of its home.
 func (m *Mesh) MetCopy(id api.VolumeID) bool {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return false
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	twin := s.peers[s.self]
-	return twin != nil && !twin.contact.Last.IsZero()
+	clone := s.peers[s.self]
+	return clone != nil && !clone.contact.Last.IsZero()
 }
 
-// linksCopy reports whether another daemon than the one on a link answers as the same member.
-func (s *share) linksCopy(link *transport.Link, p *peer) bool {
+// hasLinkedClone reports whether another daemon than the one on a link answers as the same member.
+func (s *volumeState) hasLinkedClone(link *transport.Link, p *peer) bool {
 	return slices.ContainsFunc(s.current(), func(other *session) bool {
 		if other.peer != p || other.link.Instance() == link.Instance() {
 			return false
@@ -109,23 +109,23 @@ func (s *share) linksCopy(link *transport.Link, p *peer) bool {
 	})
 }
 
-func (s *share) setLeaving(leaving bool) {
-	s.parting.Lock()
-	defer s.parting.Unlock()
+func (s *volumeState) setLeaving(leaving bool) {
+	s.leaveMu.Lock()
+	defer s.leaveMu.Unlock()
 	s.leaving = leaving
 }
 
-func (s *share) isLeaving() bool {
-	s.parting.Lock()
-	defer s.parting.Unlock()
+func (s *volumeState) isLeaving() bool {
+	s.leaveMu.Lock()
+	defer s.leaveMu.Unlock()
 	return s.leaving
 }
 
 func saysRetired(err error) bool { return transport.IsRefusal(err) && errors.Is(err, api.ErrRetired) }
 
-// resign always returns an error. Success is the peer's refusal of a retired
+// retireVia always returns an error. Success is the peer's refusal of a retired
 // member, which may well cut off the answer to the request itself.
-func (s *share) resign(ctx context.Context, e *errand) error {
+func (s *volumeState) retireVia(ctx context.Context, e *syncJob) error {
 	remote := e.sessions[0].remote
 	var err error
 	if !e.Member.ReadOnly {

@@ -76,8 +76,8 @@ type Mesh struct {
 
 	mu         sync.Mutex
 	online     bool
-	shares     map[api.VolumeID]*share
-	posts      []lan.Post
+	volumes    map[api.VolumeID]*volumeState
+	localAddrs []lan.LocalAddr
 	advertised string
 	group      *lan.Group // nil unless multicasting
 }
@@ -87,9 +87,9 @@ func New(opts Options) (*Mesh, error) {
 	if err := volume.ValidName(opts.Name); err != nil {
 		return nil, err
 	}
-	m := &Mesh{opts: opts, log: cmp.Or(opts.Log, slog.New(slog.DiscardHandler)), began: time.Now(), shares: map[api.VolumeID]*share{}}
+	m := &Mesh{opts: opts, log: cmp.Or(opts.Log, slog.New(slog.DiscardHandler)), began: time.Now(), volumes: map[api.VolumeID]*volumeState{}}
 	var err error
-	if m.node, err = transport.Listen(opts.Identity, opts.Listen, gate{m}, m.log); err != nil {
+	if m.node, err = transport.Listen(opts.Identity, opts.Listen, handler{m}, m.log); err != nil {
 		return nil, err
 	}
 	m.watchHost()
@@ -107,7 +107,7 @@ func (m *Mesh) Close() error {
 	}
 	m.closed = true
 	m.goOffline()
-	for _, s := range m.allShares() {
+	for _, s := range m.allVolumes() {
 		m.remove(s.id)
 	}
 	return m.node.Close()
@@ -140,13 +140,13 @@ func (m *Mesh) SetOnline(online bool) {
 // Volumes open before the door does, and close after it, so that no member is
 // ever told that it does not belong.
 func (m *Mesh) goOnline() {
-	shares := m.allShares()
-	for _, s := range shares {
+	volumes := m.allVolumes()
+	for _, s := range volumes {
 		s.open()
 	}
 	m.node.SetOnline(true)
 	m.markOnline(true)
-	for _, s := range shares {
+	for _, s := range volumes {
 		s.start()
 	}
 }
@@ -154,7 +154,7 @@ func (m *Mesh) goOnline() {
 func (m *Mesh) goOffline() {
 	m.markOnline(false)
 	m.node.SetOnline(false)
-	for _, s := range m.allShares() {
+	for _, s := range m.allVolumes() {
 		s.stop(transport.ErrOffline)
 	}
 }
@@ -163,7 +163,7 @@ func (m *Mesh) markOnline(online bool) {
 	m.mu.Lock()
 	m.online = online
 	m.mu.Unlock()
-	m.regroup()
+	m.rejoinMulticast()
 }
 
 // Add starts to serve and reconcile a replica, in place of any other of its volume.
@@ -173,7 +173,7 @@ func (m *Mesh) add(replica Replica, asleep bool) {
 	m.switching.Lock()
 	defer m.switching.Unlock()
 	m.remove(replica.Volume())
-	s := newShare(m, replica)
+	s := newVolumeState(m, replica)
 	s.asleep = asleep
 	if m.Online() {
 		s.open()
@@ -181,7 +181,7 @@ func (m *Mesh) add(replica Replica, asleep bool) {
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.shares[s.id] = s
+	m.volumes[s.id] = s
 }
 
 // Remove undoes Add, and waits until the mesh has stopped using the replica.
@@ -193,8 +193,8 @@ func (m *Mesh) Remove(id api.VolumeID) {
 
 func (m *Mesh) remove(id api.VolumeID) {
 	m.mu.Lock()
-	s := m.shares[id]
-	delete(m.shares, id)
+	s := m.volumes[id]
+	delete(m.volumes, id)
 	m.mu.Unlock()
 	if s != nil {
 		s.stop(fmt.Errorf("%w: the volume was closed", api.ErrUnreachable))
@@ -202,25 +202,25 @@ func (m *Mesh) remove(id api.VolumeID) {
 	}
 }
 
-func (m *Mesh) share(id api.VolumeID) (*share, error) {
+func (m *Mesh) volume(id api.VolumeID) (*volumeState, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if s := m.shares[id]; s != nil {
+	if s := m.volumes[id]; s != nil {
 		return s, nil
 	}
 	return nil, fmt.Errorf("volume %s is %w on this node", id, api.ErrClosed)
 }
 
 // enter begins some work on a volume, which leave ends.
-func (m *Mesh) enter(ctx context.Context, id api.VolumeID) (s *share, _ context.Context, leave func(), err error) {
-	if s, err = m.share(id); err == nil {
+func (m *Mesh) enter(ctx context.Context, id api.VolumeID) (s *volumeState, _ context.Context, leave func(), err error) {
+	if s, err = m.volume(id); err == nil {
 		ctx, leave, err = s.enter(ctx)
 	}
 	return s, ctx, leave, err
 }
 
-func (m *Mesh) allShares() []*share {
+func (m *Mesh) allVolumes() []*volumeState {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	return slices.Collect(maps.Values(m.shares))
+	return slices.Collect(maps.Values(m.volumes))
 }

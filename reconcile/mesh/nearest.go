@@ -18,7 +18,7 @@ const (
 
 // measure times an empty call on each link that is due. If none has a measure, it
 // waits for the first answer, which is the nearest member's.
-func (s *share) measure(ctx context.Context) {
+func (s *volumeState) measure(ctx context.Context) {
 	sessions := s.current()
 	if len(sessions) < 2 {
 		return
@@ -67,34 +67,34 @@ func (linked *session) distance() time.Duration {
 
 // dialUntried reaches the members that are neither linked nor known to be away, as
 // all are just after a start. It reports whether there were any.
-func (s *share) dialUntried(ctx context.Context) bool {
-	var errands []*errand
+func (s *volumeState) dialUntried(ctx context.Context) bool {
+	var jobs []*syncJob
 	others := s.others()
 	s.mu.Lock()
 	for _, p := range others {
-		if s.newest(p) == nil && !p.sought {
-			errands = append(errands, &errand{peer: p})
+		if s.newest(p) == nil && !p.fetchDialFailed {
+			jobs = append(jobs, &syncJob{peer: p})
 		}
 	}
 	s.mu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, firstDialWait)
 	defer cancel()
-	each(errands, func(e *errand) {
+	each(jobs, func(e *syncJob) {
 		_, err := s.reach(ctx, e.peer, 0)
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		e.peer.sought = err != nil
+		e.peer.fetchDialFailed = err != nil
 	})
-	return len(errands) > 0
+	return len(jobs) > 0
 }
 
 // With dials one member, and gives use its replica. That is given little time to answer.
 func (m *Mesh) With(ctx context.Context, id api.VolumeID, member api.MemberID, use func(context.Context, api.Peer) error) error {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return err
 	}
-	errands, err := s.errands(member)
+	jobs, err := s.syncJobs(member)
 	if err != nil {
 		return err
 	}
@@ -103,7 +103,7 @@ func (m *Mesh) With(ctx context.Context, id api.VolumeID, member api.MemberID, u
 		return err
 	}
 	defer leave()
-	sessions, err := s.reach(ctx, errands[0].peer, 0)
+	sessions, err := s.reach(ctx, jobs[0].peer, 0)
 	if err != nil {
 		return err
 	}

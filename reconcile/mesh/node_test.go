@@ -110,12 +110,12 @@ func (n node) awaitStamp(stamp vv.Stamp) {
 	eventually(n.t, n.opts.Name+" has the write", func() bool { return n.Knowledge().Has(stamp) })
 }
 
-// shun keeps n from dialling other's address, as a firewall would.
-func (n node) shun(other node) {
-	s := must(n.share(n.Volume()))
+// block keeps n from dialling other's address, as a firewall would.
+func (n node) block(other node) {
+	s := must(n.volume(n.Volume()))
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.peers[other.Self()].shunned[other.Addresses()[0]] = time.Now().Add(time.Hour)
+	s.peers[other.Self()].wrongNodeAt[other.Addresses()[0]] = time.Now().Add(time.Hour)
 }
 
 // trio returns three members, each linked to both others.

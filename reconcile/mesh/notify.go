@@ -13,29 +13,29 @@ import (
 const (
 	noticeBurst = 48
 	noticeEvery = 300 * time.Millisecond
-	// noticeCalm is the pause in writing that renews the whole burst.
-	noticeCalm = time.Second
+	// noticeIdle is the pause in writing that renews the whole burst.
+	noticeIdle = time.Second
 )
 
 // pacer is a token bucket for notices.
 type pacer struct {
-	owed time.Duration // noticeEvery for each notice that time has not paid for
-	last time.Time
+	mustPull time.Duration // noticeEvery for each notice that time has not paid for
+	last     time.Time
 }
 
 // pause counts a notice sent at now, and returns how long the next must wait.
 func (p *pacer) pause(now time.Time) time.Duration {
-	if quiet := now.Sub(p.last); quiet >= noticeCalm {
-		p.owed = 0
+	if quiet := now.Sub(p.last); quiet >= noticeIdle {
+		p.mustPull = 0
 	} else {
-		p.owed = max(0, p.owed-quiet)
+		p.mustPull = max(0, p.mustPull-quiet)
 	}
-	p.owed, p.last = p.owed+noticeEvery, now
-	return max(0, p.owed-noticeBurst*noticeEvery)
+	p.mustPull, p.last = p.mustPull+noticeEvery, now
+	return max(0, p.mustPull-noticeBurst*noticeEvery)
 }
 
-// beyond returns the entries of known that base lacks.
-func beyond(known, base vv.Vector) vv.Vector {
+// newEntries returns the entries of known that base lacks.
+func newEntries(known, base vv.Vector) vv.Vector {
 	var moved vv.Vector
 	for _, stamp := range known {
 		if !base.Has(stamp) {
@@ -45,8 +45,8 @@ func beyond(known, base vv.Vector) vv.Vector {
 	return moved
 }
 
-// spreadChanges passes on every change, whether it was made or merged here.
-func (s *share) spreadChanges(ctx context.Context) {
+// announceLoop passes on every change, whether it was made or merged here.
+func (s *volumeState) announceLoop(ctx context.Context) {
 	var pace pacer
 	before := s.replica.Knowledge()
 	for {
@@ -57,16 +57,16 @@ func (s *share) spreadChanges(ctx context.Context) {
 		}
 		s.refresh()
 		known := s.replica.Knowledge()
-		moved := beyond(known, before)
+		moved := newEntries(known, before)
 		before = known
 		sessions := s.current()
 		s.mu.Lock()
 		for _, linked := range sessions {
 			linked.content = linked.content || len(moved) == 0
-			linked.tell.ring()
+			linked.notifyWake.ring()
 		}
 		s.mu.Unlock()
-		s.news.ring()
+		s.scheduleWake.ring()
 		if len(moved) > 0 {
 			s.announce(moved)
 		}
@@ -77,17 +77,17 @@ func (s *share) spreadChanges(ctx context.Context) {
 	}
 }
 
-// keepTelling sends one session's notices, so that a peer that hangs delays only its own.
-func (s *share) keepTelling(linked *session) {
+// notifyLoop sends one session's notices, so that a peer that hangs delays only its own.
+func (s *volumeState) notifyLoop(linked *session) {
 	for {
 		select {
 		case <-linked.ctx.Done():
 			return
-		case <-linked.tell:
+		case <-linked.notifyWake:
 		}
 		known := s.replica.Knowledge()
 		s.mu.Lock()
-		notice := transport.Notice{Moved: beyond(known, linked.told), Content: linked.content}
+		notice := transport.Notice{Moved: newEntries(known, linked.told), Content: linked.content}
 		linked.told, linked.content = linked.told.Join(known), false
 		s.mu.Unlock()
 		if len(notice.Moved) == 0 && !notice.Content {
@@ -104,16 +104,16 @@ func (s *share) keepTelling(linked *session) {
 	}
 }
 
-// hear takes in a notice, from the link or from a datagram.
-func (s *share) hear(from *session, notice transport.Notice) {
-	restless := s.replica.Restless()
+// handleNotice takes in a notice, from the link or from a datagram.
+func (s *volumeState) handleNotice(from *session, notice transport.Notice) {
+	unconverged := s.replica.Restless()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	from.heard, from.told = from.heard.Join(notice.Moved), from.told.Join(notice.Moved)
 	if notice.Knowledge != (vv.Digest{}) {
 		from.digest = notice.Knowledge
 		// Content that came along with news is not flagged, so any notice may bring it.
-		from.owed = from.owed || restless && (notice.Content || s.lacking)
+		from.mustPull = from.mustPull || unconverged && (notice.Content || s.lacking)
 	}
-	from.ask.ring()
+	from.pullWake.ring()
 }

@@ -27,41 +27,41 @@ type peer struct {
 	contact contact
 	lastErr error
 
-	nextDial time.Time
-	rebuffs  int                  // dials in a row that were not worth repeating soon
-	sought   bool                 // a fetch has dialled it in vain
-	silent   bool                 // the last dial timed out
-	shunned  map[string]time.Time // addresses where another node answered, and when
-	summoned time.Time            // when a datagram last caused a dial
+	nextDial        time.Time
+	backoffs        int                  // dials in a row that were not worth repeating soon
+	fetchDialFailed bool                 // a fetch has dialled it in vain
+	silent          bool                 // the last dial timed out
+	wrongNodeAt     map[string]time.Time // addresses where another node answered, and when
+	beaconDialedAt  time.Time            // when a datagram last caused a dial
 
 	pulling  *pulling
 	watchers []*watcher
 }
 
-// forgive makes the next dial immediate.
-func (p *peer) forgive() {
-	p.nextDial, p.rebuffs, p.sought = time.Time{}, 0, false
-	clear(p.shunned)
+// resetBackoff makes the next dial immediate.
+func (p *peer) resetBackoff() {
+	p.nextDial, p.backoffs, p.fetchDialFailed = time.Time{}, 0, false
+	clear(p.wrongNodeAt)
 }
 
-// enrol returns the member's peer, brought up to date. The lock is held.
-func (s *share) enrol(member api.Member) *peer {
+// upsertPeer returns the member's peer, brought up to date. The lock is held.
+func (s *volumeState) upsertPeer(member api.Member) *peer {
 	p := s.peers[member.ID]
 	if p == nil {
-		p = &peer{id: member.ID, key: member.Key, turn: make(chan struct{}, 1), shunned: map[string]time.Time{}}
+		p = &peer{id: member.ID, key: member.Key, turn: make(chan struct{}, 1), wrongNodeAt: map[string]time.Time{}}
 		p.ctx, p.drop = context.WithCancelCause(context.Background())
 		s.peers[p.id] = p
-		s.tend.ring()
+		s.linksWake.ring()
 	} else if !slices.Equal(p.member.Addresses, member.Addresses) {
-		p.forgive()
-		s.tend.ring()
+		p.resetBackoff()
+		s.linksWake.ring()
 	}
 	p.member = member
 	return p
 }
 
 // refresh brings the peers in line with the records.
-func (s *share) refresh() {
+func (s *volumeState) refresh() {
 	members := s.replica.Members()
 	if _, recorded := volume.Lookup(s.replica, s.inviter.ID); !recorded && s.inviter.ID != 0 {
 		members = append(slices.Clip(members), s.inviter)
@@ -73,29 +73,29 @@ func (s *share) refresh() {
 			p.drop(fmt.Errorf("%w: the peer %q was retired", api.ErrUnreachable, member.Name))
 			delete(s.peers, member.ID)
 		} else if !member.Retired && !s.isFormerSelf(member) {
-			s.enrol(member)
+			s.upsertPeer(member)
 		}
 	}
 }
 
 // isFormerSelf spots the old membership of a node that has joined again, before
 // the news of its retirement has come.
-func (s *share) isFormerSelf(member api.Member) bool {
+func (s *volumeState) isFormerSelf(member api.Member) bool {
 	return member.Key == s.mesh.opts.Identity.Key() && member.ID != s.self
 }
 
 // everyone returns the peers in id order, with the one for copies of this node.
-func (s *share) everyone() []*peer {
+func (s *volumeState) everyone() []*peer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.SortedFunc(maps.Values(s.peers), func(a, b *peer) int { return cmp.Compare(a.id, b.id) })
 }
 
-func (s *share) others() []*peer {
+func (s *volumeState) others() []*peer {
 	return slices.DeleteFunc(s.everyone(), func(p *peer) bool { return p.id == s.self })
 }
 
-func (s *share) peerByKey(key api.NodeKey) *peer {
+func (s *volumeState) peerByKey(key api.NodeKey) *peer {
 	peers := s.everyone()
 	if i := slices.IndexFunc(peers, func(p *peer) bool { return p.key == key }); i >= 0 {
 		return peers[i]
@@ -103,7 +103,7 @@ func (s *share) peerByKey(key api.NodeKey) *peer {
 	return nil
 }
 
-func (s *share) describe(p *peer) api.Member {
+func (s *volumeState) describe(p *peer) api.Member {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return p.member
@@ -111,7 +111,7 @@ func (s *share) describe(p *peer) api.Member {
 
 // fail notes what went wrong with a peer. Only what needs a person is logged,
 // and only once.
-func (s *share) fail(p *peer, err error) {
+func (s *volumeState) fail(p *peer, err error) {
 	if errors.Is(err, context.Canceled) || errors.Is(err, transport.ErrOffline) {
 		return
 	}
@@ -123,12 +123,12 @@ func (s *share) fail(p *peer, err error) {
 	}
 	refused := transport.IsRefusal(err)
 	if refused {
-		p.rebuff()
+		p.backOff()
 		s.retired = s.retired || errors.Is(err, api.ErrRetired)
 	}
 	// A member that is still being set up refuses everyone for a moment.
-	routine := refused && p.rebuffs < 3 && !s.retired || errors.Is(err, api.ErrUnreachable) && !errors.Is(err, transport.ErrVersion)
-	name, third := p.member.Name, refused && p.rebuffs == 3
+	routine := refused && p.backoffs < 3 && !s.retired || errors.Is(err, api.ErrUnreachable) && !errors.Is(err, transport.ErrVersion)
+	name, third := p.member.Name, refused && p.backoffs == 3
 	s.mu.Unlock()
 	if !routine && (!repeated || third) && (!saysRetired(err) || !s.isLeaving()) {
 		s.log.Warn("cannot exchange with a peer", "peer", name, "error", err)
@@ -147,7 +147,7 @@ type PeerStatus struct {
 
 // Peers describes the volume's other active members, in id order.
 func (m *Mesh) Peers(id api.VolumeID) []PeerStatus {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return nil
 	}
@@ -159,7 +159,7 @@ func (m *Mesh) Peers(id api.VolumeID) []PeerStatus {
 	return statuses
 }
 
-func (s *share) status(p *peer) PeerStatus {
+func (s *volumeState) status(p *peer) PeerStatus {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	status := PeerStatus{Member: p.member, LastContact: p.contact.Last}
@@ -180,7 +180,7 @@ func (s *share) status(p *peer) PeerStatus {
 
 // Retired reports whether a peer or the records say that this member is retired.
 func (m *Mesh) Retired(id api.VolumeID) bool {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return false
 	}

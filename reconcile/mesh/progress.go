@@ -49,7 +49,7 @@ func (w *watcher) finish(outcome api.Outcome) {
 }
 
 // watch shows the pulls from p until stop is called, which sums them up.
-func (s *share) watch(p *peer, show func(api.Progress)) (stop func() api.Outcome) {
+func (s *volumeState) watch(p *peer, show func(api.Progress)) (stop func() api.Outcome) {
 	w := &watcher{show: show}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -16,19 +16,19 @@ const (
 
 	// A pull keeps others of the same news waiting only while it gains this much
 	// in every lull. So a peer that hangs or trickles costs the others one lull.
-	lull        = time.Second
-	lullBytes   = 2 << 20
-	lullObjects = 1000
+	stallTimeout    = time.Second
+	progressBytes   = 2 << 20
+	progressObjects = 1000
 )
 
 // pullMode says why a pull is made.
 type pullMode uint8
 
 const (
-	ifNeeded   pullMode = iota // skipped if the peer has shown nothing that is lacking
-	regardless                 // always made
-	rushing                    // always made, with the content that policies would leave for later
-	sealing                    // likewise, and the peer seals its open files first
+	ifNeeded     pullMode = iota // skipped if the peer has shown nothing that is lacking
+	always                       // always made
+	withDeferred                 // always made, with the content that policies would leave for later
+	withSeal                     // likewise, and the peer seals its open files first
 )
 
 // pulling is a pull in progress.
@@ -40,14 +40,14 @@ type pulling struct {
 	marked         time.Time // when it last gained enough
 }
 
-// keepPulling makes the pulls that a session's greetings and notices call for.
-func (s *share) keepPulling(from *session) {
+// pullLoop makes the pulls that a session's greetings and notices call for.
+func (s *volumeState) pullLoop(from *session) {
 	var retry <-chan time.Time
 	for {
 		select {
 		case <-from.ctx.Done():
 			return
-		case <-from.ask:
+		case <-from.pullWake:
 		case <-retry:
 		}
 		s.mu.Lock()
@@ -62,8 +62,8 @@ func (s *share) keepPulling(from *session) {
 }
 
 // pull makes one pull that begins after the call.
-func (s *share) pull(ctx context.Context, from *session, mode pullMode) error {
-	ctx, cancel := either(ctx, from.ctx)
+func (s *volumeState) pull(ctx context.Context, from *session, mode pullMode) error {
+	ctx, cancel := withCancelFrom(ctx, from.ctx)
 	defer cancel()
 	select {
 	case from.peer.turn <- struct{}{}:
@@ -75,7 +75,7 @@ func (s *share) pull(ctx context.Context, from *session, mode pullMode) error {
 		running, rival := s.claim(from, mode)
 		if running != nil {
 			outcome, err := s.run(ctx, from, running, mode)
-			s.settle(from, outcome, err)
+			s.finishPull(from, outcome, err)
 			return err
 		}
 		if rival == nil {
@@ -83,7 +83,7 @@ func (s *share) pull(ctx context.Context, from *session, mode pullMode) error {
 		}
 		select {
 		case <-rival.done:
-		case <-time.After(lull / 4):
+		case <-time.After(stallTimeout / 4):
 		case <-ctx.Done():
 			return context.Cause(ctx)
 		}
@@ -92,18 +92,18 @@ func (s *share) pull(ctx context.Context, from *session, mode pullMode) error {
 
 // claim starts a pull, or names another that is bringing the same news, or does
 // neither because none is needed.
-func (s *share) claim(from *session, mode pullMode) (running, rival *pulling) {
+func (s *volumeState) claim(from *session, mode pullMode) (running, rival *pulling) {
 	known := s.replica.Knowledge()
 	digest := known.Digest()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	lacked := !known.Covers(from.heard)
-	if mode == ifNeeded && !from.owed && !lacked {
+	if mode == ifNeeded && !from.mustPull && !lacked {
 		return nil, nil
 	}
 	for _, p := range s.peers {
 		other := p.pulling
-		if other == nil || time.Since(other.marked) > lull {
+		if other == nil || time.Since(other.marked) > stallTimeout {
 			continue
 		}
 		if from.digest == other.digest && from.digest != digest || lacked && known.Join(other.heard).Covers(from.heard) {
@@ -111,23 +111,23 @@ func (s *share) claim(from *session, mode pullMode) (running, rival *pulling) {
 		}
 	}
 	from.peer.pulling = &pulling{heard: from.heard, digest: from.digest, done: make(chan struct{}), marked: time.Now()}
-	from.heard, from.owed = nil, false
+	from.heard, from.mustPull = nil, false
 	return from.peer.pulling, nil
 }
 
-func (s *share) run(ctx context.Context, from *session, running *pulling, mode pullMode) (api.Outcome, error) {
+func (s *volumeState) run(ctx context.Context, from *session, running *pulling, mode pullMode) (api.Outcome, error) {
 	member, err := s.check(from.peer.key, from.peer.id)
 	if err != nil {
-		err = disowned(err)
+		err = notMemberError(err)
 		from.end(err)
 		return api.Outcome{}, err
 	}
 	remote := from.remote
-	remote.Seal, remote.Relay = mode == sealing, transport.Relay{Hops: transport.MaxHops}
+	remote.Seal, remote.Relay = mode == withSeal, transport.Relay{Hops: transport.MaxHops}
 	show := func(progress api.Progress) {
 		s.mu.Lock()
 		running.progress = progress
-		if progress.Bytes-running.mark.Bytes >= lullBytes || progress.Objects-running.mark.Objects >= lullObjects {
+		if progress.Bytes-running.mark.Bytes >= progressBytes || progress.Objects-running.mark.Objects >= progressObjects {
 			running.mark, running.marked = progress, time.Now()
 		}
 		watchers := from.peer.watchers
@@ -137,7 +137,7 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 		}
 	}
 	outcome, err := s.replica.PullFrom(ctx, member, remote, show)
-	if err == nil && mode >= rushing {
+	if err == nil && mode >= withDeferred {
 		var rushed api.Outcome
 		rushed, err = s.replica.Rush(ctx, remote, show)
 		outcome = addOutcome(outcome, rushed)
@@ -148,28 +148,28 @@ func (s *share) run(ctx context.Context, from *session, running *pulling, mode p
 	return outcome, err
 }
 
-// disowned reports a peer that is no member here. It does not wrap why, whose
+// notMemberError reports a peer that is no member here. It does not wrap why, whose
 // kind would read as a verdict on this node.
-func disowned(why error) error {
+func notMemberError(why error) error {
 	return fmt.Errorf("%w: the peer's membership does not hold here: %s", api.ErrDenied, why.Error())
 }
 
-// settle ends a pull, and sees to it that a failed one is made again.
-func (s *share) settle(from *session, outcome api.Outcome, err error) {
+// finishPull ends a pull, and sees to it that a failed one is made again.
+func (s *volumeState) finishPull(from *session, outcome api.Outcome, err error) {
 	p := from.peer
 	s.mu.Lock()
 	close(p.pulling.done)
 	p.pulling = nil
 	if err == nil {
-		from.failures, from.retryAt, p.lastErr, p.rebuffs = 0, time.Time{}, nil, 0
+		from.failures, from.retryAt, p.lastErr, p.backoffs = 0, time.Time{}, nil, 0
 		s.lacking = outcome.Missing > 0
 	} else {
-		from.owed, from.retryAt = true, time.Now().Add(backoff(firstRetry, lastRetry, from.failures))
+		from.mustPull, from.retryAt = true, time.Now().Add(backoff(firstRetry, lastRetry, from.failures))
 		from.failures++
 	}
 	watchers := p.watchers
 	s.mu.Unlock()
-	from.ask.ring()
+	from.pullWake.ring()
 	for _, w := range watchers {
 		w.finish(outcome)
 	}
@@ -179,8 +179,8 @@ func (s *share) settle(from *session, outcome api.Outcome, err error) {
 	s.note(outcome)
 }
 
-func (s *share) note(outcome api.Outcome) {
+func (s *volumeState) note(outcome api.Outcome) {
 	if outcome.Objects > 0 || outcome.Reports > 0 {
-		s.news.ring()
+		s.scheduleWake.ring()
 	}
 }

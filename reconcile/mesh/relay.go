@@ -11,7 +11,7 @@ import (
 
 // Relay implements transport.Relayer. Nothing that it passes on is kept here.
 func (h host) Relay(ctx context.Context, blobs []api.BlobID, relay transport.Relay, send func(api.BlobID, []byte) error) error {
-	if !relay.Urgent && !h.share.replica.OnDemand() {
+	if !relay.Urgent && !h.volume.replica.OnDemand() {
 		return h.Fetch(ctx, blobs, send)
 	}
 	sent := map[api.BlobID]bool{}
@@ -27,7 +27,7 @@ func (h host) Relay(ctx context.Context, blobs []api.BlobID, relay transport.Rel
 	defer cancel(nil)
 	relay.Hops, relay.Asked = relay.Hops-1, append(relay.Asked, h.caller.id)
 	// What nobody gave is simply not sent.
-	_ = h.share.seek(ctx, lacking, relay, func(id api.BlobID, data []byte) error {
+	_ = h.volume.fetchFromAny(ctx, lacking, relay, func(id api.BlobID, data []byte) error {
 		if sha256.Sum256(data) != id.Hash {
 			return api.ErrDamaged
 		}

@@ -9,8 +9,8 @@ import (
 	"ficus/reconcile/mesh/plan"
 )
 
-// keepSchedule makes the exchanges that nobody asked for, as package plan says.
-func (s *share) keepSchedule(ctx context.Context) {
+// scheduleLoop makes the exchanges that nobody asked for, as package plan says.
+func (s *volumeState) scheduleLoop(ctx context.Context) {
 	planner := plan.Planner{Self: s.self}
 	last := time.Now()
 	due := last.Add(plan.BusyInterval)
@@ -18,25 +18,25 @@ func (s *share) keepSchedule(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-s.news:
+		case <-s.scheduleWake:
 			planner.News()
 			if soon := time.Now().Add(plan.BusyInterval); soon.Before(due) {
 				due = soon
 			}
 		case now := <-time.After(time.Until(due)):
-			restless := s.replica.Restless()
-			if restless || now.Sub(last) >= plan.IdleInterval {
+			unconverged := s.replica.Restless()
+			if unconverged || now.Sub(last) >= plan.IdleInterval {
 				s.startRound(&planner)
 				last = now
 			}
-			due = last.Add(planner.Delay(restless))
+			due = last.Add(planner.Delay(unconverged))
 		}
 	}
 }
 
 // startRound does not wait for the exchange, and passes over a partner that is
 // still busy with an earlier one: it may hang.
-func (s *share) startRound(planner *plan.Planner) {
+func (s *volumeState) startRound(planner *plan.Planner) {
 	sessions := s.current()
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -55,9 +55,9 @@ func (s *share) startRound(planner *plan.Planner) {
 }
 
 // round pulls first, so that the partner gets a report that covers its own news.
-func (s *share) round(linked *session) {
-	_ = s.pull(linked.ctx, linked, regardless) // a failure is noted and retried
-	pushed, _ := s.push(linked.ctx, linked, regardless, func(api.Progress) {})
+func (s *volumeState) round(linked *session) {
+	_ = s.pull(linked.ctx, linked, always) // a failure is noted and retried
+	pushed, _ := s.push(linked.ctx, linked, always, func(api.Progress) {})
 	s.note(pushed)
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -65,11 +65,11 @@ func (s *share) round(linked *session) {
 }
 
 // push has the peer pull from this node.
-func (s *share) push(ctx context.Context, to *session, mode pullMode, progress func(api.Progress)) (api.Outcome, error) {
-	ctx, cancel := either(ctx, to.ctx)
+func (s *volumeState) push(ctx context.Context, to *session, mode pullMode, progress func(api.Progress)) (api.Outcome, error) {
+	ctx, cancel := withCancelFrom(ctx, to.ctx)
 	defer cancel()
 	remote := to.remote
-	remote.Rush = mode == rushing
+	remote.Rush = mode == withDeferred
 	outcome, err := remote.Push(ctx, progress)
 	if err != nil {
 		s.failed(to, err)

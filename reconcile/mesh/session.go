@@ -13,13 +13,13 @@ import (
 // session is a link in use for one volume, after both sides showed credentials.
 // The share's lock guards what changes.
 type session struct {
-	peer   *peer
-	link   *transport.Link
-	remote transport.Remote
-	ctx    context.Context
-	end    context.CancelCauseFunc
-	ask    bell // there may be a reason to pull
-	tell   bell // there may be something to notify
+	peer       *peer
+	link       *transport.Link
+	remote     transport.Remote
+	ctx        context.Context
+	end        context.CancelCauseFunc
+	pullWake   bell // there may be a reason to pull
+	notifyWake bell // there may be something to notify
 
 	greeted time.Time // when the other side last showed its credentials
 	told    vv.Vector // what the other side has, or was notified of
@@ -27,7 +27,7 @@ type session struct {
 
 	heard    vv.Vector // from its notices since the last pull began
 	digest   vv.Digest // of its knowledge, as last heard
-	owed     bool      // pull, whatever was heard
+	mustPull bool      // pull, whatever was heard
 	failures int       // of pulls, in a row
 	retryAt  time.Time
 	inRound  bool // a scheduled exchange is running
@@ -37,13 +37,13 @@ type session struct {
 }
 
 // greeting also returns the knowledge that the other side's first pull will cover.
-func (s *share) greeting(link *transport.Link) (transport.Greeting, vv.Vector) {
+func (s *volumeState) greeting(link *transport.Link) (transport.Greeting, vv.Vector) {
 	known := s.replica.Knowledge()
 	return transport.Greeting{Volume: s.id, Chain: s.chain, Knowledge: known.Digest(), Fresh: s.sessionOn(link) == nil}, known
 }
 
 // greet puts a link to use, or shows that it is still good.
-func (s *share) greet(ctx context.Context, link *transport.Link) (*session, error) {
+func (s *volumeState) greet(ctx context.Context, link *transport.Link) (*session, error) {
 	ours, known := s.greeting(link)
 	asked := time.Now()
 	theirs, err := link.Hello(ctx, ours)
@@ -55,14 +55,14 @@ func (s *share) greet(ctx context.Context, link *transport.Link) (*session, erro
 	}
 	linked, err := s.attach(link, theirs, known)
 	if err != nil {
-		return nil, disowned(err)
+		return nil, notMemberError(err)
 	}
 	return linked, nil
 }
 
 // refused ends the link's session, unless the other side has sent a greeting since
 // it was asked: then it was only just opening the volume.
-func (s *share) refused(link *transport.Link, asked time.Time, err error) (*session, error) {
+func (s *volumeState) refused(link *transport.Link, asked time.Time, err error) (*session, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	linked := s.find(link)
@@ -77,7 +77,7 @@ func (s *share) refused(link *transport.Link, asked time.Time, err error) (*sess
 }
 
 // regreet settles in the background whether a link is still good for the volume.
-func (s *share) regreet(link *transport.Link, p *peer) {
+func (s *volumeState) regreet(link *transport.Link, p *peer) {
 	s.spawn(func(ctx context.Context) {
 		if _, err := s.greet(ctx, link); err != nil {
 			s.fail(p, err)
@@ -86,7 +86,7 @@ func (s *share) regreet(link *transport.Link, p *peer) {
 }
 
 // attach returns the link's session, if the greeting proves a member.
-func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.Vector) (*session, error) {
+func (s *volumeState) attach(link *transport.Link, theirs transport.Greeting, told vv.Vector) (*session, error) {
 	member, err := s.admit(link.Key(), theirs.Chain)
 	if err != nil {
 		return nil, err
@@ -96,7 +96,7 @@ func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.
 	if s.ctx == nil {
 		return nil, transport.ErrOffline
 	}
-	p := s.enrol(member)
+	p := s.upsertPeer(member)
 	p.chain = theirs.Chain
 	linked := s.find(link)
 	if linked != nil && linked.peer != p {
@@ -107,32 +107,32 @@ func (s *share) attach(link *transport.Link, theirs transport.Greeting, told vv.
 		linked = s.begin(p, link, told)
 	}
 	linked.digest, linked.greeted = theirs.Knowledge, time.Now()
-	if linked.owed = linked.owed || theirs.Fresh; linked.owed {
-		linked.ask.ring()
+	if linked.mustPull = linked.mustPull || theirs.Fresh; linked.mustPull {
+		linked.pullWake.ring()
 	}
 	return linked, nil
 }
 
-func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
+func (s *volumeState) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 	route := transport.Route{Volume: s.id, Caller: s.self, Callee: p.id}
 	linked := &session{
 		peer: p, link: link, remote: transport.Remote{Link: link, Route: route, Patience: transport.LongTimeout},
-		ask: newBell(), tell: newBell(), told: told, owed: true,
+		pullWake: newBell(), notifyWake: newBell(), told: told, mustPull: true,
 	}
 	linked.ctx, linked.end = context.WithCancelCause(s.ctx)
 	for _, older := range s.sessions {
 		if older.sameDaemon(linked) && older.link.Address() != link.Address() {
-			s.work.Go(func() { s.doubt(older) })
+			s.work.Go(func() { s.probe(older) })
 		}
 	}
 	s.sessions = append(s.sessions, linked)
 	p.contact.learn(link.Address())
 	p.contact.Last, p.lastErr, p.silent = time.Now(), nil, false
 	release := link.Hold()
-	linked.tell.ring()
-	s.tend.ring()
-	s.work.Go(func() { s.keepPulling(linked) })
-	s.work.Go(func() { s.keepTelling(linked) })
+	linked.notifyWake.ring()
+	s.linksWake.ring()
+	s.work.Go(func() { s.pullLoop(linked) })
+	s.work.Go(func() { s.notifyLoop(linked) })
 	s.work.Go(func() {
 		defer release()
 		select {
@@ -147,9 +147,9 @@ func (s *share) begin(p *peer, link *transport.Link, told vv.Vector) *session {
 	return linked
 }
 
-// doubt tests a link whose daemon has turned up at another address. If it has moved,
+// probe tests a link whose daemon has turned up at another address. If it has moved,
 // a pull on this link would keep the new one waiting until the kernel gives up.
-func (s *share) doubt(older *session) {
+func (s *volumeState) probe(older *session) {
 	ctx, cancel := context.WithTimeout(older.ctx, hedgeAfter)
 	defer cancel()
 	if _, err := s.greet(ctx, older.link); err != nil && errors.Is(ctx.Err(), context.DeadlineExceeded) {
@@ -157,7 +157,7 @@ func (s *share) doubt(older *session) {
 	}
 }
 
-func (s *share) detach(gone *session) {
+func (s *volumeState) detach(gone *session) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.sessions = slices.DeleteFunc(s.sessions, func(linked *session) bool { return linked == gone })
@@ -165,12 +165,12 @@ func (s *share) detach(gone *session) {
 	// Another link to that daemon takes over, and notices may have gone with this one.
 	for _, spare := range s.sessions {
 		if spare.sameDaemon(gone) {
-			spare.owed = true
-			spare.ask.ring()
-			spare.tell.ring()
+			spare.mustPull = true
+			spare.pullWake.ring()
+			spare.notifyWake.ring()
 		}
 	}
-	s.tend.ring()
+	s.linksWake.ring()
 }
 
 func (linked *session) sameDaemon(other *session) bool {
@@ -178,7 +178,7 @@ func (linked *session) sameDaemon(other *session) bool {
 }
 
 // latest returns the newest live session that matches. The lock is held.
-func (s *share) latest(matches func(*session) bool) *session {
+func (s *volumeState) latest(matches func(*session) bool) *session {
 	for _, linked := range slices.Backward(s.sessions) {
 		if matches(linked) && linked.ctx.Err() == nil {
 			return linked
@@ -187,15 +187,15 @@ func (s *share) latest(matches func(*session) bool) *session {
 	return nil
 }
 
-func (s *share) find(link *transport.Link) *session {
+func (s *volumeState) find(link *transport.Link) *session {
 	return s.latest(func(linked *session) bool { return linked.link == link })
 }
 
-func (s *share) newest(p *peer) *session {
+func (s *volumeState) newest(p *peer) *session {
 	return s.latest(func(linked *session) bool { return linked.peer == p })
 }
 
-func (s *share) sessionOn(link *transport.Link) *session {
+func (s *volumeState) sessionOn(link *transport.Link) *session {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.find(link)
@@ -203,7 +203,7 @@ func (s *share) sessionOn(link *transport.Link) *session {
 
 // current returns one session for each linked daemon. Two links to one arise when
 // both sides dial at once, or when one has died unnoticed; the newer is used.
-func (s *share) current() []*session {
+func (s *volumeState) current() []*session {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.DeleteFunc(slices.Clone(s.sessions), func(linked *session) bool { return s.latest(linked.sameDaemon) != linked })
@@ -211,7 +211,7 @@ func (s *share) current() []*session {
 
 // failed notes the error of a call. A refusal may be out of date by now, so it is
 // a greeting that decides whether the session ends.
-func (s *share) failed(linked *session, err error) {
+func (s *volumeState) failed(linked *session, err error) {
 	if transport.IsRefusal(err) && !saysRetired(err) {
 		s.regreet(linked.link, linked.peer)
 		return

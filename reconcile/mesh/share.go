@@ -23,26 +23,26 @@ func (b bell) ring() {
 	}
 }
 
-// share is the mesh's state for one volume.
-type share struct {
-	mesh    *Mesh
-	replica Replica
-	log     *slog.Logger
-	id      api.VolumeID
-	self    api.MemberID
-	chain   volume.Chain
-	inviter api.Member // zero for a founder
-	channel *beacon.Channel
-	tend    bell // members, addresses or links changed
-	news    bell // something was learned, so exchanges may help again
-	work    sync.WaitGroup
+// volumeState is the mesh's state for one volume.
+type volumeState struct {
+	mesh         *Mesh
+	replica      Replica
+	log          *slog.Logger
+	id           api.VolumeID
+	self         api.MemberID
+	chain        volume.Chain
+	inviter      api.Member // zero for a founder
+	channel      *beacon.Channel
+	linksWake    bell // members, addresses or links changed
+	scheduleWake bell // something was learned, so exchanges may help again
+	work         sync.WaitGroup
 
 	// These belong to the goroutine that tends the links.
 	published []string
 	saved     map[api.MemberID]contact
 
-	// parting guards leaving, which says that this member has asked to be retired.
-	parting sync.Mutex
+	// leaveMu guards leaving, which says that this member has asked to be retired.
+	leaveMu sync.Mutex
 	leaving bool
 
 	// mu also guards the peers and sessions. The replica is never called under it.
@@ -57,11 +57,11 @@ type share struct {
 	lacking  bool                   // the last pull left content missing
 }
 
-func newShare(m *Mesh, replica Replica) *share {
-	s := &share{
+func newVolumeState(m *Mesh, replica Replica) *volumeState {
+	s := &volumeState{
 		mesh: m, replica: replica, log: m.log.With("volume", replica.Volume().String()),
 		id: replica.Volume(), self: replica.Self(), channel: beacon.NewChannel(replica.Volume()),
-		tend: newBell(), news: newBell(), peers: map[api.MemberID]*peer{},
+		linksWake: newBell(), scheduleWake: newBell(), peers: map[api.MemberID]*peer{},
 	}
 	var err error
 	if s.chain, err = volume.Credentials(replica); err == nil {
@@ -76,17 +76,17 @@ func newShare(m *Mesh, replica Replica) *share {
 }
 
 // open lets work begin.
-func (s *share) open() {
+func (s *volumeState) open() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	for _, p := range s.peers {
-		p.forgive()
+		p.resetBackoff()
 	}
 }
 
 // start begins the work that needs no asking.
-func (s *share) start() {
+func (s *volumeState) start() {
 	s.mu.Lock()
 	due := !s.asleep && s.ctx != s.started
 	if due {
@@ -96,13 +96,13 @@ func (s *share) start() {
 	if !due {
 		return
 	}
-	s.spawn(s.tendLinks)
-	s.spawn(s.spreadChanges)
-	s.spawn(s.keepSchedule)
+	s.spawn(s.linkLoop)
+	s.spawn(s.announceLoop)
+	s.spawn(s.scheduleLoop)
 }
 
 // stop cuts all work, and waits for it.
-func (s *share) stop(cause error) {
+func (s *volumeState) stop(cause error) {
 	s.mu.Lock()
 	if s.ctx != nil {
 		s.cancel(cause)
@@ -114,14 +114,14 @@ func (s *share) stop(cause error) {
 
 // enter registers work, which lasts until leave is called. The context that it
 // returns also ends when the share stops.
-func (s *share) enter(ctx context.Context) (_ context.Context, leave func(), _ error) {
+func (s *volumeState) enter(ctx context.Context) (_ context.Context, leave func(), _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.ctx == nil {
 		return nil, nil, transport.ErrOffline
 	}
 	s.work.Add(1)
-	ctx, cancel := either(ctx, s.ctx)
+	ctx, cancel := withCancelFrom(ctx, s.ctx)
 	return ctx, func() {
 		cancel()
 		s.work.Done()
@@ -129,7 +129,7 @@ func (s *share) enter(ctx context.Context) (_ context.Context, leave func(), _ e
 }
 
 // spawn runs task in the background, unless the share is stopped.
-func (s *share) spawn(task func(context.Context)) {
+func (s *volumeState) spawn(task func(context.Context)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if ctx := s.ctx; ctx != nil {
@@ -137,8 +137,8 @@ func (s *share) spawn(task func(context.Context)) {
 	}
 }
 
-// either returns a child of ctx that also ends with other.
-func either(ctx, other context.Context) (context.Context, context.CancelFunc) {
+// withCancelFrom returns a child of ctx that also ends with other.
+func withCancelFrom(ctx, other context.Context) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	unhook := context.AfterFunc(other, func() { cancel(context.Cause(other)) })
 	return ctx, func() {

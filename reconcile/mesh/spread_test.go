@@ -44,10 +44,10 @@ func TestNoticesAloneCarryChangesBothWays(t *testing.T) {
 func TestNewsIsRelayedAndCollectedAlongAChain(t *testing.T) {
 	t.Parallel()
 	a, b, c := trio(t)
-	a.shun(c)
-	c.shun(a)
+	a.block(c)
+	c.block(a)
 	eventually(t, "a and c are apart", func() bool {
-		for _, link := range must(a.share(a.Volume())).linksTo(c.opts.Identity.Key()) {
+		for _, link := range must(a.volume(a.Volume())).linksTo(c.opts.Identity.Key()) {
 			link.Close()
 		}
 		time.Sleep(100 * time.Millisecond) // for a dial that was under way
@@ -61,7 +61,7 @@ func TestNewsIsRelayedAndCollectedAlongAChain(t *testing.T) {
 	}
 }
 
-func TestSettledMembersStayQuiet(t *testing.T) {
+func TestConvergedMembersStayQuiet(t *testing.T) {
 	t.Parallel()
 	a, b, c := trio(t)
 	a.write()
@@ -130,7 +130,7 @@ func TestArrivedContentIsNoticed(t *testing.T) {
 	a := found(t)
 	b := a.admit("b")
 	// With its rounds marked as running, b's schedule makes no pull.
-	s := must(b.share(b.Volume()))
+	s := must(b.volume(b.Volume()))
 	withoutSchedule(a)
 	b.sync(0)
 	b.missing.Store(true)
@@ -162,7 +162,7 @@ func TestSustainedWritingIsCoalesced(t *testing.T) {
 	if notices > noticeBurst+102 {
 		t.Errorf("%d notices in 30 s", notices)
 	}
-	if pause := pace.pause(now.Add(noticeCalm)); pause != 0 {
+	if pause := pace.pause(now.Add(noticeIdle)); pause != 0 {
 		t.Errorf("after a rest the pause is %v", pause)
 	}
 }
@@ -243,7 +243,7 @@ func BenchmarkWriteUntilVisible(b *testing.B) {
 	for i := 0; b.Loop(); i++ {
 		if i%(noticeBurst/2) == 0 {
 			b.StopTimer()
-			time.Sleep(noticeCalm)
+			time.Sleep(noticeIdle)
 			b.StartTimer()
 		}
 		for stamp := writer.write(); !reader.Knowledge().Has(stamp); {

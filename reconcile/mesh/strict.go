@@ -10,8 +10,8 @@ import (
 
 // Arbitrate implements transport.Arbiter.
 func (h host) Arbitrate(ctx context.Context, call *peerpb.StrictCall) error {
-	if strict := h.share.mesh.opts.Strict; strict != nil {
-		return strict(ctx, h.share.id, h.caller.id, call)
+	if strict := h.volume.mesh.opts.Strict; strict != nil {
+		return strict(ctx, h.volume.id, h.caller.id, call)
 	}
 	return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)
 }
@@ -22,7 +22,7 @@ type StrictNetwork struct {
 	Volume api.VolumeID
 }
 
-func (c StrictNetwork) with(ctx context.Context, member api.MemberID, use func(context.Context, *share, *session) error) error {
+func (c StrictNetwork) with(ctx context.Context, member api.MemberID, use func(context.Context, *volumeState, *session) error) error {
 	s, ctx, leave, err := c.Mesh.enter(ctx, c.Volume)
 	if err != nil {
 		return err
@@ -39,15 +39,17 @@ func (c StrictNetwork) with(ctx context.Context, member api.MemberID, use func(c
 
 // Call makes one call on a member that is linked.
 func (c StrictNetwork) Call(ctx context.Context, to api.MemberID, call *peerpb.StrictCall) error {
-	return c.with(ctx, to, func(ctx context.Context, _ *share, linked *session) error { return linked.remote.Strict(ctx, call) })
+	return c.with(ctx, to, func(ctx context.Context, _ *volumeState, linked *session) error {
+		return linked.remote.Strict(ctx, call)
+	})
 }
 
 // Pull pulls from a member that is linked: in a rush, also what policies would leave for later.
 func (c StrictNetwork) Pull(ctx context.Context, from api.MemberID, rush bool) error {
-	return c.with(ctx, from, func(ctx context.Context, s *share, linked *session) error {
+	return c.with(ctx, from, func(ctx context.Context, s *volumeState, linked *session) error {
 		if rush {
-			return s.pull(ctx, linked, rushing)
+			return s.pull(ctx, linked, withDeferred)
 		}
-		return s.pull(ctx, linked, regardless)
+		return s.pull(ctx, linked, always)
 	})
 }

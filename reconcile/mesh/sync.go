@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// twinWait is how long Sync looks for another copy of this node.
-	twinWait = 500 * time.Millisecond
+	// cloneWait is how long Sync looks for another copy of this node.
+	cloneWait = 500 * time.Millisecond
 	// maxRedials is how often Sync goes on over a new link, when one is cut.
 	maxRedials = 2
 )
@@ -29,8 +29,8 @@ type SyncResult struct {
 	Err            error
 }
 
-// errand is Sync's work with one member.
-type errand struct {
+// syncJob is Sync's work with one member.
+type syncJob struct {
 	SyncResult
 	peer     *peer
 	sessions []*session
@@ -41,16 +41,16 @@ type errand struct {
 // with one member, or with every peer if with is 0. What goes wrong with a peer,
 // being offline included, is in its result. Progress may be nil.
 func (m *Mesh) Sync(ctx context.Context, id api.VolumeID, with api.MemberID, progress func(api.Progress)) ([]SyncResult, error) {
-	s, err := m.share(id)
+	s, err := m.volume(id)
 	if err != nil {
 		return nil, err
 	}
-	errands, err := s.errands(with)
+	jobs, err := s.syncJobs(with)
 	if err != nil {
 		return nil, err
 	}
 	if work, leave, err := s.enter(ctx); err != nil {
-		for _, e := range errands {
+		for _, e := range jobs {
 			e.Err = err
 		}
 	} else {
@@ -58,10 +58,10 @@ func (m *Mesh) Sync(ctx context.Context, id api.VolumeID, with api.MemberID, pro
 		if err := s.replica.Seal(); err != nil {
 			return nil, err
 		}
-		s.runErrands(work, errands, &meter{show: progress})
+		s.runSyncJobs(work, jobs, &meter{show: progress})
 	}
 	var results []SyncResult
-	for _, e := range errands {
+	for _, e := range jobs {
 		// That no copy of this node answers is the normal case.
 		if e.peer.id != s.self || len(e.sessions) > 0 || with == s.self {
 			results = append(results, e.SyncResult)
@@ -70,16 +70,16 @@ func (m *Mesh) Sync(ctx context.Context, id api.VolumeID, with api.MemberID, pro
 	return results, ctx.Err()
 }
 
-func (s *share) errands(with api.MemberID) ([]*errand, error) {
+func (s *volumeState) syncJobs(with api.MemberID) ([]*syncJob, error) {
 	s.refresh()
-	var errands []*errand
+	var jobs []*syncJob
 	for _, p := range s.everyone() {
 		if with == 0 || with == p.id {
-			errands = append(errands, &errand{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
+			jobs = append(jobs, &syncJob{SyncResult: SyncResult{Member: s.describe(p)}, peer: p})
 		}
 	}
-	if with == 0 || len(errands) > 0 {
-		return errands, nil
+	if with == 0 || len(jobs) > 0 {
+		return jobs, nil
 	}
 	if member, _ := volume.Lookup(s.replica, with); member.Retired {
 		return nil, fmt.Errorf("%q is %w", member.Name, api.ErrRetired)
@@ -87,21 +87,21 @@ func (s *share) errands(with api.MemberID) ([]*errand, error) {
 	return nil, fmt.Errorf("%w member %s: the volume has no such peer", api.ErrInvalid, with)
 }
 
-func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter) {
-	each(errands, func(e *errand) {
+func (s *volumeState) runSyncJobs(ctx context.Context, jobs []*syncJob, gauge *meter) {
+	each(jobs, func(e *syncJob) {
 		stop := s.watch(e.peer, gauge.part())
-		s.reachAndTrade(ctx, e, gauge)
+		s.reachAndExchange(ctx, e, gauge)
 		s.resume(ctx, e, gauge)
 		e.Pulled = stop()
 	})
 	// What came from one peer goes on to the others, and what a merge wrote goes back.
 	// So does the report that it came, by which the sender knows its work to be safe.
 	known := s.replica.Knowledge()
-	gained := slices.ContainsFunc(errands, func(e *errand) bool { return e.Pulled.Bytes > 0 })
-	each(errands, func(e *errand) {
+	gained := slices.ContainsFunc(jobs, func(e *syncJob) bool { return e.Pulled.Bytes > 0 })
+	each(jobs, func(e *syncJob) {
 		if e.Err == nil && (gained || !e.offered.Covers(known)) {
 			stop := s.watch(e.peer, gauge.part())
-			s.trade(ctx, e, gauge)
+			s.exchange(ctx, e, gauge)
 			s.resume(ctx, e, gauge)
 			e.Pulled = addOutcome(e.Pulled, stop())
 		}
@@ -109,21 +109,21 @@ func (s *share) runErrands(ctx context.Context, errands []*errand, gauge *meter)
 }
 
 // resume makes up for a trade whose link was cut.
-func (s *share) resume(ctx context.Context, e *errand, gauge *meter) {
+func (s *volumeState) resume(ctx context.Context, e *syncJob, gauge *meter) {
 	for redials := 0; redials < maxRedials && errors.Is(e.Err, transport.ErrCut) && ctx.Err() == nil; redials++ {
-		s.reachAndTrade(ctx, e, gauge)
+		s.reachAndExchange(ctx, e, gauge)
 	}
 }
 
-func (s *share) reachAndTrade(ctx context.Context, e *errand, gauge *meter) {
+func (s *volumeState) reachAndExchange(ctx context.Context, e *syncJob, gauge *meter) {
 	if e.sessions, e.Err = s.reachNow(ctx, e.peer); e.Err == nil {
-		s.trade(ctx, e, gauge)
+		s.exchange(ctx, e, gauge)
 	}
 }
 
-func each(errands []*errand, do func(*errand)) {
+func each(jobs []*syncJob, do func(*syncJob)) {
 	var all sync.WaitGroup
-	for _, e := range errands {
+	for _, e := range jobs {
 		all.Go(func() { do(e) })
 	}
 	all.Wait()
@@ -131,7 +131,7 @@ func each(errands []*errand, do func(*errand)) {
 
 // reachNow heeds no backoff, but spends little on a copy of this node that
 // probably does not exist.
-func (s *share) reachNow(ctx context.Context, p *peer) ([]*session, error) {
+func (s *volumeState) reachNow(ctx context.Context, p *peer) ([]*session, error) {
 	if p.id == s.self && len(s.linksTo(p.key)) == 0 {
 		s.mu.Lock()
 		hopeless := p.silent && p.contact.Last.IsZero()
@@ -140,20 +140,20 @@ func (s *share) reachNow(ctx context.Context, p *peer) ([]*session, error) {
 			return nil, fmt.Errorf("%w: no other copy of this node is known", api.ErrUnreachable)
 		}
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, twinWait)
+		ctx, cancel = context.WithTimeout(ctx, cloneWait)
 		defer cancel()
 	}
 	return s.reach(ctx, p, 0)
 }
 
-// trade pushes first, so that the pull brings back a report of what was pushed.
-func (s *share) trade(ctx context.Context, e *errand, gauge *meter) {
+// exchange pushes first, so that the pull brings back a report of what was pushed.
+func (s *volumeState) exchange(ctx context.Context, e *syncJob, gauge *meter) {
 	e.offered = s.replica.Knowledge()
 	for _, linked := range e.sessions {
-		pushed, err := s.push(ctx, linked, rushing, gauge.part())
+		pushed, err := s.push(ctx, linked, withDeferred, gauge.part())
 		e.Pushed = addOutcome(e.Pushed, pushed)
 		if !errors.Is(err, api.ErrUnreachable) && !transport.IsRefusal(err) {
-			err = cmp.Or(s.pull(ctx, linked, sealing), err)
+			err = cmp.Or(s.pull(ctx, linked, withSeal), err)
 		}
 		e.Err = cmp.Or(e.Err, err)
 	}

@@ -104,7 +104,7 @@ func TestSyncNeedsOnlyThePeerToDial(t *testing.T) {
 	b := a.admit("b")
 	// a does not dial, as if b were behind NAT.
 	b.SetOnline(false)
-	a.shun(b)
+	a.block(b)
 	b.SetOnline(true)
 	eventually(t, "b has dialled", func() bool { return a.status(b).Connected && b.status(a).Connected })
 	stamp := b.writeOpen()

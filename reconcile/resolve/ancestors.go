@@ -11,19 +11,19 @@ import (
 	"ficus/vv"
 )
 
-// errCrossed says that the versions are themselves different resolutions.
-var errCrossed = errors.New("they settle an earlier conflict in different ways")
+// errCrissCross says that the versions are themselves different resolutions.
+var errCrissCross = errors.New("they settle an earlier conflict in different ways")
 
 // ancestors holds the versions from which a conflict's may have forked, as far as
 // this node or a peer still has them.
 type ancestors struct {
 	*Resolver
-	found    map[vv.Stamp]api.Object
-	standing []vv.Stamp
+	found   map[vv.Stamp]api.Object
+	current []vv.Stamp
 }
 
 func (r *Resolver) ancestors(ctx context.Context, conflict *api.Conflict) (*ancestors, error) {
-	a := &ancestors{Resolver: r, found: map[vv.Stamp]api.Object{}, standing: conflict.IDs()}
+	a := &ancestors{Resolver: r, found: map[vv.Stamp]api.Object{}, current: conflict.IDs()}
 	lacking := conflict.Forks()
 	take := func(objects ...api.Object) {
 		for _, old := range objects {
@@ -54,7 +54,7 @@ func (r *Resolver) ancestors(ctx context.Context, conflict *api.Conflict) (*ance
 // find a later one. That is so only of a conflict with a single fork.
 func (a *ancestors) superseded(s vv.Stamp) bool {
 	for _, old := range a.found {
-		if len(a.standing) == 2 && old.Contents[0].Ancestry.Has(s) {
+		if len(a.current) == 2 && old.Contents[0].Ancestry.Has(s) {
 			return true
 		}
 	}
@@ -63,14 +63,14 @@ func (a *ancestors) superseded(s vv.Stamp) bool {
 
 // owns reports whether an old version belongs to a strand's past. Counters alone
 // would also match another file that its writer saved earlier.
-func (s *strand) owns(old *api.Object) bool {
+func (s *branch) owns(old *api.Object) bool {
 	c := &old.Contents[0]
 	return slices.Contains(s.objects, old.ID) || s.replaces.Has(c.Stamp) || slices.Contains(s.lineage, c.Stamp) || slices.Contains(s.lineage, c.Alias)
 }
 
 // base returns the text of the latest version that two strands both come from. If
 // there are several, as after two different resolutions, it is their merge.
-func (a *ancestors) base(x, y strand) ([]byte, error) {
+func (a *ancestors) base(x, y branch) ([]byte, error) {
 	forks := x.lineage.Common(y.lineage)
 	var found []api.Object
 	for _, fork := range forks {
@@ -78,14 +78,14 @@ func (a *ancestors) base(x, y strand) ([]byte, error) {
 			found = append(found, old)
 		}
 	}
-	var latest []strand
+	var latest []branch
 	var covered vv.Ancestry
 	for i := range found {
 		old, c := &found[i], &found[i].Contents[0]
 		if slices.ContainsFunc(found, func(o api.Object) bool { return o.Contents[0].Stamp != c.Stamp && o.Contents[0].Ancestry.Has(c.Stamp) }) {
 			continue
 		}
-		if old.Kind != api.KindFile || slices.Contains(a.standing, c.Stamp) || !x.owns(old) || !y.owns(old) {
+		if old.Kind != api.KindFile || slices.Contains(a.current, c.Stamp) || !x.owns(old) || !y.owns(old) {
 			continue
 		}
 		text, err := a.read(c.Data)
@@ -93,8 +93,8 @@ func (a *ancestors) base(x, y strand) ([]byte, error) {
 			return nil, refuse("their common ancestor cannot be read: %w", err)
 		}
 		covered = covered.Join(c.Ancestry)
-		if !slices.ContainsFunc(latest, func(s strand) bool { return bytes.Equal(s.text, text) }) {
-			latest = append(latest, strand{text: text, lineage: c.Ancestry, objects: []api.ObjectID{old.ID}, replaces: c.Ancestry})
+		if !slices.ContainsFunc(latest, func(s branch) bool { return bytes.Equal(s.text, text) }) {
+			latest = append(latest, branch{text: text, lineage: c.Ancestry, objects: []api.ObjectID{old.ID}, replaces: c.Ancestry})
 		}
 	}
 	switch {
@@ -106,10 +106,10 @@ func (a *ancestors) base(x, y strand) ([]byte, error) {
 	case len(latest) == 1:
 		return latest[0].text, nil
 	}
-	return a.crossedBase(latest)
+	return a.virtualBase(latest)
 }
 
-func (a *ancestors) crossedBase(latest []strand) ([]byte, error) {
+func (a *ancestors) virtualBase(latest []branch) ([]byte, error) {
 	var forks api.Conflict
 	for _, s := range latest {
 		forks.Versions = append(forks.Versions, api.Version{Content: api.Content{Origin: api.Origin{Stamp: s.lineage[0]}, Ancestry: s.lineage}})
@@ -119,20 +119,20 @@ func (a *ancestors) crossedBase(latest []strand) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	merged, err := older.fold(latest, func(base []byte, baseErr error, x, y strand) ([]byte, error) {
+	merged, err := older.mergeAll(latest, func(base []byte, baseErr error, x, y branch) ([]byte, error) {
 		result, err := mergeTexts(base, x, y, Markers)
 		if err != nil || baseErr != nil || len(result.Overlaps) > 0 {
-			return nil, refusal{errCrossed}
+			return nil, refusal{errCrissCross}
 		}
 		return result.Text, nil
 	})
 	return merged.text, err
 }
 
-// fold merges strands one at a time. The next is always one that shares the most
+// mergeAll merges strands one at a time. The next is always one that shares the most
 // with what is merged so far, so that each step has the nearest base.
-func (a *ancestors) fold(strands []strand, merge func(base []byte, baseErr error, x, y strand) ([]byte, error)) (strand, error) {
-	merged, rest := strands[0], slices.Clone(strands[1:])
+func (a *ancestors) mergeAll(branches []branch, merge func(base []byte, baseErr error, x, y branch) ([]byte, error)) (branch, error) {
+	merged, rest := branches[0], slices.Clone(branches[1:])
 	for len(rest) > 0 {
 		next := 0
 		for i := range rest {
@@ -144,12 +144,12 @@ func (a *ancestors) fold(strands []strand, merge func(base []byte, baseErr error
 		base, baseErr := a.base(merged, s)
 		text, err := merge(base, baseErr, merged, s)
 		if err != nil {
-			return strand{}, err
+			return branch{}, err
 		}
-		merged = strand{merged.label + ", " + s.label, text, merged.lineage.Join(s.lineage), slices.Concat(merged.objects, s.objects), merged.replaces.Join(s.replaces)}
+		merged = branch{merged.label + ", " + s.label, text, merged.lineage.Join(s.lineage), slices.Concat(merged.objects, s.objects), merged.replaces.Join(s.replaces)}
 		rest = slices.Delete(rest, next, next+1)
 	}
 	return merged, nil
 }
 
-func shared(x, y strand) uint64 { return vv.Vector(x.lineage.Common(y.lineage)).Sum() }
+func shared(x, y branch) uint64 { return vv.Vector(x.lineage.Common(y.lineage)).Sum() }

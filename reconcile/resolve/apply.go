@@ -40,9 +40,9 @@ func (r *Resolver) resolveWith(ctx context.Context, with string, conflict *api.C
 	// Two nodes whose commands disagree would otherwise answer each other for ever.
 	resolutions := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool { return v.Content.Alias.IsZero() })
 	if len(resolutions) > 1 {
-		return nil, refusal{errCrossed}
+		return nil, refusal{errCrissCross}
 	}
-	strands, err := r.strands(conflict)
+	branches, err := r.branches(conflict)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,7 @@ func (r *Resolver) resolveWith(ctx context.Context, with string, conflict *api.C
 	if err != nil {
 		return nil, err
 	}
-	merged, err := known.fold(strands, func(base []byte, _ error, first, second strand) ([]byte, error) {
+	merged, err := known.mergeAll(branches, func(base []byte, _ error, first, second branch) ([]byte, error) {
 		return runCommand(ctx, with, conflict.Path, base, first.text, second.text)
 	})
 	return merged.text, err
@@ -68,35 +68,35 @@ func (r *Resolver) MergeCleanly(ctx context.Context, conflict *api.Conflict, sty
 // runCommand has a command merge two texts. Its result is what it leaves in the
 // first, or if it leaves that alone, what it prints.
 func runCommand(ctx context.Context, line, file string, base, first, second []byte) (result []byte, err error) {
-	bench, err := NewWorkspace(path.Base(file))
+	workspace, err := NewWorkspace(path.Base(file))
 	if err != nil {
 		return nil, err
 	}
-	defer func() { err = errors.Join(err, bench.Remove()) }()
-	if err := errors.Join(bench.Put("base", base), bench.Put("first", first), bench.Put("second", second), bench.Put("output", nil)); err != nil {
+	defer func() { err = errors.Join(err, workspace.Remove()) }()
+	if err := errors.Join(workspace.Put("base", base), workspace.Put("first", first), workspace.Put("second", second), workspace.Put("output", nil)); err != nil {
 		return nil, err
 	}
-	argv, err := bench.Argv(line, "base", "first", "second")
+	argv, err := workspace.Argv(line, "base", "first", "second")
 	if err != nil {
 		return nil, err
 	}
-	output, err := os.OpenFile(bench.Path("output"), os.O_WRONLY, 0)
+	output, err := os.OpenFile(workspace.Path("output"), os.O_WRONLY, 0)
 	if err != nil {
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, commandTime)
 	defer cancel()
 	command := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	command.Dir, command.Stdout, command.Env = bench.dir, output, append(os.Environ(), "FICUS_PATH="+file)
+	command.Dir, command.Stdout, command.Env = workspace.dir, output, append(os.Environ(), "FICUS_PATH="+file)
 	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
 	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	if err := errors.Join(command.Run(), output.Close()); err != nil {
 		return nil, refusal{fmt.Errorf("%s: %w", argv[0], err)}
 	}
-	if result, err = bench.Get("first"); err != nil || !bytes.Equal(result, first) {
+	if result, err = workspace.Get("first"); err != nil || !bytes.Equal(result, first) {
 		return result, err
 	}
-	if result, err = bench.Get("output"); err == nil && len(result) == 0 {
+	if result, err = workspace.Get("output"); err == nil && len(result) == 0 {
 		err = refuse("%s succeeded, but neither changed the first version nor printed a result", argv[0])
 	}
 	return result, err

@@ -48,8 +48,8 @@ func (r refusal) Unwrap() []error { return []error{api.ErrConflict, r.error} }
 
 func refuse(format string, args ...any) error { return refusal{fmt.Errorf(format, args...)} }
 
-// strand is a version, or the merge of several, and all that it descends from.
-type strand struct {
+// branch is a version, or the merge of several, and all that it descends from.
+type branch struct {
 	label    string
 	text     []byte
 	lineage  vv.Ancestry
@@ -72,8 +72,8 @@ func (r *Resolver) read(data api.Ref) ([]byte, error) {
 	return text, nil
 }
 
-// strands reads a conflict's versions, in an order that is the same on every node.
-func (r *Resolver) strands(conflict *api.Conflict) ([]strand, error) {
+// branches reads a conflict's versions, in an order that is the same on every node.
+func (r *Resolver) branches(conflict *api.Conflict) ([]branch, error) {
 	switch conflict.Kind {
 	case api.RemoveUpdate:
 		return nil, refuse("one side removed it")
@@ -85,7 +85,7 @@ func (r *Resolver) strands(conflict *api.Conflict) ([]strand, error) {
 	case api.UpdateUpdate:
 	}
 	versions := slices.SortedFunc(slices.Values(conflict.Versions), func(a, b api.Version) int { return a.Content.Stamp.Compare(b.Content.Stamp) })
-	var strands []strand
+	var branches []branch
 	for i := range versions {
 		v := &versions[i]
 		if v.Kind != api.KindFile {
@@ -97,15 +97,15 @@ func (r *Resolver) strands(conflict *api.Conflict) ([]strand, error) {
 		if err != nil {
 			return nil, err
 		}
-		strands = append(strands, strand{v.Node, text, v.Content.Ancestry, []api.ObjectID{v.Object}, v.Replaces})
+		branches = append(branches, branch{v.Node, text, v.Content.Ancestry, []api.ObjectID{v.Object}, v.Replaces})
 	}
-	return strands, nil
+	return branches, nil
 }
 
 // Merge merges all versions of a conflict. Where that is beyond it, the error is an
 // api.ErrConflict that says why. An overlap is no error: it is left in the result.
 func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Style) (Merged, error) {
-	strands, err := r.strands(conflict)
+	branches, err := r.branches(conflict)
 	if err != nil {
 		return Merged{}, err
 	}
@@ -114,7 +114,7 @@ func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Styl
 		return Merged{}, err
 	}
 	var overlaps []int
-	merged, err := known.fold(strands, func(base []byte, baseErr error, a, b strand) ([]byte, error) {
+	merged, err := known.mergeAll(branches, func(base []byte, baseErr error, a, b branch) ([]byte, error) {
 		// A union drops no line that either side has, so it can do without a base.
 		result, err := mergeTexts(base, a, b, style)
 		if overlaps = append(overlaps, result.Overlaps...); err == nil && style != Union {
@@ -125,8 +125,8 @@ func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Styl
 	return Merged{Text: merged.text, Overlaps: overlaps}, err
 }
 
-func mergeTexts(base []byte, a, b strand, style Style) (Merged, error) {
-	side := func(s strand) lines.Side {
+func mergeTexts(base []byte, a, b branch, style Style) (Merged, error) {
+	side := func(s branch) lines.Side {
 		ascii := func(r rune) rune {
 			if r < ' ' || r > '~' {
 				return '?'
@@ -145,7 +145,7 @@ func mergeTexts(base []byte, a, b strand, style Style) (Merged, error) {
 // Base returns the text that a conflict's versions all come from. Where there is
 // none, the error is an api.ErrConflict that says why.
 func (r *Resolver) Base(ctx context.Context, conflict *api.Conflict) ([]byte, error) {
-	strands, err := r.strands(conflict)
+	branches, err := r.branches(conflict)
 	if err != nil {
 		return nil, err
 	}
@@ -153,11 +153,11 @@ func (r *Resolver) Base(ctx context.Context, conflict *api.Conflict) ([]byte, er
 	if err != nil {
 		return nil, err
 	}
-	rest := strands[1]
-	for _, s := range strands[2:] {
+	rest := branches[1]
+	for _, s := range branches[2:] {
 		rest.lineage = rest.lineage.Common(s.lineage)
 	}
-	return known.base(strands[0], rest)
+	return known.base(branches[0], rest)
 }
 
 // ReplaceWith puts a text in place of the versions of a conflict. If there are others by

@@ -31,8 +31,8 @@ func Assess(ctx context.Context, v Volume, loss Loss) (*Verdict, error) {
 		}
 	}
 	a := &assessment{
-		audit: audit{Volume: &v, budget: unlimited, witnesses: summon(ctx, &v)}, Loss: loss, evicted: map[string]bool{},
-		verdict: &Verdict{proven: map[api.Hash]bool{}, spare: map[api.Hash]bool{}, secured: map[api.ObjectID]vv.Vector{}, Silent: map[api.MemberID]error{}},
+		audit: audit{Volume: &v, budget: unlimited, witnesses: contactWitnesses(ctx, &v)}, Loss: loss, evicted: map[string]bool{},
+		verdict: &Verdict{proven: map[api.Hash]bool{}, droppable: map[api.Hash]bool{}, evictable: map[api.ObjectID]vv.Vector{}, Silent: map[api.MemberID]error{}},
 	}
 	if loss.Forced || loss.Action == Retire {
 		a.budget = countingBudget
@@ -43,7 +43,7 @@ func Assess(ctx context.Context, v Volume, loss Loss) (*Verdict, error) {
 	} else if a.Member = v.Replica.Self(); loss.Action != Leave {
 		a.witnesses = slices.DeleteFunc(a.witnesses, func(w *witness) bool { return w.ID == a.Member })
 	}
-	if err := a.weighContent(ctx); err != nil {
+	if err := a.checkContent(ctx); err != nil {
 		return nil, err
 	}
 	for _, w := range a.witnesses {
@@ -54,27 +54,27 @@ func Assess(ctx context.Context, v Volume, loss Loss) (*Verdict, error) {
 		}
 	}
 	if loss.Action != Evict && loss.Action != Trim {
-		a.weighRoles()
+		a.checkRoles()
 	}
 	if loss.Action == Leave {
-		return a.verdict, a.weighRecords()
+		return a.verdict, a.checkRecords()
 	}
 	return a.verdict, nil
 }
 
-func (a *assessment) weighContent(ctx context.Context) error {
+func (a *assessment) checkContent(ctx context.Context) error {
 	if a.Action == Rejoin {
 		return nil
 	}
 	inventory := a.Replica.Inventory()
 	visit := func(item *physical.Item) error {
 		if a.queue(item) {
-			a.judge(ctx, a.take())
+			a.verifyBatch(ctx, a.take())
 		}
 		return ctx.Err()
 	}
 	finish := func(err error) error {
-		a.judge(ctx, a.take())
+		a.verifyBatch(ctx, a.take())
 		clear(a.exhausted)
 		return cmp.Or(err, ctx.Err())
 	}
@@ -99,8 +99,8 @@ func (a *assessment) weighContent(ctx context.Context) error {
 }
 
 func (a *assessment) dropsHistory(event *api.Event) bool {
-	_, goes := a.verdict.secured[event.Object]
-	return a.Action != Evict || goes || a.evicted[event.Path]
+	_, leaving := a.verdict.evictable[event.Object]
+	return a.Action != Evict || leaving || a.evicted[event.Path]
 }
 
 // queue decides which of an item's versions are being given up, and reports whether the batch is full.
@@ -112,7 +112,7 @@ func (a *assessment) queue(item *physical.Item) (full bool) {
 		return !earlier && !item.Local && a.add(item, a.reliesOnMember, false)
 	case a.Action != Leave && item.Kept:
 	case earlier && (!item.Stored || v.proven[bytesOf(&item.Versions[0].Content)]):
-		v.spare[bytesOf(&item.Versions[0].Content)] = true
+		v.droppable[bytesOf(&item.Versions[0].Content)] = true
 	case earlier && item.Local:
 		v.LocalEarlier.add(item)
 	case item.Local:
@@ -147,29 +147,29 @@ func hasBytesHere(item *physical.Item) bool {
 }
 
 // safe reports whether the answers so far are proof enough.
-func (a *assessment) safe(s *subject) bool {
+func (a *assessment) safe(s *auditItem) bool {
 	if a.Action == Retire {
 		return len(s.questions) == 0 || s.anywhere(s.stores)
 	}
-	return s.anywhere(s.secures)
+	return s.anywhere(s.allowsDrop)
 }
 
 // awaited lists the holders that must also confirm a file, before a copy of it is surplus.
-func (a *assessment) awaited(s *subject) []api.MemberID {
+func (a *assessment) awaited(s *auditItem) []api.MemberID {
 	if a.Action != Evict && a.Action != Trim || s.earlier() || s.Rule.Policy == 0 || !hasBytesHere(s.Item) {
 		return nil
 	}
 	return a.Replicator.CopiesBy(s.answers, &s.Placed).Awaited
 }
 
-func where(subjects []*subject, test func(*subject) bool) []*subject {
-	return slices.DeleteFunc(slices.Clone(subjects), func(s *subject) bool { return !test(s) })
+func where(subjects []*auditItem, test func(*auditItem) bool) []*auditItem {
+	return slices.DeleteFunc(slices.Clone(subjects), func(s *auditItem) bool { return !test(s) })
 }
 
-// judge gets what proof there is for a batch, and enters the rest in the verdict.
-func (a *assessment) judge(ctx context.Context, batch []*subject) {
+// verifyBatch gets what proof there is for a batch, and enters the rest in the verdict.
+func (a *assessment) verifyBatch(ctx context.Context, batch []*auditItem) {
 	for _, w := range a.witnesses {
-		w.ask(ctx, where(batch, func(s *subject) bool {
+		w.ask(ctx, where(batch, func(s *auditItem) bool {
 			return !a.safe(s) && (a.Action == Retire || !w.report.OnDemand) || slices.Contains(a.awaited(s), w.ID)
 		}))
 	}
@@ -177,20 +177,20 @@ func (a *assessment) judge(ctx context.Context, batch []*subject) {
 		a.send(ctx, batch)
 	}
 	for _, s := range batch {
-		a.enter(s)
+		a.record(s)
 	}
 }
 
 // send gives the full replicas another chance: an exchange heals the damage that their
 // reading has found, and hands over earlier versions.
-func (a *assessment) send(ctx context.Context, batch []*subject) {
+func (a *assessment) send(ctx context.Context, batch []*auditItem) {
 	for _, w := range a.live() {
-		lacking := where(batch, func(s *subject) bool { return !a.safe(s) && hasBytesHere(s.Item) })
+		lacking := where(batch, func(s *auditItem) bool { return !a.safe(s) && hasBytesHere(s.Item) })
 		if len(lacking) == 0 || w.report.OnDemand || a.exhausted[w.ID] {
 			continue
 		}
 		var earlier []*physical.Item
-		for _, s := range where(lacking, (*subject).earlier) {
+		for _, s := range where(lacking, (*auditItem).earlier) {
 			earlier = append(earlier, s.Item)
 		}
 		// Whatever fails shows in the answer.
@@ -200,7 +200,7 @@ func (a *assessment) send(ctx context.Context, batch []*subject) {
 	}
 }
 
-func (a *assessment) enter(s *subject) {
+func (a *assessment) record(s *auditItem) {
 	v := a.verdict
 	switch {
 	case !a.safe(s) && s.earlier():
@@ -213,19 +213,19 @@ func (a *assessment) enter(s *subject) {
 	default:
 		for _, q := range s.questions {
 			if v.proven[bytesOf(q.version)] = true; s.earlier() {
-				v.spare[bytesOf(q.version)] = true
+				v.droppable[bytesOf(q.version)] = true
 			}
 		}
 		for _, answer := range s.answers {
-			if a.Action != Leave && !s.earlier() && s.secures(answer) {
-				v.secured[s.Object.ID], a.evicted[s.Path] = answer.Knowledge, true
+			if a.Action != Leave && !s.earlier() && s.allowsDrop(answer) {
+				v.evictable[s.Object.ID], a.evicted[s.Path] = answer.Knowledge, true
 			}
 		}
 	}
 }
 
-// weighRecords counts what has no bytes to verify: names, attributes, removals.
-func (a *assessment) weighRecords() (err error) {
+// checkRecords counts what has no bytes to verify: names, attributes, removals.
+func (a *assessment) checkRecords() (err error) {
 	var elsewhere vv.Vector
 	for _, w := range a.live() {
 		if !w.report.OnDemand {

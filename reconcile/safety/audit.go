@@ -26,23 +26,23 @@ type audit struct {
 	budget    int64
 	done      api.Progress
 
-	batch           []*subject
+	batch           []*auditItem
 	versions, bytes int
 }
 
-// subject is an item, and what the witnesses have said of it.
-type subject struct {
+// auditItem is an item, and what the witnesses have said of it.
+type auditItem struct {
 	*physical.Item
 	questions []question
 	// answers has, of each witness that was asked, a report that misses what it cannot read.
 	answers rules.Reports
 }
 
-func (s *subject) earlier() bool { return s.Ended != 0 }
+func (s *auditItem) earlier() bool { return s.Ended != 0 }
 
 // add queues an item with those of its versions that matter, and reports whether the batch is full.
 func (a *audit) add(item *physical.Item, matters func(*physical.ItemVersion) bool, skim bool) (full bool) {
-	s := &subject{Item: item, answers: rules.Reports{}}
+	s := &auditItem{Item: item, answers: rules.Reports{}}
 	for i := range item.Versions {
 		if version := &item.Versions[i]; matters(version) {
 			size := min(version.Data.Size, 1<<40) // sparse files must not overflow the sum
@@ -61,7 +61,7 @@ func (a *audit) add(item *physical.Item, matters func(*physical.ItemVersion) boo
 }
 
 // take empties the batch.
-func (a *audit) take() (batch []*subject) {
+func (a *audit) take() (batch []*auditItem) {
 	batch, a.batch, a.versions, a.bytes = a.batch, nil, 0, 0
 	if a.done.Objects += int64(len(batch)); a.Progress != nil {
 		a.Progress(a.done)
@@ -70,7 +70,7 @@ func (a *audit) take() (batch []*subject) {
 }
 
 // ask has a witness answer for some subjects. One that fails is not asked again.
-func (w *witness) ask(ctx context.Context, subjects []*subject) {
+func (w *witness) ask(ctx context.Context, subjects []*auditItem) {
 	if w.failure != nil || len(subjects) == 0 {
 		return
 	}
@@ -99,21 +99,21 @@ func (a *audit) live() []*witness {
 }
 
 // stores reports whether a member can read the versions that it was asked about.
-func (s *subject) stores(answer rules.Report) bool {
+func (s *auditItem) stores(answer rules.Report) bool {
 	return !slices.ContainsFunc(s.questions, func(q question) bool { return !answer.Has(q.version.Stamp) })
 }
 
-// secures is the rule: a member makes this replica's copy needless if it has read the very
+// allowsDrop is the rule: a member makes this replica's copy needless if it has read the very
 // bytes, has all the file's records, and never evicts.
-func (s *subject) secures(answer rules.Report) bool {
+func (s *auditItem) allowsDrop(answer rules.Report) bool {
 	if s.earlier() {
 		return !answer.OnDemand && s.stores(answer)
 	}
-	return !s.Drafted && s.stores(answer) && answer.Secures(&s.Object)
+	return !s.Drafted && s.stores(answer) && answer.AllowsDrop(&s.Object)
 }
 
 // anywhere reports whether a test holds of some answer.
-func (s *subject) anywhere(test func(rules.Report) bool) bool {
+func (s *auditItem) anywhere(test func(rules.Report) bool) bool {
 	for _, answer := range s.answers {
 		if test(answer) {
 			return true

@@ -30,7 +30,7 @@ func Count(ctx context.Context, v Volume, top api.ObjectID, visit func(reconcile
 		return nil, err
 	}
 	self, local := v.Replica.Self(), v.Replica.IsLocal(top)
-	others := slices.DeleteFunc(summon(ctx, &v), func(w *witness) bool { return w.ID == self })
+	others := slices.DeleteFunc(contactWitnesses(ctx, &v), func(w *witness) bool { return w.ID == self })
 	c := &counting{audit: audit{Volume: &v, budget: countingBudget, witnesses: append(others, ownWitness(&v))}, visit: visit, proven: map[api.Hash]bool{}}
 	for _, member := range v.Replica.Members() {
 		answers := slices.ContainsFunc(c.live(), func(w *witness) bool { return w.ID == member.ID })
@@ -61,9 +61,9 @@ type counting struct {
 	proven map[api.Hash]bool
 }
 
-func (c *counting) count(ctx context.Context, batch []*subject) {
+func (c *counting) count(ctx context.Context, batch []*auditItem) {
 	for _, w := range c.witnesses {
-		w.ask(ctx, where(batch, func(s *subject) bool { return !s.Local }))
+		w.ask(ctx, where(batch, func(s *auditItem) bool { return !s.Local }))
 	}
 	last := c.Replicator.Reports()
 	for _, s := range batch {
@@ -86,16 +86,16 @@ func (c *counting) count(ctx context.Context, batch []*subject) {
 
 // showsOn reports whether a member stores the version of a file that is shown here. A report
 // cannot tell of one that has been replaced, nor of what a member fetches on demand.
-func (s *subject) showsOn(report rules.Report, asked bool) bool {
+func (s *auditItem) showsOn(report rules.Report, asked bool) bool {
 	return !slices.ContainsFunc(s.Versions, func(v physical.ItemVersion) bool {
 		return v.Shown && (!report.Has(v.Stamp) || !asked && (report.OnDemand || s.earlier()))
 	})
 }
 
 // note remembers the bytes that another full replica has, and reports whether one does.
-func (c *counting) note(s *subject) (safe bool) {
+func (c *counting) note(s *auditItem) (safe bool) {
 	for id, answer := range s.answers {
-		safe = safe || id != c.Replica.Self() && s.secures(answer)
+		safe = safe || id != c.Replica.Self() && s.allowsDrop(answer)
 	}
 	for _, q := range s.questions {
 		if safe {
@@ -106,12 +106,12 @@ func (c *counting) note(s *subject) (safe bool) {
 }
 
 func (c *counting) countHistory(ctx context.Context, top api.ObjectID) error {
-	heirs := slices.DeleteFunc(c.live(), func(w *witness) bool { return w.report.OnDemand || w.ID == c.Replica.Self() })
+	fullReplicas := slices.DeleteFunc(c.live(), func(w *witness) bool { return w.report.OnDemand || w.ID == c.Replica.Self() })
 	path, _ := c.Replica.PathOf(top) // the root has none
 	judge := func() {
 		batch := c.take()
-		for _, w := range heirs {
-			w.ask(ctx, where(batch, func(s *subject) bool { return !s.Local && !s.anywhere(s.secures) }))
+		for _, w := range fullReplicas {
+			w.ask(ctx, where(batch, func(s *auditItem) bool { return !s.Local && !s.anywhere(s.allowsDrop) }))
 		}
 		for _, s := range batch {
 			if !c.note(s) {

@@ -6,19 +6,19 @@ import (
 	"ficus/api"
 )
 
-// weighRoles finds what only the member that goes can do. Those who stay count only if they answered.
-func (a *assessment) weighRoles() {
-	goes, staying, v := memberOf(a.Volume, a.Member), a.live(), a.verdict
+// checkRoles finds what only the member that goes can do. Those who stay count only if they answered.
+func (a *assessment) checkRoles() {
+	leaving, staying, v := memberOf(a.Volume, a.Member), a.live(), a.verdict
 	if a.Action != Rejoin {
-		onDemand := goes.OnDemand || a.Replicator.Reports()[goes.ID].OnDemand
-		if goes.ID == a.Replica.Self() {
+		onDemand := leaving.OnDemand || a.Replicator.Reports()[leaving.ID].OnDemand
+		if leaving.ID == a.Replica.Self() {
 			onDemand = a.Replica.OnDemand()
 		}
 		v.LastFull = !onDemand && len(v.FullReplicas) == 0
-		v.LastWriter = !goes.ReadOnly && !goes.Retired && !slices.ContainsFunc(staying, func(w *witness) bool { return !w.ReadOnly })
+		v.LastWriter = !leaving.ReadOnly && !leaving.Retired && !slices.ContainsFunc(staying, func(w *witness) bool { return !w.ReadOnly })
 	}
 	for _, q := range a.Quorums {
-		if !goes.Retired && slices.Contains(q.Voters, goes.ID) && !hasMajority(q.Voters, staying) && !slices.Contains(v.Strict, q.Path) {
+		if !leaving.Retired && slices.Contains(q.Voters, leaving.ID) && !hasMajority(q.Voters, staying) && !slices.Contains(v.Strict, q.Path) {
 			v.Strict = append(v.Strict, q.Path)
 		}
 	}

@@ -31,9 +31,9 @@ type Verdict struct {
 	Silent       map[api.MemberID]error
 
 	// proven has the bytes that are safe, and spare the earlier versions that may go.
-	proven, spare map[api.Hash]bool
-	// secured has, for each file that may be evicted, the knowledge of a member that has it.
-	secured map[api.ObjectID]vv.Vector
+	proven, droppable map[api.Hash]bool
+	// evictable has, for each file that may be evicted, the knowledge of a member that has it.
+	evictable map[api.ObjectID]vv.Vector
 }
 
 // Shared reports whether anything but local files is at stake.
@@ -44,18 +44,18 @@ func (v *Verdict) Shared() bool {
 // Safe is the physical.Safe of an Evict or a Trim. A file that has changed since is not.
 func (v *Verdict) Safe(object *api.Object) bool {
 	if len(object.Names) == 0 {
-		return !slices.ContainsFunc(object.Contents, func(c api.Content) bool { return len(physical.Roots(&c)) > 0 && !v.spare[bytesOf(&c)] })
+		return !slices.ContainsFunc(object.Contents, func(c api.Content) bool { return len(physical.Roots(&c)) > 0 && !v.droppable[bytesOf(&c)] })
 	}
-	knowledge, found := v.secured[object.ID]
+	knowledge, found := v.evictable[object.ID]
 	return found && !object.HasPlaceholders() && object.CoveredBy(knowledge) &&
-		!slices.ContainsFunc(object.Siblings(), func(side *api.Content) bool { return !v.proven[bytesOf(side)] })
+		!slices.ContainsFunc(object.Siblings(), func(sibling *api.Content) bool { return !v.proven[bytesOf(sibling)] })
 }
 
 // bytesOf is the same for versions with equal bytes.
 func bytesOf(version *api.Content) api.Hash {
 	hash := version.Data.Hash
-	for _, companion := range version.Companions {
-		hash = sha256.Sum256(slices.Concat(hash[:], companion.Data.Hash[:]))
+	for _, sidecar := range version.Companions {
+		hash = sha256.Sum256(slices.Concat(hash[:], sidecar.Data.Hash[:]))
 	}
 	return hash
 }

@@ -37,8 +37,8 @@ type question struct {
 	skim    bool
 }
 
-// summon finds those of the volume's Candidates that answer.
-func summon(ctx context.Context, v *Volume) (witnesses []*witness) {
+// contactWitnesses finds those of the volume's Candidates that answer.
+func contactWitnesses(ctx context.Context, v *Volume) (witnesses []*witness) {
 	var asking sync.WaitGroup
 	for _, member := range v.Replica.Members() {
 		if member.Retired || !slices.Contains(v.Candidates, member.ID) {

@@ -16,8 +16,8 @@ import (
 
 const maxIgnoreFile = 1 << 20
 
-// marks are tried in order, as one of UTF-32's begins like one of UTF-16's.
-var marks = []struct {
+// byteOrderMarks are tried in order, as one of UTF-32's begins like one of UTF-16's.
+var byteOrderMarks = []struct {
 	start string
 	code  encoding.Encoding
 }{
@@ -35,7 +35,7 @@ func ReadPatterns(file io.Reader) (patterns []string, err error) {
 	} else if len(data) > maxIgnoreFile {
 		return nil, fmt.Errorf("%w: a file of patterns has at most 1 MiB", api.ErrTooBig)
 	}
-	for _, mark := range marks {
+	for _, mark := range byteOrderMarks {
 		if bytes.HasPrefix(data, []byte(mark.start)) {
 			if data, err = mark.code.NewDecoder().Bytes(data); err != nil {
 				return nil, err

@@ -34,7 +34,7 @@ func (p *Plan) leader(e *Entry, silent Silent) api.MemberID {
 // over the holders that have fallen silent, take back the lost that have returned, and
 // write down what the oracle has picked. size is asked how many bytes a policy covers.
 func (p *Plan) Reassign(silent Silent, size func(*Entry) int64) map[string]string {
-	entries, led := p.draft(), map[int]bool{}
+	entries, led := p.cloneEntries(), map[int]bool{}
 	for i, e := range entries {
 		if len(e.Copies)+len(e.On) > 0 && p.leader(e, silent) == p.self {
 			led[i] = true
@@ -66,8 +66,8 @@ func (p *Plan) Reassign(silent Silent, size func(*Entry) int64) map[string]strin
 	return changes
 }
 
-// draft returns entries that can be changed and assigned again.
-func (p *Plan) draft() []*Entry {
+// cloneEntries returns entries that can be changed and assigned again.
+func (p *Plan) cloneEntries() []*Entry {
 	entries := make([]*Entry, len(p.Entries))
 	for i, e := range p.Entries {
 		entries[i] = new(*e)
@@ -78,7 +78,7 @@ func (p *Plan) draft() []*Entry {
 // Assign returns the change to the ledger that gives a policy its holders, now that
 // it is known how many bytes it covers.
 func (p *Plan) Assign(id api.PolicyID, bytes int64) map[string]string {
-	entries := p.draft()
+	entries := p.cloneEntries()
 	e := entries[slices.IndexFunc(entries, func(e *Entry) bool { return e.ID == id })]
 	e.recorded.bytes = bytes
 	assign(entries, p.members)

@@ -21,13 +21,13 @@ type Match struct {
 // pattern spells out more.
 func (m Match) compare(other Match) int {
 	if m.Entry == nil || other.Entry == nil {
-		return cmp.Compare(rank(m.Entry != nil), rank(other.Entry != nil))
+		return cmp.Compare(boolToInt(m.Entry != nil), boolToInt(other.Entry != nil))
 	}
 	return cmp.Or(cmp.Compare(m.From, other.From), cmp.Compare(m.Pattern.weight, other.Pattern.weight),
 		cmp.Compare(m.To, other.To), cmp.Compare(m.Entry.ID, other.Entry.ID))
 }
 
-func rank(yes bool) int {
+func boolToInt(yes bool) int {
 	if yes {
 		return 1
 	}

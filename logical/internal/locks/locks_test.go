@@ -27,7 +27,7 @@ func TestRangesAgreeWithAByteForByteModel(t *testing.T) {
 			}
 		}
 		h := held(api.LockOwner(owner), int64(start), int64(end), mode == 2)
-		if _, got := set.Obstacle(h); mode > 0 && got != blocked {
+		if _, got := set.Conflict(h); mode > 0 && got != blocked {
 			t.Fatalf("step %d: %+v is blocked: %t, by %+v", step, h, got, set)
 		} else if blocked {
 			continue

@@ -26,8 +26,8 @@ func (h Held) sameOwner(other Held) bool {
 
 func (h Held) overlaps(other Held) bool { return h.Start <= other.End && other.Start <= h.End }
 
-// Obstacle finds a lock that is in the way of another.
-func (s Set) Obstacle(wanted Held) (Held, bool) {
+// Conflict finds a lock that is in the way of another.
+func (s Set) Conflict(wanted Held) (Held, bool) {
 	for _, h := range s {
 		if h.Object == wanted.Object && h.Flock == wanted.Flock && !h.sameOwner(wanted) && h.overlaps(wanted) && (h.Exclusive || wanted.Exclusive) {
 			return h, true

@@ -83,7 +83,7 @@ func (t *Table) whenFree(h Held, wait bool, cancel <-chan struct{}, take func())
 	defer func() { delete(t.waiting, &h) }()
 	var givingUp <-chan time.Time
 	for {
-		if _, blocked := t.held[h.Object].Obstacle(h); !blocked {
+		if _, blocked := t.held[h.Object].Conflict(h); !blocked {
 			take()
 			return nil
 		}
@@ -132,15 +132,15 @@ func (t *Table) await(cancel <-chan struct{}, givingUp <-chan time.Time, interru
 func (t *Table) deadlocks(wanted Held) bool {
 	var seen []api.LockOwner
 	for next := &wanted; next != nil; {
-		obstacle, blocked := t.held[next.Object].Obstacle(*next)
-		if !blocked || slices.Contains(seen, obstacle.Owner) {
+		conflict, blocked := t.held[next.Object].Conflict(*next)
+		if !blocked || slices.Contains(seen, conflict.Owner) {
 			return false
-		} else if obstacle.Owner == wanted.Owner {
+		} else if conflict.Owner == wanted.Owner {
 			return true
 		}
-		seen, next = append(seen, obstacle.Owner), nil
+		seen, next = append(seen, conflict.Owner), nil
 		for waiter := range t.waiting {
-			if waiter.Owner == obstacle.Owner {
+			if waiter.Owner == conflict.Owner {
 				next = waiter
 			}
 		}

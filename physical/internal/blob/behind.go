@@ -19,9 +19,9 @@ const (
 
 var stepBuffers = sync.Pool{New: func() any { return new([writebackStep]byte) }}
 
-// step is bytes that belong in a pack, and end at most at the next multiple of
+// pendingWrite is bytes that belong in a pack, and end at most at the next multiple of
 // writebackStep.
-type step struct {
+type pendingWrite struct {
 	pack   *openPack
 	offset int64
 	buffer *[writebackStep]byte
@@ -29,14 +29,14 @@ type step struct {
 	closed bool // it takes no more
 }
 
-func (s *step) end() int64 { return s.offset + s.length }
+func (s *pendingWrite) end() int64 { return s.offset + s.length }
 
 // enqueue needs mu.
 func (p *packs) enqueue(pack *openPack, offset int64, data []byte) {
 	for len(data) > 0 {
 		n := len(p.queue)
 		if n == 0 || p.queue[n-1].closed || p.queue[n-1].pack != pack || p.queue[n-1].end() != offset {
-			p.queue = append(p.queue, &step{pack: pack, offset: offset, buffer: stepBuffers.Get().(*[writebackStep]byte)})
+			p.queue = append(p.queue, &pendingWrite{pack: pack, offset: offset, buffer: stepBuffers.Get().(*[writebackStep]byte)})
 		}
 		s := p.queue[len(p.queue)-1]
 		taken := copy(s.buffer[s.length:writebackStep-s.offset%writebackStep], data)
@@ -88,7 +88,7 @@ func (p *packs) drain(leave int) error {
 // awaitWritten sees that an entry is in its file.
 func (p *packs) awaitWritten(at location) error {
 	p.mu.Lock()
-	queued := slices.ContainsFunc(p.queue, func(s *step) bool { return s.pack.id == at.pack && s.offset < at.end() })
+	queued := slices.ContainsFunc(p.queue, func(s *pendingWrite) bool { return s.pack.id == at.pack && s.offset < at.end() })
 	p.mu.Unlock()
 	if !queued {
 		return nil

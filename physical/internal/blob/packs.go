@@ -46,7 +46,7 @@ type packs struct {
 	finished    []*openPack // full, and open until they are synced
 	folderDirty bool        // the folder needs a sync
 	scratch     []byte
-	queue       []*step // not yet in their files
+	queue       []*pendingWrite // not yet in their files
 	draining    bool
 	failure     error
 	closed      bool

@@ -10,20 +10,20 @@ import (
 	"ficus/physical/internal/kv"
 )
 
-// mark is the start of a hash. When two collide, garbage is kept a while longer.
-type mark uint64
+// hashPrefix is the start of a hash. When two collide, garbage is kept a while longer.
+type hashPrefix uint64
 
-func markOf(id api.BlobID) mark { return mark(binary.BigEndian.Uint64(id.Hash[:])) }
+func hashPrefixOf(id api.BlobID) hashPrefix { return hashPrefix(binary.BigEndian.Uint64(id.Hash[:])) }
 
 // blobSet keeps whole ids only for lists, which a sweep must read.
 type blobSet struct {
-	chunks map[mark]struct{}
+	chunks map[hashPrefix]struct{}
 	lists  map[api.BlobID]struct{}
 }
 
 func (set *blobSet) add(id api.BlobID) {
 	if id.Level == 0 {
-		add(&set.chunks, markOf(id))
+		add(&set.chunks, hashPrefixOf(id))
 	} else {
 		add(&set.lists, id)
 	}
@@ -31,7 +31,7 @@ func (set *blobSet) add(id api.BlobID) {
 
 func (set *blobSet) remove(id api.BlobID) {
 	if id.Level == 0 {
-		delete(set.chunks, markOf(id))
+		delete(set.chunks, hashPrefixOf(id))
 	} else {
 		delete(set.lists, id)
 	}
@@ -39,20 +39,20 @@ func (set *blobSet) remove(id api.BlobID) {
 
 func (set *blobSet) has(id api.BlobID) (found bool) {
 	if id.Level == 0 {
-		_, found = set.chunks[markOf(id)]
+		_, found = set.chunks[hashPrefixOf(id)]
 	} else {
 		_, found = set.lists[id]
 	}
 	return found
 }
 
-// guard is what sessions and a sweep share. A session protects a blob before it
+// protection is what sessions and a sweep share. A session protects a blob before it
 // looks it up, and a sweep deletes under the lock: so either the sweep spares the
 // blob, or the session finds it gone.
-type guard struct {
+type protection struct {
 	sync.Mutex
 	sessions map[*Session]struct{} // those that protect anything
-	news     *blobSet              // protected since the running sweep last looked
+	fresh    *blobSet              // protected since the running sweep last looked
 }
 
 // Session protects from Sweep whatever it has stored, pinned or found with Has,
@@ -67,7 +67,7 @@ func (s *Store) Begin() *Session { return &Session{store: s} }
 
 // Reset forgets what the session has protected so far.
 func (s *Session) Reset() {
-	g := &s.store.guard
+	g := &s.store.protection
 	g.Lock()
 	defer g.Unlock()
 	s.protected = blobSet{}
@@ -85,13 +85,13 @@ func (s *Session) Pin(ref api.Ref) {
 }
 
 func (s *Session) protect(id api.BlobID) {
-	g := &s.store.guard
+	g := &s.store.protection
 	g.Lock()
 	defer g.Unlock()
 	add(&g.sessions, s)
 	s.protected.add(id)
-	if g.news != nil {
-		g.news.add(id)
+	if g.fresh != nil {
+		g.fresh.add(id)
 	}
 }
 
@@ -141,7 +141,7 @@ func (s *Session) put(id api.BlobID, data []byte, need kv.Need) (err error) {
 		return err
 	}
 	// The list now protects its children, so a huge file costs the session little.
-	g := &s.store.guard
+	g := &s.store.protection
 	g.Lock()
 	defer g.Unlock()
 	if s.protected.has(id) {
@@ -149,8 +149,8 @@ func (s *Session) put(id api.BlobID, data []byte, need kv.Need) (err error) {
 			s.protected.remove(child.BlobID)
 		}
 	}
-	if g.news != nil {
-		g.news.add(id) // a sweep may have looked for it before it was stored
+	if g.fresh != nil {
+		g.fresh.add(id) // a sweep may have looked for it before it was stored
 	}
 	return nil
 }

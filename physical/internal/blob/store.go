@@ -25,9 +25,9 @@ type Store struct {
 	inlineLimit int
 
 	// Writers share this from a blob's append until its index entry is committed.
-	indexing sync.RWMutex
-	sweeping sync.Mutex
-	guard    guard
+	indexing   sync.RWMutex
+	sweeping   sync.Mutex
+	protection protection
 
 	damageMu sync.Mutex
 	damaged  map[api.BlobID]struct{}

@@ -27,7 +27,7 @@ type sweep struct {
 func (s *Store) Sweep(ctx context.Context, roots func(mark func(api.Ref)) error) (freed int64, err error) {
 	s.sweeping.Lock()
 	defer s.sweeping.Unlock()
-	defer s.guard.track()()
+	defer s.protection.track()()
 	w := &sweep{store: s}
 	if err := w.markRoots(ctx, roots); err != nil {
 		return 0, err
@@ -49,22 +49,22 @@ func (s *Store) Sweep(ctx context.Context, roots func(mark func(api.Ref)) error)
 }
 
 // track makes all that sessions protect, now or until stop, news to the sweep.
-func (g *guard) track() (stop func()) {
+func (g *protection) track() (stop func()) {
 	g.Lock()
 	defer g.Unlock()
-	g.news = &blobSet{}
+	g.fresh = &blobSet{}
 	for session := range g.sessions {
 		for chunk := range session.protected.chunks {
-			add(&g.news.chunks, chunk)
+			add(&g.fresh.chunks, chunk)
 		}
 		for list := range session.protected.lists {
-			g.news.add(list)
+			g.fresh.add(list)
 		}
 	}
 	return func() {
 		g.Lock()
 		defer g.Unlock()
-		g.news = nil
+		g.fresh = nil
 	}
 }
 
@@ -112,10 +112,10 @@ func (w *sweep) mark(ctx context.Context, id api.BlobID) error {
 	return nil
 }
 
-// takeNews needs the guard's lock.
-func (g *guard) takeNews() (news blobSet) {
-	news, *g.news = *g.news, blobSet{}
-	return news
+// takeFresh needs the guard's lock.
+func (g *protection) takeFresh() (fresh blobSet) {
+	fresh, *g.fresh = *g.fresh, blobSet{}
+	return fresh
 }
 
 func (w *sweep) markAll(ctx context.Context, set blobSet) error {
@@ -166,16 +166,16 @@ func (w *sweep) delete(ctx context.Context, batch []garbage) error {
 		return err
 	}
 	// Most news is marked without the lock, so that sessions wait only briefly.
-	g := &w.store.guard
+	g := &w.store.protection
 	g.Lock()
-	news := g.takeNews()
+	fresh := g.takeFresh()
 	g.Unlock()
-	if err := w.markAll(ctx, news); err != nil {
+	if err := w.markAll(ctx, fresh); err != nil {
 		return err
 	}
 	g.Lock()
 	defer g.Unlock()
-	if err := w.markAll(ctx, g.takeNews()); err != nil {
+	if err := w.markAll(ctx, g.takeFresh()); err != nil {
 		return err
 	}
 	tx := w.store.table.Begin()

@@ -16,25 +16,25 @@ type Bases struct {
 	blobs Blobs
 
 	mu     sync.Mutex
-	wanted map[api.BlobID]stretch
+	wanted map[api.BlobID]placement
 }
 
-// stretch is where a blob lies in its file, and the earlier version of that file.
-type stretch struct {
+// placement is where a blob lies in its file, and the earlier version of that file.
+type placement struct {
 	ref   api.Ref
 	start int64
 	base  *tree
 }
 
 // NewBases does no I/O.
-func NewBases(blobs Blobs) *Bases { return &Bases{blobs: blobs, wanted: map[api.BlobID]stretch{}} }
+func NewBases(blobs Blobs) *Bases { return &Bases{blobs: blobs, wanted: map[api.BlobID]placement{}} }
 
 // Add says that root may be an edit of base.
 func (b *Bases) Add(root, base api.Ref) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if !root.IsHole() && !base.IsHole() {
-		b.wanted[root.BlobID] = stretch{ref: root, base: &tree{blobs: b.blobs, root: base}}
+		b.wanted[root.BlobID] = placement{ref: root, base: &tree{blobs: b.blobs, root: base}}
 	}
 }
 
@@ -65,7 +65,7 @@ func (b *Bases) of(ids []api.BlobID) map[api.BlobID][]api.BlobID {
 }
 
 // overlapping passes over what cannot be read: the blob then simply comes whole.
-func (s stretch) overlapping() (bases []api.BlobID) {
+func (s placement) overlapping() (bases []api.BlobID) {
 	pos, end := s.start, min(s.start+s.ref.Size, s.base.root.Size)
 	for step := 0; pos < end && step < maxSteps && len(bases) < api.MaxBases; step++ {
 		n, err := s.base.find(pos, func(n node) bool { return n.Level <= s.ref.Level })
@@ -91,7 +91,7 @@ func (b *Bases) descend(id api.BlobID, data []byte) {
 	for _, child := range children {
 		if !child.IsHole() && s.start < s.base.root.Size {
 			if stored, _ := b.blobs.Has(child.BlobID); !stored {
-				b.wanted[child.BlobID] = stretch{child.Ref, s.start, s.base}
+				b.wanted[child.BlobID] = placement{child.Ref, s.start, s.base}
 			}
 		}
 		s.start += child.Size

@@ -89,8 +89,8 @@ func (d *Draft) WriteAt(p []byte, offset int64) (n int, err error) {
 }
 
 func (d *Draft) write(p []byte, offset int64) error {
-	if held := d.held(offset); len(held) >= len(p) {
-		copy(held, p)
+	if buffered := d.buffered(offset); len(buffered) >= len(p) {
+		copy(buffered, p)
 		d.dirty = true
 		return nil
 	}
@@ -109,7 +109,7 @@ func (d *Draft) write(p []byte, offset int64) error {
 
 func (d *Draft) makeRoom(bytes int) error {
 	if len(d.arena.data)+bytes > spillBytes || len(d.changes) >= spillSpans {
-		return d.fold()
+		return d.flush()
 	}
 	return nil
 }
@@ -149,8 +149,8 @@ func (d *Draft) Zero(offset, length int64) error {
 	return nil
 }
 
-// held returns the bytes from pos on that lie together in memory, if any.
-func (d *Draft) held(pos int64) []byte {
+// buffered returns the bytes from pos on that lie together in memory, if any.
+func (d *Draft) buffered(pos int64) []byte {
 	i := d.changes.after(pos)
 	if i == len(d.changes) || d.changes[i].start > pos || d.changes[i].at == zeros {
 		return nil
@@ -170,17 +170,17 @@ func (d *Draft) cleanUntil(pos int64) int64 {
 
 // piece is a stretch of the file with one source: memory, zeros, or a stored node.
 type piece struct {
-	end  int64
-	held []byte
-	node node
+	end      int64
+	buffered []byte
+	node     node
 }
 
-func (p piece) isZeros() bool { return p.held == nil && p.node.IsHole() }
+func (p piece) isZeros() bool { return p.buffered == nil && p.node.IsHole() }
 
 func (d *Draft) pieceAt(pos int64, accept func(node) bool) (piece, error) {
 	clean := d.cleanUntil(pos)
 	if clean <= pos {
-		return piece{end: d.changes[d.changes.after(pos)].end, held: d.held(pos)}, nil
+		return piece{end: d.changes[d.changes.after(pos)].end, buffered: d.buffered(pos)}, nil
 	}
 	n, err := d.base.find(pos, accept)
 	return piece{end: min(clean, n.end()), node: n}, err
@@ -201,8 +201,8 @@ func (d *Draft) ReadAt(p []byte, offset int64) (n int, err error) {
 			return n, err
 		}
 		part := p[n:][:min(int64(len(p)-n), source.end-pos)]
-		if source.held != nil {
-			copy(part, source.held)
+		if source.buffered != nil {
+			copy(part, source.buffered)
 		} else if err := d.base.copyOut(source.node, part, pos); err != nil {
 			return n, err
 		}

@@ -138,7 +138,7 @@ func (g *gathering) ask(ctx context.Context, fetch Fetch, batch []*want) error {
 	for _, w := range batch {
 		if w.asked {
 			w.failed = true
-			if err := g.settle(w, nil); err != nil {
+			if err := g.complete(w, nil); err != nil {
 				return err
 			}
 		}
@@ -159,7 +159,7 @@ func (g *gathering) receive(id api.BlobID, data []byte) error {
 		if err := checkSize(w.ref, int64(len(data))); err != nil {
 			return err
 		}
-		return g.settle(w, data)
+		return g.complete(w, data)
 	}
 	if err := blob.Check(id, data); err != nil {
 		return err
@@ -172,14 +172,14 @@ func (g *gathering) receive(id api.BlobID, data []byte) error {
 		return err
 	}
 	if w.waiting == 0 {
-		return g.settle(w, data)
+		return g.complete(w, data)
 	}
 	w.list = bytes.Clone(data)
 	return nil
 }
 
-// settle stores a blob or gives it up, and then each list that waited only for it.
-func (g *gathering) settle(w *want, data []byte) error {
+// complete stores a blob or gives it up, and then each list that waited only for it.
+func (g *gathering) complete(w *want, data []byte) error {
 	delete(g.wants, w.ref.BlobID)
 	if w.failed {
 		if len(g.lacking) == maxLacking {
@@ -192,7 +192,7 @@ func (g *gathering) settle(w *want, data []byte) error {
 	for _, parent := range w.parents {
 		parent.failed = parent.failed || w.failed
 		if parent.waiting--; parent.waiting == 0 {
-			if err := g.settle(parent, parent.list); err != nil {
+			if err := g.complete(parent, parent.list); err != nil {
 				return err
 			}
 		}

@@ -8,7 +8,7 @@ import (
 // Seal stores the file and returns its root. On failure the draft is intact.
 func (d *Draft) Seal() (api.Ref, error) {
 	if d.dirty {
-		if err := d.fold(); err != nil {
+		if err := d.flush(); err != nil {
 			return api.Ref{}, err
 		}
 		d.arena.release()
@@ -17,8 +17,8 @@ func (d *Draft) Seal() (api.Ref, error) {
 	return d.base.root, nil
 }
 
-// fold builds the tree of the file as it is now, and makes that the base.
-func (d *Draft) fold() error {
+// flush builds the tree of the file as it is now, and makes that the base.
+func (d *Draft) flush() error {
 	var window buffer
 	defer window.release()
 	b := builder{blobs: d.base.blobs}
@@ -62,7 +62,7 @@ func (d *Draft) extentAt(pos int64, window *buffer) (blob.Entry, error) {
 	// A short look first spares a file of many small extents much copying.
 	for _, reach := range [...]int64{4 * minHole, api.MaxBlob + minHole} {
 		length := min(reach, d.size-pos)
-		if data = d.held(pos); int64(len(data)) < length {
+		if data = d.buffered(pos); int64(len(data)) < length {
 			data = window.sized(int(length))
 			if _, err := d.ReadAt(data, pos); err != nil {
 				return blob.Entry{}, err
@@ -89,7 +89,7 @@ func (d *Draft) endOfZeros(pos int64, window *buffer) (int64, error) {
 			return 0, err
 		}
 		if !source.isZeros() {
-			data := source.held
+			data := source.buffered
 			if data == nil {
 				data = window.sized(int(source.end - pos))
 				if err := d.base.copyOut(source.node, data, pos); err != nil {

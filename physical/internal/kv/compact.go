@@ -12,10 +12,10 @@ import (
 // which drops the rest for good. So commits start compaction, after checks.
 
 const (
-	minFreshTables = 4
-	maxFreshTables = 8
+	minLevel0Tables = 4
+	maxLevel0Tables = 8
 	// A bigger database waits for more fresh tables, since compaction may rewrite all of it.
-	bytesPerFreshTable = 4 * memTableSize
+	bytesPerLevel0Table = 4 * memTableSize
 	// While a fresh table comes at least this often, compaction waits until the database
 	// has doubled. So bulk work costs in proportion to its size.
 	burstPause     = 5 * time.Second
@@ -32,20 +32,20 @@ type compaction struct {
 	steps   int // guarded by filesMu
 
 	mu      sync.Mutex
-	fresh   int       // how many fresh tables there were,
+	level0  int       // how many fresh tables there were,
 	changed time.Time // since when
 	timer   *time.Timer
 }
 
 // postpone reports whether the fresh tables have changed lately, and if so calls again later.
-func (c *compaction) postpone(fresh int, again func()) bool {
+func (c *compaction) postpone(level0 int, again func()) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if fresh != c.fresh {
+	if level0 != c.level0 {
 		if c.timer != nil {
 			c.timer.Stop()
 		}
-		c.fresh, c.changed, c.timer = fresh, time.Now(), time.AfterFunc(burstPause, again)
+		c.level0, c.changed, c.timer = level0, time.Now(), time.AfterFunc(burstPause, again)
 	}
 	return time.Since(c.changed) < burstPause
 }
@@ -53,7 +53,7 @@ func (c *compaction) postpone(fresh int, again func()) bool {
 func (c *compaction) forget() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.fresh = 0; c.timer != nil {
+	if c.level0 = 0; c.timer != nil {
 		c.timer.Stop()
 	}
 }
@@ -67,11 +67,11 @@ func (db *DB) compactIfDue() {
 	}
 	db.space.setDatabaseSize(size)
 	db.size.Store(size)
-	fresh := levels[0].NumTables
-	if int64(fresh) < min(minFreshTables+size/bytesPerFreshTable, maxFreshTables) {
+	level0 := levels[0].NumTables
+	if int64(level0) < min(minLevel0Tables+size/bytesPerLevel0Table, maxLevel0Tables) {
 		return
 	}
-	if 2*levels[0].Size < size && fresh < maxBurstTables && db.compaction.postpone(fresh, db.compactAfterBurst) {
+	if 2*levels[0].Size < size && level0 < maxBurstTables && db.compaction.postpone(level0, db.compactAfterBurst) {
 		return
 	}
 	if db.space.claim(commitFloor+size) != nil || !db.compaction.running.CompareAndSwap(false, true) || db.enter(unpinned) != nil {
@@ -94,8 +94,8 @@ func (db *DB) compactAfterBurst() {
 	}
 }
 
-// enough is the panic that gets out of Flatten, which has no other way.
-type enough struct{}
+// stopFlatten is the panic that gets out of Flatten, which has no other way.
+type stopFlatten struct{}
 
 func (db *DB) compact() (err error) {
 	db.filesMu.Lock()
@@ -105,7 +105,7 @@ func (db *DB) compact() (err error) {
 	}
 	db.badger.SetDiscardTs(uint64(db.oldestPin()))
 	defer func() {
-		if cause := recover(); cause != nil && cause != (enough{}) {
+		if cause := recover(); cause != nil && cause != (stopFlatten{}) {
 			panic(cause)
 		}
 		err = errors.Join(err, db.refresh())
@@ -121,7 +121,7 @@ func (db *DB) beforeStep() {
 	closed := db.closed
 	db.mu.Unlock()
 	if db.compaction.steps++; db.compaction.steps > 1 && (closed || db.refresh() != nil || db.badger.Levels()[0].NumTables > 0) {
-		panic(enough{})
+		panic(stopFlatten{})
 	}
 }
 

@@ -37,7 +37,7 @@ func TestCompactionWaitsOutABurstAndCanBeCutShort(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		db, table := open(t, t.TempDir())
 		want, value := model{}, make([]byte, 1<<20)
-		fresh := func() int { return db.badger.Levels()[0].NumTables }
+		level0 := func() int { return db.badger.Levels()[0].NumTables }
 		write := func() {
 			key := fmt.Sprint(len(want))
 			want[key] = value
@@ -45,7 +45,7 @@ func TestCompactionWaitsOutABurstAndCanBeCutShort(t *testing.T) {
 			check(t, table.Sync())
 			synctest.Wait()
 		}
-		for fresh() <= maxFreshTables {
+		for level0() <= maxLevel0Tables {
 			if write(); len(want) > 300 {
 				t.Fatal("compaction kept pace with the burst")
 			}
@@ -57,16 +57,16 @@ func TestCompactionWaitsOutABurstAndCanBeCutShort(t *testing.T) {
 		}
 		closing(true)
 		check(t, db.compact())
-		if closing(false); fresh() > 0 || db.compaction.steps != 2 {
-			t.Fatalf("%d fresh tables are left at step %d", fresh(), db.compaction.steps)
+		if closing(false); level0() > 0 || db.compaction.steps != 2 {
+			t.Fatalf("%d fresh tables are left at step %d", level0(), db.compaction.steps)
 		}
-		for fresh() < maxFreshTables {
+		for level0() < maxLevel0Tables {
 			write()
 		}
 		write()
 		time.Sleep(burstPause + time.Second)
-		if synctest.Wait(); fresh() > 0 {
-			t.Fatalf("%d fresh tables are left after the burst", fresh())
+		if synctest.Wait(); level0() > 0 {
+			t.Fatalf("%d fresh tables are left after the burst", level0())
 		}
 		want.compareAll(t, table)
 	})

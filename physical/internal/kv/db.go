@@ -100,7 +100,7 @@ func (db *DB) open() error {
 	if err != nil {
 		return err
 	}
-	if err := tidy(db.dir); err != nil {
+	if err := prepareFiles(db.dir); err != nil {
 		return err
 	}
 	roomForLog, err := db.space.open(need)
@@ -137,7 +137,7 @@ func (db *DB) awaitReplay() error {
 	if err := db.awaitFlush(version(db.latest.Load())); err != nil {
 		return err
 	}
-	for began := time.Now(); time.Since(began) < flushPatience; time.Sleep(time.Millisecond) {
+	for began := time.Now(); time.Since(began) < flushTimeout; time.Sleep(time.Millisecond) {
 		if logs, _ := filesIn(db.dir, ".mem"); len(logs) < 2 { // a failure shows at the first commit
 			break
 		}
@@ -204,7 +204,7 @@ func (db *DB) Close() error {
 	if failed := db.closeFiles(); failed != nil {
 		return errors.Join(err, fmt.Errorf("close the database: %w", failed))
 	}
-	return errors.Join(err, recordManifest(db.dir), db.space.restock(ballastStep))
+	return errors.Join(err, recordManifest(db.dir), db.space.refillBallast(ballastStep))
 }
 
 // Space returns the size of the disk, and how much of it new data may take. That

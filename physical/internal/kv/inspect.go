@@ -73,14 +73,14 @@ func inspect(dir string) (need int64, err error) {
 
 func omitted(path string) error { return fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path) }
 
-// tidy readies the files for Badger. Those that hold nothing of ours are made
+// prepareFiles readies the files for Badger. Those that hold nothing of ours are made
 // afresh, so that neither damage nor a kill at their birth matters.
-func tidy(dir string) error {
+func prepareFiles(dir string) error {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
 		switch name := entry.Name(); {
 		case filepath.Ext(name) == ".mem":
-			err = errors.Join(err, settleLog(filepath.Join(dir, name)))
+			err = errors.Join(err, trimLog(filepath.Join(dir, name)))
 		case filepath.Ext(name) == ".vlog", name == badger.KeyRegistryFileName, name == "DISCARD", name == manifestSum:
 			err = errors.Join(err, os.Remove(filepath.Join(dir, name)))
 		}
@@ -88,9 +88,9 @@ func tidy(dir string) error {
 	return errors.Join(err, SyncDir(dir))
 }
 
-// settleLog makes durable what a killed daemon wrote, before any commit builds on
+// trimLog makes durable what a killed daemon wrote, before any commit builds on
 // it, and frees the blocks that it had not used. It clears away an empty log.
-func settleLog(path string) error {
+func trimLog(path string) error {
 	data, err := readLog(path)
 	if err != nil {
 		return err

@@ -11,10 +11,10 @@ import (
 
 // Remains is one table of a Wreck.
 type Remains struct {
-	wreck *Wreck
-	keys  keySpaces
-	redo  *tree
-	torn  bool // a group was half applied, and its redo file is damaged
+	damaged *Wreck
+	keys    keySpaces
+	redo    *tree
+	torn    bool // a group was half applied, and its redo file is damaged
 }
 
 // Remnant is a value that passed its checksum.
@@ -27,7 +27,7 @@ type Remnant struct {
 
 // Table is DB.Table for a wreck.
 func (w *Wreck) Table(name, dir string) (*Remains, error) {
-	r := &Remains{wreck: w, keys: keySpacesOf(name)}
+	r := &Remains{damaged: w, keys: keySpacesOf(name)}
 	data, err := ReadPastFaults(filepath.Join(dir, RedoFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
@@ -40,13 +40,13 @@ func (w *Wreck) Table(name, dir string) (*Remains, error) {
 }
 
 func (r *Remains) stale(storedKey string, at version) bool {
-	return r.torn || slices.ContainsFunc(r.wreck.losses, func(l loss) bool { return l.from <= storedKey && storedKey <= l.to && at < l.upTo })
+	return r.torn || slices.ContainsFunc(r.damaged.losses, func(l loss) bool { return l.from <= storedKey && storedKey <= l.to && at < l.upTo })
 }
 
 // Whole reports whether nothing can be lost among the keys with a prefix.
 func (r *Remains) Whole(prefix string) bool {
 	first := r.keys.keySpace + prefix
-	return !r.torn && !slices.ContainsFunc(r.wreck.losses, func(l loss) bool {
+	return !r.torn && !slices.ContainsFunc(r.damaged.losses, func(l loss) bool {
 		return first <= l.to && (l.from <= first || strings.HasPrefix(l.from, first))
 	})
 }
@@ -73,7 +73,7 @@ func (r *Remains) Each(prefix string, visit func(Remnant) error) error {
 	var failed error
 	stale := map[string]bool{} // of the one key on its way through the redo file
 	stored := func(visit visitor) error {
-		return r.wreck.scan(r.keys.keySpace+prefix, func(write versioned) bool {
+		return r.damaged.scan(r.keys.keySpace+prefix, func(write versioned) bool {
 			key, ours := strings.CutPrefix(write.key, r.keys.keySpace)
 			if !ours || !strings.HasPrefix(key, prefix) {
 				return false
@@ -104,7 +104,7 @@ func (r *Remains) assemble(key string, write versioned) ([]byte, error) {
 	}
 	value := slices.Clip(write.value[valueHeader:])
 	for part := 1; part <= int(write.value[valueHeader-1]); part++ {
-		err := r.wreck.scan(string(r.keys.partKey(key, part)), func(further versioned) bool {
+		err := r.damaged.scan(string(r.keys.partKey(key, part)), func(further versioned) bool {
 			value = append(value, further.value...)
 			return false
 		})

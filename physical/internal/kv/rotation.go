@@ -45,8 +45,8 @@ func (db *DB) commit(batch []record, at version) error {
 // awaitFlush returns once durable tables hold all commits up to a version.
 func (db *DB) awaitFlush(through version) error {
 	for began, pause := time.Now(), time.Millisecond; db.reader.current.Load().flushed < through; pause = min(2*pause, 50*time.Millisecond) {
-		if time.Since(began) > flushPatience {
-			return fmt.Errorf("the log has not become a table within %v", flushPatience)
+		if time.Since(began) > flushTimeout {
+			return fmt.Errorf("the log has not become a table within %v", flushTimeout)
 		}
 		time.Sleep(pause)
 		if err := db.refresh(); err != nil {
@@ -56,4 +56,4 @@ func (db *DB) awaitFlush(through version) error {
 	return SyncDir(db.dir)
 }
 
-const flushPatience = time.Minute
+const flushTimeout = time.Minute

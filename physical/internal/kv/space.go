@@ -70,11 +70,11 @@ func (s *space) open(need int64) (roomForLog bool, err error) {
 	} else if err != nil {
 		return false, err
 	}
-	return true, s.restock(commitFloor + logSize)
+	return true, s.refillBallast(commitFloor + logSize)
 }
 
-// restock regrows the ballast with whatever is free above a floor.
-func (s *space) restock(floor int64) error {
+// refillBallast regrows the ballast with whatever is free above a floor.
+func (s *space) refillBallast(floor int64) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	err := s.measure()

@@ -19,10 +19,10 @@ type Wreck struct {
 }
 
 // run is writes in the order of their keys, the latest of each key first.
-type run []*stretch
+type run []*segment
 
-// stretch is a block of a table file, or else the whole log.
-type stretch struct {
+// segment is a block of a table file, or else the whole log.
+type segment struct {
 	path           string
 	offset, length int
 	lastKey        string
@@ -118,7 +118,7 @@ func (w *Wreck) addTable(path string) error {
 			w.last = max(w.last, write.at)
 		}
 		at, lastKey = end, writes[len(writes)-1].key
-		table = append(table, &stretch{path: path, offset: start, length: end - start, lastKey: lastKey})
+		table = append(table, &segment{path: path, offset: start, length: end - start, lastKey: lastKey})
 	}
 	if at < len(blocks) || index == nil {
 		w.losses = append(w.losses, loss{lastKey, headKey, upTo})
@@ -159,7 +159,7 @@ func (w *Wreck) addLogs(dir string) error {
 	return nil
 }
 
-func (s *stretch) load() ([]versioned, error) {
+func (s *segment) load() ([]versioned, error) {
 	if s.writes != nil {
 		return s.writes, nil
 	}
@@ -178,7 +178,7 @@ func (s *stretch) load() ([]versioned, error) {
 
 // source reads a run from a key on.
 func (r run) source(from string) source {
-	skip, _ := slices.BinarySearchFunc(r, from, func(s *stretch, key string) int { return strings.Compare(s.lastKey, key) })
+	skip, _ := slices.BinarySearchFunc(r, from, func(s *segment, key string) int { return strings.Compare(s.lastKey, key) })
 	r = r[skip:]
 	var writes []versioned
 	return func() (write versioned, ok bool, err error) {

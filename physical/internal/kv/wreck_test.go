@@ -31,9 +31,9 @@ func onlyFile(t *testing.T, dir, extension string) string {
 // returns how many keys are stale or missing.
 func salvage(t *testing.T, dir string, want model) (doubtful int) {
 	t.Helper()
-	wreck, err := OpenWreck(dir)
+	damaged, err := OpenWreck(dir)
 	check(t, err)
-	remains, err := wreck.Table("t", filepath.Join(dir, "t"))
+	remains, err := damaged.Table("t", filepath.Join(dir, "t"))
 	check(t, err)
 	seen := map[string]bool{}
 	check(t, remains.Each("", func(r Remnant) error {
@@ -55,7 +55,7 @@ func salvage(t *testing.T, dir string, want model) (doubtful int) {
 	return doubtful
 }
 
-func TestWreckNeverVouchesForWhatIsOutOfDate(t *testing.T) {
+func TestSalvageNeverVouchesForWhatIsOutOfDate(t *testing.T) {
 	dir, want, random := t.TempDir(), model{}, rand.New(rand.NewPCG(1, 2))
 	for run := range 3 {
 		db, table := open(t, dir)

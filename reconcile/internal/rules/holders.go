@@ -26,16 +26,16 @@ func (r Report) Stored() vv.Vector {
 	return r.Knowledge.Before(r.Missing)
 }
 
-// Secures reports whether a replica that has heard this report may drop the bytes
+// AllowsDrop reports whether a replica that has heard this report may drop the bytes
 // of an object. To know the contents is not enough: a member that lacks the rename
 // which outlived a removal takes them for removed, and may never have fetched them.
-func (r Report) Secures(object *api.Object) bool {
+func (r Report) AllowsDrop(object *api.Object) bool {
 	return !r.OnDemand && !object.HasPlaceholders() && object.CoveredBy(r.Knowledge) &&
 		!slices.ContainsFunc(object.Contents, func(c api.Content) bool { return !r.Holds(c.Stamp) })
 }
 
-// Sought lists, in order, the versions within knowledge that other members miss.
-func (rs Reports) Sought(members []api.Member, self api.MemberID, knowledge vv.Vector) []vv.Stamp {
+// MissingElsewhere lists, in order, the versions within knowledge that other members miss.
+func (rs Reports) MissingElsewhere(members []api.Member, self api.MemberID, knowledge vv.Vector) []vv.Stamp {
 	var sought []vv.Stamp
 	for _, report := range rs.Others(members, self) {
 		sought = append(sought, report.Missing...)

@@ -35,20 +35,20 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 		}
 	}
 	replaced := mine.Without(theirs).Where(func(o api.Origin) bool { return gone.Has(o.Stamp) })
-	news := theirs.Where(func(o api.Origin) bool { return !known.Has(o.Stamp) })
-	merged := mine.Without(replaced).With(news)
+	unseen := theirs.Where(func(o api.Origin) bool { return !known.Has(o.Stamp) })
+	merged := mine.Without(replaced).With(unseen)
 	if !merged.Outlives() {
 		return merged, nil
 	}
-	if comesLate(merged, mine, known) || comesLate(merged, theirs, s.Knowledge) {
-		merged = reissued(merged, local, remote)
+	if usesCollectedLink(merged, mine, known) || usesCollectedLink(merged, theirs, s.Knowledge) {
+		merged = forcePlaceholder(merged, local, remote)
 	}
 	return merged.WithPlaceholders(local).WithPlaceholders(remote), nil
 }
 
-// comesLate reports whether a name that is news to one side rests on a link which
+// usesCollectedLink reports whether a name that is news to one side rests on a link which
 // that side has collected.
-func comesLate(merged, side api.Object, known vv.Vector) bool {
+func usesCollectedLink(merged, side api.Object, known vv.Vector) bool {
 	collected := func(link vv.Stamp) bool {
 		_, found := slices.BinarySearchFunc(side.Names, link, func(n api.Name, link vv.Stamp) int { return vv.Stamp(n.Link).Compare(link) })
 		return !found && known.Has(cmp.Or(link, vv.Stamp(merged.ID)))
@@ -58,10 +58,10 @@ func comesLate(merged, side api.Object, known vv.Vector) bool {
 	})
 }
 
-// reissued makes sure that late work has a stand-in, even if it replaced every
+// forcePlaceholder makes sure that late work has a stand-in, even if it replaced every
 // record. Writing that again makes the object news, so that the replicas which
 // have not collected its old versions drop them too.
-func reissued(merged, local, remote api.Object) api.Object {
+func forcePlaceholder(merged, local, remote api.Object) api.Object {
 	rest := merged
 	rest.Attrs = slices.DeleteFunc(slices.Clone(merged.Attrs), func(a api.Attr) bool { return a.Key == api.AttrMode })
 	if local.IsEmpty() || remote.IsEmpty() {

@@ -32,8 +32,8 @@ type Report struct {
 	Policies []api.PolicyID
 }
 
-// SaysSame reports whether two reports differ at most in their serials.
-func (r Report) SaysSame(other Report) bool {
+// EqualButForSerial reports whether two reports differ at most in their serials.
+func (r Report) EqualButForSerial(other Report) bool {
 	return r.Knowledge.Equal(other.Knowledge) && r.Floor.Equal(other.Floor) &&
 		slices.Equal(r.Missing, other.Missing) && r.MissingMore == other.MissingMore &&
 		r.OnDemand == other.OnDemand && slices.Equal(r.Lacks, other.Lacks) &&
@@ -67,13 +67,13 @@ func (rs Reports) Floor(members []api.Member, self api.MemberID, knowledge vv.Ve
 	return knowledge
 }
 
-// Settled returns what every member knows every member to have: the end of phase two.
-func (rs Reports) Settled(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
-	settled := rs.Floor(members, self, knowledge)
+// Stable returns what every member knows every member to have: the end of phase two.
+func (rs Reports) Stable(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
+	stable := rs.Floor(members, self, knowledge)
 	for _, report := range rs.Others(members, self) {
-		settled = settled.Meet(report.Floor)
+		stable = stable.Meet(report.Floor)
 	}
-	return settled
+	return stable
 }
 
 // Lost reports whether every other member says that it lacks a version's bytes.
@@ -97,9 +97,9 @@ func (rs Reports) Forkable(members []api.Member, self api.MemberID, version, suc
 	return false
 }
 
-// Elsewhere covers the updates that some other member durably has, bytes and all,
+// StoredElsewhere covers the updates that some other member durably has, bytes and all,
 // and will not evict.
-func (rs Reports) Elsewhere(members []api.Member, self api.MemberID) vv.Vector {
+func (rs Reports) StoredElsewhere(members []api.Member, self api.MemberID) vv.Vector {
 	var elsewhere vv.Vector
 	for _, report := range rs.Others(members, self) {
 		if !report.OnDemand {

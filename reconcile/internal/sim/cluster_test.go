@@ -35,14 +35,14 @@ func newCluster(writers, readers, batch int) *cluster {
 		c.replicas = append(c.replicas, r)
 		check(c.replicas[0].PutMember(member))
 	}
-	c.settle()
+	c.stabilize()
 	return c
 }
 
 func (c *cluster) clock() time.Time { return c.now }
 
-// settle takes the members through both phases, and has them collect.
-func (c *cluster) settle() {
+// stabilize takes the members through both phases, and has them collect.
+func (c *cluster) stabilize() {
 	hub := c.replicas[0]
 	for range 3 {
 		for _, r := range c.replicas[1:] {

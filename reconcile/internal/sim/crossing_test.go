@@ -26,7 +26,7 @@ func (n *node) setLocalRule(on bool) {
 
 func (v *view) holdsWhere(token string, local bool) bool {
 	return slices.ContainsFunc(v.entries, func(e *entry) bool {
-		return e.local == local && slices.ContainsFunc(e.sides, func(s side) bool { return s.token == token })
+		return e.local == local && slices.ContainsFunc(e.siblings, func(s sibling) bool { return s.token == token })
 	})
 }
 
@@ -57,7 +57,7 @@ func (n *node) crossings(e *event, after *view) *event {
 	onlyLocal := func(v *view, token string) bool { return v.holdsWhere(token, true) && !v.holdsWhere(token, false) }
 	fresh := func(token string) bool {
 		return slices.ContainsFunc(after.entries, func(e *entry) bool {
-			return !e.local && slices.ContainsFunc(e.sides, func(s side) bool { return s.token == token && !j.stamps.Has(s.Stamp) })
+			return !e.local && slices.ContainsFunc(e.siblings, func(s sibling) bool { return s.token == token && !j.stamps.Has(s.Stamp) })
 		})
 	}
 	e.writes = slices.DeleteFunc(e.writes, func(w write) bool { return after.holdsWhere(w.token, true) && !fresh(w.token) })
@@ -75,7 +75,7 @@ func (n *node) crossings(e *event, after *view) *event {
 			n.act(&event{removes: now.ID})
 		case now.local && i >= 0 && !before.entries[i].local:
 			e.moves, e.destroys = api.ObjectID{}, append(e.destroys, now.token)
-		case !now.local && (i >= 0 && before.entries[i].local || slices.ContainsFunc(now.sides, func(s side) bool { return before.holdsWhere(s.token, true) && fresh(s.token) })):
+		case !now.local && (i >= 0 && before.entries[i].local || slices.ContainsFunc(now.siblings, func(s sibling) bool { return before.holdsWhere(s.token, true) && fresh(s.token) })):
 			for above := now; above.path != "."; above = after.byPath[path.Dir(above.path)] {
 				e.touches = append(e.touches, above.ID)
 			}
@@ -84,7 +84,7 @@ func (n *node) crossings(e *event, after *view) *event {
 					j.overruled = j.overruled.with(removal.index)
 				}
 			}
-			for _, s := range now.sides {
+			for _, s := range now.siblings {
 				if before.holdsWhere(s.token, true) {
 					e.writes, e.touches, j.twins = append(e.writes, write{token: s.token}), append(e.touches, s.object), true
 				}

@@ -38,9 +38,9 @@ func (n *node) demandStep(verb string, args []string) bool {
 	return true
 }
 
-func (n *node) storedSides() (stored []side) {
+func (n *node) storedSiblings() (stored []sibling) {
 	for _, e := range n.view.entries {
-		stored = append(stored, slices.DeleteFunc(slices.Clone(e.sides), func(s side) bool { return !n.stores(s.Data) })...)
+		stored = append(stored, slices.DeleteFunc(slices.Clone(e.siblings), func(s sibling) bool { return !n.stores(s.Data) })...)
 	}
 	return stored
 }
@@ -92,7 +92,7 @@ func TestTheJudgeSeesALastCopyDropped(t *testing.T) {
 	if f := play(script, sabotage{}); f != nil {
 		t.Fatal(f)
 	}
-	if f := play(script, sabotage{safe: func(*api.Object) bool { return true }}); f == nil || f.charge != lastCopyDropped {
+	if f := play(script, sabotage{safe: func(*api.Object) bool { return true }}); f == nil || f.failureKind != lastCopyDropped {
 		t.Fatalf("got %v, want %q", f, lastCopyDropped)
 	}
 }
@@ -102,7 +102,7 @@ func TestTheJudgeSeesALeaveWithoutProof(t *testing.T) {
 	if f := play(script, sabotage{}); f != nil {
 		t.Fatal(f)
 	}
-	if f := play(script, sabotage{leaves: true}); f == nil || f.charge != lastCopyDropped {
+	if f := play(script, sabotage{leaves: true}); f == nil || f.failureKind != lastCopyDropped {
 		t.Fatalf("got %v, want %q", f, lastCopyDropped)
 	}
 }

@@ -97,7 +97,7 @@ func (n *node) mergeBase(e *entry) string {
 	base := "none"
 	check(n.Events(0, func(event api.Event) bool {
 		for _, old := range event.Gone.Contents {
-			if !slices.ContainsFunc(e.sides, func(s side) bool { return !s.Ancestry.Has(old.Stamp) }) {
+			if !slices.ContainsFunc(e.siblings, func(s sibling) bool { return !s.Ancestry.Has(old.Stamp) }) {
 				base = n.world.tokenOf(old)
 			}
 		}
@@ -111,7 +111,7 @@ func (n *node) dump() {
 	n.leaveMerge()
 	snapshot := must(n.Snapshot())
 	defer snapshot.Close()
-	n.durable = n.mind
+	n.durable = n.awareness
 	fmt.Printf("%s shows %v\n  knows %v\n  collected %v\n", n.name, n.view.listing(), snapshot.Knowledge, snapshot.Collected)
 	for _, e := range n.view.entries {
 		fmt.Printf("  entry %s %v local=%v\n", e.path, e.ID, e.local)

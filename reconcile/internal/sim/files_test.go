@@ -55,7 +55,7 @@ func (op *operation) perform(verb string, args []string) {
 	switch {
 	case e != nil && (verb == "chmod" || verb == "xattr"):
 		op.touches = nil
-		op.retouch(e, verb, args[1])
+		op.changeAttrs(e, verb, args[1])
 	case !possible || verb == "graft" && op.view.byPath[path.Dir(p)].local:
 	case e == nil && (verb == "write" || verb == "mkdir" || verb == "symlink" || verb == "graft"):
 		op.create(verb, at, args)
@@ -63,11 +63,11 @@ func (op *operation) perform(verb string, args []string) {
 	case verb == "write" && e.Kind == api.KindFile:
 		h := op.open(e)
 		op.handles[""] = h
-		h.scribble(args[1])
+		h.writeUnsealed(args[1])
 		op.close("")
 	case verb == "rm" && !e.isDir():
 		op.giveUp(e)
-		op.paused = op.paused || len(e.sides) > 1
+		op.paused = op.paused || len(e.siblings) > 1
 		op.commit(op.Unlink(at))
 	case verb == "rmdir" && e.isDir() && len(op.view.children(e)) > 0:
 		op.refuse(op.Rmdir(at), api.ErrNotEmpty)
@@ -125,7 +125,7 @@ func (op *operation) alter(id api.ObjectID, change func(*look)) {
 	}
 }
 
-func (op *operation) retouch(e *entry, verb, value string) {
+func (op *operation) changeAttrs(e *entry, verb, value string) {
 	switch {
 	case verb == "chmod":
 		mode := api.Mode(must(strconv.ParseUint(value, 8, 32)))
@@ -186,7 +186,7 @@ func (op *operation) rename(e *entry, to string, swap bool) {
 		moved := op.want.cut(e.path, to)
 		op.moves = e.ID
 		// To become local is to be removed, which spares the other sides after a pause.
-		op.paused = op.paused || len(e.sides) > 1 && op.IsLocal(e.ID)
+		op.paused = op.paused || len(e.siblings) > 1 && op.IsLocal(e.ID)
 		if op.touch(e); swap {
 			op.touch(target)
 			maps.Copy(op.want, op.want.cut(to, e.path))
@@ -200,7 +200,7 @@ func (op *operation) rename(e *entry, to string, swap bool) {
 
 func (op *operation) touch(e *entry) {
 	op.touches = append(op.touches, e.ID)
-	for _, s := range e.sides {
+	for _, s := range e.siblings {
 		op.touches = append(op.touches, s.object)
 	}
 }

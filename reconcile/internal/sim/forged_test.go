@@ -60,7 +60,7 @@ func TestBadSnapshotsAreRefusedWhole(t *testing.T) {
 				c := newCluster(2, 1, batch)
 				a, b := c.replicas[0], c.replicas[1]
 				a.write(top("edited"), "old")
-				c.settle()
+				c.stabilize()
 				a.write(top("edited"), "new")
 				a.write(top("made"), "new")
 				before := b.replicator.Knowledge()
@@ -135,9 +135,9 @@ func oddSnapshot(random *rand.Rand, round int) []byte {
 	return must(proto.Marshal(reply))
 }
 
-// swallow merges two snapshots of arbitrary bytes. Each may be refused, but what is
+// mergeArbitrary merges two snapshots of arbitrary bytes. Each may be refused, but what is
 // taken in must leave a tree that can be read, removed and collected.
-func swallow(t *testing.T, snapshots ...[]byte) (taken int) {
+func mergeArbitrary(t *testing.T, snapshots ...[]byte) (taken int) {
 	c := newCluster(2, 0, len(snapshots[0])%3)
 	a, b := c.replicas[0], c.replicas[1]
 	for round, data := range snapshots {
@@ -163,12 +163,12 @@ func swallow(t *testing.T, snapshots ...[]byte) (taken int) {
 		}
 		must(b.Conflicts())
 	}
-	c.settle()
+	c.stabilize()
 	for range 4 {
 		b.removeAll(api.Root)
 		check(b.Seal())
 	}
-	c.settle()
+	c.stabilize()
 	return taken
 }
 
@@ -197,7 +197,7 @@ func TestOddRecordsLeaveAWorkingTree(t *testing.T) {
 	runs, taken := *histories/10, 0
 	for seed := *firstSeed; seed < *firstSeed+runs; seed++ {
 		first, second := oddSnapshots(seed)
-		if f := attempt(func() { taken += swallow(t, first, second) }); f != nil {
+		if f := attempt(func() { taken += mergeArbitrary(t, first, second) }); f != nil {
 			t.Fatalf("seed %d: %v", seed, f)
 		}
 	}
@@ -211,5 +211,5 @@ func FuzzSnapshot(f *testing.F) {
 		first, second := oddSnapshots(seed)
 		f.Add(first, second)
 	}
-	f.Fuzz(func(t *testing.T, first, second []byte) { swallow(t, first, second) })
+	f.Fuzz(func(t *testing.T, first, second []byte) { mergeArbitrary(t, first, second) })
 }

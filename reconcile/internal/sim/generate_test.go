@@ -106,7 +106,7 @@ func (g *generator) compose() {
 	case "late":
 		g.lateWork(n, other)
 	case "tangle":
-		g.tangle(n, other)
+		g.moveCycle(n, other)
 	case "strand":
 		g.burst(other, g.edits...)
 		g.say(n, "pull", other.name, "omit="+pick(g, "all", "large"))
@@ -135,7 +135,7 @@ func (g *generator) compose() {
 	case "undo":
 		g.undo(n)
 	case "regret":
-		g.regret(n, other)
+		g.undoStep(n, other)
 	case "leave":
 		g.safetyStep(n, verb)
 	case "disk":
@@ -164,8 +164,8 @@ func (g *generator) burst(n *node, verbs ...string) {
 	g.play()
 }
 
-// tangle has two nodes move two folders into each other.
-func (g *generator) tangle(n, other *node) {
+// moveCycle has two nodes move two folders into each other.
+func (g *generator) moveCycle(n, other *node) {
 	g.burst(n, "mkdir")
 	g.world.do("level")
 	x, y := g.existing(n, (*entry).isDir), g.existing(n, (*entry).isDir)

@@ -18,7 +18,7 @@ func TestLongAbsence(t *testing.T) {
 	c := newCluster(3, 0, 256)
 	a, b, away := c.replicas[0], c.replicas[1], c.replicas[2]
 	a.write(top("diary"), "day 000")
-	c.settle()
+	c.stabilize()
 	for i := range *manyFiles {
 		a.write(top(fmt.Sprint(i)), "x")
 	}
@@ -38,7 +38,7 @@ func TestLongAbsence(t *testing.T) {
 	if lag := a.replicator.Lags()[away.Self()]; !lag.Awaited || b.Standing().Tombstones != int64(*manyFiles) {
 		t.Errorf("there are %d tombstones, and of the absent member it says %+v", b.Standing().Tombstones, lag)
 	}
-	c.settle()
+	c.stabilize()
 	for _, r := range c.replicas {
 		// What is left is three members, the root and the diary.
 		if s := r.Standing(); s.Tombstones != 0 || s.Objects != 5 || r.read(top("diary")) != "day 365" {
@@ -69,7 +69,7 @@ func BenchmarkRestarts(b *testing.B) {
 			writer.restart()
 			id = writer.write(top("f"), fmt.Sprint(i))
 		}
-		c.settle()
+		c.stabilize()
 		snapshot := must(peer.Snapshot())
 		record := encode(new(must(snapshot.Object(id))))
 		snapshot.Close()
@@ -148,7 +148,7 @@ func BenchmarkRemoval(b *testing.B) {
 func removal(b *testing.B, size int) {
 	c := newCluster(size, 0, 0)
 	c.replicas[0].write(top("f"), "x")
-	c.settle()
+	c.stabilize()
 	r := &rounds{}
 	for _, member := range c.replicas {
 		r.all = append(r.all, &scheduled{replica: member, planner: plan.Planner{Self: member.Self()}})

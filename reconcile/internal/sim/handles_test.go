@@ -35,7 +35,7 @@ func (n *node) handleStep(verb string, args []string) bool {
 		}
 	case "scribble", "put":
 		if n.flush(); n.handles[args[0]] != nil {
-			n.handles[args[0]].scribble(args[1])
+			n.handles[args[0]].writeUnsealed(args[1])
 		}
 		if verb == "put" {
 			n.flush()
@@ -71,7 +71,7 @@ func (n *node) open(e *entry) *handle {
 	return &handle{File: file, world: n.world, id: e.ID, generation: e.Generation, base: e.token, shared: n.handleOn(e)}
 }
 
-func (h *handle) scribble(token string) {
+func (h *handle) writeUnsealed(token string) {
 	h.world.ref(token)
 	check(h.Truncate(0))
 	must(h.WriteAt(bytesOf(token), 0))
@@ -92,7 +92,7 @@ func (n *node) seal(h *handle) {
 	op, token := &operation{node: n, want: n.view.looks()}, h.unsealed
 	i := slices.IndexFunc(n.view.entries, h.on)
 	for _, e := range n.view.entries {
-		if slices.ContainsFunc(e.sides, func(s side) bool { return s.object == h.id }) || e.ID == h.id {
+		if slices.ContainsFunc(e.siblings, func(s sibling) bool { return s.object == h.id }) || e.ID == h.id {
 			op.place(e.path)
 		}
 	}

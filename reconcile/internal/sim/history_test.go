@@ -14,7 +14,7 @@ import (
 
 // This file has the steps of history and `ficus restore`, and what the judge asks of them.
 
-const notUndone charge = "not undone"
+const notUndone failureKind = "not undone"
 
 // mark is a moment that a node can go back to.
 type mark struct {
@@ -57,7 +57,7 @@ func (n *node) historyStep(verb string, args []string) bool {
 
 // plain reports whether all that a node shows is what a restore can make.
 func (n *node) plain() bool {
-	return n.calm() && len(n.handles) == 0 && n.view.byPath[orphanage] == nil &&
+	return n.showsAll() && len(n.handles) == 0 && n.view.byPath[orphanage] == nil &&
 		!slices.ContainsFunc(n.view.entries, func(e *entry) bool { return e.conflict != "" || e.absent })
 }
 
@@ -92,7 +92,7 @@ func (n *node) undo(path string, marked, exact bool) {
 func (n *node) restored(before, after *view) *operation {
 	op, j := &operation{node: n}, &n.world.judge
 	for _, now := range after.entries {
-		for _, s := range now.sides {
+		for _, s := range now.siblings {
 			if !j.stamps.Has(s.Stamp) {
 				op.writes, j.twins = append(op.writes, write{token: s.token}), true
 			}
@@ -109,13 +109,13 @@ func (n *node) restored(before, after *view) *operation {
 			// It goes on from the version that it opened, so its next write is concurrent.
 			j.rewound = j.rewound || h.on(was)
 		}
-		for _, s := range was.sides {
+		for _, s := range was.siblings {
 			now := after.byPath[was.path]
-			if now == nil || !slices.ContainsFunc(now.sides, func(kept side) bool { return kept.Stamp == s.Stamp }) {
+			if now == nil || !slices.ContainsFunc(now.siblings, func(kept sibling) bool { return kept.Stamp == s.Stamp }) {
 				op.unlinks = append(op.unlinks, s.token)
 			}
 			if !slices.ContainsFunc(after.entries, func(now *entry) bool {
-				return slices.ContainsFunc(now.sides, func(kept side) bool { return kept.Stamp == s.Stamp })
+				return slices.ContainsFunc(now.siblings, func(kept sibling) bool { return kept.Stamp == s.Stamp })
 			}) {
 				op.destroys = append(op.destroys, s.token)
 			}
@@ -124,8 +124,8 @@ func (n *node) restored(before, after *view) *operation {
 	return op
 }
 
-// regret has a node go back to before some changes, its own or another's.
-func (g *generator) regret(n, other *node) {
+// undoStep has a node go back to before some changes, its own or another's.
+func (g *generator) undoStep(n, other *node) {
 	g.say(n, "mark")
 	g.burst(pick(g, n, other), g.edits...)
 	g.burst(n, "rm", "rm-r", "mv", "write", "chmod")

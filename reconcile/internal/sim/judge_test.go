@@ -11,7 +11,7 @@ import (
 type judge struct {
 	events []*event
 	stamps vv.Vector
-	kin    kinship
+	kin    equivalence
 	// views has the first tree that any node showed for a set of events.
 	views map[events]witness
 	// overruled has the removals of folders that were seen to return with reason.
@@ -40,8 +40,8 @@ func (n *node) judgeView(v *view) {
 	j.kin.learn(v)
 	n.judgeReadable()
 	n.judgeLoneWriter()
-	if calm := n.calm(); calm {
-		n.mind.seen = n.mind.heard
+	if calm := n.showsAll(); calm {
+		n.awareness.seen = n.awareness.heard
 		n.judgePromises()
 	} else {
 		n.judgeFolders(false)
@@ -54,25 +54,25 @@ func (n *node) judgePromises() {
 	n.judgeFiles()
 	n.judgeFolders(true)
 	// An open file goes on being shown in place of its twin, and local files keep names and folders.
-	if len(n.handles) > 0 || n.owes() || n.keepsForLocals() {
+	if len(n.handles) > 0 || n.hasPlaceholders() || n.keepsForLocals() {
 		return
 	}
 	j := &n.world.judge
 	shared := n.view.shared(len(j.hosts) == 0)
-	if first, found := j.views[n.mind.heard]; found && first.shared != shared {
+	if first, found := j.views[n.awareness.heard]; found && first.shared != shared {
 		fail(divergence, "%s (-) and %s (+) heard the same, and differ:%s", first.node, n.name, difference(first.shared, shared))
 	} else if !found {
 		if j.views == nil {
 			j.views = map[events]witness{}
 		}
-		j.views[n.mind.heard] = witness{n.name, shared}
+		j.views[n.awareness.heard] = witness{n.name, shared}
 	}
 }
 
 // heard yields the events that have reached a node.
 func (n *node) heard(yield func(*event) bool) {
 	for _, e := range n.world.judge.events {
-		if n.mind.heard.has(e.index) && !yield(e) {
+		if n.awareness.heard.has(e.index) && !yield(e) {
 			return
 		}
 	}
@@ -129,7 +129,7 @@ func (n *node) contested(removal *event, id api.ObjectID) bool {
 // judgeFiles allows only versions with a write that is not certainly gone.
 func (n *node) judgeFiles() {
 	for _, file := range n.view.entries {
-		for _, s := range file.sides {
+		for _, s := range file.siblings {
 			if !file.local && !n.heardAny(func(e *event) bool {
 				return slices.ContainsFunc(e.writes, func(w write) bool { return w.token == s.token }) && !n.heardAny(func(d *event) bool {
 					return slices.Contains(d.gone, s.token) && d.seen.has(e.index) && !n.contested(d, s.object)
@@ -170,7 +170,7 @@ func (n *node) judgeFolders(strictly bool) {
 // judgeReadable allows a file without bytes only if a lost disk held them.
 func (n *node) judgeReadable() {
 	for _, e := range n.view.entries {
-		if e.absent && !n.OnDemand() && !n.world.excused(e.token) && !n.world.onTwin(e.token) {
+		if e.absent && !n.OnDemand() && !n.world.excused(e.token) && !n.world.onClone(e.token) {
 			fail(malformed, "%s shows %s without its bytes", n.name, e.path)
 		}
 	}
@@ -178,7 +178,7 @@ func (n *node) judgeReadable() {
 
 func (n *node) judgeLoneWriter() {
 	i := slices.IndexFunc(n.view.entries, func(e *entry) bool { return e.conflict != "" })
-	if i < 0 || n.world.judge.rewound || len(n.world.judge.hosts) > 0 || !n.calm() {
+	if i < 0 || n.world.judge.rewound || len(n.world.judge.hosts) > 0 || !n.showsAll() {
 		return
 	}
 	writers := map[*node]bool{}
@@ -195,7 +195,7 @@ func (n *node) judgeLoneWriter() {
 func (n *node) judgeCollected(stamp vv.Stamp, name string) {
 	j := &n.world.judge
 	e := j.events[slices.IndexFunc(j.events, func(e *event) bool { return e.stamps.Has(stamp) })]
-	if !n.mind.settled(n).has(e.index) {
+	if !n.awareness.stable(n).has(e.index) {
 		fail(collectedEarly, "%s dropped the name %s, but cannot know that all know that all have %q", n.name, name, e.step)
 	}
 }
@@ -204,7 +204,7 @@ func (n *node) judgeCollected(stamp vv.Stamp, name string) {
 func (w *world) judgeEnd() {
 	for _, n := range w.live() {
 		standing := n.Standing()
-		if n.mind.heard != w.nodes[0].mind.heard || standing.Waiting || n.owes() {
+		if n.awareness.heard != w.nodes[0].awareness.heard || standing.Waiting || n.hasPlaceholders() {
 			fail(divergence, "%s is not level, or holds back %v", n.name, standing.Held)
 		}
 		for _, version := range standing.Missing {
@@ -214,7 +214,7 @@ func (w *world) judgeEnd() {
 		}
 		// A read-only member cannot write again what it shows in place of lost bytes,
 		// so it holds that back until somebody deals with the lost version.
-		if n.review(); n.writable() || n.calm() {
+		if n.review(); n.writable() || n.showsAll() {
 			n.judgePromises()
 			n.judgeRecords()
 		}
@@ -240,7 +240,7 @@ func (n *node) judgeRecords() {
 		if !slices.ContainsFunc(n.view.entries, func(e *entry) bool {
 			// What is local may get a new id just as it is shared, and merged with a namesake.
 			merged := len(n.world.judge.hosts) > 0 && e.Kind == object.Kind && e.at.Name == object.Links()[0].Place.Name
-			return merged || n.world.judge.kin.related(e.ID, object.ID) || slices.ContainsFunc(e.sides, func(s side) bool { return n.world.judge.kin.related(s.object, object.ID) })
+			return merged || n.world.judge.kin.related(e.ID, object.ID) || slices.ContainsFunc(e.siblings, func(s sibling) bool { return n.world.judge.kin.related(s.object, object.ID) })
 		}) {
 			fail(malformed, "%s has an object that no path leads to: %+v", n.name, object)
 		}

@@ -20,10 +20,10 @@ const ample = 1 << 50
 
 // image is a node's disk at one moment, and what the judge knows it to hold.
 type image struct {
-	disk    *physical.Replica
-	mind    mind
-	merging *transfer // which starting up may finish
-	view    *view     // as it was last made durable, as far as local files go
+	disk      *physical.Replica
+	awareness awareness
+	merging   *transfer // which starting up may finish
+	view      *view     // as it was last made durable, as far as local files go
 }
 
 func (n *node) lifeStep(verb string, args []string) bool {
@@ -45,7 +45,7 @@ func (n *node) lifeStep(verb string, args []string) bool {
 			n.loseDisk(nil)
 		}
 		must(n.Sweep(context.Background()))
-		n.durable = n.mind
+		n.durable = n.awareness
 		n.review()
 	case "disk":
 		// Two copies of a home that lack different files would contradict each other's reports for ever.
@@ -71,7 +71,7 @@ func (n *node) lifeStep(verb string, args []string) bool {
 		if n.backup != nil {
 			w.judge.rewound = true
 			n.loseDisk(&node{Replica: n.backup.disk, world: w})
-			n.boot(&image{must(n.backup.disk.Restart()), n.backup.mind, n.backup.merging, n.backup.view})
+			n.boot(&image{must(n.backup.disk.Restart()), n.backup.awareness, n.backup.merging, n.backup.view})
 		}
 	case "clone":
 		if w.node(args[0]) == nil && !slices.Contains(w.left, args[0]) {
@@ -94,7 +94,7 @@ func (n *node) lifeStep(verb string, args []string) bool {
 
 func (n *node) sync() {
 	check(n.Sync())
-	n.durable = n.mind
+	n.durable = n.awareness
 }
 
 // image is the disk after a power cut. In the middle of a pull, that comes just
@@ -111,7 +111,7 @@ func (n *node) boot(from *image) {
 	if n.pulling != nil {
 		n.pulling.abandon()
 	}
-	n.Replica, n.mind, n.handles, n.pulling, n.paused, n.view, n.mark = from.disk, from.mind, map[string]*handle{}, nil, false, from.view, nil
+	n.Replica, n.awareness, n.handles, n.pulling, n.paused, n.view, n.mark = from.disk, from.awareness, map[string]*handle{}, nil, false, from.view, nil
 	n.replicator = must(reconcile.New(n.Replica, reconcile.Options{Now: n.clock, MessageBytes: n.world.message}))
 	if from.merging != nil {
 		n.absorb(from.merging)
@@ -208,15 +208,15 @@ func (n *node) collect() {
 	n.sync()
 }
 
-// level has the live nodes meet the founder until all have heard everything, or
+// converge has the live nodes meet the founder until all have heard everything, or
 // with gossip until both phases are over.
-func (w *world) level(gossip bool) {
+func (w *world) converge(gossip bool) {
 	const enough = 20
 	hub, others := w.nodes[0], w.live()[1:]
 	lacks := func(n, from *node) bool {
 		mine := n.Standing()
 		return gossip && n.replicator.Restless() || len(mine.Missing) > 0 || len(from.Standing().Missing) > 0 ||
-			n.mind.heard.or(from.mind.heard) != n.mind.heard || !mine.Knowledge.Covers(from.Standing().Knowledge) || from.owes()
+			n.awareness.heard.or(from.awareness.heard) != n.awareness.heard || !mine.Knowledge.Covers(from.Standing().Knowledge) || from.hasPlaceholders()
 	}
 	for round, news := 0, true; news; round++ {
 		if round == enough {
@@ -238,7 +238,7 @@ func (w *world) level(gossip bool) {
 // wait lets the pauses run out, and reports whether that changed anything.
 func (w *world) wait() (waited bool) {
 	for _, n := range w.live() {
-		if n.pulling == nil && !n.calm() {
+		if n.pulling == nil && !n.showsAll() {
 			before := n.Standing()
 			w.now = w.now.Add(7 * time.Second)
 			check(n.Publish())
@@ -250,8 +250,8 @@ func (w *world) wait() (waited bool) {
 	return waited
 }
 
-func (w *world) settle() {
-	w.level(true)
+func (w *world) quiesce() {
+	w.converge(true)
 	for _, n := range w.live() {
 		n.collect()
 	}
@@ -281,9 +281,9 @@ func (w *world) finish() {
 	w.shareAll()
 	// A newcomer shows what the records alone mean, with no history.
 	founder.invite("new", false)
-	w.settle()
+	w.quiesce()
 	if slices.ContainsFunc(w.live(), func(n *node) bool { return !n.Standing().Collected.Covers(n.Standing().Knowledge) }) {
-		w.settle() // collecting can write down a folder's place
+		w.quiesce() // collecting can write down a folder's place
 	}
 	w.judgeEnd()
 }

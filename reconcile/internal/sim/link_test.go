@@ -81,7 +81,7 @@ func (l *link) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.B
 type transfer struct {
 	link
 	from      api.MemberID
-	offered   *mind // the sender's, when it made the snapshot
+	offered   *awareness // the sender's, when it made the snapshot
 	knowledge vv.Vector
 	merging   bool // it is suspended where it may hold the merge lock
 	idle      bool // it can bring reports at most, so a change shows at the next step
@@ -116,12 +116,12 @@ func (n *node) pull(from *node, o options) (news bool) {
 	t := &transfer{link: link{to: from.replicator, cut: o.number("cut"), omit: o.text("omit")}, from: from.Self()}
 	t.served = func() {
 		// A node keeps its own report, and passes it on even as another member.
-		from.mind = from.mind.reporting(from)
-		from.durable = from.mind
-		t.offered, t.knowledge = new(from.mind), from.Standing().Knowledge
+		from.awareness = from.awareness.reporting(from)
+		from.durable = from.awareness
+		t.offered, t.knowledge = new(from.awareness), from.Standing().Knowledge
 	}
 	replicator, before := n.replicator, n.Standing().Knowledge
-	t.idle = n.calm() && n.mind.heard.or(from.mind.heard) == n.mind.heard && pause+step == 0 && from.writable()
+	t.idle = n.showsAll() && n.awareness.heard.or(from.awareness.heard) == n.awareness.heard && pause+step == 0 && from.writable()
 	run := func(suspend func(struct{}) bool) {
 		var last api.Progress
 		t.outcome, t.err = replicator.PullFrom(context.Background(), api.Member{ID: t.from}, t, func(progress api.Progress) {
@@ -184,11 +184,11 @@ func (n *node) conclude(t *transfer) {
 	if n.last = t.traffic; n.world.afterPull != nil {
 		n.world.afterPull(n)
 	}
-	if !t.idle || !n.calm() || !n.world.judge.stamps.Covers(n.Standing().Knowledge) {
+	if !t.idle || !n.showsAll() || !n.world.judge.stamps.Covers(n.Standing().Knowledge) {
 		n.review()
 	}
 	if t.err == nil {
-		n.durable = n.mind
+		n.durable = n.awareness
 	}
 }
 
@@ -196,7 +196,7 @@ func (n *node) conclude(t *transfer) {
 func (n *node) absorb(t *transfer) bool {
 	merged := t.offered != nil && n.Standing().Knowledge.Covers(t.knowledge)
 	if merged {
-		n.mind = n.mind.hearing(t.offered)
+		n.awareness = n.awareness.hearing(t.offered)
 	}
 	return merged
 }

@@ -58,7 +58,7 @@ func localHistory(random *rand.Rand, said *[]string) {
 	c, g := newCluster(2+random.IntN(2), 0, random.IntN(3)), &generator{Rand: random}
 	rule := policy.Policy{Folder: api.Root, Name: "*.o", Local: true}
 	check(c.replicas[0].replicator.SetPolicy(context.Background(), rule))
-	c.settle()
+	c.stabilize()
 	for step := range 60 {
 		c.now = c.now.Add(pick(g, 0, time.Minute))
 		i, j := g.IntN(len(c.replicas)), g.IntN(len(c.replicas))
@@ -90,7 +90,7 @@ func localHistory(random *rand.Rand, said *[]string) {
 		case verb == "pull" && i != j:
 			keepingLocals(c, func() { r.pull(c.replicas[j]) })
 		case verb == "settle":
-			keepingLocals(c, c.settle)
+			keepingLocals(c, c.stabilize)
 		case verb == "restart":
 			keepingLocals(c, r.restart)
 		}
@@ -102,7 +102,7 @@ func localHistory(random *rand.Rand, said *[]string) {
 		check(c.replicas[0].replicator.RemovePolicy(rule.ID()))
 		for range 3 {
 			c.now = c.now.Add(time.Minute)
-			c.settle()
+			c.stabilize()
 		}
 	})
 	for i, r := range c.replicas {
@@ -142,15 +142,15 @@ func TestLocalFilesOfOneNameStayShownWhenTheRuleGoes(t *testing.T) {
 	c, rule := newCluster(2, 0, 0), policy.Policy{Folder: api.Root, Name: "*.o", Local: true}
 	at := api.Place{Parent: api.Root, Name: "a.o"}
 	check(c.replicas[0].replicator.SetPolicy(t.Context(), rule))
-	c.settle()
+	c.stabilize()
 	for i, r := range c.replicas {
 		r.write(at, fmt.Sprint("of ", i))
 	}
 	check(c.replicas[0].replicator.RemovePolicy(rule.ID()))
-	c.settle()
+	c.stabilize()
 	for i, r := range c.replicas {
-		if text, sides := r.walk()[at.Name].text, len(must(r.Versions(at))); text != fmt.Sprint("of ", i) || sides != 2 {
-			t.Errorf("node %d shows %q, of %d sides", i, text, sides)
+		if text, siblings := r.walk()[at.Name].text, len(must(r.Versions(at))); text != fmt.Sprint("of ", i) || siblings != 2 {
+			t.Errorf("node %d shows %q, of %d sides", i, text, siblings)
 		}
 	}
 }

@@ -63,8 +63,8 @@ func (e *event) concurrent(other *event) bool {
 	return e != other && !e.seen.has(other.index) && !other.seen.has(e.index)
 }
 
-// mind is what a node can know. Its maps are shared, and never changed.
-type mind struct {
+// awareness is what a node can know. Its maps are shared, and never changed.
+type awareness struct {
 	heard, seen events
 	// has is what each member is known to have heard, and floor what each member
 	// is known to know that all have heard.
@@ -72,7 +72,7 @@ type mind struct {
 }
 
 // others returns the active members that a node knows of, but for itself.
-func (m mind) others(n *node) map[api.MemberID]bool {
+func (m awareness) others(n *node) map[api.MemberID]bool {
 	others := map[api.MemberID]bool{}
 	for _, e := range n.world.judge.events {
 		if m.heard.has(e.index) && e.admits != 0 {
@@ -89,7 +89,7 @@ func (m mind) others(n *node) map[api.MemberID]bool {
 }
 
 // everywhere is what a node knows that every member has.
-func (m mind) everywhere(n *node) events {
+func (m awareness) everywhere(n *node) events {
 	all := m.heard
 	for member := range m.others(n) {
 		all = all.and(m.has[member])
@@ -97,8 +97,8 @@ func (m mind) everywhere(n *node) events {
 	return all
 }
 
-// settled is what a node knows that every member knows every member to have.
-func (m mind) settled(n *node) events {
+// stable is what a node knows that every member knows every member to have.
+func (m awareness) stable(n *node) events {
 	all := m.everywhere(n)
 	for member := range m.others(n) {
 		all = all.and(m.floor[member])
@@ -107,11 +107,11 @@ func (m mind) settled(n *node) events {
 }
 
 // reporting is all that a node could tell a peer.
-func (m mind) reporting(n *node) mind {
-	return m.hearing(&mind{has: map[api.MemberID]events{n.Self(): m.heard}, floor: map[api.MemberID]events{n.Self(): m.everywhere(n)}})
+func (m awareness) reporting(n *node) awareness {
+	return m.hearing(&awareness{has: map[api.MemberID]events{n.Self(): m.heard}, floor: map[api.MemberID]events{n.Self(): m.everywhere(n)}})
 }
 
-func (m mind) hearing(sender *mind) mind {
+func (m awareness) hearing(sender *awareness) awareness {
 	join := func(mine, theirs map[api.MemberID]events) map[api.MemberID]events {
 		joined := make(map[api.MemberID]events, len(mine)+1)
 		maps.Copy(joined, mine)
@@ -120,22 +120,22 @@ func (m mind) hearing(sender *mind) mind {
 		}
 		return joined
 	}
-	return mind{heard: m.heard.or(sender.heard), seen: m.seen, has: join(m.has, sender.has), floor: join(m.floor, sender.floor)}
+	return awareness{heard: m.heard.or(sender.heard), seen: m.seen, has: join(m.has, sender.has), floor: join(m.floor, sender.floor)}
 }
 
 // act adds an event that a node has just caused.
 func (n *node) act(e *event) {
 	j := &n.world.judge
 	j.stamps = j.stamps.Join(n.Standing().Knowledge)
-	e.index, e.node, e.heard, e.seen, e.stamps = len(j.events), n, n.mind.heard, n.mind.seen, j.stamps
+	e.index, e.node, e.heard, e.seen, e.stamps = len(j.events), n, n.awareness.heard, n.awareness.seen, j.stamps
 	e.step = n.world.script[len(n.world.script)-1]
 	j.events = append(j.events, e)
-	n.mind.heard, n.mind.seen = n.mind.heard.with(e.index), n.mind.seen.with(e.index)
+	n.awareness.heard, n.awareness.seen = n.awareness.heard.with(e.index), n.awareness.seen.with(e.index)
 }
 
-// kinship groups the ids that users cannot tell apart: folders that were ever
+// equivalence groups the ids that users cannot tell apart: folders that were ever
 // under one name, and files that ever held one token.
-type kinship struct {
+type equivalence struct {
 	parent  map[api.ObjectID]api.ObjectID
 	folders map[placed]bool
 	holders map[string]api.ObjectID
@@ -147,23 +147,23 @@ type placed struct {
 	at api.Place
 }
 
-func (k *kinship) find(id api.ObjectID) api.ObjectID {
+func (k *equivalence) find(id api.ObjectID) api.ObjectID {
 	for next, found := k.parent[id]; found; next, found = k.parent[id] {
 		id = next
 	}
 	return id
 }
 
-func (k *kinship) unite(a, b api.ObjectID) bool {
+func (k *equivalence) unite(a, b api.ObjectID) bool {
 	if a, b = k.find(a), k.find(b); a != b {
 		k.parent[a] = b
 	}
 	return a != b
 }
 
-func (k *kinship) related(a, b api.ObjectID) bool { return k.find(a) == k.find(b) }
+func (k *equivalence) related(a, b api.ObjectID) bool { return k.find(a) == k.find(b) }
 
-func (k *kinship) learn(v *view) {
+func (k *equivalence) learn(v *view) {
 	if k.parent == nil {
 		k.parent, k.folders, k.holders = map[api.ObjectID]api.ObjectID{}, map[placed]bool{}, map[string]api.ObjectID{}
 	}
@@ -171,7 +171,7 @@ func (k *kinship) learn(v *view) {
 		if e.isDir() {
 			k.folders[placed{e.ID, e.at}] = true
 		}
-		for _, s := range e.sides {
+		for _, s := range e.siblings {
 			if _, found := k.holders[s.token]; !found {
 				k.holders[s.token] = s.object
 			}

@@ -74,11 +74,11 @@ func (op *operation) refuse(err, want error) {
 
 func (op *operation) commit(err error) {
 	check(err)
-	op.world.judge.noteTwins(op.writes)
+	op.world.judge.noteDuplicates(op.writes)
 	v := op.compare()
 	op.crossings(&op.event, v)
 	for _, token := range op.destroys {
-		if !v.holds(token) && op.calm() {
+		if !v.holds(token) && op.showsAll() {
 			op.gone = append(op.gone, token)
 		}
 	}
@@ -87,7 +87,7 @@ func (op *operation) commit(err error) {
 	op.judgeView(v)
 }
 
-func (j *judge) noteTwins(writes []write) {
+func (j *judge) noteDuplicates(writes []write) {
 	for _, w := range writes {
 		_, held := j.kin.holders[w.token]
 		j.twins = j.twins || held

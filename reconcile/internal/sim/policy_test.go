@@ -124,12 +124,12 @@ func lostNode(b *testing.B, size int) {
 	for _, r := range c.replicas[1:] {
 		check(errors.Join(r.BecomeOnDemand(), r.SetProfile(func(p *api.Profile) { p.Class = "server" })))
 	}
-	c.settle()
+	c.stabilize()
 	for i := range 50 {
 		writer.write(top(fmt.Sprint("f", i)), strings.Repeat(fmt.Sprint(i), 500))
 		check(writer.replicator.SetPolicy(ctx, policy.Policy{Folder: api.Root, Name: fmt.Sprint("f", i), Copies: []policy.Copies{{Class: "server", Count: 3}}, LostAfter: time.Minute}))
 	}
-	c.settle()
+	c.stabilize()
 	deliver := func(r *replica) int {
 		l := &link{to: writer.replicator}
 		must(r.replicator.FetchDue(ctx, l.Fetch))
@@ -138,7 +138,7 @@ func lostNode(b *testing.B, size int) {
 	for _, r := range c.replicas {
 		deliver(r)
 	}
-	c.settle()
+	c.stabilize()
 	lost := writer.replicator.Plan().Entries[0].Holders[0]
 	held := func(r *replica) (n int) {
 		for _, e := range r.replicator.Plan().Entries {

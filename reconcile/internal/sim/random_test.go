@@ -35,7 +35,7 @@ func scale(usual, soak int) int {
 // shrink drops lines and options for as long as the script fails in the same way.
 func shrink(script []string, s sabotage, f *failure) ([]string, *failure) {
 	try := func(shorter []string) {
-		if again := play(shorter, s); again != nil && again.charge == f.charge {
+		if again := play(shorter, s); again != nil && again.failureKind == f.failureKind {
 			script, f = shorter, again
 		}
 	}

@@ -15,24 +15,24 @@ func (op *operation) resolve(e *entry, args []string) {
 	var kept []string
 	switch args[0] {
 	case "take":
-		i := slices.IndexFunc(e.sides, func(s side) bool { return s.token == args[1] })
+		i := slices.IndexFunc(e.siblings, func(s sibling) bool { return s.token == args[1] })
 		if i < 0 {
 			return
 		}
-		resolution.Version, kept = e.sides[i].Stamp, args[1:]
+		resolution.Version, kept = e.siblings[i].Stamp, args[1:]
 	case "both":
 		resolution.Action, kept = api.KeepBoth, e.tokens()
 	case "delete":
 		resolution.Action = api.Delete
 	case "replace":
-		if !slices.ContainsFunc(e.sides, func(s side) bool { return s.Target == "" }) {
+		if !slices.ContainsFunc(e.siblings, func(s sibling) bool { return s.Target == "" }) {
 			return
 		}
 		content := op.Content(api.Ref{})
 		defer content.Close()
 		resolution.Action, resolution.Data, kept = api.Replace, op.world.store(content, args[1]), args[1:]
 	}
-	if args[0] != "replace" && slices.ContainsFunc(e.sides, func(s side) bool { return slices.Contains(kept, s.token) && !op.stores(s.Data) }) {
+	if args[0] != "replace" && slices.ContainsFunc(e.siblings, func(s sibling) bool { return slices.Contains(kept, s.token) && !op.stores(s.Data) }) {
 		if err := op.Resolve(e.at, resolution); *op.spare < ample && errors.Is(err, api.ErrNoSpace) {
 			op.refuse(err, err)
 		} else {

@@ -40,7 +40,7 @@ func collectOnTimer() func(*node) {
 // laterClockWins settles conflicts behind the judge's back.
 func laterClockWins(n *node) {
 	for _, conflict := range must(n.Conflicts()) {
-		if conflict.Kind != api.UpdateUpdate || !n.writable() || !n.calm() {
+		if conflict.Kind != api.UpdateUpdate || !n.writable() || !n.showsAll() {
 			continue
 		}
 		latest := slices.MaxFunc(conflict.Versions, func(a, b api.Version) int { return cmp.Compare(a.Content.Time, b.Content.Time) })
@@ -56,7 +56,7 @@ func TestJudgeCatchesBrokenRules(t *testing.T) {
 	for _, test := range []struct {
 		name string
 		sabotage
-		want charge
+		want failureKind
 	}{
 		{"skip phase two", sabotage{collect: skipPhaseTwo}, collectedEarly},
 		{"collect on a timer", sabotage{collect: collectOnTimer()}, collectedEarly},
@@ -68,7 +68,7 @@ func TestJudgeCatchesBrokenRules(t *testing.T) {
 			t.Parallel()
 			for seed := 1; seed <= 300; seed++ {
 				w, f := history(seed, test.sabotage)
-				if f == nil || f.charge != test.want {
+				if f == nil || f.failureKind != test.want {
 					continue
 				}
 				script, f := shrink(w.script, test.sabotage, f)

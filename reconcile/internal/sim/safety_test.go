@@ -13,26 +13,26 @@ import (
 
 // This file has the steps that give bytes up, and what the judge asks of them.
 
-const lastCopyDropped charge = "last copy dropped"
+const lastCopyDropped failureKind = "last copy dropped"
 
-// inquiry is a node's safety.Network. A step's options say who answers: with=NODES, or else
+// safetyNetwork is a node's safety.Network. A step's options say who answers: with=NODES, or else
 // all. With "send" they also pull when asked to, and with "old" they are of protocol 1's
 // first release.
-type inquiry struct {
+type safetyNetwork struct {
 	*node
 	options
 }
 
-// released is a peer that knows neither the request to verify nor the handover.
-type released struct{ api.Peer }
+// firstReleasePeer is a peer that knows neither the request to verify nor the handover.
+type firstReleasePeer struct{ api.Peer }
 
-func (p released) Pull(ctx context.Context, request *pb.PullRequest, receive func(*pb.PullReply) error) error {
+func (p firstReleasePeer) Pull(ctx context.Context, request *pb.PullRequest, receive func(*pb.PullReply) error) error {
 	request.Verify = nil
 	return p.Peer.Pull(ctx, request, receive)
 }
 
 // reached lists the nodes that answer, one for each member.
-func (q inquiry) reached() (nodes []*node) {
+func (q safetyNetwork) reached() (nodes []*node) {
 	for _, other := range q.world.nodes {
 		_, known := q.record(other.Self())
 		if with := q.text("with"); other != q.node && known && (with == "" || strings.Contains(with, other.name)) && !q.refuses(other) && !other.refuses(q.node) &&
@@ -43,7 +43,7 @@ func (q inquiry) reached() (nodes []*node) {
 	return nodes
 }
 
-func (q inquiry) find(member api.MemberID) *node {
+func (q safetyNetwork) find(member api.MemberID) *node {
 	nodes := q.reached()
 	if i := slices.IndexFunc(nodes, func(n *node) bool { return n.Self() == member }); i >= 0 {
 		return nodes[i]
@@ -52,9 +52,9 @@ func (q inquiry) find(member api.MemberID) *node {
 }
 
 // old is off where clones muddle the reports that such a peer's records are known by.
-func (q inquiry) old() bool { return slices.Contains(q.options, "old") && !q.world.judge.rewound }
+func (q safetyNetwork) old() bool { return slices.Contains(q.options, "old") && !q.world.judge.rewound }
 
-func (q inquiry) Ask(ctx context.Context, member api.MemberID, use func(context.Context, api.Peer) error) error {
+func (q safetyNetwork) Ask(ctx context.Context, member api.MemberID, use func(context.Context, api.Peer) error) error {
 	other := q.find(member)
 	if other == nil {
 		return errCut
@@ -63,12 +63,12 @@ func (q inquiry) Ask(ctx context.Context, member api.MemberID, use func(context.
 	q.world.asking.Lock()
 	defer q.world.asking.Unlock()
 	if other.sync(); q.old() {
-		return use(ctx, released{&link{to: other.replicator}})
+		return use(ctx, firstReleasePeer{&link{to: other.replicator}})
 	}
 	return use(ctx, &link{to: other.replicator})
 }
 
-func (q inquiry) Send(_ context.Context, member api.MemberID) error {
+func (q safetyNetwork) Send(_ context.Context, member api.MemberID) error {
 	if other := q.find(member); other != nil && slices.Contains(q.options, "send") && !q.old() {
 		other.pull(q.node, nil)
 		other.rush(q.node)
@@ -76,7 +76,7 @@ func (q inquiry) Send(_ context.Context, member api.MemberID) error {
 	return nil
 }
 
-func (q inquiry) assess(loss safety.Loss) *safety.Verdict {
+func (q safetyNetwork) assess(loss safety.Loss) *safety.Verdict {
 	v := safety.Volume{Replica: q.Replica, Replicator: q.replicator, Network: q}
 	for _, other := range q.reached() {
 		if other.resume(); q.old() || slices.Contains(q.options, "send") {
@@ -100,7 +100,7 @@ func (n *node) copies() map[string]bool {
 		}
 	}
 	for _, e := range n.view.entries {
-		for _, s := range e.sides {
+		for _, s := range e.siblings {
 			note(s.Content)
 		}
 	}
@@ -119,7 +119,7 @@ func (n *node) judgeCopies(tokens []string, others []*node, verb string) {
 	others = slices.DeleteFunc(slices.Clone(others), func(other *node) bool { return other.OnDemand() })
 	for _, token := range tokens {
 		if !slices.ContainsFunc(others, func(other *node) bool {
-			return other.copies()[token] || !other.calm() && other.stores(n.world.ref(token))
+			return other.copies()[token] || !other.showsAll() && other.stores(n.world.ref(token))
 		}) {
 			fail(lastCopyDropped, "%s could %s with %s, which no full node in reach has", n.name, verb, token)
 		}
@@ -127,9 +127,9 @@ func (n *node) judgeCopies(tokens []string, others []*node, verb string) {
 }
 
 // judgeRecordsOf demands that a full node with a file's bytes has also heard of all that was done to it.
-func (n *node) judgeRecordsOf(s side, others []*node) {
+func (n *node) judgeRecordsOf(s sibling, others []*node) {
 	if !slices.ContainsFunc(others, func(other *node) bool {
-		return !other.OnDemand() && other.stores(s.Data) && !n.heardAny(func(e *event) bool { return e.moves == s.object && !other.mind.heard.has(e.index) })
+		return !other.OnDemand() && other.stores(s.Data) && !n.heardAny(func(e *event) bool { return e.moves == s.object && !other.awareness.heard.has(e.index) })
 	}) {
 		fail(lastCopyDropped, "%s evicted %s, though no full node has heard where it went", n.name, s.token)
 	}
@@ -137,7 +137,7 @@ func (n *node) judgeRecordsOf(s side, others []*node) {
 
 // drop takes "evict PATH" and "trim".
 func (n *node) drop(e *entry, verb string, o options) {
-	q, loss := inquiry{n, o}, safety.Loss{Action: safety.Evict, Object: e.ID}
+	q, loss := safetyNetwork{n, o}, safety.Loss{Action: safety.Evict, Object: e.ID}
 	if verb == "trim" {
 		loss = safety.Loss{Action: safety.Trim}
 	}
@@ -146,7 +146,7 @@ func (n *node) drop(e *entry, verb string, o options) {
 		safe = n.world.safe
 	}
 	n.review()
-	sides, copies, assigned := n.storedSides(), n.copies(), n.assigned()
+	siblings, copies, assigned := n.storedSiblings(), n.copies(), n.assigned()
 	if verb == "evict" {
 		must(n.Evict(context.Background(), e.ID, safe))
 	} else {
@@ -154,7 +154,7 @@ func (n *node) drop(e *entry, verb string, o options) {
 	}
 	maps.DeleteFunc(copies, func(token string, _ bool) bool { return n.stores(n.world.ref(token)) })
 	n.judgeCopies(slices.Sorted(maps.Keys(copies)), q.reached(), verb)
-	for _, s := range sides {
+	for _, s := range siblings {
 		if copies[s.token] {
 			n.judgeRecordsOf(s, q.reached())
 		}
@@ -166,7 +166,7 @@ func (n *node) drop(e *entry, verb string, o options) {
 
 // leave erases a node if its verdict is clean. The judge excuses nothing that goes with it.
 func (n *node) leave(o options) {
-	w, q := n.world, inquiry{n, o}
+	w, q := n.world, safetyNetwork{n, o}
 	if n == w.nodes[0] {
 		return
 	}
@@ -181,7 +181,7 @@ func (n *node) leave(o options) {
 	others := q.reached()
 	n.judgeCopies(slices.Sorted(maps.Keys(n.copies())), others, "leave")
 	for _, e := range n.view.entries {
-		for _, s := range e.sides {
+		for _, s := range e.siblings {
 			if s.Data.Size > 0 && n.stores(s.Data) {
 				n.judgeRecordsOf(s, others)
 			}
@@ -217,8 +217,8 @@ func (w *world) excused(token string) bool {
 	return w.judge.lost[token] || slices.ContainsFunc(w.nodes, func(n *node) bool { return w.retired[n.Self()] && n.stores(w.ref(token)) })
 }
 
-// onTwin reports whether one of two copies of a home has a token. The other's report may deny it.
-func (w *world) onTwin(token string) bool {
+// onClone reports whether one of two copies of a home has a token. The other's report may deny it.
+func (w *world) onClone(token string) bool {
 	return slices.ContainsFunc(w.nodes, func(n *node) bool { return w.judge.cloned[n.Self()] && n.stores(w.ref(token)) })
 }
 

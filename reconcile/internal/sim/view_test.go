@@ -33,11 +33,11 @@ type entry struct {
 	absent   bool // its bytes cannot be read
 	local    bool
 	conflict api.ConflictKind
-	sides    []side
+	siblings []sibling
 	seen     []vv.Stamp // of all the conflict's versions
 }
 
-type side struct {
+type sibling struct {
 	token  string
 	object api.ObjectID
 	api.Content
@@ -79,7 +79,7 @@ func (n *node) observe() *view {
 	for _, e := range v.entries {
 		// A name at which a file is hidden counts too, and a twin hides unseen.
 		hidden := e.Links > names[e.ID] && (n.world.judge.twins || slices.ContainsFunc(v.entries, func(other *entry) bool {
-			return other.ID != e.ID && slices.ContainsFunc(other.sides, func(s side) bool { return s.object == e.ID })
+			return other.ID != e.ID && slices.ContainsFunc(other.siblings, func(s sibling) bool { return s.object == e.ID })
 		}))
 		if !e.isDir() && e.Links != names[e.ID] && !hidden {
 			fail(malformed, "%s gives %s %d links, and %d names", n.name, e.path, e.Links, names[e.ID])
@@ -122,7 +122,7 @@ func (n *node) inspect(e *entry, conflicts []api.Conflict) []api.Conflict {
 			continue
 		}
 		token := n.world.tokenOf(version.Content)
-		if e.sides = append(e.sides, side{token, version.Object, version.Content}); version.Shown {
+		if e.siblings = append(e.siblings, sibling{token, version.Object, version.Content}); version.Shown {
 			e.token, e.data = token, version.Content.Data
 		}
 	}
@@ -169,13 +169,13 @@ func (v *view) children(dir *entry) []*entry {
 
 func (v *view) holds(token string) bool {
 	return slices.ContainsFunc(v.entries, func(e *entry) bool {
-		return slices.ContainsFunc(e.sides, func(s side) bool { return s.token == token })
+		return slices.ContainsFunc(e.siblings, func(s sibling) bool { return s.token == token })
 	})
 }
 
 func (e *entry) tokens() []string {
 	var tokens []string
-	for _, s := range e.sides {
+	for _, s := range e.siblings {
 		tokens = append(tokens, s.token)
 	}
 	slices.Sort(tokens)
@@ -191,10 +191,10 @@ func (v *view) shared(folderTimes bool) string {
 		if e.conflict != "" {
 			line += fmt.Sprint(" ", e.seen)
 		}
-		if len(e.sides) <= 1 {
+		if len(e.siblings) <= 1 {
 			line += fmt.Sprintf(" kind=%d mode=%o x=%s links=%d", e.Kind, e.Mode, e.xattr, e.Links)
 		}
-		if len(e.sides) <= 1 && (folderTimes || !e.isDir()) {
+		if len(e.siblings) <= 1 && (folderTimes || !e.isDir()) {
 			line += fmt.Sprint(" mtime=", e.Mtime)
 		}
 		lines = append(lines, line)

@@ -20,31 +20,33 @@ import (
 	"ficus/volume/policy"
 )
 
-// charge is a kind of failure. Shrinking keeps the charge the same.
-type charge string
+// failureKind is a kind of failure. Shrinking keeps the charge the same.
+type failureKind string
 
 const (
-	lostUpdate     charge = "lost update"
-	resurrection   charge = "resurrection"
-	divergence     charge = "divergence"
-	malformed      charge = "malformed tree"
-	jump           charge = "something jumped"
-	falseConflict  charge = "false conflict"
-	collectedEarly charge = "collected early"
-	neverCollected charge = "never collected"
-	restless       charge = "never settles"
-	failed         charge = "error"
-	unexpected     charge = "not as the script expects"
+	lostUpdate     failureKind = "lost update"
+	resurrection   failureKind = "resurrection"
+	divergence     failureKind = "divergence"
+	malformed      failureKind = "malformed tree"
+	jump           failureKind = "something jumped"
+	falseConflict  failureKind = "false conflict"
+	collectedEarly failureKind = "collected early"
+	neverCollected failureKind = "never collected"
+	restless       failureKind = "never settles"
+	failed         failureKind = "error"
+	unexpected     failureKind = "not as the script expects"
 )
 
 type failure struct {
-	charge charge
-	detail string
+	failureKind failureKind
+	detail      string
 }
 
-func (f *failure) Error() string { return string(f.charge) + ": " + f.detail }
+func (f *failure) Error() string { return string(f.failureKind) + ": " + f.detail }
 
-func fail(c charge, format string, args ...any) { panic(&failure{c, fmt.Sprintf(format, args...)}) }
+func fail(c failureKind, format string, args ...any) {
+	panic(&failure{c, fmt.Sprintf(format, args...)})
+}
 
 func check(err error) {
 	if err != nil {
@@ -113,8 +115,8 @@ type node struct {
 	mark       *mark
 	paused     bool // a removal may be hiding spared sides
 	view       *view
-	mind       mind
-	durable    mind
+	awareness  awareness
+	durable    awareness
 	last       traffic // of its latest pull
 }
 
@@ -210,21 +212,21 @@ func (n *node) writable() bool {
 	return known && !self.ReadOnly
 }
 
-// calm reports whether the node shows all that it has heard.
-func (n *node) calm() bool {
+// showsAll reports whether the node shows all that it has heard.
+func (n *node) showsAll() bool {
 	standing := n.Standing()
 	return !n.paused && !standing.Waiting && len(standing.Missing)+len(standing.Held) == 0 && (n.pulling == nil || !n.pulling.merging)
 }
 
-// owes reports whether a node that cannot write has stand-ins to pass on. They are
+// hasPlaceholders reports whether a node that cannot write has stand-ins to pass on. They are
 // an update that no one has heard yet.
-func (n *node) owes() bool {
+func (n *node) hasPlaceholders() bool {
 	if n.writable() || n.pulling != nil && n.pulling.merging {
 		return false
 	}
 	snapshot := must(n.Snapshot())
 	defer snapshot.Close()
-	n.durable = n.mind
+	n.durable = n.awareness
 	return len(must(snapshot.ChangedSince(snapshot.Knowledge))) > 0
 }
 
@@ -238,9 +240,9 @@ func (w *world) do(line string) {
 	case who == "world":
 		w.found(words[1:])
 	case who == "level" || who == "gossip":
-		w.level(who == "gossip")
+		w.converge(who == "gossip")
 	case who == "settle":
-		w.settle()
+		w.quiesce()
 	case who == "all":
 		for _, n := range w.live() {
 			n.do(words[1], words[2:])

@@ -17,38 +17,38 @@ import (
 const (
 	// BusyInterval is the time between rounds while they bring news.
 	BusyInterval = time.Second
-	// slowest is the longest time between the rounds of a restless replica.
-	slowest = time.Minute
+	// maxInterval is the longest time between the rounds of a restless replica.
+	maxInterval = time.Minute
 	// IdleInterval is the time between the rounds of a replica that lacks nothing.
 	IdleInterval = 3 * time.Minute
 
 	// quietRounds stay brisk: news from the far end of a chain takes a while.
 	quietRounds = 4
-	// Every tourEvery-th round goes past the hub, which may not reach everyone.
-	tourEvery = 4
+	// Every bypassHubEvery-th round goes past the hub, which may not reach everyone.
+	bypassHubEvery = 4
 )
 
 // Planner is one replica's schedule. Set Self; the rest starts at zero.
 type Planner struct {
-	Self   api.MemberID
-	rounds int // since the last news
-	total  int
-	toured uint64
+	Self     api.MemberID
+	rounds   int // since the last news
+	total    int
+	rotation uint64
 }
 
 // News says that an exchange or a local change has brought something new.
 func (p *Planner) News() { p.rounds = 0 }
 
 // Delay is the time until the next round.
-func (p *Planner) Delay(restless bool) time.Duration {
-	if !restless {
+func (p *Planner) Delay(unconverged bool) time.Duration {
+	if !unconverged {
 		return IdleInterval
 	}
 	delay := BusyInterval
-	for i := quietRounds; i <= p.rounds && delay < slowest; i++ {
+	for i := quietRounds; i <= p.rounds && delay < maxInterval; i++ {
 		delay *= 2
 	}
-	return min(delay, slowest)
+	return min(delay, maxInterval)
 }
 
 // Next starts a round and picks its partner from the members that can be
@@ -62,13 +62,13 @@ func (p *Planner) Next(reachable []api.MemberID) (api.MemberID, bool) {
 	others := slices.Sorted(slices.Values(reachable))
 	if hub := others[0]; hub < p.Self {
 		// Once the hub has had nothing new, the others get every second round.
-		touring := p.total%tourEvery == 0 || p.rounds > 2 && p.total%2 == 0
-		if !touring || len(others) == 1 {
+		bypass := p.total%bypassHubEvery == 0 || p.rounds > 2 && p.total%2 == 0
+		if !bypass || len(others) == 1 {
 			return hub, true
 		}
 		others = others[1:]
 	}
 	// Each replica starts its tour at a different place.
-	p.toured++
-	return others[(uint64(p.Self)+p.toured)%uint64(len(others))], true
+	p.rotation++
+	return others[(uint64(p.Self)+p.rotation)%uint64(len(others))], true
 }

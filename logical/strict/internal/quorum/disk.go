@@ -98,8 +98,8 @@ func (d *disk) after(index uint64) ([]*raftpb.Entry, error) {
 	return d.Entries(index+1, last+1, math.MaxUint64)
 }
 
-// reshaping reports whether a change of voters or learners is yet to be applied.
-func (d *disk) reshaping(applied uint64) bool {
+// confChangePending reports whether a change of voters or learners is yet to be applied.
+func (d *disk) confChangePending(applied uint64) bool {
 	entries, _ := d.after(applied) // they are never compacted
 	return slices.ContainsFunc(entries, func(e *raftpb.Entry) bool { return e.GetType() != raftpb.EntryNormal })
 }

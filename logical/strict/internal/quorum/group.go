@@ -55,7 +55,7 @@ type Config struct {
 	Store    Store
 	Key      string // the start of its keys in the Store
 	// Send delivers a parcel to another node's Receive.
-	Send func(ctx context.Context, to api.MemberID, parcel Parcel) error
+	Send func(ctx context.Context, to api.MemberID, batch Batch) error
 	Log  *slog.Logger
 }
 
@@ -74,16 +74,16 @@ type Group struct {
 	heard  atomic.Pointer[time.Time]
 
 	// These belong to Run.
-	node      *raft.RawNode
-	applied   uint64
-	shape     *raftpb.ConfState
-	couriers  map[api.MemberID]*courier
-	questions []question
-	asked     uint64
+	node         *raft.RawNode
+	applied      uint64
+	confState    *raftpb.ConfState
+	couriers     map[api.MemberID]*courier
+	readRequests []readRequest
+	asked        uint64
 }
 
-// question is a call of Confirm that is not answered yet.
-type question struct {
+// readRequest is a call of Confirm that is not answered yet.
+type readRequest struct {
 	number, index uint64
 	asked         time.Time
 }
@@ -106,13 +106,13 @@ func Open(config Config) (*Group, error) {
 }
 
 func (g *Group) restore(snapshot *raftpb.Snapshot) error {
-	g.applied, g.shape = snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetConfState()
+	g.applied, g.confState = snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetConfState()
 	return g.Machine.Restore(table.Index(g.applied), snapshot.GetData())
 }
 
 func (g *Group) publish(leader uint64) {
 	status := &Status{Leader: api.MemberID(leader)}
-	for _, id := range g.shape.GetVoters() {
+	for _, id := range g.confState.GetVoters() {
 		status.Voters = append(status.Voters, api.MemberID(id))
 	}
 	g.status.Store(status)
@@ -142,7 +142,7 @@ func (g *Group) Confirm() {
 	asked := time.Now()
 	g.post(func() {
 		g.asked++
-		g.questions = append(g.questions[max(0, len(g.questions)-16):], question{number: g.asked, asked: asked})
+		g.readRequests = append(g.readRequests[max(0, len(g.readRequests)-16):], readRequest{number: g.asked, asked: asked})
 		g.node.ReadIndex(binary.BigEndian.AppendUint64(binary.BigEndian.AppendUint64(nil, uint64(g.Self)), g.asked))
 	})
 }
@@ -177,7 +177,7 @@ func (g *Group) run(ctx context.Context, first bool) (err error) {
 		PreVote: true, CheckQuorum: true, StepDownOnRemoval: true, MaxSizePerMsg: 256 << 10, MaxInflightMsgs: 64, MaxUncommittedEntriesSize: 512 << 10,
 		Logger: &raft.DefaultLogger{Logger: log.New(io.Discard, "", 0)},
 	})
-	if err == nil && first && slices.Contains(g.shape.GetVoters(), uint64(g.Self)) {
+	if err == nil && first && slices.Contains(g.confState.GetVoters(), uint64(g.Self)) {
 		err = g.node.Campaign() // which disturbs no leader that there is
 	}
 	ticker := time.NewTicker(tick)
@@ -194,7 +194,7 @@ func (g *Group) run(ctx context.Context, first bool) (err error) {
 			work()
 		case <-ticker.C:
 			g.node.Tick()
-			g.reshape()
+			g.reconfigure()
 		}
 	}
 	return err
@@ -225,36 +225,36 @@ func (g *Group) advance(ctx context.Context) error {
 	}
 	g.node.Advance(ready)
 	g.publish(g.node.BasicStatus().Lead)
-	g.answer(ready.ReadStates)
+	g.confirmReads(ready.ReadStates)
 	return nil
 }
 
 func (g *Group) apply(entry *raftpb.Entry) error {
-	data, reshaped := entry.GetData(), entry.GetType() == raftpb.EntryConfChange
-	if reshaped {
+	data, reconfigured := entry.GetData(), entry.GetType() == raftpb.EntryConfChange
+	if reconfigured {
 		var change raftpb.ConfChange
 		if err := proto.Unmarshal(data, &change); err != nil {
 			return err
 		}
-		g.shape, data = g.node.ApplyConfChange(&change), nil
+		g.confState, data = g.node.ApplyConfChange(&change), nil
 	}
 	g.applied = entry.GetIndex()
 	g.Machine.Apply(table.Index(g.applied), data)
 	// A newcomer takes only a snapshot that names it.
-	if !reshaped && g.applied < g.disk.base+snapshotEvery {
+	if !reconfigured && g.applied < g.disk.base+snapshotEvery {
 		return nil
 	}
 	state, err := g.Machine.Snapshot()
 	if err != nil {
 		return err
 	}
-	return g.disk.compact(g.applied, g.shape, state)
+	return g.disk.compact(g.applied, g.confState, state)
 }
 
-func (g *Group) answer(states []raft.ReadState) {
+func (g *Group) confirmReads(states []raft.ReadState) {
 	for _, state := range states {
-		for i := range g.questions {
-			if q := &g.questions[i]; len(state.RequestCtx) == 16 && q.number == binary.BigEndian.Uint64(state.RequestCtx[8:]) {
+		for i := range g.readRequests {
+			if q := &g.readRequests[i]; len(state.RequestCtx) == 16 && q.number == binary.BigEndian.Uint64(state.RequestCtx[8:]) {
 				q.index = state.Index
 			}
 		}
@@ -264,9 +264,9 @@ func (g *Group) answer(states []raft.ReadState) {
 	if term, err := g.disk.Term(g.applied); err != nil || term != g.node.BasicStatus().GetTerm() {
 		return
 	}
-	for i, q := range slices.Backward(g.questions) {
+	for i, q := range slices.Backward(g.readRequests) {
 		if q.index != 0 && q.index <= g.applied {
-			g.questions = g.questions[i+1:]
+			g.readRequests = g.readRequests[i+1:]
 			g.Machine.Confirmed(q.asked)
 			return
 		}

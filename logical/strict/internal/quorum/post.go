@@ -19,8 +19,8 @@ const (
 	sendTime = 2 * time.Second
 )
 
-// Parcel is what one node of a group says to another.
-type Parcel struct {
+// Batch is what one node of a group says to another.
+type Batch struct {
 	Messages [][]byte
 	// Forgot tells a leader that the sender has less of the log than it once
 	// acknowledged, as after a restore from backup.
@@ -31,19 +31,19 @@ type Parcel struct {
 type courier struct{ slots chan struct{} }
 
 func (g *Group) send(ctx context.Context, messages []*raftpb.Message) {
-	parcels, snapshots := map[uint64]Parcel{}, map[uint64]bool{}
+	batches, snapshots := map[uint64]Batch{}, map[uint64]bool{}
 	for _, m := range messages {
 		if data, err := proto.Marshal(m); err == nil {
-			parcels[m.GetTo()] = Parcel{Messages: append(parcels[m.GetTo()].Messages, data)}
+			batches[m.GetTo()] = Batch{Messages: append(batches[m.GetTo()].Messages, data)}
 			snapshots[m.GetTo()] = snapshots[m.GetTo()] || m.GetType() == raftpb.MsgSnap
 		}
 	}
-	for to, parcel := range parcels {
-		g.dispatch(ctx, to, parcel, snapshots[to])
+	for to, batch := range batches {
+		g.dispatch(ctx, to, batch, snapshots[to])
 	}
 }
 
-func (g *Group) dispatch(ctx context.Context, to uint64, parcel Parcel, hasSnapshot bool) {
+func (g *Group) dispatch(ctx context.Context, to uint64, batch Batch, hasSnapshot bool) {
 	report := func(failed bool) {
 		if failed {
 			g.post(func() { g.node.ReportUnreachable(to) })
@@ -69,21 +69,21 @@ func (g *Group) dispatch(ctx context.Context, to uint64, parcel Parcel, hasSnaps
 	go func() {
 		ctx, cancel := context.WithTimeout(ctx, sendTime)
 		defer cancel()
-		report(g.Send(ctx, api.MemberID(to), parcel) != nil)
+		report(g.Send(ctx, api.MemberID(to), batch) != nil)
 		<-c.slots
 	}()
 }
 
 // Receive takes a parcel from a member that has proved who it is.
-func (g *Group) Receive(from api.MemberID, parcel Parcel) error {
-	if parcel.Forgot {
+func (g *Group) Receive(from api.MemberID, batch Batch) error {
+	if batch.Forgot {
 		g.post(func() {
 			if g.node.BasicStatus().RaftState == raft.StateLeader {
 				g.node = nil // only an election makes a leader forget what it was told
 			}
 		})
 	}
-	for _, data := range parcel.Messages {
+	for _, data := range batch.Messages {
 		m := &raftpb.Message{}
 		// A proposal or a question may have been passed on by a former leader.
 		if err := proto.Unmarshal(data, m); err != nil || m.GetTo() != uint64(g.Self) ||
@@ -100,7 +100,7 @@ func (g *Group) step(m *raftpb.Message) {
 		g.heard.Store(new(time.Now()))
 		if last, _ := g.disk.LastIndex(); m.GetCommit() > last {
 			m.Commit = nil
-			g.dispatch(context.Background(), m.GetFrom(), Parcel{Forgot: true}, false)
+			g.dispatch(context.Background(), m.GetFrom(), Batch{Forgot: true}, false)
 		}
 	}
 	_ = g.node.Step(m) // it refuses what comes from outside the group

@@ -10,12 +10,12 @@ import (
 	"ficus/api"
 )
 
-// reshape has the leader take one step towards the roster. Raft drops a step that comes
+// reconfigure has the leader take one step towards the roster. Raft drops a step that comes
 // while another is under way.
-func (g *Group) reshape() {
+func (g *Group) reconfigure() {
 	status := g.node.BasicStatus()
 	last, _ := g.disk.LastIndex() // memory cannot fail
-	if status.RaftState != raft.StateLeader || g.applied < last && g.disk.reshaping(g.applied) {
+	if status.RaftState != raft.StateLeader || g.applied < last && g.disk.confChangePending(g.applied) {
 		return
 	}
 	progress := map[api.MemberID]tracker.Progress{}

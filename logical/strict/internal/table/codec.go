@@ -14,29 +14,29 @@ import (
 // decoder keeps the first error.
 type decoder struct{ api.Decoder }
 
-func (d *decoder) hold(m *tablepb.Hold) Hold {
-	hold := Hold{Session: Session(m.GetSession()), Serial: Serial(m.GetSerial()), Shared: m.GetShared(), Granted: Index(m.GetGranted())}
+func (d *decoder) delegation(m *tablepb.Hold) Delegation {
+	delegation := Delegation{Session: Session(m.GetSession()), Serial: Serial(m.GetSerial()), Shared: m.GetShared(), Granted: Index(m.GetGranted())}
 	for _, c := range m.GetClaims() {
 		claim := Claim{Deep: c.GetDeep()}
 		for _, id := range d.Stamps(c.GetWay()) {
-			claim.Way = append(claim.Way, api.ObjectID(id))
+			claim.Path = append(claim.Path, api.ObjectID(id))
 		}
-		if hold.Claims = append(hold.Claims, claim); len(claim.Way) == 0 {
+		if delegation.Claims = append(delegation.Claims, claim); len(claim.Path) == 0 {
 			d.Err = fmt.Errorf("%w claim: it names nothing", api.ErrInvalid)
 		}
 	}
-	return hold
+	return delegation
 }
 
 // Encode converts h to its message.
-func (h *Hold) Encode() *tablepb.Hold {
+func (h *Delegation) Encode() *tablepb.Hold {
 	m := &tablepb.Hold{Session: uint64(h.Session), Serial: uint64(h.Serial), Shared: h.Shared, Granted: uint64(h.Granted)}
 	for _, claim := range h.Claims {
-		var way []byte
-		for _, id := range claim.Way {
-			way = vv.Stamp(id).Append(way)
+		var path []byte
+		for _, id := range claim.Path {
+			path = vv.Stamp(id).Append(path)
 		}
-		m.Claims = append(m.Claims, &tablepb.Claim{Way: way, Deep: claim.Deep})
+		m.Claims = append(m.Claims, &tablepb.Claim{Way: path, Deep: claim.Deep})
 	}
 	return m
 }
@@ -65,8 +65,8 @@ func (t *Table) Marshal() ([]byte, error) {
 			Session: uint64(p.Session), Member: uint64(p.Member), Serial: uint64(p.Serial), Refused: p.Refused, Seen: uint64(p.Seen), Suspected: uint64(p.Suspected),
 		})
 	}
-	for i := range t.Holds {
-		m.Holds = append(m.Holds, t.Holds[i].Encode())
+	for i := range t.Delegations {
+		m.Holds = append(m.Holds, t.Delegations[i].Encode())
 	}
 	for _, lock := range t.Locks {
 		m.Locks = append(m.Locks, EncodeLock(lock))
@@ -80,10 +80,10 @@ func Unmarshal(index Index, data []byte) (*Table, error) {
 	d := decoder{api.Decoder{Err: proto.Unmarshal(data, &m)}}
 	t := &Table{Index: index, Accepted: d.Vector(nil, m.GetAccepted()), Shown: d.Stamps(m.GetShown()), Source: api.MemberID(m.GetSource())}
 	for _, p := range m.GetView() {
-		t.View = append(t.View, Presence{Session(p.GetSession()), api.MemberID(p.GetMember()), Serial(p.GetSerial()), p.GetRefused(), Index(p.GetSeen()), Index(p.GetSuspected())})
+		t.View = append(t.View, Participant{Session(p.GetSession()), api.MemberID(p.GetMember()), Serial(p.GetSerial()), p.GetRefused(), Index(p.GetSeen()), Index(p.GetSuspected())})
 	}
-	for _, hold := range m.GetHolds() {
-		t.Holds = append(t.Holds, d.hold(hold))
+	for _, delegation := range m.GetHolds() {
+		t.Delegations = append(t.Delegations, d.delegation(delegation))
 	}
 	for _, lock := range m.GetLocks() {
 		t.Locks = append(t.Locks, d.lock(lock))

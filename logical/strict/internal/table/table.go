@@ -26,8 +26,8 @@ type Session uint64
 // Serial counts a session's commands, and names the holds that they ask for.
 type Serial uint64
 
-// Presence is a session in the view.
-type Presence struct {
+// Participant is a session in the view.
+type Participant struct {
 	Session Session
 	Member  api.MemberID
 	Serial  Serial // of its last command,
@@ -41,9 +41,9 @@ type Presence struct {
 // Table is never changed once Apply has returned it.
 type Table struct {
 	Index Index
-	View  []Presence
-	// Holds are in the order in which they were asked for.
-	Holds []Hold
+	View  []Participant
+	// Delegations are in the order in which they were asked for.
+	Delegations []Delegation
 	// Locks have their sessions for sites.
 	Locks locks.Set
 	// Accepted covers the updates that are on a majority, and that every node must show.
@@ -54,9 +54,9 @@ type Table struct {
 	Source api.MemberID
 }
 
-// Presence returns nil for a session that is not in the view.
-func (t *Table) Presence(session Session) *Presence {
-	if i := slices.IndexFunc(t.View, func(p Presence) bool { return p.Session == session }); i >= 0 {
+// Participant returns nil for a session that is not in the view.
+func (t *Table) Participant(session Session) *Participant {
+	if i := slices.IndexFunc(t.View, func(p Participant) bool { return p.Session == session }); i >= 0 {
 		return &t.View[i]
 	}
 	return nil
@@ -64,7 +64,7 @@ func (t *Table) Presence(session Session) *Presence {
 
 // SessionOf returns zero for a member that is not in the view.
 func (t *Table) SessionOf(member api.MemberID) Session {
-	if i := slices.IndexFunc(t.View, func(p Presence) bool { return p.Member == member }); i >= 0 {
+	if i := slices.IndexFunc(t.View, func(p Participant) bool { return p.Member == member }); i >= 0 {
 		return t.View[i].Session
 	}
 	return 0
@@ -74,39 +74,39 @@ func (t *Table) SessionOf(member api.MemberID) Session {
 // nil, changes nothing.
 func (t *Table) Apply(index Index, c *tablepb.Command) *Table {
 	next := *t
-	next.Index, next.View, next.Holds = index, slices.Clone(t.View), slices.Clone(t.Holds)
+	next.Index, next.View, next.Delegations = index, slices.Clone(t.View), slices.Clone(t.Delegations)
 	session := Session(c.GetSession())
-	switch p := next.Presence(session); {
+	switch p := next.Participant(session); {
 	case c.GetEnter() != nil:
 		member := api.MemberID(c.GetEnter().GetMember())
 		if old := t.SessionOf(member); p == nil && session != 0 && old == Session(c.GetEnter().GetReplaces()) {
 			next.drop(old)
-			next.View = append(next.View, Presence{Session: session, Member: member, Seen: index})
+			next.View = append(next.View, Participant{Session: session, Member: member, Seen: index})
 		}
 	case p == nil: // this is the fence
 	case c.GetSerial() == 0:
-		next.watch(p, c)
+		next.applyIdempotent(p, c)
 	case Serial(c.GetSerial()) == p.Serial+1:
 		p.Serial, p.Refused = p.Serial+1, false
-		next.obey(p, c)
+		next.applyOnce(p, c)
 	}
 	next.grant()
 	return &next
 }
 
-// watch applies the commands that do no harm when they are repeated.
-func (t *Table) watch(p *Presence, c *tablepb.Command) {
+// applyIdempotent applies the commands that do no harm when they are repeated.
+func (t *Table) applyIdempotent(p *Participant, c *tablepb.Command) {
 	switch body := c.GetBody().(type) {
 	case *tablepb.Command_Present:
 		if p.Seen = max(p.Seen, Index(body.Present)); p.Seen >= p.Suspected {
 			p.Suspected = 0
 		}
 	case *tablepb.Command_Suspect:
-		if other := t.Presence(Session(body.Suspect)); other != nil && other.Suspected == 0 {
+		if other := t.Participant(Session(body.Suspect)); other != nil && other.Suspected == 0 {
 			other.Suspected = t.Index
 		}
 	case *tablepb.Command_Expel:
-		if other := t.Presence(Session(body.Expel.GetSession())); other != nil && other.Suspected != 0 && other.Suspected == Index(body.Expel.GetSuspected()) {
+		if other := t.Participant(Session(body.Expel.GetSession())); other != nil && other.Suspected != 0 && other.Suspected == Index(body.Expel.GetSuspected()) {
 			t.drop(other.Session)
 		}
 	case *tablepb.Command_Leave:
@@ -114,24 +114,24 @@ func (t *Table) watch(p *Presence, c *tablepb.Command) {
 	}
 }
 
-func (t *Table) obey(p *Presence, c *tablepb.Command) {
+func (t *Table) applyOnce(p *Participant, c *tablepb.Command) {
 	var d decoder
 	switch body := c.GetBody().(type) {
 	case *tablepb.Command_Acquire:
-		if hold := d.hold(body.Acquire); d.Err == nil {
-			t.Holds = append(t.Holds, Hold{Session: p.Session, Serial: p.Serial, Claims: hold.Claims, Shared: hold.Shared})
+		if delegation := d.delegation(body.Acquire); d.Err == nil {
+			t.Delegations = append(t.Delegations, Delegation{Session: p.Session, Serial: p.Serial, Claims: delegation.Claims, Shared: delegation.Shared})
 		}
 	case *tablepb.Command_Commit:
 		if accepted, shown := d.Vector(nil, body.Commit.GetAccepted()), d.Stamps(body.Commit.GetShown()); d.Err == nil {
 			t.commit(p, accepted, shown)
 		}
-		t.Holds = slices.DeleteFunc(t.Holds, func(h Hold) bool {
+		t.Delegations = slices.DeleteFunc(t.Delegations, func(h Delegation) bool {
 			return h.Session == p.Session && slices.Contains(body.Commit.GetRelease(), uint64(h.Serial))
 		})
 	case *tablepb.Command_Lock:
 		lock := d.lock(body.Lock)
 		lock.Site = uint64(p.Session)
-		_, blocked := t.Locks.Obstacle(lock)
+		_, blocked := t.Locks.Conflict(lock)
 		if p.Refused = blocked || d.Err != nil || len(t.Locks) >= maxLocks; !p.Refused {
 			t.Locks = t.Locks.With(lock)
 		}
@@ -143,7 +143,7 @@ func (t *Table) obey(p *Presence, c *tablepb.Command) {
 	}
 }
 
-func (t *Table) commit(p *Presence, accepted vv.Vector, shown []vv.Stamp) {
+func (t *Table) commit(p *Participant, accepted vv.Vector, shown []vv.Stamp) {
 	if !t.Accepted.Covers(accepted) {
 		t.Accepted, t.Source = t.Accepted.Join(accepted), p.Member
 	}
@@ -154,7 +154,7 @@ func (t *Table) commit(p *Presence, accepted vv.Vector, shown []vv.Stamp) {
 }
 
 func (t *Table) drop(session Session) {
-	t.View = slices.DeleteFunc(t.View, func(p Presence) bool { return p.Session == session })
-	t.Holds = slices.DeleteFunc(t.Holds, func(h Hold) bool { return h.Session == session })
+	t.View = slices.DeleteFunc(t.View, func(p Participant) bool { return p.Session == session })
+	t.Delegations = slices.DeleteFunc(t.Delegations, func(h Delegation) bool { return h.Session == session })
 	t.Locks = slices.DeleteFunc(slices.Clone(t.Locks), func(l locks.Held) bool { return l.Site == uint64(session) })
 }

@@ -58,28 +58,28 @@ type head struct {
 // Channel is one volume's share of the multicast group.
 type Channel struct {
 	volume api.VolumeID
-	// veil only hides who speaks about what from those who lack the volume's id.
+	// obfuscator only hides who speaks about what from those who lack the volume's id.
 	// The signature is what authenticates.
-	veil cipher.AEAD
-	seen map[api.NodeKey][]mark
+	obfuscator cipher.AEAD
+	seen       map[api.NodeKey][]lastSerial
 }
 
-// mark is the latest serial heard from an instance.
-type mark struct {
+// lastSerial is the latest serial heard from an instance.
+type lastSerial struct {
 	instance transport.Instance
 	serial   Serial
 }
 
-// maxMarks bounds the instances remembered for one member.
-const maxMarks = 64
+// maxInstances bounds the instances remembered for one member.
+const maxInstances = 64
 
 // NewChannel returns a channel that has heard nothing yet.
 func NewChannel(volume api.VolumeID) *Channel {
 	key := sha256.Sum256(append([]byte(domain), volume[:]...))
 	// Neither can fail: the key and the block have the right sizes.
 	block, _ := aes.NewCipher(key[:])
-	veil, _ := cipher.NewGCMWithRandomNonce(block)
-	return &Channel{volume, veil, map[api.NodeKey][]mark{}}
+	obfuscator, _ := cipher.NewGCMWithRandomNonce(block)
+	return &Channel{volume, obfuscator, map[api.NodeKey][]lastSerial{}}
 }
 
 // Seal makes a datagram. It is safe for concurrent use.
@@ -87,19 +87,21 @@ func (c *Channel) Seal(id *identity.Identity, b Beacon) []byte {
 	// Append fails only for a type of no fixed size.
 	body, _ := binary.Append(nil, binary.BigEndian, head{id.Key(), b.Instance, b.Serial, b.Source.Addr().As16(), b.Source.Port()})
 	body = append(body, b.Moved[:min(len(b.Moved), maxMoved)].Diff(nil)...)
-	return c.cover(append(body, id.Sign(domain, slices.Concat(c.volume[:], body))...))
+	return c.obfuscate(append(body, id.Sign(domain, slices.Concat(c.volume[:], body))...))
 }
 
-func (c *Channel) cover(signed []byte) []byte { return c.veil.Seal([]byte(magic), nil, signed, nil) }
+func (c *Channel) obfuscate(signed []byte) []byte {
+	return c.obfuscator.Seal([]byte(magic), nil, signed, nil)
+}
 
 // Open accepts a datagram once, if a member signed it for the address that it
 // came from. Calls to it must not overlap.
 func (c *Channel) Open(datagram []byte, from netip.Addr, isMember func(api.NodeKey) bool) (Beacon, error) {
-	covered, ours := bytes.CutPrefix(datagram, []byte(magic))
+	obfuscated, ours := bytes.CutPrefix(datagram, []byte(magic))
 	if !ours || len(datagram) > MaxSize {
 		return Beacon{}, ErrForeign
 	}
-	signed, err := c.veil.Open(nil, nil, covered, nil)
+	signed, err := c.obfuscator.Open(nil, nil, obfuscated, nil)
 	if err != nil {
 		return Beacon{}, ErrForeign
 	}
@@ -114,20 +116,20 @@ func (c *Channel) Open(datagram []byte, from netip.Addr, isMember func(api.NodeK
 	if err != nil {
 		return Beacon{}, ErrForged
 	}
-	if !c.advance(h.Key, mark{h.Instance, h.Serial}) {
+	if !c.advance(h.Key, lastSerial{h.Instance, h.Serial}) {
 		return Beacon{}, ErrReplayed
 	}
 	return Beacon{h.Key, h.Instance, h.Serial, netip.AddrPortFrom(from, h.Port), moved}, nil
 }
 
-func (c *Channel) advance(key api.NodeKey, latest mark) bool {
-	marks := c.seen[key]
-	if i := slices.IndexFunc(marks, func(m mark) bool { return m.instance == latest.instance }); i >= 0 {
-		if latest.serial <= marks[i].serial {
+func (c *Channel) advance(key api.NodeKey, latest lastSerial) bool {
+	serials := c.seen[key]
+	if i := slices.IndexFunc(serials, func(m lastSerial) bool { return m.instance == latest.instance }); i >= 0 {
+		if latest.serial <= serials[i].serial {
 			return false
 		}
-		marks = slices.Delete(marks, i, i+1)
+		serials = slices.Delete(serials, i, i+1)
 	}
-	c.seen[key] = append(marks[max(0, len(marks)+1-maxMarks):], latest)
+	c.seen[key] = append(serials[max(0, len(serials)+1-maxInstances):], latest)
 	return true
 }

@@ -32,8 +32,8 @@ func newKey(seed byte) *identity.Identity {
 
 func isMember(key api.NodeKey) bool { return key == member.Key() }
 
-func uncover(c *Channel, datagram []byte) []byte {
-	signed, _ := c.veil.Open(nil, nil, datagram[len(magic):], nil)
+func deobfuscate(c *Channel, datagram []byte) []byte {
+	signed, _ := c.obfuscator.Open(nil, nil, datagram[len(magic):], nil)
 	return signed
 }
 
@@ -72,12 +72,12 @@ func TestForgeriesAreRefused(t *testing.T) {
 	refuse("from another address", good, source.Addr().Next(), ErrForged)
 	refuse("by an outsider", c.Seal(outsider, sample), source.Addr(), ErrForged)
 	refuse("for another volume", other.Seal(member, sample), source.Addr(), ErrForeign)
-	refuse("moved from another volume", c.cover(uncover(other, other.Seal(member, sample))), source.Addr(), ErrForged)
+	refuse("moved from another volume", c.obfuscate(deobfuscate(other, other.Seal(member, sample))), source.Addr(), ErrForged)
 	// Whoever has seen a token knows the volume's id, and so can redo the veil.
-	for i := range uncover(c, good) {
-		bent := uncover(c, good)
+	for i := range deobfuscate(c, good) {
+		bent := deobfuscate(c, good)
 		bent[i] ^= 1
-		refuse("with a flipped bit", c.cover(bent), source.Addr(), ErrForged)
+		refuse("with a flipped bit", c.obfuscate(bent), source.Addr(), ErrForged)
 	}
 	refuse("the original, after all those", good, source.Addr(), nil)
 }
@@ -97,9 +97,9 @@ func TestLargestDatagramFits(t *testing.T) {
 func FuzzOpen(f *testing.F) {
 	c := NewChannel(volume)
 	f.Add(c.Seal(member, sample))
-	f.Add(uncover(c, c.Seal(member, sample)))
+	f.Add(deobfuscate(c, c.Seal(member, sample)))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		for _, datagram := range [][]byte{data, c.cover(data)} {
+		for _, datagram := range [][]byte{data, c.obfuscate(data)} {
 			if got, err := NewChannel(volume).Open(datagram, source.Addr(), isMember); err == nil && !reflect.DeepEqual(got, sample) {
 				t.Errorf("accepted %+v, which nobody signed", got)
 			}

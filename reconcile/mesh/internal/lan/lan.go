@@ -13,43 +13,43 @@ import (
 	"time"
 )
 
-// settle lets a burst of changes finish before they are looked at.
-const settle = 50 * time.Millisecond
+// debounce lets a burst of changes finish before they are looked at.
+const debounce = 50 * time.Millisecond
 
-// Post is an address of this host at which a listener can be reached.
-type Post struct {
+// LocalAddr is an address of this host at which a listener can be reached.
+type LocalAddr struct {
 	Addr      netip.Addr
 	Interface int // index; 0 if no interface lists the address
 }
 
-// Posts lists where a listener bound to the given address can be reached, IPv4
+// LocalAddrs lists where a listener bound to the given address can be reached, IPv4
 // first. A wildcard stands for loopback only if the host has nothing else.
-func Posts(bound netip.Addr) ([]Post, error) {
+func LocalAddrs(bound netip.Addr) ([]LocalAddr, error) {
 	interfaces, err := net.Interfaces()
-	var posts []Post
-	for _, card := range interfaces {
-		if card.Flags&net.FlagUp == 0 {
+	var addrs []LocalAddr
+	for _, iface := range interfaces {
+		if iface.Flags&net.FlagUp == 0 {
 			continue
 		}
-		addresses, listErr := card.Addrs()
+		addresses, listErr := iface.Addrs()
 		err = errors.Join(err, listErr)
 		for _, address := range addresses {
 			if prefix, err := netip.ParsePrefix(address.String()); err == nil && covers(bound, prefix) {
-				posts = append(posts, Post{prefix.Addr(), card.Index})
+				addrs = append(addrs, LocalAddr{prefix.Addr(), iface.Index})
 			}
 		}
 	}
 	switch {
-	case !bound.IsUnspecified() && len(posts) > 0:
-		return []Post{{bound, posts[0].Interface}}, err
+	case !bound.IsUnspecified() && len(addrs) > 0:
+		return []LocalAddr{{bound, addrs[0].Interface}}, err
 	case !bound.IsUnspecified():
-		return []Post{{Addr: bound}}, err
-	case len(posts) == 0:
-		loopback, loopbackErr := Posts(netip.AddrFrom4([4]byte{127, 0, 0, 1}))
+		return []LocalAddr{{Addr: bound}}, err
+	case len(addrs) == 0:
+		loopback, loopbackErr := LocalAddrs(netip.AddrFrom4([4]byte{127, 0, 0, 1}))
 		return loopback, cmp.Or(err, loopbackErr)
 	}
-	slices.SortFunc(posts, func(a, b Post) int { return a.Addr.Compare(b.Addr) })
-	return posts, err
+	slices.SortFunc(addrs, func(a, b LocalAddr) int { return a.Addr.Compare(b.Addr) })
+	return addrs, err
 }
 
 func covers(bound netip.Addr, own netip.Prefix) bool {
@@ -77,7 +77,7 @@ func Watch(changed func()) (stop func(), err error) {
 		defer close(done)
 		// What an event says does not matter, nor does it that some were dropped.
 		for next(events, time.Time{}) {
-			for quiet := time.Now().Add(settle); next(events, quiet); {
+			for quiet := time.Now().Add(debounce); next(events, quiet); {
 				continue
 			}
 			changed()

@@ -22,13 +22,13 @@ const (
 // Group is this node's presence in the multicast group.
 type Group struct {
 	conn  *ipv4.PacketConn
-	posts []Post // one on each interface
+	addrs []LocalAddr // one on each interface
 	done  chan struct{}
 }
 
 // Join enters the group on those of the posts' interfaces that can, and passes
 // what arrives there to receive, one datagram at a time.
-func Join(posts []Post, receive func(datagram []byte, from netip.Addr)) (*Group, error) {
+func Join(addrs []LocalAddr, receive func(datagram []byte, from netip.Addr)) (*Group, error) {
 	// Given a group, Go lets several daemons on one host share the port.
 	socket, err := net.ListenPacket("udp4", group.String())
 	if err != nil {
@@ -38,11 +38,11 @@ func Join(posts []Post, receive func(datagram []byte, from netip.Addr)) (*Group,
 	if err := g.conn.SetControlMessage(ipv4.FlagDst|ipv4.FlagInterface, true); err != nil {
 		return nil, errors.Join(err, socket.Close())
 	}
-	for _, post := range posts {
-		card, err := net.InterfaceByIndex(post.Interface)
-		usable := err == nil && post.Addr.Is4() && card.Flags&(net.FlagMulticast|net.FlagLoopback) != 0
-		if usable && !g.joined(post.Interface) && g.conn.JoinGroup(card, group) == nil {
-			g.posts = append(g.posts, post)
+	for _, local := range addrs {
+		iface, err := net.InterfaceByIndex(local.Interface)
+		usable := err == nil && local.Addr.Is4() && iface.Flags&(net.FlagMulticast|net.FlagLoopback) != 0
+		if usable && !g.joined(local.Interface) && g.conn.JoinGroup(iface, group) == nil {
+			g.addrs = append(g.addrs, local)
 		}
 	}
 	go g.listen(receive)
@@ -50,7 +50,7 @@ func Join(posts []Post, receive func(datagram []byte, from netip.Addr)) (*Group,
 }
 
 func (g *Group) joined(index int) bool {
-	return slices.ContainsFunc(g.posts, func(p Post) bool { return p.Interface == index })
+	return slices.ContainsFunc(g.addrs, func(p LocalAddr) bool { return p.Interface == index })
 }
 
 func (g *Group) listen(receive func([]byte, netip.Addr)) {
@@ -71,10 +71,10 @@ func (g *Group) listen(receive func([]byte, netip.Addr)) {
 // Send multicasts one datagram on each interface, composed for its address.
 func (g *Group) Send(compose func(source netip.Addr) []byte) error {
 	var errs []error
-	for _, post := range g.posts {
-		datagram := compose(post.Addr)
+	for _, local := range g.addrs {
+		datagram := compose(local.Addr)
 		errs = append(errs, g.conn.SetWriteDeadline(time.Now().Add(sendTimeout)))
-		_, err := g.conn.WriteTo(datagram, &ipv4.ControlMessage{Src: post.Addr.AsSlice(), IfIndex: post.Interface}, group)
+		_, err := g.conn.WriteTo(datagram, &ipv4.ControlMessage{Src: local.Addr.AsSlice(), IfIndex: local.Interface}, group)
 		errs = append(errs, err)
 	}
 	return errors.Join(errs...)

@@ -51,7 +51,7 @@ func (s *side) compact(other *side) {
 	r, facing := run{s, 0, s.runEnd(0)}, run{other, 0, other.runEnd(0)}
 	for {
 		if r.end > r.start {
-			r.settle(&facing)
+			r.slide(&facing)
 		}
 		if r.end == len(s.lines) {
 			return
@@ -61,7 +61,7 @@ func (s *side) compact(other *side) {
 	}
 }
 
-func (r *run) settle(facing *run) {
+func (r *run) slide(facing *run) {
 	opposed := false
 	for size := 0; size != r.end-r.start; {
 		size = r.end - r.start

@@ -12,23 +12,23 @@ var ErrBinary = errors.New("a version is binary")
 // encoding is as much as must be known of a text to find its lines. All encodings
 // that extend ASCII are alike in that.
 type encoding struct {
-	name, mark, newline string
+	name, bom, newline string
 }
 
 var (
-	plain  = encoding{"an 8-bit encoding", "", "\n"}
-	marked = encoding{"UTF-8", "\xef\xbb\xbf", "\n"}
+	plain       = encoding{"an 8-bit encoding", "", "\n"}
+	utf8WithBOM = encoding{"UTF-8", "\xef\xbb\xbf", "\n"}
 	// The longer marks come first, as one begins with a shorter.
 	encodings = []encoding{
 		{"UTF-32LE", "\xff\xfe\x00\x00", "\n\x00\x00\x00"}, {"UTF-32BE", "\x00\x00\xfe\xff", "\x00\x00\x00\n"},
-		{"UTF-16LE", "\xff\xfe", "\n\x00"}, {"UTF-16BE", "\xfe\xff", "\x00\n"}, marked,
+		{"UTF-16LE", "\xff\xfe", "\n\x00"}, {"UTF-16BE", "\xfe\xff", "\x00\n"}, utf8WithBOM,
 	}
 )
 
 func (e encoding) unit() int { return len(e.newline) }
 
-// spell encodes ASCII text.
-func (e encoding) spell(text string) []byte {
+// encodeASCII encodes ASCII text.
+func (e encoding) encodeASCII(text string) []byte {
 	var out []byte
 	for _, c := range []byte(text) {
 		out = append(out, bytes.Replace([]byte(e.newline), []byte{'\n'}, []byte{c}, 1)...)
@@ -39,7 +39,7 @@ func (e encoding) spell(text string) []byte {
 func detect(text []byte) (encoding, error) {
 	found := plain
 	for _, e := range encodings {
-		if bytes.HasPrefix(text, []byte(e.mark)) {
+		if bytes.HasPrefix(text, []byte(e.bom)) {
 			found = e
 			break
 		}
@@ -91,7 +91,7 @@ type numbering struct {
 // split returns a text's lines, each with its line end if it has one.
 func (n *numbering) split(text []byte) []line {
 	var lines []line
-	for text = bytes.TrimPrefix(text, []byte(n.mark)); len(text) > 0; {
+	for text = bytes.TrimPrefix(text, []byte(n.bom)); len(text) > 0; {
 		end := 0
 		for end < len(text) && string(text[end:end+n.unit()]) != n.newline {
 			end += n.unit()

@@ -35,13 +35,13 @@ func Merge(base []byte, first, second Side, style Style) (Merged, error) {
 		return Merged{}, err
 	}
 	m := merger{numbering: numbering{encoding: e, numbers: map[string]line{}}, style: style, labels: [2]string{first.Label, second.Label}}
-	m.crlf = bytes.Contains(first.Text, e.spell("\r\n")) || bytes.Contains(second.Text, e.spell("\r\n"))
+	m.crlf = bytes.Contains(first.Text, e.encodeASCII("\r\n")) || bytes.Contains(second.Text, e.encodeASCII("\r\n"))
 	old := m.split(base)
 	sides := [2]*changes{{lines: m.split(first.Text)}, {lines: m.split(second.Text)}}
 	for _, s := range sides {
 		s.hunks = diff(old, s.lines)
 	}
-	m.Text = []byte(e.mark)
+	m.Text = []byte(e.bom)
 	done := 0
 	for len(sides[0].hunks)+len(sides[1].hunks) > 0 {
 		start, end, spans, touched := nextRegion(sides)
@@ -103,7 +103,7 @@ type merger struct {
 
 // add appends a line, after ending the last one if that was the end of its file.
 func (m *merger) add(text []byte) {
-	if len(m.Text) > len(m.mark) && !bytes.HasSuffix(m.Text, []byte(m.newline)) {
+	if len(m.Text) > len(m.bom) && !bytes.HasSuffix(m.Text, []byte(m.newline)) {
 		m.Text = append(m.Text, m.lineEnd()...)
 	}
 	m.Text = append(m.Text, text...)
@@ -111,9 +111,9 @@ func (m *merger) add(text []byte) {
 
 func (m *merger) lineEnd() []byte {
 	if m.crlf {
-		return m.spell("\r\n")
+		return m.encodeASCII("\r\n")
 	}
-	return m.spell("\n")
+	return m.encodeASCII("\n")
 }
 
 func (m *merger) emit(lines []line) {
@@ -126,7 +126,7 @@ func (m *merger) emit(lines []line) {
 func (m *merger) overlap(at int, first, second []line) {
 	marker := func(text string) {
 		if m.style == Markers {
-			m.add(append(m.spell(text), m.lineEnd()...))
+			m.add(append(m.encodeASCII(text), m.lineEnd()...))
 		}
 	}
 	done := 0
@@ -147,6 +147,6 @@ func (m *merger) overlap(at int, first, second []line) {
 // HasMarkers reports whether a text has a line that opens a conflict marker.
 func HasMarkers(text []byte) bool {
 	e, _ := detect(text) // binary content is searched as it is
-	open := e.spell("<<<<<<< ")
-	return bytes.HasPrefix(bytes.TrimPrefix(text, []byte(e.mark)), open) || bytes.Contains(text, append([]byte(e.newline), open...))
+	open := e.encodeASCII("<<<<<<< ")
+	return bytes.HasPrefix(bytes.TrimPrefix(text, []byte(e.bom)), open) || bytes.Contains(text, append([]byte(e.newline), open...))
 }
