@@ -16,7 +16,7 @@ const collectDelay = time.Second
 
 // Collect drops whatever is past both phases, and returns how many names went.
 func (r *Replicator) Collect() (int64, error) {
-	return r.replica.Collect(r.heard().Stable(r.Members(), r.Self(), r.Knowledge()))
+	return r.replica.Collect(r.lastReports().Stable(r.Members(), r.Self(), r.Knowledge()))
 }
 
 // Run collects whenever the phases have advanced, until ctx ends.
@@ -39,7 +39,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 		}
 		// While a member is away the tombstones only pile up, and a pass is in vain.
 		status := r.replica.Standing()
-		stable := r.heard().Stable(r.Members(), r.Self(), status.Knowledge)
+		stable := r.lastReports().Stable(r.Members(), r.Self(), status.Knowledge)
 		if tried.Covers(stable) && (status.Tombstones == left || !stable.Covers(status.Knowledge) && left >= 0) {
 			continue
 		}
@@ -71,8 +71,8 @@ type Lag struct {
 func (r *Replicator) Lags() map[api.MemberID]Lag {
 	status, lags := r.replica.Standing(), map[api.MemberID]Lag{}
 	// Phase two waits for everybody while phase one waits for anybody.
-	phaseOne := !r.heard().Floor(r.Members(), r.Self(), status.Knowledge).Covers(status.Knowledge)
-	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+	phaseOne := !r.lastReports().Floor(r.Members(), r.Self(), status.Knowledge).Covers(status.Knowledge)
+	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		lag := Lag{Updates: status.Knowledge.Sum() - status.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
 		lag.Awaited = status.Tombstones > 0 && (lag.Updates > 0 || !phaseOne && !report.Floor.Covers(status.Knowledge))
 		if lag.OnDemand = report.OnDemand; report.Serial > 0 {
@@ -85,7 +85,7 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 
 // Unsent counts the files and folders with work that no other member durably has.
 func (r *Replicator) Unsent() (int64, error) {
-	reports, members := r.heard(), r.Members()
+	reports, members := r.lastReports(), r.Members()
 	return r.replica.Inventory().CountUnsent(reports.StoredElsewhere(members, r.Self()), func(update vv.Stamp) bool {
 		for _, report := range reports.Others(members, r.Self()) {
 			if report.Holds(update) {

@@ -18,7 +18,7 @@ func (r *Replicator) OnDemand() bool { return r.replica.OnDemand() }
 
 // OnDemandMembers lists the other members that say so of themselves.
 func (r *Replicator) OnDemandMembers() (ids []api.MemberID) {
-	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		if report.OnDemand {
 			ids = append(ids, member.ID)
 		}
@@ -30,7 +30,7 @@ func (r *Replicator) OnDemandMembers() (ids []api.MemberID) {
 // reports. It is nil if there is none.
 func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
 	var holders []rules.Report
-	for member, report := range r.heard().Others(r.Members(), r.Self()) {
+	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		if slices.Contains(members, member.ID) && !report.OnDemand && report.Serial > 0 {
 			holders = append(holders, report)
 		}
@@ -45,7 +45,7 @@ func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
 
 // Reported says whether a member's last report has it keeping all these versions.
 func (r *Replicator) Reported(member api.MemberID, versions []api.Content) bool {
-	report := r.heard()[member]
+	report := r.lastReports()[member]
 	return !report.OnDemand && !slices.ContainsFunc(versions, func(c api.Content) bool { return !report.Holds(c.Stamp) })
 }
 

@@ -77,7 +77,7 @@ func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Pe
 		if attempt == 0 {
 			base = r.baseVectors.guess(from, in.status.Knowledge)
 		}
-		err = peer.Pull(ctx, in.request(base, r.heard()), in.take)
+		err = peer.Pull(ctx, in.request(base, r.lastReports()), in.take)
 		switch {
 		case errors.Is(err, errAskAgain) && attempt < 2:
 			continue

@@ -72,10 +72,10 @@ func New(replica *physical.Replica, options Options) (*Replicator, error) {
 	replica.Hook(func(hooks *physical.Hooks) {
 		hooks.Changed, hooks.Placed = r.signal, r.isSurplus
 		hooks.Forkable = func(version, successor vv.Stamp) bool {
-			return r.heard().Forkable(r.Members(), r.Self(), version, successor)
+			return r.lastReports().Forkable(r.Members(), r.Self(), version, successor)
 		}
 		hooks.ReliedOn = func() bool { return len(r.OnDemandMembers()) > 0 }
-		hooks.Lost = func(version vv.Stamp) bool { return r.heard().Lost(r.Members(), r.Self(), version) }
+		hooks.Lost = func(version vv.Stamp) bool { return r.lastReports().Lost(r.Members(), r.Self(), version) }
 	})
 	// With a full disk the replica is still of use; the next pull tries again.
 	if err := r.recover(); err != nil && !errors.Is(err, api.ErrNoSpace) {
@@ -119,7 +119,7 @@ func (r *Replicator) Seal() error {
 // is known here, or content is missing.
 func (r *Replicator) Restless() bool {
 	status := r.replica.Glance()
-	for _, report := range r.heard().Others(r.Members(), r.Self()) {
+	for _, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		if !report.Floor.Covers(status.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
 			return true
 		}

@@ -16,7 +16,7 @@ import (
 // reportsSetting holds a pb.SnapshotHeader with a knowledge and all reports.
 const reportsSetting = "reconcile/reports"
 
-func (r *Replicator) heard() rules.Reports { return *r.reports.Load() }
+func (r *Replicator) lastReports() rules.Reports { return *r.reports.Load() }
 
 // mostReports is how many fit in one snapshot. A few bytes can stand for a whole
 // vector, so the size of the message does not bound the memory that they take.
@@ -109,7 +109,7 @@ func (r *Replicator) storeReports(reports rules.Reports) error {
 func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 	r.reporting.Lock()
 	defer r.reporting.Unlock()
-	reports, changed := maps.Clone(r.heard()), false
+	reports, changed := maps.Clone(r.lastReports()), false
 	for _, member := range r.Members() {
 		old, had := reports[member.ID]
 		if report := received[member.ID]; member.Retired {
@@ -134,7 +134,7 @@ func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 func (r *Replicator) report() (rules.Reports, error) {
 	r.reporting.Lock()
 	defer r.reporting.Unlock()
-	status, reports, self := r.replica.Standing(), r.heard(), r.Self()
+	status, reports, self := r.replica.Standing(), r.lastReports(), r.Self()
 	own := rules.Report{
 		Knowledge: status.Knowledge, Floor: reports.Floor(r.Members(), self, status.Knowledge),
 	}

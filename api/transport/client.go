@@ -74,7 +74,7 @@ func (l *Link) Hello(ctx context.Context, greeting Greeting) (Greeting, error) {
 
 // Redeem presents a token, and returns the chain that admits this node.
 func (l *Link) Redeem(ctx context.Context, request JoinRequest) ([][]byte, error) {
-	reply, err := unary(ctx, l, strangerTime, l.client.Redeem, request.encode())
+	reply, err := unary(ctx, l, unadmittedTime, l.client.Redeem, request.encode())
 	return reply.GetChain(), err
 }
 

@@ -93,6 +93,6 @@ func (l *Link) Operate(ctx context.Context, timeout time.Duration, call *peerpb.
 
 // Enlist asks for a token to the volume.
 func (l *Link) Enlist(ctx context.Context, request *GuestRequest) (string, error) {
-	reply, err := unary(ctx, l, strangerTime, l.guest.Enlist, request)
+	reply, err := unary(ctx, l, unadmittedTime, l.guest.Enlist, request)
 	return reply.GetToken(), err
 }

@@ -7,17 +7,17 @@ const Version = "1"
 
 // The limits that docs/network.md lists.
 const (
-	maxHandshakes  = 128 // incoming connections that are not yet part of a link
-	maxUnheld      = 64  // links of strangers
-	maxLinks       = 1024
-	maxLinksPerKey = 16
-	maxStreams     = 128 // calls at once on a link, each way
-	maxHeaders     = 8 << 10
-	strangerBytes  = 256 << 10 // all that a stranger may send on a link
+	maxHandshakes   = 128 // incoming connections that are not yet part of a link
+	maxUnheld       = 64  // links of strangers
+	maxLinks        = 1024
+	maxLinksPerKey  = 16
+	maxStreams      = 128 // calls at once on a link, each way
+	maxHeaders      = 8 << 10
+	unadmittedBytes = 256 << 10 // all that a stranger may send on a link
 
 	connectTimeout   = 3 * time.Second
 	handshakeTimeout = 10 * time.Second
-	strangerTime     = 10 * time.Second
+	unadmittedTime   = 10 * time.Second
 	lingerTime       = time.Second // for the last replies on a link that is no longer held
 
 	// The kernel probes a quiet connection, so the daemon need not wake.

@@ -46,8 +46,8 @@ func (n *Node) newLink(online context.Context, calling, serving halfLink, addres
 	link := &Link{key: calling.key, instance: calling.remote.Instance, address: address, calling: calling.conn, serving: serving.conn}
 	link.outgoing, link.incoming = &n.outgoing, &n.incoming
 	link.ctx, link.cancel = context.WithCancel(online)
-	link.allowance.Store(strangerBytes)
-	link.expiry = time.AfterFunc(strangerTime, link.Close)
+	link.allowance.Store(unadmittedBytes)
+	link.expiry = time.AfterFunc(unadmittedTime, link.Close)
 	link.calling.attach(link)
 	link.serving.attach(link)
 	client, err := link.newClient()
@@ -129,7 +129,7 @@ func (l *Link) Hold() (release func()) {
 		defer l.mu.Unlock()
 		if l.holds--; l.holds == 0 && l.ctx.Err() == nil {
 			l.expiry.Reset(lingerTime)
-			l.allowance.Store(strangerBytes)
+			l.allowance.Store(unadmittedBytes)
 		}
 	})
 }

@@ -86,7 +86,7 @@ func TestSilentAddressDoesNotHideAGoodOne(t *testing.T) {
 
 func TestStrangerMaySendLittle(t *testing.T) {
 	b := start(t, &fake{})
-	large := Greeting{Chain: [][]byte{noise(strangerBytes)}}
+	large := Greeting{Chain: [][]byte{noise(unadmittedBytes)}}
 	link := must(start(t, &fake{}).dial(t, b))
 	link.Hold()
 	if _, err := link.Hello(t.Context(), large); !errors.Is(err, api.ErrUnreachable) {

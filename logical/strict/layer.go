@@ -50,11 +50,11 @@ type Layer struct {
 	following sync.Mutex
 	closed    bool
 
-	mu       sync.Mutex
-	watchers []*func([]api.Change)
-	open     map[api.ObjectID][]*file
-	spots    map[api.ObjectID]position
-	spotsAt  uint64 // the count of moves for which those hold
+	mu          sync.Mutex
+	watchers    []*func([]api.Change)
+	open        map[api.ObjectID][]*file
+	positions   map[api.ObjectID]position
+	positionsAt uint64 // the count of moves for which those hold
 }
 
 // folderSet is the strict folders, as the ledger last gave them. It never changes.

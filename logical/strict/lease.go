@@ -69,10 +69,10 @@ func (f *folder) viewLoop() {
 		f.mu.Lock()
 		t, changed, entering := f.table, f.changed, f.session.sawCurrentTable && !f.session.entered && !f.viewState.leaving
 		primaries := f.newPrimaries()
-		doubtful := f.viewState.kernelCached && (f.viewState.mustInvalidate || len(primaries) > 0 || !f.leased())
-		f.viewState.kernelCached, f.viewState.mustInvalidate = f.viewState.kernelCached && !doubtful, false
+		invalidate := f.viewState.kernelCached && (f.viewState.mustInvalidate || len(primaries) > 0 || !f.leased())
+		f.viewState.kernelCached, f.viewState.mustInvalidate = f.viewState.kernelCached && !invalidate, false
 		f.mu.Unlock()
-		if doubtful {
+		if invalidate {
 			f.notify(api.Change{Doubt: api.InvalidateStrict})
 		}
 		f.mu.Lock()
@@ -169,7 +169,7 @@ func (f *folder) enter(t *table.Table) {
 		return
 	}
 	f.viewState.proposed = time.Now()
-	tenure := f.session
+	entrant := f.session
 	go func() {
 		if !f.catchUpState.checking.TryLock() {
 			return
@@ -185,7 +185,7 @@ func (f *folder) enter(t *table.Table) {
 		defer f.mu.Unlock()
 		if err != nil || !caughtUp {
 			f.pull(t.Source, true)
-		} else if f.session == tenure && !tenure.entered {
+		} else if f.session == entrant && !entrant.entered {
 			f.propose(&tablepb.Command{Body: &tablepb.Command_Enter{Enter: &tablepb.Enter{Member: uint64(f.self), Replaces: uint64(f.table.SessionOf(f.self))}}})
 		}
 	}()

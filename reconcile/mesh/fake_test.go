@@ -31,7 +31,7 @@ type report struct{ Knowledge, Floor vv.Vector }
 // replica is a Replica whose updates are nothing but stamps.
 type replica struct {
 	*volumetest.Registry
-	changed bell
+	changed wakeup
 	writer  vv.Writer
 	pulls   atomic.Int32
 	missing atomic.Bool // some content is
@@ -48,7 +48,7 @@ type replica struct {
 
 func newReplica(volume api.VolumeID, self api.MemberID) *replica {
 	return &replica{
-		Registry: volumetest.New(volume, self), changed: newBell(), writer: vv.Writer(rand.Uint64()),
+		Registry: volumetest.New(volume, self), changed: newWakeup(), writer: vv.Writer(rand.Uint64()),
 		state: state{Members: map[api.MemberID]versioned{}, Reports: map[api.MemberID]report{}}, blobs: map[api.BlobID][]byte{},
 	}
 }
@@ -60,7 +60,7 @@ func (r *replica) write() vv.Stamp {
 	defer r.mu.Unlock()
 	stamp := vv.Stamp{Writer: r.writer, Counter: r.state.Knowledge.Get(r.writer) + 1}
 	r.state.Knowledge = r.state.Knowledge.With(stamp)
-	r.changed.ring()
+	r.changed.signal()
 	return stamp
 }
 
@@ -195,7 +195,7 @@ func (r *replica) merge(snapshot []byte) (outcome api.Outcome, err error) {
 	joined := r.state.Knowledge.Join(theirs.Knowledge)
 	if outcome.Objects = int64(joined.Sum() - r.state.Knowledge.Sum()); outcome.Objects > 0 {
 		r.state.Knowledge = joined
-		r.changed.ring()
+		r.changed.signal()
 	}
 	return outcome, nil
 }

@@ -30,10 +30,10 @@ func (s *volumeState) measure(ctx context.Context) {
 		linked.measured = time.Now()
 	}
 	s.mu.Unlock()
-	answered := newBell()
+	answered := newWakeup()
 	for _, linked := range sessions {
 		s.work.Go(func() {
-			defer answered.ring()
+			defer answered.signal()
 			remote, began := linked.remote, time.Now()
 			remote.Patience = transport.ShortTimeout
 			if err := remote.Fetch(linked.ctx, nil, func(api.BlobID, []byte) error { return nil }); err != nil {

@@ -19,19 +19,19 @@ const (
 
 // pacer is a token bucket for notices.
 type pacer struct {
-	mustPull time.Duration // noticeEvery for each notice that time has not paid for
-	last     time.Time
+	debt time.Duration // noticeEvery for each notice that time has not paid for
+	last time.Time
 }
 
 // pause counts a notice sent at now, and returns how long the next must wait.
 func (p *pacer) pause(now time.Time) time.Duration {
 	if quiet := now.Sub(p.last); quiet >= noticeIdle {
-		p.mustPull = 0
+		p.debt = 0
 	} else {
-		p.mustPull = max(0, p.mustPull-quiet)
+		p.debt = max(0, p.debt-quiet)
 	}
-	p.mustPull, p.last = p.mustPull+noticeEvery, now
-	return max(0, p.mustPull-noticeBurst*noticeEvery)
+	p.debt, p.last = p.debt+noticeEvery, now
+	return max(0, p.debt-noticeBurst*noticeEvery)
 }
 
 // newEntries returns the entries of known that base lacks.
@@ -63,10 +63,10 @@ func (s *volumeState) announceLoop(ctx context.Context) {
 		s.mu.Lock()
 		for _, linked := range sessions {
 			linked.content = linked.content || len(moved) == 0
-			linked.notifyWake.ring()
+			linked.notifyWake.signal()
 		}
 		s.mu.Unlock()
-		s.scheduleWake.ring()
+		s.scheduleWake.signal()
 		if len(moved) > 0 {
 			s.announce(moved)
 		}
@@ -115,5 +115,5 @@ func (s *volumeState) handleNotice(from *session, notice transport.Notice) {
 		// Content that came along with news is not flagged, so any notice may bring it.
 		from.mustPull = from.mustPull || unconverged && (notice.Content || s.lacking)
 	}
-	from.pullWake.ring()
+	from.pullWake.signal()
 }

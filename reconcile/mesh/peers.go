@@ -51,10 +51,10 @@ func (s *volumeState) upsertPeer(member api.Member) *peer {
 		p = &peer{id: member.ID, key: member.Key, turn: make(chan struct{}, 1), wrongNodeAt: map[string]time.Time{}}
 		p.ctx, p.drop = context.WithCancelCause(context.Background())
 		s.peers[p.id] = p
-		s.linksWake.ring()
+		s.linksWake.signal()
 	} else if !slices.Equal(p.member.Addresses, member.Addresses) {
 		p.resetBackoff()
-		s.linksWake.ring()
+		s.linksWake.signal()
 	}
 	p.member = member
 	return p

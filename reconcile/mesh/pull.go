@@ -169,7 +169,7 @@ func (s *volumeState) finishPull(from *session, outcome api.Outcome, err error) 
 	}
 	watchers := p.watchers
 	s.mu.Unlock()
-	from.pullWake.ring()
+	from.pullWake.signal()
 	for _, w := range watchers {
 		w.finish(outcome)
 	}
@@ -181,6 +181,6 @@ func (s *volumeState) finishPull(from *session, outcome api.Outcome, err error) 
 
 func (s *volumeState) note(outcome api.Outcome) {
 	if outcome.Objects > 0 || outcome.Reports > 0 {
-		s.scheduleWake.ring()
+		s.scheduleWake.signal()
 	}
 }

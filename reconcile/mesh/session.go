@@ -18,8 +18,8 @@ type session struct {
 	remote     transport.Remote
 	ctx        context.Context
 	end        context.CancelCauseFunc
-	pullWake   bell // there may be a reason to pull
-	notifyWake bell // there may be something to notify
+	pullWake   wakeup // there may be a reason to pull
+	notifyWake wakeup // there may be something to notify
 
 	greeted time.Time // when the other side last showed its credentials
 	told    vv.Vector // what the other side has, or was notified of
@@ -108,7 +108,7 @@ func (s *volumeState) attach(link *transport.Link, theirs transport.Greeting, to
 	}
 	linked.digest, linked.greeted = theirs.Knowledge, time.Now()
 	if linked.mustPull = linked.mustPull || theirs.Fresh; linked.mustPull {
-		linked.pullWake.ring()
+		linked.pullWake.signal()
 	}
 	return linked, nil
 }
@@ -117,7 +117,7 @@ func (s *volumeState) begin(p *peer, link *transport.Link, told vv.Vector) *sess
 	route := transport.Route{Volume: s.id, Caller: s.self, Callee: p.id}
 	linked := &session{
 		peer: p, link: link, remote: transport.Remote{Link: link, Route: route, Patience: transport.LongTimeout},
-		pullWake: newBell(), notifyWake: newBell(), told: told, mustPull: true,
+		pullWake: newWakeup(), notifyWake: newWakeup(), told: told, mustPull: true,
 	}
 	linked.ctx, linked.end = context.WithCancelCause(s.ctx)
 	for _, older := range s.sessions {
@@ -129,8 +129,8 @@ func (s *volumeState) begin(p *peer, link *transport.Link, told vv.Vector) *sess
 	p.contact.learn(link.Address())
 	p.contact.Last, p.lastErr, p.silent = time.Now(), nil, false
 	release := link.Hold()
-	linked.notifyWake.ring()
-	s.linksWake.ring()
+	linked.notifyWake.signal()
+	s.linksWake.signal()
 	s.work.Go(func() { s.pullLoop(linked) })
 	s.work.Go(func() { s.notifyLoop(linked) })
 	s.work.Go(func() {
@@ -166,11 +166,11 @@ func (s *volumeState) detach(gone *session) {
 	for _, spare := range s.sessions {
 		if spare.sameDaemon(gone) {
 			spare.mustPull = true
-			spare.pullWake.ring()
-			spare.notifyWake.ring()
+			spare.pullWake.signal()
+			spare.notifyWake.signal()
 		}
 	}
-	s.linksWake.ring()
+	s.linksWake.signal()
 }
 
 func (linked *session) sameDaemon(other *session) bool {

@@ -144,7 +144,7 @@ func TestArrivedContentIsNoticed(t *testing.T) {
 	})
 	for range 3 {
 		before := b.pulls.Load()
-		a.changed.ring()
+		a.changed.signal()
 		eventually(t, "b pulls", func() bool { return b.pulls.Load() > before })
 	}
 }

@@ -50,7 +50,7 @@ func TestOutsidersAllGetOneAnswer(t *testing.T) {
 		"b, naming a volume not there": everyCall(b, a, route(stranger.Volume(), b), chainOf(b)),
 	} {
 		for call, err := range errs {
-			if !errors.Is(err, api.ErrDenied) || err.Error() != errStranger.Error() {
+			if !errors.Is(err, api.ErrDenied) || err.Error() != errNotMember.Error() {
 				t.Errorf("%s, %s: %v", who, call, err)
 			}
 		}
@@ -83,10 +83,10 @@ func TestRetirementCutsARunningPull(t *testing.T) {
 	t.Parallel()
 	a := found(t)
 	b := a.admit("b")
-	began, ended := newBell(), newBell()
+	began, ended := newWakeup(), newWakeup()
 	a.onPull(func(ctx context.Context, from api.Member) error {
-		began.ring()
-		defer ended.ring()
+		began.signal()
+		defer ended.signal()
 		return hang(ctx, from)
 	})
 	b.write()

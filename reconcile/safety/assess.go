@@ -162,8 +162,8 @@ func (a *assessment) awaited(s *auditItem) []api.MemberID {
 	return a.Replicator.CopiesBy(s.answers, &s.Placed).Awaited
 }
 
-func where(subjects []*auditItem, test func(*auditItem) bool) []*auditItem {
-	return slices.DeleteFunc(slices.Clone(subjects), func(s *auditItem) bool { return !test(s) })
+func where(items []*auditItem, test func(*auditItem) bool) []*auditItem {
+	return slices.DeleteFunc(slices.Clone(items), func(s *auditItem) bool { return !test(s) })
 }
 
 // verifyBatch gets what proof there is for a batch, and enters the rest in the verdict.

@@ -70,19 +70,19 @@ func (a *audit) take() (batch []*auditItem) {
 }
 
 // ask has a witness answer for some subjects. One that fails is not asked again.
-func (w *witness) ask(ctx context.Context, subjects []*auditItem) {
-	if w.failure != nil || len(subjects) == 0 {
+func (w *witness) ask(ctx context.Context, items []*auditItem) {
+	if w.failure != nil || len(items) == 0 {
 		return
 	}
 	var questions []question
-	for _, s := range subjects {
+	for _, s := range items {
 		questions = append(questions, s.questions...)
 	}
 	var readable []bool
 	if readable, w.failure = w.verify(ctx, questions); w.failure != nil {
 		return
 	}
-	for _, s := range subjects {
+	for _, s := range items {
 		answer := rules.Report{Knowledge: w.report.Knowledge, OnDemand: w.report.OnDemand, Policies: w.report.Policies}
 		for i, q := range s.questions {
 			if !readable[i] {

@@ -108,7 +108,7 @@ func (c *counting) note(s *auditItem) (safe bool) {
 func (c *counting) countHistory(ctx context.Context, top api.ObjectID) error {
 	fullReplicas := slices.DeleteFunc(c.live(), func(w *witness) bool { return w.report.OnDemand || w.ID == c.Replica.Self() })
 	path, _ := c.Replica.PathOf(top) // the root has none
-	judge := func() {
+	verifyBatch := func() {
 		batch := c.take()
 		for _, w := range fullReplicas {
 			w.ask(ctx, where(batch, func(s *auditItem) bool { return !s.Local && !s.anywhere(s.allowsDrop) }))
@@ -122,10 +122,10 @@ func (c *counting) countHistory(ctx context.Context, top api.ObjectID) error {
 	err := c.Replica.Inventory().Earlier(ctx, func(*api.Event) bool { return true }, func(item *physical.Item) error {
 		below := path == "" || strings.HasPrefix(item.Path+"/", path+"/")
 		if below && item.Stored && !c.proven[bytesOf(&item.Versions[0].Content)] && c.add(item, func(*physical.ItemVersion) bool { return true }, false) {
-			judge()
+			verifyBatch()
 		}
 		return nil
 	})
-	judge()
+	verifyBatch()
 	return err
 }

@@ -148,11 +148,11 @@ func (o *oracle) costs(e *Entry) func(*api.Member) []uint64 {
 	}
 	return func(m *api.Member) []uint64 {
 		around := o.neighbours[m.ID]
-		strangers := len(around)
+		outsiders := len(around)
 		for _, id := range e.Holders {
-			strangers -= boolToInt(around[id])
+			outsiders -= boolToInt(around[id])
 		}
 		high, low := bits.Mul64(uint64(m.ID)^uint64(e.ID), 0x9e3779b97f4a7c15)
-		return []uint64{uint64(boolToInt(sites[m.Site])), uint64(boolToInt(m.OnDemand)), uint64(strangers), uint64(len(around)), high ^ low}
+		return []uint64{uint64(boolToInt(sites[m.Site])), uint64(boolToInt(m.OnDemand)), uint64(outsiders), uint64(len(around)), high ^ low}
 	}
 }

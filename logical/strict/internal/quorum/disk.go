@@ -141,8 +141,8 @@ func (d *disk) save(must bool) error {
 }
 
 // compact keeps some entries in memory, for the nodes that are a little behind.
-func (d *disk) compact(index uint64, shape *raftpb.ConfState, state []byte) error {
-	if _, err := d.CreateSnapshot(index, shape, state); err != nil {
+func (d *disk) compact(index uint64, confState *raftpb.ConfState, state []byte) error {
+	if _, err := d.CreateSnapshot(index, confState, state); err != nil {
 		return err
 	}
 	d.base = index

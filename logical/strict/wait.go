@@ -48,13 +48,13 @@ func (f *folder) checkTimeout(p waitLimit) error {
 		return errCutOff
 	}
 	// A node that hears a leader is about to be let in.
-	sign := f.viewState.renewed
-	if heard := f.quorum.Heard(); heard.After(sign) && sign.Before(p.began) {
-		if sign = heard; heard.After(p.began) {
-			sign = p.began
+	lastHeard := f.viewState.renewed
+	if heard := f.quorum.Heard(); heard.After(lastHeard) && lastHeard.Before(p.began) {
+		if lastHeard = heard; heard.After(p.began) {
+			lastHeard = p.began
 		}
 	}
-	deadline := sign.Add(writeTimeout)
+	deadline := lastHeard.Add(writeTimeout)
 	if deadline.Before(p.began) {
 		deadline = p.began.Add(partitionedTimeout)
 	}

@@ -86,7 +86,7 @@ func (r *Replicator) observe(contacts []Contact, now api.Time) error {
 	}
 	answered, known := false, len(v.lastSeen)
 	for _, c := range contacts {
-		serial := r.heard()[c.Member].Serial
+		serial := r.lastReports()[c.Member].Serial
 		before, looked := v.serials[c.Member]
 		seenAt, seen := v.lastSeen[c.Member]
 		if !c.Last.IsZero() {

@@ -108,9 +108,9 @@ func (f *folder) adoptUncommitted(p waitLimit) error {
 }
 
 // heldByOther is for an object, or with no way for any. It needs the lock.
-func (f *folder) heldByOther(t *table.Table, way table.Path) bool {
+func (f *folder) heldByOther(t *table.Table, path table.Path) bool {
 	for i := range t.Delegations {
-		if h := &t.Delegations[i]; h.Primary() && h.Session != f.session.id && (way == nil || h.Overlaps(table.Claim{Path: way})) {
+		if h := &t.Delegations[i]; h.Primary() && h.Session != f.session.id && (path == nil || h.Overlaps(table.Claim{Path: path})) {
 			return true
 		}
 	}
@@ -119,12 +119,12 @@ func (f *folder) heldByOther(t *table.Table, way table.Path) bool {
 
 // cacheModeAt says whether another node is primary for an object, and how far what is said
 // of it may be cached. It needs the lock.
-func (f *folder) cacheModeAt(way table.Path) (foreign bool, mode api.CacheMode) {
+func (f *folder) cacheModeAt(path table.Path) (foreign bool, mode api.CacheMode) {
 	if f.leased() && !f.heldByOther(f.table, nil) {
 		f.viewState.kernelCached = true
 		return false, api.Strict
 	}
-	return f.heldByOther(f.table, way), api.Contested
+	return f.heldByOther(f.table, path), api.Contested
 }
 
 // read runs do when the object shows every change that has returned on any node. If

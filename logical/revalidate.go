@@ -112,11 +112,11 @@ func (fs *filesystem) revalidate(n *node, caller uint32) error {
 	}
 	fs.nodes.Lock()
 	defer fs.nodes.Unlock()
-	cached := lost.refused[caller]
+	last := lost.refused[caller]
 	if lost.refused == nil || len(lost.refused) >= maxNegative {
 		lost.refused = map[uint32]time.Time{}
 	}
-	if lost.refused[caller] = time.Now(); time.Since(cached) < retryTime {
+	if lost.refused[caller] = time.Now(); time.Since(last) < retryTime {
 		return nil
 	}
 	return api.ErrStale

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	maxSpots = 1 << 16
+	maxPositions = 1 << 16
 	// maxDepth ends a walk through removed folders, which may name each other.
 	maxDepth = 8192
 )
@@ -48,8 +48,8 @@ func (l *Layer) locate(id api.ObjectID) (position, error) {
 
 func (l *Layer) trace(id api.ObjectID, folders map[api.ObjectID]*folder, moves uint64, depth int) (s position, err error) {
 	l.mu.Lock()
-	s, known := l.spots[id]
-	known = known && l.spotsAt == moves
+	s, known := l.positions[id]
+	known = known && l.positionsAt == moves
 	l.mu.Unlock()
 	if known {
 		return s, nil
@@ -86,10 +86,10 @@ func (l *Layer) remember(moves uint64, id api.ObjectID, s position) {
 	if moves != l.moves.Load() {
 		return
 	}
-	if l.spotsAt != moves || l.spots == nil || len(l.spots) >= maxSpots {
-		l.spots, l.spotsAt = map[api.ObjectID]position{}, moves
+	if l.positionsAt != moves || l.positions == nil || len(l.positions) >= maxPositions {
+		l.positions, l.positionsAt = map[api.ObjectID]position{}, moves
 	}
-	l.spots[id] = s
+	l.positions[id] = s
 }
 
 // found spares a later call the search for a file that was just seen in a folder.

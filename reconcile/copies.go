@@ -32,11 +32,11 @@ type Copies struct {
 }
 
 func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
-	return r.copiesBy(r.heard(), plan, file)
+	return r.copiesBy(r.lastReports(), plan, file)
 }
 
 // Reports returns each member's last report. It is for package safety, and is shared.
-func (r *Replicator) Reports() rules.Reports { return r.heard() }
+func (r *Replicator) Reports() rules.Reports { return r.lastReports() }
 
 // CopiesBy says where a file is by some reports, such as answers that have just come.
 func (r *Replicator) CopiesBy(reports rules.Reports, file *physical.Placed) Copies {
@@ -97,10 +97,10 @@ func (r *Replicator) ExamineUnconfirmed(visit func(Copies)) (whole bool, err err
 	if len(plan.Entries) == 0 {
 		return true, nil
 	}
-	safe := status.Knowledge.Before(stampsOf(status.Missing)).Meet(r.heard().StoredElsewhere(r.Members(), r.Self()))
+	safe := status.Knowledge.Before(stampsOf(status.Missing)).Meet(r.lastReports().StoredElsewhere(r.Members(), r.Self()))
 	for _, e := range plan.Entries {
 		for _, id := range e.Holders {
-			if report := r.heard()[id]; id == r.Self() {
+			if report := r.lastReports()[id]; id == r.Self() {
 				continue
 			} else if report.OnDemand && (!slices.Contains(report.Policies, e.ID) || !report.Knowledge.Covers(plan.Stamps)) {
 				safe = nil

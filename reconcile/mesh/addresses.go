@@ -37,7 +37,7 @@ func (m *Mesh) Advertise(address string) {
 	m.advertised = address
 	m.mu.Unlock()
 	for _, s := range m.allVolumes() {
-		s.linksWake.ring()
+		s.linksWake.signal()
 	}
 }
 
@@ -78,7 +78,7 @@ func (m *Mesh) refreshAddresses() {
 	for _, s := range m.allVolumes() {
 		s.spawn(func(context.Context) {
 			s.announce(nil)
-			s.linksWake.ring()
+			s.linksWake.signal()
 		})
 	}
 }

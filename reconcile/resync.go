@@ -15,7 +15,7 @@ var errResyncing = fmt.Errorf("its replica is %w by a rebuild, which ends when i
 // so that one is mended against nothing, and keeps all that it has.
 func (r *Replicator) serveDuringResync(request *pb.PullRequest, known vv.Vector, send func(*pb.PullReply) error) error {
 	others := 0
-	for range r.heard().Others(r.Members(), r.Self()) {
+	for range r.lastReports().Others(r.Members(), r.Self()) {
 		others++
 	}
 	if !request.GetTotal() || others > 1 {

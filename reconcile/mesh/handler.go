@@ -13,8 +13,8 @@ import (
 	"ficus/volume"
 )
 
-// errStranger is all that an outsider learns, whether or not the volume is here.
-var errStranger = fmt.Errorf("%w: the peer does not know this node as a member of the volume", api.ErrDenied)
+// errNotMember is all that an outsider learns, whether or not the volume is here.
+var errNotMember = fmt.Errorf("%w: the peer does not know this node as a member of the volume", api.ErrDenied)
 
 // handler checks every call that arrives against the volume that it names.
 type handler struct{ mesh *Mesh }
@@ -34,7 +34,7 @@ func (g handler) refuse(link *transport.Link, why error) error {
 	if errors.Is(why, api.ErrRetired) {
 		return transport.Refuse(fmt.Errorf("this node was %w", api.ErrRetired))
 	}
-	return transport.Refuse(errStranger)
+	return transport.Refuse(errNotMember)
 }
 
 func (g handler) Hello(link *transport.Link, theirs transport.Greeting) (transport.Greeting, error) {

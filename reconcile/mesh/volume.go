@@ -11,12 +11,12 @@ import (
 	"ficus/volume"
 )
 
-// bell wakes one goroutine. Rings that come while it is busy count as one.
-type bell chan struct{}
+// wakeup wakes one goroutine. Rings that come while it is busy count as one.
+type wakeup chan struct{}
 
-func newBell() bell { return make(bell, 1) }
+func newWakeup() wakeup { return make(wakeup, 1) }
 
-func (b bell) ring() {
+func (b wakeup) signal() {
 	select {
 	case b <- struct{}{}:
 	default:
@@ -33,8 +33,8 @@ type volumeState struct {
 	chain        volume.Chain
 	inviter      api.Member // zero for a founder
 	channel      *beacon.Channel
-	linksWake    bell // members, addresses or links changed
-	scheduleWake bell // something was learned, so exchanges may help again
+	linksWake    wakeup // members, addresses or links changed
+	scheduleWake wakeup // something was learned, so exchanges may help again
 	work         sync.WaitGroup
 
 	// These belong to the goroutine that tends the links.
@@ -61,7 +61,7 @@ func newVolumeState(m *Mesh, replica Replica) *volumeState {
 	s := &volumeState{
 		mesh: m, replica: replica, log: m.log.With("volume", replica.Volume().String()),
 		id: replica.Volume(), self: replica.Self(), channel: beacon.NewChannel(replica.Volume()),
-		linksWake: newBell(), scheduleWake: newBell(), peers: map[api.MemberID]*peer{},
+		linksWake: newWakeup(), scheduleWake: newWakeup(), peers: map[api.MemberID]*peer{},
 	}
 	var err error
 	if s.chain, err = volume.Credentials(replica); err == nil {
