@@ -1,7 +1,7 @@
 // Package daemon starts and stops a node: its store, volumes, mesh and control socket.
 //
 // The packages below it import one way. From the bottom, they are rpc and volumes;
-// nodeconfig and proof; tasks; and the command handlers, in handlers/ by subject.
+// nodeconfig and proof; tasks; and handlers. .golangci.yml enforces that.
 // Package volumes states the lock order.
 package daemon
 
@@ -21,6 +21,7 @@ import (
 	"ficus/api/identity"
 	"ficus/api/transport"
 	"ficus/cmd/ficus/internal/control"
+	"ficus/cmd/ficus/internal/daemon/handlers"
 	"ficus/cmd/ficus/internal/daemon/nodeconfig"
 	"ficus/cmd/ficus/internal/daemon/tasks"
 	"ficus/cmd/ficus/internal/daemon/volumes"
@@ -89,7 +90,7 @@ func Run(ctx context.Context, config Config, ready func()) (err error) {
 	if err != nil {
 		return err
 	}
-	server := control.NewServer(d.newHandlers(stop))
+	server := control.NewServer(handlers.New(d.volumes, d.mesh, d.settings, stop))
 	served := make(chan error, 1)
 	go func() { served <- server.Serve(listener) }()
 	ready()
