@@ -20,7 +20,7 @@ linters:
         - name: receiver-naming
         - name: superfluous-else
         - name: var-naming
-    # A folder imports only from the rows above it in docs/design.md.
+    # A folder imports only from the rows above it in docs/internals/design.md.
     depguard:
       rules:
         vv:

@@ -5,10 +5,10 @@ import "context"
 // MaxBases is how many stored blobs a fetch may offer for each that it asks for.
 const MaxBases = 4
 
-// Bases tells a fetch which stored blobs those that it asks for may resemble, so that
-// a peer can send a delta. It is only a hint, and what is received is the same without it.
+// Bases names stored blobs that may resemble the ones being fetched, so that a peer can send a
+// delta. It is only a hint: the bytes received are the same without it.
 type Bases struct {
-	// Of lists blobs of the same level.
+	// Of maps each wanted blob to its bases, which are of the same level.
 	Of   map[BlobID][]BlobID
 	Read func(BlobID) ([]byte, error)
 }

@@ -6,7 +6,7 @@ import (
 	"ficus/vv"
 )
 
-// ConflictKind says which updates met.
+// ConflictKind says which kinds of update were concurrent.
 type ConflictKind string
 
 // The kinds of conflict, spelled as `ficus conflicts` prints them.
@@ -45,8 +45,8 @@ func (c *Conflict) Forks() []vv.Stamp {
 	return slices.Compact(forks)
 }
 
-// Version is one side of a conflict, or an earlier state of a path. Twins are
-// one Version.
+// Version is one side of a conflict, or an earlier state of a path. Concurrent versions with
+// the same bytes count as one.
 type Version struct {
 	Object  ObjectID
 	Kind    Kind
@@ -56,14 +56,15 @@ type Version struct {
 	// Content.Stamp is the version's id, and Content.Ancestry follows the path.
 	// For a removal or a folder only the Origin and Mtime are set.
 	Content Content
-	// Replaces is the part of the ancestry that lies in files it was saved over.
+	// Replaces is the part of the ancestry that comes from other files, which an editor
+	// replaced by renaming this one over them.
 	Replaces vv.Ancestry
 }
 
-// Action is a way to settle a conflict.
+// Action is a way to resolve a conflict.
 type Action uint8
 
-// The ways to settle a conflict.
+// The ways to resolve a conflict.
 const (
 	Take     Action = iota // keep one version, which may be a removal
 	KeepBoth               // keep each, under separate names
@@ -71,7 +72,7 @@ const (
 	Replace                // put other bytes in place of all
 )
 
-// Resolution settles the conflict at one place.
+// Resolution resolves the conflict at one place.
 type Resolution struct {
 	// Seen lists the versions that the decision was about. If there are others
 	// by now, the resolution fails with ErrStale and changes nothing.
@@ -79,6 +80,6 @@ type Resolution struct {
 	Action  Action
 	Version vv.Stamp // for Take
 	Data    Ref      // for Replace
-	// Note is logged, to say that no person decided.
+	// Note is logged with an automatic resolution, to say that no person decided.
 	Note string
 }

@@ -10,15 +10,15 @@ import (
 	"ficus/vv"
 )
 
-// Decoder converts messages to records. It keeps the first fault in Err, so a
-// caller checks once, at the end. It checks form only: see Object.Validate.
+// Decoder converts messages to records. It keeps the first error in Err, so a caller checks
+// once, at the end. It checks only the encoding: see Object.Validate.
 type Decoder struct {
 	Err error
 
 	lastName string // an object's records repeat its name, and share one copy
 }
 
-// Finish notes a message that did not end after a whole field.
+// Finish records an error if the message did not end after a whole field.
 func (d *Decoder) Finish(f *wire.Fields) {
 	if len(f.Rest) > 0 {
 		d.fail("message")
@@ -106,7 +106,8 @@ func (d *Decoder) Ref(data []byte) (r Ref) {
 // Object is the inverse of Object.Encode. The result shares no memory with data.
 func (d *Decoder) Object(data []byte) (o Object) {
 	f := wire.Fields{Rest: data}
-	// An empty version takes two bytes to send and hundreds to hold.
+	// Versions are counted as they come, because an empty one takes two bytes on the wire and
+	// hundreds in memory.
 	for d.Err == nil && f.Next() {
 		switch f.Number {
 		case 1:
@@ -211,7 +212,7 @@ func (d *Decoder) content(data []byte) (c Content) {
 			c.Database = f.Bool()
 		case 10:
 			if c.Companions = append(c.Companions, d.sidecar(f.Bytes)); len(c.Companions) > maxSidecars {
-				d.fail("content: it has too many companions")
+				d.fail("content: it has too many sidecars")
 			}
 		case 11:
 			c.Run = d.Stamp(f.Bytes)

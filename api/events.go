@@ -13,7 +13,7 @@ const (
 	Removed      EventKind = "remove"
 	AttrsChanged EventKind = "attributes"
 	Conflicted   EventKind = "conflict"
-	AutoResolved EventKind = "settled" // concurrent updates that needed no person
+	AutoResolved EventKind = "settled" // concurrent updates that were merged automatically
 	// Inherited is an earlier version that another member handed over before it dropped its
 	// own copy. It has a Path but no Place, as it is no change to the tree.
 	Inherited EventKind = "inherited"
@@ -35,9 +35,9 @@ type Event struct {
 	// object was. A path is as it was then; a place follows its folder.
 	Path, From       string
 	Place, FromPlace Place
-	// Gone holds the contents that the event replaced or removed, the one that was
-	// shown first, with the object's attributes at the time. Once they have been
-	// thinned out, only its Kind is left.
+	// Gone holds the contents that the event replaced or removed, with the object's attributes
+	// at the time. The content that was visible comes first. Once retention has dropped them,
+	// only the Kind is left.
 	Gone  Object
 	Prior Prior
 }

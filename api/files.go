@@ -33,13 +33,14 @@ type Files interface {
 	// Sync makes every finished operation survive a power cut.
 	Sync() error
 	Space() (Space, error)
-	// Watch reports what changes other than as the direct effect of a call
-	// above: merges, resolutions, and the side effects of calls. The function
-	// runs under the implementation's lock, so it may only queue the news.
+	// Watch reports changes that are not the direct effect of a call above: merges,
+	// resolutions, and the side effects of calls. The function runs under the implementation's
+	// lock, so it may only queue the changes.
 	Watch(notice func([]Change)) (stop func())
 }
 
-// FolderSyncer is a Files in which durability depends on the place.
+// FolderSyncer is a Files in which the meaning of fsync depends on the folder, as it does
+// where some folders are strict.
 type FolderSyncer interface {
 	SyncFolder(id ObjectID) error
 }
@@ -71,11 +72,11 @@ type File interface {
 	Stat() (Stat, error)
 	// SetAttr is Files.SetAttr, for this generation.
 	SetAttr(change AttrChange) (Stat, error)
-	// Flush seals what was written as a version.
+	// Flush seals what was written: it makes a new version of it, which peers can pull.
 	Flush() error
 	// Sync flushes, and makes the result survive a power cut.
 	Sync() error
-	// Close flushes and lets go.
+	// Close flushes and releases the file.
 	Close() error
 }
 
@@ -175,21 +176,21 @@ type Space struct {
 	Objects     int64 // how many objects the replica has
 }
 
-// Change says that whatever is cached about an object's attributes, or with a
-// Name about that entry of the folder, is out of date.
+// Change invalidates what is cached about an object's attributes or, if Name is set, about
+// that entry of the folder.
 type Change struct {
 	Object ObjectID
 	Name   string
 	// Bytes says that a file was written within its generation, through another
 	// view of the volume.
 	Bytes bool
-	// Folder says that the entry now leads to one.
+	// Folder says that the entry now names a folder.
 	Folder bool
-	// A Doubt comes alone.
+	// Doubt invalidates many objects at once. If it is set, no other field is.
 	Doubt Invalidation
 }
 
-// Use says how programs hold a file, beyond having it open.
+// Use lists the locks and mappings that programs have on an open file.
 type Use struct {
 	Locks  []Lock
 	Mapped bool // shared and writable

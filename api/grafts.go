@@ -12,8 +12,8 @@ const (
 	ErrTooManyOpen Error = "too many are open"
 )
 
-// GraftShift is where, in the counter of an id that a mount shows, the number of
-// its graft begins. No writer counts that far.
+// GraftShift is the lowest bit of an id's counter that a mount uses for the number of the
+// graft that the object is in. No writer counts that far.
 const GraftShift = 40
 
 // IsGrafted reports whether a mount's id names an object of another volume.

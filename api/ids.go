@@ -1,6 +1,6 @@
-// Package api is the contract between Ficus's layers and between its nodes:
-// record types and what they mean, error kinds, limits, and the interfaces that
-// one layer offers the next. docs/design.md explains the model.
+// Package api is the contract between Ficus's layers and between its nodes: record types and
+// what they mean, error kinds, limits, and the interfaces that one layer offers the next.
+// docs/internals/design.md explains the model.
 package api
 
 import (
@@ -32,7 +32,7 @@ func (id MemberID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 // or one of the fixed ids below.
 type ObjectID vv.Stamp
 
-// Writers below FirstWriter are never minted: they hold the fixed object ids.
+// No daemon picks a writer below FirstWriter: those are reserved for the fixed object ids.
 const (
 	fixedWriter  vv.Writer = 0
 	memberWriter vv.Writer = 1
@@ -42,7 +42,7 @@ const (
 var (
 	// Root is the volume's top folder.
 	Root = ObjectID{Writer: fixedWriter, Counter: 1}
-	// LostAndFound is lost+found, which holds whatever has no place left.
+	// LostAndFound is lost+found, which shows objects whose folder is gone.
 	LostAndFound = ObjectID{Writer: fixedWriter, Counter: 2}
 	// LedgerObject holds the volume's Ledger.
 	LedgerObject = ObjectID{Writer: fixedWriter, Counter: 3}
@@ -64,8 +64,8 @@ func (id ObjectID) Compare(other ObjectID) int { return vv.Stamp(id).Compare(vv.
 
 func (id ObjectID) String() string { return vv.Stamp(id).String() }
 
-// Inode is the object's inode number: the same after a restart and on every
-// node. Writers are random, so their ranges do not meet in practice.
+// Inode is the object's inode number: the same after a restart and on every node. Writers are
+// random, so their ranges do not overlap in practice.
 func (id ObjectID) Inode() uint64 { return (uint64(id.Writer) + uint64(id.Counter)) & math.MaxInt64 }
 
 // LinkID tells an object's names apart. The name that it was created with has

@@ -10,7 +10,7 @@ import (
 // This file reads an object's concurrent versions. Every answer depends on the
 // versions alone, so it is the same on every node.
 
-// precedence ranks a rename over a removal, and both over a write-down.
+// precedence ranks a rename over a removal, and both over a derived name.
 func (n *Name) precedence() int {
 	precedence := 0
 	if !n.Derived {
@@ -46,7 +46,7 @@ func (o *Object) Linked() bool {
 	return slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted })
 }
 
-// Removal returns the latest of the tombstones that stand, or nil.
+// Removal returns the highest-ranked tombstone among o's winning names, or nil.
 func (o *Object) Removal() (latest *Name) {
 	for _, name := range o.Links() {
 		if name.Deleted && (latest == nil || name.outranks(latest)) {
@@ -66,8 +66,8 @@ func (o *Object) outdated(c *Content) bool {
 	return !c.Alias.IsZero() && slices.ContainsFunc(o.Contents, func(d Content) bool { return d.Ancestry.Has(c.Alias) })
 }
 
-// removed reports whether someone who had c in front of them removed the last
-// name, or such people removed all the names between them.
+// removed reports whether c was deleted by someone who had seen it: either one removal of the
+// last name saw c, or every name was removed by someone who saw c.
 func (o *Object) removed(c *Content) bool {
 	var unlinks []*Name
 	for i := range o.Names {
@@ -94,14 +94,15 @@ func (o *Object) contentsWhere(keep func(*Content) bool) []*Content {
 	return kept
 }
 
-// Siblings returns the contents that o holds now, in stamp order. Several that are
-// not twins are a conflict; none means that the file is removed.
+// Siblings returns o's current, concurrent contents in stamp order. Several with different
+// bytes are a conflict; none means that the file is removed.
 func (o *Object) Siblings() []*Content {
 	siblings := o.contentsWhere(func(c *Content) bool { return !o.outdated(c) && !o.removed(c) })
 	if len(siblings) > 0 || !o.Linked() {
 		return siblings
 	}
-	// A rename beat the removal. The file holds what the renamers took it to hold.
+	// A concurrent rename beat the removal, so the file keeps the contents that the renamers
+	// had not seen removed.
 	siblings = o.contentsWhere(func(c *Content) bool {
 		return !o.outdated(c) && !slices.ContainsFunc(o.Names, func(n Name) bool { return !n.Deleted && c.listedIn(n.Covers) })
 	})
@@ -111,18 +112,18 @@ func (o *Object) Siblings() []*Content {
 	return o.contentsWhere(func(*Content) bool { return true })
 }
 
-// Covered returns the contents that are done with: all that are not Sides.
+// Covered returns the contents that are obsolete: all that are not Siblings.
 func (o *Object) Covered() []Content {
 	siblings := o.Siblings()
 	return filter(o.Contents, func(c *Content) bool { return !slices.Contains(siblings, c) })
 }
 
-// Claim is a place where an object asks to be shown.
+// Claim is a place where an object should be shown, unless another object wins that name.
 type Claim struct {
 	Link  LinkID
 	Place Place
-	// Revived says that the name is deleted, and stays for the sake of an edit
-	// or, in a folder, of an entry.
+	// Revived says that the name is deleted, but stays visible because of a concurrent edit
+	// or, in a folder, a concurrently added entry.
 	Revived bool
 }
 
@@ -176,8 +177,8 @@ func (o *Object) Folders() []ObjectID {
 	return folders
 }
 
-// Lineage returns c itself and its ancestors, along the path as well as the
-// object: a file that was saved over another descends from it.
+// Lineage returns c and its ancestors. It follows the path as well as the object: a file that
+// was renamed over another descends from it.
 func (o *Object) Lineage(c *Content) vv.Ancestry {
 	lineage := vv.Ancestry{c.Stamp}
 	if !c.Alias.IsZero() {
@@ -227,15 +228,16 @@ func (o *Object) Incomplete() bool {
 	return len(o.Names) == 0 || o.Attr(AttrMode) == nil || o.Kind != KindDir && len(o.Contents) == 0
 }
 
-// Outlives reports whether what is left of a collected object may bring it back:
-// an edit or a real rename. Of a folder, only the tree can tell.
+// Outlives reports whether o has a version that could revive it after its other records were
+// collected: an edit, or a rename by a user. It is true of every folder, because only the tree
+// knows whether a folder has entries.
 func (o *Object) Outlives() bool {
 	return o.Kind == KindDir || len(o.Siblings()) > 0 || slices.ContainsFunc(o.Links(), func(n *Name) bool { return !n.Deleted && !n.Derived })
 }
 
-// WithPlaceholders returns o with stand-ins from donor for the records that it lacks.
-// Names come back as tombstones: they say where late work belongs, and bring
-// nothing back by themselves.
+// WithPlaceholders fills in the records that o lacks with placeholders copied from donor.
+// Names are copied as tombstones: they say where an update that arrived after collection
+// belongs, and revive nothing by themselves.
 func (o Object) WithPlaceholders(donor Object) Object {
 	if !o.Incomplete() {
 		return o
@@ -246,7 +248,7 @@ func (o Object) WithPlaceholders(donor Object) Object {
 			taken.Names = append(taken.Names, Name{Origin: name.Origin, Link: name.Link, Place: name.Place, From: name.From, Deleted: true, Derived: true})
 		}
 	}
-	// A folder's write-down loses to its removal, even when that has been collected.
+	// A folder's derived name loses to its removal, even when that has been collected.
 	if links := o.Links(); o.Kind == KindDir && len(links) > 0 && links[0].Derived && !links[0].Deleted {
 		removal := *links[0]
 		removal.Stamp, removal.Deleted, removal.Derived = vv.Stamp(o.ID), true, false
@@ -264,12 +266,12 @@ func (o Object) WithPlaceholders(donor Object) Object {
 	return o.With(taken.WithOrigins(func(origin *Origin) { origin.StandIn = true }))
 }
 
-// WithoutPlaceholders returns o without its stand-ins.
+// WithoutPlaceholders returns o without its placeholders.
 func (o Object) WithoutPlaceholders() Object {
 	return o.Where(func(origin Origin) bool { return !origin.StandIn })
 }
 
-// HasPlaceholders reports whether any version of o is a stand-in.
+// HasPlaceholders reports whether any version of o is a placeholder.
 func (o *Object) HasPlaceholders() bool {
 	for origin := range o.Origins {
 		if origin.StandIn {

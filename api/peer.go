@@ -26,8 +26,8 @@ type Progress struct {
 type Outcome struct {
 	Objects int64 // objects that the merge changed
 	Bytes   int64 // content received
-	Reports int   // members of whom there was news
-	Total   bool  // whole states were compared
+	Reports int   // members whose reports changed
+	Total   bool  // all objects were compared, not only changed ones
 	Missing int   // files whose bytes the peer could not give
 	// Held lists paths where programs keep an older version in use.
 	Held []string

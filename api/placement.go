@@ -7,8 +7,8 @@ import (
 	"ficus/vv"
 )
 
-// Ledger holds the rules of a volume as a whole: its policies, and its strict folders.
-// Each entry is a record of its own, so concurrent changes to different ones all hold.
+// Ledger holds the volume-wide settings: its policies and its strict folders. Each entry is a
+// separate record, so concurrent changes to different entries all survive.
 type Ledger map[string]LedgerEntry
 
 // StrictPrefix is followed by a folder's id, in the key of the entry that makes it strict.
@@ -25,45 +25,47 @@ type PolicyID uint64
 
 func (id PolicyID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 
-// Profile is what a member says of itself, for the placing of copies.
+// Profile is what a member publishes about itself, so that policies can place copies.
 type Profile struct {
 	Class, Site string
 	OnDemand    bool
 	// Quota bounds what policies may put on it, if it is Limited.
 	Quota   int64
 	Limited bool
-	// Refuses lists the policies whose files it has found too much.
+	// Refuses lists the policies whose files did not fit its quota or disk.
 	Refuses []PolicyID
 }
 
 // Step is one name on the way from the root to an object.
 type Step struct {
-	// Folder has the name. It is shown as one with its Parts.
+	// Folder is the folder that holds the name. Parts are folders that were created
+	// concurrently under the same name, and are shown merged with it.
 	Folder ObjectID
 	Parts  []ObjectID
 	Name   string
 	IsDir  bool
-	// Strict says that Folder is a strict folder, and Repository that it is git's own or a bare one.
+	// Strict says that Folder is a strict folder. Repository says that it is a .git folder or
+	// a bare git repository.
 	Strict, Repository bool
 }
 
 // Rule is what the policies say to one replica about one path.
 type Rule struct {
-	Policy PolicyID // zero if none places it
+	Policy PolicyID // zero if no policy applies
 	// Keep says that this replica is one of the policy's holders.
 	Keep bool
-	// Within is how long its new bytes may wait.
+	// Within is how long the fetch of new content may be put off.
 	Within time.Duration
 	// Local says that whatever is made there never leaves this node.
 	Local bool
 }
 
-// Placement is a volume's policies, as one replica is to follow them. It never changes.
+// Placement is a volume's policies, as they apply to one replica. It is immutable.
 type Placement interface {
 	Rule(path []Step) Rule
 	// Held lists the policies of which this replica is a holder, with their folders.
 	Held() ([]PolicyID, []ObjectID)
-	// Delays reports whether any policy lets bytes wait.
+	// Delays reports whether any policy lets the fetch of content be put off.
 	Delays() bool
 	// Digest changes whenever Keep or Local may have.
 	Digest() string

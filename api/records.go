@@ -30,9 +30,9 @@ type Origin struct {
 	Stamp  vv.Stamp
 	Author MemberID
 	Time   Time
-	// StandIn marks a copy of a collected version that late work still needs.
-	// It takes no part in merging, and is written again under a fresh stamp by
-	// the first member that may write.
+	// StandIn marks a placeholder: a copy of a collected version, which an update that arrived
+	// after the collection still needs. It takes no part in merging. The first member that may
+	// write replaces it by a real version, with a fresh stamp.
 	StandIn bool
 }
 
@@ -56,18 +56,20 @@ type Name struct {
 	From    Place // where a folder was before this move
 	Rank    Rank
 	Deleted bool
-	// Derived marks a write-down of what the user saw. It loses to a concurrent
-	// real rename or removal.
+	// Derived marks a name that Ficus wrote to record where an object was already shown. It
+	// loses to a concurrent rename or removal by a user.
 	Derived bool
-	// Covers lists the contents that the remover of the last name had in front of
-	// them. Later versions of the name carry it forward.
+	// Covers lists the contents that were visible to whoever removed the last name. Later
+	// versions of the name carry it forward.
 	Covers []vv.Stamp
-	// Saw is Covers for the removal of one name of several. It counts only once
-	// the links that it Left have all been removed with the same content in view.
+	// Saw is like Covers, for the removal of one hard link of several, and Left lists the
+	// links that remained. A content counts as removed only once all of those were removed
+	// too, by someone who saw it.
 	Saw, Left []vv.Stamp
-	// Spared lists contents that the remover knew of but was not shown.
+	// Spared lists contents that the remover's replica had but did not show, so the removal
+	// does not apply to them.
 	Spared []vv.Stamp
-	// Replaces is the ancestry of the file that this name was saved over.
+	// Replaces is the ancestry of the file that this one was renamed over.
 	Replaces vv.Ancestry
 }
 
@@ -80,25 +82,25 @@ type Content struct {
 	Mtime    Time
 	Place    Place // the name that it was written under
 	Ancestry vv.Ancestry
-	// Alias is a second stamp, under which copies made apart count as one version.
-	// A resolution's is computed from its parents and bytes; a collected version
-	// that is written again has its old stamp.
+	// Alias is a second stamp, under which copies made on different nodes count as one
+	// version. A resolution computes it from its parents and bytes. A collected version that
+	// is written again uses its old stamp.
 	Alias vv.Stamp
-	// Database marks an SQLite file, whose journals travel in Companions.
+	// Database marks an SQLite file. Its sidecars are replicated with it, in Companions.
 	Database   bool
 	Companions []Sidecar
 	// Run is the first version that was made through the same open file, if this is a later
-	// one. It only tells history which states were passing ones.
+	// one. Only history uses it, to tell intermediate states from final ones.
 	Run vv.Stamp
 }
 
-// Sidecar is a database's journal, as it was when the version was sealed.
+// Sidecar is a database's journal or WAL, as it was when the version was sealed.
 type Sidecar struct {
 	Suffix string // "-journal" or "-wal"
 	Data   Ref
 }
 
-// SameBytes reports whether the two versions are twins.
+// SameBytes reports whether the two versions have identical content.
 func (c *Content) SameBytes(other *Content) bool {
 	return c.Data == other.Data && c.Target == other.Target && c.Device == other.Device &&
 		slices.Equal(c.Companions, other.Companions)

@@ -11,26 +11,26 @@ const (
 // CacheMode says how far a Stat may be cached.
 type CacheMode uint8
 
-// The degrees of care.
+// The cache modes.
 const (
-	// Ordinary holds until a Change names the object.
+	// Ordinary is valid until a Change names the object.
 	Ordinary CacheMode = iota
-	// Strict lies in a strict folder, and also ends with a Doubt.
+	// Strict is for objects in a strict folder. An Invalidation also ends it.
 	Strict
-	// Contested lies in one that another node may be changing now.
+	// Contested is for a strict folder that another node may be changing now. It may not be cached.
 	Contested
 )
 
-// Invalidation is a Change that concerns no one object. Its watcher must act before it
-// returns, and is called under no lock.
+// Invalidation is a Change that covers many objects. The watcher is called under no lock, and
+// must have emptied its caches when it returns.
 type Invalidation uint8
 
-// The doubts.
+// The scopes of an invalidation.
 const (
 	NoInvalidation Invalidation = iota
-	// InvalidateStrict ends all that was said with the care Strict.
+	// InvalidateStrict expires all that was cached in the mode Strict.
 	InvalidateStrict
-	// InvalidateAll ends all that was said, as a folder has become strict.
+	// InvalidateAll expires everything, because a folder has become strict.
 	InvalidateAll
 )
 
@@ -45,17 +45,18 @@ type Lock struct {
 	Exclusive  bool
 	Start, End int64
 	Owner      LockOwner
-	Flock      bool // the two sorts take no notice of each other
+	Flock      bool // flock and fcntl locks never conflict with each other
 	PID        uint32
 }
 
 // StrictFile is a File whose locks hold on every node.
 type StrictFile interface {
-	// Lock fails with ErrLocked unless it may wait. It leaves the file on the latest version.
+	// Lock fails with ErrLocked if the lock is taken and wait is false. On success the file
+	// shows the latest version.
 	Lock(lock Lock, wait bool, cancel <-chan struct{}) error
-	// Unlock lets go even if it fails, which says that what was written may be lost.
+	// Unlock always releases the lock. An error means that writes made under it may be lost.
 	Unlock(lock Lock) error
-	// Obstacle finds a lock that is in the way of the given one.
+	// Obstacle finds a lock that conflicts with the given one, as F_GETLK does.
 	Obstacle(lock Lock) (Lock, bool, error)
 }
 

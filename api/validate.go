@@ -15,7 +15,7 @@ const (
 	ShmSuffix     = "-shm"
 )
 
-// maxSidecars is how many of them travel: the journal and the WAL.
+// maxSidecars is how many of them are replicated: the journal and the WAL.
 const maxSidecars = 2
 
 // CheckName says why name cannot be an entry of a folder, if so.
@@ -106,7 +106,7 @@ func (c *Content) validate(kind Kind) error {
 	}
 	for _, sidecar := range c.Companions {
 		if sidecar.Suffix != JournalSuffix && sidecar.Suffix != WALSuffix {
-			return fmt.Errorf("a database has the companion %q", sidecar.Suffix)
+			return fmt.Errorf("a database has the sidecar %q", sidecar.Suffix)
 		}
 	}
 	for _, ref := range c.Refs() {

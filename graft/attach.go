@@ -13,18 +13,19 @@ import (
 const (
 	// maxVisits keeps a walk over many grafts within what one host allows.
 	maxVisits = remote.MaxVisits * 3 / 4
-	// A search for a replica that took longer than quickFailure is not made again
-	// for slowRetry, so that the calls after it fail at once.
+	// A failed search for a replica that took longer than quickFailure is not repeated for
+	// slowRetry, so that the calls after it fail at once.
 	quickFailure = 500 * time.Millisecond
 	slowRetry    = 5 * time.Second
 )
 
-// attachment is one replica, for as long as it serves a graft.
+// attachment is the replica, local or remote, that currently serves a graft.
 type attachment struct {
 	api.Files
 	graft *graft
-	// epoch is in the high bits of its files' generations. Replicas count apart, and
-	// nothing watches between two attachments, so no cached page may outlast one.
+	// epoch is put in the high bits of its files' generations, so that no cached page outlasts
+	// the attachment. Each replica counts generations for itself, and nothing watches for
+	// changes between two attachments.
 	epoch api.Generation
 	host  *Site // nil for a replica on this node
 	done  <-chan struct{}
@@ -153,7 +154,8 @@ func (a *attachment) release() {
 	}
 }
 
-// detach needs the node's lock. The attachment ends with its last open file.
+// detach takes the attachment out of use. It ends with its last open file. The caller holds
+// the node's mu.
 func (a *attachment) detach() {
 	if a.graft.current == a {
 		a.graft.current = nil
@@ -181,7 +183,7 @@ func (a *attachment) detachIfIdle() {
 	}
 }
 
-// invalidateOnEnd waits for the end of a visit, and then takes back the cached pages of the
+// invalidateOnEnd waits for the end of a visit, and then invalidates the cached pages of the
 // files that were open.
 func (a *attachment) invalidateOnEnd() {
 	<-a.done
@@ -198,7 +200,7 @@ func (a *attachment) invalidateOnEnd() {
 	}
 }
 
-// makeRoom prunes the visit that has been idle longest, if there are many.
+// makeRoom detaches the visit that has been idle longest, if there are too many.
 func (n *Node) makeRoom() {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -11,23 +11,23 @@ import (
 	"ficus/volume"
 )
 
-// tokenLifetime is how long a token for a pin lasts. It is used at once.
+// tokenLifetime is how long the token for pinning a graft lasts. It is used at once.
 const tokenLifetime = time.Minute
 
-// errNotAdmitted is all that an outsider learns, whether or not the volume is here.
+// errNotAdmitted is the same whether or not the volume is here, so an outsider learns nothing.
 var errNotAdmitted = fmt.Errorf("%w: the volume is private, or not stored there", api.ErrDenied)
 
-// authorizer is the remote.Door of a node.
+// authorizer is the remote.Authorizer of a node.
 type authorizer struct{ node *Node }
 
-// guest is a member of a volume above.
+// guest is a member of a volume in which this one is grafted.
 type guest struct {
 	api.Member
 	credential remote.Credential
 }
 
-// authorize says as whom the holder of key may come in right now. A pass that may
-// write goes before one that may not.
+// authorize says as which guest the holder of key may use the volume right now. It prefers a
+// credential that may write to one that may not.
 func (v *Volume) authorize(key api.NodeKey, credentials []remote.Credential) (guest, error) {
 	recorded, err := v.replica.Notes()
 	if self, _ := volume.Lookup(v.replica, v.replica.Self()); err != nil || self.Retired {
@@ -95,16 +95,15 @@ func (d authorizer) Enlist(id api.VolumeID, key api.NodeKey, credentials []remot
 		volume.InviteOptions{ReadOnly: who.ReadOnly, Lifetime: tokenLifetime, Addresses: options.Network.Addresses()})
 }
 
-// Sponsor returns the volume whose membership got a node its replica of v, and whose end
-// would retire it here too. It is zero if the node made v, or was invited to it.
+// Sponsor returns the parent volume through which a node got its replica of v. Being retired
+// there retires it here too. It is zero if the node made v, or was invited to it.
 func (v *Volume) Sponsor(key api.NodeKey) (api.VolumeID, error) {
 	recorded, err := v.replica.Notes()
 	sponsor, _ := api.ParseVolumeID(recorded[pinnedNote+key.String()]) // there may be no such note
 	return sponsor, err
 }
 
-// retireSponsored retires the members that got their replicas by a membership above, once
-// that has ended.
+// retireSponsored retires the members that have been retired from their Sponsor.
 func (v *Volume) retireSponsored(recorded notes) error {
 	for _, member := range v.replica.Members() {
 		note := pinnedNote + member.Key.String()

@@ -6,7 +6,7 @@ import (
 	"ficus/api"
 )
 
-// handle is an open file in a graft. It keeps its attachment from being pruned.
+// handle is an open file in a graft. It keeps its attachment from being detached.
 type handle struct {
 	api.File
 	from    *attachment

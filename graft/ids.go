@@ -23,21 +23,21 @@ const (
 	maxGrafts = numbers / 8
 )
 
-// graft is one graft point, as reached by one path of volumes. It is all that a
-// point costs until something looks inside.
+// graft is one graft point, as reached by one path of volumes. It is all that a point costs
+// until a program looks inside.
 type graft struct {
 	ns     *Namespace
 	number number
 	above  *graft       // nil for the top volume
 	point  api.ObjectID // as the namespace names it
 	volume api.VolumeID
-	loops  bool // the volume is also above
+	loops  bool // the volume is grafted inside itself
 
 	folder atomic.Pointer[api.ObjectID] // where the point was last seen
 	mtime  atomic.Int64                 // of the volume's root, if that has been seen
 
 	attaching sync.Mutex
-	failure   error // of the last try, which stands until retry
+	failure   error // of the last attempt; returned until retry
 	retry     time.Time
 	lastHost  api.NodeKey
 
@@ -55,7 +55,7 @@ func innerPlace(at api.Place) api.Place { return api.Place{Parent: inner(at.Pare
 
 func numberOf(id api.ObjectID) number { return number(id.Counter >> api.GraftShift) }
 
-// isTop reports whether id is the folder that stands for a graft point.
+// isTop reports whether id is the folder that is shown in place of a graft point.
 func isTop(id api.ObjectID) bool { return id.IsGrafted() && inner(id) == api.Root }
 
 func (g *graft) outer(id api.ObjectID) api.ObjectID {
@@ -99,8 +99,8 @@ func (g *graft) below(point *api.Stat) (*graft, error) {
 	return child, nil
 }
 
-// translateStat turns what a volume says of an object into what the namespace says. The
-// folder is where the object was found, if it was found by name.
+// translateStat rewrites a volume's ids and generations as the namespace's. The folder is
+// where the object was found, if it was found by name.
 func (a *attachment) translateStat(stat *api.Stat, folder api.ObjectID) error {
 	g := a.graft
 	switch {
@@ -113,7 +113,7 @@ func (a *attachment) translateStat(stat *api.Stat, folder api.ObjectID) error {
 	case g.above == nil:
 		return nil
 	case stat.Kind == api.KindDir:
-		// A working directory must outlast pruning, and a change of replica.
+		// A working directory must survive detaching, and a change of replica.
 		stat.Generation = 0
 	default:
 		stat.Generation = stat.Generation&innerBits | a.epoch
@@ -122,7 +122,8 @@ func (a *attachment) translateStat(stat *api.Stat, folder api.ObjectID) error {
 	return nil
 }
 
-// translateTop makes a folder of the point's own attributes, so it needs no replica.
+// translateTop shows a point as a folder with the point's own attributes, so that stat needs
+// no replica.
 func (g *graft) translateTop(stat *api.Stat, folder api.ObjectID) {
 	if !folder.IsZero() {
 		g.folder.Store(new(folder))
@@ -138,7 +139,7 @@ func (g *graft) translateTop(stat *api.Stat, folder api.ObjectID) {
 	}
 }
 
-// touch notes that an entry of a folder changed, in case that is the top.
+// touch updates the graft's modification time if the folder that changed is its root.
 func (g *graft) touch(folder api.ObjectID) {
 	if g.above != nil && inner(folder) == api.Root {
 		g.mtime.Store(time.Now().UnixNano())

@@ -10,9 +10,9 @@ import (
 	"ficus/api"
 )
 
-// Namespace is an api.Files that shows a volume, and in place of each graft point
-// a folder with the volume that it names. Only a look inside that folder attaches
-// the volume.
+// Namespace is an api.Files that shows a volume, and in place of each graft point a folder
+// with the volume that it names. That volume is attached only when a program looks inside the
+// folder.
 type Namespace struct {
 	volume *Volume
 	root   graft
@@ -55,7 +55,7 @@ func (ns *Namespace) within(id api.ObjectID, op api.Op, call func(*attachment) e
 	}
 }
 
-// describe is within, for a call that describes an object.
+// describe is within, for a call that returns a Stat.
 func (ns *Namespace) describe(id, folder api.ObjectID, op api.Op, call func(api.Files) (api.Stat, error)) (stat api.Stat, err error) {
 	err = ns.within(id, op, func(a *attachment) (err error) {
 		if stat, err = call(a.Files); err != nil {
@@ -240,7 +240,7 @@ func (ns *Namespace) RemoveXattr(id api.ObjectID, name string) error {
 	return ns.onXattr(id, name, api.OpRemoveXattr, func(f api.Files, id api.ObjectID) error { return f.RemoveXattr(id, name) })
 }
 
-// Sync implements api.Files, for the top volume: that must wait for no other.
+// Sync implements api.Files. It syncs only the top volume, which must never wait for a graft.
 func (ns *Namespace) Sync() error { return ns.top.Sync() }
 
 // SyncFolder implements api.FolderSyncer, for the volume that the folder is in.

@@ -1,7 +1,7 @@
-// Package graft joins volumes into one name space. A Namespace shows each graft
-// point as the top of another volume, stored here or visited on a node that has it.
-// The Node also lets other nodes' guests in, and keeps the tables and rosters that
-// both need current. docs/volumes.md gives the rules.
+// Package graft joins volumes into one name space. A Namespace shows each graft point as the
+// root of another volume. If that is not stored here, this node visits it: it uses the files
+// on a node that has them, as a guest. The Node also serves other nodes' guests, and keeps
+// current the records that both sides need. docs/volumes.md gives the rules.
 package graft
 
 import (
@@ -57,14 +57,14 @@ func NewNode(options Options) *Node {
 	return n
 }
 
-// GuestServer answers the guests of this node's volumes.
+// GuestServer serves the guests of this node's volumes.
 func (n *Node) GuestServer() transport.GuestServer { return n.host }
 
 // Hooks tie a volume to the layers above. Any may be nil.
 type Hooks struct {
-	// Files stands in for the replica's own.
+	// Files is used in place of the replica's own api.Files.
 	Files api.Files
-	// Wake is told whenever a graft, a guest or another member begins to use the volume.
+	// Wake is called whenever a graft, a guest or another member begins to use the volume.
 	Wake func()
 	// Shown and Use are those of the mount of the volume's Namespace.
 	Shown func()
@@ -82,7 +82,7 @@ type Volume struct {
 	propagated propagated
 }
 
-// Add takes in a replica. Call Stir whenever that changes.
+// Add registers a replica. Call NotifyChanged whenever that changes.
 func (n *Node) Add(replica *physical.Replica, hooks Hooks) *Volume {
 	v := &Volume{node: n, replica: replica, hooks: hooks}
 	v.namespace = sync.OnceValue(func() *Namespace { return newNamespace(v) })
@@ -92,7 +92,7 @@ func (n *Node) Add(replica *physical.Replica, hooks Hooks) *Volume {
 	return v
 }
 
-// Remove undoes Add. Bar the volume first.
+// Remove undoes Add. Quiesce the volume first.
 func (n *Node) Remove(v *Volume) {
 	n.propagator.working.Lock()
 	defer n.propagator.working.Unlock()

@@ -42,7 +42,7 @@ func (v *Volume) Trace(whole string) *Crossing {
 	return c
 }
 
-// CheckVacant says why no graft point can be made at a path, if so.
+// CheckVacant returns the place that a path names, or the reason why no graft point can be made there.
 func (v *Volume) CheckVacant(path string) (api.Place, error) {
 	at, _, err := v.replica.Find(path)
 	self, _ := volume.Lookup(v.replica, v.replica.Self())

@@ -12,25 +12,25 @@ import (
 )
 
 const (
-	// propagateDelay gathers a burst of changes into one look.
+	// propagateDelay batches a burst of changes into one pass.
 	propagateDelay = 500 * time.Millisecond
-	// propagateRetry is how long a volume waits whose tables could not be written.
+	// propagateRetry is the pause after a volume's tables could not be written.
 	propagateRetry = time.Minute
 )
 
-// propagator carries news between the volumes that this node stores: a child's members
-// up to the points that name it, and a parent's retirements down to its children.
-// It acts on a change of the source alone, never of the copy, so two nodes that
-// disagree for a while do not overwrite each other for ever.
+// propagator copies records between the volumes that this node stores: a child's members up to
+// the points that name it, and a parent's retirements down to its children. It acts only when
+// the source changes, never the copy, so two nodes that disagree for a while do not overwrite
+// each other for ever.
 type propagator struct {
 	wake    chan struct{}
-	working sync.Mutex // also guards each volume's kept
+	working sync.Mutex // also guards each volume's propagated
 
 	mu    sync.Mutex
 	queue []*Volume
 }
 
-// propagated is a volume as the keeper last saw it.
+// propagated is a volume as the propagator last saw it.
 type propagated struct {
 	members []api.Member
 	notes   notes
@@ -58,7 +58,7 @@ func (v *Volume) markChanged() {
 	}
 }
 
-// Run calls Settle after every change, until ctx ends.
+// Run calls Propagate after every change, until ctx ends.
 func (n *Node) Run(ctx context.Context) {
 	for {
 		select {
@@ -75,8 +75,8 @@ func (n *Node) Run(ctx context.Context) {
 	}
 }
 
-// Propagate brings tables and rosters up to date, and ends the visits of those who
-// are no longer welcome.
+// Propagate brings the points' tables and the children's notes up to date, and ends the visits
+// of guests who are no longer authorized.
 func (n *Node) Propagate() {
 	k := &n.propagator
 	k.working.Lock()
@@ -134,7 +134,7 @@ func (v *Volume) propagate() (changed bool, err error) {
 	for _, id := range now.notes.volumes(parentNote) {
 		parent := v.node.Local(id)
 		if parent == nil || parent.propagated.members == nil {
-			continue // one that is yet to be looked at takes all its points for new
+			continue // a parent's first pass handles all its points anyway
 		}
 		if was.notes.access(id) != now.notes.access(id) {
 			errs = append(errs, parent.updateChildNotes(v))
@@ -148,7 +148,7 @@ func (v *Volume) propagate() (changed bool, err error) {
 	return true, errors.Join(append(errs, unlessReadOnly(v.retireSponsored(now.notes)))...)
 }
 
-// unlessReadOnly leaves to other members what this one may not write.
+// unlessReadOnly ignores that this member may not write. Another member will do it.
 func unlessReadOnly(err error) error {
 	if errors.Is(err, api.ErrReadOnly) || errors.Is(err, api.ErrRetired) {
 		return nil
@@ -156,7 +156,7 @@ func unlessReadOnly(err error) error {
 	return err
 }
 
-// points returns the volume that each graft point names. A point's never changes.
+// points returns the volume that each graft point names. That never changes, so known is reused.
 func (v *Volume) points(known map[api.ObjectID]api.VolumeID) (map[api.ObjectID]api.VolumeID, error) {
 	ids, err := v.replica.GraftPoints()
 	if err != nil || len(ids) == 0 {
@@ -179,7 +179,7 @@ func (v *Volume) points(known map[api.ObjectID]api.VolumeID) (map[api.ObjectID]a
 	return points, nil
 }
 
-// updateChildNotes gives a child what it needs to judge v's members, and v's own guests.
+// updateChildNotes gives a child what it needs to authorize v's members, and v's own guests.
 func (v *Volume) updateChildNotes(child *Volume) error {
 	below, err := child.replica.Notes()
 	if err != nil || notes(below).access(v.ID()) == "" {
@@ -192,10 +192,10 @@ func (v *Volume) updateChildNotes(child *Volume) error {
 	return unlessReadOnly(child.replica.SetNotes(lacking))
 }
 
-// updatePointTable writes the table of one of v's points, if the child knows v as a parent:
-// a point alone must not draw out where a volume is. Unless the child has news,
-// only this node's own addresses can have changed, which a child without other
-// members does not record.
+// updatePointTable writes the table of one of v's points, but only if the child knows v as a
+// parent: merely making a point must not reveal where a volume is stored. If the child's
+// records have not changed, only this node's own addresses can have, which a child without
+// other members does not record.
 func (v *Volume) updatePointTable(point api.ObjectID, child *Volume, news bool) error {
 	if !news && len(child.replica.Members()) > 1 {
 		return nil

@@ -20,7 +20,7 @@ const (
 	headStart = 100 * time.Millisecond
 )
 
-// visit is a remote replica that has let this node in.
+// visit is a remote replica that has accepted this node as a guest.
 type visit struct {
 	Site
 	*remote.Files
@@ -73,8 +73,8 @@ func (g *graft) visitAt(ctx context.Context, site Site, credentials []remote.Cre
 	return files, nil
 }
 
-// visit returns the first replica that lets this node in. The last host is asked
-// first, as it has all that was written through this graft. It needs g.attaching.
+// visit returns the first remote replica that accepts this node. The last host is asked first,
+// as it has all that was written through this graft. The caller holds g.attaching.
 func (g *graft) visit(ctx context.Context) (*visit, error) {
 	sites, err := g.others()
 	if err != nil {
@@ -135,8 +135,8 @@ func (g *graft) visit(ctx context.Context) (*visit, error) {
 	return nil, g.explain(summarize(failures))
 }
 
-// summarize sums up why no node served. One that was not reached might have, unless
-// another knows this node to be retired.
+// summarize joins the reasons why no node served the graft. If one was not reached, the kind
+// is ErrUnreachable, unless another knows this node to be retired.
 func summarize(failures []error) error {
 	all, kind := errors.Join(failures...), api.ErrUnreachable
 	switch {
@@ -150,7 +150,7 @@ func summarize(failures []error) error {
 	return summary{all.Error(), kind}
 }
 
-// summary is an error whose text says all.
+// summary is an error whose text already includes its kind.
 type summary struct {
 	text string
 	kind api.Error
@@ -159,8 +159,8 @@ type summary struct {
 func (s summary) Error() string { return s.text }
 func (s summary) Unwrap() error { return s.kind }
 
-// RequestToken asks the nodes that store the volume for a token, on the strength of this
-// node's membership of a volume above it.
+// RequestToken asks the nodes that store the volume for a token, using this node's membership
+// of a volume above it.
 func (c *Crossing) RequestToken(ctx context.Context) (volume.Token, error) {
 	g := c.graft
 	sites, err := g.others()

@@ -9,15 +9,15 @@ import (
 	"ficus/volume"
 )
 
-// notes are what a volume records about those above it, so that each of its nodes
-// can judge a guest without storing them. A chain of admissions proves membership
+// notes are what a volume records about the volumes that it is grafted in, so that each of its
+// nodes can authorize a guest without storing those. A chain of admissions proves membership
 // by itself; the notes add who has been retired since.
 type notes map[string]string
 
 // The keys of notes.
 const (
 	parentNote  = "parent/"  // + parent: open or closed
-	aboveNote   = "above/"   // + volume/parent: the parent lets that volume's members in
+	aboveNote   = "above/"   // + volume/parent: the parent accepts that volume's members
 	memberNote  = "member/"  // + volume/member: its admission
 	retiredNote = "retired/" // + volume/member: set, and never unset
 	pinnedNote  = "pinned/"  // + key: the volume whose membership got that node its replica
@@ -48,7 +48,7 @@ func (n notes) volumes(prefix string) (ids []api.VolumeID) {
 
 func (n notes) access(parent api.VolumeID) string { return n[parentNote+parent.String()] }
 
-// admits reports whether the members of a volume may come in as guests.
+// admits reports whether the members of a volume may use this one as guests.
 func (n notes) admits(id api.VolumeID) bool {
 	return n.access(id) == open || slices.ContainsFunc(n.volumes(parentNote), func(parent api.VolumeID) bool {
 		return n.access(parent) == open && n[aboveNote+pair(id, parent)] != ""

@@ -11,8 +11,8 @@ import (
 	"ficus/volume"
 )
 
-// A point's table is in its extended attributes, one for each replica, so that
-// entries written apart merge. No program can set a name with this prefix.
+// A point's table is in its extended attributes, one for each replica, so that entries written
+// concurrently merge. No program can set a name with this prefix.
 const (
 	tablePrefix  = "graft."
 	sitePrefix   = tablePrefix + "at." // + key in hex: addresses, a newline, the name
@@ -28,8 +28,8 @@ type Site struct {
 	Addresses []string
 }
 
-// Table is what a graft point says about its volume. It may be out of date, and
-// decides nothing: the volume's own nodes do.
+// Table is what a graft point says about its volume. It is only a hint, and may be out of
+// date: the volume's own nodes decide who gets access.
 type Table struct {
 	Sites   []Site
 	Private bool

@@ -6,7 +6,7 @@ import (
 	"ficus/api"
 )
 
-// viewFile tells the other views of a volume that their cached pages are stale.
+// viewFile is an open file whose writes invalidate the other views' cached pages.
 type viewFile struct {
 	api.File
 	view   *view
@@ -14,7 +14,7 @@ type viewFile struct {
 	writer atomic.Bool // counted among the volume's writers
 }
 
-// newWriter needs the gate.
+// newWriter is called with changeMu read-locked.
 func (v *view) newWriter(file api.File, id api.ObjectID) api.File {
 	f := &viewFile{File: file, view: v, id: id}
 	f.writer.Store(true)
@@ -22,7 +22,7 @@ func (v *view) newWriter(file api.File, id api.ObjectID) api.File {
 	return f
 }
 
-// written tells of a change even if it failed: a part may have been made.
+// written reports a write even if it failed, because a part of it may have been made.
 func (f *viewFile) written(err error) error {
 	_ = f.view.notifyOthers(nil, api.Change{Object: f.id, Bytes: true}) // it returns what it is given
 	return err

@@ -20,7 +20,7 @@ type views struct {
 	// changeMu is read-locked during each change.
 	changeMu sync.RWMutex
 	quiesced bool
-	over     chan struct{} // closed by Bar
+	over     chan struct{} // closed by Quiesce
 	writers  atomic.Int64
 }
 
@@ -29,8 +29,8 @@ type watcher struct {
 	notice func([]api.Change)
 }
 
-// Quiesce stops all changes through mounts and by guests until lift is called, and
-// sends those who use the volume to another replica.
+// Quiesce stops all changes through mounts and by guests until resume is called, and sends
+// those who use the volume to another replica.
 func (v *Volume) Quiesce() (resume func(), err error) {
 	all := &v.views
 	all.changeMu.Lock()
@@ -47,7 +47,7 @@ func (v *Volume) Quiesce() (resume func(), err error) {
 	}, nil
 }
 
-// view is one user's api.Files.
+// view is the api.Files of one mount or guest.
 type view struct {
 	api.Files
 	all *views
@@ -63,7 +63,7 @@ func (v *Volume) newView() *view {
 // SyncFolder implements api.FolderSyncer.
 func (v *view) SyncFolder(id api.ObjectID) error { return api.SyncFolder(v.Files, id) }
 
-// until returns a channel that Bar closes.
+// until returns a channel that Quiesce closes.
 func (v *view) until() <-chan struct{} {
 	v.all.changeMu.RLock()
 	defer v.all.changeMu.RUnlock()
@@ -98,7 +98,8 @@ func (v *view) watched() bool {
 	return slices.ContainsFunc(v.all.watching(), func(w *watcher) bool { return w.view != v })
 }
 
-// notifyOthers passes changes on, if they were made. It allocates nothing for a lone view.
+// notifyOthers passes changes to the other views, unless err is set. It allocates nothing if
+// there is no other view.
 func (v *view) notifyOthers(err error, changes ...api.Change) error {
 	for _, w := range v.all.watching() {
 		if w.view != v && err == nil {
@@ -108,7 +109,7 @@ func (v *view) notifyOthers(err error, changes ...api.Change) error {
 	return err
 }
 
-// change runs do unless the volume is barred, and tells of it.
+// change runs do unless the volume is quiesced, and notifies the other views.
 func (v *view) change(do func() error, changes ...api.Change) error {
 	v.all.changeMu.RLock()
 	defer v.all.changeMu.RUnlock()

@@ -16,7 +16,7 @@ var typeBits = map[api.Kind]uint32{
 	api.KindSocket: syscall.S_IFSOCK, api.KindCharDevice: syscall.S_IFCHR, api.KindBlockDevice: syscall.S_IFBLK,
 }
 
-// fillAttr fills in an answer about a node.
+// fillAttr fills in a node's attributes in a reply.
 func (fs *filesystem) fillAttr(n *node, stat *api.Stat, out *fuse.Attr) {
 	if from, grown := fs.nodes.recordStat(n, stat); grown {
 		// The last page is padded with zeros, which the new size would expose.
@@ -78,8 +78,8 @@ func (fs *filesystem) stat(n *node) (api.Stat, error) {
 	stat, err = fs.files.Stat(n.object)
 	switch {
 	case errors.Is(err, api.ErrNotFound), err == nil && stat.Links == 0 && stat.Kind != api.KindDir:
-		// It was removed, and a program still holds it, or is just reaching it by a
-		// name that the kernel has yet to drop. That one must not find it empty.
+		// It was removed, but a program still holds it, or is reaching it by a name that the
+		// kernel has yet to drop. That program must not see an empty file.
 		cached.Links, cached.Care = 0, max(cached.Care, stat.Care)
 		return cached, nil
 	case err == nil && stat.Generation != n.generation:

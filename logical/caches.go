@@ -10,25 +10,26 @@ import (
 	"ficus/api"
 )
 
-// cacheTime is how long the kernel may trust an answer that we do not take back.
+// cacheTime is how long the kernel may cache a reply, unless it is invalidated.
 const cacheTime = time.Hour
 
-// graftCacheTime is that for a grafted volume, which is not always watched.
+// graftCacheTime is cacheTime for a grafted volume, whose changes are not always watched.
 const graftCacheTime = time.Second
 
-// caches takes back what the kernel has cached. That waits for kernel locks which
-// requests hold, so it runs on a goroutine of its own.
+// caches invalidates the kernel's caches. That waits for kernel locks which requests hold, so
+// it runs on goroutines of its own.
 type caches struct {
 	nodes *nodeTable
-	// epoch counts the changes. An answer worked out across one may be stale before
-	// the kernel has it, and so must not be cached.
+	// epoch counts the changes. A reply that was computed while it advanced may be stale
+	// before the kernel has it, and so must not be cached.
 	epoch atomic.Uint64
-	// A request in a strict folder may hold such a lock while it waits for a pull, which
-	// waits for the plain queue. So there, what needs a lock goes in a queue of its own.
+	// A request in a strict folder may hold a kernel lock while it waits for a pull, which
+	// waits for the plain queue. To avoid that deadlock, invalidations that need a lock in a
+	// strict folder have their own queue.
 	plain, strict invalidationQueue
 }
 
-// invalidationQueue is a queue of what to take back.
+// invalidationQueue holds the invalidations that have yet to be sent.
 type invalidationQueue struct {
 	wake chan struct{}
 
@@ -41,14 +42,14 @@ func newCaches(nodes *nodeTable) *caches {
 	return &caches{nodes: nodes, plain: invalidationQueue{wake: make(chan struct{}, 1)}, strict: invalidationQueue{wake: make(chan struct{}, 1)}}
 }
 
-// invalidation is a node's attributes, or with a name that entry of it.
+// invalidation names a node's attributes or, if name is set, that entry of the folder.
 type invalidation struct {
 	node  nodeID
 	name  string
 	bytes bool // its cached pages too
 }
 
-// timeout says for how long an answer may be cached that was begun in an epoch.
+// timeout says how long a reply may be cached, given the epoch in which its request began.
 func (c *caches) timeout(began uint64, about api.ObjectID) time.Duration {
 	if c.epoch.Load() != began {
 		return 0
@@ -73,7 +74,8 @@ func (c *caches) invalidateChanges(changes []api.Change) {
 			case e.name == "":
 				c.nodes.markNameStale(n)
 			default:
-				// The kernel refuses to walk through a file without asking.
+				// If the kernel thinks that the name is a file, it fails a path through it
+				// without asking.
 				if _, wasFile := n.negative[e.name]; wasFile && change.Folder {
 					strict = append(strict, e)
 				}
@@ -130,14 +132,14 @@ func (c *invalidationQueue) run(send func([]invalidation), done <-chan struct{})
 }
 
 func (c *caches) send(server *fuse.Server, queue []invalidation) {
-	stale := map[nodeID]bool{} // true with its pages
+	stale := map[nodeID]bool{} // true if its pages are stale too
 	for _, e := range queue {
 		if stale[e.node] = stale[e.node] || e.bytes; e.name != "" {
 			server.EntryNotify(uint64(e.node), e.name) // fails if nothing is cached
 		}
 	}
-	// The kernel does not know a node whose first answer is still on its way, or
-	// whose FORGET is. Either ends in a moment.
+	// The kernel does not know a node whose first reply is still on its way, or whose FORGET
+	// is. Either ends in a moment, so retry.
 	for delay := 50 * time.Microsecond; len(stale) > 0 && delay < time.Second; delay *= 2 {
 		for id, pages := range stale {
 			from := int64(-1)

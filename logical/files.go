@@ -21,9 +21,11 @@ type openFile struct {
 	node   *node
 	object api.ObjectID
 	access api.Access
-	// otherVersion says that it is not the node's version, and so must not use its pages.
+	// otherVersion says that the file is a successor of the node's, and so must not use the
+	// node's page cache.
 	otherVersion bool
-	// direct says that it does not use them for any reason. The kernel then leaves O_SYNC to us.
+	// direct says that it bypasses the page cache, for any reason. The kernel then leaves
+	// O_SYNC to us.
 	direct bool
 	// capsDropped says that the file is known to have no capabilities left to drop.
 	capsDropped atomic.Bool
@@ -85,7 +87,7 @@ func (fs *filesystem) Open(_ <-chan struct{}, in *fuse.OpenIn, out *fuse.OpenOut
 	return fuse.OK
 }
 
-// truncate counts as a change of the file even if that has the size already.
+// truncate updates the modification time even if the file has that size already.
 func truncate(file api.File, size int64) error {
 	stat, err := file.Stat()
 	if err != nil {
@@ -152,26 +154,26 @@ func (fs *filesystem) Write(_ <-chan struct{}, in *fuse.WriteIn, data []byte) (u
 	return uint32(n), fs.status(err)
 }
 
-// write sends an append to the file's real end. The kernel has put the end where it last saw
-// it, and another node, a guest or another mount may have moved that.
+// write sends an append to the file's real end. The kernel computed the offset from the size
+// that it last saw, which another node, a guest or another mount may have changed.
 func (fs *filesystem) write(f *openFile, in *fuse.WriteIn, data []byte) (int, error) {
 	offset, strict := int64(in.Offset), fs.inStrictFolder(f)
 	if in.WriteFlags&fuse.WRITE_CACHE != 0 || !strict && in.Flags&syscall.O_APPEND == 0 {
 		return f.WriteAt(data, offset)
 	}
-	// Asking is slow, and needless where both answers mean the same place.
+	// asksToAppend is slow, and needless if the offset is the end anyway.
 	if (strict || !endsAt(f, offset)) && !asksToAppend(in.Pid, in.Flags) {
 		return f.WriteAt(data, offset)
 	}
 	n, err := f.WriteAt(data, api.AtEnd)
-	if n == 0 && errors.Is(err, api.ErrInvalid) { // a host of the first release
+	if n == 0 && errors.Is(err, api.ErrInvalid) { // a host of the first release does not support AtEnd
 		var stat api.Stat
 		if stat, err = f.Stat(); err == nil {
 			n, err = f.WriteAt(data, stat.Size)
 		}
 	}
 	if n > 0 && !f.direct && !endsAt(f, offset+int64(n)) {
-		fs.caches.invalidateChanges([]api.Change{{Object: f.node.object, Bytes: true}}) // its pages have the bytes in another place
+		fs.caches.invalidateChanges([]api.Change{{Object: f.node.object, Bytes: true}}) // the page cache has the bytes at the wrong offset
 	}
 	return n, err
 }
@@ -181,8 +183,8 @@ func endsAt(file api.File, offset int64) bool {
 	return err == nil && stat.Size == offset
 }
 
-// dropPrivileges takes from a file that is being changed its capabilities and, if the
-// writer is not privileged, its setuid and setgid bits.
+// dropPrivileges clears the capabilities of a file that is being changed and, if the writer is
+// not privileged, its setuid and setgid bits.
 func (fs *filesystem) dropPrivileges(f *openFile, unprivilegedWriter bool) error {
 	if !f.capsDropped.Swap(true) {
 		if err := fs.dropCapabilities(f.node); err != nil {
@@ -218,7 +220,7 @@ func (fs *filesystem) CopyFileRange(_ <-chan struct{}, in *fuse.CopyFileRangeIn)
 	return uint32(size), fs.status(err)
 }
 
-// afterSeal takes back a guess at a file's blocks: only sealing finds the holes.
+// afterSeal invalidates the block count, which was an estimate: only sealing finds the holes.
 func (fs *filesystem) afterSeal(f *openFile, err error) fuse.Status {
 	if cached, _ := fs.nodes.cachedStat(f.node); cached.Stored > 0 {
 		fs.forgetAttrs(f.node)

@@ -16,8 +16,9 @@ import (
 
 const blockSize = 4096
 
-// filesystem turns FUSE requests into calls of api.Files. Only a wait for a lock
-// heeds requests to cancel: any signal in the caller sends one, and a change must not stop halfway.
+// filesystem turns FUSE requests into calls of api.Files. Only a wait for a lock can be
+// interrupted, because any signal in the caller sends an interrupt and a change must not stop
+// halfway.
 type filesystem struct {
 	fuse.RawFileSystem // answers ENOSYS, and the kernel falls back
 	files              api.Files
@@ -91,7 +92,7 @@ var errnos = map[api.Error]syscall.Errno{
 	api.ErrCanceled: syscall.EINTR,
 }
 
-// status logs whatever it has no better errno for than EIO.
+// status converts an error to an errno. It logs those that become EIO.
 func (fs *filesystem) status(err error) fuse.Status {
 	if err == nil {
 		return fuse.OK

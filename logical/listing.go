@@ -21,9 +21,9 @@ const (
 	detailedEntries = 1 << 13
 )
 
-// listing is an open folder. It numbers the entries from 1 as it first gives them,
-// and goes on after the name that has the number asked for. So an entry that stays
-// is seen exactly once, and keeps its number, whatever happens to the others.
+// listing is an open folder. It numbers the entries from 1 as it first returns them, and
+// resumes after the name that has the requested number. So an entry that stays is seen exactly
+// once, and keeps its number, whatever happens to the others.
 type listing struct {
 	sync.Mutex
 	skipped uint64   // entries before the first that is remembered
@@ -56,8 +56,8 @@ func (l *listing) name(number uint64) string {
 	return l.names[number-l.skipped-1]
 }
 
-// number gives none to a name that has appeared among those already numbered.
-// POSIX lets such a one wait for rewinddir.
+// number returns a name's offset. A name that was created among those already numbered gets
+// none: POSIX allows it to be left out until rewinddir.
 func (l *listing) number(name string) (number uint64, has bool) {
 	if name <= l.name(l.end()) {
 		i, found := slices.BinarySearch(l.names, name)
@@ -116,7 +116,7 @@ func (fs *filesystem) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirE
 		}
 	}
 	after, err := l.seek(fs.files, n.object, max(in.Offset, dots)-dots)
-	// An empty answer would be the end.
+	// An empty reply would mean the end of the folder.
 	for answered := false; err == nil && !answered; {
 		var entries []api.Entry
 		if entries, err = fs.files.ReadDir(n.object, after, int(in.Size/entrySize)+1); err != nil || len(entries) == 0 {

@@ -12,13 +12,13 @@ import (
 	"ficus/logical/internal/locks"
 )
 
-// The kernel keeps either all of a mount's locks or none, and a folder can become strict
-// while it is in use. So all are kept here.
+// The kernel manages either all of a mount's locks or none, and a folder can become strict
+// while it is in use. So all locks are managed here.
 
 func (fs *filesystem) lockOf(in *fuse.LkIn) (*openFile, locks.Held) {
 	f, owner := fs.nodes.file(in.Fh), in.Owner
 	if in.LkFlags&fuse.LK_FLOCK != 0 {
-		owner = in.Fh // the kernel's is used again before we hear that its file was closed
+		owner = in.Fh // the kernel reuses its owner id before we hear that the file was closed
 	}
 	return f, locks.Held{Object: f.object, Handle: in.Fh, Lock: api.Lock{
 		Exclusive: in.Lk.Typ == syscall.F_WRLCK, Start: int64(in.Lk.Start), End: int64(min(in.Lk.End, math.MaxInt64)),
@@ -54,7 +54,7 @@ func (fs *filesystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 	if in.Lk.Typ == syscall.F_UNLCK {
 		return fs.unlock(f, lock)
 	}
-	// Two that hold a shared flock may both ask for more, so a change begins by letting go.
+	// Two holders of a shared flock may both upgrade. Releasing first avoids a deadlock.
 	for _, old := range fs.locks.On(lock.Object) {
 		if old.Flock && lock.Flock && old.Owner == lock.Owner && old.Exclusive != lock.Exclusive && lock.Exclusive {
 			if err := fs.unlock(f, old); err != nil {
@@ -66,7 +66,7 @@ func (fs *filesystem) setLock(cancel <-chan struct{}, in *fuse.LkIn, wait bool) 
 	if strict == nil {
 		return fs.locks.Lock(lock, wait, cancel)
 	}
-	// Some of this mount's may be from before the folder was strict.
+	// Some of this mount's locks may date from before the folder was strict.
 	if err := fs.locks.Await(lock, wait, cancel); err != nil {
 		return err
 	}
@@ -100,7 +100,8 @@ func (fs *filesystem) unlockAll(f *openFile, ends func(locks.Held) bool) (err er
 	return err
 }
 
-// releaseLocks is unlockAll for a file's last close, after which its program has gone on.
+// releaseLocks is unlockAll for a file's last close. The program does not wait for that, and
+// may already be taking new locks.
 func (fs *filesystem) releaseLocks(f *openFile, handle uint64) (err error) {
 	for _, lock := range fs.locks.On(f.object) {
 		if lock.Handle == handle {

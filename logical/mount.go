@@ -1,6 +1,6 @@
-// Package logical shows a volume as one ordinary filesystem, through FUSE. It
-// lets the kernel cache names, attributes and bytes for long, and tells it when
-// something changes behind its back.
+// Package logical shows a volume as one ordinary filesystem, through FUSE. It lets the kernel
+// cache names, attributes and bytes for long, and invalidates them when something changes from
+// outside.
 package logical
 
 import (
@@ -74,8 +74,8 @@ func New(dir string, files api.Files, options Options) (*Mount, error) {
 	if err = errors.Join(err, server.WaitMount()); err != nil {
 		return nil, errors.Join(fmt.Errorf("mount %s: %w", dir, err), m.device.unmount(dir, evenIfBusy))
 	}
-	// Not before: the kernel drops an answer that such a notice overtakes, and until it has
-	// kept one about the root, that has no permissions.
+	// Invalidations start only now. The kernel drops a reply that an invalidation overtakes,
+	// and the root has no permissions until it has kept one reply about it.
 	send := func(queue []invalidation) { fs.caches.send(server, queue) }
 	go fs.caches.plain.run(send, m.done)
 	go fs.caches.strict.run(send, m.done)
@@ -124,7 +124,7 @@ func (m *Mount) Detach() error {
 	return m.device.unmount(m.dir, evenIfBusy)
 }
 
-// WriteBack fetches the pages written through mappings, which are still in the kernel.
+// WriteBack has the kernel write out the pages that were changed through mappings.
 func (m *Mount) WriteBack() {
 	for _, id := range m.fs.nodes.beingWritten() {
 		m.server.InodeNotify(uint64(id), 0, 0)
@@ -145,7 +145,7 @@ func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
 	}
 	uses := map[api.ObjectID]api.Use{}
 	for _, id := range ids {
-		use := api.Use{Mapped: mapped[id] || err != nil} // not knowing, take it to be: that only delays
+		use := api.Use{Mapped: mapped[id] || err != nil} // if in doubt assume a mapping, which only delays an update
 		for _, held := range m.fs.locks.On(id) {
 			use.Locks = append(use.Locks, held.Lock)
 		}
@@ -154,8 +154,8 @@ func (m *Mount) Use(ids []api.ObjectID) map[api.ObjectID]api.Use {
 	return uses
 }
 
-// mapped gives up once it stops getting on. /proc can make its reader wait for a program
-// that is stuck, and that may be waiting for this daemon.
+// mapped gives up after a second without progress. /proc can make its reader wait for a
+// program that is stuck, and that may be waiting for this daemon.
 func (m *Mount) mapped(files []*openFile) (map[api.ObjectID]bool, error) {
 	type answer struct {
 		mapped map[api.ObjectID]bool

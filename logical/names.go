@@ -20,7 +20,7 @@ func (fs *filesystem) place(dir uint64, name string) api.Place {
 	return api.Place{Parent: fs.nodes.get(dir).object, Name: name}
 }
 
-// fillEntry fills in an answer that gives the kernel a reference to a node.
+// fillEntry fills in a reply that gives the kernel a reference to a node.
 func (fs *filesystem) fillEntry(at api.Place, stat *api.Stat, epoch uint64, out *fuse.EntryOut) *node {
 	return fs.fillNodeEntry(fs.nodes.lookup(at, stat, false), stat, epoch, out)
 }
@@ -29,7 +29,8 @@ func (fs *filesystem) fillNodeEntry(n *node, stat *api.Stat, epoch uint64, out *
 	out.NodeId = uint64(n.id)
 	fs.fillAttr(n, stat, &out.Attr)
 	out.SetAttrTimeout(fs.attrTimeout(epoch, stat))
-	// Only one name of a strict node is checked, and none when a symlink is followed.
+	// revalidate checks only one name of a strict node, and none when a symlink is followed.
+	// So the names of strict hard links and symlinks are not cached.
 	if stat.Care == api.Ordinary || stat.Kind == api.KindDir || stat.Links < 2 && stat.Kind != api.KindSymlink {
 		out.SetEntryTimeout(fs.caches.timeout(epoch, stat.ID))
 	}
@@ -153,7 +154,7 @@ func (fs *filesystem) Rmdir(_ <-chan struct{}, in *fuse.InHeader, name string) f
 // uses the inode of a folder that it saw removed, but a peer's work can bring the
 // folder back. It then needs a new one.
 func (fs *filesystem) removeAt(at api.Place, remove func(api.Place) error) fuse.Status {
-	gone, _ := fs.files.Lookup(at) // remove says what is wrong
+	gone, _ := fs.files.Lookup(at) // remove reports any error
 	err := remove(at)
 	if err == nil && gone.Kind == api.KindDir {
 		fs.nodes.markRemoved(gone.ID)
@@ -194,7 +195,7 @@ func (fs *filesystem) Rename(_ <-chan struct{}, in *fuse.RenameIn, from, to stri
 }
 
 func (fs *filesystem) noteMove(from, to api.Place) {
-	if stat, err := fs.files.Lookup(to); err == nil { // else the name is checked, and found wrong
+	if stat, err := fs.files.Lookup(to); err == nil { // otherwise revalidate later finds the old name stale
 		fs.nodes.moved(stat.ID, from, to)
 	}
 }

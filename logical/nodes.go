@@ -24,20 +24,21 @@ type node struct {
 
 	// The table's lock guards these.
 	lookups  uint64
-	removed  bool     // the kernel takes it for a removed folder
+	removed  bool     // the kernel saw this folder removed
 	stat     api.Stat // as the kernel was last told
 	files    []*openFile
 	at       api.Place           // by which the kernel last found it
-	negative map[string]struct{} // names here that it remembers as missing or, if strict, as files that have changed
+	negative map[string]struct{} // entries that the kernel caches as missing or, if strict, as files that have changed
 
-	// These serve strict folders; see doubts.go.
-	checked       uint64               // the epoch in which the names that lead to it were right
+	// These serve strict folders; see revalidate.go.
+	checked       uint64               // the epoch in which its path was last found valid
 	refused       map[uint32]time.Time // the threads that were sent to walk the path again
 	since         time.Time            // when the first of its files was opened
 	recentLookups recentLookups
 }
 
-// nodeTable holds what the kernel refers to. Its lock is held around no call.
+// nodeTable holds the nodes and handles that the kernel refers to. No other layer is called
+// under its lock.
 type nodeTable struct {
 	sync.Mutex
 	nodes    map[nodeID]*node
@@ -73,8 +74,8 @@ func (t *nodeTable) lookup(at api.Place, stat *api.Stat, linking bool) *node {
 		delete(dir.negative, at.Name)
 	}
 	for _, n := range t.byObject[stat.ID] {
-		// A strict file that another node has moved gets a new node. The kernel still has the
-		// old name, which must go on being found wrong.
+		// A strict file that a peer has moved gets a new node. The kernel still caches the old
+		// name, and revalidate must go on finding that stale.
 		moved := stat.Care != api.Ordinary && stat.Kind != api.KindDir && n.at != at && n.at.Name != "" && n.stat.Links == 1 && !linking
 		if n.generation == stat.Generation && !n.removed && !moved {
 			n.lookups, n.at, n.refused = n.lookups+1, at, nil
@@ -87,7 +88,8 @@ func (t *nodeTable) lookup(at api.Place, stat *api.Stat, linking bool) *node {
 	return n
 }
 
-// takeCachedStrict lists the attributes of the strict nodes, to be taken back. It needs the lock.
+// takeCachedStrict returns invalidations for all cached strict nodes, and forgets them. The
+// caller holds the lock.
 func (t *nodeTable) takeCachedStrict() (stale []invalidation) {
 	for id := range t.cachedStrict {
 		stale = append(stale, invalidation{node: id})
@@ -98,7 +100,8 @@ func (t *nodeTable) takeCachedStrict() (stale []invalidation) {
 	return stale
 }
 
-// markNameStale notes that the name of a strict file may be something else's by now. It needs the lock.
+// markNameStale notes that the name of a strict file may now refer to something else. The
+// caller holds the lock.
 func (t *nodeTable) markNameStale(n *node) {
 	for _, dir := range t.byObject[n.at.Parent] {
 		if n.stat.Kind != api.KindDir && len(dir.negative) < maxNegative {
@@ -175,8 +178,8 @@ func (n *node) written() bool {
 	return slices.ContainsFunc(n.files, func(f *openFile) bool { return f.access == api.ReadWrite })
 }
 
-// mappable lists the handles through which some files may be mapped for writing. It
-// leaves out strict files, for which no version waits.
+// mappable lists the handles through which some files may be mapped for writing. It leaves out
+// strict files, whose updates are never deferred.
 func (t *nodeTable) mappable(ids []api.ObjectID) (files []*openFile) {
 	t.Lock()
 	defer t.Unlock()

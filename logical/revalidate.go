@@ -7,21 +7,21 @@ import (
 	"ficus/api"
 )
 
-// This file keeps the kernel's caches honest in strict folders. Taking back a name waits
-// for a lock that a request may hold while it waits for another node; and a daemon that is
-// killed in that state cannot end. So only attributes are taken back. The kernel then asks
-// before it uses a node, and the names that led there are checked at that point.
+// This file keeps the kernel's caches coherent in strict folders. Invalidating a name waits
+// for a kernel lock, which a request may hold while it waits for another node, and a daemon
+// that is killed in that state cannot exit. So only attributes are invalidated. The kernel
+// then asks before it uses a node, and the names that led there are revalidated at that point.
 
 // retryTime bounds how long the kernel's second walk of a path may take.
 const retryTime = 5 * time.Second
 
-// maxNegative bounds the missing names of one folder that the kernel may remember for long.
+// maxNegative bounds the missing names of one folder that the kernel may cache for long.
 const maxNegative = 256
 
-// maxSuccessors bounds how often one open chases a file that is being replaced.
+// maxSuccessors bounds how often one open retries on a file that keeps being replaced.
 const maxSuccessors = 16
 
-// invalidate returns once the kernel must ask again.
+// invalidate returns once the kernel has dropped the affected attributes.
 func (fs *filesystem) invalidate(extent api.Invalidation) {
 	var names []invalidation
 	t := fs.nodes
@@ -54,7 +54,7 @@ func (fs *filesystem) onChanges(changes []api.Change) {
 	}
 }
 
-// attrTimeout comes after describe, which has noted whom a doubt concerns.
+// attrTimeout must follow fillAttr, which registers the node for invalidation.
 func (fs *filesystem) attrTimeout(began uint64, stat *api.Stat) time.Duration {
 	if stat.Care == api.Contested {
 		return 0
@@ -62,7 +62,7 @@ func (fs *filesystem) attrTimeout(began uint64, stat *api.Stat) time.Duration {
 	return fs.caches.timeout(began, stat.ID)
 }
 
-// negativeTimeout says for how long the kernel may remember that a name is missing.
+// negativeTimeout says how long the kernel may cache that a name is missing.
 func (fs *filesystem) negativeTimeout(began uint64, dir *node, name string) time.Duration {
 	fs.nodes.Lock()
 	defer fs.nodes.Unlock()
@@ -76,7 +76,7 @@ func (fs *filesystem) negativeTimeout(began uint64, dir *node, name string) time
 	return fs.caches.timeout(began, dir.object)
 }
 
-// findStaleName finds a node on the way to a strict one whose name leads elsewhere by now.
+// findStaleName finds a node on the path to a strict node whose name now refers to something else.
 func (fs *filesystem) findStaleName(n *node) (lost *node, err error) {
 	epoch, t := fs.caches.epoch.Load(), fs.nodes
 	t.Lock()
@@ -103,8 +103,9 @@ func (fs *filesystem) findStaleName(n *node) (lost *node, err error) {
 	return lost, err
 }
 
-// revalidate has the kernel walk the path again if that was out of date. A caller that comes
-// back is not refused twice: it holds the node otherwise, as its working directory, say.
+// revalidate returns ErrStale if the path to n is out of date, which makes the kernel walk it
+// again. A caller that comes back is not refused twice: it holds the node in some other way,
+// such as its working directory.
 func (fs *filesystem) revalidate(n *node, caller uint32) error {
 	lost, err := fs.findStaleName(n)
 	if lost == nil {
@@ -122,7 +123,8 @@ func (fs *filesystem) revalidate(n *node, caller uint32) error {
 	return api.ErrStale
 }
 
-// revalidateIfClosed is vet for a call that may also have come by a descriptor, and then is not repeated.
+// revalidateIfClosed is revalidate for a call that may have come through a descriptor. The
+// kernel does not retry those, so open files are skipped.
 func (fs *filesystem) revalidateIfClosed(n *node, caller uint32) error {
 	if _, file := fs.nodes.cachedStat(n); file != nil {
 		return nil
@@ -130,8 +132,8 @@ func (fs *filesystem) revalidateIfClosed(n *node, caller uint32) error {
 	return fs.revalidate(n, caller)
 }
 
-// revalidateOpen is vet for a file that is open, whose attributes cannot be refused. If it has
-// been open for long, a program may be watching its path, so the name is taken back.
+// revalidateOpen is revalidate for an open file, whose fstat must not fail. If it has been
+// open for long, a program may be watching its path, so a stale name is invalidated instead.
 func (fs *filesystem) revalidateOpen(n *node) {
 	fs.nodes.Lock()
 	at, due := n.at, n.stat.Care != api.Ordinary && time.Since(n.since) > time.Second
@@ -139,7 +141,7 @@ func (fs *filesystem) revalidateOpen(n *node) {
 	if !due {
 		return
 	}
-	if lost, _ := fs.findStaleName(n); lost == n { // a node that is cut off still serves its open files
+	if lost, _ := fs.findStaleName(n); lost == n { // a node without a name still serves its open files
 		fs.nodes.Lock()
 		defer fs.nodes.Unlock()
 		for _, dir := range fs.nodes.byObject[at.Parent] {
@@ -148,8 +150,8 @@ func (fs *filesystem) revalidateOpen(n *node) {
 	}
 }
 
-// successor finds the file that has taken the place of one which the caller looked up a
-// moment ago. The kernel walks a path only twice, and a busy file can outrun that.
+// successor finds the file that has replaced one which the caller looked up a moment ago. The
+// kernel walks a path only twice, and a busy file can be replaced faster than that.
 func (fs *filesystem) successor(n *node, caller uint32) (api.Stat, bool) {
 	fs.nodes.Lock()
 	at, fresh := n.at, n.stat.Care != api.Ordinary && n.stat.Kind == api.KindFile && n.recentLookups.has(caller)
@@ -161,7 +163,7 @@ func (fs *filesystem) successor(n *node, caller uint32) (api.Stat, bool) {
 	return stat, err == nil && stat.Kind == api.KindFile && (stat.ID != n.object || stat.Generation != n.generation)
 }
 
-// recentLookups are the last threads to look a node up, that have not opened it since.
+// recentLookups are the last threads that looked a node up and have not opened it since.
 type recentLookups [4]uint32
 
 func (s *recentLookups) add(thread uint32) { *s = recentLookups{thread, s[0], s[1], s[2]} }
@@ -178,8 +180,8 @@ func (s *recentLookups) drop(thread uint32) {
 	}
 }
 
-// dropAliases takes back the pages of a file's other nodes. A strict file that stays
-// open moves on to newer versions, and so shares them with nodes that came later.
+// dropAliases invalidates the pages of a file's other nodes. A strict file that stays open
+// moves on to newer versions, and so shares them with nodes that came later.
 func (fs *filesystem) dropAliases(f *openFile) {
 	var others []nodeID
 	fs.nodes.Lock()

@@ -12,7 +12,7 @@ import (
 // Check refuses every mount, and nothing after it is reached.
 var errNoMounts = errors.New("FUSE is not available: Ficus mounts only on Linux; `ficus export` copies a volume out")
 
-// Check says why this user cannot mount.
+// Check always fails, and says why.
 func Check(bool) error { return errNoMounts }
 
 // ClearStale has nothing to clear.

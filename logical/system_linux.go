@@ -38,7 +38,7 @@ func Check(allowOther bool) error {
 	if _, err := exec.LookPath(fusermount); err != nil {
 		return fmt.Errorf("FUSE is not available: %s is missing; as root, run: apt-get install fuse3", fusermount)
 	}
-	config, _ := os.ReadFile(fuseConfig) // no file, no permission
+	config, _ := os.ReadFile(fuseConfig) // a missing file allows nothing
 	if allowOther && !slices.ContainsFunc(strings.Split(string(config), "\n"), func(line string) bool { return strings.TrimSpace(line) == "user_allow_other" }) {
 		return fmt.Errorf("--allow-other needs the line user_allow_other in %s, which root can add", fuseConfig)
 	}
@@ -91,7 +91,8 @@ func mountedAt(dir string) (d device, found bool, err error) {
 	return d, found, err
 }
 
-// isStale asks for what, unlike stat, is never answered from a cache.
+// isStale reports whether a mount's daemon is dead. It uses statfs, which unlike stat is never
+// answered from a cache.
 func isStale(dir string) bool {
 	err := unix.Statfs(dir, &unix.Statfs_t{})
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)

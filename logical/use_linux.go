@@ -61,10 +61,10 @@ func (d device) mapped(files []*openFile, step func()) (map[api.ObjectID]bool, e
 	return mapped, err
 }
 
-// mapsOnlyItsOwn reports whether all of a process's memory is private data and stack.
-// Some kernels show that of a program that hangs in exec, and hang whoever reads its maps.
+// mapsOnlyItsOwn reports whether all of a process's memory is private data and stack. On some
+// kernels a program that hangs in exec looks like that, and reading its maps hangs too.
 func mapsOnlyItsOwn(process processID) bool {
-	statm, _ := os.ReadFile(process.path("statm")) // then its maps must tell
+	statm, _ := os.ReadFile(process.path("statm")) // on failure its maps are read
 	// size resident shared text lib data dirty
 	pages := strings.Fields(string(statm))
 	return len(pages) > 5 && pages[0] == pages[5]

@@ -85,7 +85,7 @@ func (fs *filesystem) RemoveXAttr(_ <-chan struct{}, in *fuse.InHeader, name str
 	return fs.status(fs.files.RemoveXattr(n.object, name))
 }
 
-// dropCapabilities is owed to a file whose bytes change.
+// dropCapabilities must be called when a file's bytes change, as on a local disk.
 func (fs *filesystem) dropCapabilities(n *node) error {
 	if err := fs.files.RemoveXattr(n.object, capabilityXattr); !errors.Is(err, api.ErrNoAttr) && !errors.Is(err, api.ErrStale) {
 		return err

@@ -14,8 +14,8 @@ const (
 	keptBases   = 64
 )
 
-// baseVectors lets a request give its knowledge as a difference from a vector that the
-// peer has too. Knowledge has an entry for every run of every node, for good.
+// baseVectors lets a request send its knowledge as a difference from a vector that the peer
+// has too. Whole vectors grow long, as they keep an entry for every run of every node.
 type baseVectors struct {
 	mu       sync.Mutex
 	sent     []base // in recent snapshots, the latest last
@@ -60,8 +60,8 @@ func (b *baseVectors) heardFrom(member api.MemberID, vector vv.Vector) {
 	b.received[member] = vector
 }
 
-// guess returns a vector that a member probably has, or nil. One that has not
-// been heard from in this run is most likely level with us.
+// guess returns a vector that a member probably has, or nil. A member that has not been heard
+// from in this run most likely has the same knowledge as this replica.
 func (b *baseVectors) guess(member api.MemberID, knowledge vv.Vector) vv.Vector {
 	b.mu.Lock()
 	defer b.mu.Unlock()

@@ -10,8 +10,8 @@ import (
 	"ficus/vv"
 )
 
-// checkSnapshot reads a whole staged snapshot before any of it is merged. It refuses one
-// in which a member has done what it may not, and notes the content that is news.
+// checkSnapshot reads a whole staged snapshot before any of it is merged. It refuses one with
+// changes that their author had no right to make, and lists the new content to fetch.
 func (p *pull) checkSnapshot(in *receiver) (wanted fetchList, err error) {
 	readOnly := map[api.MemberID]bool{}
 	for _, member := range p.Members() {

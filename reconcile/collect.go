@@ -10,19 +10,20 @@ import (
 	"ficus/vv"
 )
 
-// collectDelay gathers a burst of changes into one pass. It only says when to
-// look: what is collected depends on reports alone.
+// collectDelay batches a burst of changes into one pass. It affects only the timing: what is
+// collected depends on reports alone.
 const collectDelay = time.Second
 
-// Collect drops whatever is past both phases, and returns how many names went.
+// Collect drops the tombstones that are causally stable, which means past both phases. It
+// returns how many names it dropped.
 func (r *Replicator) Collect() (int64, error) {
 	return r.replica.Collect(r.lastReports().Stable(r.Members(), r.Self(), r.Knowledge()))
 }
 
 // Run collects whenever the phases have advanced, until ctx ends.
 func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
-	// What the last pass took as settled, and how many tombstones it left. The
-	// collected vector cannot tell: it also grows by what peers have collected.
+	// The stable vector of the last pass, and how many tombstones that pass left. The
+	// collected vector is no substitute, because it also grows by what peers collect.
 	var tried vv.Vector
 	left := int64(-1)
 	poke(r.collectWake)
@@ -37,7 +38,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 			return
 		case <-time.After(collectDelay):
 		}
-		// While a member is away the tombstones only pile up, and a pass is in vain.
+		// While a member is offline nothing more becomes stable, so a pass would be useless.
 		status := r.replica.Standing()
 		stable := r.lastReports().Stable(r.Members(), r.Self(), status.Knowledge)
 		if tried.Covers(stable) && (status.Tombstones == left || !stable.Covers(status.Knowledge) && left >= 0) {
@@ -70,7 +71,7 @@ type Lag struct {
 // Lags describes every other active member.
 func (r *Replicator) Lags() map[api.MemberID]Lag {
 	status, lags := r.replica.Standing(), map[api.MemberID]Lag{}
-	// Phase two waits for everybody while phase one waits for anybody.
+	// While any member is behind in phase one, no other is to blame for phase two.
 	phaseOne := !r.lastReports().Floor(r.Members(), r.Self(), status.Knowledge).Covers(status.Knowledge)
 	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		lag := Lag{Updates: status.Knowledge.Sum() - status.Knowledge.Meet(report.Knowledge).Sum(), Missing: len(report.Missing)}
@@ -83,7 +84,7 @@ func (r *Replicator) Lags() map[api.MemberID]Lag {
 	return lags
 }
 
-// Unsent counts the files and folders with work that no other member durably has.
+// Unsent counts the files and folders with changes that no other member durably has.
 func (r *Replicator) Unsent() (int64, error) {
 	reports, members := r.lastReports(), r.Members()
 	return r.replica.Inventory().CountUnsent(reports.StoredElsewhere(members, r.Self()), func(update vv.Stamp) bool {

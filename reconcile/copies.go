@@ -13,19 +13,19 @@ import (
 )
 
 const (
-	// minDeadline is how long bytes that are to go at once may take, before they are late.
+	// minDeadline is how long content with no delay may take to arrive before it counts as late.
 	minDeadline = 10 * time.Second
-	// unconfirmedLimit bounds the changes that a Glimpse looks at.
+	// unconfirmedLimit bounds the changes that ExamineUnconfirmed looks at.
 	unconfirmedLimit = 20_000
 )
 
 // Copies says where one file is, as far as reports tell.
 type Copies struct {
 	*physical.Placed
-	// Confirmed and Awaited divide its policy's holders.
+	// Confirmed lists the holders under its policy that have the file, and Awaited the rest.
 	Confirmed, Awaited []api.MemberID
-	// TooFew says that it lacks a copy that its policy asks for, and Late that one of
-	// those is older than the policy allows.
+	// TooFew says that it lacks a copy that its policy asks for, and Late that the copy has
+	// been missing for longer than the policy allows.
 	TooFew, Late bool
 	// OnlyHere says that no other member is known to keep it.
 	OnlyHere bool
@@ -35,10 +35,11 @@ func (r *Replicator) copiesOf(plan *policy.Plan, file *physical.Placed) Copies {
 	return r.copiesBy(r.lastReports(), plan, file)
 }
 
-// Reports returns each member's last report. It is for package safety, and is shared.
+// Reports returns each member's last report, for package safety. Callers must not modify it.
 func (r *Replicator) Reports() rules.Reports { return r.lastReports() }
 
-// CopiesBy says where a file is by some reports, such as answers that have just come.
+// CopiesBy says where a file is according to the given reports, which may be fresher than the
+// stored ones.
 func (r *Replicator) CopiesBy(reports rules.Reports, file *physical.Placed) Copies {
 	return r.copiesBy(reports, r.Plan(), file)
 }
@@ -47,7 +48,7 @@ func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *ph
 	c, siblings := Copies{Placed: file}, file.Object.Siblings()
 	entry := plan.Entry(file.Rule.Policy)
 	confirms := func(report rules.Report) bool {
-		// One that is on demand keeps the file only if it sees it under the same policy.
+		// An on-demand member keeps the file only if it sees it under the same policy.
 		return !file.Drafted && !slices.ContainsFunc(siblings, func(sibling *api.Content) bool { return !report.Has(sibling.Stamp) }) &&
 			(!report.OnDemand || slices.Contains(report.Policies, file.Rule.Policy) && file.Object.CoveredBy(report.Knowledge) &&
 				report.Knowledge.Covers(file.Way) && report.Knowledge.Covers(plan.Stamps))
@@ -73,8 +74,9 @@ func (r *Replicator) copiesBy(reports rules.Reports, plan *policy.Plan, file *ph
 	return c
 }
 
-// isSurplus reports whether this replica's copy of a file is surplus. Where it was replaced
-// for its silence and no other was found, it is not.
+// isSurplus reports whether a file has all the copies that its policy asks for without this
+// replica's. If this replica was dropped as a silent holder and no replacement was found, its
+// copy is still needed.
 func (r *Replicator) isSurplus(file *physical.Placed) bool {
 	plan := r.Plan()
 	entry := plan.Entry(file.Rule.Policy)

@@ -13,12 +13,12 @@ import (
 
 const (
 	lastSeenSetting = "reconcile/signs"
-	// A member is judged only after this node has itself been in touch for a while, or
-	// a laptop that wakes would find all others lost.
+	// No member is declared lost until this node has itself been connected for a while, or a
+	// laptop that wakes would find all others lost.
 	maxGrace = 5 * time.Minute
-	// Holders are looked at this often, at the least and at the most.
+	// The bounds on the time between two checks of the holders.
 	minCheckInterval, maxCheckInterval = 250 * time.Millisecond, time.Minute
-	// lastSeenSlack is how far the stored signs may lag, to spare the disk.
+	// lastSeenSlack is how far the stored times may lag, to save writes.
 	lastSeenSlack = 10 * time.Minute
 )
 
@@ -30,8 +30,8 @@ type Contact struct {
 	Last    time.Time
 }
 
-// failureDetector keeps each member's last sign of life: a connection, or a new report that came
-// by way of another. Watching sends nothing of its own. Times are the wall clock's.
+// failureDetector records when each member was last known to be alive, from a connection or
+// from a new report relayed by another member. It sends no messages. Times are wall-clock.
 type failureDetector struct {
 	lastSeen       map[api.MemberID]api.Time // nil until they are loaded
 	serials        map[api.MemberID]rules.Serial
@@ -40,9 +40,9 @@ type failureDetector struct {
 	saved          api.Time
 }
 
-// ReplaceLostHolders notes who is alive, and replaces the lost holders of the policies that this
-// member leads. It returns when to call again, or zero if no policy has holders. It is
-// for one goroutine.
+// ReplaceLostHolders notes who is alive, and replaces the lost holders of the policies that
+// this member leads. It returns when to call again, or zero if no policy has holders. It is
+// not safe for concurrent use.
 func (r *Replicator) ReplaceLostHolders(ctx context.Context, contacts []Contact) (again time.Duration, err error) {
 	plan := r.Plan()
 	for _, e := range plan.Entries {
@@ -66,7 +66,7 @@ func (r *Replicator) ReplaceLostHolders(ctx context.Context, contacts []Contact)
 		}
 		return bytes
 	})
-	// Counting bytes takes a while, in which the records may have moved on.
+	// Counting bytes takes a while, in which the plan may have changed.
 	if err != nil || len(changes) == 0 || r.Plan() != plan {
 		return again, err
 	}

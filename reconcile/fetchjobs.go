@@ -12,14 +12,14 @@ import (
 )
 
 const (
-	// sinceSetting keeps deadlines through a restart.
+	// sinceSetting keeps deadlines across a restart.
 	sinceSetting = "reconcile/since"
-	// assumedRate is how fast a transfer is taken to be, to start it in time.
+	// assumedRate, in bytes a second, is used to start a transfer early enough for its deadline.
 	assumedRate = 1 << 20
 )
 
-// fetchJob is the bytes that this replica lacks under one policy. They are fetched
-// together, so that all the saves within a bound travel once.
+// fetchJob is the content that this replica lacks under one policy. It is fetched all at once,
+// so that a file saved many times within the policy's delay is transferred once.
 type fetchJob struct {
 	policy   api.PolicyID
 	within   time.Duration
@@ -28,14 +28,14 @@ type fetchJob struct {
 	bytes    int64
 }
 
-// deadlines remembers since when each policy has had something to fetch. The latest
-// save cannot tell, or a file that is saved all the time would never be due.
+// deadlines remembers since when each policy has had something to fetch. Counting from the
+// latest save would not do: a file that is saved all the time would never be due.
 type deadlines struct {
 	sync.Mutex
 	since map[api.PolicyID]api.Time // nil until it is loaded
 }
 
-// fetchJobs lists what policies have left to be fetched, the tightest bound first.
+// fetchJobs lists the content that policies have delayed, the shortest delay first.
 func (r *Replicator) fetchJobs() ([]*fetchJob, error) {
 	d := &r.deadlines
 	d.Lock()
@@ -74,7 +74,7 @@ func (r *Replicator) fetchJobs() ([]*fetchJob, error) {
 	return jobs, r.saveDeadlines(since)
 }
 
-// saveDeadlines needs their lock.
+// saveDeadlines is called with r.deadlines locked.
 func (r *Replicator) saveDeadlines(since map[api.PolicyID]api.Time) error {
 	if maps.Equal(since, r.deadlines.since) {
 		return nil
@@ -87,7 +87,7 @@ func (r *Replicator) saveDeadlines(since map[api.PolicyID]api.Time) error {
 	return r.replica.QueueSetting(sinceSetting, value)
 }
 
-// clearDeadline starts a policy's clock afresh, for whatever was saved during its errand.
+// clearDeadline restarts a policy's delay, for whatever was saved while its job ran.
 func (r *Replicator) clearDeadline(id api.PolicyID) error {
 	r.deadlines.Lock()
 	defer r.deadlines.Unlock()

@@ -12,7 +12,7 @@ const listedChunks = 2 * api.MaxFetch
 type fetchList struct {
 	small, large []api.Ref
 	smallBytes   int64
-	// When small is only the start, again goes through all the content once more.
+	// If small overflowed it holds only the first files, and again iterates over all content.
 	overflowed bool
 	again      func(visit func(api.Ref) error) error
 }

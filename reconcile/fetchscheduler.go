@@ -15,8 +15,8 @@ import (
 )
 
 const (
-	// A courier asks for about a stride's worth at a time, and between two calls gives
-	// way to whatever is more urgent.
+	// The scheduler asks for about fetchSlice's worth of blobs at a time, so that between two
+	// calls it can yield to a more urgent job.
 	fetchSlice     = 250 * time.Millisecond
 	firstBatchSize = 4
 	fetchRetry     = time.Minute
@@ -24,17 +24,18 @@ const (
 
 var errPreempted = errors.New("something more urgent is due")
 
-// fetchScheduler fetches what policies place here or allow to wait. Pulls leave that alone.
+// fetchScheduler fetches the content that policies place here or allow to be delayed. Pulls
+// skip that content.
 type fetchScheduler struct {
-	busy    chan struct{} // full while it works
+	busy    chan struct{} // a lock that can be awaited with a context
 	wake    chan struct{}
-	rushing atomic.Int32 // how many wait for all of it
-	pulling atomic.Int32 // how many pulls are fetching what may not wait
-	// held is at least what policies have put here, or negative if that is not known.
+	rushing atomic.Int32 // calls of Rush, which make every job due
+	pulling atomic.Int32 // pulls that are fetching urgent content
+	// held is an upper bound on the bytes that policies have put here, or negative if unknown.
 	held int64
 }
 
-// RunFetchJobs delivers whatever is due, until ctx ends.
+// RunFetchJobs runs each fetch job when it is due, until ctx ends.
 func (r *Replicator) RunFetchJobs(ctx context.Context, fetch physical.Fetch, log *slog.Logger) {
 	for {
 		next, err := r.FetchDue(ctx, fetch)
@@ -43,7 +44,7 @@ func (r *Replicator) RunFetchJobs(ctx context.Context, fetch physical.Fetch, log
 		}
 		var due <-chan time.Time
 		if !next.IsZero() {
-			// A timer stands still while a laptop sleeps.
+			// The wait is capped because timers stop while a laptop sleeps.
 			due = time.After(min(next.Sub(r.options.Now()), fetchRetry))
 		}
 		select {
@@ -55,13 +56,13 @@ func (r *Replicator) RunFetchJobs(ctx context.Context, fetch physical.Fetch, log
 	}
 }
 
-// FetchDue fetches what is due, and returns when to come again: zero if nothing is left.
+// FetchDue runs the jobs that are due, and returns when to call again: zero if none is left.
 func (r *Replicator) FetchDue(ctx context.Context, fetch physical.Fetch) (next time.Time, err error) {
 	return r.fetchDue(ctx, fetch, func(int64) {})
 }
 
-// Rush fetches from one peer all that policies have left for later, and good copies of what
-// is known to be damaged. It follows a pull.
+// Rush fetches from one peer all the content that policies have delayed, and good copies of
+// damaged blobs. Call it after a pull.
 func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (outcome api.Outcome, err error) {
 	if len(r.replica.Standing().Deferred) > 0 {
 		r.fetchScheduler.rushing.Add(1)
@@ -79,7 +80,7 @@ func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.
 	return outcome, err
 }
 
-// fetchRound is one round of errands, each of which is tried once.
+// fetchRound is one pass over the fetch jobs, in which each is tried once.
 type fetchRound struct {
 	*Replicator
 	fetch     physical.Fetch
@@ -107,7 +108,7 @@ func (r *Replicator) fetchDue(ctx context.Context, fetch physical.Fetch, progres
 	return next, context.Cause(ctx)
 }
 
-// choose returns the most urgent errand that is due, or else when the next one is.
+// choose returns the most urgent job that is due, or else when the next one is.
 func (d *fetchRound) choose() (chosen *fetchJob, next time.Time, err error) {
 	jobs, err := d.fetchJobs()
 	now := d.options.Now()
@@ -156,7 +157,7 @@ func (d *fetchRound) run(ctx context.Context, e *fetchJob, progress func(int64))
 	return nil
 }
 
-// fits reports whether an errand leaves what policies put here within the quota.
+// fits reports whether the bytes that policies put here stay within the quota after a job.
 func (d *fetchRound) fits(ctx context.Context, e *fetchJob) (fits bool, err error) {
 	profile, c := d.profile(), &d.fetchScheduler
 	held, _ := d.Plan().Held()
@@ -167,7 +168,7 @@ func (d *fetchRound) fits(ctx context.Context, e *fetchJob) (fits bool, err erro
 		c.held += e.bytes
 		return true, nil
 	}
-	// A file that is awaited is not shown yet, or is shown with the bytes that it replaces.
+	// An awaited file is skipped: either it is not visible yet, or the job replaces its bytes.
 	c.held = e.bytes
 	err = d.surveyUnder(ctx, held, func(file *physical.Placed) {
 		if !file.Awaited {

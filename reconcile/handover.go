@@ -20,8 +20,9 @@ type handover struct {
 	offer atomic.Pointer[pb.Handover]
 }
 
-// HandOver asks a member to take some earlier versions into its history, whenever it pulls
-// before exchange returns. A peer may ignore that, so only its answer afterwards is proof.
+// HandOver asks a member to add some earlier versions to its history, in any pull that it
+// makes before exchange returns. A peer may ignore the offer, so the caller must verify
+// afterwards.
 func (r *Replicator) HandOver(recipient api.MemberID, earlier []*physical.Item, exchange func() error) error {
 	offer := &pb.Handover{Heir: uint64(recipient)}
 	for _, item := range earlier {
@@ -34,8 +35,8 @@ func (r *Replicator) HandOver(recipient api.MemberID, earlier []*physical.Item, 
 	return exchange()
 }
 
-// inherit takes up an offer that is for this member. One that may not write cannot add to
-// another's history either.
+// inherit accepts a handover that is addressed to this member. A read-only sender may not add
+// to another member's history.
 func (p *pull) inherit(ctx context.Context, offer *pb.Handover) error {
 	writes := func(m api.Member) bool { return m.ID == p.from && !m.ReadOnly }
 	if offer == nil || api.MemberID(offer.GetHeir()) != p.Self() || p.OnDemand() || !slices.ContainsFunc(p.Members(), writes) {

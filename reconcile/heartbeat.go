@@ -7,8 +7,8 @@ import (
 
 const heartbeatInterval = time.Second
 
-// heartbeat calls beat every second until stop returns. A merge of a million files takes
-// longer than a peer waits in silence.
+// heartbeat calls beat every second until stop returns. Without it, a peer would time out
+// during a merge of a million files.
 func (r *Replicator) heartbeat(beat func()) (stop func()) {
 	if r.options.Patience == 0 {
 		return func() {}

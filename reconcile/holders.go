@@ -16,7 +16,7 @@ import (
 // OnDemand reports whether this replica stores only what it needs.
 func (r *Replicator) OnDemand() bool { return r.replica.OnDemand() }
 
-// OnDemandMembers lists the other members that say so of themselves.
+// OnDemandMembers lists the other members that report being on demand.
 func (r *Replicator) OnDemandMembers() (ids []api.MemberID) {
 	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		if report.OnDemand {
@@ -26,8 +26,8 @@ func (r *Replicator) OnDemandMembers() (ids []api.MemberID) {
 	return ids
 }
 
-// SafeWith says what the full replicas among some members hold, by their latest
-// reports. It is nil if there is none.
+// SafeWith returns a test of whether one of the given members is a full replica that stores an
+// object, by its latest report. It is nil if none of them is a full replica.
 func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
 	var holders []rules.Report
 	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {
@@ -43,13 +43,14 @@ func (r *Replicator) SafeWith(members []api.MemberID) physical.Safe {
 	}
 }
 
-// Reported says whether a member's last report has it keeping all these versions.
+// Reported says whether a member keeps all these versions, by its last report.
 func (r *Replicator) Reported(member api.MemberID, versions []api.Content) bool {
 	report := r.lastReports()[member]
 	return !report.OnDemand && !slices.ContainsFunc(versions, func(c api.Content) bool { return !report.Holds(c.Stamp) })
 }
 
-// Stores asks a peer whether it has all these versions, which is so if it has their roots.
+// Stores asks a peer whether it has all these versions. It is enough to ask for their root
+// blobs, which are stored last.
 func Stores(ctx context.Context, peer api.Peer, versions []api.Content) (bool, error) {
 	var roots []api.BlobID
 	for _, version := range versions {
@@ -57,7 +58,7 @@ func Stores(ctx context.Context, peer api.Peer, versions []api.Content) (bool, e
 			roots = append(roots, ref.BlobID)
 		}
 	}
-	// Few at a time, as the first that it lacks settles the matter.
+	// Small batches, because the first missing root decides the answer.
 	for some := range slices.Chunk(roots, 64) {
 		got := map[api.BlobID]bool{}
 		err := peer.Fetch(ctx, some, func(id api.BlobID, _ []byte) error {
@@ -71,11 +72,12 @@ func Stores(ctx context.Context, peer api.Peer, versions []api.Content) (bool, e
 	return true, nil
 }
 
-// lacksCache is what an on-demand replica last said about the versions that others seek.
+// lacksCache remembers which of the versions that others miss are not stored here either.
 type lacksCache struct{ sought, lacks []vv.Stamp }
 
-// lacks needs the reporting lock. An on-demand replica misses only what it wants,
-// so without this no version could ever be found lost.
+// lacks lists the versions that others miss and that are not stored here either. An on-demand
+// replica reports as missing only what it wants, so without this no version could ever be
+// declared lost. The caller holds r.reporting.
 func (r *Replicator) lacks(reports rules.Reports, knowledge vv.Vector) ([]vv.Stamp, error) {
 	if sought := reports.MissingElsewhere(r.Members(), r.Self(), knowledge); !slices.Equal(sought, r.lacksCache.sought) {
 		lacks, err := r.replica.Unstored(sought)
@@ -104,7 +106,7 @@ func (r *Replicator) sendShown(path string, send func(*pb.PullReply) error) erro
 			reply.Objects = append(reply.Objects, object.Encode(nil))
 		}
 	}
-	// The version must outlast a crash here before its stamp is seen elsewhere.
+	// The version must be durable here before its stamp is seen elsewhere.
 	if err := r.replica.Sync(); err != nil {
 		return err
 	}

@@ -9,7 +9,8 @@ import (
 // maxNesting is above api.MaxDepth, as moves can put one deep tree in another.
 const maxNesting = 2 * api.MaxDepth
 
-// nesting maps the folders in a snapshot, which has all above its news, to their parents.
+// nesting maps each folder in a snapshot to its parent, to check the depth of the tree. A
+// snapshot includes all the folders above a changed object.
 type nesting map[api.ObjectID]api.ObjectID
 
 func (n nesting) add(object *api.Object) {

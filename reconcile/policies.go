@@ -84,7 +84,7 @@ func (r *Replicator) profile() api.Profile {
 	return api.Profile{}
 }
 
-// refuse has the oracle pass this member over for a policy.
+// refuse records that a policy's files do not fit here, so that another holder is chosen.
 func (r *Replicator) refuse(id api.PolicyID) error {
 	return r.replica.SetProfile(func(p *api.Profile) {
 		if !slices.Contains(p.Refuses, id) {
@@ -93,7 +93,7 @@ func (r *Replicator) refuse(id api.PolicyID) error {
 	})
 }
 
-// RetryRefused takes back the refusals of the policies that would fit by now, or are gone.
+// RetryRefused withdraws the refusals of policies that would fit by now, or no longer exist.
 func (r *Replicator) RetryRefused(ctx context.Context) error {
 	profile := r.profile()
 	if len(profile.Refuses) == 0 {

@@ -12,7 +12,8 @@ import (
 	"ficus/physical"
 )
 
-// pull is one PullFrom: a snapshot, and further ones while large files come.
+// pull is the state of one PullFrom. It merges one snapshot, and further ones for as long as
+// large files are still arriving.
 type pull struct {
 	*Replicator
 	from    api.MemberID
@@ -27,8 +28,8 @@ type pull struct {
 	full    atomic.Bool // something did not fit
 }
 
-// PullFrom takes in all that a peer has and this replica lacks. When it returns
-// without error, that is durable and shown, but for what the Outcome lists.
+// PullFrom merges all that a peer has and this replica lacks. When it returns without error,
+// that is durable and visible, except for what the Outcome lists.
 func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Peer, progress func(api.Progress)) (api.Outcome, error) {
 	if err := r.recover(); err != nil {
 		return api.Outcome{}, err
@@ -38,7 +39,7 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 		asked: map[api.Ref]bool{}, done: make(chan error),
 	}
 	defer p.intake.Close()
-	defer poke(r.fetchScheduler.wake) // the peer may have what an errand sought in vain
+	defer poke(r.fetchScheduler.wake) // the peer may have what a fetch job could not find
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	err := p.round(ctx)
@@ -67,7 +68,7 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 	return p.outcome, err
 }
 
-// round merges one snapshot, with as much of its content as comes in good time.
+// round merges one snapshot, with as much of its content as arrives within Options.Patience.
 func (p *pull) round(ctx context.Context) error {
 	in, err := p.receive(ctx, p.from, p.peer, &p.meter)
 	if err != nil {
@@ -77,7 +78,7 @@ func (p *pull) round(ctx context.Context) error {
 	if err != nil {
 		return errors.Join(err, in.stage.Clear())
 	}
-	// Only the merged tree says what is to be kept, and what may wait.
+	// Only the merged tree says what must be stored and what may be delayed.
 	selective := p.OnDemand() || p.Plan().Delays()
 	if selective {
 		wanted = fetchList{}
@@ -89,7 +90,7 @@ func (p *pull) round(ctx context.Context) error {
 	}
 	merge := in.note.merge()
 	merge.Fetched = fetchErr == nil && !p.intake.Lacked() && !p.full.Load() && !selective
-	merge.Stepped = func() { p.meter.add(api.Progress{}) } // a sign of life for whoever waits
+	merge.Stepped = func() { p.meter.add(api.Progress{}) } // keeps a waiting caller from timing out
 	stop := p.heartbeat(func() { p.meter.add(api.Progress{}) })
 	changed, err := p.replica.Merge(in.stage, merge)
 	stop()
@@ -147,8 +148,8 @@ func (p *pull) fetch(ctx context.Context, wanted fetchList) error {
 	return p.await()
 }
 
-// gather does not fail for what does not fit the disk. That must keep out nothing else, least
-// of all the removals that could make room, and the Outcome names it.
+// gather fetches content, and ignores a full disk. Failing would block the rest of the merge,
+// including removals that could make room. The Outcome lists what did not fit.
 func (p *pull) gather(ctx context.Context, roots []api.Ref) error {
 	err := p.intake.Gather(ctx, p.peer, roots, func(bytes int64) { p.meter.add(api.Progress{Bytes: bytes}) })
 	if errors.Is(err, api.ErrNoSpace) {

@@ -16,10 +16,10 @@ import (
 	"ficus/vv"
 )
 
-// errAskAgain says that a request relied on something that no longer holds.
+// errAskAgain says that the base vector or checkpoint of a request is no longer valid.
 var errAskAgain = errors.New("the peer does not share the state that the request relied on")
 
-// stageNote says how far a staged snapshot came.
+// stageNote records how much of a snapshot is staged, so that an interrupted pull can resume.
 type stageNote struct {
 	// The objects up to last are staged, at least as they were at checkpoint.
 	checkpoint vv.Vector
@@ -62,7 +62,7 @@ type receiver struct {
 	ended    bool
 }
 
-// receive stages a whole snapshot from a peer, going on from one that was cut.
+// receive stages a whole snapshot from a peer, resuming one that was interrupted.
 func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Peer, meter *meter) (*receiver, error) {
 	stage, err := r.replica.Stage(from)
 	if err != nil {
@@ -94,7 +94,7 @@ func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Pe
 	}
 }
 
-// keep stores what has come, for the next exchange to go on from.
+// keep stores what has arrived, so that the next pull can resume from it.
 func (in *receiver) keep() error {
 	if in.previous.IsZero() {
 		return nil
@@ -135,7 +135,7 @@ func (in *receiver) take(reply *pb.PullReply) error {
 	if err != nil {
 		return err
 	}
-	// Until the stream passes the old checkpoint, that is still the further one.
+	// The old checkpoint stays until the stream has passed it.
 	if in.ended = reply.GetEnd() != nil; in.ended || in.previous.Compare(in.note.last) >= 0 {
 		in.note.checkpoint = in.note.sender.Knowledge
 		if in.previous.Compare(in.note.last) > 0 {

@@ -1,6 +1,6 @@
-// Package reconcile brings replicas level: it serves and takes in snapshots,
-// gossips reports, and collects deleted names in two phases. It opens no
-// connection and schedules no exchange; package mesh does.
+// Package reconcile makes replicas converge: it serves and merges snapshots, gossips reports,
+// and collects tombstones in two phases. It opens no connection and schedules no exchange;
+// package mesh does.
 package reconcile
 
 import (
@@ -20,12 +20,13 @@ import (
 // Options adjust a Replicator.
 type Options struct {
 	Now func() time.Time
-	// Patience is how long large files may keep the rest of a snapshot waiting.
-	// With none, they always do, and a pull starts no goroutine.
+	// Patience is how long a merge waits for the content of large files. If it is zero, the
+	// merge waits for all of it, and a pull starts no goroutine.
 	Patience time.Duration
 	// Shown returns once the mount shows all that has been published.
 	Shown func()
-	// Changed is told whatever the channel of that name is. It may run under the replica's lock.
+	// Changed is called whenever the channel Replicator.Changed is signalled. It may run under
+	// the replica's lock.
 	Changed func()
 	// MessageBytes is about how large a snapshot's messages are.
 	MessageBytes int
@@ -45,9 +46,9 @@ type Replicator struct {
 	deadlines       deadlines
 	failureDetector failureDetector
 	handover        handover
-	verifySuspended atomic.Int32 // see Withdraw
+	verifySuspended atomic.Int32 // see SuspendVerify
 
-	// reporting is held to change reports, which readers need no lock for.
+	// reporting serializes writers of reports. Readers need no lock.
 	reporting  sync.Mutex
 	reports    atomic.Pointer[rules.Reports]
 	lacksCache lacksCache
@@ -106,7 +107,8 @@ func (r *Replicator) Changed() <-chan struct{} { return r.changed }
 // Knowledge covers every update that is merged here.
 func (r *Replicator) Knowledge() vv.Vector { return r.replica.Glance().Knowledge }
 
-// Seal makes versions of all that was written, and shows what was only paused.
+// Seal makes versions of all that was written, and shows the updates that were held back for
+// an editor's save.
 func (r *Replicator) Seal() error {
 	err := r.replica.Seal()
 	if r.options.Shown != nil {

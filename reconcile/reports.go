@@ -18,14 +18,14 @@ const reportsSetting = "reconcile/reports"
 
 func (r *Replicator) lastReports() rules.Reports { return *r.reports.Load() }
 
-// mostReports is how many fit in one snapshot. A few bytes can stand for a whole
+// mostReports is how many reports fit in one snapshot. A few bytes can stand for a whole
 // vector, so the size of the message does not bound the memory that they take.
 func mostReports(knowledge vv.Vector) int {
 	const maxEntries = 1 << 21
 	return min(api.MaxMembers, maxEntries/max(1, len(knowledge)))
 }
 
-// encodeReports encodes those that wanted picks, relative to a knowledge. Any that
+// encodeReports encodes the reports that wanted picks, as differences from knowledge. Any that
 // do not fit go with a later snapshot.
 func encodeReports(reports rules.Reports, knowledge vv.Vector, wanted func(api.MemberID, rules.Serial) bool) []*pb.Report {
 	var messages []*pb.Report
@@ -80,16 +80,16 @@ func (r *Replicator) loadReports() error {
 	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
 	knowledge, status := d.Vector(nil, m.GetKnowledge()), r.replica.Standing()
 	reports, err := decodeReports(m.GetReports(), knowledge)
-	// A rebuild can take back knowledge that they cover.
+	// After a rebuild, the stored reports may cover updates that this replica has lost.
 	if err != nil || d.Err != nil || status.Mending || !status.Knowledge.Covers(knowledge) {
-		reports = rules.Reports{} // they are all heard again in time
+		reports = rules.Reports{} // gossip brings them all again
 	}
 	r.reports.Store(&reports)
 	return nil
 }
 
-// storeReports needs the reporting lock. Reports reach the disk after the merges
-// that they came with, as the store keeps the order of writes.
+// storeReports is called with r.reporting held. Reports reach the disk after the merges that
+// they came with, as the store keeps the order of writes.
 func (r *Replicator) storeReports(reports rules.Reports) error {
 	knowledge := r.replica.Standing().Knowledge
 	all := func(api.MemberID, rules.Serial) bool { return true }
@@ -103,9 +103,9 @@ func (r *Replicator) storeReports(reports rules.Reports) error {
 	return err
 }
 
-// takeReports keeps those that are news, and counts the ones of other members.
-// This member's own comes back from a time before a restore, or from a clone; the
-// next one made here then gets a higher serial.
+// takeReports keeps the reports that are newer than the stored ones, and counts the other
+// members' that changed. A newer report of this member's own dates from before a restore, or
+// comes from a clone. Keeping it gives the next one made here a higher serial.
 func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 	r.reporting.Lock()
 	defer r.reporting.Unlock()

@@ -13,10 +13,10 @@ import (
 	"ficus/vv"
 )
 
-// keptObjects is how many objects a partial snapshot reads only once.
+// keptObjects is how many objects a partial snapshot caches, to avoid reading them twice.
 const keptObjects = 16 << 10
 
-// scanFrom is how many changed objects make it worth reading all.
+// scanFrom is the number of changed objects from which a full scan may beat lookups.
 const scanFrom = 1024
 
 // Pull implements api.Peer: it sends a snapshot of what the requester lacks.
@@ -106,15 +106,16 @@ func (s *sender) header(request *pb.PullRequest, reports rules.Reports) *pb.Snap
 	header := &pb.SnapshotHeader{
 		Knowledge:     knowledge.Diff(s.known),
 		SameCollected: string(digest[:]) == string(request.GetCollected()),
-		// The requester may hold what was collected here, or it has nothing at all.
+		// Send everything if the requester may still have what was collected here, or has
+		// nothing at all.
 		Total:   request.GetTotal() || !s.known.Covers(collected) || len(knowledge.Meet(s.known)) == 0,
 		Reports: encodeReports(reports, knowledge, func(member api.MemberID, serial rules.Serial) bool { return serial > has[member] }),
 	}
 	if !header.GetSameCollected() {
 		header.Collected = collected.Diff(knowledge)
 	}
-	// What was staged still holds, unless it has since been changed or collected.
-	// A change shows in its stamps; one that was collected too would not.
+	// Staged objects stay valid unless they were changed or collected since. A change shows in
+	// the stamps, but not once it is collected, so then the pull starts over.
 	header.Resumed = resume != nil && resume.GetTotal() == header.GetTotal() && knowledge.Covers(s.resumed) && s.resumed.Covers(collected)
 	return header
 }
@@ -131,8 +132,8 @@ func (s *sender) sendUnstaged(object *api.Object) error {
 	return s.add(object)
 }
 
-// sendChanged sends the objects with news, and the folders above them. A folder
-// may have been collected over there, and only this side can say what it was.
+// sendChanged sends the changed objects and the folders above them. The requester may have
+// collected such a folder, and then needs this copy for its placeholders.
 func (s *sender) sendChanged() error {
 	ids, err := s.changed()
 	if err != nil {
@@ -179,8 +180,8 @@ func (s *sender) sendChanged() error {
 	return nil
 }
 
-// sendByScan is sendChanged for when most objects have news. It starts at once, and
-// sends every folder rather than work out which are needed.
+// sendByScan is sendChanged for when most objects have changed. It starts at once, and sends
+// every folder rather than work out which are needed.
 func (s *sender) sendByScan(ids []api.ObjectID) error {
 	s.reply.Header.Objects = uint64(len(ids))
 	err := s.snapshot.Each(func(object *api.Object) error {
@@ -201,9 +202,9 @@ func errMissing(id api.ObjectID) error {
 	return fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, id)
 }
 
-// changed lists the objects with a version that the requester has neither merged
-// nor staged. A staged one that changed is sent whatever the requester has merged
-// from others since, or its old state would be taken for the present one.
+// changed lists the objects with a version that the requester has neither merged nor staged.
+// An object that changed after it was staged is always sent again, even if the requester got
+// the change from another peer. Otherwise its staged state would be taken for the current one.
 func (s *sender) changed() ([]api.ObjectID, error) {
 	ids, err := s.snapshot.ChangedSince(s.known)
 	if err != nil || s.last.IsZero() {

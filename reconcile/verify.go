@@ -15,8 +15,9 @@ const maxClaims = 2 * api.MaxVersions
 
 var errLeaving = fmt.Errorf("its replica is %w: it is leaving the volume too", api.ErrBusy)
 
-// SuspendVerify stops vouching for this replica's content until resume is called. A member does
-// so before it asks for proof, or two that leave at once could each rely on the other.
+// SuspendVerify makes this replica refuse to confirm copies until resume is called. A member
+// does so before it asks others to confirm theirs, or two that leave at once could each rely
+// on the other.
 func (r *Replicator) SuspendVerify() (resume func()) {
 	r.verifySuspended.Add(1)
 	return func() { r.verifySuspended.Add(-1) }

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Two nodes on loopback work apart, reconcile, and settle a conflict.
+# Two nodes on loopback work apart, reconcile, and resolve a conflict.
 # Usage: demo.sh FICUS [TREE], where TREE is a folder to start from.
 set -euo pipefail
 

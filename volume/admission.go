@@ -9,8 +9,8 @@ import (
 
 const admissionSetting = "volume/admission"
 
-// Admission is what a redeemed token leaves a node with. It stands in for the
-// member records until the first pull has brought them.
+// Admission is what a node gets for redeeming a token. It is used in place of the member
+// records until the first pull has brought them.
 type Admission struct {
 	Volume   api.VolumeID
 	Member   api.MemberID

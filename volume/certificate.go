@@ -13,7 +13,7 @@ import (
 
 const admissionDomain identity.Domain = "ficus admission 1"
 
-// certificate is one member's word that another belongs. The founder signs its
+// certificate is one member's signed statement that another is a member. The founder signs its
 // own, with no issuer. The encoded form is the member's Admission.
 type certificate struct {
 	issuer api.MemberID
@@ -27,7 +27,7 @@ type certificateHead struct {
 	ReadOnly       bool
 }
 
-// Found makes a new volume's id and its first member.
+// Found creates a new volume's id and its first member, the founder.
 func Found(id *identity.Identity, name string, rand io.Reader) (api.VolumeID, api.Member) {
 	founder := api.Member{ID: newMemberID(rand), Key: id.Key(), Name: name}
 	volume := volumeOf(founder)

@@ -28,9 +28,9 @@ func (chain Chain) parse() ([]certificate, error) {
 	return certificates, nil
 }
 
-// Admit says which member the holder of key is. The records decide about a
-// member that they know; a newcomer is judged by its chain. The error is
-// api.ErrRetired only for one who has proved to be that retired member.
+// Admit says which member the holder of key is. A member that has a record here is judged by
+// the record, and any other by its chain. The error is api.ErrRetired only for a caller who
+// has proved to be that retired member.
 func Admit(reg api.Registry, key api.NodeKey, chain Chain) (api.Member, error) {
 	return Verify(reg.Volume(), key, chain, func(id api.MemberID) (api.Member, bool) { return Lookup(reg, id) })
 }

@@ -4,8 +4,8 @@ import (
 	"ficus/api"
 )
 
-// Verify is Admit for a node that need not store the volume. Recorded gives what
-// it knows of the members, which may be nothing.
+// Verify is Admit for a node that need not store the volume. The function recorded looks up
+// the members that it knows, which may be none.
 func Verify(volume api.VolumeID, key api.NodeKey, chain Chain, recorded func(api.MemberID) (api.Member, bool)) (api.Member, error) {
 	certificates, err := chain.parse()
 	if err != nil {

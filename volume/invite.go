@@ -22,12 +22,12 @@ const (
 
 	invitationsSetting = "volume/invitations"
 	maxInvitations     = 4096
-	// An invitation is remembered past its end, to tell its bearer what happened.
+	// An invitation is kept after it expires, so that its bearer gets a precise error.
 	keepExpiredFor = 30 * 24 * time.Hour
 )
 
-// invitationsMu makes reading and rewriting a ledger one step, so that a token
-// cannot be redeemed twice at once.
+// invitationsMu makes reading and rewriting the invitations atomic, so that a token cannot be
+// redeemed twice at once.
 var invitationsMu sync.Mutex
 
 // invitationTable holds the invitations made here, by the hash of their secrets.

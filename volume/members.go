@@ -1,5 +1,5 @@
-// Package volume keeps a volume's members: founding, invitations, the chains of
-// signatures that admit a node, and retirement. It knows no network.
+// Package volume manages a volume's members: founding, invitations, the chains of signatures
+// that admit a node, and retirement. It does no networking.
 package volume
 
 import (
@@ -123,7 +123,7 @@ func Retire(reg api.Registry, id api.MemberID) error {
 // flush makes earlier changes durable, as writing any setting does.
 func flush(reg api.Registry) error { return reg.SetSetting("volume/flush", nil) }
 
-// refusal is an error of a kind whose own wording would mislead.
+// refusal is an error of some kind, with a message of its own because the kind's would mislead.
 type refusal struct {
 	kind api.Error
 	text string

@@ -65,7 +65,7 @@ func Redeem(reg api.Registry, id *identity.Identity, applicant Applicant, now ti
 		return nil, err
 	}
 
-	// The token is spent first: a crash may waste it, but never lets it in twice.
+	// The token is marked as used first: a crash may waste it, but it is never accepted twice.
 	invited.Used = true
 	invitations[applicant.Secret.hash()] = invited
 	if err := invitations.save(reg); err != nil {

@@ -26,7 +26,7 @@ type Token struct {
 	Volume    api.VolumeID
 	Inviter   api.NodeKey
 	Secret    Secret
-	ReadOnly  bool // for information: the inviter's own note decides
+	ReadOnly  bool // for information: the inviter's own record decides
 	Addresses []string
 }
 

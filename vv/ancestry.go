@@ -5,10 +5,10 @@ import "slices"
 // MaxAncestry bounds an Ancestry, and so the size of a record.
 const MaxAncestry = 48
 
-// Ancestry is the version vector of one file version: for each writer, its last
-// update among the version's ancestors, newest first. It finds merge bases and
-// tells which side of a conflict a version continues. It never decides which
-// versions survive, which is why it can be folded without risk.
+// Ancestry is the version vector of one file version: for each writer, its last update among
+// the version's ancestors, newest first. It finds merge bases and tells which side of a
+// conflict a version continues. It never decides which versions survive, so it is safe to
+// shorten with Fold.
 type Ancestry []Stamp
 
 // Has reports whether s, a version of the same file, is an ancestor.
@@ -16,7 +16,7 @@ func (a Ancestry) Has(s Stamp) bool {
 	return slices.ContainsFunc(a, func(e Stamp) bool { return e.Writer == s.Writer && e.Counter >= s.Counter })
 }
 
-// Join returns a, then whatever only older has.
+// Join returns the union of both ancestries, with a's entries first.
 func (a Ancestry) Join(older Ancestry) Ancestry {
 	out := slices.Clone(a)
 	for _, s := range older {
@@ -41,9 +41,9 @@ func (a Ancestry) Common(other Ancestry) Ancestry {
 	return common
 }
 
-// Fold drops what no concurrent version can have forked from: ancestors that
-// every member has, but for the newest few of them. Past MaxAncestry it drops
-// the middle, as forks lie at the start of an absence or near the present.
+// Fold shortens an ancestry. Of the ancestors that every member has, only the newest few can
+// still be a merge base, so it drops the rest. Past MaxAncestry it drops the middle, because
+// versions fork either when a member goes offline or near the present.
 func (a Ancestry) Fold(everywhere Vector) Ancestry {
 	spare := 4
 	var out Ancestry

@@ -93,7 +93,7 @@ func Patch(base Vector, diff []byte) (Vector, error) {
 	return out, nil
 }
 
-// Digest stands for a vector that the other side probably has already.
+// Digest is a hash of a vector, sent in its place when the peer probably has the vector.
 type Digest [16]byte
 
 // Digest hashes the canonical encoding of v.

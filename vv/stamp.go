@@ -1,4 +1,4 @@
-// Package vv holds version vectors: which updates a replica or a version has
+// Package vv implements version vectors, which say what updates a replica or a version has
 // seen. Nothing here reads a clock, and every value is immutable.
 package vv
 

@@ -60,8 +60,8 @@ func (v Vector) Sum() uint64 {
 	return sum
 }
 
-// combine shares an argument that equals the result: most vectors held at one
-// time are the same, and they have an entry for every run of every node.
+// combine applies pick to each writer's counters. Equal vectors share their memory, because
+// most vectors in use are equal and each has an entry for every run of every node.
 func combine(a, b Vector, pick func(a, b Counter) Counter) Vector {
 	if a.Equal(b) {
 		return a

@@ -14,7 +14,7 @@ type Subject struct {
 	api.Files
 	// Dir is an empty folder to work in.
 	Dir api.ObjectID
-	// Behind makes a folder in Dir past the layer, as a peer would.
+	// Behind makes a folder in Dir by bypassing the layer, as a peer's update would.
 	Behind func(name string) error
 }
 
@@ -79,7 +79,7 @@ func (s suite) write(name string, data []byte) (api.File, api.Stat) {
 	s.t.Helper()
 	file, stat, err := s.CreateFile(s.at(name), spec(api.KindFile))
 	s.ok(err)
-	s.t.Cleanup(func() { _ = file.Close() }) // the test may have
+	s.t.Cleanup(func() { _ = file.Close() }) // the test may have closed it already
 	n, err := file.WriteAt(data, 0)
 	s.ok(err)
 	equal(s, "bytes written", n, len(data))

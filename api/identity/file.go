@@ -13,8 +13,8 @@ import (
 	"ficus/api"
 )
 
-// The block holds the seed and then the public key, which shows up damage: any
-// 32 bytes are a valid seed.
+// The block holds the seed and then the public key. Any 32 bytes are a valid seed, so only the
+// public key can reveal damage.
 const blockType = "FICUS NODE KEY"
 
 // Load reads the key at path, and first creates it if there is none. A damaged
@@ -40,8 +40,8 @@ func Load(path string) (*Identity, error) {
 	return nil, fmt.Errorf("node key %s: %w; restore it from a backup, or remove it and join each volume again", path, api.ErrDamaged)
 }
 
-// create links a finished file into place, so that a crash leaves no half of a
-// key, and of two racing processes one wins.
+// create links a finished file into place, so that a crash leaves no partial key, and only one
+// of two racing processes wins.
 func create(path string) error {
 	_, private, err := ed25519.GenerateKey(rand.Reader)
 	if err != nil {

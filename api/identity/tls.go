@@ -41,8 +41,8 @@ func (id *Identity) ClientTLS(server api.NodeKey, protocols ...string) *tls.Conf
 	return config
 }
 
-// ServerTLS accepts any client that proves an ed25519 key, since a newcomer's is
-// not known yet. The caller decides what that key may do.
+// ServerTLS accepts any client that proves an ed25519 key, since a joining node's key is not
+// known yet. The caller decides what that key may do.
 func (id *Identity) ServerTLS(protocols ...string) *tls.Config {
 	config := id.config(protocols)
 	config.ClientAuth = tls.RequireAnyClientCert

@@ -33,7 +33,7 @@ func (m *Meter) Figures() map[api.Op]Figures {
 	return figures
 }
 
-// note is deferred. The end of a file is no error.
+// note records one call, and is meant to be deferred. io.EOF does not count as an error.
 func (m *Meter) note(op api.Op, began time.Time, err *error) {
 	o := &m.ops[op]
 	o.calls.Add(1)

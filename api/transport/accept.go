@@ -64,7 +64,8 @@ func (n *Node) admit(conn *net.TCPConn) {
 	})
 }
 
-// oldestFromBusiestAddr returns the oldest arrival from the address that has the most.
+// oldestFromBusiestAddr returns the oldest pending connection of the address that has the
+// most, so that one host cannot crowd out the others.
 func (n *Node) oldestFromBusiestAddr() *pendingConn {
 	count := map[netip.Addr]int{}
 	for _, a := range n.pending {
@@ -78,8 +79,8 @@ func (n *Node) dropPending(gone *pendingConn) {
 	n.pending = slices.DeleteFunc(n.pending, func(a *pendingConn) bool { return a == gone })
 }
 
-// acceptHalf shakes hands. The first connection of a pair waits for the second,
-// which makes the link.
+// acceptHalf runs the handshake. The first connection of a pair waits for the second, which
+// creates the link.
 func (n *Node) acceptHalf(ctx, online context.Context, arrived *pendingConn, conn *net.TCPConn) error {
 	calling, err := n.handshake(ctx, conn, 0, func(c net.Conn) *tls.Conn {
 		return tls.Server(c, n.identity.ServerTLS(dialerCalls, dialerServes))

@@ -39,7 +39,7 @@ func decodeBlobIDs(data []byte) ([]api.BlobID, error) {
 	return blobs, nil
 }
 
-// batcher gathers the blobs that answer one request into parcels.
+// batcher packs the blobs that answer one request into few messages.
 type batcher struct {
 	index map[api.BlobID]int
 	asked int
@@ -87,7 +87,7 @@ func (b *batcher) flush() error {
 	return b.send(batch)
 }
 
-// unbatcher undoes a batcher's work, and takes no more blobs than were asked for.
+// unbatcher unpacks a batcher's messages, and accepts no more blobs than were asked for.
 type unbatcher struct {
 	asked   []api.BlobID
 	count   int

@@ -1,6 +1,6 @@
-// Package transport carries calls between nodes: gRPC over mutual TLS, on links
-// that work both ways whichever side dialled. It proves keys and enforces
-// limits; what a key may do is its Handler's business. See docs/network.md.
+// Package transport carries calls between nodes: gRPC over mutual TLS, on links that work both
+// ways whichever side dialled. It authenticates keys and enforces limits; its Handler decides
+// what a key may do. See docs/internals/network.md.
 package transport
 
 import (
@@ -15,8 +15,8 @@ type Handler interface {
 	Hello(link *Link, greeting Greeting) (Greeting, error)
 	// Redeem returns the new member's chain of admissions.
 	Redeem(link *Link, request JoinRequest) ([][]byte, error)
-	// Serve runs call if the other end of link may take route. It ends the
-	// context that it passes on to cut the call short.
+	// Serve runs call if the other end of link is authorized for route. It may cancel the
+	// context that it passes on, to abort the call.
 	Serve(ctx context.Context, link *Link, route Route, call func(context.Context, Host) error) error
 }
 
@@ -25,7 +25,8 @@ type Host interface {
 	api.Peer
 	Seal() error
 	Notify(notice Notice)
-	// PullBack pulls from the caller: in a rush, also what policies would leave for later.
+	// PullBack pulls from the caller. With rush, it also fetches the content that policies
+	// would leave for later.
 	PullBack(ctx context.Context, rush bool, progress func(api.Progress)) (api.Outcome, error)
 	RetireCaller() error
 }
@@ -46,7 +47,7 @@ type Greeting struct {
 	Fresh bool
 }
 
-// JoinRequest asks for membership on the strength of a token.
+// JoinRequest asks for membership in exchange for a token.
 type JoinRequest struct {
 	Volume    api.VolumeID
 	Secret    [16]byte

@@ -18,12 +18,12 @@ import (
 type Remote struct {
 	Link     *Link
 	Route    Route
-	Patience time.Duration // Patient or Impatient
+	Patience time.Duration // LongTimeout or ShortTimeout
 	// Seal makes Pull include what is written to files that are still open.
 	Seal bool
 	// Rush makes Push include the content that policies would leave for later.
 	Rush bool
-	// Relay lets Fetch bring what the replica can get from others.
+	// Relay lets the replica answer a Fetch with blobs that it gets from other members.
 	Relay Relay
 }
 
@@ -66,7 +66,7 @@ func streamed[Message, Request, Reply any](ctx context.Context, r Remote,
 	return fromStatus(ctx, err)
 }
 
-// Hello trades greetings, and so also shows whether the link is alive.
+// Hello exchanges greetings, and so also shows whether the link is alive.
 func (l *Link) Hello(ctx context.Context, greeting Greeting) (Greeting, error) {
 	reply, err := unary(ctx, l, ShortTimeout, l.client.Hello, greeting.encode())
 	return decodeGreeting(reply), err
@@ -113,7 +113,7 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 	}
 	bases, batches := api.BasesOf(ctx), unbatcher{asked: blobs, receive: paced(receive)}
 	call := &peerpb.FetchCall{Route: r.Route.encode(), Blobs: encodeBlobIDs(blobs), Relay: r.Relay.encode(), Bases: encodeBases(blobs, bases.Of)}
-	var again []api.BlobID // those whose bases turned out to be damaged here
+	var again []api.BlobID // blobs whose bases turned out to be damaged here
 	if call.Bases != nil {
 		batches.delta = paced(func(id api.BlobID, delta []byte) error {
 			joined, err := dictionary(bases, id)
@@ -135,7 +135,7 @@ func (r Remote) Fetch(ctx context.Context, blobs []api.BlobID, receive func(api.
 	return err
 }
 
-// Notify tells the replica that there is news here.
+// Notify tells the replica that this node has new updates.
 func (r Remote) Notify(ctx context.Context, notice Notice) error {
 	call := &peerpb.Notice{Route: r.Route.encode(), Moved: notice.Moved.Diff(nil), Knowledge: notice.Knowledge[:], Content: notice.Content}
 	_, err := unary(ctx, r.Link, r.Patience, r.Link.client.Notify, call)

@@ -16,7 +16,7 @@ import (
 const (
 	dictionaryID = 1
 	deltaWindow  = 1 << 20 // holds the bases and the blob
-	// After so many useless deltas in a row, only one blob in so many is tried. A file
+	// After this many useless deltas in a row, only one blob in this many is tried. A file
 	// that was replaced whole then costs the sender little more than a new one.
 	deltaTries = 16
 )

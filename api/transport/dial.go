@@ -34,8 +34,8 @@ type target struct {
 	address string
 }
 
-// attempt is one try at one address. It outlives whoever asked for it, so that a
-// link too slow for one caller's deadline is there for the next.
+// attempt is one dial of one address. It outlives its caller, so that a link that took too
+// long for one caller is ready for the next.
 type attempt struct {
 	began time.Time
 	done  chan struct{}
@@ -114,8 +114,8 @@ func (n *Node) attempt(to target) (*attempt, error) {
 	return try, nil
 }
 
-// connect opens both connections at once, which saves a round trip. But a name may stand
-// for several hosts, so then the second waits to see where the first has led.
+// connect opens both connections at once, which saves a round trip. A host name may resolve to
+// several hosts, so in that case the second dials the address that the first reached.
 func (n *Node) connect(online context.Context, to target) (*Link, error) {
 	ctx, cancel := context.WithTimeout(online, handshakeTimeout)
 	defer cancel()

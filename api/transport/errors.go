@@ -16,10 +16,10 @@ import (
 
 const maxErrorText = 1000
 
-// ErrCut says that a link ended under a call. The other side may well be there still.
+// ErrCut says that a link closed during a call. The other side may still be running.
 var ErrCut = fmt.Errorf("%w: the connection was cut", api.ErrUnreachable)
 
-// refusal marks a Handler's error as a verdict on the caller's membership.
+// refusal marks a Handler's error as a rejection of the caller's membership.
 type refusal struct{ error }
 
 func (r refusal) Unwrap() error { return r.error }
@@ -89,7 +89,7 @@ func fromStatus(ctx context.Context, err error) error {
 	return fmt.Errorf("the call failed: %s", sanitize(failed.Message()))
 }
 
-// sanitize makes text fit for a header, and for the other side's terminal and log.
+// sanitize makes text safe for a header, and for the other side's terminal and log.
 func sanitize(text string) string {
 	return strings.Map(func(r rune) rune {
 		if !unicode.IsPrint(r) {

@@ -15,13 +15,13 @@ type GuestRequest = peerpb.Entreaty
 
 // GuestServer answers the calls of guests: nodes that use a volume without being members.
 type GuestServer interface {
-	// Visit returns when the visit is over, at the latest when ctx ends.
+	// Visit runs a guest's session. It returns when that is over, at the latest when ctx ends.
 	Visit(ctx context.Context, link *Link, request *GuestRequest, send func(*peerpb.News) error) error
 	Operate(link *Link, call *peerpb.FileCall) (*peerpb.FileReply, error)
 	Enlist(link *Link, request *GuestRequest) (token string, err error)
 }
 
-// GuestHandler is a Handler that may take guests. A nil Inn takes none.
+// GuestHandler is a Handler that may serve guests. It serves none if Inn returns nil.
 type GuestHandler interface {
 	Inn() GuestServer
 }
@@ -65,14 +65,15 @@ func (s guestService) Enlist(_ context.Context, request *GuestRequest) (*peerpb.
 	return reply, err
 }
 
-// IsAnswer reports whether err is what the other side's Handler or Inn returned, as
-// opposed to a failure to ask it.
+// IsAnswer reports whether err is what the other side's Handler or GuestServer returned, as
+// opposed to a failure to reach it.
 func IsAnswer(err error) bool {
 	_, answered := errors.AsType[*remoteError](err)
 	return answered
 }
 
-// Visit passes on the host's news until the visit ends, and says why it did.
+// Visit opens a guest session and passes on the host's notifications. It returns the reason
+// why the session ended.
 func (l *Link) Visit(ctx context.Context, request *GuestRequest, receive func(*peerpb.News) error) error {
 	stream, err := l.guest.Visit(ctx, request)
 	for err == nil {
@@ -86,7 +87,7 @@ func (l *Link) Visit(ctx context.Context, request *GuestRequest, receive func(*p
 	return fromStatus(ctx, err)
 }
 
-// Operate makes one call on the files of a visit.
+// Operate makes one file operation in a guest session.
 func (l *Link) Operate(ctx context.Context, timeout time.Duration, call *peerpb.FileCall) (*peerpb.FileReply, error) {
 	return unary(ctx, l, timeout, l.guest.Operate, call)
 }

@@ -36,7 +36,7 @@ type preamble struct {
 	Port     uint16 // where the sender listens
 }
 
-// halfLink is a connection that has shaken hands, and is to be paired with another.
+// halfLink is a connection that has finished its handshake, and is to be paired with another.
 type halfLink struct {
 	conn     *linkConn
 	key      api.NodeKey
@@ -44,7 +44,7 @@ type halfLink struct {
 	remote   preamble
 }
 
-// handshake secures conn and trades preambles. It closes conn unless it succeeds.
+// handshake sets up TLS on conn and exchanges preambles. It closes conn unless it succeeds.
 func (n *Node) handshake(ctx context.Context, conn *net.TCPConn, link uint64, secure func(net.Conn) *tls.Conn) (halfLink, error) {
 	abandon := func() { _ = conn.Close() }
 	keep := context.AfterFunc(ctx, abandon)

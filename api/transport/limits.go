@@ -5,15 +5,15 @@ import "time"
 // Version numbers the protocol. Nodes link only if theirs are equal.
 const Version = "1"
 
-// The limits that docs/network.md lists.
+// The limits that docs/internals/network.md lists.
 const (
 	maxHandshakes   = 128 // incoming connections that are not yet part of a link
-	maxUnheld       = 64  // links of strangers
+	maxUnheld       = 64  // links of peers that are not admitted
 	maxLinks        = 1024
 	maxLinksPerKey  = 16
 	maxStreams      = 128 // calls at once on a link, each way
 	maxHeaders      = 8 << 10
-	unadmittedBytes = 256 << 10 // all that a stranger may send on a link
+	unadmittedBytes = 256 << 10 // all that such a peer may send on a link
 
 	connectTimeout   = 3 * time.Second
 	handshakeTimeout = 10 * time.Second
@@ -31,8 +31,7 @@ const (
 	connWindow    = 32 << 20
 )
 
-// How long a call may wait for its next message while its connection is as good
-// as silent.
+// How long a call may wait for its next message while its connection is nearly idle.
 const (
 	// LongTimeout leaves a peer time to prepare a large snapshot.
 	LongTimeout = time.Minute

@@ -19,10 +19,11 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// Link joins this daemon to one run of another, by two connections that live and
-// die together: each side calls on one and serves on the other.
+// Link joins this daemon to one run of another. It consists of two connections that open and
+// close together: each side calls on one and serves on the other.
 //
-// A link that nobody holds is a stranger's: it may carry little, and not for long.
+// Until somebody calls Hold, the peer is not admitted to anything, so the link may carry only
+// a few bytes and soon expires.
 type Link struct {
 	key                api.NodeKey
 	instance           Instance
@@ -33,7 +34,7 @@ type Link struct {
 	ctx                context.Context
 	cancel             context.CancelFunc
 	compressor         compressor
-	outgoing, incoming *throttle    // the node's
+	outgoing, incoming *throttle    // shared by all of the node's links
 	allowance          atomic.Int64 // bytes that the other side may still send
 
 	mu     sync.Mutex
@@ -84,7 +85,7 @@ func (l *Link) newClient() (*grpc.ClientConn, error) {
 			}
 			return l.calling, nil
 		}),
-		grpc.WithTransportCredentials(insecure.NewCredentials()), // the lane is TLS already
+		grpc.WithTransportCredentials(insecure.NewCredentials()), // the connection is TLS already
 		grpc.WithConnectParams(grpc.ConnectParams{Backoff: backoff.DefaultConfig, MinConnectTimeout: handshakeTimeout}),
 		grpc.WithNoProxy(), grpc.WithDisableRetry(), grpc.WithDisableServiceConfig(), grpc.WithIdleTimeout(0),
 		grpc.WithStaticStreamWindowSize(replyWindow), grpc.WithStaticConnWindowSize(connWindow),
@@ -110,14 +111,14 @@ func (l *Link) Local() netip.Addr { return addrPort(l.calling.LocalAddr()).Addr(
 // Done is closed when the link is.
 func (l *Link) Done() <-chan struct{} { return l.ctx.Done() }
 
-// Close cuts the link and all calls on it. It does not wait.
+// Close closes the link and aborts all calls on it. It does not wait.
 func (l *Link) Close() {
 	l.cancel()
 	l.calling.drop()
 	l.serving.drop()
 }
 
-// Hold lifts the limits on strangers, until release is called.
+// Hold lifts the byte and time limits of a new link, until release is called.
 func (l *Link) Hold() (release func()) {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -101,8 +101,8 @@ func (n *Node) linksWhere(wanted func(*Link) bool) []*Link {
 	return slices.DeleteFunc(slices.Clone(n.links), func(l *Link) bool { return l.ctx.Err() != nil || !wanted(l) })
 }
 
-// register makes room for link by closing older ones, so that strangers who sit
-// on theirs cannot keep a member out.
+// register makes room for link by closing older ones, so that idle links of non-members cannot
+// keep a member out.
 func (n *Node) register(link *Link) error {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -10,13 +10,13 @@ import (
 	"ficus/api"
 )
 
-// maxParts bounds the nested messages and list elements in a message. Each takes
-// two bytes to send, and hundreds to hold. The fullest real message has 150,000.
+// maxParts bounds the nested messages and list elements in a message, because each takes two
+// bytes on the wire and hundreds in memory. The largest real message has 150,000.
 const maxParts = 1 << 18
 
 var errTooManyParts = fmt.Errorf("a message is %w: it has more than %d parts", api.ErrTooBig, maxParts)
 
-// checkParts looks over an encoded message before any of it is allocated.
+// checkParts enforces maxParts on an encoded message, before any of it is allocated.
 func checkParts(data []byte, message proto.Message) error {
 	if len(data) > 2*maxParts && countParts(data, message.ProtoReflect().Descriptor()) > maxParts {
 		return errTooManyParts

@@ -7,10 +7,10 @@ import (
 )
 
 const (
-	// MinRate lets a chunk through before an impatient caller gives up.
+	// MinRate is the lowest rate limit. It lets a chunk through within ShortTimeout.
 	MinRate = 64 << 10
-	// unpaced is the size up to which a message is counted but does not wait, so that
-	// news is not held up by content.
+	// unpaced is the size up to which a message is counted but does not wait, so that small
+	// updates are not stuck behind content.
 	unpaced = 4 << 10
 )
 
@@ -18,7 +18,7 @@ const (
 type throttle struct {
 	mu   sync.Mutex
 	rate int64     // bytes a second; zero for no limit
-	next time.Time // when what has passed is paid for
+	next time.Time // when the bytes passed so far are within the rate
 }
 
 // SetRate limits the records and content that the node sends, and those that it
@@ -31,7 +31,7 @@ func (n *Node) SetRate(bytes int64) {
 	}
 }
 
-// batchSize keeps one parcel from taking more than a moment's worth.
+// batchSize keeps one message to a quarter of a second at the limited rate.
 func (t *throttle) batchSize() int {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -41,7 +41,7 @@ func (t *throttle) batchSize() int {
 	return int(min(t.rate/4, parcelSize))
 }
 
-// wait waits until earlier bytes are paid for.
+// wait blocks until the bytes passed earlier are within the rate, and counts the new ones.
 func (t *throttle) wait(ctx context.Context, bytes int) error {
 	t.mu.Lock()
 	var wait time.Duration

@@ -7,17 +7,18 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// MaxHops is through how many members a request for content may pass.
+// MaxHops is how many members a request for content may pass through.
 const MaxHops = 3
 
-// Relay lets the callee of a Fetch ask others for what it lacks. The zero one does not.
+// Relay lets the callee of a Fetch ask other members for blobs that it lacks. The zero Relay
+// forbids that.
 type Relay struct {
 	// Hops falls by one at each member, so no request goes round for ever.
 	Hops int
 	// Asked lists the members that the request has come through, or goes to anyway.
 	Asked []api.MemberID
-	// Urgent says that a reader waits. Otherwise a member that is going to fetch
-	// the content for itself does not relay it too.
+	// Urgent says that a program is waiting to read. Without it, a member that will fetch the
+	// content for itself anyway does not relay it too.
 	Urgent bool
 }
 

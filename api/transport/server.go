@@ -41,7 +41,7 @@ func newServer(link *Link, handler Handler, log *slog.Logger) *grpc.Server {
 		grpc.MaxConcurrentStreams(maxStreams), grpc.MaxHeaderListSize(maxHeaders),
 		grpc.StaticStreamWindowSize(requestWindow), grpc.StaticConnWindowSize(connWindow),
 		grpc.ReadBufferSize(0), grpc.WriteBufferSize(writeBuffer), experimental.BufferPool(buffers),
-		// A blocked send heeds only the context that is set here, before the handler runs.
+		// A blocked send watches only the context that is set here, before the handler runs.
 		grpc.InTapHandle(func(ctx context.Context, _ *tap.Info) (context.Context, error) {
 			ctx, cancel := context.WithCancelCause(ctx)
 			return context.WithValue(ctx, cancelKey{}, cancel), nil
@@ -77,8 +77,7 @@ func (s *service) serve(ctx context.Context, route *peerpb.Route, call func(cont
 	})
 }
 
-// wait closes the link on a caller that stops reading: nothing else frees what is
-// queued for it.
+// wait closes the link if the caller stops reading, because nothing else frees what is queued for it.
 func (s *service) wait(send func() error) error {
 	return watchdog{LongTimeout, &s.link.serving.socket.sent, func(error) { s.link.Close() }}.wait(send)
 }

@@ -102,7 +102,7 @@ func (l *linkConn) attach(link *Link) {
 func (l *linkConn) Read(p []byte) (int, error) {
 	n, err := l.Conn.Read(p)
 	if l.link.allowance.Add(-int64(n)) < 0 {
-		n, err = 0, errors.New("a stranger sent too much")
+		n, err = 0, errors.New("a peer sent too much before it was admitted")
 	}
 	if err != nil {
 		l.link.Close()
@@ -118,11 +118,11 @@ func (l *linkConn) Write(p []byte) (int, error) {
 	return n, errors.Join(err, l.socket.flush())
 }
 
-// Close takes the other lane along.
+// Close closes the whole link.
 func (l *linkConn) Close() error {
 	l.link.Close()
 	return nil
 }
 
-// drop closes without TLS's farewell, which can block.
+// drop closes without TLS's close_notify, which can block.
 func (l *linkConn) drop() { _ = l.socket.Close() }

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// minBytesPerSecond is the rate, in bytes a second, below which a connection is silent.
+	// minBytesPerSecond is the rate below which a connection counts as stalled.
 	minBytesPerSecond = 512
 	// maxExtensions bounds the wait for one message on a connection that is busy.
 	maxExtensions = 10
@@ -18,9 +18,8 @@ const (
 
 var errStalled = fmt.Errorf("%w: the peer does not answer", api.ErrUnreachable)
 
-// watchdog cuts a call that waits too long for the other side. It watches the
-// connection's bytes, since on a slow link one message can take minutes. Time
-// spent outside of wait is this side's own, and does not count.
+// watchdog cancels a call that waits too long for the other side. It watches the connection's
+// bytes, since on a slow link one message can take minutes. Only time spent in wait counts.
 type watchdog struct {
 	timeout time.Duration
 	moved   *atomic.Int64

@@ -9,8 +9,8 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// file is open at the host. Nothing is buffered here, so a write that has
-// returned is with the host, whatever becomes of the link.
+// file is open at the host. Nothing is buffered here, so a write that has returned has reached
+// the host, even if the link then fails.
 type file struct {
 	files  *Files
 	handle uint64

@@ -36,8 +36,8 @@ func Enlist(ctx context.Context, link *transport.Link, volume api.VolumeID, cred
 	return link.Enlist(ctx, encodeRequest(volume, credentials))
 }
 
-// Visit asks the node at the other end of link to be let into a volume. The
-// context bounds only the wait for its answer.
+// Visit asks the node at the other end of link for guest access to a volume. The context
+// bounds only the wait for its answer.
 func Visit(ctx context.Context, link *transport.Link, volume api.VolumeID, credentials []Credential) (*Files, error) {
 	f := &Files{link: link, watchers: map[*func([]api.Change)]struct{}{}}
 	f.ctx, f.end = context.WithCancelCause(context.Background())
@@ -92,8 +92,7 @@ func (f *Files) Done() <-chan struct{} { return f.ctx.Done() }
 // Close ends the visit. The host closes the files that are still open.
 func (f *Files) Close() { f.end(errOver) }
 
-// call ends the visit if the host does not answer, since what became of the call
-// is then unknown.
+// call ends the visit if the host does not answer, since the call's outcome is then unknown.
 func (f *Files) call(op api.Op, call *peerpb.FileCall) (*peerpb.FileReply, error) {
 	timeout := queryTimeout
 	if op.Changes() || op == api.OpSync || op >= api.OpRead && op != api.OpFileStat {
@@ -101,7 +100,7 @@ func (f *Files) call(op api.Op, call *peerpb.FileCall) (*peerpb.FileReply, error
 	}
 	call.Visit, call.Op = f.welcome.GetVisit(), uint32(op)
 	reply, err := f.link.Operate(f.ctx, timeout, call)
-	// An on-demand host may answer that some content is out of its own reach.
+	// An on-demand host may answer that it cannot reach some content. The visit goes on then.
 	if transport.IsRefusal(err) || errors.Is(err, api.ErrUnreachable) && !transport.IsAnswer(err) {
 		f.end(err)
 	}

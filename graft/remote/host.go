@@ -22,18 +22,18 @@ type Credential struct {
 
 // Authorizer decides who uses a node's volumes.
 type Authorizer interface {
-	// Admit lets the holder of key into a volume, or says why not.
+	// Admit gives the holder of key guest access to a volume, or says why not.
 	Admit(volume api.VolumeID, key api.NodeKey, credentials []Credential) (*Grant, error)
 	// Enlist returns a token that makes the holder of key a member.
 	Enlist(volume api.VolumeID, key api.NodeKey, credentials []Credential) (string, error)
 }
 
-// Grant is what one guest is let into.
+// Grant is one guest's access to one volume.
 type Grant struct {
 	Files api.Files
 	// Chain proves that the host is a member of the volume.
 	Chain [][]byte
-	// ReadOnly is the guest's standing. Lesser says that only the host's is.
+	// ReadOnly says that the guest may not write. Lesser says that it may, but the host may not.
 	ReadOnly, Lesser bool
 	// Check is asked before every call. An error ends the visit.
 	Check func() error
@@ -44,7 +44,7 @@ type Grant struct {
 // errOver is what a call gets that comes after the end of its visit.
 var errOver = transport.Refuse(fmt.Errorf("%w: the visit is over", api.ErrUnreachable))
 
-// Host is a transport.Inn.
+// Host is a transport.GuestServer.
 type Host struct {
 	authorizer Authorizer
 	log        *slog.Logger
@@ -55,12 +55,12 @@ type Host struct {
 	counts map[api.NodeKey]int
 }
 
-// NewHost serves whoever door lets in.
+// NewHost serves the guests that authorizer admits.
 func NewHost(authorizer Authorizer, log *slog.Logger) *Host {
 	return &Host{authorizer: authorizer, log: log, visits: map[uint64]*visit{}, counts: map[api.NodeKey]int{}}
 }
 
-// maxCredentials bounds the signatures that a stranger can have checked.
+// maxCredentials bounds the signatures that an unknown node can make the host check.
 const maxCredentials = 16
 
 func decodeRequest(e *transport.GuestRequest) (volume api.VolumeID, credentials []Credential, err error) {
@@ -75,7 +75,7 @@ func decodeRequest(e *transport.GuestRequest) (volume api.VolumeID, credentials 
 	return volume, credentials, d.Err
 }
 
-// Enlist implements transport.Inn.
+// Enlist implements transport.GuestServer.
 func (h *Host) Enlist(link *transport.Link, request *transport.GuestRequest) (string, error) {
 	volume, credentials, err := decodeRequest(request)
 	if err != nil {
@@ -84,8 +84,8 @@ func (h *Host) Enlist(link *transport.Link, request *transport.GuestRequest) (st
 	return h.authorizer.Enlist(volume, link.Key(), credentials)
 }
 
-// Visit implements transport.Inn. However it ends, the guest's files are closed,
-// which seals all that was written to them.
+// Visit implements transport.GuestServer. However it ends, the guest's files are closed, which
+// seals all that was written to them.
 func (h *Host) Visit(ctx context.Context, link *transport.Link, request *transport.GuestRequest, send func(*peerpb.News) error) error {
 	volume, credentials, err := decodeRequest(request)
 	if err != nil {
@@ -144,7 +144,7 @@ func (h *Host) unregister(id uint64, v *visit) {
 	}
 }
 
-// Operate implements transport.Inn.
+// Operate implements transport.GuestServer.
 func (h *Host) Operate(link *transport.Link, call *peerpb.FileCall) (*peerpb.FileReply, error) {
 	h.mu.Lock()
 	v := h.visits[call.GetVisit()]
@@ -158,7 +158,7 @@ func (h *Host) Operate(link *transport.Link, call *peerpb.FileCall) (*peerpb.Fil
 	return v.operate(call)
 }
 
-// Review ends the visits of guests who would no longer be let in.
+// Review ends the visits of guests who are no longer authorized.
 func (h *Host) Review() {
 	h.mu.Lock()
 	visits := slices.Collect(maps.Values(h.visits))

@@ -45,7 +45,7 @@ func (v *visit) queue(changes []api.Change) {
 	}
 	for _, change := range changes {
 		if change.Doubt != api.NoInvalidation {
-			continue // a guest caches for a second anyway
+			continue // a guest caches for only a second anyway
 		}
 		if len(v.changes) >= maxChanges {
 			v.end(fmt.Errorf("%w: the guest does not keep up with the changes", api.ErrUnreachable))

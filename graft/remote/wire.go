@@ -1,6 +1,6 @@
-// Package remote serves api.Files across a link: a Host offers a node's volumes,
-// and Visit uses one. It moves calls and enforces limits; who may come in is the
-// business of the host's Door.
+// Package remote serves api.Files across a link: a Host offers a node's volumes, and Visit
+// uses one as a guest. It carries calls and enforces limits; the host's Authorizer decides who
+// gets access.
 package remote
 
 import (
@@ -11,7 +11,7 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// The limits that docs/network.md lists.
+// The limits that docs/internals/network.md lists.
 const (
 	// MaxVisits bounds one node's visits at a host, and leaves its link streams for other calls.
 	MaxVisits = 64
@@ -19,13 +19,13 @@ const (
 	MaxOpen    = 1024
 	maxData    = 1 << 20 // bytes in one read or write
 	maxEntries = 1024    // in one listing, and changes in one message
-	// Past maxNames waiting changes, only those of bytes are kept: names and attributes
+	// Past maxNames queued changes, only changes to bytes are kept, since names and attributes
 	// are cached for a moment only. Past maxChanges the visit ends.
 	maxNames   = 1 << 13
 	maxChanges = 1 << 16
 
-	// A question can be put to another host. A change cannot, nor a call on an open file,
-	// and they may wait for a disk.
+	// A query can be retried at another host, so it times out early. A change or a call on an
+	// open file cannot, and may have to wait for a disk.
 	queryTimeout  = 3 * time.Second
 	changeTimeout = 20 * time.Second
 )
@@ -71,7 +71,7 @@ func decodeChange(c *peerpb.AttrChange) api.AttrChange {
 	}
 }
 
-// decoder keeps the first fault in Err.
+// decoder keeps the first error in Err.
 type decoder struct{ api.Decoder }
 
 func (d *decoder) require(holds bool, what string) {
@@ -91,7 +91,8 @@ func (d *decoder) stat(m *peerpb.FileStat) api.Stat {
 		Atime: api.Time(m.GetAtime()), Mtime: api.Time(m.GetMtime()), Ctime: api.Time(m.GetCtime()),
 		Target: string(m.GetTarget()), Device: m.GetDevice(), Parent: d.ID(m.GetParent()),
 	}
-	// A guest hears of no doubts. To check its folders too would cost a call for each, on every path.
+	// A guest gets no invalidations, so it may not cache a strict file. Its folders are still
+	// cached, or every path would cost a call for each of them.
 	if m.GetStrict() && s.Kind == api.KindFile {
 		s.Care = api.Contested
 	}

@@ -9,7 +9,7 @@ import (
 	"ficus/logical/strict/internal/table"
 )
 
-// This file has the two ways in which a call passes into a strict folder.
+// This file has the two ways into a strict folder: change and read.
 
 // errMoved says that the object is no longer in this strict folder.
 var errMoved = errors.New("it has left the strict folder")
@@ -18,8 +18,8 @@ func (f *folder) awaitLease(p waitLimit) error {
 	return f.await(p, func() (bool, error) { return f.leased(), nil })
 }
 
-// change runs do while this node is primary for what plan asks, and shows all that
-// other primaries did. The plan may be wrong until then, so it is asked again.
+// change runs do while this node is primary for the claims that plan returns, and shows all
+// that other primaries did. Until then the plan may rest on stale data, so it is made again.
 func (f *folder) change(p waitLimit, plan func() ([]table.Claim, error), do func() error) (receipt, error) {
 	var held pins
 	defer f.unpin(&held)
@@ -43,7 +43,8 @@ func (f *folder) change(p waitLimit, plan func() ([]table.Claim, error), do func
 			}
 			continue
 		}
-		// An entry that changed hands while this node waited may do so every time.
+		// An entry that was replaced while this node waited may be replaced every time, so
+		// claim the whole subtree.
 		if asked && len(claims) > 1 {
 			claims[0].Deep = true
 		}
@@ -58,7 +59,7 @@ func (f *folder) change(p waitLimit, plan func() ([]table.Claim, error), do func
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if !slices.Contains(t.delegations, held[len(held)-1]) {
-		t = &session{over: true} // it ended just as the call began
+		t = &session{over: true} // the session ended just as the call began
 	}
 	t.written++
 	return receipt{t, t.written}, err
@@ -98,7 +99,7 @@ func (f *folder) positionOf(id api.ObjectID) (position, error) {
 
 func (f *folder) everything() ([]table.Claim, error) { return []table.Claim{f.whole()}, nil }
 
-// adoptUncommitted makes the strays that are here part of the single copy.
+// adoptUncommitted commits the updates here that no primary committed.
 func (f *folder) adoptUncommitted(p waitLimit) error {
 	r, err := f.change(p, f.everything, func() error { return nil })
 	if err != nil {
@@ -107,7 +108,8 @@ func (f *folder) adoptUncommitted(p waitLimit) error {
 	return f.commit(p, r)
 }
 
-// heldByOther is for an object, or with no way for any. It needs the lock.
+// heldByOther reports whether another node is primary for the object at path or, if path is
+// nil, for anything. The caller holds f.mu.
 func (f *folder) heldByOther(t *table.Table, path table.Path) bool {
 	for i := range t.Delegations {
 		if h := &t.Delegations[i]; h.Primary() && h.Session != f.session.id && (path == nil || h.Overlaps(table.Claim{Path: path})) {
@@ -117,8 +119,8 @@ func (f *folder) heldByOther(t *table.Table, path table.Path) bool {
 	return false
 }
 
-// cacheModeAt says whether another node is primary for an object, and how far what is said
-// of it may be cached. It needs the lock.
+// cacheModeAt says whether another node is primary for an object, and how far its attributes
+// may be cached. The caller holds f.mu.
 func (f *folder) cacheModeAt(path table.Path) (foreign bool, mode api.CacheMode) {
 	if f.leased() && !f.heldByOther(f.table, nil) {
 		f.viewState.kernelCached = true
@@ -127,8 +129,8 @@ func (f *folder) cacheModeAt(path table.Path) (foreign bool, mode api.CacheMode)
 	return f.heldByOther(f.table, path), api.Contested
 }
 
-// read runs do when the object shows every change that has returned on any node. If
-// something arrives meanwhile it does so again, so do must undo its last run.
+// read runs do once the object shows every change that has returned on any node. If an update
+// is merged meanwhile it runs do again, so do must undo its previous run.
 func (f *folder) read(id api.ObjectID, do func() error) (api.CacheMode, error) {
 	p := defaultWait()
 	p.stale = !f.fresh()
@@ -163,7 +165,7 @@ func (f *folder) prepareRead(p waitLimit, held *pins, id api.ObjectID) (result c
 		}
 		f.mu.Lock()
 		foreign, mode := f.cacheModeAt(s.path)
-		// A primary that was there when the call began may have gone since, and left more.
+		// A primary from when the call began may have committed more and released since.
 		if !foreign && result.table != nil && result.table != f.table && f.heldByOther(result.table, s.path) {
 			f.mu.Unlock()
 			continue
@@ -179,7 +181,7 @@ func (f *folder) prepareRead(p waitLimit, held *pins, id api.ObjectID) (result c
 			f.unpin(held)
 			err = f.adoptUncommitted(p)
 		case foreign:
-			// The rest of the path will be asked about too.
+			// The kernel will ask about the rest of the path too.
 			wanted := table.Delegation{Shared: true}
 			for i := range s.path {
 				wanted.Claims = append(wanted.Claims, table.Claim{Path: s.path[:i+1]})

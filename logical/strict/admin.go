@@ -12,10 +12,10 @@ import (
 	"ficus/logical/strict/internal/table"
 )
 
-// establishTime is how long a folder's voters get to take up their parts.
+// establishTime is how long a folder's voters get to join its group.
 const establishTime = 20 * time.Second
 
-// ConfigOf returns that of the strict folder which an object lies in, or is.
+// ConfigOf returns the configuration of the strict folder that an object lies in, or is.
 func (l *Layer) ConfigOf(id api.ObjectID) (c Config, found bool, err error) {
 	s, err := l.locate(id)
 	if s.folder == nil {
@@ -24,8 +24,8 @@ func (l *Layer) ConfigOf(id api.ObjectID) (c Config, found bool, err error) {
 	return *s.folder.config.Load(), true, nil
 }
 
-// Declare makes a folder strict, or changes its voters or its reads. Establish must follow,
-// once the voters have the record.
+// Declare makes a folder strict, or changes its voters or its read mode. Establish must
+// follow, once the voters have the record.
 func (l *Layer) Declare(c Config) error {
 	folders := l.folders()
 	if len(c.Voters) == 0 || len(c.Voters) > maxVoters {
@@ -33,7 +33,7 @@ func (l *Layer) Declare(c Config) error {
 	}
 	c.group, c.founders = groupID(rand.Uint64()), c.Voters
 	if f := folders[c.Folder]; f != nil {
-		// New voters must get all from a majority of the old.
+		// Commit everything first, so that new voters get it from a majority of the old.
 		if err := f.adoptUncommitted(defaultWait()); err != nil {
 			return err
 		}
@@ -48,7 +48,7 @@ func (l *Layer) Declare(c Config) error {
 	return l.replica.SetLedger(map[string]string{c.key(): value})
 }
 
-// Establish returns once a folder has the voters of its charter, and they are in the view.
+// Establish returns once a folder has the voters of its Config, and they are in the view.
 func (l *Layer) Establish(ctx context.Context, id api.ObjectID) error {
 	f := l.folders()[id]
 	if f == nil || f.quorum == nil {
@@ -70,7 +70,7 @@ func (l *Layer) Establish(ctx context.Context, id api.ObjectID) error {
 	return f.replicate(p, f.snapshot().Accepted)
 }
 
-// Revoke makes a folder optimistic again. Unless forced it first gathers the latest work.
+// Revoke makes a folder optimistic again. Unless forced, it first fetches the latest updates.
 func (l *Layer) Revoke(id api.ObjectID, force bool) error {
 	f := l.folders()[id]
 	if f == nil {
@@ -84,8 +84,9 @@ func (l *Layer) Revoke(id api.ObjectID, force bool) error {
 	return l.replica.SetLedger(map[string]string{f.config.Load().key(): ""})
 }
 
-// Exclusively runs work that changes things at or below an object past the layer. In a
-// strict folder it has control of all meanwhile, and returns when a majority has the result.
+// Exclusively runs work that bypasses the layer to change things at or below an object. In a
+// strict folder this node is primary for the whole folder meanwhile, and the call returns when
+// a majority has the result.
 func (l *Layer) Exclusively(id api.ObjectID, work func() error) error {
 	s, err := l.locate(id)
 	if err != nil {
@@ -103,10 +104,12 @@ func (l *Layer) Exclusively(id api.ObjectID, work func() error) error {
 // Status is what this node knows of a strict folder.
 type Status struct {
 	Charter Config
-	// Voters are those that count now. They follow the charter's.
+	// Voters are raft's current voters, which follow the Config. View lists the members that
+	// have a session.
 	Voters, View []api.MemberID
 	Leader       api.MemberID
-	// InView says that this node has a lease, and LocksLost that it may not write even so.
+	// InView says that this node has a lease. LocksLost says that it may still not write,
+	// because programs here hold locks that the group has revoked.
 	InView, LocksLost bool
 	Primaries         []Primary
 	Locks             []Holder
@@ -115,7 +118,7 @@ type Status struct {
 	Commands uint64
 }
 
-// Holder is a member that has something of an object.
+// Holder is a member that holds a lock or a delegation on an object.
 type Holder struct {
 	Member api.MemberID
 	Object api.ObjectID

@@ -16,14 +16,15 @@ import (
 	"ficus/vv"
 )
 
-// This file brings the replica in line with the table. It shows every accepted update,
-// and notices strays: updates that came by the ordinary exchange, and that no primary
-// answers for.
+// This file brings the replica in line with the table. It waits until every accepted update is
+// shown, and detects uncommitted updates: those that arrived by ordinary reconciliation, and
+// that no primary is going to commit.
 
 const (
 	// askAllAfter is how long only the source of the latest updates is pulled from.
 	askAllAfter = 700 * time.Millisecond
-	// measureAfter lets a pull find room that was freed since the last one.
+	// measureAfter delays the check for a full disk, so that a new pull can find room that was
+	// freed since the last one.
 	measureAfter = 2 * askAllAfter
 	// saveEvery is how often a node stores how far it has looked for strays.
 	saveEvery = time.Minute
@@ -108,7 +109,7 @@ func (f *folder) shows(updates vv.Vector) (bool, error) {
 	return len(behind) == 0, err
 }
 
-// pull starts pulls from one member, or from all. It needs the lock.
+// pull starts pulls from one member, or from all. The caller holds f.mu.
 func (f *folder) pull(source api.MemberID, all bool) {
 	for _, m := range f.replica.Members() {
 		if m.ID == f.self || m.Retired || f.pulling[m.ID] || !all && m.ID != source {
@@ -116,7 +117,7 @@ func (f *folder) pull(source api.MemberID, all bool) {
 		}
 		f.pulling[m.ID] = true
 		go func() {
-			_ = f.options.Network.Pull(f.ctx, m.ID, all) // whoever waits asks again
+			_ = f.options.Network.Pull(f.ctx, m.ID, all) // the waiter retries
 			f.mu.Lock()
 			f.broadcast()
 			f.mu.Unlock()

@@ -13,7 +13,7 @@ import (
 	"ficus/vv"
 )
 
-// commit returns once a change is on a majority of the voters, and accepted.
+// commit returns once a change is durable on a majority of the voters, and accepted in the table.
 func (f *folder) commit(p waitLimit, r receipt) error {
 	f.mu.Lock()
 	accepted := r.accepted()
@@ -32,7 +32,7 @@ func (f *folder) commitAll(p waitLimit) error {
 	return f.commit(p, all)
 }
 
-// sync is commitAll that also answers for an earlier tenure's changes, which are strays.
+// sync is commitAll that also commits what an earlier session of this node left uncommitted.
 func (f *folder) sync(id api.ObjectID) error {
 	p := defaultWait()
 	if err := f.commitAll(p); err != nil {
@@ -46,8 +46,8 @@ func (f *folder) sync(id api.ObjectID) error {
 	return nil
 }
 
-// commitAndRelease commits a tenure's changes and lets go of some holds, unless another call has done
-// enough while this one waited for its turn.
+// commitAndRelease commits a session's changes and releases some delegations. It does nothing
+// if enough says that another call did the work while this one waited for its turn.
 func (f *folder) commitAndRelease(p waitLimit, t *session, release []table.Serial, enough func() bool) error {
 	if err := f.takeTurn(p, f.committing); err != nil {
 		return err
@@ -92,8 +92,9 @@ func (f *folder) commitAndRelease(p waitLimit, t *session, release []table.Seria
 	return nil
 }
 
-// changes returns the vector entries that accept what was changed here. A node that
-// controls the whole folder answers for all that it shows, and so takes in strays.
+// changes returns the vector entries that a commit must add to Accepted. A node that is
+// primary for the whole folder commits all that it shows, including uncommitted updates of
+// others.
 func (f *folder) changes() (updates vv.Vector, err error) {
 	if err := f.replica.Seal(); err != nil {
 		return nil, err
@@ -133,7 +134,7 @@ func (f *folder) replicate(p waitLimit, updates vv.Vector) error {
 			f.broadcast()
 		}()
 	}
-	// A pull that is under way is left to finish, or the slowest would never get anything.
+	// Pulls that are under way get time to finish, or the slowest voter would never get anything.
 	defer func() { time.AfterFunc(leaseTime, cancel) }()
 	return f.await(p, func() (bool, error) { return holders > len(voters)/2, failure })
 }
@@ -151,7 +152,7 @@ func (f *folder) storeOn(ctx context.Context, voter api.MemberID, updates vv.Vec
 	}
 }
 
-// commitShown is commitAll that includes the strays which came while this node had control.
+// commitShown is commitAll that includes the updates merged while this node was primary.
 func (f *folder) commitShown() error {
 	merges := f.merges.Load()
 	f.mu.Lock()

@@ -17,15 +17,15 @@ const (
 	maxFolders = 64
 )
 
-// groupID tells apart the times that a folder was made strict.
+// groupID names a raft group. A folder that is made strict again gets a new one.
 type groupID uint64
 
 // Config is the record that makes a folder strict.
 type Config struct {
 	Folder api.ObjectID
-	Path   string // when it was written
+	Path   string // as it was when the record was written
 	Voters []api.MemberID
-	// Fresh has a node refuse reads while it cannot tell that they are current.
+	// Fresh makes a node refuse reads while it cannot tell that they are current.
 	Fresh bool
 
 	group    groupID
@@ -49,7 +49,7 @@ func (c *Config) encode() (string, error) {
 	return string(value), err
 }
 
-// configsIn leaves out those that are malformed, as every node does.
+// configsIn decodes the strict folders in a ledger. It skips malformed ones, as every node does.
 func configsIn(ledger api.Ledger) (all []Config) {
 	for _, key := range slices.Sorted(maps.Keys(ledger)) {
 		var m pb.Charter

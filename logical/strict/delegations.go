@@ -10,10 +10,10 @@ import (
 	"ficus/logical/strict/internal/table/tablepb"
 )
 
-// contendedFor is how long after another node's interest a subtree is not taken whole.
+// contendedFor is how long after another node's request a subtree is not claimed whole.
 const contendedFor = 10 * time.Second
 
-// delegation is one that this node has asked for. The folder's lock guards it.
+// delegation is one that this node has asked for. The folder's mu guards it.
 type delegation struct {
 	table.Delegation
 	// active says that the view has acknowledged it, and that this node has caught up.
@@ -22,11 +22,11 @@ type delegation struct {
 	closing      bool
 	pins         int
 	used, wanted time.Time
-	// written is the tenure's count of changes when it was last used.
+	// written is the session's count of changes when it was last used.
 	written uint64
 }
 
-// pins are the holds that one call relies on.
+// pins are the delegations that one call relies on.
 type pins []*delegation
 
 func (f *folder) unpin(held *pins) {
@@ -42,8 +42,9 @@ func (f *folder) unpin(held *pins) {
 	*held = nil
 }
 
-// covering finds a hold that makes this node primary for a claim. One that the caller has
-// pinned counts even if it is closing, so each grant is good for a call. It needs the lock.
+// covering finds a delegation that makes this node primary for a claim. One that the caller
+// has pinned counts even if it is closing, so that each grant serves at least one call. The
+// caller holds f.mu.
 func (f *folder) covering(claim table.Claim, pinned pins) *delegation {
 	for _, h := range f.session.delegations {
 		if h.active && !h.Shared && (!h.closing || slices.Contains(pinned, h)) && slices.ContainsFunc(h.Claims, func(c table.Claim) bool { return c.Covers(claim) }) {
@@ -59,7 +60,7 @@ func (f *folder) controls(claim table.Claim) bool {
 	return f.covering(claim, f.session.delegations) != nil
 }
 
-// pin adds to held what covers all the claims, or nothing.
+// pin adds to held the delegations that cover all the claims, or does nothing and reports false.
 func (f *folder) pin(held *pins, claims ...table.Claim) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -74,7 +75,7 @@ func (f *folder) pin(held *pins, claims ...table.Claim) bool {
 	return true
 }
 
-// noteContention needs the lock.
+// checkTimeout fails if a call has waited too long. The caller holds f.mu.
 func (f *folder) noteContention() {
 	if f.table.Index%64 == 0 {
 		maps.DeleteFunc(f.contended, func(_ api.ObjectID, at time.Time) bool { return time.Since(at) > contendedFor })
@@ -90,7 +91,8 @@ func (f *folder) noteContention() {
 	}
 }
 
-// widen takes the largest subtree around each claim that nobody else is in.
+// widen extends each claim to the largest subtree that no other node has lately asked for,
+// which saves round trips for the changes that follow.
 func (f *folder) widen(claims []table.Claim) (wide []table.Claim) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -105,8 +107,8 @@ func (f *folder) widen(claims []table.Claim) (wide []table.Claim) {
 	return wide
 }
 
-// acquire replaces held by a new hold, and returns when that is active. Nothing is pinned
-// while it waits, so nodes cannot wait for each other.
+// acquire replaces held by a new delegation, and returns when that is active. Nothing is
+// pinned while it waits, so nodes cannot deadlock.
 func (f *folder) acquire(p waitLimit, held *pins, wanted table.Delegation) error {
 	f.unpin(held)
 	if err := f.takeTurn(p, f.asking); err != nil {
@@ -120,7 +122,7 @@ func (f *folder) acquire(p waitLimit, held *pins, wanted table.Delegation) error
 	t, h := f.session, &delegation{Delegation: wanted, pins: 1}
 	if !t.entered {
 		f.mu.Unlock()
-		return nil // the caller waits for the next tenure, and asks again
+		return nil // the caller waits for the next session, and asks again
 	}
 	h.Serial = table.Serial(f.submit(&tablepb.Command{Body: &tablepb.Command_Acquire{Acquire: h.Encode()}}).GetSerial())
 	t.delegations, *held = append(t.delegations, h), pins{h}
@@ -145,8 +147,8 @@ func (f *folder) acquire(p waitLimit, held *pins, wanted table.Delegation) error
 	return err
 }
 
-// awaited lists the sessions that must let go of something, or acknowledge a grant, before
-// a hold may be used. It needs the lock.
+// awaited lists the sessions that must release something, or acknowledge a grant, before a
+// delegation may be used. The caller holds f.mu.
 func (f *folder) awaited(session table.Session, serial table.Serial) (sessions []table.Session, known bool) {
 	h := f.table.Delegation(session, serial)
 	if h == nil {

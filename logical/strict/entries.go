@@ -10,8 +10,9 @@ import (
 
 // This file has the calls that remove, link and move names.
 
-// entries is the plan for changing some entries of a folder: their folders, and what they
-// lead to. Moving a folder changes the way of all below it, and so takes everything.
+// entries is the plan for changing some directory entries: it claims their folders and the
+// objects that they name. Moving a folder changes the path of all below it, and so claims
+// everything.
 func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim, error) {
 	return func() (claims []table.Claim, err error) {
 		for _, at := range places {
@@ -22,7 +23,7 @@ func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim
 			claims = append(claims, dir.claim())
 			stat, err := f.replica.Lookup(at)
 			if err != nil {
-				continue // the call says what is wrong
+				continue // the call itself reports the error
 			}
 			s, err := f.positionOf(stat.ID)
 			if err != nil || moving && stat.Kind == api.KindDir {
@@ -34,12 +35,12 @@ func (f *folder) entries(moving bool, places ...api.Place) func() ([]table.Claim
 	}
 }
 
-// unlinking runs a call that may take the last name from the file at a place.
+// unlinking runs a call that may remove the last name of the file at a place.
 func (l *Layer) unlinking(at api.Place, do func() error) error {
 	if len(l.folders()) == 0 {
 		return do()
 	}
-	stat, _ := l.replica.Lookup(at) // do says what is wrong
+	stat, _ := l.replica.Lookup(at) // do reports any error
 	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.path) == 1 {
 		return fmt.Errorf("%w: it is a strict folder", api.ErrBusy)
 	}
@@ -100,8 +101,8 @@ func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
 	return stat, err
 }
 
-// Rename implements api.Files. Programs commit by renaming, and few then sync the
-// folder, so in a strict folder it returns only when it is on a majority.
+// Rename implements api.Files. Programs commit by renaming, and few then sync the folder, so
+// in a strict folder it returns only when a majority has it.
 func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 	do := func() error {
 		defer l.moves.Add(1)
@@ -126,7 +127,7 @@ func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 		return err
 	}
 	if err = f.commit(defaultWait(), done); err != nil {
-		// The kernel takes it for undone, and here it is not.
+		// The kernel assumes that a failed rename did not happen, but here it did.
 		l.notify(api.Change{Object: from.Parent, Name: from.Name}, api.Change{Object: to.Parent, Name: to.Name})
 	}
 	return err

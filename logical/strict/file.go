@@ -112,7 +112,7 @@ func (h *file) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 	return h.described(stat, err)
 }
 
-// seal runs a call that seals, and says whether the writes still stand.
+// seal runs a call that seals the file, and fails if the writes have been lost.
 func (h *file) seal(seal func(api.File) error) (*written, error) {
 	h.mu.RLock()
 	var err error
@@ -128,15 +128,15 @@ func (h *file) seal(seal func(api.File) error) (*written, error) {
 	return last, cmp.Or(err, h.checkLost())
 }
 
-// Flush waits for a majority where the next reader relies on it: with fresh reads, and
-// under a lock, whose end the kernel may not wait for.
+// Flush waits for a majority if the next reader relies on it: with fresh reads, and under an
+// exclusive lock, whose release the kernel may not wait for.
 func (h *file) Flush() error {
 	last, err := h.seal(api.File.Flush)
 	if err != nil || last == nil || h.unlinked.Load() || !last.folder.fresh() && !last.folder.holdsLock(exclusive) {
 		return err
 	}
 	if h.emptied.Load() {
-		return nil // a shell is about to fill it
+		return nil // after `> file`, a shell closes one descriptor before it writes to another
 	}
 	return cmp.Or(last.folder.commitAll(defaultWait()), h.checkLost())
 }

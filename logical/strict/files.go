@@ -6,7 +6,7 @@ import (
 	"ficus/api"
 )
 
-// reading runs do through the gate, if the object lies in a strict folder.
+// reading runs do. In a strict folder it first makes sure that the object is current.
 func (l *Layer) reading(id api.ObjectID, do func() error) (api.CacheMode, error) {
 	s, err := l.locate(id)
 	switch {
@@ -38,8 +38,9 @@ func (f *folder) cacheMode() api.CacheMode {
 	return mode
 }
 
-// setCacheMode gives a Stat its care. A strict folder's own is always given, so that its parent
-// can be listed; and a doubt must reach it, as the kernel asks for it on the way in.
+// setCacheMode sets a Stat's cache mode. A strict folder's own attributes are always returned,
+// so that its parent can be listed. They are marked Strict so that invalidations reach them,
+// since the kernel asks for them on the way into the folder.
 func (l *Layer) setCacheMode(stat *api.Stat, mode api.CacheMode) {
 	if stat.Care = mode; mode == api.Ordinary && stat.Kind == api.KindDir {
 		if s, _ := l.locate(stat.ID); s.folder != nil { // a failure shows at the next call
@@ -56,7 +57,8 @@ func (l *Layer) Lookup(at api.Place) (stat api.Stat, err error) {
 	}
 	mode, err := l.reading(at.Parent, look)
 	if err == nil && mode == api.Contested && stat.Kind != api.KindDir {
-		// Its generation depends on its own primary. It may be gone by then.
+		// The file's generation depends on the file's primary, not the folder's. Wait for that
+		// one too, and look again, as the file may be gone by then.
 		if _, err = l.reading(stat.ID, func() error { return nil }); err == nil {
 			mode, err = l.reading(at.Parent, look)
 		}
@@ -160,7 +162,8 @@ func (l *Layer) Open(id api.ObjectID, generation api.Generation, access api.Acce
 	case access == api.ReadWrite:
 		_, err = f.change(defaultWait(), f.claimOf(id), open)
 	default:
-		// What is read must not be lost with this node, or a later read could go back.
+		// Commit what is about to be read. If it were lost with this node, a later read could
+		// return older data.
 		if _, err = f.read(id, open); err == nil && f.fresh() && f.controls(s.claim()) {
 			if err = f.commitShown(); err != nil {
 				err = errors.Join(err, under.Close())
@@ -201,7 +204,8 @@ func (l *Layer) ListXattrs(id api.ObjectID) (names []string, err error) {
 	return names, err
 }
 
-// readingAttrs spares the strict folder itself, which `ls -l` of its parent asks about.
+// readingAttrs is reading, except that it never waits for the strict folder itself, whose
+// attributes `ls -l` of its parent reads.
 func (l *Layer) readingAttrs(id api.ObjectID, do func() error) error {
 	if s, _ := l.locate(id); len(s.path) == 1 { // if this fails, so does reading
 		return do()

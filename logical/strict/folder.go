@@ -20,7 +20,7 @@ import (
 	"ficus/vv"
 )
 
-// folder is this node's part in one strict folder.
+// folder is this node's state for one strict folder.
 type folder struct {
 	*Layer
 	id     api.ObjectID
@@ -31,9 +31,9 @@ type folder struct {
 	log    *slog.Logger
 	ctx    context.Context
 	stop   func()
-	calls  atomic.Int64 // made on others, for whatever reason
+	calls  atomic.Int64 // messages sent to other members
 
-	// asking and committing are full while a call does that.
+	// asking and committing are locks for acquire and commit; see takeTurn.
 	asking, committing chan struct{}
 	catchUpState       catchUpState
 
@@ -46,7 +46,8 @@ type folder struct {
 	// contended says when another node last asked for something at or below an object.
 	contended map[api.ObjectID]time.Time
 	pulling   map[api.MemberID]bool
-	// locks are those that programs here believe to hold. With lost, the table differs.
+	// locks are those that programs here believe they hold. If lost is set, the table has
+	// dropped them.
 	locks locks.Set
 	lost  bool
 }
@@ -79,7 +80,7 @@ func (l *Layer) newFolder(c Config) *folder {
 	f.quorum = group
 	running.Go(func() { group.Run(f.ctx) })
 	running.Go(f.viewLoop)
-	go f.releaseLoop() // it may be waiting for the layer, which may be waiting in stop
+	go f.releaseLoop() // stop does not wait for it, since it may itself be waiting for the layer
 	return f
 }
 
@@ -129,7 +130,7 @@ func (f *folder) answer(ctx context.Context, from api.MemberID, call *peerpb.Str
 	return f.quorum.Receive(from, quorum.Batch{Messages: call.GetRaft(), Forgot: call.GetForgot()})
 }
 
-// broadcast wakes all who wait. It needs the lock.
+// broadcast wakes all waiters. The caller holds f.mu.
 func (f *folder) broadcast() {
 	close(f.changed)
 	f.changed = make(chan struct{})
@@ -141,7 +142,7 @@ func (f *folder) snapshot() *table.Table {
 	return f.table
 }
 
-// machine is the folder, as its group drives it.
+// machine is the folder as a quorum.Machine.
 type machine struct{ *folder }
 
 func (m machine) Apply(index table.Index, data []byte) {

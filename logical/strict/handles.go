@@ -10,24 +10,25 @@ import (
 )
 
 // file is an api.File. Every file is wrapped, as its folder may become strict while it is
-// open. In a strict folder it stays on the version that it opened until it writes or
-// locks. It then moves to the latest, with the others that share its kernel inode.
+// open. In a strict folder it stays on the version that it opened until it writes or locks. It
+// then moves to the latest, together with the others that share its kernel inode.
 type file struct {
 	layer  *Layer
 	id     api.ObjectID
 	access api.Access
 	opened api.Generation
-	// unlinked says that it has no name, by this node's own doing, so nobody else sees it.
+	// unlinked says that this node removed its last name, so no other node can see it.
 	unlinked atomic.Bool
-	// unflushed says that it is half written, and emptied that it was last cut to nothing.
+	// unflushed says that it was written since the last flush, and emptied that its last
+	// change truncated it to zero.
 	unflushed, emptied atomic.Bool
 	last               atomic.Pointer[written]
 
 	mu         sync.RWMutex
-	under      api.File // nil while it is parked, or closed
+	under      api.File // nil after closeUnderlying, and once closed
 	closed     bool
 	generation api.Generation
-	merges     uint64 // their count when that was last known to be the latest, plus one
+	merges     uint64 // one more than Layer.merges when generation was last known to be the latest
 }
 
 // written is a file's last change.
@@ -75,11 +76,12 @@ func (f *folder) halfWritten() bool {
 	return slices.ContainsFunc(f.writers(), func(h *file) bool { return h.unflushed.Load() })
 }
 
-// sealEmptied ends a state that the replica takes for a passing one, and hides from peers.
-// Else it is left to the file's last close, which may come after a commit.
+// sealEmptied seals the files that were truncated to zero. The replica takes that state for an
+// intermediate one and hides it from peers until the last close, which may come after a
+// commit.
 func (f *folder) sealEmptied(t *session) (err error) {
 	for _, h := range f.writers() {
-		h.mu.RLock() // which waits for such a close
+		h.mu.RLock() // waits for a close that is under way
 		if h.under != nil && h.emptied.Swap(false) {
 			err = errors.Join(err, h.under.Sync())
 			f.sealedLate(t)
@@ -89,14 +91,14 @@ func (f *folder) sealEmptied(t *session) (err error) {
 	return err
 }
 
-// sealedLate counts a change again, as a commit may have passed it by.
+// sealedLate counts a change again, because a commit may have run before it was sealed.
 func (f *folder) sealedLate(t *session) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	t.written++
 }
 
-// closeUnderlying closes the replica's handles of a file, which hold back a newer version.
+// closeUnderlying closes the replica's handles of a file, because they defer a newer version.
 func (l *Layer) closeUnderlying(id api.ObjectID) {
 	for _, h := range l.handles(id) {
 		h.mu.Lock()
@@ -108,7 +110,7 @@ func (l *Layer) closeUnderlying(id api.ObjectID) {
 	}
 }
 
-// follow is advance, for a caller that does not see to the kernel's pages itself.
+// follow is advance that also invalidates the kernel's pages.
 func (h *file) follow() error {
 	generation := func() api.Generation {
 		h.mu.RLock()
@@ -180,7 +182,7 @@ func (h *file) use(do func(api.File) error) error {
 	return do(h.under)
 }
 
-// folder is nil unless what happens to the file concerns a strict folder.
+// folder returns the strict folder that the file is in, or nil. An unlinked file is in none.
 func (h *file) folder() (*folder, error) {
 	if h.unlinked.Load() {
 		return nil, nil
@@ -194,8 +196,8 @@ func (h *file) wrote(f *folder, r receipt) {
 	h.unflushed.Store(true)
 }
 
-// checkLost says that some of what was written was not spread in time. What follows would be
-// written over another version, so nothing more is.
+// checkLost fails if the session ended before the file's last write was committed. Further
+// writes would land on another version, so they are refused.
 func (h *file) checkLost() error {
 	last := h.last.Load()
 	if last == nil || last.folder.ctx.Err() != nil {

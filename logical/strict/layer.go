@@ -1,8 +1,8 @@
-// Package strict makes some folders of a volume behave as a single copy. It is a layer
-// above the optimistic replica: before a node changes something there it becomes the
-// primary for it, in a table that raft replicates, and before it reads it makes sure that
-// no other node is. The files themselves travel by the ordinary exchange.
-// docs/strict.md says what that guarantees, and docs/design.md how.
+// Package strict makes some folders of a volume behave as a single copy. It is a layer above
+// the optimistic replica. Before a node changes something there, it becomes the primary for it
+// by getting a delegation in a table that raft replicates. Before it reads, it makes sure that
+// no other node is primary. The files themselves travel by ordinary reconciliation.
+// docs/strict.md says what that guarantees, and docs/internals/design.md how.
 package strict
 
 import (
@@ -29,10 +29,11 @@ type Network interface {
 // Options configure a Layer.
 type Options struct {
 	Replica *physical.Replica
-	// Store keeps the logs. It is the node's, so that they do not wait for a volume's content.
+	// Store keeps the raft logs. It is the node's, so that they never wait for a volume's
+	// content to be synced.
 	Store   *physical.Store
 	Network Network
-	// Shallow turns deep control off, to measure what it saves.
+	// Shallow turns off delegations of whole subtrees, to measure what they save.
 	Shallow bool
 	Log     *slog.Logger
 }
@@ -42,8 +43,8 @@ type Layer struct {
 	options Options
 	replica *physical.Replica
 	current atomic.Pointer[folderSet]
-	// merges counts what has changed other than through the layer, and moves also the
-	// calls that change an object's way.
+	// merges counts the changes made other than through the layer. moves counts those, and
+	// also the calls that change an object's path.
 	merges, moves atomic.Uint64
 	stopWatch     func()
 
@@ -57,7 +58,7 @@ type Layer struct {
 	positionsAt uint64 // the count of moves for which those hold
 }
 
-// folderSet is the strict folders, as the ledger last gave them. It never changes.
+// folderSet is the strict folders, as the ledger last gave them. It is immutable.
 type folderSet struct {
 	folders  map[api.ObjectID]*folder
 	replaced <-chan struct{}
@@ -87,7 +88,8 @@ func (l *Layer) Run(ctx context.Context) {
 	}
 }
 
-// folders does not wait for Run, so a call that comes after a sync is strict at once.
+// folders returns the current strict folders. It does not wait for Run to notice a change, so
+// a call that comes after a sync is strict at once.
 func (l *Layer) folders() map[api.ObjectID]*folder {
 	select {
 	case <-l.current.Load().replaced:
@@ -138,8 +140,8 @@ func (l *Layer) erase(f *folder) {
 	}
 }
 
-// Close hands over what this node controls, if a majority answers soon. Calls in strict
-// folders fail from then on.
+// Close commits and releases this node's delegations, if a majority answers soon. Calls in
+// strict folders fail from then on.
 func (l *Layer) Close() {
 	l.following.Lock()
 	folders, closed := l.current.Load().folders, l.closed
@@ -159,7 +161,7 @@ func (l *Layer) Close() {
 	l.stopWatch()
 }
 
-// Erase is Close for a volume that this node gives up.
+// Erase is Close that also deletes the raft logs, for a volume that this node gives up.
 func (l *Layer) Erase() {
 	l.Close()
 	for _, f := range l.current.Load().folders {

@@ -11,8 +11,9 @@ import (
 	"ficus/logical/strict/internal/table/tablepb"
 )
 
-// A node's lease begins when it asks a majority to confirm its table, if that then has
-// it in the view and not suspected. So it has ended a lease's length after a suspicion.
+// A node's lease begins when it asks a majority to confirm its table, provided that the
+// confirmed table has it in the view and not suspected. So its lease has surely ended
+// leaseTime after a suspicion is logged.
 const (
 	leaseTime  = 2500 * time.Millisecond
 	renewEvery = 700 * time.Millisecond
@@ -23,11 +24,11 @@ const (
 	viewTick                   = 100 * time.Millisecond
 )
 
-// viewState is what a node keeps to stay in the view, and to put the silent out.
+// viewState is what a node needs to stay in the view, and to expel silent nodes from it.
 type viewState struct {
 	renewed, asked, proposed time.Time
-	// mustInvalidate says that the kernel may have cached what no longer holds, and trusting
-	// that it may have cached anything.
+	// kernelCached says that the kernel may have cached something, and mustInvalidate that
+	// this may be stale.
 	mustInvalidate, kernelCached bool
 	seen                         table.Index // all grants up to it are acknowledged
 	leaving                      bool
@@ -42,7 +43,8 @@ type suspect struct {
 	since time.Time
 }
 
-// leased needs the lock. The monotonic clock stands still while a laptop sleeps.
+// leased reports whether this node's lease is valid. It checks the wall clock too, because the
+// monotonic one stops while a laptop sleeps. The caller holds f.mu.
 func (f *folder) leased() bool {
 	now, began := time.Now(), f.session.leased
 	return !began.IsZero() && now.Sub(began) < leaseTime && now.Round(0).Sub(began) < leaseTime && f.ctx.Err() == nil
@@ -61,7 +63,7 @@ func (m machine) Confirmed(asked time.Time) {
 	}
 }
 
-// viewLoop keeps this node in the view. It never waits for another.
+// viewLoop keeps this node in the view. It never waits for another node.
 func (f *folder) viewLoop() {
 	ticker := time.NewTicker(viewTick)
 	defer ticker.Stop()
@@ -105,7 +107,8 @@ func (f *folder) newPrimaries() map[api.MemberID]bool {
 	return members
 }
 
-// acknowledge tells primaries directly. One that does not hear asks through the log.
+// acknowledge tells new primaries directly that this node has seen their grants. A primary
+// that misses the message asks again through the log.
 func (f *folder) acknowledge(t *table.Table, primaries map[api.MemberID]bool) {
 	f.viewState.seen = t.Index
 	session := f.session.id
@@ -118,7 +121,8 @@ func (f *folder) acknowledge(t *table.Table, primaries map[api.MemberID]bool) {
 	}
 }
 
-// renew needs the lock.
+// renew renews the lease, answers a suspicion of this node, and expels the nodes whose leases
+// have ended. The caller holds f.mu.
 func (f *folder) renew() {
 	w, every := &f.viewState, renewEvery
 	if !f.leased() || time.Since(w.renewed) > 2*renewEvery {
@@ -152,7 +156,7 @@ func (f *folder) renew() {
 	}
 }
 
-// suspect needs the lock.
+// suspect proposes that a session is silent. The caller holds f.mu.
 func (f *folder) suspect(session table.Session) {
 	p := f.table.Participant(session)
 	if _, lately := f.viewState.lastSuspected[session]; !lately && p != nil && p.Suspected == 0 && session != f.session.id && f.leased() {
@@ -161,7 +165,7 @@ func (f *folder) suspect(session table.Session) {
 	}
 }
 
-// enter asks to be in the view, once this node has caught up.
+// enter asks to join the view, once this node has caught up.
 func (f *folder) enter(t *table.Table) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -174,7 +178,7 @@ func (f *folder) enter(t *table.Table) {
 		if !f.catchUpState.checking.TryLock() {
 			return
 		}
-		// What was written in an earlier tenure must be seen for what it is.
+		// Sealing exposes what an earlier session wrote as uncommitted updates.
 		caughtUp, err := f.shows(t.Accepted)
 		if err == nil && caughtUp {
 			err = f.replica.Seal()

@@ -12,8 +12,8 @@ import (
 	"ficus/logical/strict/internal/table/tablepb"
 )
 
-// closeGrace is how long a flock in the way is waited for. Its holder may have closed the
-// file already, as the kernel tells of that only after the program has gone on.
+// closeGrace is how long a conflicting flock is waited for. Its holder may have closed the
+// file already, as the kernel reports that only after close has returned.
 const closeGrace = 300 * time.Millisecond
 
 // locker is an api.StrictFile.
@@ -35,7 +35,7 @@ func (h *file) Strict() api.StrictFile {
 	return nil
 }
 
-// holdsLock reports whether a program here has a lock of some sort.
+// holdsLock reports whether a program here has a lock that matches.
 func (f *folder) holdsLock(matches func(locks.Held) bool) bool {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -57,7 +57,7 @@ func (l locker) commitBeforeUnlock(p waitLimit) error {
 	return cmp.Or(l.file.checkLost(), l.reseal(p), l.commitAll(p), l.file.checkLost())
 }
 
-// conflict needs the lock.
+// conflict is called with the folder's mu held.
 func (l locker) conflict(lock api.Lock) (locks.Held, bool) {
 	return l.table.Locks.Conflict(locks.Held{Lock: lock, Object: l.file.id, Site: uint64(l.session.id)})
 }
@@ -134,7 +134,7 @@ func (l locker) try(lock api.Lock) error {
 		l.locks = l.locks.With(held)
 		return nil
 	}
-	// It may yet be granted, so put back what was held before.
+	// The lock may yet be granted, so restore what was held before.
 	l.submit(&tablepb.Command{Body: &tablepb.Command_Unlock{Unlock: table.EncodeLock(held)}})
 	for _, kept := range l.locks {
 		if kept.Object == held.Object && kept.Owner == held.Owner {
@@ -161,13 +161,13 @@ func (l locker) Unlock(lock api.Lock) error {
 	c := l.submit(&tablepb.Command{Body: &tablepb.Command_Unlock{Unlock: table.EncodeLock(held)}})
 	l.mu.Unlock()
 	if err == nil {
-		_ = l.outcome(p, t, c) // it is sent until it applies, or the lock ends with the lease
+		_ = l.outcome(p, t, c) // it is resent until it applies, or the lock ends with the lease
 	}
 	return err
 }
 
-// reseal counts a database as changed again. It becomes a version only once its locks
-// show that no transaction is under way, which may be after this node gave up control.
+// reseal seals an SQLite database under a new delegation. A database is sealed only once its
+// locks show that no transaction is under way, which may be after the delegation was released.
 func (l locker) reseal(p waitLimit) error {
 	if l.file.last.Load() == nil || l.file.unlinked.Load() || !l.replica.IsDrafted(l.file.id) {
 		return nil

@@ -9,14 +9,14 @@ import (
 
 const (
 	idleTime = time.Second
-	// A hold that another node wants goes at the first lull with no file half written,
-	// and at the latest after a turn.
+	// A delegation that another node wants is released after quietTime without use, if no file
+	// is half written, and at the latest after maxTurn.
 	quietTime, maxTurn = 4 * time.Millisecond, 300 * time.Millisecond
-	// refreshAfter bounds the wait of a keeper that has failed.
+	// refreshAfter is the pause before a failed commit or call is retried.
 	refreshAfter = 200 * time.Millisecond
 )
 
-// releaseLoop lets go of the holds that are idle or wanted.
+// releaseLoop releases the delegations that are idle, or that another node wants.
 func (f *folder) releaseLoop() {
 	for f.ctx.Err() == nil {
 		writing := f.halfWritten()
@@ -30,7 +30,7 @@ func (f *folder) releaseLoop() {
 		case len(going) > 0:
 			err = f.release(t, going)
 		case idle:
-			// Calls go on while the data is spread, and may keep the hold after all.
+			// Calls go on while the data is replicated, and may keep the delegation after all.
 			err = f.commit(waitLimit{began: time.Now()}, all)
 		default:
 			var timer <-chan time.Time
@@ -50,7 +50,8 @@ func (f *folder) releaseLoop() {
 	}
 }
 
-// due needs the lock. It also says when to look again, or zero.
+// due returns the delegations to release, whether an idle one awaits a commit, and when to
+// look again, or zero. The caller holds f.mu.
 func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.Duration) {
 	t := f.session
 	for _, h := range t.delegations {
@@ -64,7 +65,7 @@ func (f *folder) due(writing bool) (going []table.Serial, idle bool, next time.D
 		case !h.wanted.IsZero():
 			h.closing, look = h.closing || time.Since(h.wanted) >= maxTurn || h.pins == 0 && unused >= quietTime && !writing, quietTime/2
 		case h.pins == 0 && unused >= idleTime:
-			clean := t.committed >= h.written // whatever goes on under other holds
+			clean := t.committed >= h.written // changes under other delegations do not count
 			h.closing, idle = h.closing || clean, idle || !clean
 		}
 		if h.closing && h.pins == 0 {

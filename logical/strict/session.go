@@ -18,7 +18,7 @@ const resendAfter = 600 * time.Millisecond
 
 var errExpelled = fmt.Errorf("the majority is %w: it went on without this node", api.ErrUnreachable)
 
-// session is one session of this node. The folder's lock guards it.
+// session is one stay of this node in the view. The folder's mu guards it.
 type session struct {
 	id table.Session
 	// sawCurrentTable says that the table was current at some moment since it began.
@@ -30,7 +30,7 @@ type session struct {
 	delegations []*delegation
 	// written counts the changes made here, and committed those of them that are accepted.
 	written, committed uint64
-	// merges is the count of those when they were last taken for a change.
+	// merges is Layer.merges when commitShown last counted merges as a change.
 	merges uint64
 }
 
@@ -43,17 +43,17 @@ type command struct {
 	applied, refused bool
 }
 
-// receipt stands for a change, and all before it.
+// receipt identifies a change, and so all before it in its session.
 type receipt struct {
 	session *session
 	number  uint64
 }
 
-// The methods of a receipt need the folder's lock.
+// The methods of a receipt are called with the folder's mu held.
 func (r receipt) accepted() bool { return r.session == nil || r.session.committed >= r.number }
 func (r receipt) lost() bool     { return !r.accepted() && r.session.over }
 
-// propose sends a command that does no harm if it is lost or repeated. It needs the lock.
+// propose sends a command that does no harm if it is lost or repeated. The caller holds f.mu.
 func (f *folder) propose(c *tablepb.Command) {
 	c.Session = uint64(f.session.id)
 	if data, err := proto.Marshal(c); err == nil && f.quorum != nil {
@@ -61,7 +61,8 @@ func (f *folder) propose(c *tablepb.Command) {
 	}
 }
 
-// submit queues a command, which is sent until it applies or the tenure ends. It needs the lock.
+// submit queues a command, which is resent until it applies or the session ends. The caller
+// holds f.mu.
 func (f *folder) submit(body *tablepb.Command) *command {
 	t := f.session
 	t.serial++
@@ -79,7 +80,7 @@ func (f *folder) resend() {
 	}
 }
 
-// noteProgress reads in a new table what became of this node. It needs the lock.
+// noteProgress updates this node's session from a new table. The caller holds f.mu.
 func (f *folder) noteProgress() {
 	t := f.session
 	p := f.table.Participant(t.id)
@@ -88,7 +89,7 @@ func (f *folder) noteProgress() {
 		t.over, f.session, f.lost = true, newSession(), len(f.locks) > 0
 		f.viewState.mustInvalidate = true
 		if t.written > t.committed || f.lost {
-			f.log.Warn("this node was put out of a strict folder's view; its locks are lost, and changes that it had not spread may come back as conflicts")
+			f.log.Warn("this node was expelled from a strict folder's view; its locks are lost, and changes that it had not replicated may come back as conflicts")
 		}
 	case p != nil && !t.entered:
 		t.entered = true
@@ -100,7 +101,7 @@ func (f *folder) noteProgress() {
 	}
 }
 
-// outcome waits for a command of a tenure.
+// outcome waits until a command has applied, or its session has ended.
 func (f *folder) outcome(p waitLimit, t *session, c *command) error {
 	return f.await(p, func() (bool, error) {
 		if !c.applied && t.over {
@@ -110,7 +111,7 @@ func (f *folder) outcome(p waitLimit, t *session, c *command) error {
 	})
 }
 
-// leave spares the others the wait for a lease to end.
+// leave commits and exits the view, so that the others need not wait for the lease to end.
 func (f *folder) leave() {
 	const wait = 2 * time.Second
 	p := waitLimit{began: time.Now(), limit: wait}

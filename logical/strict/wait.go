@@ -8,10 +8,11 @@ import (
 )
 
 const (
-	// Without a lease, a call fails this long after the last sign of a majority, which is
-	// enough for an election. A read that may be stale gives up sooner, as it may come first.
+	// Without a lease, a call fails this long after a majority was last heard, which is enough
+	// for an election. A read that may be stale gives up sooner, as a write may still follow
+	// it.
 	writeTimeout, readTimeout = 4400 * time.Millisecond, 3400 * time.Millisecond
-	// partitionedTimeout is what a write waits on a node that has been cut off for long.
+	// partitionedTimeout is how long a write waits on a node that has been cut off for long.
 	partitionedTimeout = 1500 * time.Millisecond
 	// leasedTimeout bounds a call that waits for other nodes' work or data.
 	leasedTimeout = time.Minute
@@ -35,7 +36,7 @@ type waitLimit struct {
 
 func defaultWait() waitLimit { return waitLimit{began: time.Now(), limit: leasedTimeout} }
 
-// checkTimeout needs the lock.
+// noteContention records what other nodes are asking for. The caller holds f.mu.
 func (f *folder) checkTimeout(p waitLimit) error {
 	switch {
 	case f.ctx.Err() != nil || f.quorum == nil:
@@ -47,7 +48,7 @@ func (f *folder) checkTimeout(p waitLimit) error {
 	case p.stale && time.Since(f.viewState.renewed) > readTimeout:
 		return errCutOff
 	}
-	// A node that hears a leader is about to be let in.
+	// A node that hears a leader is about to get a lease, so it waits longer.
 	lastHeard := f.viewState.renewed
 	if heard := f.quorum.Heard(); heard.After(lastHeard) && lastHeard.Before(p.began) {
 		if lastHeard = heard; heard.After(p.began) {
@@ -64,7 +65,7 @@ func (f *folder) checkTimeout(p waitLimit) error {
 	return nil
 }
 
-// await runs done under the lock, until it is.
+// await calls done under f.mu until it returns true or an error.
 func (f *folder) await(p waitLimit, done func() (bool, error)) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
@@ -78,7 +79,7 @@ func (f *folder) await(p waitLimit, done func() (bool, error)) error {
 	}
 }
 
-// pause lets go of the lock until something may have changed.
+// pause releases f.mu until something may have changed.
 func (f *folder) pause(p waitLimit) error {
 	if err := f.checkTimeout(p); err != nil {
 		return err
@@ -95,7 +96,7 @@ func (f *folder) pause(p waitLimit) error {
 	return nil
 }
 
-// takeTurn waits for a turn, which the caller ends by receiving from it.
+// takeTurn locks a channel that is used as a mutex. The caller unlocks by receiving from it.
 func (f *folder) takeTurn(p waitLimit, turn chan<- struct{}) error {
 	for {
 		select {

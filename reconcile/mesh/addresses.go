@@ -83,7 +83,7 @@ func (m *Mesh) refreshAddresses() {
 	}
 }
 
-// rejoinMulticast brings the multicast socket in line with the posts and with being online.
+// rejoinMulticast reopens the multicast socket on the current addresses, or closes it if offline.
 func (m *Mesh) rejoinMulticast() {
 	m.mu.Lock()
 	old, localAddrs, wanted := m.group, m.localAddrs, m.online && m.opts.Multicast
@@ -104,7 +104,7 @@ func (m *Mesh) rejoinMulticast() {
 	m.group = group
 }
 
-// announce multicasts where this node listens, and which entries have moved.
+// announce multicasts where this node listens, and which entries of its knowledge grew.
 func (s *volumeState) announce(moved vv.Vector) {
 	m := s.mesh
 	m.mu.Lock()

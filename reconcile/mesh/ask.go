@@ -7,8 +7,8 @@ import (
 	"ficus/api/transport"
 )
 
-// Ask gives ask the connected members in turn, until it has had enough. They are
-// given little time to answer.
+// Ask calls ask for each connected member in turn, until it returns true. The calls have the
+// short timeout.
 func (m *Mesh) Ask(ctx context.Context, id api.VolumeID, ask func(context.Context, api.Peer) (enough bool)) error {
 	s, ctx, leave, err := m.enter(ctx, id)
 	if err != nil {

@@ -13,11 +13,11 @@ import (
 const (
 	contactsSetting = "mesh/contacts"
 	maxLearned      = 4
-	// contactSlack is how far a stored time of contact may lag, to spare the disk.
+	// contactSlack is how far a stored time of contact may lag, to save writes.
 	contactSlack = 10 * time.Minute
 )
 
-// contact is what this node has found out about a member for itself.
+// contact is where and when this node last reached a member. It is not replicated.
 type contact struct {
 	Addresses []string // most recent first; replaced, never modified
 	Last      time.Time
@@ -94,7 +94,7 @@ func (s *volumeState) publishAddresses() {
 	if !recorded || self.Retired || slices.Equal(own, self.Addresses) || slices.Equal(own, s.published) {
 		return
 	}
-	// What is overwritten may be where the original of this copy listens.
+	// If this home was cloned, the addresses being overwritten may be the original's.
 	s.mu.Lock()
 	for _, address := range slices.Backward(self.Addresses) {
 		if clone := s.peers[s.self]; clone != nil && s.published == nil && !slices.Contains(own, address) {

@@ -15,8 +15,7 @@ const (
 	// maxRedialBackoff is the longest pause before dialling a node that refuses this one.
 	maxRedialBackoff = time.Minute
 	wrongNodeTimeout = 30 * time.Second
-	// A link that is quiet for this long after a greeting may be dead, so a fresh
-	// dial races it.
+	// A link that does not answer a greeting within this time may be dead, so a fresh dial races it.
 	hedgeAfter = time.Second
 )
 
@@ -29,14 +28,14 @@ func (p *peer) backOff() {
 	p.backoffs++
 }
 
-// linkLoop dials whoever is not linked. A new dial does not wait for the last
-// one, which may be sitting out TCP's backoff.
+// linkLoop dials every member that is not linked. A new dial does not wait for the last one,
+// which may be stuck in TCP's backoff.
 func (s *volumeState) linkLoop(ctx context.Context) {
 	for {
 		s.refresh()
 		due, wake := s.dueForDial()
 		for _, p := range due {
-			s.spawn(func(ctx context.Context) { _, _ = s.reach(ctx, p, wrongNodeTimeout) }) // reach notes its own errors
+			s.spawn(func(ctx context.Context) { _, _ = s.reach(ctx, p, wrongNodeTimeout) }) // reach records its own errors
 		}
 		if slices.ContainsFunc(due, func(p *peer) bool { return p.id != s.self }) {
 			s.announce(nil)
@@ -52,8 +51,8 @@ func (s *volumeState) linkLoop(ctx context.Context) {
 	}
 }
 
-// dueForDial also says when to look again. All volumes share one beat, so that
-// the daemon wakes once and they share their dials.
+// dueForDial returns the peers to dial now, and when to look again. All volumes use the same
+// ticks, so that the daemon wakes once and they share their dials.
 func (s *volumeState) dueForDial() (due []*peer, wake time.Time) {
 	own, now := s.mesh.Addresses(), time.Now()
 	beat := s.mesh.began.Add(now.Sub(s.mesh.began).Truncate(redialEvery) + redialEvery)
@@ -66,7 +65,7 @@ func (s *volumeState) dueForDial() (due []*peer, wake time.Time) {
 		}
 		if !p.nextDial.After(now) {
 			due, p.nextDial = append(due, p), beat
-			// Most likely there is no copy of this node, just an address that it gave up.
+			// Most likely there is no clone of this node, just an address that it gave up.
 			if p.id == s.self && time.Since(p.contact.Last) > time.Hour {
 				p.backOff()
 			}
@@ -87,8 +86,8 @@ type reached struct {
 	err     error
 }
 
-// reach returns a session, just shown to be alive, for each daemon that answers
-// as p. It skips addresses where another node answered less than shun ago.
+// reach returns a freshly greeted session for each daemon that answers as p. It skips
+// addresses where another node answered less than skipWrongFor ago.
 func (s *volumeState) reach(ctx context.Context, p *peer, skipWrongFor time.Duration) ([]*session, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
@@ -176,7 +175,7 @@ func (s *volumeState) dial(ctx context.Context, p *peer, addresses []string) (*s
 	return s.dialWithin(ctx, ctx, p, addresses)
 }
 
-// dialWithin gives the dial, but not the greeting, the time that dialCtx allows.
+// dialWithin bounds the dial by dialCtx, and the greeting only by ctx.
 func (s *volumeState) dialWithin(ctx, dialCtx context.Context, p *peer, addresses []string) (*session, error) {
 	link, err := s.mesh.node.Dial(dialCtx, p.key, addresses, func(address string, err error) {
 		if transport.IsMisdirected(err) {

@@ -11,8 +11,8 @@ import (
 	"ficus/api/transport"
 )
 
-// Fetch asks the connected members for blobs, the nearest first, and then has them
-// ask others. When receive refuses a blob, the next member is asked for it. The error
+// Fetch asks the connected members for blobs, the nearest first, and then has them relay the
+// request to others. When receive refuses a blob, the next member is asked for it. The error
 // is api.ErrUnreachable if none is connected, and api.ErrAbsent if some blob is still lacking.
 func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error {
 	s, ctx, leave, err := m.enter(ctx, id)
@@ -23,13 +23,13 @@ func (m *Mesh) Fetch(ctx context.Context, id api.VolumeID, blobs []api.BlobID, r
 	return s.fetchFromAny(ctx, blobs, transport.Relay{Hops: transport.MaxHops, Urgent: true}, receive)
 }
 
-// search is the state of one seek.
+// search is the state of one fetchFromAny.
 type search struct {
 	*volumeState
 	lacking  []api.BlobID
 	receive  func(api.BlobID, []byte) error
 	asked    []api.MemberID
-	answered []*session // those that answered
+	answered []*session
 }
 
 func (s *volumeState) fetchFromAny(ctx context.Context, blobs []api.BlobID, relay transport.Relay, receive func(api.BlobID, []byte) error) error {
@@ -39,7 +39,7 @@ func (s *volumeState) fetchFromAny(ctx context.Context, blobs []api.BlobID, rela
 	if len(q.lacking) > 0 && len(relay.Asked) == 0 && s.dialUntried(ctx) {
 		q.askLinked(ctx)
 	}
-	// A member that failed here may still answer another.
+	// A member that failed to answer this node may still answer a relay, so it is not listed.
 	relay.Asked = append(slices.Clip(relay.Asked), s.self)
 	for _, from := range q.answered {
 		relay.Asked = append(relay.Asked, from.peer.id)
@@ -58,7 +58,7 @@ func (s *volumeState) fetchFromAny(ctx context.Context, blobs []api.BlobID, rela
 	return fmt.Errorf("%w, and no connected peer gave a good copy of %d pieces", api.ErrAbsent, len(q.lacking))
 }
 
-// askLinked asks each member that has not been asked for what it has itself.
+// askLinked asks each linked member that has not been asked yet, without relaying.
 func (q *search) askLinked(ctx context.Context) {
 	before := slices.Clone(q.asked)
 	for _, from := range q.sources() {
@@ -102,7 +102,7 @@ func (s *volumeState) fetch(ctx context.Context, from *session, blobs []api.Blob
 		return notMemberError(err)
 	}
 	remote := from.remote
-	// A member that relays must have time to wait out one that hangs.
+	// A member that relays needs time for its own calls to time out.
 	remote.Patience, remote.Relay = transport.ShortTimeout*time.Duration(1+relay.Hops), relay
 	for some := range slices.Chunk(blobs, api.MaxFetch) {
 		if err := remote.Fetch(ctx, some, take); err != nil {

@@ -8,7 +8,7 @@ import (
 	"ficus/api/transport"
 )
 
-// Inn implements transport.Innkeeper.
+// Inn implements transport.GuestHandler.
 func (g handler) Inn() transport.GuestServer { return g.mesh.opts.Inn }
 
 // Link returns a link to a node that need not be a member of any volume here. One

@@ -13,7 +13,7 @@ import (
 	"ficus/volume"
 )
 
-// errNotMember is all that an outsider learns, whether or not the volume is here.
+// errNotMember is the same whether or not the volume is here, so an outsider learns nothing.
 var errNotMember = fmt.Errorf("%w: the peer does not know this node as a member of the volume", api.ErrDenied)
 
 // handler checks every call that arrives against the volume that it names.
@@ -87,7 +87,7 @@ func (g handler) Serve(ctx context.Context, link *transport.Link, route transpor
 
 // admit says which member shows this key and chain.
 func (s *volumeState) admit(key api.NodeKey, chain volume.Chain) (api.Member, error) {
-	// The token vouched for the inviter, whatever stale records make of its chain.
+	// The token proved the inviter's membership, even if stale records here reject its chain.
 	if len(chain) > 0 && s.inviter.ID != 0 && bytes.Equal(chain[len(chain)-1], s.inviter.Admission) {
 		return s.check(key, s.inviter.ID)
 	}
@@ -125,7 +125,7 @@ type host struct {
 
 func (h host) Seal() error { return h.volume.replica.Seal() }
 
-// Notify can do without a notice that finds no session, as a pull follows the greetings.
+// Notify may drop a notice that has no session, because the new greeting leads to a pull.
 func (h host) Notify(notice transport.Notice) {
 	if linked := h.volume.sessionOn(h.link); linked != nil {
 		h.volume.handleNotice(linked, notice)
@@ -151,7 +151,7 @@ func (h host) PullBack(ctx context.Context, rush bool, progress func(api.Progres
 	return finish(), err
 }
 
-// RetireCaller keeps two members from leaving at once, each relying on the other's copy.
+// RetireCaller refuses while this member is leaving too, or each could rely on the other's copy.
 func (h host) RetireCaller() error {
 	if h.volume.hasLinkedClone(h.link, h.caller) {
 		return ErrCloned

@@ -18,7 +18,7 @@ const joinWait = 8 * time.Second
 // ErrOnlyCopy says that there is no member to leave the volume to.
 var ErrOnlyCopy = errors.New("no other node has this volume, so this is the only copy")
 
-// ErrCloned says that a member cannot be retired for one copy of its home, as another is running.
+// ErrCloned says that a member cannot be retired, because a clone of its home is still running.
 const ErrCloned api.Error = "another copy of this node's home is running, and is the same member"
 
 // Admission is the result of Join. Save it in the replica before adding that.
@@ -43,9 +43,9 @@ func (m *Mesh) Join(ctx context.Context, token volume.Token) (Admission, error) 
 	return volume.Accept(token, key, chain)
 }
 
-// Leave has this member retired, and returns once some peer has recorded that.
-// It does not check that the peers have this replica's work: Sync first. The
-// members in unfit are not asked: they cannot answer for a copy.
+// Leave has this member retired, and returns once some peer has recorded that. It does not
+// check that the peers have this replica's updates: Sync first. The members in unfit are not
+// asked, because they cannot guarantee a copy.
 func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID) (err error) {
 	s, err := m.volume(id)
 	if err != nil {
@@ -81,7 +81,7 @@ func (m *Mesh) Leave(ctx context.Context, id api.VolumeID, unfit ...api.MemberID
 	}
 	// An error from a peer that was reached says more than one from a peer that was not.
 	mostInformative := jobs[max(0, slices.IndexFunc(jobs, func(e *syncJob) bool { return len(e.sessions) > 0 }))]
-	return fmt.Errorf("no peer took the news; %q: %w", mostInformative.Member.Name, mostInformative.Err)
+	return fmt.Errorf("no peer recorded the retirement; %q: %w", mostInformative.Member.Name, mostInformative.Err)
 }
 
 // MetCopy reports whether this node has ever been linked to another copy of its home.
@@ -123,15 +123,15 @@ func (s *volumeState) isLeaving() bool {
 
 func saysRetired(err error) bool { return transport.IsRefusal(err) && errors.Is(err, api.ErrRetired) }
 
-// retireVia always returns an error. Success is the peer's refusal of a retired
-// member, which may well cut off the answer to the request itself.
+// retireVia asks one peer to retire this member, and always returns an error. Success is the
+// peer's refusal of a retired member, which may even cut off the answer to the request itself.
 func (s *volumeState) retireVia(ctx context.Context, e *syncJob) error {
 	remote := e.sessions[0].remote
 	var err error
 	if !e.Member.ReadOnly {
 		err = remote.Leave(ctx)
 	} else if err = volume.Retire(s.replica, s.self); err == nil {
-		// That peer may retire nobody, but it carries what this member wrote.
+		// A read-only peer may retire nobody, but it can store and pass on this member's own record.
 		_, err = remote.Push(ctx, func(api.Progress) {})
 	}
 	if _, verdict := s.reach(ctx, e.peer, 0); saysRetired(verdict) {

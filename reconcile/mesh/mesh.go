@@ -1,6 +1,6 @@
-// Package mesh is the reconciliation daemon. It keeps a node linked to the other
-// members of its volumes, checks their membership, tells them of changes, and
-// decides when to pull from whom. docs/network.md explains the rules.
+// Package mesh schedules reconciliation. It keeps a node linked to the other members of its
+// volumes, checks their membership, notifies them of changes, and decides when to pull from
+// whom. docs/internals/network.md explains the rules.
 package mesh
 
 import (
@@ -33,15 +33,15 @@ type Replica interface {
 	PullFrom(ctx context.Context, from api.Member, peer api.Peer, progress func(api.Progress)) (api.Outcome, error)
 	// Rush follows a pull, and fetches the content that policies left for later.
 	Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (api.Outcome, error)
-	// Knowledge is cheap.
+	// Knowledge covers the updates that are merged. It is called often, and must be cheap.
 	Knowledge() vv.Vector
 	// Seal seals open files, so that a following pull includes all that was written.
 	Seal() error
 	// Changed is signalled when knowledge grew, and when missing content arrived.
 	// The mesh is its one consumer.
 	Changed() <-chan struct{}
-	// Restless cheaply says whether exchanges may help: some member's report is
-	// behind what is known here, or content is missing.
+	// Restless reports whether the replicas have yet to converge: some member's report is
+	// behind what is known here, or content is missing. It must be cheap.
 	Restless() bool
 	// OnDemand says that the replica does not store all that it knows of.
 	OnDemand() bool
@@ -56,7 +56,7 @@ type Options struct {
 	// Multicast allows datagrams, on the interfaces that Listen covers.
 	Multicast bool
 	Log       *slog.Logger
-	// Inn answers guests. Without one they are refused.
+	// Inn serves guests. Without it they are refused.
 	Inn transport.GuestServer
 	// Strict answers members' calls about strict folders.
 	Strict func(ctx context.Context, volume api.VolumeID, from api.MemberID, call *peerpb.StrictCall) error
@@ -137,7 +137,7 @@ func (m *Mesh) SetOnline(online bool) {
 	}
 }
 
-// Volumes open before the door does, and close after it, so that no member is
+// Volumes open before the node accepts calls, and close after it stops, so that no member is
 // ever told that it does not belong.
 func (m *Mesh) goOnline() {
 	volumes := m.allVolumes()
@@ -211,7 +211,7 @@ func (m *Mesh) volume(id api.VolumeID) (*volumeState, error) {
 	return nil, fmt.Errorf("volume %s is %w on this node", id, api.ErrClosed)
 }
 
-// enter begins some work on a volume, which leave ends.
+// enter registers work on a volume, which lasts until leave is called.
 func (m *Mesh) enter(ctx context.Context, id api.VolumeID) (s *volumeState, _ context.Context, leave func(), err error) {
 	if s, err = m.volume(id); err == nil {
 		ctx, leave, err = s.enter(ctx)

@@ -10,14 +10,14 @@ import (
 )
 
 const (
-	// remeasureAfter is how long a round trip's measure holds. Only a fetch renews it.
+	// remeasureAfter is how long a measured round trip is trusted. Only a fetch measures again.
 	remeasureAfter = 30 * time.Second
 	// firstDialWait is how long a fetch waits for links that have not been tried yet.
 	firstDialWait = time.Second
 )
 
-// measure times an empty call on each link that is due. If none has a measure, it
-// waits for the first answer, which is the nearest member's.
+// measure times an empty call on each link whose measurement has expired. If no link has one,
+// it waits for the first answer, which is the nearest member's.
 func (s *volumeState) measure(ctx context.Context) {
 	sessions := s.current()
 	if len(sessions) < 2 {
@@ -53,8 +53,8 @@ func (s *volumeState) measure(ctx context.Context) {
 	}
 }
 
-// distance needs the share's lock. A peer that has lately failed is the farthest,
-// and next comes one that has not answered yet.
+// distance ranks a session as a source. A peer that has lately failed is the farthest, and
+// next comes one that has not answered yet. The caller holds the volume's mu.
 func (linked *session) distance() time.Duration {
 	switch {
 	case linked.peer.lastErr != nil:
@@ -65,8 +65,8 @@ func (linked *session) distance() time.Duration {
 	return linked.roundTrip
 }
 
-// dialUntried reaches the members that are neither linked nor known to be away, as
-// all are just after a start. It reports whether there were any.
+// dialUntried dials the members that are neither linked nor known to be offline, which just
+// after a start is all of them. It reports whether there were any.
 func (s *volumeState) dialUntried(ctx context.Context) bool {
 	var jobs []*syncJob
 	others := s.others()
@@ -88,7 +88,7 @@ func (s *volumeState) dialUntried(ctx context.Context) bool {
 	return len(jobs) > 0
 }
 
-// With dials one member, and gives use its replica. That is given little time to answer.
+// With dials one member, and calls use with its replica. The calls have the short timeout.
 func (m *Mesh) With(ctx context.Context, id api.VolumeID, member api.MemberID, use func(context.Context, api.Peer) error) error {
 	s, err := m.volume(id)
 	if err != nil {

@@ -8,8 +8,8 @@ import (
 	"ficus/vv"
 )
 
-// A few saves in a row are each told at once; sustained writing is told a few
-// times a second, so that the writer pays little for its peers' pulls.
+// A short burst of saves is announced at once. Sustained writing is announced a few times a
+// second, so that peers' pulls do not slow the writer.
 const (
 	noticeBurst = 48
 	noticeEvery = 300 * time.Millisecond
@@ -19,7 +19,7 @@ const (
 
 // pacer is a token bucket for notices.
 type pacer struct {
-	debt time.Duration // noticeEvery for each notice that time has not paid for
+	debt time.Duration // grows by noticeEvery with each notice, and shrinks with time
 	last time.Time
 }
 
@@ -45,7 +45,7 @@ func newEntries(known, base vv.Vector) vv.Vector {
 	return moved
 }
 
-// announceLoop passes on every change, whether it was made or merged here.
+// announceLoop tells the peers of every change, whether it was made or merged here.
 func (s *volumeState) announceLoop(ctx context.Context) {
 	var pace pacer
 	before := s.replica.Knowledge()
@@ -94,7 +94,7 @@ func (s *volumeState) notifyLoop(linked *session) {
 			continue
 		}
 		notice.Knowledge = known.Digest()
-		// Greetings make up for a notice that fails.
+		// If a notice fails, the next greeting leads to a pull anyway.
 		if err := linked.remote.Notify(linked.ctx, notice); err != nil {
 			s.failed(linked, err)
 			if !transport.IsRefusal(err) {
@@ -112,7 +112,8 @@ func (s *volumeState) handleNotice(from *session, notice transport.Notice) {
 	from.heard, from.told = from.heard.Join(notice.Moved), from.told.Join(notice.Moved)
 	if notice.Knowledge != (vv.Digest{}) {
 		from.digest = notice.Knowledge
-		// Content that came along with news is not flagged, so any notice may bring it.
+		// Content that arrived together with updates is not flagged, so while content is
+		// missing here, any notice is a reason to pull.
 		from.mustPull = from.mustPull || unconverged && (notice.Content || s.lacking)
 	}
 	from.pullWake.signal()

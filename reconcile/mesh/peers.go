@@ -14,7 +14,7 @@ import (
 	"ficus/volume"
 )
 
-// peer is an active member of a volume. The share's lock guards what changes.
+// peer is an active member of a volume. The volume's mu guards its mutable fields.
 type peer struct {
 	id   api.MemberID
 	key  api.NodeKey
@@ -23,13 +23,13 @@ type peer struct {
 	turn chan struct{} // full during a pull from it
 
 	member  api.Member
-	chain   volume.Chain // what it last showed, which counts until it has a record
+	chain   volume.Chain // as last shown; used until its record arrives
 	contact contact
 	lastErr error
 
 	nextDial        time.Time
-	backoffs        int                  // dials in a row that were not worth repeating soon
-	fetchDialFailed bool                 // a fetch has dialled it in vain
+	backoffs        int                  // consecutive dials that were refused, or found no clone
+	fetchDialFailed bool                 // a fetch has dialled it and failed
 	silent          bool                 // the last dial timed out
 	wrongNodeAt     map[string]time.Time // addresses where another node answered, and when
 	beaconDialedAt  time.Time            // when a datagram last caused a dial
@@ -44,7 +44,7 @@ func (p *peer) resetBackoff() {
 	clear(p.wrongNodeAt)
 }
 
-// upsertPeer returns the member's peer, brought up to date. The lock is held.
+// upsertPeer returns the member's peer, brought up to date. The caller holds s.mu.
 func (s *volumeState) upsertPeer(member api.Member) *peer {
 	p := s.peers[member.ID]
 	if p == nil {
@@ -78,13 +78,13 @@ func (s *volumeState) refresh() {
 	}
 }
 
-// isFormerSelf spots the old membership of a node that has joined again, before
-// the news of its retirement has come.
+// isFormerSelf recognizes the old membership of a node that has joined again, before the
+// record of its retirement has arrived.
 func (s *volumeState) isFormerSelf(member api.Member) bool {
 	return member.Key == s.mesh.opts.Identity.Key() && member.ID != s.self
 }
 
-// everyone returns the peers in id order, with the one for copies of this node.
+// everyone returns the peers in id order, including the one that stands for clones of this node.
 func (s *volumeState) everyone() []*peer {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -109,15 +109,14 @@ func (s *volumeState) describe(p *peer) api.Member {
 	return p.member
 }
 
-// fail notes what went wrong with a peer. Only what needs a person is logged,
-// and only once.
+// fail records a peer's error. Only errors that need a person are logged, and only once.
 func (s *volumeState) fail(p *peer, err error) {
 	if errors.Is(err, context.Canceled) || errors.Is(err, transport.ErrOffline) {
 		return
 	}
 	s.mu.Lock()
 	repeated := p.lastErr != nil && p.lastErr.Error() == err.Error()
-	// With all addresses shunned, the reason for that says more.
+	// If all addresses are being skipped, the error that caused that says more.
 	if p.lastErr == nil || !errors.Is(err, transport.ErrNoAddress) {
 		p.lastErr = err
 	}

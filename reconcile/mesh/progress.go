@@ -14,7 +14,7 @@ func addProgress(a, b api.Progress) api.Progress {
 	}
 }
 
-// addOutcome sums what two pulls did. What is left undone, the later one knows.
+// addOutcome sums what two pulls did. What remains undone is taken from the later one.
 func addOutcome(earlier, later api.Outcome) api.Outcome {
 	later.Objects += earlier.Objects
 	later.Bytes += earlier.Bytes
@@ -23,8 +23,8 @@ func addOutcome(earlier, later api.Outcome) api.Outcome {
 	return later
 }
 
-// watcher follows all pulls from one peer. The one that does the work is often
-// not the one that a user asked for, but one that a new link started just before.
+// watcher follows all pulls from one peer. The pull that does the work is often not the one
+// that a user asked for, but one that a new link started just before.
 type watcher struct {
 	mu            sync.Mutex
 	show          func(api.Progress) // nil once the watch is over

@@ -14,8 +14,8 @@ const (
 	firstRetry = 250 * time.Millisecond
 	lastRetry  = 15 * time.Second
 
-	// A pull keeps others of the same news waiting only while it gains this much
-	// in every lull. So a peer that hangs or trickles costs the others one lull.
+	// A pull makes other pulls of the same updates wait only while it gains this much in every
+	// stallTimeout. So a peer that hangs or is very slow delays the others by one timeout.
 	stallTimeout    = time.Second
 	progressBytes   = 2 << 20
 	progressObjects = 1000
@@ -25,10 +25,10 @@ const (
 type pullMode uint8
 
 const (
-	ifNeeded     pullMode = iota // skipped if the peer has shown nothing that is lacking
+	ifNeeded     pullMode = iota // skipped if the peer has announced nothing that is lacking here
 	always                       // always made
 	withDeferred                 // always made, with the content that policies would leave for later
-	withSeal                     // likewise, and the peer seals its open files first
+	withSeal                     // like withDeferred, and the peer seals its open files first
 )
 
 // pulling is a pull in progress.
@@ -37,7 +37,7 @@ type pulling struct {
 	digest         vv.Digest
 	done           chan struct{}
 	progress, mark api.Progress
-	marked         time.Time // when it last gained enough
+	marked         time.Time // when it last made enough progress
 }
 
 // pullLoop makes the pulls that a session's greetings and notices call for.
@@ -57,7 +57,7 @@ func (s *volumeState) pullLoop(from *session) {
 			retry = time.After(wait)
 			continue
 		}
-		_ = s.pull(from.ctx, from, ifNeeded) // a failure is noted, and rings again
+		_ = s.pull(from.ctx, from, ifNeeded) // finishPull records a failure, and wakes this loop again
 	}
 }
 
@@ -90,8 +90,8 @@ func (s *volumeState) pull(ctx context.Context, from *session, mode pullMode) er
 	}
 }
 
-// claim starts a pull, or names another that is bringing the same news, or does
-// neither because none is needed.
+// claim starts a pull, or returns a running one that is bringing the same updates. It returns
+// neither if no pull is needed.
 func (s *volumeState) claim(from *session, mode pullMode) (running, rival *pulling) {
 	known := s.replica.Knowledge()
 	digest := known.Digest()
@@ -148,13 +148,13 @@ func (s *volumeState) run(ctx context.Context, from *session, running *pulling, 
 	return outcome, err
 }
 
-// notMemberError reports a peer that is no member here. It does not wrap why, whose
-// kind would read as a verdict on this node.
+// notMemberError reports a peer that is no member here. It does not wrap why, or callers would
+// take an ErrRetired to be about this node.
 func notMemberError(why error) error {
 	return fmt.Errorf("%w: the peer's membership does not hold here: %s", api.ErrDenied, why.Error())
 }
 
-// finishPull ends a pull, and sees to it that a failed one is made again.
+// finishPull ends a pull, and schedules a retry if it failed.
 func (s *volumeState) finishPull(from *session, outcome api.Outcome, err error) {
 	p := from.peer
 	s.mu.Lock()

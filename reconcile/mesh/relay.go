@@ -26,7 +26,7 @@ func (h host) Relay(ctx context.Context, blobs []api.BlobID, relay transport.Rel
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	relay.Hops, relay.Asked = relay.Hops-1, append(relay.Asked, h.caller.id)
-	// What nobody gave is simply not sent.
+	// A blob that no member has is left out of the answer.
 	_ = h.volume.fetchFromAny(ctx, lacking, relay, func(id api.BlobID, data []byte) error {
 		if sha256.Sum256(data) != id.Hash {
 			return api.ErrDamaged

@@ -9,7 +9,7 @@ import (
 	"ficus/reconcile/mesh/plan"
 )
 
-// scheduleLoop makes the exchanges that nobody asked for, as package plan says.
+// scheduleLoop runs the periodic exchanges, as package plan decides.
 func (s *volumeState) scheduleLoop(ctx context.Context) {
 	planner := plan.Planner{Self: s.self}
 	last := time.Now()
@@ -34,8 +34,8 @@ func (s *volumeState) scheduleLoop(ctx context.Context) {
 	}
 }
 
-// startRound does not wait for the exchange, and passes over a partner that is
-// still busy with an earlier one: it may hang.
+// startRound starts an exchange in the background. It skips a partner that is still busy with
+// an earlier one, as that may hang.
 func (s *volumeState) startRound(planner *plan.Planner) {
 	sessions := s.current()
 	s.mu.Lock()
@@ -54,9 +54,9 @@ func (s *volumeState) startRound(planner *plan.Planner) {
 	}
 }
 
-// round pulls first, so that the partner gets a report that covers its own news.
+// round pulls first, so that the partner then gets a report that covers its own updates.
 func (s *volumeState) round(linked *session) {
-	_ = s.pull(linked.ctx, linked, always) // a failure is noted and retried
+	_ = s.pull(linked.ctx, linked, always) // a failure is recorded and retried
 	pushed, _ := s.push(linked.ctx, linked, always, func(api.Progress) {})
 	s.note(pushed)
 	s.mu.Lock()

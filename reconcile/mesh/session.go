@@ -10,8 +10,8 @@ import (
 	"ficus/vv"
 )
 
-// session is a link in use for one volume, after both sides showed credentials.
-// The share's lock guards what changes.
+// session is a link in use for one volume, after both sides showed credentials. The volume's
+// mu guards its mutable fields.
 type session struct {
 	peer       *peer
 	link       *transport.Link
@@ -27,7 +27,7 @@ type session struct {
 
 	heard    vv.Vector // from its notices since the last pull began
 	digest   vv.Digest // of its knowledge, as last heard
-	mustPull bool      // pull, whatever was heard
+	mustPull bool      // pull even if no notice asks for it
 	failures int       // of pulls, in a row
 	retryAt  time.Time
 	inRound  bool // a scheduled exchange is running
@@ -36,13 +36,13 @@ type session struct {
 	measured  time.Time
 }
 
-// greeting also returns the knowledge that the other side's first pull will cover.
+// greeting returns this side's greeting, and the knowledge that the peer's first pull will cover.
 func (s *volumeState) greeting(link *transport.Link) (transport.Greeting, vv.Vector) {
 	known := s.replica.Knowledge()
 	return transport.Greeting{Volume: s.id, Chain: s.chain, Knowledge: known.Digest(), Fresh: s.sessionOn(link) == nil}, known
 }
 
-// greet puts a link to use, or shows that it is still good.
+// greet opens a session on a link, or confirms that an existing one still works.
 func (s *volumeState) greet(ctx context.Context, link *transport.Link) (*session, error) {
 	ours, known := s.greeting(link)
 	asked := time.Now()
@@ -60,8 +60,8 @@ func (s *volumeState) greet(ctx context.Context, link *transport.Link) (*session
 	return linked, nil
 }
 
-// refused ends the link's session, unless the other side has sent a greeting since
-// it was asked: then it was only just opening the volume.
+// refused ends the link's session, unless the peer has greeted this node since it was asked.
+// In that case it refused only because it was still opening the volume.
 func (s *volumeState) refused(link *transport.Link, asked time.Time, err error) (*session, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -76,7 +76,7 @@ func (s *volumeState) refused(link *transport.Link, asked time.Time, err error) 
 	return nil, err
 }
 
-// regreet settles in the background whether a link is still good for the volume.
+// regreet checks in the background whether the peer still accepts this node on a link.
 func (s *volumeState) regreet(link *transport.Link, p *peer) {
 	s.spawn(func(ctx context.Context) {
 		if _, err := s.greet(ctx, link); err != nil {
@@ -147,8 +147,8 @@ func (s *volumeState) begin(p *peer, link *transport.Link, told vv.Vector) *sess
 	return linked
 }
 
-// probe tests a link whose daemon has turned up at another address. If it has moved,
-// a pull on this link would keep the new one waiting until the kernel gives up.
+// probe tests a link whose daemon has appeared at another address. If the daemon has moved, a
+// pull on the old link would block pulls on the new one until TCP times out.
 func (s *volumeState) probe(older *session) {
 	ctx, cancel := context.WithTimeout(older.ctx, hedgeAfter)
 	defer cancel()
@@ -162,7 +162,7 @@ func (s *volumeState) detach(gone *session) {
 	defer s.mu.Unlock()
 	s.sessions = slices.DeleteFunc(s.sessions, func(linked *session) bool { return linked == gone })
 	gone.peer.contact.Last = time.Now()
-	// Another link to that daemon takes over, and notices may have gone with this one.
+	// Another link to that daemon takes over. It must pull, as notices may have been lost.
 	for _, spare := range s.sessions {
 		if spare.sameDaemon(gone) {
 			spare.mustPull = true
@@ -209,8 +209,8 @@ func (s *volumeState) current() []*session {
 	return slices.DeleteFunc(slices.Clone(s.sessions), func(linked *session) bool { return s.latest(linked.sameDaemon) != linked })
 }
 
-// failed notes the error of a call. A refusal may be out of date by now, so it is
-// a greeting that decides whether the session ends.
+// failed records the error of a call. A refusal may be out of date by now, so a new greeting
+// decides whether the session ends.
 func (s *volumeState) failed(linked *session, err error) {
 	if transport.IsRefusal(err) && !saysRetired(err) {
 		s.regreet(linked.link, linked.peer)

@@ -8,7 +8,7 @@ import (
 	"ficus/api/transport/peerpb"
 )
 
-// Arbitrate implements transport.Arbiter.
+// Arbitrate implements transport.StrictHost.
 func (h host) Arbitrate(ctx context.Context, call *peerpb.StrictCall) error {
 	if strict := h.volume.mesh.opts.Strict; strict != nil {
 		return strict(ctx, h.volume.id, h.caller.id, call)
@@ -16,7 +16,8 @@ func (h host) Arbitrate(ctx context.Context, call *peerpb.StrictCall) error {
 	return fmt.Errorf("%w: the peer has no strict folders", api.ErrDenied)
 }
 
-// StrictNetwork is the other members of one volume, as strict folders use them. It dials none.
+// StrictNetwork connects strict folders to the other members of one volume. It uses only links
+// that are open already.
 type StrictNetwork struct {
 	Mesh   *Mesh
 	Volume api.VolumeID
@@ -44,7 +45,8 @@ func (c StrictNetwork) Call(ctx context.Context, to api.MemberID, call *peerpb.S
 	})
 }
 
-// Pull pulls from a member that is linked: in a rush, also what policies would leave for later.
+// Pull pulls from a member that is linked. With rush, it also fetches the content that
+// policies would leave for later.
 func (c StrictNetwork) Pull(ctx context.Context, from api.MemberID, rush bool) error {
 	return c.with(ctx, from, func(ctx context.Context, s *volumeState, linked *session) error {
 		if rush {

@@ -16,9 +16,9 @@ import (
 )
 
 const (
-	// cloneWait is how long Sync looks for another copy of this node.
+	// cloneWait is how long Sync looks for a clone of this node.
 	cloneWait = 500 * time.Millisecond
-	// maxRedials is how often Sync goes on over a new link, when one is cut.
+	// maxRedials is how many times Sync reconnects when a link is cut.
 	maxRedials = 2
 )
 
@@ -62,7 +62,7 @@ func (m *Mesh) Sync(ctx context.Context, id api.VolumeID, with api.MemberID, pro
 	}
 	var results []SyncResult
 	for _, e := range jobs {
-		// That no copy of this node answers is the normal case.
+		// It is normal that no clone of this node answers.
 		if e.peer.id != s.self || len(e.sessions) > 0 || with == s.self {
 			results = append(results, e.SyncResult)
 		}
@@ -94,8 +94,8 @@ func (s *volumeState) runSyncJobs(ctx context.Context, jobs []*syncJob, gauge *m
 		s.resume(ctx, e, gauge)
 		e.Pulled = stop()
 	})
-	// What came from one peer goes on to the others, and what a merge wrote goes back.
-	// So does the report that it came, by which the sender knows its work to be safe.
+	// A second exchange passes on what came from other peers, and what the merges wrote. It
+	// also returns a fresh report, from which the sender learns that its work is safe.
 	known := s.replica.Knowledge()
 	gained := slices.ContainsFunc(jobs, func(e *syncJob) bool { return e.Pulled.Bytes > 0 })
 	each(jobs, func(e *syncJob) {
@@ -108,7 +108,7 @@ func (s *volumeState) runSyncJobs(ctx context.Context, jobs []*syncJob, gauge *m
 	})
 }
 
-// resume makes up for a trade whose link was cut.
+// resume repeats an exchange whose link was cut.
 func (s *volumeState) resume(ctx context.Context, e *syncJob, gauge *meter) {
 	for redials := 0; redials < maxRedials && errors.Is(e.Err, transport.ErrCut) && ctx.Err() == nil; redials++ {
 		s.reachAndExchange(ctx, e, gauge)
@@ -129,8 +129,8 @@ func each(jobs []*syncJob, do func(*syncJob)) {
 	all.Wait()
 }
 
-// reachNow heeds no backoff, but spends little on a copy of this node that
-// probably does not exist.
+// reachNow ignores the backoff, but spends little time on a clone of this node, which probably
+// does not exist.
 func (s *volumeState) reachNow(ctx context.Context, p *peer) ([]*session, error) {
 	if p.id == s.self && len(s.linksTo(p.key)) == 0 {
 		s.mu.Lock()

@@ -11,7 +11,7 @@ import (
 	"ficus/volume"
 )
 
-// wakeup wakes one goroutine. Rings that come while it is busy count as one.
+// wakeup wakes one goroutine. Signals that come while it is busy count as one.
 type wakeup chan struct{}
 
 func newWakeup() wakeup { return make(wakeup, 1) }
@@ -37,7 +37,7 @@ type volumeState struct {
 	scheduleWake wakeup // something was learned, so exchanges may help again
 	work         sync.WaitGroup
 
-	// These belong to the goroutine that tends the links.
+	// Only linkLoop uses these.
 	published []string
 	saved     map[api.MemberID]contact
 
@@ -49,7 +49,7 @@ type volumeState struct {
 	mu       sync.Mutex
 	ctx      context.Context // nil unless open
 	cancel   context.CancelCauseFunc
-	peers    map[api.MemberID]*peer // under the own id, other copies of this node
+	peers    map[api.MemberID]*peer // this member's own id stands for clones of this node
 	sessions []*session             // oldest first
 	retired  bool                   // a peer has said so
 	started  context.Context        // the ctx under which start last ran
@@ -85,7 +85,7 @@ func (s *volumeState) open() {
 	}
 }
 
-// start begins the work that needs no asking.
+// start starts the background loops.
 func (s *volumeState) start() {
 	s.mu.Lock()
 	due := !s.asleep && s.ctx != s.started
@@ -101,7 +101,7 @@ func (s *volumeState) start() {
 	s.spawn(s.scheduleLoop)
 }
 
-// stop cuts all work, and waits for it.
+// stop cancels all work, and waits for it.
 func (s *volumeState) stop(cause error) {
 	s.mu.Lock()
 	if s.ctx != nil {
@@ -112,8 +112,8 @@ func (s *volumeState) stop(cause error) {
 	s.work.Wait()
 }
 
-// enter registers work, which lasts until leave is called. The context that it
-// returns also ends when the share stops.
+// enter registers work, which lasts until leave is called. The context that it returns also
+// ends when the volume stops.
 func (s *volumeState) enter(ctx context.Context) (_ context.Context, leave func(), _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -128,7 +128,7 @@ func (s *volumeState) enter(ctx context.Context) (_ context.Context, leave func(
 	}, nil
 }
 
-// spawn runs task in the background, unless the share is stopped.
+// spawn runs task in the background, unless the volume is stopped.
 func (s *volumeState) spawn(task func(context.Context)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

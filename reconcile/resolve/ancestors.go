@@ -12,7 +12,7 @@ import (
 )
 
 // errCrissCross says that the versions are themselves different resolutions.
-var errCrissCross = errors.New("they settle an earlier conflict in different ways")
+var errCrissCross = errors.New("they resolve an earlier conflict in different ways")
 
 // ancestors holds the versions from which a conflict's may have forked, as far as
 // this node or a peer still has them.
@@ -42,7 +42,7 @@ func (r *Resolver) ancestors(ctx context.Context, conflict *api.Conflict) (*ance
 	}
 	if len(lacking) > 0 && r.Ask != nil {
 		r.Ask(ctx, func(ctx context.Context, peer api.Peer) bool {
-			objects, _ := reconcile.Recall(ctx, peer, lacking) // the next may do better
+			objects, _ := reconcile.Recall(ctx, peer, lacking) // on failure the next peer is asked
 			take(objects...)
 			return len(lacking) == 0
 		})
@@ -50,8 +50,8 @@ func (r *Resolver) ancestors(ctx context.Context, conflict *api.Conflict) (*ance
 	return a, nil
 }
 
-// superseded reports whether a version is not needed, as every use of it would
-// find a later one. That is so only of a conflict with a single fork.
+// superseded reports whether a version is not needed as a merge base, because a later one has
+// been found. That is certain only in a conflict between two versions.
 func (a *ancestors) superseded(s vv.Stamp) bool {
 	for _, old := range a.found {
 		if len(a.current) == 2 && old.Contents[0].Ancestry.Has(s) {
@@ -61,15 +61,15 @@ func (a *ancestors) superseded(s vv.Stamp) bool {
 	return false
 }
 
-// owns reports whether an old version belongs to a strand's past. Counters alone
-// would also match another file that its writer saved earlier.
+// owns reports whether an old version is an ancestor of the branch. Counters alone would also
+// match another file that its writer saved earlier.
 func (s *branch) owns(old *api.Object) bool {
 	c := &old.Contents[0]
 	return slices.Contains(s.objects, old.ID) || s.replaces.Has(c.Stamp) || slices.Contains(s.lineage, c.Stamp) || slices.Contains(s.lineage, c.Alias)
 }
 
-// base returns the text of the latest version that two strands both come from. If
-// there are several, as after two different resolutions, it is their merge.
+// base returns the text of the latest common ancestor of two branches. If there are several,
+// as after two different resolutions, it is their merge.
 func (a *ancestors) base(x, y branch) ([]byte, error) {
 	forks := x.lineage.Common(y.lineage)
 	var found []api.Object
@@ -101,7 +101,7 @@ func (a *ancestors) base(x, y branch) ([]byte, error) {
 	case len(forks) == 0 || len(found) == len(forks) && len(latest) == 0:
 		return nil, refuse("they have no common ancestor")
 	case len(latest) == 0 || slices.ContainsFunc(forks, func(fork vv.Stamp) bool { return !covered.Has(fork) }):
-		// An older one would make what both sides kept look like a change by each.
+		// An older ancestor would make what both sides kept look like a change by each.
 		return nil, refuse("their common ancestor is in the history of no connected node")
 	case len(latest) == 1:
 		return latest[0].text, nil
@@ -129,8 +129,8 @@ func (a *ancestors) virtualBase(latest []branch) ([]byte, error) {
 	return merged.text, err
 }
 
-// mergeAll merges strands one at a time. The next is always one that shares the most
-// with what is merged so far, so that each step has the nearest base.
+// mergeAll merges branches one at a time. The next is always one that shares the most with
+// what is merged so far, so that each step has the nearest base.
 func (a *ancestors) mergeAll(branches []branch, merge func(base []byte, baseErr error, x, y branch) ([]byte, error)) (branch, error) {
 	merged, rest := branches[0], slices.Clone(branches[1:])
 	for len(rest) > 0 {

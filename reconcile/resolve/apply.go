@@ -37,7 +37,7 @@ func (r *Resolver) resolveWith(ctx context.Context, with string, conflict *api.C
 	if with == ByMerge || with == ByUnion {
 		return r.MergeCleanly(ctx, conflict, map[string]Style{ByMerge: Markers, ByUnion: Union}[with])
 	}
-	// Two nodes whose commands disagree would otherwise answer each other for ever.
+	// Otherwise two nodes whose commands disagree would resolve each other's results for ever.
 	resolutions := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool { return v.Content.Alias.IsZero() })
 	if len(resolutions) > 1 {
 		return nil, refusal{errCrissCross}
@@ -65,8 +65,8 @@ func (r *Resolver) MergeCleanly(ctx context.Context, conflict *api.Conflict, sty
 	return merged.Text, err
 }
 
-// runCommand has a command merge two texts. Its result is what it leaves in the
-// first, or if it leaves that alone, what it prints.
+// runCommand has a command merge two texts. The result is the first text's file, if the
+// command changed that, and otherwise what it prints.
 func runCommand(ctx context.Context, line, file string, base, first, second []byte) (result []byte, err error) {
 	workspace, err := NewWorkspace(path.Base(file))
 	if err != nil {

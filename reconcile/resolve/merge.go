@@ -1,5 +1,5 @@
-// Package resolve settles conflicts without a person's choice: by merging text
-// against the versions' common ancestor, and by rules that match paths.
+// Package resolve resolves conflicts automatically: by merging text against the versions'
+// common ancestor, and by rules that match paths.
 package resolve
 
 import (
@@ -37,7 +37,7 @@ func HasMarkers(text []byte) bool { return lines.HasMarkers(text) }
 // Resolver works on one replica's conflicts.
 type Resolver struct {
 	Replica *physical.Replica
-	// Ask gives ask the connected peers in turn, until it has had enough. It may be nil.
+	// Ask calls ask for each connected peer in turn, until it returns true. It may be nil.
 	Ask func(ctx context.Context, ask func(context.Context, api.Peer) (enough bool))
 }
 
@@ -102,7 +102,7 @@ func (r *Resolver) branches(conflict *api.Conflict) ([]branch, error) {
 	return branches, nil
 }
 
-// Merge merges all versions of a conflict. Where that is beyond it, the error is an
+// Merge merges all versions of a conflict. If they cannot be merged, the error is an
 // api.ErrConflict that says why. An overlap is no error: it is left in the result.
 func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Style) (Merged, error) {
 	branches, err := r.branches(conflict)
@@ -142,8 +142,8 @@ func mergeTexts(base []byte, a, b branch, style Style) (Merged, error) {
 	return merged, err
 }
 
-// Base returns the text that a conflict's versions all come from. Where there is
-// none, the error is an api.ErrConflict that says why.
+// Base returns the text of the common ancestor of a conflict's versions. Where there is none,
+// the error is an api.ErrConflict that says why.
 func (r *Resolver) Base(ctx context.Context, conflict *api.Conflict) ([]byte, error) {
 	branches, err := r.branches(conflict)
 	if err != nil {

@@ -34,7 +34,6 @@ type Rule struct {
 	With string
 }
 
-// glob returns the pattern as it matches a path from the rule's folder.
 // matches reports whether the rule is for a file, or for a folder above it.
 func (r Rule) matches(file string) bool {
 	file, inside := strings.CutPrefix("/"+file, path.Clean("/"+r.Dir))
@@ -65,8 +64,8 @@ func (r *Resolver) Rules() (rules []Rule, err error) {
 	return rules, err
 }
 
-// SetRule adds a rule, in place of any for the same folder and pattern. Without
-// With it only removes that, and fails with api.ErrNotFound if there is none.
+// SetRule adds a rule, in place of any for the same folder and pattern. If rule.With is empty
+// it only removes the old rule, and fails with api.ErrNotFound if there is none.
 func (r *Resolver) SetRule(rule Rule) error {
 	rules, err := r.Rules()
 	if err != nil {

@@ -11,15 +11,15 @@ import (
 	"github.com/kballard/go-shellquote"
 )
 
-// Workspace is a private folder with versions of one file for a program to work on.
-// Each is named for its role and keeps the file's extension, so that editors know
-// its kind; nothing else of a name that a peer chose reaches the program.
+// Workspace is a private folder with versions of one file for a program to work on. Each is
+// named for its role and keeps the file's extension, so that editors know its kind. The rest
+// of the name, which a peer may have chosen, never reaches the program.
 type Workspace struct {
 	dir, extension string
 	roles          []string
 }
 
-// NewWorkspace makes a bench for the file with the given name.
+// NewWorkspace makes a workspace for the file with the given name.
 func NewWorkspace(name string) (*Workspace, error) {
 	extension := filepath.Ext(name)
 	harmless := func(r rune) bool {
@@ -49,8 +49,8 @@ func (b *Workspace) Get(role string) ([]byte, error) {
 	return os.ReadFile(b.Path(role))
 }
 
-// Argv splits a command line into words as a shell would, and expands nothing but
-// {role}. If it names no role, the files of the usual ones are added.
+// Argv splits a command line into words as a shell would, and expands nothing but {role}. If
+// the line names no role, the files of the roles in usual are appended.
 func (b *Workspace) Argv(line string, usual ...string) ([]string, error) {
 	words, err := shellquote.Split(line)
 	if err != nil || len(words) == 0 {
@@ -72,5 +72,5 @@ func (b *Workspace) Argv(line string, usual ...string) ([]string, error) {
 	return argv, nil
 }
 
-// Remove deletes the bench.
+// Remove deletes the workspace.
 func (b *Workspace) Remove() error { return os.RemoveAll(b.dir) }

@@ -15,15 +15,15 @@ type assessment struct {
 	audit
 	Loss
 	verdict *Verdict
-	// exhausted are the heirs that gained nothing by the last exchange.
+	// exhausted are the full replicas that gained nothing by the last exchange.
 	exhausted map[api.MemberID]bool
-	// evicted has the paths of the files that may be evicted, whose history goes with them.
+	// evicted has the paths of the files that may be evicted. Their history is dropped too.
 	evicted map[string]bool
 }
 
-// Assess says what would exist nowhere else after a loss. To Leave or Evict, it first sends
-// the full replicas what they turn out to lack, earlier versions too. To Leave, the caller
-// must have stopped all writes, and called Replicator.Withdraw.
+// Assess says what would exist nowhere else after a loss. For Leave and Evict, it first sends
+// the full replicas what they turn out to lack, including earlier versions. For Leave, the
+// caller must have stopped all writes, and called Replicator.SuspendVerify.
 func Assess(ctx context.Context, v Volume, loss Loss) (*Verdict, error) {
 	if loss.Action != Trim {
 		if err := v.Replica.Seal(); err != nil {
@@ -82,8 +82,8 @@ func (a *assessment) checkContent(ctx context.Context) error {
 	if err := finish(inventory.Files(ctx, cmp.Or(a.Object, api.Root), visit)); err != nil || a.Action == Retire {
 		return err
 	}
-	// Files come first, as an earlier version with the bytes of one needs no proof of its own.
-	// Local ones come last, for the same reason.
+	// Current files come first, as an earlier version with the same bytes as one of them needs
+	// no proof of its own. Local ones come last, for the same reason.
 	for _, local := range []bool{false, true} {
 		err := inventory.Earlier(ctx, a.dropsHistory, func(item *physical.Item) error {
 			if item.Local != local {
@@ -120,14 +120,14 @@ func (a *assessment) queue(item *physical.Item) (full bool) {
 	case a.Action == Leave || earlier:
 		return (item.Drafted || hasBytesHere(item)) && a.add(item, here, false)
 	case a.Action == Evict || hasBytesHere(item):
-		// Of a file that is not stored, only cached chunks and history go.
+		// If the file is not stored here, only cached chunks and history are dropped.
 		return a.add(item, func(*physical.ItemVersion) bool { return true }, !hasBytesHere(item))
 	}
 	return false
 }
 
 // reliesOnMember reports whether the member to be retired may be a version's last holder.
-// Reports only narrow the question here. What is left needs proof.
+// Reports only rule versions out. Those that remain need proof.
 func (a *assessment) reliesOnMember(version *physical.ItemVersion) bool {
 	reports := a.Replicator.Reports()
 	its := reports[a.Member]
@@ -166,7 +166,7 @@ func where(items []*auditItem, test func(*auditItem) bool) []*auditItem {
 	return slices.DeleteFunc(slices.Clone(items), func(s *auditItem) bool { return !test(s) })
 }
 
-// verifyBatch gets what proof there is for a batch, and enters the rest in the verdict.
+// verifyBatch asks the witnesses about a batch, and adds what has no proof to the verdict.
 func (a *assessment) verifyBatch(ctx context.Context, batch []*auditItem) {
 	for _, w := range a.witnesses {
 		w.ask(ctx, where(batch, func(s *auditItem) bool {
@@ -181,8 +181,8 @@ func (a *assessment) verifyBatch(ctx context.Context, batch []*auditItem) {
 	}
 }
 
-// send gives the full replicas another chance: an exchange heals the damage that their
-// reading has found, and hands over earlier versions.
+// send syncs with the full replicas that lack something, and asks them again. The exchange
+// heals any damage that their reading found, and hands over earlier versions.
 func (a *assessment) send(ctx context.Context, batch []*auditItem) {
 	for _, w := range a.live() {
 		lacking := where(batch, func(s *auditItem) bool { return !a.safe(s) && hasBytesHere(s.Item) })
@@ -193,7 +193,7 @@ func (a *assessment) send(ctx context.Context, batch []*auditItem) {
 		for _, s := range where(lacking, (*auditItem).earlier) {
 			earlier = append(earlier, s.Item)
 		}
-		// Whatever fails shows in the answer.
+		// A failure shows in the next answer.
 		_ = a.Replicator.HandOver(w.ID, earlier, func() error { return a.Network.Send(ctx, w.ID) })
 		w.ask(ctx, lacking)
 		a.exhausted[w.ID] = !slices.ContainsFunc(lacking, a.safe)

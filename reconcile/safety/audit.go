@@ -11,15 +11,16 @@ import (
 )
 
 const (
-	// A batch is what one question is about. Its bytes are those of a handover's records.
+	// The limits of one request. batchBytes bounds the records that a handover would carry.
 	batchVersions = 512
 	batchBytes    = 1 << 20
-	// countingBudget is how much is read where no bytes are destroyed. The rest is skimmed.
+	// countingBudget is how many bytes are read in full when the action destroys none, or is
+	// forced. The rest is only skimmed.
 	countingBudget = 256 << 20
 	unlimited      = math.MaxInt64
 )
 
-// audit puts questions about a replica's items to the witnesses, a batch at a time.
+// audit asks the witnesses about a replica's items, a batch at a time.
 type audit struct {
 	*Volume
 	witnesses []*witness
@@ -34,13 +35,13 @@ type audit struct {
 type auditItem struct {
 	*physical.Item
 	questions []question
-	// answers has, of each witness that was asked, a report that misses what it cannot read.
+	// answers has a report for each witness that was asked. Missing lists what it cannot read.
 	answers rules.Reports
 }
 
 func (s *auditItem) earlier() bool { return s.Ended != 0 }
 
-// add queues an item with those of its versions that matter, and reports whether the batch is full.
+// add queues an item with the versions that matters picks, and reports whether the batch is full.
 func (a *audit) add(item *physical.Item, matters func(*physical.ItemVersion) bool, skim bool) (full bool) {
 	s := &auditItem{Item: item, answers: rules.Reports{}}
 	for i := range item.Versions {
@@ -69,7 +70,7 @@ func (a *audit) take() (batch []*auditItem) {
 	return batch
 }
 
-// ask has a witness answer for some subjects. One that fails is not asked again.
+// ask has a witness answer for some items. A witness that fails is not asked again.
 func (w *witness) ask(ctx context.Context, items []*auditItem) {
 	if w.failure != nil || len(items) == 0 {
 		return
@@ -103,8 +104,8 @@ func (s *auditItem) stores(answer rules.Report) bool {
 	return !slices.ContainsFunc(s.questions, func(q question) bool { return !answer.Has(q.version.Stamp) })
 }
 
-// allowsDrop is the rule: a member makes this replica's copy needless if it has read the very
-// bytes, has all the file's records, and never evicts.
+// allowsDrop is the safety rule: this replica's copy may go if another member has just read
+// the same bytes, has all the file's records, and never evicts.
 func (s *auditItem) allowsDrop(answer rules.Report) bool {
 	if s.earlier() {
 		return !answer.OnDemand && s.stores(answer)

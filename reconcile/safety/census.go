@@ -15,16 +15,18 @@ import (
 
 // Census says where the files at or below an object are.
 type Census struct {
-	// Holders store every version that is shown here, but for those of local files.
+	// Holders are the members that store every version shown here, not counting local files.
 	Holders []api.MemberID
 	// Answered lists the members that were asked just now. Others count by their last reports.
 	Answered []api.MemberID
-	// Earlier is the history that no full replica which answered has, if that was asked for.
+	// Earlier counts the earlier versions that no answering full replica has. It is set only
+	// if Count was given a visit function.
 	Earlier Tally
 }
 
-// Count takes a census by the rule of Assess, but goes by its last report where a member
-// does not answer. If visit is set, it is given each file, and history is counted too.
+// Count finds where files are stored, by the rule of Assess, but uses a member's last report
+// if the member does not answer. If visit is set, it is given each file, and history is
+// counted too.
 func Count(ctx context.Context, v Volume, top api.ObjectID, visit func(reconcile.Copies)) (*Census, error) {
 	if err := v.Replica.Seal(); err != nil {
 		return nil, err
@@ -84,8 +86,8 @@ func (c *counting) count(ctx context.Context, batch []*auditItem) {
 	}
 }
 
-// showsOn reports whether a member stores the version of a file that is shown here. A report
-// cannot tell of one that has been replaced, nor of what a member fetches on demand.
+// showsOn reports whether a member stores the version of a file that is shown here. For an
+// earlier version, or an on-demand member, only an answer counts and a stored report does not.
 func (s *auditItem) showsOn(report rules.Report, asked bool) bool {
 	return !slices.ContainsFunc(s.Versions, func(v physical.ItemVersion) bool {
 		return v.Shown && (!report.Has(v.Stamp) || !asked && (report.OnDemand || s.earlier()))

@@ -6,7 +6,8 @@ import (
 	"ficus/api"
 )
 
-// checkRoles finds what only the member that goes can do. Those who stay count only if they answered.
+// checkRoles finds the roles that only the departing member fills: last full replica, last
+// writer, or a needed voter. The others count only if they answered.
 func (a *assessment) checkRoles() {
 	leaving, staying, v := memberOf(a.Volume, a.Member), a.live(), a.verdict
 	if a.Action != Rejoin {
@@ -24,7 +25,8 @@ func (a *assessment) checkRoles() {
 	}
 }
 
-// hasMajority counts against all the voters, as it takes a majority of them to drop one.
+// hasMajority counts the departing voter in the total, because removing a voter needs a
+// majority of the old set.
 func hasMajority(voters []api.MemberID, staying []*witness) bool {
 	votes := 0
 	for _, w := range staying {

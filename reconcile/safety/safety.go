@@ -1,6 +1,6 @@
-// Package safety says what would exist nowhere else if a node gave up bytes, a replica or
-// a member. Its only proof is a live member's answer that it has just read those very bytes.
-// docs/safety.md gives the rule.
+// Package safety says what would exist nowhere else if a node gave up bytes, a replica or a
+// member. The only proof that it accepts is a live member's answer that it has just read those
+// same bytes. docs/safety.md gives the rule.
 package safety
 
 import (
@@ -14,7 +14,7 @@ import (
 
 // Network reaches the other members of one volume.
 type Network interface {
-	// Ask gives use a member's replica.
+	// Ask calls use with a member's replica.
 	Ask(ctx context.Context, member api.MemberID, use func(context.Context, api.Peer) error) error
 	// Send returns once a member has pulled from this node, as for `ficus sync`.
 	Send(ctx context.Context, member api.MemberID) error
@@ -60,7 +60,7 @@ type Loss struct {
 	Action Action
 	Member api.MemberID // to Retire
 	Object api.ObjectID // to Evict
-	// Forced says that it will go ahead whatever the verdict, which so need not read everything.
+	// Forced says that the action goes ahead whatever the verdict, so not everything is read.
 	Forced bool
 }
 

@@ -20,17 +20,18 @@ type Verdict struct {
 	// Unconfirmed are the files that a full replica has, but not every holder of their policy.
 	Unconfirmed Tally
 
-	// LastFull and LastWriter say that no member which answered would be a full replica,
-	// or may write.
+	// LastFull says that no full replica would remain among the members that answered, and
+	// LastWriter that none of them may write.
 	LastFull, LastWriter bool
 	// Strict lists the folders that would be left without a majority of voters that answer.
 	Strict []string
 
-	// FullReplicas are the full replicas that answered. Silent has why each other candidate did not.
+	// FullReplicas are the full replicas that answered. Silent says why each other candidate
+	// failed to answer.
 	FullReplicas []api.MemberID
 	Silent       map[api.MemberID]error
 
-	// proven has the bytes that are safe, and spare the earlier versions that may go.
+	// proven has the bytes that are safe, and droppable the earlier versions that may go.
 	proven, droppable map[api.Hash]bool
 	// evictable has, for each file that may be evicted, the knowledge of a member that has it.
 	evictable map[api.ObjectID]vv.Vector
@@ -41,7 +42,8 @@ func (v *Verdict) Shared() bool {
 	return v.Files.Count+v.Earlier.Count+v.Changes+v.Unconfirmed.Count > 0 || v.LastFull || v.LastWriter || len(v.Strict) > 0
 }
 
-// Safe is the physical.Safe of an Evict or a Trim. A file that has changed since is not.
+// Safe is the physical.Safe of an Evict or a Trim. It is false for a file that has changed
+// since the assessment.
 func (v *Verdict) Safe(object *api.Object) bool {
 	if len(object.Names) == 0 {
 		return !slices.ContainsFunc(object.Contents, func(c api.Content) bool { return len(physical.Roots(&c)) > 0 && !v.droppable[bytesOf(&c)] })
@@ -51,7 +53,7 @@ func (v *Verdict) Safe(object *api.Object) bool {
 		!slices.ContainsFunc(object.Siblings(), func(sibling *api.Content) bool { return !v.proven[bytesOf(sibling)] })
 }
 
-// bytesOf is the same for versions with equal bytes.
+// bytesOf returns a key that is the same for versions with equal bytes.
 func bytesOf(version *api.Content) api.Hash {
 	hash := version.Data.Hash
 	for _, sidecar := range version.Companions {

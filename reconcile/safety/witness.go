@@ -15,14 +15,14 @@ import (
 	"ficus/vv"
 )
 
-// probedWhole is the size up to which a peer that cannot verify sends a file that is only
-// to be skimmed. Of a larger one it sends the root.
+// probedWhole is the size up to which a peer of an older release, which cannot verify, must
+// send a whole file that is only to be skimmed. Of a larger one it sends the root.
 const probedWhole = 1 << 20
 
 // witness is a member that has answered just now.
 type witness struct {
 	api.Member
-	// report is its latest answer, but for what it said of single versions.
+	// report is its latest answer, without the results for single versions.
 	report rules.Report
 	verify func(context.Context, []question) ([]bool, error)
 	// failure is why it stopped answering.
@@ -109,8 +109,8 @@ func (w *witness) askPeer(ctx context.Context, v *Volume, peer api.Peer, questio
 	return answer.GetReadable(), nil
 }
 
-// probe gets the same proof from a peer that does not know the question: it must send the
-// bytes, and name an earlier version among those in its history.
+// probe gets the same proof from a peer of an older release, which has no verify request. The
+// peer must send the bytes, and show that an earlier version is in its history.
 func probe(ctx context.Context, peer api.Peer, questions []question) ([]bool, error) {
 	kept, err := recalled(ctx, peer, questions)
 	if err != nil {

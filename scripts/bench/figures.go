@@ -29,8 +29,7 @@ func (f figures) median(thing, tool string) float64 {
 	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
 }
 
-// timed gives the seconds that something takes. The disk is first rid of what
-// earlier work left for it to write.
+// timed gives the seconds that something takes. It first syncs what earlier work left unwritten.
 func timed(do func()) float64 {
 	sh("sync")
 	start := time.Now()

@@ -52,7 +52,7 @@ func measureGrafts(dir string, count int, f figures) {
 	f.add("guest: ls -l of the parent", column, timed(func() { sh(`test "$(ls -l "$1" | grep -c ^d)" = "$2"`, guest.dir, column) }))
 	for i := range graftsInUse {
 		began := time.Now()
-		open := must(os.Open(file(guest, i))) // so that the graft is not pruned
+		open := must(os.Open(file(guest, i))) // so that the graft is not detached
 		atEnd(func() { _ = open.Close() })
 		var read int
 		if must(fmt.Fscan(open, &read)); read != i {

@@ -40,7 +40,7 @@ var jobs = []job{
 	{name: "500 SQLite commits, 1 GiB database", before: `db=large.db rows=262144; ` + fill, script: `db=large.db; ` + commits},
 }
 
-// mountAs returns a folder of the given kind, and what mounts it afresh.
+// mountAs returns a folder of the given kind, and a function that mounts it afresh.
 func mountAs(kind, dir string) (mount string, remount func()) {
 	switch kind {
 	case "ficus":

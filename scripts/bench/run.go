@@ -79,7 +79,7 @@ func sh(script string, args ...string) string {
 	return run(nil, append([]string{"bash", "-euo", "pipefail", "-c", script, "bash"}, args...)...)
 }
 
-// serve starts a server, and returns what stops it. The scope's end does so too.
+// serve starts a server, and returns a function that stops it. The scope's end does so too.
 func serve(env []string, argv ...string) (pid int, stop func()) {
 	command := exec.Command(argv[0], argv[1:]...)
 	command.Env, command.SysProcAttr = append(os.Environ(), env...), &syscall.SysProcAttr{Setpgid: true}

@@ -14,7 +14,7 @@ import (
 const (
 	// idleAfter is how long a daemon is left alone before it counts as idle.
 	idleAfter = 40 * time.Second
-	// idleWatch is the period of a daemon's upkeep, so that a watch has one round of it.
+	// idleWatch is the period of a daemon's maintenance, so that a measurement includes one round.
 	idleWatch = time.Minute
 )
 

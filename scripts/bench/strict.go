@@ -71,6 +71,6 @@ func threeVoters(dir, kind string) *node {
 	if a.ficus("sync"); kind != "optimistic" {
 		a.ficus("strict", "on", filepath.Join(a.dir, "s"), "--voters", "a,b,c")
 	}
-	time.Sleep(12 * time.Second) // until no node's interest is remembered
+	time.Sleep(12 * time.Second) // until the other nodes' requests no longer count as contention
 	return a
 }

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// syncthingConfig turns off all that reaches out. It scans only when asked, which
-// spares it the watcher's delay.
+// syncthingConfig turns off discovery, relays and all other outside traffic. It scans only
+// when asked, which avoids the watcher's delay.
 const syncthingConfig = `<configuration version="36">
 <folder id="f" path="%s" rescanIntervalS="0" fsWatcherEnabled="false"><device id="%s"/><device id="%s"/></folder>
 <device id="%[2]s"><address>tcp://127.0.0.1:%[4]s</address></device>

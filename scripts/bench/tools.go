@@ -7,10 +7,10 @@ import (
 	"path/filepath"
 )
 
-// pair is one tool, set up to keep folder to like folder from.
+// pair is one tool, set up to mirror one folder to another.
 type pair struct {
 	from, to string
-	// pause keeps a change from travelling; sync returns once it has.
+	// pause keeps a change from being sent; sync returns once it has arrived.
 	pause, sync func()
 	// nudge gets one small file on its way while connected.
 	nudge func(name string)

@@ -43,7 +43,7 @@ func ReadPatterns(file io.Reader) (patterns []string, err error) {
 			break
 		}
 	}
-	// Files that were joined have a mark at the start of each.
+	// Concatenated files have a byte-order mark at the start of each part.
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n", "\ufeff", "").Replace(string(data))
 	for i, line := range strings.Split(text, "\n") {
 		switch line = trimSpaces(line); {

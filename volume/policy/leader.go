@@ -8,10 +8,10 @@ import (
 	"ficus/api"
 )
 
-// Silent says whether this node has had no sign of life from a member for so long.
+// Silent says whether this node has not heard from a member for the given time.
 type Silent func(member api.MemberID, long time.Duration) bool
 
-// SilenceLimit is how long a holder may be silent.
+// SilenceLimit is how long a holder may be silent before it is replaced.
 func (e *Entry) SilenceLimit() time.Duration { return cmp.Or(e.LostAfter, DefaultLostAfter) }
 
 // leader returns who replaces a policy's lost holders: the first holder that may
@@ -30,9 +30,9 @@ func (p *Plan) leader(e *Entry, silent Silent) api.MemberID {
 	return 0
 }
 
-// Reassign returns the changes to the ledger that this member owes as a leader. They pass
-// over the holders that have fallen silent, take back the lost that have returned, and
-// write down what the oracle has picked. size is asked how many bytes a policy covers.
+// Reassign returns the ledger changes for the policies that this member leads. They replace
+// the holders that have fallen silent, make those that have returned eligible again, and
+// record the oracle's choice. size is asked how many bytes a policy covers.
 func (p *Plan) Reassign(silent Silent, size func(*Entry) int64) map[string]string {
 	entries, led := p.cloneEntries(), map[int]bool{}
 	for i, e := range entries {

@@ -8,7 +8,7 @@ import (
 	"ficus/api"
 )
 
-// Match is a policy that is for a path, and why.
+// Match is a policy that applies to a path, and the pattern by which it does.
 type Match struct {
 	Entry   *Entry // nil for none
 	Pattern *Pattern
@@ -17,8 +17,8 @@ type Match struct {
 	From, To int
 }
 
-// compare puts the more specific last: that of the deeper folder, and then that whose
-// pattern spells out more.
+// compare orders matches by specificity, the highest last: first by the depth of the policy's
+// folder, then by the literal characters in its pattern.
 func (m Match) compare(other Match) int {
 	if m.Entry == nil || other.Entry == nil {
 		return cmp.Compare(boolToInt(m.Entry != nil), boolToInt(other.Entry != nil))
@@ -34,8 +34,8 @@ func boolToInt(yes bool) int {
 	return 0
 }
 
-// Matches lists every policy that is for a path or a folder on the way, in the order
-// of the steps that they match.
+// Matches lists every policy that applies to a path or to a folder above it, in the order of
+// the steps that they match.
 func (p *Plan) Matches(path []api.Step) (matches []Match) {
 	type scope struct {
 		entries      []*Entry
@@ -64,7 +64,8 @@ func (p *Plan) Matches(path []api.Step) (matches []Match) {
 		for _, s := range scopes {
 			for _, e := range s.entries {
 				pattern := e.match(spelled.String()[s.offset:], step.IsDir)
-				// A repository without its logs, or a branch called build, would be broken.
+				// Local patterns do not reach into .git unless they name it. Otherwise "logs"
+				// or "build" would break the repository by dropping its reflog or a branch.
 				reaches := i < git || git < s.from || len(e.List) == 0 && strings.Contains(e.Name, ".git")
 				if pattern != nil && (!e.Local || reaches && !strict) {
 					matches = append(matches, Match{e, pattern, s.from, i})
@@ -75,7 +76,7 @@ func (p *Plan) Matches(path []api.Step) (matches []Match) {
 	return matches
 }
 
-// match returns the last of the policy's patterns that is for a path.
+// match returns the last of the policy's patterns that matches a path.
 func (e *Entry) match(path string, isDir bool) *Pattern {
 	for i := len(e.patterns) - 1; i >= 0; i-- {
 		if e.patterns[i].Matches(path, isDir) {
@@ -85,15 +86,15 @@ func (e *Entry) match(path string, isDir bool) *Pattern {
 	return nil
 }
 
-// Covers reports whether the policy is for a file, by its path from the policy's folder.
-// Another may outrank it there.
+// Covers reports whether the policy matches a file, by its path from the policy's folder.
+// Another policy may outrank it there.
 func (e *Entry) Covers(file string) bool {
 	return slices.ContainsFunc(e.patterns, func(p Pattern) bool { return !p.Negated && p.Covers(file) })
 }
 
-// Find returns the policy that places a path's copies, and the one that makes it
-// local. All in a local folder is local, so there only the policies that match the
-// same name compete.
+// Find returns the policy that places a path's copies, and the one that makes it local.
+// Everything in a local folder is local, so a local policy yields only to one that matches the
+// same step of the path.
 func (p *Plan) Find(path []api.Step) (placing, local Match) {
 	matches := p.Matches(path)
 	for _, m := range matches {

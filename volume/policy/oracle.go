@@ -11,8 +11,8 @@ import (
 	"ficus/api"
 )
 
-// oracle picks holders. The holders of a policy depend on each other, so it keeps
-// those cliques few and overlapping: a lost node then concerns few others.
+// oracle picks the holders of each policy. A policy's holders depend on each other, so it
+// keeps those groups few and overlapping: a lost node then affects few others.
 type oracle struct {
 	members    []api.Member // that are active, in id order
 	neighbours map[api.MemberID]map[api.MemberID]bool
@@ -27,7 +27,7 @@ func assign(entries []*Entry, members []api.Member) {
 		members:    slices.DeleteFunc(slices.Clone(members), func(m api.Member) bool { return m.Retired }),
 		neighbours: map[api.MemberID]map[api.MemberID]bool{}, load: map[api.MemberID]int64{},
 	}
-	// All that stay are counted before any is picked.
+	// The holders that stay are all counted before any new one is picked.
 	wanting := make([]map[string]int, len(entries))
 	for i, e := range entries {
 		e.Holders, e.Unmet = nil, nil
@@ -58,9 +58,9 @@ func unfit(e *Entry, m *api.Member) string {
 	return ""
 }
 
-// keep takes the named nodes, and the recorded holders that still fit. It returns how
-// many more of each class are wanted. A named node counts for its class, and one of
-// that class stands in for it.
+// keep takes the named nodes, and the recorded holders that still fit. It returns how many
+// more of each class are wanted. A named node counts for its class, and if it is unfit another
+// of that class replaces it.
 func (o *oracle) keep(e *Entry) map[string]int {
 	wanting, named := map[string]int{}, map[string]int{}
 	for _, c := range e.Copies {
@@ -138,9 +138,9 @@ func (o *oracle) fill(e *Entry, class string, wanted int) {
 	}
 }
 
-// costs ranks the candidates for one more copy, the best lowest: at a new site, then
-// storing everything anyway, then bringing the fewest new nodes into the clique, then
-// having the fewest neighbours. A mix of the ids breaks ties, differently for each policy.
+// costs ranks the candidates for one more copy, the best lowest. It prefers a new site, then a
+// full replica, then the fewest neighbours outside this policy's holders, then the fewest
+// neighbours. A hash of the ids breaks ties, differently for each policy.
 func (o *oracle) costs(e *Entry) func(*api.Member) []uint64 {
 	sites := map[string]bool{}
 	for _, id := range e.Holders {

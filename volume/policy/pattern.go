@@ -59,8 +59,8 @@ func ParsePattern(text string) (Pattern, error) {
 	return p, nil
 }
 
-// Matches reports whether the pattern is for just this path, which is relative to the
-// pattern's folder. It does not look at the folders on the way.
+// Matches reports whether the pattern matches this exact path, which is relative to the
+// pattern's folder. It does not look at the folders above it.
 func (p *Pattern) Matches(path string, isDir bool) bool {
 	if !p.anchored {
 		path = path[strings.LastIndexByte(path, '/')+1:]
@@ -76,7 +76,7 @@ func (p *Pattern) Matches(path string, isDir bool) bool {
 	return path == p.literal
 }
 
-// Covers reports whether the pattern is for a file, or for a folder on the way to it.
+// Covers reports whether the pattern matches a file, or a folder above it.
 func (p *Pattern) Covers(file string) bool {
 	for end := range len(file) {
 		if file[end] == '/' && p.Matches(file[:end], true) {

@@ -15,7 +15,7 @@ import (
 	"ficus/vv"
 )
 
-// Entry is a policy, and what the oracle made of it.
+// Entry is a policy, and the holders that the oracle chose for it.
 type Entry struct {
 	Policy
 	ID api.PolicyID
@@ -31,12 +31,12 @@ type Entry struct {
 // Lost lists the members that were replaced for their silence.
 func (e *Entry) Lost() []api.MemberID { return e.recorded.lost }
 
-// Plan is all of a volume's policies, as one member is to follow them. It is an
-// api.Placement.
+// Plan is all of a volume's policies, as they apply to one member. It is an api.Placement.
 type Plan struct {
 	// Entries are in the order of their ids.
 	Entries []*Entry
-	// Stamps covers the policies. A member that lacks it may be following others.
+	// Stamps covers the policies' records. A member whose knowledge does not cover it may be
+	// following older policies.
 	Stamps vv.Vector
 
 	self     api.MemberID

@@ -1,7 +1,6 @@
-// Package policy decides where a volume's copies go. Policies and their holders are
-// entries in the volume's ledger, and all here is a function of those and of the
-// members' records, so that nodes with the same records agree. docs/policies.md
-// gives the rules.
+// Package policy decides where a volume's copies go. Policies and their holders are entries in
+// the volume's ledger. Every decision is a function of those and of the members' records, so
+// nodes with the same records agree. docs/policies.md gives the rules.
 package policy
 
 import (
@@ -167,8 +166,8 @@ func Decode(m *pb.Policy) Policy {
 	return p
 }
 
-// assignment is a policy's holders, as they were last written down. The oracle
-// keeps them for as long as it can, so that data stays where it is.
+// assignment is a policy's holders, as last recorded in the ledger. The oracle keeps them for
+// as long as it can, so that data stays where it is.
 type assignment struct {
 	holders, lost []api.MemberID
 	bytes         int64
@@ -185,7 +184,7 @@ func (a assignment) encode() string {
 	return marshal(&pb.Assignment{Holders: convert[uint64](a.holders), Lost: convert[uint64](a.lost), Bytes: a.bytes})
 }
 
-// decodeAssignment takes one that is malformed for none; the leader writes it again.
+// decodeAssignment treats a malformed value as empty; the leader writes it again.
 func decodeAssignment(value string) assignment {
 	var m pb.Assignment
 	if proto.Unmarshal([]byte(value), &m) != nil {

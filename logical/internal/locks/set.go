@@ -26,7 +26,7 @@ func (h Held) sameOwner(other Held) bool {
 
 func (h Held) overlaps(other Held) bool { return h.Start <= other.End && other.Start <= h.End }
 
-// Conflict finds a lock that is in the way of another.
+// Conflict finds a lock that conflicts with wanted.
 func (s Set) Conflict(wanted Held) (Held, bool) {
 	for _, h := range s {
 		if h.Object == wanted.Object && h.Flock == wanted.Flock && !h.sameOwner(wanted) && h.overlaps(wanted) && (h.Exclusive || wanted.Exclusive) {
@@ -55,7 +55,8 @@ func (s Set) Without(gone Held) (left Set) {
 	return left
 }
 
-// With puts a lock in place of what its owner had there, and joins it to its like.
+// With puts a lock in place of what its owner had in that range, and merges it with adjacent
+// locks of the same type.
 func (s Set) With(taken Held) Set {
 	rest := slices.DeleteFunc(s.Without(taken), func(h Held) bool {
 		joins := h.sameOwner(taken) && h.Exclusive == taken.Exclusive && (h.End == taken.Start-1 || taken.End == h.Start-1)

@@ -8,8 +8,8 @@ import (
 	"ficus/api"
 )
 
-// The kernel tells of a file's last close only after the program has gone on. So a lock
-// that is in the way may be gone already, and is given a moment.
+// The kernel reports a file's last close only after close has returned. So a conflicting lock
+// may really be released already, and is given a moment to go.
 const (
 	flockGrace = 20 * time.Millisecond
 	fcntlGrace = 2 * time.Millisecond
@@ -50,7 +50,7 @@ func (t *Table) Note(h Held) {
 	t.put(h.Object, t.held[h.Object].With(h))
 }
 
-// Unlock lets go of a range.
+// Unlock releases a range.
 func (t *Table) Unlock(h Held) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -62,12 +62,12 @@ func (t *Table) Lock(h Held, wait bool, cancel <-chan struct{}) error {
 	return t.whenFree(h, wait, cancel, func() { t.put(h.Object, t.held[h.Object].With(h)) })
 }
 
-// Await is Lock that takes nothing.
+// Await waits like Lock, but does not take the lock.
 func (t *Table) Await(h Held, wait bool, cancel <-chan struct{}) error {
 	return t.whenFree(h, wait, cancel, func() {})
 }
 
-// Drop lets go of some of a file's locks, and returns them.
+// Drop releases some of a file's locks, and returns them.
 func (t *Table) Drop(id api.ObjectID, goes func(Held) bool) (gone Set) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -107,7 +107,7 @@ func (t *Table) whenFree(h Held, wait bool, cancel <-chan struct{}, take func())
 	}
 }
 
-// await lets go of the table meanwhile.
+// await waits for a change to the table, with t.mu released.
 func (t *Table) await(cancel <-chan struct{}, givingUp <-chan time.Time, interruptible bool) error {
 	if t.changed == nil {
 		t.changed = make(chan struct{})

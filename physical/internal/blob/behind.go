@@ -7,8 +7,8 @@ import (
 	"ficus/physical/internal/kv"
 )
 
-// This file writes packs behind their writers' backs, in large aligned steps. That
-// costs the kernel much less, and leaves the writer to hash the next chunk.
+// This file writes packs in the background, in large aligned steps. That costs the kernel much
+// less, and leaves the writer free to hash the next chunk.
 
 const (
 	// ampleRoom is how much of the disk must be free. With less, every blob is written
@@ -31,7 +31,7 @@ type pendingWrite struct {
 
 func (s *pendingWrite) end() int64 { return s.offset + s.length }
 
-// enqueue needs mu.
+// enqueue is called with p.mu held.
 func (p *packs) enqueue(pack *openPack, offset int64, data []byte) {
 	for len(data) > 0 {
 		n := len(p.queue)
@@ -49,7 +49,7 @@ func (p *packs) enqueue(pack *openPack, offset int64, data []byte) {
 	}
 }
 
-// drainInBackground leaves a failed step in the queue, for the next sync to report.
+// drainInBackground leaves a failed write in the queue, for the next sync to report.
 func (p *packs) drainInBackground() {
 	for again := true; again; {
 		err := p.drain(1)
@@ -60,7 +60,7 @@ func (p *packs) drainInBackground() {
 	}
 }
 
-// drain writes what is queued now, but for the last few steps.
+// drain writes what is queued now, except for the last leave entries.
 func (p *packs) drain(leave int) error {
 	p.drainMu.Lock()
 	defer p.drainMu.Unlock()
@@ -85,7 +85,7 @@ func (p *packs) drain(leave int) error {
 	return nil
 }
 
-// awaitWritten sees that an entry is in its file.
+// awaitWritten makes sure that an entry has left the queue for its file.
 func (p *packs) awaitWritten(at location) error {
 	p.mu.Lock()
 	queued := slices.ContainsFunc(p.queue, func(s *pendingWrite) bool { return s.pack.id == at.pack && s.offset < at.end() })

@@ -112,8 +112,8 @@ func (s *Store) planMoves(ctx context.Context, victims []usage) (map[packID][]mo
 	return moves, err
 }
 
-// evacuate copies a pack's blobs and deletes it. A pack that holds the only,
-// damaged, copy of a blob stays until that is repaired or unwanted.
+// evacuate copies a pack's blobs and deletes it. A pack with a damaged blob stays until that
+// blob is repaired or no longer needed.
 func (s *Store) evacuate(ctx context.Context, pack packID, moves []move) (freed int64, err error) {
 	slices.SortFunc(moves, func(a, b move) int { return cmp.Compare(a.from.offset, b.from.offset) })
 	buf := make([]byte, api.MaxBlob)

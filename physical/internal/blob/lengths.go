@@ -9,8 +9,8 @@ import (
 	"ficus/physical/internal/kv"
 )
 
-// lengthPrefix is followed by a pack's number. The value is how long the index needs
-// that pack to be. It only spares a start the scan of the whole index.
+// lengthPrefix is followed by a pack's number. The value is how long the index needs that pack
+// to be. It only saves a scan of the whole index at start-up.
 const lengthPrefix = "P"
 
 func lengthKey(pack packID) string {

@@ -24,8 +24,8 @@ type openPack struct {
 	received     int64 // bytes that came from peers
 }
 
-// append adds a blob to the current pack: by the next sync if it may be written
-// behind, and otherwise at once.
+// append adds a blob to the current pack. If behind is set, the write may be delayed until the
+// next sync.
 func (p *packs) append(id api.BlobID, data []byte, behind, received bool) (location, error) {
 	checksum := entryChecksum(id, data)
 	p.mu.Lock()
@@ -68,7 +68,7 @@ func (p *packs) append(id api.BlobID, data []byte, behind, received bool) (locat
 	return location{pack.id, uint32(offset), uint32(len(data)), checksum}, nil
 }
 
-// start makes sure of a pack to append to.
+// start opens a new pack if there is none to append to.
 func (p *packs) start() error {
 	switch {
 	case p.closed:
@@ -115,7 +115,7 @@ func (p *packs) sync() error {
 		}
 	}
 	p.mu.Unlock()
-	// What fails to be written stays queued, so a lack of space may pass.
+	// A failed write stays queued, so it succeeds later if space is freed.
 	if err := p.drain(0); err != nil {
 		return err
 	}
@@ -135,8 +135,8 @@ func (p *packs) sync() error {
 		}
 	}
 	for _, pack := range finished {
-		// Nobody here asked for these bytes, so they should not push out what programs
-		// use. Reusing their pages also halves the kernel's work for the next pack.
+		// No program here asked for these bytes, so they should not displace its cached pages.
+		// Reusing their pages also halves the kernel's work for the next pack.
 		if pack.received > pack.size/2 {
 			dropCached(pack.file)
 		}

@@ -39,9 +39,9 @@ func (s *Store) Salvage(ctx context.Context, old *kv.Remains, progress func(byte
 	})
 }
 
-// Prune ends a salvage, so that an indexed list again has its whole subtree: what
-// the roots lack counts as damaged, and other incomplete lists are dropped. It
-// gives unclaimed the whole trees that no root leads to.
+// Prune ends a salvage, so that an indexed list again has its whole subtree: blobs missing
+// under the roots are marked damaged, and other incomplete lists are dropped. It calls
+// unclaimed for each whole tree that no root leads to.
 func (s *Store) Prune(ctx context.Context, roots func(mark func(api.Ref)) error, unclaimed func(api.Ref)) error {
 	w := &sweep{store: s}
 	if err := w.markRoots(ctx, roots); err != nil {
@@ -77,7 +77,8 @@ func (s *Store) Prune(ctx context.Context, roots func(mark func(api.Ref)) error,
 	return nil
 }
 
-// complete gives a list that is in use all its children, and drops any other that lacks one.
+// complete marks the missing children of a live list as damaged, and drops any other list that
+// lacks a child.
 func (w *sweep) complete(id api.BlobID) error {
 	s := w.store
 	if s.isDamaged(id) {

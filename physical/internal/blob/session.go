@@ -46,8 +46,8 @@ func (set *blobSet) has(id api.BlobID) (found bool) {
 	return found
 }
 
-// protection is what sessions and a sweep share. A session protects a blob before it
-// looks it up, and a sweep deletes under the lock: so either the sweep spares the
+// protection keeps a sweep from deleting blobs that sessions use. A session protects a blob
+// before it looks it up, and a sweep deletes under the lock: so either the sweep spares the
 // blob, or the session finds it gone.
 type protection struct {
 	sync.Mutex

@@ -1,6 +1,6 @@
-// Package blob stores the hashed chunks and lists of one volume in append-only
-// pack files, indexed in a kv.Table under keys that start with "B" or "P".
-// docs/storage.md describes the formats and the order of writes.
+// Package blob stores the hashed chunks and lists of one volume in append-only pack files,
+// indexed in a kv.Table under keys that start with "B" or "P". docs/internals/storage.md
+// describes the formats and the order of writes.
 package blob
 
 import (

@@ -48,7 +48,7 @@ func (s *Store) Sweep(ctx context.Context, roots func(mark func(api.Ref)) error)
 	return w.freed + freed, err
 }
 
-// track makes all that sessions protect, now or until stop, news to the sweep.
+// track collects in fresh all that sessions protect, now or until stop is called.
 func (g *protection) track() (stop func()) {
 	g.Lock()
 	defer g.Unlock()
@@ -112,7 +112,7 @@ func (w *sweep) mark(ctx context.Context, id api.BlobID) error {
 	return nil
 }
 
-// takeFresh needs the guard's lock.
+// takeFresh is called with g locked.
 func (g *protection) takeFresh() (fresh blobSet) {
 	fresh, *g.fresh = *g.fresh, blobSet{}
 	return fresh
@@ -165,7 +165,7 @@ func (w *sweep) delete(ctx context.Context, batch []garbage) error {
 	if err := w.store.table.Room(0, kv.Relief); err != nil {
 		return err
 	}
-	// Most news is marked without the lock, so that sessions wait only briefly.
+	// Most fresh blobs are marked without the lock, so that sessions wait only briefly.
 	g := &w.store.protection
 	g.Lock()
 	fresh := g.takeFresh()

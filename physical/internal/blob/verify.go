@@ -9,8 +9,8 @@ import (
 	"ficus/physical/internal/kv"
 )
 
-// Verifier finds out whether whole trees can be read. What it finds damaged goes to
-// Damaged. It is for one goroutine, and for a short while: it remembers its answers.
+// Verifier finds out whether whole trees can be read. What it finds damaged goes to Damaged.
+// It caches its answers, so it should be short-lived, and is not safe for concurrent use.
 type Verifier struct {
 	store *Store
 	sizes map[packID]int64
@@ -23,7 +23,7 @@ type verified struct {
 	skim bool
 }
 
-// Verifier starts to verify.
+// Verifier returns a new Verifier.
 func (s *Store) Verifier() *Verifier {
 	return &Verifier{store: s, sizes: map[packID]int64{}, lists: map[verified]bool{}, buf: make([]byte, api.MaxBlob)}
 }
@@ -48,7 +48,7 @@ func (v *Verifier) Readable(ctx context.Context, id api.BlobID, skim bool) (read
 	if kv.IsDamage(err) || errors.Is(err, api.ErrAbsent) {
 		return false, nil
 	}
-	// It goes on past a fault, so that one healing mends them all.
+	// It goes on past damage, so that one round of healing repairs all of it.
 	for i := 0; i < len(children) && err == nil; i++ {
 		if !children[i].IsHole() {
 			var whole bool

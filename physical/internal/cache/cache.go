@@ -96,7 +96,7 @@ func (c *Cache) shrink(size int64) {
 	}
 }
 
-// find counts as a use.
+// find returns a blob's file, and marks it as just used.
 func (c *Cache) find(id api.BlobID) (path string, found bool) {
 	if c == nil {
 		return "", false
@@ -154,7 +154,7 @@ func (c *Cache) Put(root api.Ref, id api.BlobID, data []byte) {
 	}
 }
 
-// Holding returns a test for whether anything is here that was put for a root.
+// Holding returns a test for whether any blob is cached for a root.
 func (c *Cache) Holding() func(root api.Ref) bool {
 	owners := map[owner]bool{}
 	if c != nil {
@@ -197,7 +197,7 @@ func (c *Cache) SetLimit(limit int64) {
 	}
 }
 
-// Shed frees some bytes, or all that there are, and returns how many.
+// Shed frees at least the given bytes if it can, and returns how many it freed.
 func (c *Cache) Shed(bytes int64) (freed int64) {
 	if c == nil {
 		return 0
@@ -209,7 +209,7 @@ func (c *Cache) Shed(bytes int64) (freed int64) {
 	return before - c.size
 }
 
-// Size returns how many it takes.
+// Size returns the bytes that the cache takes on disk.
 func (c *Cache) Size() int64 {
 	if c == nil {
 		return 0

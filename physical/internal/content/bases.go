@@ -64,7 +64,8 @@ func (b *Bases) of(ids []api.BlobID) map[api.BlobID][]api.BlobID {
 	return of
 }
 
-// overlapping passes over what cannot be read: the blob then simply comes whole.
+// overlapping returns the blobs of the earlier version at the same offsets. It skips what
+// cannot be read: the blob then simply comes whole.
 func (s placement) overlapping() (bases []api.BlobID) {
 	pos, end := s.start, min(s.start+s.ref.Size, s.base.root.Size)
 	for step := 0; pos < end && step < maxSteps && len(bases) < api.MaxBases; step++ {
@@ -79,7 +80,7 @@ func (s placement) overlapping() (bases []api.BlobID) {
 	return bases
 }
 
-// descend goes on from a blob that has come to those of its children that will be asked for.
+// descend finds the bases for the missing children of a list that has just arrived.
 func (b *Bases) descend(id api.BlobID, data []byte) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -87,7 +88,7 @@ func (b *Bases) descend(id api.BlobID, data []byte) {
 	if delete(b.wanted, id); !found || id.Level == 0 {
 		return
 	}
-	children, _ := decodeList(s.ref, data) // whoever fetches it reports a fault
+	children, _ := decodeList(s.ref, data) // the fetch itself reports any error
 	for _, child := range children {
 		if !child.IsHole() && s.start < s.base.root.Size {
 			if stored, _ := b.blobs.Has(child.BlobID); !stored {

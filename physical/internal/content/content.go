@@ -1,6 +1,6 @@
-// Package content represents a file's bytes as a canonical tree of hashed blobs:
-// equal bytes give an equal api.Ref, however they were written. docs/storage.md
-// gives the rules that shape the tree.
+// Package content represents a file's bytes as a canonical tree of hashed blobs: equal bytes
+// give an equal api.Ref, however they were written. docs/internals/storage.md gives the rules
+// that shape the tree.
 package content
 
 import (
@@ -76,7 +76,7 @@ func HasPrefix(blobs Blobs, whole, prefix api.Ref) (bool, error) {
 	return true, nil
 }
 
-// matchAt returns the end of a stretch from pos in which two trees agree, or pos.
+// matchAt returns the end of a range from pos in which two trees agree, or pos.
 func matchAt(long, short *tree, pos int64) (int64, error) {
 	var a, b node
 	var err error

@@ -8,7 +8,7 @@ import (
 	"ficus/physical/internal/blob"
 )
 
-// Changes are folded into the stored tree when they reach either limit.
+// Changes are flushed to the stored tree when they reach either limit.
 const (
 	spillBytes = 4 << 20
 	spillSpans = 4096
@@ -168,7 +168,7 @@ func (d *Draft) cleanUntil(pos int64) int64 {
 	return d.size
 }
 
-// piece is a stretch of the file with one source: memory, zeros, or a stored node.
+// piece is a range of the file with one source: memory, zeros, or a stored node.
 type piece struct {
 	end      int64
 	buffered []byte

@@ -27,7 +27,7 @@ type want struct {
 	parents []*want
 	asked   bool   // in the running call, and not yet received
 	list    []byte // held back until its subtree is stored
-	waiting int    // children that are not settled
+	waiting int    // children that are not complete
 	failed  bool   // the peer lacks it, or some of its subtree
 }
 
@@ -40,10 +40,10 @@ type gathering struct {
 	queued   int
 }
 
-// Gather fetches whatever of these trees is not stored, small trees first. A list
-// is stored only after its whole subtree, so a cut run resumes where it stopped.
-// Blobs that the peer lacks are no error: the caller checks Has for each root.
-// progress, if not nil, is given the length of each blob received.
+// Gather fetches whatever of these trees is not stored, small trees first. A list is stored
+// only after its whole subtree, so an interrupted run resumes where it stopped. Blobs that the
+// peer lacks are no error: the caller checks Has for each root. progress, if not nil, is given
+// the length of each blob received.
 func Gather(ctx context.Context, blobs Blobs, roots []api.Ref, fetch Fetch, progress func(bytes int64)) error {
 	order := make([]int, len(roots))
 	for i := range order {

@@ -43,9 +43,9 @@ func (d *Draft) flush() error {
 	return nil
 }
 
-// reusableAt finds the largest subtree of the base that building afresh from pos
-// would give again. Where an extent ends depends on the minHole bytes after it
-// too; and asking for those rules out the subtrees that the end of the file cut.
+// reusableAt finds the largest subtree of the base that building afresh from pos would give
+// again. The minHole bytes after it must be unchanged too, since they affect where an extent
+// ends. That also rules out the subtrees that were cut by the end of the file.
 func (d *Draft) reusableAt(pos int64, b *builder) (blob.Entry, bool, error) {
 	limit := d.cleanUntil(pos) - minHole
 	if limit <= pos {

@@ -5,7 +5,7 @@ import (
 	"sort"
 )
 
-// zeros is the place of a span that has no bytes in memory.
+// zeros is the value of span.at for a span that has no bytes in memory.
 const zeros = -1
 
 // span is a changed range of a file.

@@ -7,20 +7,21 @@ import (
 	"time"
 )
 
-// Badger's own compactors are off. They wake every 50 ms, write through mappings
-// however full the disk is, and take a damaged block for the end of its table,
-// which drops the rest for good. So commits start compaction, after checks.
+// Badger's own compactors are off. They wake every 50 ms, write through mappings however full
+// the disk is, and take a damaged block for the end of its table, which drops the rest for
+// good. Instead, commits start compaction, after checking the space and the tables.
 
 const (
 	minLevel0Tables = 4
 	maxLevel0Tables = 8
-	// A bigger database waits for more fresh tables, since compaction may rewrite all of it.
+	// A bigger database waits for more level-0 tables, since compaction may rewrite all of it.
 	bytesPerLevel0Table = 4 * memTableSize
-	// While a fresh table comes at least this often, compaction waits until the database
+	// While a level-0 table is added at least this often, compaction waits until the database
 	// has doubled. So bulk work costs in proportion to its size.
 	burstPause     = 5 * time.Second
 	maxBurstTables = 128
-	// compactionStep starts what Flatten logs, in its caller's goroutine, before each step.
+	// compactionStep is the start of the message that Flatten logs before each step, in its
+	// caller's goroutine.
 	compactionStep = "Attempting to compact"
 )
 
@@ -32,12 +33,12 @@ type compaction struct {
 	steps   int // guarded by filesMu
 
 	mu      sync.Mutex
-	level0  int       // how many fresh tables there were,
-	changed time.Time // since when
+	level0  int       // the number of level-0 tables at the last look
+	changed time.Time // when that last changed
 	timer   *time.Timer
 }
 
-// postpone reports whether the fresh tables have changed lately, and if so calls again later.
+// postpone reports whether the level-0 tables have changed lately, and if so calls again later.
 func (c *compaction) postpone(level0 int, again func()) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -58,7 +59,7 @@ func (c *compaction) forget() {
 	}
 }
 
-// compactIfDue needs the database entered, or not yet shared.
+// compactIfDue must be called between enter and leave, or before the database is shared.
 func (db *DB) compactIfDue() {
 	levels := db.badger.Levels()
 	var size int64
@@ -94,7 +95,7 @@ func (db *DB) compactAfterBurst() {
 	}
 }
 
-// stopFlatten is the panic that gets out of Flatten, which has no other way.
+// stopFlatten is a panic that aborts Flatten, which cannot be cancelled in any other way.
 type stopFlatten struct{}
 
 func (db *DB) compact() (err error) {
@@ -114,8 +115,9 @@ func (db *DB) compact() (err error) {
 	return db.badger.Flatten(1)
 }
 
-// beforeStep ends a compaction that writers have overtaken: it would rewrite a whole
-// level for each table that they add. Flatten holds no lock and has nothing half done here.
+// beforeStep aborts a compaction if writers have added tables meanwhile, since it would
+// rewrite a whole level for each of them. Flatten holds no lock and has nothing half done
+// here.
 func (db *DB) beforeStep() {
 	db.mu.Lock()
 	closed := db.closed

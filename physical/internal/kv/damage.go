@@ -69,7 +69,7 @@ func (db *DB) Verify() error {
 	return db.verifyLog()
 }
 
-// verifyTables needs filesMu.
+// verifyTables is called with filesMu held.
 func (db *DB) verifyTables() error {
 	if err := db.refresh(); err != nil {
 		return err

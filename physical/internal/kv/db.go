@@ -1,6 +1,6 @@
-// Package kv is the node's ordered key-value store: one Badger database, divided
-// into tables whose writes gather in memory and are committed in atomic, durable
-// groups. docs/storage.md describes the files and the order of writes.
+// Package kv is the node's ordered key-value store: one Badger database, divided into tables
+// whose writes gather in memory and are committed in atomic, durable groups.
+// docs/internals/storage.md describes the files and the order of writes.
 package kv
 
 import (
@@ -145,7 +145,7 @@ func (db *DB) awaitReplay() error {
 	return nil
 }
 
-// closeFiles leaves a Badger that is locked as a crash would.
+// closeFiles does not close a Badger that panicked with a lock held, which would hang.
 func (db *DB) closeFiles() error {
 	if db.reader.locked.Load() {
 		return db.reader.close()
@@ -211,7 +211,7 @@ func (db *DB) Close() error {
 // is negative while the reserve is short.
 func (db *DB) Space() (total, spare int64, err error) { return db.space.report() }
 
-// enter keeps the database open, and at readable, until leave.
+// enter keeps the database open, and the version at readable, until leave.
 func (db *DB) enter(at version) error {
 	db.mu.Lock()
 	defer db.mu.Unlock()

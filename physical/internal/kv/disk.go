@@ -14,7 +14,7 @@ import (
 
 const maxTableName = 16
 
-// diskTable is a table's share of Badger.
+// diskTable is the part of a Table that is stored in Badger.
 type diskTable struct {
 	keySpaces
 	db         *DB
@@ -114,7 +114,7 @@ func (d *diskTable) commit(group *tree, size int64) error {
 		}
 	}
 	if d.hasRedo {
-		// Replayed after a later group, it would undo that group.
+		// A redo file that was replayed after a later group would undo that group.
 		if err := removeDurably(d.redoPath); err != nil {
 			return err
 		}

@@ -6,10 +6,9 @@ import (
 	"sync/atomic"
 )
 
-// Bulk work mostly looks up keys that are not there, and it takes as long to
-// find that out as to read ten keys in a scan. So once a table's misses have cost about
-// as much as a scan, it scans its keys into a Bloom filter, and keeps that up until
-// it is full or the table is idle.
+// Bulk work mostly looks up keys that are not there, and each miss takes as long as reading
+// ten keys in a scan. So once a table's misses have cost about as much as a scan, it scans its
+// keys into a Bloom filter, and maintains that until it is full or the table is idle.
 
 const (
 	keysPerMiss = 8
@@ -19,7 +18,7 @@ const (
 	minCapacity = 1 << 18
 )
 
-// filter knows some keys that a table does not have.
+// filter is a Bloom filter of a table's keys.
 type filter struct {
 	seed  maphash.Seed
 	words []atomic.Uint64
@@ -106,7 +105,7 @@ func (d *diskTable) addKeys(f *filter, at version) error {
 	})
 }
 
-// Rest frees what only speeds up a table that is in use.
+// Rest frees the caches of a table that has become idle.
 func (t *Table) Rest() {
 	t.mu.Lock()
 	defer t.mu.Unlock()

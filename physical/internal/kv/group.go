@@ -42,7 +42,7 @@ func (t *Table) Sync() error {
 	return t.commitThrough(target)
 }
 
-// schedule sets the timer after a write to a group that held before bytes.
+// schedule sets the commit timer after a write. before is the group's size before that write.
 func (t *Table) schedule(before int64, first bool) {
 	switch {
 	case before < eagerBytes && t.activeBytes >= eagerBytes:

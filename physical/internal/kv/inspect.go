@@ -73,8 +73,8 @@ func inspect(dir string) (need int64, err error) {
 
 func omitted(path string) error { return fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path) }
 
-// prepareFiles readies the files for Badger. Those that hold nothing of ours are made
-// afresh, so that neither damage nor a kill at their birth matters.
+// prepareFiles readies the files for Badger. Those that hold none of our data are removed for
+// Badger to recreate, so that it does not matter if they are damaged or half made.
 func prepareFiles(dir string) error {
 	entries, err := os.ReadDir(dir)
 	for _, entry := range entries {
@@ -88,8 +88,8 @@ func prepareFiles(dir string) error {
 	return errors.Join(err, SyncDir(dir))
 }
 
-// trimLog makes durable what a killed daemon wrote, before any commit builds on
-// it, and frees the blocks that it had not used. It clears away an empty log.
+// trimLog makes durable what a killed daemon wrote, before any commit builds on it, and frees
+// the blocks that it had not used. It removes an empty log.
 func trimLog(path string) error {
 	data, err := readLog(path)
 	if err != nil {

@@ -11,17 +11,17 @@ import (
 // in the memory table whose size ends the log.
 const logEntryOverhead = 128
 
-// logRoom keeps real blocks under Badger's sparse log, so that another program
-// filling the disk cannot fault a write to it. The database's writeMu guards it.
+// logRoom preallocates blocks for Badger's sparse log, so that another program filling the
+// disk cannot make a mapped write fault. The database's writeMu guards it.
 type logRoom struct {
 	path       string
-	inPlace    bool  // writing to its blocks needs no others
-	used, last int64 // at most, by all batches and by the last one
+	inPlace    bool  // the filesystem overwrites allocated blocks, without copy-on-write
+	used, last int64 // upper bounds on the bytes of all batches, and of the last one
 	// spare is what can be committed on a disk with no free space at all.
 	spare int64
 }
 
-// readyLog sees to it that the next transaction cannot meet a full disk.
+// readyLog makes sure that the next transaction cannot meet a full disk.
 func (db *DB) readyLog() error {
 	full := db.space.claim(commitFloor)
 	if err := db.reserveLog(); err != nil {
@@ -78,7 +78,7 @@ func (l *logRoom) note(batch []record) {
 	l.add(bytes)
 }
 
-// logTakes reports whether the log has room for a group, whatever the disk has.
+// logTakes reports whether the log's preallocated blocks have room for a group.
 func (db *DB) logTakes(bytes int64) bool {
 	db.writeMu.Lock()
 	defer db.writeMu.Unlock()

@@ -11,7 +11,7 @@ type entry struct {
 	key     string
 	value   []byte
 	deleted bool
-	fresh   bool // no older layer has the key, so removing it need leave no mark
+	fresh   bool // no older layer has the key, so removing it needs no tombstone
 }
 
 // entryOverhead is about what an entry costs beyond its bytes, in memory or on disk.
@@ -52,8 +52,8 @@ func newCursor(t *tree, prefix, from string) *cursor {
 	return c
 }
 
-// detach frees the cursor from later changes to its tree. Short ranges, having
-// been read already, spare the tree's writer the copying that follows a clone.
+// detach isolates the cursor from later changes to its tree. A short range has been read
+// already and needs no clone, which saves the tree's writer from copying nodes.
 func (c *cursor) detach() *cursor {
 	if c.tree != nil {
 		c.tree = c.tree.Clone()

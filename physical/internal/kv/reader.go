@@ -63,7 +63,7 @@ func (r *reader) read(call func(*view) error) error {
 	}
 }
 
-// refresh takes in the tables that Badger has now.
+// refresh opens the tables that Badger has now, and closes those that it has dropped.
 func (r *reader) refresh() error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

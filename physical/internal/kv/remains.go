@@ -9,7 +9,7 @@ import (
 	"strings"
 )
 
-// Remains is one table of a Wreck.
+// Remains is what can be salvaged of one table.
 type Remains struct {
 	damaged *Wreck
 	keys    keySpaces
@@ -17,7 +17,7 @@ type Remains struct {
 	torn    bool // a group was half applied, and its redo file is damaged
 }
 
-// Remnant is a value that passed its checksum.
+// Remnant is a salvaged value that passed its checksum.
 type Remnant struct {
 	Key   string
 	Value []byte
@@ -25,7 +25,7 @@ type Remnant struct {
 	Stale bool
 }
 
-// Table is DB.Table for a wreck.
+// Table is DB.Table for a damaged database.
 func (w *Wreck) Table(name, dir string) (*Remains, error) {
 	r := &Remains{damaged: w, keys: keySpacesOf(name)}
 	data, err := ReadPastFaults(filepath.Join(dir, RedoFile))

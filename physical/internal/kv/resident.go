@@ -15,7 +15,7 @@ const (
 	largeTrimDelay = 250 * time.Millisecond
 )
 
-// trimSoon needs mu.
+// trimSoon is called with db.mu held.
 func (db *DB) trimSoon() {
 	if db.trimDue || db.closed {
 		return

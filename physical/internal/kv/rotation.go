@@ -20,8 +20,8 @@ func (db *DB) holdFiles() (release func()) {
 	}
 }
 
-// commit writes one transaction durably, whichever log takes it. It needs writeMu, and
-// a log that is ready.
+// commit writes one transaction durably, even if it makes Badger start a new log. The caller
+// holds writeMu, and has called readyLog.
 func (db *DB) commit(batch []record, at version) error {
 	release := db.holdFiles()
 	err := commitBatch(db.badger, batch, at)

@@ -44,14 +44,14 @@ const (
 	comfortable     = 512 << 20
 )
 
-// space keeps Badger away from a full disk, where its mapped writes would fault.
-// The ballast is a file that holds room for when another program fills the disk.
+// space keeps Badger away from a full disk, where its mapped writes would fault. The ballast
+// is a file that reserves room, and is shrunk when another program fills the disk.
 type space struct {
 	dir string
 
 	mu           sync.Mutex
 	total, free  int64
-	usable       int64 // free, and for root the blocks that are kept from others
+	usable       int64 // free, plus the blocks reserved for root if this is root
 	measured     time.Time
 	ballast      int64
 	databaseSize int64
@@ -59,8 +59,8 @@ type space struct {
 
 func (s *space) ballastPath() string { return filepath.Join(s.dir, "ballast") }
 
-// open finds room for start-up, which alone may spend the last of the ballast.
-// A database without room for its log can still be read.
+// open finds room for start-up, the only time when all of the ballast may be used. A database
+// without room for its log can still be read.
 func (s *space) open(need int64) (roomForLog bool, err error) {
 	if info, err := os.Stat(s.ballastPath()); err == nil {
 		s.ballast = info.Size()
@@ -207,7 +207,8 @@ func (t *Table) Room(bytes int64, need Need) error {
 		return db.space.grow(bytes + groupOverhead*waiting)
 	}
 	err = db.space.claim(commitFloor + bytes + groupOverhead*waiting)
-	// The last resort is for removals: small groups, in the blocks that the log has.
+	// As a last resort, so that removals still work, a small group may use the log's
+	// preallocated blocks.
 	if bytes == 0 && errors.Is(err, api.ErrNoSpace) && (waiting < smallGroup || t.Sync() == nil) && db.logTakes(4*smallGroup) {
 		return nil
 	}

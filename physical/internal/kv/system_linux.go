@@ -23,10 +23,10 @@ func allocate(file *os.File, size int64) error {
 	}
 }
 
-// dropMappedPages takes this process's mappings of the tables in dir out of its resident
-// set. Those that are held must stay in place during the call. The others, which a
-// compaction has written, may not; so they get a call that would harm no other mapping,
-// but costs their place in the kernel's cache too, and only when they are large.
+// dropMappedPages takes this process's mappings of the tables in dir out of its resident set.
+// Held tables must stay mapped during the call, and get MADV_DONTNEED. The others, which a
+// compaction has written, may be unmapped meanwhile. They get MADV_PAGEOUT, which is safe on
+// any mapping but also empties the page cache, so it is used only when they are large.
 func dropMappedPages(dir string, held map[string]bool) error {
 	mappings, err := os.ReadFile("/proc/self/maps")
 	if err != nil {

@@ -27,7 +27,7 @@ type Table struct {
 	active *tree
 	// frozen is the group on its way to disk, and never changes.
 	frozen *tree
-	// synced is a memory table's stand-in for the disk, and never changes.
+	// synced is what a memory table treats as durable. It never changes.
 	synced *tree
 	// filter is nil unless many lookups have missed.
 	filter *filter

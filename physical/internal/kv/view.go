@@ -19,7 +19,7 @@ type view struct {
 // tableSet is the table files at one moment.
 type tableSet struct {
 	files []*tableFile
-	// levels has the later writes first. Each fresh table is a level of its own.
+	// levels has the later writes first. Each level-0 table is a level of its own.
 	levels  []level
 	flushed version
 }

@@ -18,7 +18,7 @@ func (r Report) Has(version vv.Stamp) bool {
 	return r.Knowledge.Has(version) && !slices.Contains(r.Missing, version) && (!r.MissingMore || r.Whole.Has(version))
 }
 
-// Stored covers only what the member Has.
+// Stored returns a vector that covers only versions that the member Has.
 func (r Report) Stored() vv.Vector {
 	if r.MissingMore {
 		return r.Whole.Meet(r.Knowledge)
@@ -26,9 +26,10 @@ func (r Report) Stored() vv.Vector {
 	return r.Knowledge.Before(r.Missing)
 }
 
-// AllowsDrop reports whether a replica that has heard this report may drop the bytes
-// of an object. To know the contents is not enough: a member that lacks the rename
-// which outlived a removal takes them for removed, and may never have fetched them.
+// AllowsDrop reports whether the reporting member stores an object so surely that another
+// replica may drop its bytes. The member must know all of its records, not only the contents:
+// one that has seen a removal, but not the concurrent rename that beat it, takes the contents
+// for removed and may never have fetched them.
 func (r Report) AllowsDrop(object *api.Object) bool {
 	return !r.OnDemand && !object.HasPlaceholders() && object.CoveredBy(r.Knowledge) &&
 		!slices.ContainsFunc(object.Contents, func(c api.Content) bool { return !r.Holds(c.Stamp) })

@@ -16,11 +16,11 @@ type Sender struct {
 	Knowledge, Collected vv.Vector
 }
 
-// Merge joins a replica's versions of an object with the sender's. An empty
-// remote means that a complete scan of the sender did not find the object.
+// Merge joins a replica's versions of an object with the sender's. An empty remote means that
+// a complete scan of the sender did not find the object.
 //
-// A version that one side lacks survives only if that side has never known it.
-// If it has, then someone who saw the version replaced it, or it was collected.
+// A version that one side lacks survives only if that side's knowledge does not cover it.
+// Otherwise someone who saw the version replaced it, or it was collected.
 func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, error) {
 	if !local.IsEmpty() && !remote.IsEmpty() && local.Kind != remote.Kind {
 		return local, fmt.Errorf("%w record: object %s has changed its kind", api.ErrInvalid, local.ID)
@@ -28,7 +28,8 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	mine, theirs := local.WithoutPlaceholders(), remote.WithoutPlaceholders()
 	gone := s.Knowledge
 	if remote.IsEmpty() {
-		// Only collection removes a whole object. Absence beyond that is damage.
+		// Only collection removes a whole object. Any other absence is damage at the sender,
+		// and must not spread.
 		gone = s.Collected
 		if local.ID.Writer < api.FirstWriter {
 			return local, nil
@@ -46,8 +47,8 @@ func (s Sender) Merge(local, remote api.Object, known vv.Vector) (api.Object, er
 	return merged.WithPlaceholders(local).WithPlaceholders(remote), nil
 }
 
-// usesCollectedLink reports whether a name that is news to one side rests on a link which
-// that side has collected.
+// usesCollectedLink reports whether a name version that one side has not seen refers to a link
+// which that side has already collected.
 func usesCollectedLink(merged, side api.Object, known vv.Vector) bool {
 	collected := func(link vv.Stamp) bool {
 		_, found := slices.BinarySearchFunc(side.Names, link, func(n api.Name, link vv.Stamp) int { return vv.Stamp(n.Link).Compare(link) })
@@ -58,9 +59,11 @@ func usesCollectedLink(merged, side api.Object, known vv.Vector) bool {
 	})
 }
 
-// forcePlaceholder makes sure that late work has a stand-in, even if it replaced every
-// record. Writing that again makes the object news, so that the replicas which
-// have not collected its old versions drop them too.
+// forcePlaceholder gives a placeholder to an object that was updated after its collection,
+// even if the update replaced every record. It does so by deleting the mode attribute, which
+// WithPlaceholders then puts back, marked. A writer later replaces the placeholder by a new
+// version. That makes the object be sent again, so the replicas that have not collected its
+// old versions drop them too.
 func forcePlaceholder(merged, local, remote api.Object) api.Object {
 	rest := merged
 	rest.Attrs = slices.DeleteFunc(slices.Clone(merged.Attrs), func(a api.Attr) bool { return a.Key == api.AttrMode })

@@ -13,22 +13,23 @@ type Serial uint64
 // Report is what a member last said about itself.
 type Report struct {
 	Serial Serial
-	// Knowledge is durable at the member. It is phase one for all names at once.
+	// Knowledge covers the updates that are durable at the member. It serves as phase one of
+	// collection, for all tombstones at once.
 	Knowledge vv.Vector
-	// Floor is the minimum of all members' Knowledge, as this one has heard it.
-	// It is phase two for all names at once.
+	// Floor is the minimum of all members' Knowledge, by the reports that this member has. It
+	// serves as phase two, for all tombstones at once.
 	Floor vv.Vector
 	// Missing lists the versions within Knowledge whose bytes the member lacks.
 	// With MissingMore there are too many to list.
 	Missing     []vv.Stamp
 	MissingMore bool
-	// Whole, which comes with MissingMore, covers none of those that the member lacks.
+	// Whole is set with MissingMore. It covers only versions whose bytes the member has.
 	Whole vv.Vector
-	// OnDemand says that the member misses only what it wants, and may drop any
-	// bytes. Lacks then lists what others miss and it has not either.
+	// OnDemand says that the member may evict any bytes, and lists as Missing only those that
+	// it wants. Lacks then lists the versions that others miss and that it lacks too.
 	OnDemand bool
 	Lacks    []vv.Stamp
-	// Policies lists those of which an on-demand member wants every file.
+	// Policies lists the policies for which an on-demand member stores every file.
 	Policies []api.PolicyID
 }
 
@@ -59,7 +60,7 @@ func (rs Reports) Others(members []api.Member, self api.MemberID) func(func(api.
 // Each member works this out for itself, from the members that it knows of.
 func (rs Reports) Floor(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
 	if !slices.ContainsFunc(members, func(m api.Member) bool { return m.ID == self && !m.Retired }) {
-		return nil // it may not know the members
+		return nil // without its own record, its list of members may be incomplete
 	}
 	for _, report := range rs.Others(members, self) {
 		knowledge = knowledge.Meet(report.Knowledge)
@@ -67,7 +68,8 @@ func (rs Reports) Floor(members []api.Member, self api.MemberID, knowledge vv.Ve
 	return knowledge
 }
 
-// Stable returns what every member knows every member to have: the end of phase two.
+// Stable returns the causally stable updates: those that every member knows every member to
+// have. That is the end of phase two, and a tombstone that it covers may be collected.
 func (rs Reports) Stable(members []api.Member, self api.MemberID, knowledge vv.Vector) vv.Vector {
 	stable := rs.Floor(members, self, knowledge)
 	for _, report := range rs.Others(members, self) {

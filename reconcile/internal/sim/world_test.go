@@ -1,6 +1,6 @@
 // Package sim is a deterministic simulator of a volume. It runs scripts, written
 // or random, on the real replica and exchange code, while a naive model judges
-// every step. It is all test code; docs/simulator.md explains it.
+// every step. It is all test code; docs/internals/simulator.md explains it.
 package sim
 
 import (

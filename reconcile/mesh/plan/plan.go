@@ -1,10 +1,10 @@
-// Package plan decides with whom a replica exchanges, and when, to make up for
-// lost notifications and to spread collection reports. It reads no clock and
-// does no I/O, so a simulation can drive it.
+// Package plan decides with whom a replica exchanges, and when, to make up for lost
+// notifications and to spread collection reports. It reads no clock and does no I/O, so a
+// simulation can drive it.
 //
-// A round is one two-way exchange. On good links every replica picks the same
-// hub, so two rounds tell everybody everything, in a number of exchanges that is
-// linear in the replicas.
+// A round is one two-way exchange. On good links every replica picks the same hub, the lowest
+// member id. So two rounds spread everything, in a number of exchanges that is linear in the
+// replicas.
 package plan
 
 import (
@@ -15,23 +15,24 @@ import (
 )
 
 const (
-	// BusyInterval is the time between rounds while they bring news.
+	// BusyInterval is the time between rounds while they bring changes.
 	BusyInterval = time.Second
-	// maxInterval is the longest time between the rounds of a restless replica.
+	// maxInterval is the longest time between the rounds of a replica that has not converged.
 	maxInterval = time.Minute
 	// IdleInterval is the time between the rounds of a replica that lacks nothing.
 	IdleInterval = 3 * time.Minute
 
-	// quietRounds stay brisk: news from the far end of a chain takes a while.
+	// quietRounds is how many idle rounds keep BusyInterval before the backoff begins, because
+	// a change from the far end of a chain of links takes several.
 	quietRounds = 4
-	// Every bypassHubEvery-th round goes past the hub, which may not reach everyone.
+	// One round in bypassHubEvery skips the hub, which may not reach everyone.
 	bypassHubEvery = 4
 )
 
 // Planner is one replica's schedule. Set Self; the rest starts at zero.
 type Planner struct {
 	Self     api.MemberID
-	rounds   int // since the last news
+	rounds   int // since the last call of News
 	total    int
 	rotation uint64
 }
@@ -68,7 +69,7 @@ func (p *Planner) Next(reachable []api.MemberID) (api.MemberID, bool) {
 		}
 		others = others[1:]
 	}
-	// Each replica starts its tour at a different place.
+	// Each replica starts its rotation at a different member, to spread the load.
 	p.rotation++
 	return others[(uint64(p.Self)+p.rotation)%uint64(len(others))], true
 }

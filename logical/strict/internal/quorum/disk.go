@@ -59,7 +59,8 @@ func openDisk(store Store, key string, founders []api.MemberID) (*disk, error) {
 	}
 	base, term := snapshot.GetMetadata().GetIndex(), snapshot.GetMetadata().GetTerm()
 	var entries []*raftpb.Entry
-	// After a crash the log may be from before the snapshot. It then holds only if it leads there.
+	// After a crash the log may be older than the snapshot. Its later entries are then valid
+	// only if it contains the snapshot's last entry.
 	follows := log.GetAfter() == base
 	for _, data := range log.GetEntries() {
 		entry := &raftpb.Entry{}
@@ -79,7 +80,7 @@ func openDisk(store Store, key string, founders []api.MemberID) (*disk, error) {
 	return d, errors.Join(d.ApplySnapshot(snapshot), d.Append(entries), d.SetHardState(state))
 }
 
-// take puts what raft has to keep in memory.
+// take copies raft's new state to memory.
 func (d *disk) take(ready raft.Ready) (err error) {
 	if !raft.IsEmptySnap(ready.Snapshot) {
 		d.base, err = ready.Snapshot.GetMetadata().GetIndex(), d.ApplySnapshot(ready.Snapshot)
@@ -100,11 +101,11 @@ func (d *disk) after(index uint64) ([]*raftpb.Entry, error) {
 
 // confChangePending reports whether a change of voters or learners is yet to be applied.
 func (d *disk) confChangePending(applied uint64) bool {
-	entries, _ := d.after(applied) // they are never compacted
+	entries, _ := d.after(applied) // unapplied entries are never compacted
 	return slices.ContainsFunc(entries, func(e *raftpb.Entry) bool { return e.GetType() != raftpb.EntryNormal })
 }
 
-// save makes memory's state durable, if it must be or has a new snapshot.
+// save makes the state in memory durable, if must is set or there is a new snapshot.
 func (d *disk) save(must bool) error {
 	if d.saved != d.base {
 		snapshot, err := d.Snapshot()

@@ -1,5 +1,5 @@
-// Package quorum runs one raft group: it drives go.etcd.io/raft, keeps its log, carries
-// its messages, and keeps its voters and learners in line with the volume's records.
+// Package quorum runs one raft group: it drives go.etcd.io/raft, stores its log, carries its
+// messages, and keeps its voters and learners in line with the volume's records.
 package quorum
 
 import (
@@ -30,13 +30,13 @@ const (
 	inboxSize     = 1024
 )
 
-// Machine is what the log drives. It is called by one goroutine, and must not wait.
+// Machine is the replicated state machine. It is called by one goroutine, and must not wait.
 type Machine interface {
 	// Apply gets no data for an entry that is raft's own.
 	Apply(index table.Index, data []byte)
 	Restore(index table.Index, snapshot []byte) error
 	Snapshot() ([]byte, error)
-	// Confirmed says that all is applied that was committed before a call of Confirm.
+	// Confirmed says that everything committed before a call of Confirm has been applied.
 	Confirmed(asked time.Time)
 }
 
@@ -54,7 +54,7 @@ type Config struct {
 	Machine  Machine
 	Store    Store
 	Key      string // the start of its keys in the Store
-	// Send delivers a parcel to another node's Receive.
+	// Send delivers a batch to another node's Receive.
 	Send func(ctx context.Context, to api.MemberID, batch Batch) error
 	Log  *slog.Logger
 }
@@ -88,13 +88,13 @@ type readRequest struct {
 	asked         time.Time
 }
 
-// Open reads a node's state, or begins it. Nothing moves until Run.
+// Open reads a node's state, or creates it. Nothing happens until Run.
 func Open(config Config) (*Group, error) {
 	disk, err := openDisk(config.Store, config.Key, config.Founders)
 	if err != nil {
 		return nil, err
 	}
-	// An answer to an earlier run's question must not pass for one to ours.
+	// Numbering from the clock keeps an answer to an earlier run's read from matching ours.
 	g := &Group{Config: config, disk: disk, inbox: make(chan func(), inboxSize), couriers: map[api.MemberID]*courier{}, asked: uint64(time.Now().UnixNano())}
 	g.heard.Store(&time.Time{})
 	snapshot, err := disk.Snapshot()
@@ -124,7 +124,7 @@ func (g *Group) Status() Status { return *g.status.Load() }
 // Heard says when this node last heard from a leader.
 func (g *Group) Heard() time.Time { return *g.heard.Load() }
 
-// post drops work if the group is far behind. Whoever needs it done tries again.
+// post queues work for Run, or drops it if the group is far behind. Callers retry.
 func (g *Group) post(work func()) {
 	select {
 	case g.inbox <- work:
@@ -132,7 +132,7 @@ func (g *Group) post(work func()) {
 	}
 }
 
-// Propose may come to nothing, or to several entries if it is repeated.
+// Propose may be lost, or add several entries if it is repeated.
 func (g *Group) Propose(data []byte) {
 	g.post(func() { _ = g.node.Propose(data) }) // it fails without a leader
 }
@@ -147,7 +147,7 @@ func (g *Group) Confirm() {
 	})
 }
 
-// Run is the node until ctx ends.
+// Run runs the node until ctx ends.
 func (g *Group) Run(ctx context.Context) {
 	for first := true; ctx.Err() == nil; first = false {
 		if err := g.run(ctx, first); err != nil && ctx.Err() == nil {
@@ -165,10 +165,10 @@ func sleep(ctx context.Context, d time.Duration) {
 	}
 }
 
-// run returns nil when the node is to begin again as a follower.
+// run returns nil when the node is to restart as a follower.
 func (g *Group) run(ctx context.Context, first bool) (err error) {
 	defer func() {
-		if cause := recover(); cause != nil { // raft panics at what a copied home can cause
+		if cause := recover(); cause != nil { // a cloned home can make raft panic
 			err = fmt.Errorf("raft: %v", cause)
 		}
 	}()
@@ -178,7 +178,7 @@ func (g *Group) run(ctx context.Context, first bool) (err error) {
 		Logger: &raft.DefaultLogger{Logger: log.New(io.Discard, "", 0)},
 	})
 	if err == nil && first && slices.Contains(g.confState.GetVoters(), uint64(g.Self)) {
-		err = g.node.Campaign() // which disturbs no leader that there is
+		err = g.node.Campaign() // with PreVote this does not disturb a current leader
 	}
 	ticker := time.NewTicker(tick)
 	defer ticker.Stop()
@@ -205,7 +205,7 @@ func (g *Group) advance(ctx context.Context) error {
 	if err := g.disk.take(ready); err != nil {
 		return err
 	}
-	// Memory has it now, so nothing may be said until the disk has too.
+	// No message may be sent until this state is durable.
 	for err := g.disk.save(ready.MustSync); err != nil; err = g.disk.save(true) {
 		g.Log.Error("cannot store a strict folder's log; will try again", "error", err)
 		if sleep(ctx, 5*time.Second); ctx.Err() != nil {
@@ -240,7 +240,7 @@ func (g *Group) apply(entry *raftpb.Entry) error {
 	}
 	g.applied = entry.GetIndex()
 	g.Machine.Apply(table.Index(g.applied), data)
-	// A newcomer takes only a snapshot that names it.
+	// A new node accepts only a snapshot that lists it, so one follows each change of members.
 	if !reconfigured && g.applied < g.disk.base+snapshotEvery {
 		return nil
 	}

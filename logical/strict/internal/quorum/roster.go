@@ -14,7 +14,7 @@ import (
 // while another is under way.
 func (g *Group) reconfigure() {
 	status := g.node.BasicStatus()
-	last, _ := g.disk.LastIndex() // memory cannot fail
+	last, _ := g.disk.LastIndex() // memory storage cannot fail
 	if status.RaftState != raft.StateLeader || g.applied < last && g.disk.confChangePending(g.applied) {
 		return
 	}
@@ -25,7 +25,8 @@ func (g *Group) reconfigure() {
 	}
 }
 
-// step adds before it takes away, and makes a voter only of a node that has caught up.
+// step picks the next change of members. It adds before it removes, and promotes only a node
+// that has caught up.
 func step(roster Roster, progress map[api.MemberID]tracker.Progress, commit uint64) (api.MemberID, raftpb.ConfChangeType) {
 	for _, id := range roster.Members {
 		if p, known := progress[id]; !known {

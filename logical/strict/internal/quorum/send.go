@@ -13,13 +13,13 @@ import (
 )
 
 const (
-	// inFlight is how many parcels may be on their way to one node. Past it they are
-	// dropped, which raft makes up for.
+	// inFlight is how many batches may be on their way to one node. Further ones are dropped,
+	// and raft resends them.
 	inFlight = 32
 	sendTime = 2 * time.Second
 )
 
-// Batch is what one node of a group says to another.
+// Batch is raft messages from one node of a group to another.
 type Batch struct {
 	Messages [][]byte
 	// Forgot tells a leader that the sender has less of the log than it once
@@ -74,18 +74,18 @@ func (g *Group) dispatch(ctx context.Context, to uint64, batch Batch, hasSnapsho
 	}()
 }
 
-// Receive takes a parcel from a member that has proved who it is.
+// Receive takes a batch from an authenticated member.
 func (g *Group) Receive(from api.MemberID, batch Batch) error {
 	if batch.Forgot {
 		g.post(func() {
 			if g.node.BasicStatus().RaftState == raft.StateLeader {
-				g.node = nil // only an election makes a leader forget what it was told
+				g.node = nil // only a restart makes a leader forget a follower's progress
 			}
 		})
 	}
 	for _, data := range batch.Messages {
 		m := &raftpb.Message{}
-		// A proposal or a question may have been passed on by a former leader.
+		// A proposal or a read request may have been forwarded by a former leader.
 		if err := proto.Unmarshal(data, m); err != nil || m.GetTo() != uint64(g.Self) ||
 			m.GetFrom() != uint64(from) && m.GetType() != raftpb.MsgProp && m.GetType() != raftpb.MsgReadIndex {
 			return fmt.Errorf("%w raft message from a peer", api.ErrInvalid)
@@ -103,5 +103,5 @@ func (g *Group) step(m *raftpb.Message) {
 			g.dispatch(context.Background(), m.GetFrom(), Batch{Forgot: true}, false)
 		}
 	}
-	_ = g.node.Step(m) // it refuses what comes from outside the group
+	_ = g.node.Step(m) // it refuses messages from outside the group
 }

@@ -6,16 +6,16 @@ import (
 	"ficus/api"
 )
 
-// Path leads from the strict folder to an object, and has both.
+// Path lists the objects from the strict folder down to an object, including both.
 type Path []api.ObjectID
 
-// Claim is control of the object at the end of a way and, if it is deep, of all below.
+// Claim is control of the object at the end of a path and, if it is deep, of all below.
 type Claim struct {
 	Path Path
 	Deep bool
 }
 
-// Covers reports whether control of c is control of other, by the ways that both give.
+// Covers reports whether c includes other, going by their paths.
 func (c Claim) Covers(other Claim) bool {
 	if c.Deep {
 		return len(c.Path) <= len(other.Path) && slices.Equal(c.Path, other.Path[:len(c.Path)])
@@ -29,8 +29,8 @@ func (c Claim) Overlaps(other Claim) bool {
 	return mine == theirs || c.Deep && slices.Contains(other.Path, mine) || other.Deep && slices.Contains(c.Path, theirs)
 }
 
-// Delegation is some claims that are granted together. Its session is then their primary, or
-// if it is shared, only keeps others from being that.
+// Delegation is some claims that are granted together. Its session is then their primary. A
+// shared delegation is for reading: it only keeps others from becoming primary.
 type Delegation struct {
 	Session Session
 	Serial  Serial
@@ -39,13 +39,13 @@ type Delegation struct {
 	Granted Index // zero while it waits
 }
 
-// Overlaps reports whether any of its claims meets another.
+// Overlaps reports whether any of its claims overlaps the given one.
 func (h *Delegation) Overlaps(claim Claim) bool { return slices.ContainsFunc(h.Claims, claim.Overlaps) }
 
 // Primary reports whether it is granted, and not shared.
 func (h *Delegation) Primary() bool { return h.Granted != 0 && !h.Shared }
 
-// Excludes reports whether two holds cannot both be granted.
+// Excludes reports whether two delegations cannot both be granted.
 func (h *Delegation) Excludes(other *Delegation) bool {
 	return h.Session != other.Session && (!h.Shared || !other.Shared) && slices.ContainsFunc(h.Claims, other.Overlaps)
 }
@@ -58,7 +58,8 @@ func (t *Table) Delegation(session Session, serial Serial) *Delegation {
 	return nil
 }
 
-// Blockers lists the sessions that a hold waits for. None may pass one that it excludes.
+// Blockers lists the sessions that a delegation waits for. It never overtakes an earlier one
+// that it excludes.
 func (t *Table) Blockers(delegation *Delegation) (sessions []Session) {
 	for i := 0; i < len(t.Delegations) && &t.Delegations[i] != delegation; i++ {
 		if t.Delegations[i].Excludes(delegation) {
@@ -68,7 +69,7 @@ func (t *Table) Blockers(delegation *Delegation) (sessions []Session) {
 	return sessions
 }
 
-// Wanted reports whether another session waits for a hold.
+// Wanted reports whether another session waits for a delegation.
 func (t *Table) Wanted(delegation *Delegation) bool {
 	return slices.ContainsFunc(t.Delegations, func(other Delegation) bool { return other.Granted == 0 && other.Excludes(delegation) })
 }

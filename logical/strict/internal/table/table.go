@@ -1,6 +1,6 @@
-// Package table is the state that a strict folder's nodes replicate actively: who is in
-// the view, who controls what, the locks, and which updates are accepted. It is a pure
-// function of the log.
+// Package table is the state machine that raft replicates for a strict folder: who is in the
+// view, the delegations, the locks, and which updates are accepted. It is a pure function of
+// the log.
 package table
 
 import (
@@ -23,34 +23,34 @@ type Index uint64
 // Session is one stay of a node in the view. It is random, and never used again.
 type Session uint64
 
-// Serial counts a session's commands, and names the holds that they ask for.
+// Serial counts a session's commands, and names the delegations that they ask for.
 type Serial uint64
 
 // Participant is a session in the view.
 type Participant struct {
 	Session Session
 	Member  api.MemberID
-	Serial  Serial // of its last command,
-	Refused bool   // which was a lock that it did not get
-	// Seen is how far it has said, in the log, that it has acted on the log.
+	Serial  Serial // of its last command
+	Refused bool   // that command was a lock that it did not get
+	// Seen is the last index that it has acknowledged through the log.
 	Seen Index
-	// Suspected is where it was taken for silent. It gets no lease until it answers.
+	// Suspected is the index at which it was reported silent. It gets no lease until it answers.
 	Suspected Index
 }
 
-// Table is never changed once Apply has returned it.
+// Table is immutable once Apply has returned it.
 type Table struct {
 	Index Index
 	View  []Participant
 	// Delegations are in the order in which they were asked for.
 	Delegations []Delegation
-	// Locks have their sessions for sites.
+	// Locks use the holder's session as their Site.
 	Locks locks.Set
 	// Accepted covers the updates that are on a majority, and that every node must show.
 	Accepted vv.Vector
-	// Shown lists sides of conflicts that primaries showed, the latest last.
+	// Shown lists the siblings that primaries showed in conflicts, the latest last.
 	Shown []vv.Stamp
-	// Source last added to Accepted.
+	// Source is the member that last added to Accepted.
 	Source api.MemberID
 }
 
@@ -83,7 +83,7 @@ func (t *Table) Apply(index Index, c *tablepb.Command) *Table {
 			next.drop(old)
 			next.View = append(next.View, Participant{Session: session, Member: member, Seen: index})
 		}
-	case p == nil: // this is the fence
+	case p == nil: // fencing: an expelled session's commands do nothing
 	case c.GetSerial() == 0:
 		next.applyIdempotent(p, c)
 	case Serial(c.GetSerial()) == p.Serial+1:

@@ -1,5 +1,5 @@
-// Package beacon seals and opens the multicast datagram in which a member says
-// where it listens and what is new. docs/network.md gives the format.
+// Package beacon encodes and verifies the multicast datagram in which a member says where it
+// listens and what is new. docs/internals/network.md gives the format.
 package beacon
 
 import (
@@ -21,7 +21,8 @@ import (
 const (
 	// MaxSize bounds a datagram, well inside any link's MTU.
 	MaxSize = 1024
-	// maxMoved entries fit. A receiver that lacks any one of them pulls them all.
+	// maxMoved is how many vector entries fit. Dropping the rest is harmless: a receiver that
+	// lacks any one of them pulls everything.
 	maxMoved = 32
 
 	magic                  = "ficus" + transport.Version
@@ -55,11 +56,11 @@ type head struct {
 	Port     uint16
 }
 
-// Channel is one volume's share of the multicast group.
+// Channel seals and opens one volume's datagrams.
 type Channel struct {
 	volume api.VolumeID
-	// obfuscator only hides who speaks about what from those who lack the volume's id.
-	// The signature is what authenticates.
+	// obfuscator only hides the sender and the volume from those who lack the volume's id. The
+	// signature is what authenticates.
 	obfuscator cipher.AEAD
 	seen       map[api.NodeKey][]lastSerial
 }

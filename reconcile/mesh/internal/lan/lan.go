@@ -1,5 +1,4 @@
-// Package lan is the host's side of the network: which addresses it has, when
-// they change, and multicast on them.
+// Package lan lists the host's network addresses, watches them for changes, and multicasts on them.
 package lan
 
 import (
@@ -75,7 +74,7 @@ func Watch(changed func()) (stop func(), err error) {
 	events, done := os.NewFile(uintptr(fd), "routing socket"), make(chan struct{})
 	go func() {
 		defer close(done)
-		// What an event says does not matter, nor does it that some were dropped.
+		// Any event causes a fresh look, so neither its content nor a dropped one matters.
 		for next(events, time.Time{}) {
 			for quiet := time.Now().Add(debounce); next(events, quiet); {
 				continue

@@ -26,8 +26,8 @@ type Group struct {
 	done  chan struct{}
 }
 
-// Join enters the group on those of the posts' interfaces that can, and passes
-// what arrives there to receive, one datagram at a time.
+// Join joins the group on each address's interface that supports multicast, and passes what
+// arrives there to receive, one datagram at a time.
 func Join(addrs []LocalAddr, receive func(datagram []byte, from netip.Addr)) (*Group, error) {
 	// Given a group, Go lets several daemons on one host share the port.
 	socket, err := net.ListenPacket("udp4", group.String())

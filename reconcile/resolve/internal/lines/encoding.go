@@ -18,7 +18,7 @@ type encoding struct {
 var (
 	plain       = encoding{"an 8-bit encoding", "", "\n"}
 	utf8WithBOM = encoding{"UTF-8", "\xef\xbb\xbf", "\n"}
-	// The longer marks come first, as one begins with a shorter.
+	// Longer byte-order marks come first, as UTF-32LE's begins with UTF-16LE's.
 	encodings = []encoding{
 		{"UTF-32LE", "\xff\xfe\x00\x00", "\n\x00\x00\x00"}, {"UTF-32BE", "\x00\x00\xfe\xff", "\x00\x00\x00\n"},
 		{"UTF-16LE", "\xff\xfe", "\n\x00"}, {"UTF-16BE", "\xfe\xff", "\x00\n"}, utf8WithBOM,
@@ -72,7 +72,7 @@ func commonEncoding(texts ...[]byte) (encoding, error) {
 		case first:
 			common = e
 		case e.unit() == 1 && common.unit() == 1:
-			common = plain // the mark is then just part of the first line
+			common = plain // the byte-order mark is then just part of the first line
 		default:
 			return e, fmt.Errorf("one version is in %s and another in %s", common.name, e.name)
 		}

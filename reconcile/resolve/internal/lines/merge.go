@@ -122,7 +122,7 @@ func (m *merger) emit(lines []line) {
 	}
 }
 
-// overlap gives once what both sides have, and the rest in the merge's style.
+// overlap emits the lines that both sides have once, and the rest in the merge's style.
 func (m *merger) overlap(at int, first, second []line) {
 	marker := func(text string) {
 		if m.style == Markers {
