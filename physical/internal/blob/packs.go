@@ -14,6 +14,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/kv"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 const (
@@ -128,7 +129,7 @@ func (p *packs) read(id api.BlobID, at location, buf []byte) ([]byte, error) {
 		switch {
 		case errors.Is(err, fs.ErrClosed): // evicted meanwhile
 		case err != nil:
-			return nil, kv.NameDamage(at.pack.path(p.dir), err)
+			return nil, badgerfile.NameDamage(at.pack.path(p.dir), err)
 		case entryChecksum(id, data) != at.checksum:
 			return nil, fmt.Errorf("%w: blob %x in %s", api.ErrDamaged, id.Hash, at.pack.path(p.dir))
 		default:

@@ -8,6 +8,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/kv"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // Salvage indexes, in an empty table, every intact blob in the packs and in the
@@ -19,7 +20,7 @@ func (s *Store) Salvage(ctx context.Context, old *kv.Remains, progress func(byte
 		return errors.Join(tx.Commit(), ctx.Err())
 	}
 	for _, pack := range slices.Sorted(maps.Keys(s.packs.sizes())) {
-		bytes, err := kv.ReadPastFaults(pack.path(s.packs.dir))
+		bytes, err := badgerfile.ReadPastFaults(pack.path(s.packs.dir))
 		if err != nil {
 			return err
 		}

@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // Badger's own compactors are off. They wake every 50 ms, write through mappings however full
@@ -26,7 +28,7 @@ const (
 )
 
 // unpinned is the version of users that read nothing.
-const unpinned = ^version(0)
+const unpinned = badgerfile.Latest
 
 type compaction struct {
 	running atomic.Bool

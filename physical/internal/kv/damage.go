@@ -3,9 +3,9 @@ package kv
 import (
 	"fmt"
 	"runtime/debug"
-	"slices"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 func (db *DB) knownDamage() error {
@@ -74,31 +74,18 @@ func (db *DB) verifyTables() error {
 	if err := db.refresh(); err != nil {
 		return err
 	}
-	tables := db.reader.current.Load().tableSet
-	for _, t := range tables.files {
-		if _, err := verifyTableFile(t.file.Name()); err != nil {
-			return db.noteDamage(err)
-		}
-	}
-	// A table enters the manifest before it is used.
-	listed, err := listedTables(db.dir)
-	for _, t := range tables.files {
-		if _, isListed := slices.BinarySearch(listed, t.file.Name()); err == nil && !isListed {
-			err = omitted(t.file.Name())
-		}
-	}
-	return db.noteDamage(err)
+	return db.noteDamage(badgerfile.VerifyTables(db.dir, db.reader.current.Load().files))
 }
 
 // verifyLog checks that a crash would keep every commit so far.
 func (db *DB) verifyLog() error {
 	latest := version(db.latest.Load())
-	logs, err := readLogs(db.dir)
+	logs, err := badgerfile.ReadLogs(db.dir)
 	if err == nil {
 		err = db.refresh() // a log that has gone meanwhile is a table now
 	}
 	if err == nil {
-		err = logs.check(db.reader.current.Load().flushed, latest)
+		err = logs.Check(db.reader.current.Load().flushed, latest)
 	}
 	return db.noteDamage(err)
 }

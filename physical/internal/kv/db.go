@@ -20,6 +20,7 @@ import (
 	"github.com/dgraph-io/badger/v4/options"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // The names of the database's folder, and of a table's redo file.
@@ -35,7 +36,7 @@ const (
 
 // version orders Badger's transactions. We assign versions ourselves, so that a
 // read never waits for a commit's fsync and never sees half of a large group.
-type version uint64
+type version = badgerfile.Version
 
 // DB is the one Badger database of a node.
 type DB struct {
@@ -96,14 +97,14 @@ func (db *DB) open() error {
 	if err != nil {
 		return err
 	}
-	need, err := inspect(db.dir)
+	need, err := badgerfile.Inspect(db.dir)
 	if err != nil {
 		return err
 	}
 	if err := prepareFiles(db.dir); err != nil {
 		return err
 	}
-	roomForLog, err := db.space.open(need)
+	roomForLog, err := db.space.open(min(need, startFloor))
 	if err != nil {
 		return err
 	}
@@ -138,7 +139,7 @@ func (db *DB) awaitReplay() error {
 		return err
 	}
 	for began := time.Now(); time.Since(began) < flushTimeout; time.Sleep(time.Millisecond) {
-		if logs, _ := filesIn(db.dir, ".mem"); len(logs) < 2 { // a failure shows at the first commit
+		if logs, _ := badgerfile.FilesIn(db.dir, ".mem"); len(logs) < 2 { // a failure shows at the first commit
 			break
 		}
 	}

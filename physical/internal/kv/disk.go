@@ -10,6 +10,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 const maxTableName = 16
@@ -164,7 +165,7 @@ func commitBatch(to *badger.DB, batch []record, at version) (err error) {
 			return err
 		}
 	}
-	if err := txn.Set([]byte(headKey), nil); err != nil {
+	if err := txn.Set([]byte(badgerfile.HeadKey), nil); err != nil {
 		return err
 	}
 	return txn.CommitAt(uint64(at), nil)

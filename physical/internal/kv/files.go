@@ -24,17 +24,6 @@ func NameFull(err error) error {
 	return err
 }
 
-// NameDamage makes a failure to read what should be in a file api.ErrDamaged,
-// unless the cause may pass, like a lack of descriptors.
-func NameDamage(path string, err error) error {
-	for _, lasting := range []error{fs.ErrNotExist, io.EOF, syscall.EIO, syscall.EBADMSG} {
-		if errors.Is(err, lasting) {
-			return fmt.Errorf("%w: %s is missing, short or unreadable (%s)", api.ErrDamaged, path, err.Error())
-		}
-	}
-	return err
-}
-
 // IsDamage reports whether err is api.ErrDamaged.
 func IsDamage(err error) bool { return errors.Is(err, api.ErrDamaged) }
 

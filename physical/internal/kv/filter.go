@@ -4,6 +4,8 @@ import (
 	"hash/maphash"
 	"math/bits"
 	"sync/atomic"
+
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // Bulk work mostly looks up keys that are not there, and each miss takes as long as reading
@@ -99,8 +101,8 @@ func (t *Table) missed() {
 }
 
 func (d *diskTable) addKeys(f *filter, at version) error {
-	return d.db.scan(d.keySpace, d.keySpace, at, func(write versioned) bool {
-		f.add(maphash.String(f.seed, write.key[len(d.keySpace):]))
+	return d.db.scan(d.keySpace, d.keySpace, at, func(write badgerfile.Write) bool {
+		f.add(maphash.String(f.seed, write.Key[len(d.keySpace):]))
 		return true
 	})
 }
@@ -110,6 +112,6 @@ func (t *Table) Rest() {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.filter = nil; t.disk != nil {
-		t.disk.db.reader.cache.clear()
+		t.disk.db.reader.cache.Clear()
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"os"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // logEntryOverhead is more than an entry costs beyond its bytes, in the log or
@@ -34,7 +35,7 @@ func (db *DB) readyLog() error {
 }
 
 func newestLog(dir string) (newest string, err error) {
-	paths, err := filesIn(dir, ".mem")
+	paths, err := badgerfile.FilesIn(dir, ".mem")
 	for _, path := range paths {
 		if len(path) >= len(newest) {
 			newest = path

@@ -11,6 +11,8 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/google/btree"
+
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // reader keeps a view of what Badger has written. Badger's own reads cannot be
@@ -19,7 +21,7 @@ import (
 type reader struct {
 	dir     string
 	badger  *badger.DB
-	cache   blockCache
+	cache   badgerfile.BlockCache
 	current atomic.Pointer[view]
 	// locked says that Badger panicked with a lock held, and can no longer be closed.
 	locked atomic.Bool
@@ -27,8 +29,8 @@ type reader struct {
 	mu sync.Mutex // held to replace current
 }
 
-func newRecent() *btree.BTreeG[versioned] {
-	return btree.NewG(16, func(a, b versioned) bool { return compareWrites(a, b) < 0 })
+func newRecent() *btree.BTreeG[badgerfile.Write] {
+	return btree.NewG(16, func(a, b badgerfile.Write) bool { return badgerfile.Compare(a, b) < 0 })
 }
 
 func openReader(dir string, from *badger.DB) (*reader, error) {
@@ -44,7 +46,7 @@ func (r *reader) add(batch []record, at version) {
 	old := r.current.Load()
 	recent := old.recent.Clone()
 	for _, write := range batch {
-		recent.ReplaceOrInsert(versioned{entry{key: string(write.key), value: write.value, deleted: write.value == nil}, at})
+		recent.ReplaceOrInsert(badgerfile.Write{Key: string(write.key), Value: write.value, Deleted: write.value == nil, At: at})
 	}
 	r.current.Store(&view{recent, old.tableSet})
 }
@@ -87,16 +89,16 @@ func (r *reader) refresh() error {
 
 func (r *reader) replaceTables(listed []badger.TableInfo) error {
 	old := r.current.Load()
-	unused := map[uint64]*tableFile{}
+	unused := map[uint64]*badgerfile.Table{}
 	for _, t := range old.files {
 		unused[t.ID] = t
 	}
-	var files, opened []*tableFile
+	var files, opened []*badgerfile.Table
 	for _, info := range listed {
 		t := unused[info.ID]
 		if delete(unused, info.ID); t == nil {
 			var err error
-			if t, err = openTableFile(r.dir, info, &r.cache); err != nil {
+			if t, err = badgerfile.OpenTable(r.dir, info, &r.cache); err != nil {
 				return errors.Join(err, closeTables(opened))
 			}
 			opened = append(opened, t)
@@ -109,8 +111,8 @@ func (r *reader) replaceTables(listed []badger.TableInfo) error {
 	next := &view{old.recent, newTableSet(files)}
 	if next.flushed > old.flushed {
 		next.recent = newRecent()
-		old.recent.Ascend(func(write versioned) bool {
-			if write.at > next.flushed {
+		old.recent.Ascend(func(write badgerfile.Write) bool {
+			if write.At > next.flushed {
 				next.recent.ReplaceOrInsert(write)
 			}
 			return true
@@ -122,9 +124,9 @@ func (r *reader) replaceTables(listed []badger.TableInfo) error {
 
 func (r *reader) close() error { return closeTables(r.current.Load().files) }
 
-func closeTables(files []*tableFile) (err error) {
+func closeTables(files []*badgerfile.Table) (err error) {
 	for _, t := range files {
-		err = errors.Join(err, t.file.Close())
+		err = errors.Join(err, t.Close())
 	}
 	return err
 }

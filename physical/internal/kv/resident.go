@@ -58,7 +58,7 @@ func (db *DB) trim() error {
 		return err
 	}
 	for _, t := range db.reader.current.Load().files {
-		held[t.file.Name()] = slices.Contains(before, t)
+		held[t.Path()] = slices.Contains(before, t)
 	}
 	return dropMappedPages(db.dir, held)
 }

@@ -14,6 +14,7 @@ import (
 	"testing"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 const sectorSize = 4096
@@ -46,7 +47,7 @@ func eachGarbling(t *testing.T, paths []string, try func(t *testing.T, endOfLog 
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
 		check(t, err)
-		for at, used := 0, logUsed(data); at < used; at += sectorSize {
+		for at, used := 0, len(bytes.TrimRight(data, "\x00")); at < used; at += sectorSize {
 			for name, garbled := range garblings(data, at, random) {
 				t.Run(fmt.Sprintf("%s at %d of %s", name, at, filepath.Base(path)), func(t *testing.T) {
 					overwrite(t, path, at, garbled)
@@ -123,7 +124,7 @@ func (m model) rightOrDamaged(t *testing.T, r Reader, reset func()) (failures in
 }
 
 func databaseFiles(t *testing.T, dir string) []string {
-	tables, err := filesIn(filepath.Join(dir, Folder), ".sst")
+	tables, err := badgerfile.FilesIn(filepath.Join(dir, Folder), ".sst")
 	check(t, err)
 	return append(tables, filepath.Join(dir, Folder, "MANIFEST"), onlyFile(t, dir, ".mem"))
 }
@@ -175,8 +176,12 @@ func TestASoundBlockInAnothersPlaceIsDamage(t *testing.T) {
 	path := onlyFile(t, dir, ".sst")
 	data, err := os.ReadFile(path)
 	check(t, err)
-	starts := map[int]int{} // by length
-	for start, end := range intactBlocks(tableIndex(data)) {
+	starts := map[int]int{}      // by length
+	blockOf := func(i int) int { // a block begins with two lengths and its first key
+		return bytes.Index(data, table.disk.storedKey(fmt.Sprintf("%03d", i))) - 4
+	}
+	for i := range 100 {
+		start, end := blockOf(i), blockOf(i+1)
 		if earlier, found := starts[end-start]; found {
 			overwrite(t, path, earlier, data[start:end])
 			break
@@ -203,7 +208,7 @@ func TestZerosOverWholeRecordsOfTheManifestAreDamage(t *testing.T) {
 		check(t, err)
 		ends = append(ends, int(info.Size()))
 	}
-	check(t, os.Remove(filepath.Join(dir, Folder, manifestSum)))
+	check(t, os.Remove(filepath.Join(dir, Folder, badgerfile.ManifestSum)))
 	overwrite(t, manifest, ends[0], make([]byte, ends[2]-ends[0]))
 	_, err := Open(dir, quiet)
 	wantError(t, err, api.ErrDamaged)

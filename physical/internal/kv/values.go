@@ -8,13 +8,14 @@ import (
 	"hash/crc32"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 const (
 	// A stored value starts with a checksum and a count of further parts.
 	valueHeader = 5
-	// partSize keeps values out of Badger's value log, which can lose them silently.
-	partSize = 256 << 10
+	// partSize, 256 KiB, keeps values out of Badger's value log, which can lose them silently.
+	partSize = badgerfile.MaxValue - valueHeader
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -85,50 +86,50 @@ func (d *diskTable) noteParts(e entry) bool {
 
 // countParts finds the long values, so that a write need not read what it replaces.
 func (d *diskTable) countParts() error {
-	return d.db.scan(d.partSpace, d.partSpace, unpinned, func(write versioned) bool {
-		last := len(write.key) - 1
-		d.parts[write.key[len(d.partSpace):last]] = int(write.key[last])
+	return d.db.scan(d.partSpace, d.partSpace, unpinned, func(write badgerfile.Write) bool {
+		last := len(write.Key) - 1
+		d.parts[write.Key[len(d.partSpace):last]] = int(write.Key[last])
 		return true
 	})
 }
 
 // get returns the latest write of a stored key up to a version, unless that is a removal.
-func (db *DB) get(key string, at version) (write versioned, found bool, err error) {
+func (db *DB) get(key string, at version) (write badgerfile.Write, found bool, err error) {
 	err = db.read(func(v *view) (err error) {
 		write, err = v.get(key, at)
 		return err
 	})
-	return write, err == nil && write.at > 0 && !write.deleted, err
+	return write, err == nil && write.At > 0 && !write.Deleted, err
 }
 
 // scan visits the stored keys that exist at a version. It visits all, or fails.
-func (db *DB) scan(prefix, from string, at version, visit func(versioned) bool) error {
+func (db *DB) scan(prefix, from string, at version, visit func(badgerfile.Write) bool) error {
 	last := ""
 	return db.read(func(v *view) error {
 		if last != "" {
 			from = last + "\x00"
 		}
-		return v.scan(prefix, from, at, func(write versioned) bool {
-			last = write.key
-			return write.deleted || visit(write)
+		return v.scan(prefix, from, at, func(write badgerfile.Write) bool {
+			last = write.Key
+			return write.Deleted || visit(write)
 		})
 	})
 }
 
-func (d *diskTable) decode(write versioned, at version) ([]byte, error) {
-	key := write.key[len(d.keySpace):]
-	if len(write.value) < valueHeader {
+func (d *diskTable) decode(write badgerfile.Write, at version) ([]byte, error) {
+	key := write.Key[len(d.keySpace):]
+	if len(write.Value) < valueHeader {
 		return nil, damagedValue(key)
 	}
-	value := bytes.Clone(write.value[valueHeader:])
-	for part := 1; part <= int(write.value[valueHeader-1]); part++ {
+	value := bytes.Clone(write.Value[valueHeader:])
+	for part := 1; part <= int(write.Value[valueHeader-1]); part++ {
 		further, found, err := d.db.get(string(d.partKey(key, part)), at)
 		if !found {
 			return nil, cmp.Or(err, damagedValue(key))
 		}
-		value = append(value, further.value...)
+		value = append(value, further.Value...)
 	}
-	if checksum([]byte(write.key), value) != binary.BigEndian.Uint32(write.value) {
+	if checksum([]byte(write.Key), value) != binary.BigEndian.Uint32(write.Value) {
 		return nil, damagedValue(key)
 	}
 	return value, nil
@@ -149,10 +150,10 @@ func (d *diskTable) get(at version, key string) (value []byte, found bool, err e
 func (d *diskTable) scanner(at version, prefix, from string) scanner {
 	return func(visit visitor) error {
 		var failed error
-		err := d.db.scan(d.keySpace+prefix, d.keySpace+max(prefix, from), at, func(write versioned) bool {
+		err := d.db.scan(d.keySpace+prefix, d.keySpace+max(prefix, from), at, func(write badgerfile.Write) bool {
 			var value []byte
 			value, failed = d.decode(write, at)
-			return failed == nil && visit(write.key[len(d.keySpace):], value)
+			return failed == nil && visit(write.Key[len(d.keySpace):], value)
 		})
 		return cmp.Or(err, failed)
 	}

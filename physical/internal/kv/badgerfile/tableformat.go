@@ -1,4 +1,4 @@
-package kv
+package badgerfile
 
 import (
 	"bytes"
@@ -21,7 +21,7 @@ import (
 // block, and would map the whole database into resident memory.
 
 // verifyTableFile checks a table's index and blocks, and returns its last version.
-func verifyTableFile(path string) (version, error) {
+func verifyTableFile(path string) (Version, error) {
 	data, err := os.ReadFile(path)
 	if err != nil {
 		return 0, NameDamage(path, err)
@@ -37,7 +37,7 @@ func verifyTableFile(path string) (version, error) {
 			return 0, fmt.Errorf("%w: block %d of %s", api.ErrDamaged, i, path)
 		}
 	}
-	return version(index.MaxVersion()), nil
+	return Version(index.MaxVersion()), nil
 }
 
 // tableIndex returns a table's index, or nil if that is damaged, and its blocks.
@@ -70,7 +70,7 @@ func matches(data, encodedSum []byte) bool {
 
 // A block is entries, their offsets, a count, a checksum, and the checksum's length.
 const (
-	maxBlock      = 2 * partSize
+	maxBlock      = 512 << 10
 	maxEncodedSum = 6
 )
 
@@ -154,12 +154,12 @@ func (b block) entry(i int, buffer []byte) (key, rest []byte, ok bool) {
 
 const usualKey = 128
 
-func (b block) write(i int) (versioned, bool) {
+func (b block) write(i int) (Write, bool) {
 	key, rest, ok := b.entry(i, make([]byte, 0, usualKey))
 	if !ok {
-		return versioned{}, false
+		return Write{}, false
 	}
-	return newVersioned(key, rest[0], rest[valueAt:]), true
+	return newWrite(key, rest[0], rest[valueAt:]), true
 }
 
 // search returns the first entry at or after a key with its version, or else one that is malformed.
@@ -172,10 +172,10 @@ func (b block) search(sought []byte) int {
 }
 
 // decodeBlock returns the entries of a block, or none if it is damaged.
-func decodeBlock(data []byte) (writes []versioned) {
+func decodeBlock(data []byte) (writes []Write) {
 	b, ok := parseBlock(data)
 	for i := 0; ok && i < b.len(); i++ {
-		writes = append(writes, versioned{})
+		writes = append(writes, Write{})
 		writes[i], ok = b.write(i)
 	}
 	if !ok {

@@ -1,4 +1,4 @@
-package kv
+package badgerfile
 
 import (
 	"errors"
@@ -16,17 +16,18 @@ import (
 	"ficus/api"
 )
 
-// tableFile reads one of Badger's tables. Its index and Bloom filter are verified once
+// Table reads one of Badger's tables. Its index and Bloom filter are verified once
 // and kept in memory, and each block is verified as it is read.
-type tableFile struct {
+type Table struct {
 	badger.TableInfo
 	file  *os.File
 	index *fb.TableIndex
 	bloom y.Filter
-	cache *blockCache
+	cache *BlockCache
 }
 
-func openTableFile(dir string, info badger.TableInfo, cache *blockCache) (*tableFile, error) {
+// OpenTable opens a table that Badger lists, and verifies its index.
+func OpenTable(dir string, info badger.TableInfo, cache *BlockCache) (*Table, error) {
 	path := table.NewFilename(info.ID, dir)
 	file, err := os.Open(path)
 	if err != nil {
@@ -45,10 +46,19 @@ func openTableFile(dir string, info badger.TableInfo, cache *blockCache) (*table
 	if err != nil {
 		return nil, errors.Join(NameDamage(path, err), file.Close())
 	}
-	return &tableFile{info, file, index, index.BloomFilterBytes(), cache}, nil
+	return &Table{info, file, index, index.BloomFilterBytes(), cache}, nil
 }
 
-func (t *tableFile) readBlock(number int) (block, error) {
+// Path names the table's file.
+func (t *Table) Path() string { return t.file.Name() }
+
+// Close closes the file.
+func (t *Table) Close() error { return t.file.Close() }
+
+// MayContain consults the table's Bloom filter, given the y.Hash of a key.
+func (t *Table) MayContain(hash uint32) bool { return len(t.bloom) == 0 || t.bloom.MayContain(hash) }
+
+func (t *Table) readBlock(number int) (block, error) {
 	var place fb.BlockOffset
 	t.index.Offsets(&place, number)
 	data := make([]byte, place.Len())
@@ -62,12 +72,12 @@ func (t *tableFile) readBlock(number int) (block, error) {
 	return b, nil
 }
 
-func (t *tableFile) damaged(number int) error {
+func (t *Table) damaged(number int) error {
 	return fmt.Errorf("%w: block %d of %s", api.ErrDamaged, number, t.file.Name())
 }
 
 // blockFor returns the last block that starts at or before a key with its version.
-func (t *tableFile) blockFor(key []byte) int {
+func (t *Table) blockFor(key []byte) int {
 	var place fb.BlockOffset
 	return max(0, sort.Search(t.index.OffsetsLength(), func(i int) bool {
 		t.index.Offsets(&place, i)
@@ -77,13 +87,13 @@ func (t *tableFile) blockFor(key []byte) int {
 
 // tableCursor reads a table in order.
 type tableCursor struct {
-	table         *tableFile
+	table         *Table
 	number, entry int
 	block         block
 }
 
 // seek finds the first write at or after a key with its version.
-func (t *tableFile) seek(key []byte) (c tableCursor, err error) {
+func (t *Table) seek(key []byte) (c tableCursor, err error) {
 	c = tableCursor{table: t, number: t.blockFor(key)}
 	if c.block, err = t.cache.read(t, c.number); err == nil {
 		c.entry = c.block.search(key)
@@ -92,7 +102,7 @@ func (t *tableFile) seek(key []byte) (c tableCursor, err error) {
 }
 
 // next reports the end only after the last entry of the last block that the index lists.
-func (c *tableCursor) next() (write versioned, ok bool, err error) {
+func (c *tableCursor) next() (write Write, ok bool, err error) {
 	if c.entry == c.block.len() {
 		if c.number+1 == c.table.index.OffsetsLength() {
 			return write, false, nil
@@ -114,8 +124,8 @@ const (
 	maxCachedBlock = 8 << 10
 )
 
-// blockCache keeps verified blocks at which lookups began. Each has one slot that it can take.
-type blockCache [cachedBlocks]atomic.Pointer[cachedBlock]
+// BlockCache keeps verified blocks at which lookups began. Each has one slot that it can take.
+type BlockCache [cachedBlocks]atomic.Pointer[cachedBlock]
 
 type cachedBlock struct {
 	table  uint64
@@ -123,7 +133,7 @@ type cachedBlock struct {
 	block
 }
 
-func (c *blockCache) read(t *tableFile, number int) (block, error) {
+func (c *BlockCache) read(t *Table, number int) (block, error) {
 	const spread = 633 // so that the first blocks of tables do not meet
 	slot := &c[(t.ID*spread+uint64(number))%cachedBlocks]
 	if cached := slot.Load(); cached != nil && cached.table == t.ID && cached.number == number {
@@ -136,8 +146,35 @@ func (c *blockCache) read(t *tableFile, number int) (block, error) {
 	return b, err
 }
 
-func (c *blockCache) clear() {
+// Clear empties the cache.
+func (c *BlockCache) Clear() {
 	for i := range c {
 		c[i].Store(nil)
+	}
+}
+
+// Level is tables that do not overlap, in the order of their keys.
+type Level []*Table
+
+// From drops the tables that end before a key with its version.
+func (l Level) From(key []byte) Level {
+	return l[sort.Search(len(l), func(i int) bool { return y.CompareKeys(l[i].Right, key) >= 0 }):]
+}
+
+// Source reads from a key with its version on.
+func (l Level) Source(key []byte) Source {
+	var cursor tableCursor
+	return func() (write Write, ok bool, err error) {
+		for ; len(l) > 0; l = l[1:] {
+			if cursor.table != l[0] {
+				if cursor, err = l[0].seek(key); err != nil {
+					break
+				}
+			}
+			if write, ok, err = cursor.next(); ok || err != nil {
+				break
+			}
+		}
+		return write, ok, err
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"ficus/api"
+	"ficus/physical/internal/kv/badgerfile"
 )
 
 // crashed returns a copy of an open database's folder, as a kill would leave it.
@@ -20,7 +21,7 @@ func crashed(t *testing.T, dir string) string {
 }
 
 func onlyFile(t *testing.T, dir, extension string) string {
-	paths, err := filesIn(filepath.Join(dir, Folder), extension)
+	paths, err := badgerfile.FilesIn(filepath.Join(dir, Folder), extension)
 	if check(t, err); len(paths) != 1 {
 		t.Fatalf("there are %d %s files", len(paths), extension)
 	}
@@ -79,7 +80,7 @@ func TestSalvageNeverVouchesForWhatIsOutOfDate(t *testing.T) {
 	if doubtful := salvage(t, dir, want); doubtful > 0 {
 		t.Fatalf("%d keys of a sound database are doubtful", doubtful)
 	}
-	tables, err := filesIn(filepath.Join(dir, Folder), ".sst")
+	tables, err := badgerfile.FilesIn(filepath.Join(dir, Folder), ".sst")
 	check(t, err)
 	total := 0
 	for i := range 40 {
@@ -134,7 +135,7 @@ func TestRotInTheLogIsToldFromATornEnd(t *testing.T) {
 func TestManifestCutShortAfterACrashIsRefused(t *testing.T) {
 	dir := t.TempDir()
 	table, manifest := filled(t, dir), filepath.Join(dir, Folder, "MANIFEST")
-	check(t, os.Remove(filepath.Join(dir, Folder, manifestSum)))
+	check(t, os.Remove(filepath.Join(dir, Folder, badgerfile.ManifestSum)))
 	info, err := os.Stat(manifest)
 	check(t, err)
 	check(t, os.Truncate(manifest, info.Size()-1))
@@ -159,35 +160,12 @@ func TestRotInFilesThatHoldNothingIsHarmless(t *testing.T) {
 	model{"1500": []byte("value 1500.")}.compare(t, table, "1500", "1500", 2)
 }
 
-// FuzzFiles gives arbitrary bytes to the readers of a table, a log and a redo file.
-func FuzzFiles(f *testing.F) {
-	dir := f.TempDir()
-	db, table := open(f, dir)
-	set(f, table, "key", []byte("value"))
-	check(f, table.Sync())
-	check(f, writeRedo(filepath.Join(dir, Folder, "seed.redo"), table.active))
-	seed := func(extension string) {
-		paths, err := filesIn(filepath.Join(dir, Folder), extension)
-		check(f, err)
-		data, err := os.ReadFile(paths[0])
-		check(f, err)
-		f.Add(data[:min(len(data), 512)])
-	}
-	seed(".mem")
-	seed(".redo")
-	check(f, db.Close())
-	seed(".sst")
-	f.Fuzz(func(t *testing.T, data []byte) {
-		l := &logs{whole: map[version]bool{}}
-		l.parse(data)
-		decodeRedo(data)
-		for start, end := nextBlock(data, 0); end > 0; start, end = nextBlock(data, end) {
-			l.writes = append(l.writes, decodeBlock(data[start:end])...)
-		}
-		for _, write := range l.writes {
-			if !bytes.Contains(data, write.value) {
-				t.Fatalf("made up the value %q", write.value)
-			}
-		}
-	})
+func FuzzRedo(f *testing.F) {
+	path, group := filepath.Join(f.TempDir(), RedoFile), newTree()
+	group.ReplaceOrInsert(entry{key: "key", value: []byte("value")})
+	check(f, writeRedo(path, group))
+	seed, err := os.ReadFile(path)
+	check(f, err)
+	f.Add(seed)
+	f.Fuzz(func(_ *testing.T, data []byte) { decodeRedo(data) })
 }

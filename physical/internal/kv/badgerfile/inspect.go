@@ -1,4 +1,4 @@
-package kv
+package badgerfile
 
 import (
 	"bytes"
@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"io/fs"
 	"math"
@@ -20,30 +19,30 @@ import (
 	"ficus/api"
 )
 
-// manifestSum holds the manifest's hash while the database is cleanly closed.
-const manifestSum = "MANIFEST.sum"
+// ManifestSum holds the manifest's hash while the database is cleanly closed.
+const ManifestSum = "MANIFEST.sum"
 
-// Exists reports whether dir has a database, sound or not.
+// Exists reports whether dir has a manifest, sound or not.
 func Exists(dir string) bool {
-	_, err := os.Stat(filepath.Join(dir, Folder, badger.ManifestFilename))
+	_, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
 	return !errors.Is(err, fs.ErrNotExist)
 }
 
-// inspect looks over Badger's files before Badger does, since it would delete the
+// Inspect checks the files before Badger opens them, since Badger would delete the
 // tables that a damaged manifest omits, cut a log short at damage, and panic on a
-// damaged table. It changes nothing, and returns the bytes that opening may write.
-func inspect(dir string) (need int64, err error) {
-	tables, err := filesIn(dir, ".sst")
+// damaged table. It returns the bytes that replaying the logs may write.
+func Inspect(dir string) (need int64, err error) {
+	tables, err := FilesIn(dir, ".sst")
 	if err != nil {
 		return 0, err
 	}
 	var listed []string
-	if len(tables) > 0 || Exists(filepath.Dir(dir)) {
+	if len(tables) > 0 || Exists(dir) {
 		if listed, err = listedTables(dir); err != nil {
 			return 0, err
 		}
 	}
-	var flushed version
+	var flushed Version
 	for _, path := range listed {
 		last, err := verifyTableFile(path)
 		if err != nil {
@@ -51,12 +50,12 @@ func inspect(dir string) (need int64, err error) {
 		}
 		flushed = max(flushed, last)
 	}
-	logs, err := readLogs(dir)
+	logs, err := ReadLogs(dir)
 	if err != nil {
 		return 0, err
 	}
 	// Each transaction is synced before the next begins, so only the last can be torn.
-	if err := logs.check(flushed, max(logs.seen, 1)-1); err != nil {
+	if err := logs.Check(flushed, max(logs.seen, 1)-1); err != nil {
 		return 0, err
 	}
 	reach := logs.reach(flushed)
@@ -68,71 +67,48 @@ func inspect(dir string) (need int64, err error) {
 			}
 		}
 	}
-	return min(logs.longest*3/2+1<<20, startFloor), nil
+	return logs.longest*3/2 + 1<<20, nil
+}
+
+// VerifyTables checks the tables that are in use, and that the manifest lists them.
+func VerifyTables(dir string, tables []*Table) error {
+	for _, t := range tables {
+		if _, err := verifyTableFile(t.Path()); err != nil {
+			return err
+		}
+	}
+	// A table enters the manifest before it is used.
+	listed, err := listedTables(dir)
+	for _, t := range tables {
+		if _, isListed := slices.BinarySearch(listed, t.Path()); err == nil && !isListed {
+			err = omitted(t.Path())
+		}
+	}
+	return err
 }
 
 func omitted(path string) error { return fmt.Errorf("%w: the manifest omits %s", api.ErrDamaged, path) }
 
-// prepareFiles readies the files for Badger. Those that hold none of our data are removed for
-// Badger to recreate, so that it does not matter if they are damaged or half made.
-func prepareFiles(dir string) error {
-	entries, err := os.ReadDir(dir)
-	for _, entry := range entries {
-		switch name := entry.Name(); {
-		case filepath.Ext(name) == ".mem":
-			err = errors.Join(err, trimLog(filepath.Join(dir, name)))
-		case filepath.Ext(name) == ".vlog", name == badger.KeyRegistryFileName, name == "DISCARD", name == manifestSum:
-			err = errors.Join(err, os.Remove(filepath.Join(dir, name)))
-		}
-	}
-	return errors.Join(err, SyncDir(dir))
-}
-
-// trimLog makes durable what a killed daemon wrote, before any commit builds on it, and frees
-// the blocks that it had not used. It removes an empty log.
-func trimLog(path string) error {
-	data, err := readLog(path)
-	if err != nil {
-		return err
-	}
-	used := logUsed(data)
-	if used <= logHeader {
-		return os.Remove(path)
-	}
-	// The last checksum may end in zeros.
-	return errors.Join(os.Truncate(path, int64(min(len(data), used+crc32.Size))), syncPath(path))
-}
-
-func hashManifest(dir string) ([]byte, error) {
+// HashManifest returns the value for ManifestSum.
+func HashManifest(dir string) ([]byte, error) {
 	manifest, err := os.ReadFile(filepath.Join(dir, badger.ManifestFilename))
 	sum := sha256.Sum256(manifest)
 	return sum[:], err
 }
 
-func recordManifest(dir string) error {
-	sum, err := hashManifest(dir)
-	if err != nil {
-		return err
-	}
-	return writeDurably(filepath.Join(dir, manifestSum), func(w io.Writer) error {
-		_, err := w.Write(sum)
-		return err
-	})
-}
-
 // listedTables returns the sorted paths of the tables in the manifest.
 func listedTables(dir string) (paths []string, err error) {
 	path := filepath.Join(dir, badger.ManifestFilename)
-	sum, err := hashManifest(dir)
+	sum, err := HashManifest(dir)
 	if err != nil {
 		return nil, NameDamage(path, err)
 	}
-	switch recorded, err := os.ReadFile(filepath.Join(dir, manifestSum)); {
+	switch recorded, err := os.ReadFile(filepath.Join(dir, ManifestSum)); {
 	case errors.Is(err, fs.ErrNotExist):
 	case err != nil:
 		return nil, NameDamage(path, err)
 	case !bytes.Equal(sum, recorded):
-		return nil, fmt.Errorf("%w: %s does not match %s", api.ErrDamaged, path, manifestSum)
+		return nil, fmt.Errorf("%w: %s does not match %s", api.ErrDamaged, path, ManifestSum)
 	}
 	file, err := os.Open(path)
 	if err != nil {

@@ -1,21 +1,21 @@
-package kv
+package badgerfile
 
 import (
 	"errors"
-	"io"
+	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
+
+	"ficus/api"
 )
 
-// Wreck reads what is intact in a database's files, without Badger and without
-// changing them. It is for one goroutine.
-type Wreck struct {
+// Salvage reads what is intact in a damaged database. It is not safe for concurrent use.
+type Salvage struct {
 	runs   []run
 	losses []loss
-	last   version // in the tables
+	last   Version // in the tables
 }
 
 // run is writes in the order of their keys, the latest of each key first.
@@ -26,32 +26,32 @@ type segment struct {
 	path           string
 	offset, length int
 	lastKey        string
-	writes         []versioned // only the log's stay in memory
+	writes         []Write // only the log's stay in memory
 }
 
-// loss is a range of keys that may have had writes, up to a version, that are gone.
+// loss is a range of keys whose writes up to a version may have been destroyed.
 type loss struct {
 	from, to string
-	upTo     version
+	upTo     Version
 }
 
-func lossOfAnything(upTo version) loss { return loss{"", headKey, upTo} }
+func lossOfAnything(upTo Version) loss { return loss{"", HeadKey, upTo} }
 
-// OpenWreck surveys the database in dir/db, which may be missing.
-func OpenWreck(dir string) (*Wreck, error) {
-	w := &Wreck{}
-	dir = filepath.Join(dir, Folder)
-	paths, err := filesIn(dir, ".sst")
+// OpenSalvage finds the intact blocks and log entries in dir, which may be missing.
+func OpenSalvage(dir string) (*Salvage, error) {
+	w := &Salvage{}
+
+	paths, err := FilesIn(dir, ".sst")
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 	listed, err := listedTables(dir)
-	if err != nil && !IsDamage(err) {
+	if err != nil && !errors.Is(err, api.ErrDamaged) {
 		return nil, err
 	}
 	trusted := err == nil
 	if !trusted && len(paths) == 0 || slices.ContainsFunc(listed, func(path string) bool { return !slices.Contains(paths, path) }) {
-		w.losses, trusted = append(w.losses, lossOfAnything(unpinned)), false
+		w.losses, trusted = append(w.losses, lossOfAnything(Latest)), false
 	}
 	if !trusted {
 		listed = paths
@@ -76,63 +76,46 @@ func OpenWreck(dir string) (*Wreck, error) {
 	return w, w.addLogs(dir)
 }
 
-// ReadPastFaults reads a file, with zeros for what the disk cannot give.
-func ReadPastFaults(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	size, err := file.Seek(0, io.SeekEnd)
-	data := make([]byte, size)
-	const page = 4096
-	for at := int64(0); at < size && err == nil; at += page {
-		if _, err = file.ReadAt(data[at:min(size, at+page)], at); IsDamage(NameDamage(path, err)) {
-			err = nil
-		}
-	}
-	return data, errors.Join(err, file.Close())
-}
-
-func (w *Wreck) addTable(path string) error {
+func (w *Salvage) addTable(path string) error {
 	data, err := ReadPastFaults(path)
 	if err != nil {
 		return err
 	}
 	index, blocks := tableIndex(data)
-	upTo := unpinned
+	upTo := Latest
 	if index != nil {
-		upTo = version(index.MaxVersion())
+		upTo = Version(index.MaxVersion())
 		w.last = max(w.last, upTo)
 	}
 	var table run
 	at, lastKey := 0, ""
 	for start, end := range intactBlocks(index, blocks) {
 		writes := decodeBlock(blocks[start:end])
-		if len(writes) == 0 || writes[0].key < lastKey {
+		if len(writes) == 0 || writes[0].Key < lastKey {
 			continue
 		}
 		if start > at {
-			w.losses = append(w.losses, loss{lastKey, writes[0].key, upTo})
+			w.losses = append(w.losses, loss{lastKey, writes[0].Key, upTo})
 		}
 		for _, write := range writes {
-			w.last = max(w.last, write.at)
+			w.last = max(w.last, write.At)
 		}
-		at, lastKey = end, writes[len(writes)-1].key
+		at, lastKey = end, writes[len(writes)-1].Key
 		table = append(table, &segment{path: path, offset: start, length: end - start, lastKey: lastKey})
 	}
 	if at < len(blocks) || index == nil {
-		w.losses = append(w.losses, loss{lastKey, headKey, upTo})
+		w.losses = append(w.losses, loss{lastKey, HeadKey, upTo})
 	}
 	w.runs = append(w.runs, table)
 	return nil
 }
 
-func (w *Wreck) addLogs(dir string) error {
-	paths, err := filesIn(dir, ".mem")
+func (w *Salvage) addLogs(dir string) error {
+	paths, err := FilesIn(dir, ".mem")
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	logs := &logs{whole: map[version]bool{}}
+	logs := &Logs{whole: map[Version]bool{}}
 	for _, path := range paths {
 		data, err := ReadPastFaults(path)
 		if err != nil {
@@ -152,14 +135,14 @@ func (w *Wreck) addLogs(dir string) error {
 	if broken > w.last {
 		w.losses = append(w.losses, lossOfAnything(broken))
 	}
-	writes := slices.DeleteFunc(logs.writes, func(write versioned) bool { return write.at > last })
-	if slices.SortFunc(writes, compareWrites); len(writes) > 0 {
-		w.runs = append(w.runs, run{{lastKey: writes[len(writes)-1].key, writes: writes}})
+	writes := slices.DeleteFunc(logs.writes, func(write Write) bool { return write.At > last })
+	if slices.SortFunc(writes, Compare); len(writes) > 0 {
+		w.runs = append(w.runs, run{{lastKey: writes[len(writes)-1].Key, writes: writes}})
 	}
 	return nil
 }
 
-func (s *segment) load() ([]versioned, error) {
+func (s *segment) load() ([]Write, error) {
 	if s.writes != nil {
 		return s.writes, nil
 	}
@@ -171,20 +154,20 @@ func (s *segment) load() ([]versioned, error) {
 	_, err = file.ReadAt(block, int64(s.offset))
 	writes := decodeBlock(block)
 	if err == nil && len(writes) == 0 {
-		err = damagedValue(s.lastKey)
+		err = fmt.Errorf("%w: the block at byte %d of %s", api.ErrDamaged, s.offset, s.path)
 	}
 	return writes, errors.Join(err, file.Close())
 }
 
 // source reads a run from a key on.
-func (r run) source(from string) source {
+func (r run) source(from string) Source {
 	skip, _ := slices.BinarySearchFunc(r, from, func(s *segment, key string) int { return strings.Compare(s.lastKey, key) })
 	r = r[skip:]
-	var writes []versioned
-	return func() (write versioned, ok bool, err error) {
+	var writes []Write
+	return func() (write Write, ok bool, err error) {
 		if len(writes) == 0 && len(r) > 0 {
 			writes, err = r[0].load()
-			skip, _ := slices.BinarySearchFunc(writes, from, func(write versioned, key string) int { return strings.Compare(write.key, key) })
+			skip, _ := slices.BinarySearchFunc(writes, from, func(write Write, key string) int { return strings.Compare(write.Key, key) })
 			writes, r = writes[skip:], r[1:]
 		}
 		if ok = len(writes) > 0; ok {
@@ -194,11 +177,23 @@ func (r run) source(from string) source {
 	}
 }
 
-// scan visits the latest write of each key from one on, until visit refuses.
-func (w *Wreck) scan(from string, visit func(versioned) bool) error {
-	var sources []source
+// Scan visits the latest write of each key from one on, until visit refuses.
+func (w *Salvage) Scan(from string, visit func(Write) bool) error {
+	var sources []Source
 	for _, r := range w.runs {
 		sources = append(sources, r.source(from))
 	}
-	return merge(sources, "", unpinned, visit)
+	return Merge(sources, "", Latest, visit)
+}
+
+// MayBeStale reports whether a write of key after the given version may be lost.
+func (w *Salvage) MayBeStale(key string, at Version) bool {
+	return slices.ContainsFunc(w.losses, func(l loss) bool { return l.from <= key && key <= l.to && at < l.upTo })
+}
+
+// MayLack reports whether a write of any key with a prefix may be lost.
+func (w *Salvage) MayLack(prefix string) bool {
+	return slices.ContainsFunc(w.losses, func(l loss) bool {
+		return prefix <= l.to && (l.from <= prefix || strings.HasPrefix(l.from, prefix))
+	})
 }

@@ -1,4 +1,4 @@
-package kv
+package badgerfile
 
 import (
 	"bytes"
@@ -9,20 +9,15 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
-
-	"github.com/dgraph-io/badger/v4/y"
 
 	"ficus/api"
 )
 
-// This file reads Badger's log past damage, which Badger takes for the end.
+// This file parses Badger's write-ahead logs. It reads on past damage, which Badger
+// takes for the end of the log.
 
 const (
 	logHeader = 20
-	// headKey is written by every transaction, so that no compaction can hide how
-	// far the tables go. It belongs to no table, and sorts last.
-	headKey = "\xff"
 
 	// Bits of an entry's first byte.
 	deletedBit byte = 1 << 0
@@ -30,30 +25,21 @@ const (
 	endTxnBit  byte = 1 << 7
 )
 
-// versioned is a write as Badger stores it.
-type versioned struct {
-	entry
-	at version
-}
-
-func newVersioned(key []byte, meta byte, value []byte) versioned {
-	return versioned{entry{key: string(y.ParseKey(key)), value: value, deleted: meta&deletedBit != 0}, version(y.ParseTs(key))}
-}
-
-// logs is what Badger's log files hold.
-type logs struct {
-	writes  []versioned
-	whole   map[version]bool // transactions that were read without a break
-	ended   version          // the last whose end was read
-	seen    version          // the last of which anything was read
+// Logs is what Badger's log files hold.
+type Logs struct {
+	writes  []Write
+	whole   map[Version]bool // transactions that were read without a break
+	ended   Version          // the last whose end was read
+	seen    Version          // the last of which anything was read
 	longest int64            // the bytes in use in the fullest file
 	// garbled says that a file's header is wrong, so that Badger will not open it.
 	garbled bool
 }
 
-func readLogs(dir string) (*logs, error) {
-	paths, err := filesIn(dir, ".mem")
-	l := &logs{whole: map[version]bool{}}
+// ReadLogs parses all the logs in dir.
+func ReadLogs(dir string) (*Logs, error) {
+	paths, err := FilesIn(dir, ".mem")
+	l := &Logs{whole: map[Version]bool{}}
 	for _, path := range paths {
 		data, err := readLog(path)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) { // Badger may be running
@@ -89,19 +75,18 @@ func readLog(path string) (data []byte, err error) {
 	return data, errors.Join(err, file.Close())
 }
 
-func filesIn(dir, extension string) (paths []string, err error) {
-	entries, err := os.ReadDir(dir)
-	for _, entry := range entries {
-		if filepath.Ext(entry.Name()) == extension {
-			paths = append(paths, filepath.Join(dir, entry.Name()))
-		}
+// LogSize returns how much of a log file must be kept, or 0 if it has no entries.
+func LogSize(path string) (int64, error) {
+	data, err := readLog(path)
+	if used := logUsed(data); used > logHeader {
+		return int64(min(len(data), used+crc32.Size)), err // the last checksum may end in zeros
 	}
-	return paths, err
+	return 0, err
 }
 
 func logUsed(data []byte) int { return len(bytes.TrimRight(data, "\x00")) }
 
-func (l *logs) parse(data []byte) {
+func (l *Logs) parse(data []byte) {
 	used, broken := logUsed(data), false
 	l.longest = max(l.longest, int64(used))
 	l.garbled = l.garbled || len(data) >= logHeader && binary.BigEndian.Uint64(data) != 0
@@ -111,8 +96,8 @@ func (l *logs) parse(data []byte) {
 			at, broken = at+1, true
 			continue
 		}
-		if l.seen = max(l.seen, write.at); data[at]&endTxnBit != 0 {
-			l.whole[write.at], l.ended, broken = l.whole[write.at] || !broken, max(l.ended, write.at), false
+		if l.seen = max(l.seen, write.At); data[at]&endTxnBit != 0 {
+			l.whole[write.At], l.ended, broken = l.whole[write.At] || !broken, max(l.ended, write.At), false
 		} else {
 			l.writes = append(l.writes, write)
 		}
@@ -121,7 +106,7 @@ func (l *logs) parse(data []byte) {
 }
 
 // decodeLogEntry returns a size of 0 unless data starts with an intact entry.
-func decodeLogEntry(data []byte) (write versioned, size int) {
+func decodeLogEntry(data []byte) (write Write, size int) {
 	if len(data) < 2 || data[0]&^deletedBit != inTxnBit && data[0] != endTxnBit || data[1] != 0 {
 		return write, 0
 	}
@@ -129,7 +114,7 @@ func decodeLogEntry(data []byte) (write versioned, size int) {
 	size = 2
 	for i := range fields {
 		var n int
-		if fields[i], n = binary.Uvarint(data[size:]); n <= 0 || fields[i] > partSize+valueHeader {
+		if fields[i], n = binary.Uvarint(data[size:]); n <= 0 || fields[i] > MaxValue {
 			return write, 0
 		}
 		size += n
@@ -140,19 +125,19 @@ func decodeLogEntry(data []byte) (write versioned, size int) {
 		crc32.Checksum(data[:end], castagnoli) != binary.BigEndian.Uint32(data[end:]) {
 		return write, 0
 	}
-	return newVersioned(data[size:valueAt], data[0], data[valueAt:end]), end + crc32.Size
+	return newWrite(data[size:valueAt], data[0], data[valueAt:end]), end + crc32.Size
 }
 
 // reach returns the last transaction that follows from's without a gap.
-func (l *logs) reach(from version) version {
+func (l *Logs) reach(from Version) Version {
 	for l.whole[from+1] {
 		from++
 	}
 	return from
 }
 
-// check fails unless the logs have every transaction after one version, up to another.
-func (l *logs) check(after, through version) error {
+// Check fails unless the logs have every transaction after one version, up to another.
+func (l *Logs) Check(after, through Version) error {
 	if reach := l.reach(after); reach < through || l.garbled {
 		return fmt.Errorf("%w: the log is broken after commit %d of %d", api.ErrDamaged, reach, max(reach, l.seen, through))
 	}

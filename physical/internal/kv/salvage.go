@@ -7,11 +7,23 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"ficus/physical/internal/kv/badgerfile"
 )
+
+// Wreck is a damaged database, opened for salvage without Badger and without changing
+// its files. It is not safe for concurrent use.
+type Wreck struct{ files *badgerfile.Salvage }
+
+// OpenWreck opens the database in dir/db, which may be missing.
+func OpenWreck(dir string) (*Wreck, error) {
+	files, err := badgerfile.OpenSalvage(filepath.Join(dir, Folder))
+	return &Wreck{files}, err
+}
 
 // Remains is what can be salvaged of one table.
 type Remains struct {
-	damaged *Wreck
+	damaged *badgerfile.Salvage
 	keys    keySpaces
 	redo    *tree
 	torn    bool // a group was half applied, and its redo file is damaged
@@ -27,8 +39,8 @@ type Remnant struct {
 
 // Table is DB.Table for a damaged database.
 func (w *Wreck) Table(name, dir string) (*Remains, error) {
-	r := &Remains{damaged: w, keys: keySpacesOf(name)}
-	data, err := ReadPastFaults(filepath.Join(dir, RedoFile))
+	r := &Remains{damaged: w.files, keys: keySpacesOf(name)}
+	data, err := badgerfile.ReadPastFaults(filepath.Join(dir, RedoFile))
 	if errors.Is(err, fs.ErrNotExist) {
 		return r, nil
 	}
@@ -40,15 +52,12 @@ func (w *Wreck) Table(name, dir string) (*Remains, error) {
 }
 
 func (r *Remains) stale(storedKey string, at version) bool {
-	return r.torn || slices.ContainsFunc(r.damaged.losses, func(l loss) bool { return l.from <= storedKey && storedKey <= l.to && at < l.upTo })
+	return r.torn || r.damaged.MayBeStale(storedKey, at)
 }
 
 // Whole reports whether nothing can be lost among the keys with a prefix.
 func (r *Remains) Whole(prefix string) bool {
-	first := r.keys.keySpace + prefix
-	return !r.torn && !slices.ContainsFunc(r.damaged.losses, func(l loss) bool {
-		return first <= l.to && (l.from <= first || strings.HasPrefix(l.from, first))
-	})
+	return !r.torn && !r.damaged.MayLack(r.keys.keySpace+prefix)
 }
 
 // Get returns a key's remnant, whose Value is nil if there is none.
@@ -73,8 +82,8 @@ func (r *Remains) Each(prefix string, visit func(Remnant) error) error {
 	var failed error
 	stale := map[string]bool{} // of the one key on its way through the redo file
 	stored := func(visit visitor) error {
-		return r.damaged.scan(r.keys.keySpace+prefix, func(write versioned) bool {
-			key, ours := strings.CutPrefix(write.key, r.keys.keySpace)
+		return r.damaged.Scan(r.keys.keySpace+prefix, func(write badgerfile.Write) bool {
+			key, ours := strings.CutPrefix(write.Key, r.keys.keySpace)
 			if !ours || !strings.HasPrefix(key, prefix) {
 				return false
 			}
@@ -84,7 +93,7 @@ func (r *Remains) Each(prefix string, visit func(Remnant) error) error {
 			}
 			_, redone := lookup(r.redo, key)
 			clear(stale)
-			stale[key] = !redone && r.stale(write.key, write.at)
+			stale[key] = !redone && r.stale(write.Key, write.At)
 			return visit(key, value)
 		})
 	}
@@ -98,21 +107,21 @@ func (r *Remains) Each(prefix string, visit func(Remnant) error) error {
 }
 
 // assemble returns a write's value, or nil if it is a removal or does not verify.
-func (r *Remains) assemble(key string, write versioned) ([]byte, error) {
-	if write.deleted || len(write.value) < valueHeader {
+func (r *Remains) assemble(key string, write badgerfile.Write) ([]byte, error) {
+	if write.Deleted || len(write.Value) < valueHeader {
 		return nil, nil
 	}
-	value := slices.Clip(write.value[valueHeader:])
-	for part := 1; part <= int(write.value[valueHeader-1]); part++ {
-		err := r.damaged.scan(string(r.keys.partKey(key, part)), func(further versioned) bool {
-			value = append(value, further.value...)
+	value := slices.Clip(write.Value[valueHeader:])
+	for part := 1; part <= int(write.Value[valueHeader-1]); part++ {
+		err := r.damaged.Scan(string(r.keys.partKey(key, part)), func(further badgerfile.Write) bool {
+			value = append(value, further.Value...)
 			return false
 		})
 		if err != nil {
 			return nil, err
 		}
 	}
-	if checksum([]byte(write.key), value) != binary.BigEndian.Uint32(write.value) {
+	if checksum([]byte(write.Key), value) != binary.BigEndian.Uint32(write.Value) {
 		return nil, nil
 	}
 	return value, nil
