@@ -164,9 +164,9 @@ func (f *folder) prepareRead(p waitLimit, held *pins, id api.ObjectID) (result c
 			return result, mode, err
 		}
 		f.mu.Lock()
-		foreign, mode := f.cacheModeAt(s.path)
+		foreign, mode := f.cacheModeAt(s.Path)
 		// A primary from when the call began may have committed more and released since.
-		if !foreign && result.table != nil && result.table != f.table && f.heldByOther(result.table, s.path) {
+		if !foreign && result.table != nil && result.table != f.table && f.heldByOther(result.table, s.Path) {
 			f.mu.Unlock()
 			continue
 		}
@@ -183,8 +183,8 @@ func (f *folder) prepareRead(p waitLimit, held *pins, id api.ObjectID) (result c
 		case foreign:
 			// The kernel will ask about the rest of the path too.
 			wanted := table.Delegation{Shared: true}
-			for i := range s.path {
-				wanted.Claims = append(wanted.Claims, table.Claim{Path: s.path[:i+1]})
+			for i := range s.Path {
+				wanted.Claims = append(wanted.Claims, table.Claim{Path: s.Path[:i+1]})
 			}
 			err = f.acquire(p, held, wanted)
 		default:

@@ -67,7 +67,7 @@ func (f *folder) commitAndRelease(p waitLimit, t *session, release []table.Seria
 	}
 	if !clean {
 		updates, err := f.changes()
-		shown, shownErr := f.shownSiblings()
+		shown, shownErr := f.tracker.ShownSiblings(f.primaryFor(true))
 		if err = errors.Join(err, shownErr); err == nil && len(updates) > 0 {
 			err = f.replicate(p, updates)
 		}
@@ -101,12 +101,13 @@ func (f *folder) changes() (updates vv.Vector, err error) {
 	}
 	accepted := f.snapshot().Accepted
 	if f.controls(f.whole()) {
-		updates, err = f.shownUpdates()
+		updates, err = f.tracker.ShownUpdates()
 	} else {
-		f.catchUpState.checking.Lock()
-		err = f.scan(accepted)
-		updates = f.catchUpState.unaccepted[f.self]
-		f.catchUpState.checking.Unlock()
+		f.checking.Lock()
+		var unaccepted map[api.MemberID]vv.Vector
+		unaccepted, err = f.tracker.Unaccepted(accepted)
+		updates = unaccepted[f.self]
+		f.checking.Unlock()
 	}
 	return slices.DeleteFunc(slices.Clone(updates), accepted.Has), err
 }

@@ -41,7 +41,7 @@ func (l *Layer) unlinking(at api.Place, do func() error) error {
 		return do()
 	}
 	stat, _ := l.replica.Lookup(at) // do reports any error
-	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.path) == 1 {
+	if s, _ := l.locate(stat.ID); stat.Kind == api.KindDir && len(s.Path) == 1 {
 		return fmt.Errorf("%w: it is a strict folder", api.ErrBusy)
 	}
 	err := do()
@@ -50,7 +50,7 @@ func (l *Layer) unlinking(at api.Place, do func() error) error {
 			h.unlinked.Store(true)
 		}
 	} else if err == nil && stat.Links > 1 && stat.Kind != api.KindDir {
-		l.moves.Add(1)
+		l.paths.Invalidate()
 	}
 	return err
 }
@@ -77,7 +77,7 @@ var errCrossesBoundary = fmt.Errorf("%w: it would cross the border of a strict f
 // Link implements api.Files.
 func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
 	do := func() (err error) {
-		defer l.moves.Add(1)
+		defer l.paths.Invalidate()
 		if stat, err = l.replica.Link(id, at); err == nil {
 			for _, h := range l.handles(id) {
 				h.unlinked.Store(false)
@@ -105,7 +105,7 @@ func (l *Layer) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
 // in a strict folder it returns only when a majority has it.
 func (l *Layer) Rename(from, to api.Place, mode api.RenameMode) error {
 	do := func() error {
-		defer l.moves.Add(1)
+		defer l.paths.Invalidate()
 		if mode != api.RenameReplace {
 			return l.replica.Rename(from, to, mode)
 		}

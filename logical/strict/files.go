@@ -74,7 +74,7 @@ func (l *Layer) Stat(id api.ObjectID) (stat api.Stat, err error) {
 		return err
 	}
 	var mode api.CacheMode
-	if s, _ := l.locate(id); len(s.path) == 1 { // if this fails, so does reading
+	if s, _ := l.locate(id); len(s.Path) == 1 { // if this fails, so does reading
 		err = look()
 	} else {
 		mode, err = l.reading(id, look)
@@ -85,7 +85,7 @@ func (l *Layer) Stat(id api.ObjectID) (stat api.Stat, err error) {
 
 // ReadDir implements api.Files.
 func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
-	moves := l.moves.Load()
+	epoch := l.paths.Epoch()
 	mode, err := l.reading(dir, func() (err error) {
 		entries, err = l.replica.ReadDir(dir, after, limit)
 		return err
@@ -96,7 +96,7 @@ func (l *Layer) ReadDir(dir api.ObjectID, after string, limit int) (entries []ap
 	s, locateErr := l.locate(dir)
 	for i := range entries {
 		if l.setCacheMode(&entries[i].Stat, mode); locateErr == nil {
-			l.found(moves, s, &entries[i].Stat)
+			l.paths.Found(epoch, s.Position, &entries[i].Stat)
 		}
 	}
 	return entries, err
@@ -121,12 +121,12 @@ func (l *Layer) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, err
 		under, stat, err = l.replica.CreateFile(at, spec)
 		return err
 	}
-	moves := l.moves.Load()
+	epoch := l.paths.Epoch()
 	s, err := l.locate(at.Parent)
 	if f := s.folder; f != nil && at.Name != "" {
 		if made, err = f.write(f.claimOf(at.Parent), create); err == nil {
 			stat.Care = f.cacheMode()
-			l.found(moves, s, &stat)
+			l.paths.Found(epoch, s.Position, &stat)
 		}
 	} else if err == nil {
 		err = create()
@@ -207,7 +207,7 @@ func (l *Layer) ListXattrs(id api.ObjectID) (names []string, err error) {
 // readingAttrs is reading, except that it never waits for the strict folder itself, whose
 // attributes `ls -l` of its parent reads.
 func (l *Layer) readingAttrs(id api.ObjectID, do func() error) error {
-	if s, _ := l.locate(id); len(s.path) == 1 { // if this fails, so does reading
+	if s, _ := l.locate(id); len(s.Path) == 1 { // if this fails, so does reading
 		return do()
 	}
 	_, err := l.reading(id, do)

@@ -17,6 +17,7 @@ import (
 	"ficus/logical/strict/internal/quorum"
 	"ficus/logical/strict/internal/table"
 	"ficus/logical/strict/internal/table/tablepb"
+	"ficus/logical/strict/internal/tracker"
 	"ficus/vv"
 )
 
@@ -35,7 +36,9 @@ type folder struct {
 
 	// asking and committing are locks for acquire and commit; see takeTurn.
 	asking, committing chan struct{}
-	catchUpState       catchUpState
+	// checking is held while the replica is compared with a table. It is taken before mu.
+	checking sync.Mutex
+	tracker  tracker.Tracker
 
 	// mu guards all below. The replica is never called under it.
 	mu        sync.Mutex
@@ -43,6 +46,7 @@ type folder struct {
 	changed   chan struct{}
 	session   *session
 	viewState viewState
+	compared  comparison // the latest
 	// contended says when another node last asked for something at or below an object.
 	contended map[api.ObjectID]time.Time
 	pulling   map[api.MemberID]bool
@@ -59,6 +63,7 @@ func (l *Layer) newFolder(c Config) *folder {
 		table: &table.Table{}, changed: make(chan struct{}), session: newSession(), contended: map[api.ObjectID]time.Time{}, pulling: map[api.MemberID]bool{},
 	}
 	f.config.Store(&c)
+	f.tracker = tracker.Tracker{Replica: l.replica, Self: f.self, Folder: f.id, Group: uint64(f.group), Inside: f.inside, CloseHandles: l.closeUnderlying}
 	f.viewState = viewState{renewed: time.Now(), suspects: map[table.Session]suspect{}, lastSuspected: map[table.Session]time.Time{}, acks: map[table.Session]table.Index{}}
 	var cancel context.CancelFunc
 	var running sync.WaitGroup

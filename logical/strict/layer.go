@@ -16,6 +16,7 @@ import (
 
 	"ficus/api"
 	"ficus/api/transport/peerpb"
+	"ficus/logical/strict/internal/paths"
 	"ficus/logical/strict/internal/quorum"
 	"ficus/physical"
 )
@@ -43,19 +44,17 @@ type Layer struct {
 	options Options
 	replica *physical.Replica
 	current atomic.Pointer[folderSet]
-	// merges counts the changes made other than through the layer. moves counts those, and
-	// also the calls that change an object's path.
-	merges, moves atomic.Uint64
-	stopWatch     func()
+	// merges counts the changes made other than through the layer.
+	merges    atomic.Uint64
+	paths     paths.Finder
+	stopWatch func()
 
 	following sync.Mutex
 	closed    bool
 
-	mu          sync.Mutex
-	watchers    []*func([]api.Change)
-	open        map[api.ObjectID][]*file
-	positions   map[api.ObjectID]position
-	positionsAt uint64 // the count of moves for which those hold
+	mu       sync.Mutex
+	watchers []*func([]api.Change)
+	open     map[api.ObjectID][]*file
 }
 
 // folderSet is the strict folders, as the ledger last gave them. It is immutable.
@@ -66,11 +65,11 @@ type folderSet struct {
 
 // New joins the groups of the volume's strict folders.
 func New(options Options) *Layer {
-	l := &Layer{options: options, replica: options.Replica, open: map[api.ObjectID][]*file{}}
+	l := &Layer{options: options, replica: options.Replica, paths: paths.Finder{Replica: options.Replica}, open: map[api.ObjectID][]*file{}}
 	l.current.Store(&folderSet{})
 	l.stopWatch = l.replica.Watch(func([]api.Change) {
 		l.merges.Add(1)
-		l.moves.Add(1)
+		l.paths.Invalidate()
 	})
 	l.follow()
 	return l
@@ -119,7 +118,7 @@ func (l *Layer) follow() {
 	}
 	l.current.Store(next)
 	if !maps.Equal(old.folders, next.folders) {
-		l.moves.Add(1)
+		l.paths.Invalidate()
 	}
 	for id, f := range old.folders {
 		if next.folders[id] != f {

@@ -175,15 +175,15 @@ func (f *folder) enter(t *table.Table) {
 	f.viewState.proposed = time.Now()
 	entrant := f.session
 	go func() {
-		if !f.catchUpState.checking.TryLock() {
+		if !f.checking.TryLock() {
 			return
 		}
 		// Sealing exposes what an earlier session wrote as uncommitted updates.
-		caughtUp, err := f.shows(t.Accepted)
+		caughtUp, err := f.tracker.Shows(t.Accepted)
 		if err == nil && caughtUp {
 			err = f.replica.Seal()
 		}
-		f.catchUpState.checking.Unlock()
+		f.checking.Unlock()
 		f.merges.Add(1)
 		f.mu.Lock()
 		defer f.mu.Unlock()

@@ -22,7 +22,6 @@ const (
 var (
 	errCutOff  = fmt.Errorf("a majority of the strict folder's voters is %w", api.ErrUnreachable)
 	errTooSlow = fmt.Errorf("the strict folder's primary, or its latest data, is %w", api.ErrUnreachable)
-	errNoRoom  = fmt.Errorf("%w, so the strict folder's latest data does not fit", api.ErrNoSpace)
 )
 
 // waitLimit says how long one call waits.
