@@ -39,6 +39,23 @@ linters:
             - {pkg: ficus/, desc: physical imports only vv and api's records}
             - {pkg: google.golang.org/grpc, desc: physical knows no network}
             - {pkg: github.com/hanwen, desc: physical knows no FUSE}
+        badgerfile:
+          files: ["**/kv/badgerfile/**"]
+          list-mode: lax
+          allow: [ficus/api$]
+          deny: [{pkg: ficus/, desc: badgerfile imports only api}]
+        kv:
+          files: ["**/physical/internal/kv/*.go"]
+          list-mode: lax
+          allow: [ficus/api$, ficus/physical/internal/kv/badgerfile]
+          deny: [{pkg: ficus/, desc: kv imports only api and badgerfile}]
+        content:
+          files: ["**/physical/internal/blob/**", "**/physical/internal/content/**", "**/physical/internal/cache/**"]
+          list-mode: lax
+          allow: [ficus/api$, ficus/physical/internal/kv, ficus/physical/internal/blob]
+          deny:
+            - {pkg: ficus/, desc: "blob, content and cache import only api, kv and blob"}
+            - {pkg: github.com/dgraph-io, desc: only kv knows Badger}
         volume:
           files: ["**/volume/**"]
           list-mode: lax
@@ -60,6 +77,16 @@ linters:
           deny:
             - {pkg: ficus/cmd, desc: logical imports only the rows above it}
             - {pkg: ficus/scripts, desc: logical imports only the rows above it}
+        strict-table:
+          files: ["**/logical/strict/internal/table/**", "**/logical/strict/internal/quorum/**"]
+          list-mode: lax
+          allow: [ficus/vv, ficus/api$, ficus/logical/internal/locks, ficus/logical/strict/internal/table]
+          deny: [{pkg: ficus/, desc: table and quorum know no replica and no transport}]
+        strict-replica:
+          files: ["**/logical/strict/internal/tracker/**", "**/logical/strict/internal/paths/**"]
+          list-mode: lax
+          allow: [ficus/vv, ficus/api$, ficus/physical$, ficus/logical/strict/internal/table]
+          deny: [{pkg: ficus/, desc: tracker and paths know no raft and no transport}]
         cmd:
           files: ["**/cmd/**"]
           list-mode: lax
