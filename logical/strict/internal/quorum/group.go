@@ -77,7 +77,7 @@ type Group struct {
 	node         *raft.RawNode
 	applied      uint64
 	confState    *raftpb.ConfState
-	couriers     map[api.MemberID]*courier
+	sending      map[uint64]chan struct{} // for each node, a token for each batch on its way
 	readRequests []readRequest
 	asked        uint64
 }
@@ -95,7 +95,7 @@ func Open(config Config) (*Group, error) {
 		return nil, err
 	}
 	// Numbering from the clock keeps an answer to an earlier run's read from matching ours.
-	g := &Group{Config: config, disk: disk, inbox: make(chan func(), inboxSize), couriers: map[api.MemberID]*courier{}, asked: uint64(time.Now().UnixNano())}
+	g := &Group{Config: config, disk: disk, inbox: make(chan func(), inboxSize), sending: map[uint64]chan struct{}{}, asked: uint64(time.Now().UnixNano())}
 	g.heard.Store(&time.Time{})
 	snapshot, err := disk.Snapshot()
 	if err == nil {

@@ -27,9 +27,6 @@ type Batch struct {
 	Forgot bool
 }
 
-// courier counts the parcels on their way to one node.
-type courier struct{ slots chan struct{} }
-
 func (g *Group) send(ctx context.Context, messages []*raftpb.Message) {
 	batches, snapshots := map[uint64]Batch{}, map[uint64]bool{}
 	for _, m := range messages {
@@ -55,13 +52,12 @@ func (g *Group) dispatch(ctx context.Context, to uint64, batch Batch, hasSnapsho
 			g.post(func() { g.node.ReportSnapshot(to, status) })
 		}
 	}
-	c := g.couriers[api.MemberID(to)]
-	if c == nil {
-		c = &courier{make(chan struct{}, inFlight)}
-		g.couriers[api.MemberID(to)] = c
+	if g.sending[to] == nil {
+		g.sending[to] = make(chan struct{}, inFlight)
 	}
+	slots := g.sending[to]
 	select {
-	case c.slots <- struct{}{}:
+	case slots <- struct{}{}:
 	default:
 		report(true)
 		return
@@ -70,7 +66,7 @@ func (g *Group) dispatch(ctx context.Context, to uint64, batch Batch, hasSnapsho
 		ctx, cancel := context.WithTimeout(ctx, sendTime)
 		defer cancel()
 		report(g.Send(ctx, api.MemberID(to), batch) != nil)
-		<-c.slots
+		<-slots
 	}()
 }
 
