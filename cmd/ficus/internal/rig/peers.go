@@ -2,6 +2,7 @@ package rig
 
 import (
 	"slices"
+	"strings"
 	"time"
 )
 
@@ -69,4 +70,49 @@ func (n *Node) Clone(adjust ...func(*Node)) *Node {
 	clone.Start()
 	clone.Must("mount", "--volume", volume, clone.Dir)
 	return clone
+}
+
+// JoinOnDemand is Join for a node that takes no content.
+func (n *Node) JoinOnDemand(inviter *Node) {
+	n.T.Helper()
+	n.Must("join", "--on-demand", inviter.Must("invite", inviter.Dir), n.Dir)
+}
+
+// Holders gives the nodes that store a path, with spaces between them.
+func (n *Node) Holders(path string) string {
+	n.T.Helper()
+	return strings.Join(JSON[struct{ Holders []string }](n, "where", n.Path(path)).Holders, " ")
+}
+
+// ExpectHolders fails the test unless Holders gives want.
+func (n *Node) ExpectHolders(path, want string) {
+	n.T.Helper()
+	Equal(n.T, n.Name+": the holders of "+path, n.Holders(path), want)
+}
+
+// Strict is one of what `ficus strict status --json` prints.
+type Strict struct {
+	Voters, View []string
+	InView       bool `json:"in_view"`
+	Primaries    []struct {
+		Node, Path string
+		Deep       bool
+	}
+	Messages int `json:"messages_sent"`
+	LogIndex int `json:"log_index"`
+}
+
+// Strict describes the node's one strict folder.
+func (n *Node) Strict() Strict {
+	n.T.Helper()
+	return JSON[[]Strict](n, "strict", "status")[0]
+}
+
+// AwaitView waits until the node has a lease in its one strict folder.
+func (n *Node) AwaitView() {
+	n.T.Helper()
+	Eventually(n.T, n.Name+" is in the view", func() bool {
+		all := JSON[[]Strict](n, "strict", "status")
+		return len(all) > 0 && all[0].InView
+	})
 }

@@ -7,6 +7,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -139,4 +141,15 @@ func Equal[T comparable](t testing.TB, what string, got, want T) {
 	if got != want {
 		t.Fatalf("%s:\n got %#v\nwant %#v", what, got, want)
 	}
+}
+
+// Fetch makes one request, past any proxy.
+func Fetch(t *testing.T, request *http.Request) (status int, body string) {
+	t.Helper()
+	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	Check(t, err)
+	data, err := io.ReadAll(response.Body)
+	Check(t, err)
+	Check(t, response.Body.Close())
+	return response.StatusCode, string(data)
 }

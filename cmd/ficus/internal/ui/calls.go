@@ -16,12 +16,6 @@ import (
 
 const maxRequest = 1 << 20
 
-// message is a pointer to a T that is a protobuf message.
-type message[T any] interface {
-	*T
-	proto.Message
-}
-
 type gateway struct {
 	routes  *http.ServeMux
 	connect func() (*control.Client, error)
@@ -31,7 +25,7 @@ type gateway struct {
 type call[Request, Reply proto.Message] func(context.Context, control.ControlClient, Request) (Reply, error)
 
 // add serves one call, with its messages in protobuf's JSON: there, names are base64.
-func add[T any, Request message[T], Reply proto.Message](g gateway, name string, call call[Request, Reply]) {
+func add[T any, Request control.Message[T], Reply proto.Message](g gateway, name string, call call[Request, Reply]) {
 	answer := func(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 		body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxRequest))
 		request := Request(new(T))
@@ -67,15 +61,11 @@ func unary[Request, Reply proto.Message](method func(control.ControlClient, cont
 }
 
 // streamed merges a stream's messages into one reply.
-func streamed[Request proto.Message, T any, Reply message[T]](
+func streamed[Request proto.Message, T any, Reply control.Message[T]](
 	method func(control.ControlClient, context.Context, Request, ...grpc.CallOption) (grpc.ServerStreamingClient[T], error),
 ) call[Request, Reply] {
 	return func(ctx context.Context, client control.ControlClient, request Request) (Reply, error) {
-		all := Reply(new(T))
-		return all, control.Each(method(client, ctx, request))(func(part *T) error {
-			proto.Merge(all, Reply(part))
-			return nil
-		})
+		return control.Merged[T, Reply](method(client, ctx, request))
 	}
 }
 

@@ -121,7 +121,7 @@ func CheckRelease(client *control.Client) error {
 	return fmt.Errorf("this is ficus %s, but the running daemon is %s; run `ficus stop` and then `ficus sync`, or `systemctl --user restart ficus`", Version(), client.Release)
 }
 
-// WithTarget is withDaemon for a command whose argument i is a path in a volume.
+// WithTarget is WithDaemon for a command whose argument i is a path in a volume.
 func WithTarget(c *cli.Context, i int, work func(*control.Client, *control.Target) error) error {
 	return WithDaemon(c, func(client *control.Client) error {
 		// Symlinks inside a mount can be resolved only once the daemon runs.
@@ -175,8 +175,18 @@ func startDaemon(config daemon.Config) (busy bool, err error) {
 	}
 }
 
+// TargetAction is a command's work on one path in a volume.
+type TargetAction func(*cli.Context, *control.Client, *control.Target) error
+
+// OnTarget runs work for the first argument, or else for the working directory.
+func OnTarget(work TargetAction) cli.ActionFunc {
+	return func(c *cli.Context) error {
+		return WithTarget(c, 0, func(client *control.Client, at *control.Target) error { return work(c, client, at) })
+	}
+}
+
 // EachTarget runs work for every argument, and continues after a failure.
-func EachTarget(work func(*cli.Context, *control.Client, *control.Target) error) cli.ActionFunc {
+func EachTarget(work TargetAction) cli.ActionFunc {
 	return func(c *cli.Context) error {
 		return WithDaemon(c, func(client *control.Client) (failed error) {
 			for i := 0; i < c.NArg() && c.Err() == nil; i++ {

@@ -2,7 +2,6 @@
 package filecmd
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -51,30 +50,19 @@ func fullPath(c *control.Conflict) string {
 	return filepath.Join(string(c.GetMount()), string(c.GetPath()))
 }
 
-// listConflicts returns the conflicts at or below a target, and whether it is a folder.
-func listConflicts(ctx context.Context, client *control.Client, at *control.Target) (conflicts []*control.Conflict, folder bool, err error) {
-	err = control.Each(client.Conflicts(ctx, at))(func(list *control.ConflictList) error {
-		conflicts, folder = append(conflicts, list.GetConflicts()...), list.GetFolder()
-		return nil
-	})
-	return conflicts, folder, err
-}
-
 func Conflicts() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "conflicts", ArgsUsage: "[DIR]", Usage: "list the conflicts that need a person", Flags: []cli.Flag{cmdline.JSONFlag()},
-	}, "ficus conflicts ~/Ficus", 0, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			conflicts, _, err := listConflicts(c.Context, client, at)
-			switch {
-			case err != nil:
-				return err
-			case c.Bool("json"):
-				return output.PrintJSON(output.Map(conflicts, conflictToJSON))
-			}
-			return printConflicts(conflicts)
-		})
-	})
+	}, "ficus conflicts ~/Ficus", 0, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		list, err := control.Merged(client.Conflicts(c.Context, at))
+		switch {
+		case err != nil:
+			return err
+		case c.Bool("json"):
+			return output.PrintJSON(output.Map(list.GetConflicts(), conflictToJSON))
+		}
+		return printConflicts(list.GetConflicts())
+	}))
 }
 
 func printConflicts(conflicts []*control.Conflict) error {

@@ -34,26 +34,20 @@ func History() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "history", ArgsUsage: "PATH", Usage: "list a file's versions, or what was replaced and removed in a folder",
 		Description: "Each node keeps the history of what it has shown.", Flags: []cli.Flag{cmdline.JSONFlag()},
-	}, "ficus history notes.txt", 1, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			var all []*control.Revision
-			err := control.Each(client.History(c.Context, at))(func(batch *control.Revisions) error {
-				all = append(all, batch.GetRevisions()...)
-				return nil
-			})
-			switch {
-			case err != nil:
-				return err
-			case c.Bool("json"):
-				return output.PrintJSON(output.Map(all, revisionToJSON))
-			}
-			out := output.NewTable()
-			for _, r := range all {
-				fmt.Fprintln(out, versionLine(r.GetVersion())+describeEnd(r, string(at.GetPath())))
-			}
-			return out.Flush()
-		})
-	})
+	}, "ficus history notes.txt", 1, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		history, err := control.Merged(client.History(c.Context, at))
+		switch {
+		case err != nil:
+			return err
+		case c.Bool("json"):
+			return output.PrintJSON(output.Map(history.GetRevisions(), revisionToJSON))
+		}
+		out := output.NewTable()
+		for _, r := range history.GetRevisions() {
+			fmt.Fprintln(out, versionLine(r.GetVersion())+describeEnd(r, string(at.GetPath())))
+		}
+		return out.Flush()
+	}))
 }
 
 // describeEnd says what became of a version, and where if that was not at the path asked for.

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"golang.org/x/term"
@@ -84,12 +85,12 @@ func prompt(ctx context.Context, client *control.Client, conflict *control.Confl
 		}
 		output.Warn(control.Explain(err).Error())
 		// It may have a new version by now, or have been resolved elsewhere.
-		now, _, err := listConflicts(ctx, client, &control.Target{Path: []byte(fullPath(conflict))})
-		if err != nil || len(now) == 0 {
+		list, err := control.Merged(client.Conflicts(ctx, &control.Target{Path: []byte(fullPath(conflict))}))
+		if err != nil || len(list.GetConflicts()) == 0 {
 			return true, nil //nolint:nilerr // a path that is gone is in no conflict
 		}
-		if fmt.Sprint(output.Map(now[0].GetVersions(), (*control.Version).GetId)) != fmt.Sprint(output.Map(versions, (*control.Version).GetId)) {
-			return prompt(ctx, client, now[0])
+		if now := list.GetConflicts()[0]; !slices.EqualFunc(now.GetVersions(), versions, func(a, b *control.Version) bool { return a.GetId() == b.GetId() }) {
+			return prompt(ctx, client, now)
 		}
 	}
 }

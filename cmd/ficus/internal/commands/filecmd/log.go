@@ -41,38 +41,36 @@ func Log() *cli.Command {
 		Name: "log", ArgsUsage: "[PATH]", Usage: "show what changed, by which node, and what was resolved automatically",
 		Description: "With --follow and --json, each event is one line of JSON.",
 		Flags:       []cli.Flag{&cli.BoolFlag{Name: "follow", Aliases: []string{"f"}, Usage: "show the latest events, and wait for more", DisableDefaultText: true}, cmdline.JSONFlag()},
-	}, "ficus log --follow", 0, 1, runLog)
+	}, "ficus log --follow", 0, 1, cmdline.OnTarget(runLog))
 }
 
-func runLog(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		follow, all, mount := c.Bool("follow"), []eventJSON{}, ""
-		out := bufio.NewWriter(os.Stdout)
-		err := control.Each(client.Log(c.Context, &control.LogRequest{Target: at, Follow: follow}))(func(batch *control.Events) (err error) {
-			for _, event := range batch.GetEvents() {
-				switch {
-				case c.Bool("json") && follow:
-					err = errors.Join(err, output.PrintJSON(eventToJSON(event)))
-				case c.Bool("json"):
-					all = append(all, eventToJSON(event))
-				default:
-					if at.GetImplied() && mount != string(event.GetMount()) {
-						mount = string(event.GetMount())
-						fmt.Fprintln(out, output.Escape(mount)+":")
-					}
-					fmt.Fprintln(out, eventLine(event))
+func runLog(c *cli.Context, client *control.Client, at *control.Target) error {
+	follow, all, mount := c.Bool("follow"), []eventJSON{}, ""
+	out := bufio.NewWriter(os.Stdout)
+	err := control.Each(client.Log(c.Context, &control.LogRequest{Target: at, Follow: follow}))(func(batch *control.Events) (err error) {
+		for _, event := range batch.GetEvents() {
+			switch {
+			case c.Bool("json") && follow:
+				err = errors.Join(err, output.PrintJSON(eventToJSON(event)))
+			case c.Bool("json"):
+				all = append(all, eventToJSON(event))
+			default:
+				if at.GetImplied() && mount != string(event.GetMount()) {
+					mount = string(event.GetMount())
+					fmt.Fprintln(out, output.Escape(mount)+":")
 				}
+				fmt.Fprintln(out, eventLine(event))
 			}
-			return errors.Join(err, out.Flush())
-		})
-		switch {
-		case follow && c.Err() != nil:
-			return nil //nolint:nilerr // an interrupt is the way to end it
-		case err == nil && c.Bool("json") && !follow:
-			return output.PrintJSON(all)
 		}
-		return err
+		return errors.Join(err, out.Flush())
 	})
+	switch {
+	case follow && c.Err() != nil:
+		return nil //nolint:nilerr // an interrupt is the way to end it
+	case err == nil && c.Bool("json") && !follow:
+		return output.PrintJSON(all)
+	}
+	return err
 }
 
 func eventLine(e *control.Event) string {

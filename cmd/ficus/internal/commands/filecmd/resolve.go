@@ -101,14 +101,14 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 		if err != nil {
 			return nil, err
 		}
-		conflicts, folder, err := listConflicts(c.Context, client, at)
+		list, err := control.Merged(client.Conflicts(c.Context, at))
 		if err != nil {
 			return nil, err
 		}
-		if len(conflicts) == 0 && !folder && !at.GetImplied() {
+		if len(list.GetConflicts()) == 0 && !list.GetFolder() && !at.GetImplied() {
 			return nil, fmt.Errorf("%q is not in conflict; `ficus conflicts` lists what is", at.GetPath())
 		}
-		for _, conflict := range conflicts {
+		for _, conflict := range list.GetConflicts() {
 			if !listed[fullPath(conflict)] {
 				all, listed[fullPath(conflict)] = append(all, conflict), true
 			}

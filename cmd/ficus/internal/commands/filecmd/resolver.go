@@ -29,7 +29,7 @@ func Resolver() *cli.Command {
 		}, "ficus resolver add ~/Ficus '*.md' merge", 3, cmdline.Unlimited, runResolverAdd),
 		cmdline.Command(&cli.Command{
 			Name: "list", ArgsUsage: "[DIR]", Usage: "list the resolvers; of those that match, the last counts", Flags: []cli.Flag{cmdline.JSONFlag()},
-		}, "ficus resolver list", 0, 1, runResolverList),
+		}, "ficus resolver list", 0, 1, cmdline.OnTarget(runResolverList)),
 		cmdline.Command(&cli.Command{
 			Name: "remove", ArgsUsage: "DIR PATTERN", Usage: "remove a resolver",
 		}, "ficus resolver remove ~/Ficus '*.md'", 2, 2, func(c *cli.Context) error { return setResolver(c, "") }),
@@ -66,22 +66,20 @@ func setResolver(c *cli.Context, with string) error {
 	})
 }
 
-func runResolverList(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		list, err := client.Resolvers(c.Context, at)
-		if err != nil {
-			return err
-		}
-		resolvers := output.Map(list.GetResolvers(), func(r *control.Resolver) resolverJSON {
-			return resolverJSON{Dir: string(r.GetDir()), Pattern: string(r.GetPattern()), Resolver: string(r.GetWith())}
-		})
-		if c.Bool("json") {
-			return output.PrintJSON(resolvers)
-		}
-		out := output.NewTable()
-		for _, r := range resolvers {
-			fmt.Fprintf(out, "%s\t%s\t%s\n", output.Escape(r.Dir), output.Escape(r.Pattern), output.Escape(r.Resolver))
-		}
-		return out.Flush()
+func runResolverList(c *cli.Context, client *control.Client, at *control.Target) error {
+	list, err := client.Resolvers(c.Context, at)
+	if err != nil {
+		return err
+	}
+	resolvers := output.Map(list.GetResolvers(), func(r *control.Resolver) resolverJSON {
+		return resolverJSON{Dir: string(r.GetDir()), Pattern: string(r.GetPattern()), Resolver: string(r.GetWith())}
 	})
+	if c.Bool("json") {
+		return output.PrintJSON(resolvers)
+	}
+	out := output.NewTable()
+	for _, r := range resolvers {
+		fmt.Fprintf(out, "%s\t%s\t%s\n", output.Escape(r.Dir), output.Escape(r.Pattern), output.Escape(r.Resolver))
+	}
+	return out.Flush()
 }

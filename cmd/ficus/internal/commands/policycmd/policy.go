@@ -40,7 +40,7 @@ func Policy() *cli.Command {
 		}, "ficus policy set ~/Ficus '*.pdf' --copies server=2 --within 10m", 1, 2, runPolicySet),
 		cmdline.Command(&cli.Command{
 			Name: "list", ArgsUsage: "[DIR]", Usage: "list the policies, and their holders", Flags: []cli.Flag{cmdline.JSONFlag()},
-		}, "ficus policy list", 0, 1, runPolicyList),
+		}, "ficus policy list", 0, 1, cmdline.OnTarget(runPolicyList)),
 		cmdline.Command(&cli.Command{
 			Name: "remove", ArgsUsage: "DIR [PATTERN]", Usage: "end a policy",
 			Description: "Files that were local only because of it are shared, on every node.",
@@ -49,7 +49,7 @@ func Policy() *cli.Command {
 		cmdline.Command(&cli.Command{
 			Name: "check", ArgsUsage: "[PATH]", Usage: "say which policy applies and why, what has too few copies, and what is late",
 			Flags: []cli.Flag{cmdline.JSONFlag()},
-		}, "ficus policy check ~/Ficus", 0, 1, runPolicyCheck))
+		}, "ficus policy check ~/Ficus", 0, 1, cmdline.OnTarget(runPolicyCheck)))
 }
 
 func parsePolicyName(c *cli.Context) (p policy.Policy, err error) {
@@ -227,18 +227,16 @@ func printPolicy(indent string, m *control.Policy) {
 	}
 }
 
-func runPolicyList(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		list, err := client.Policies(c.Context, at)
-		switch {
-		case err != nil:
-			return err
-		case c.Bool("json"):
-			return output.PrintJSON(output.Map(list.GetPolicies(), PolicyToJSON))
-		}
-		for _, m := range list.GetPolicies() {
-			printPolicy("", m)
-		}
-		return nil
-	})
+func runPolicyList(c *cli.Context, client *control.Client, at *control.Target) error {
+	list, err := client.Policies(c.Context, at)
+	switch {
+	case err != nil:
+		return err
+	case c.Bool("json"):
+		return output.PrintJSON(output.Map(list.GetPolicies(), PolicyToJSON))
+	}
+	for _, m := range list.GetPolicies() {
+		printPolicy("", m)
+	}
+	return nil
 }

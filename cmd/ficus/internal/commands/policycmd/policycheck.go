@@ -6,7 +6,6 @@ import (
 
 	"github.com/urfave/cli/v2"
 
-	"ficus/cmd/ficus/internal/commands/cmdline"
 	"ficus/cmd/ficus/internal/commands/output"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/text"
@@ -76,25 +75,23 @@ func policyCheckToJSON(c *control.PolicyCheck) policyCheckJSON {
 	}
 }
 
-func runPolicyCheck(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		found, err := client.CheckPolicy(c.Context, at)
-		switch {
-		case err != nil:
+func runPolicyCheck(c *cli.Context, client *control.Client, at *control.Target) error {
+	found, err := client.CheckPolicy(c.Context, at)
+	switch {
+	case err != nil:
+		return err
+	case c.Bool("json") && c.NArg() > 0:
+		return output.PrintJSON(policyCheckToJSON(found.GetChecks()[0]))
+	case c.Bool("json"):
+		return output.PrintJSON(output.Map(found.GetChecks(), policyCheckToJSON))
+	}
+	for _, check := range found.GetChecks() {
+		fmt.Println(output.Escape(check.GetPath()))
+		if err := checkLines(check).Print("  "); err != nil {
 			return err
-		case c.Bool("json") && c.NArg() > 0:
-			return output.PrintJSON(policyCheckToJSON(found.GetChecks()[0]))
-		case c.Bool("json"):
-			return output.PrintJSON(output.Map(found.GetChecks(), policyCheckToJSON))
 		}
-		for _, check := range found.GetChecks() {
-			fmt.Println(output.Escape(check.GetPath()))
-			if err := checkLines(check).Print("  "); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 func AddPolicy(l *output.Lines, label string, p *control.Policy) {

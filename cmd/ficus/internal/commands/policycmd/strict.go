@@ -25,15 +25,13 @@ func Strict() *cli.Command {
 		cmdline.Command(&cli.Command{
 			Name: "off", ArgsUsage: "PATH", Usage: "make a folder optimistic again",
 			Flags: []cli.Flag{cmdline.BoolFlag("force", "do so without a majority; work that this node lacks may come back as conflicts")},
-		}, "ficus strict off ~/Ficus/repo.git", 1, 1, func(c *cli.Context) error {
-			return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-				_, err := client.StrictOff(c.Context, &control.StrictRequest{Target: at, Force: c.Bool("force")})
-				return err
-			})
-		}),
+		}, "ficus strict off ~/Ficus/repo.git", 1, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+			_, err := client.StrictOff(c.Context, &control.StrictRequest{Target: at, Force: c.Bool("force")})
+			return err
+		})),
 		cmdline.Command(&cli.Command{
 			Name: "status", ArgsUsage: "[PATH]", Usage: "list the strict folders, with their voters, primaries and locks", Flags: []cli.Flag{cmdline.JSONFlag()},
-		}, "ficus strict status", 0, 1, runStrictStatus))
+		}, "ficus strict status", 0, 1, cmdline.OnTarget(runStrictStatus)))
 }
 
 func runStrictOn(c *cli.Context) error {
@@ -120,32 +118,30 @@ func StrictState(f *control.StrictFolder) string {
 	return "no majority in reach, so writes fail and reads may be stale"
 }
 
-func runStrictStatus(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		list, err := client.StrictStatus(c.Context, at)
-		if err != nil {
-			return err
-		} else if c.Bool("json") {
-			return output.PrintJSON(output.Map(list.GetFolders(), StrictToJSON))
-		}
-		for _, f := range list.GetFolders() {
-			var l output.Lines
-			l.Add(true, "this node", StrictState(f))
-			l.Add(true, "voters", output.NodeList(f.GetVoters()))
-			l.Add(true, "reads", StrictToJSON(f).Reads)
-			l.Add(f.GetInView(), "view", output.NodeList(f.GetView()))
-			l.Add(len(f.GetLeader()) > 0, "leader", output.Escape(f.GetLeader()))
-			for _, p := range f.GetPrimaries() {
-				l.Add(p.GetDeep(), "primary", output.Escape(p.GetNode())+", for all of "+output.Escape(p.GetPath()))
-				l.Add(!p.GetDeep(), "primary", output.Escape(p.GetNode())+", for "+output.Escape(p.GetPath()))
-			}
-			for _, lock := range f.GetLocks() {
-				l.Add(true, "lock", output.Escape(lock.GetNode())+", on "+output.Escape(lock.GetPath()))
-			}
-			if fmt.Println(output.Escape(f.GetPath())); err == nil {
-				err = l.Print("  ")
-			}
-		}
+func runStrictStatus(c *cli.Context, client *control.Client, at *control.Target) error {
+	list, err := client.StrictStatus(c.Context, at)
+	if err != nil {
 		return err
-	})
+	} else if c.Bool("json") {
+		return output.PrintJSON(output.Map(list.GetFolders(), StrictToJSON))
+	}
+	for _, f := range list.GetFolders() {
+		var l output.Lines
+		l.Add(true, "this node", StrictState(f))
+		l.Add(true, "voters", output.NodeList(f.GetVoters()))
+		l.Add(true, "reads", StrictToJSON(f).Reads)
+		l.Add(f.GetInView(), "view", output.NodeList(f.GetView()))
+		l.Add(len(f.GetLeader()) > 0, "leader", output.Escape(f.GetLeader()))
+		for _, p := range f.GetPrimaries() {
+			l.Add(p.GetDeep(), "primary", output.Escape(p.GetNode())+", for all of "+output.Escape(p.GetPath()))
+			l.Add(!p.GetDeep(), "primary", output.Escape(p.GetNode())+", for "+output.Escape(p.GetPath()))
+		}
+		for _, lock := range f.GetLocks() {
+			l.Add(true, "lock", output.Escape(lock.GetNode())+", on "+output.Escape(lock.GetPath()))
+		}
+		if fmt.Println(output.Escape(f.GetPath())); err == nil {
+			err = l.Print("  ")
+		}
+	}
+	return err
 }

@@ -52,14 +52,14 @@ func Graft() *cli.Command {
 		cmdline.Command(&cli.Command{
 			Name: "create", ArgsUsage: "PATH", Usage: "make a new volume, stored on this node, and graft it at PATH", Flags: private(),
 			Description: "Other members of the parent use it over the network, until they pin it.\n`rmdir PATH` removes the graft point and leaves the volume alone.",
-		}, "ficus graft create ~/Ficus/video", 1, 1, runGraft),
+		}, "ficus graft create ~/Ficus/video", 1, 1, cmdline.OnTarget(runGraft)),
 		cmdline.Command(&cli.Command{
 			Name: "add", ArgsUsage: "PATH DIR", Usage: "graft the volume that is mounted at DIR", Flags: private(),
 			Description: "In place of DIR, the id from `ficus graft list` names a volume that has no mount.",
-		}, "ficus graft add ~/Ficus/photos ~/Photos", 2, 2, runGraft),
+		}, "ficus graft add ~/Ficus/photos ~/Photos", 2, 2, cmdline.OnTarget(runGraft)),
 		cmdline.Command(&cli.Command{
 			Name: "list", ArgsUsage: "[DIR]", Usage: "list graft points, and grafted volumes that have lost theirs", Flags: []cli.Flag{cmdline.JSONFlag()},
-		}, "ficus graft list", 0, 1, runGraftList),
+		}, "ficus graft list", 0, 1, cmdline.OnTarget(runGraftList)),
 	)
 }
 
@@ -69,47 +69,43 @@ func isVolumeID(word string) bool {
 	return err != nil && len(word) >= 8 && strings.Trim(word, "0123456789abcdef") == ""
 }
 
-func runGraft(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) (err error) {
-		request := &control.GraftRequest{Target: at, Private: c.Bool("private")}
-		if isVolumeID(c.Args().Get(1)) {
-			request.Volume = c.Args().Get(1)
-		} else if c.NArg() > 1 {
-			if request.Child, err = cmdline.Target(c, 1); err != nil {
-				return err
-			}
-		}
-		reply, err := client.Graft(c.Context, request)
-		if err == nil {
-			fmt.Printf("Grafted volume %s at %s\n", reply.GetVolume(), output.Escape(at.GetPath()))
-		}
-		return err
-	})
-}
-
-func runGraftList(c *cli.Context) error {
-	return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-		grafts := []graftJSON{}
-		err := control.Each(client.Grafts(c.Context, at))(func(p *control.GraftPoint) error {
-			grafts = append(grafts, graftToJSON(p))
-			return nil
-		})
-		if err != nil {
+func runGraft(c *cli.Context, client *control.Client, at *control.Target) (err error) {
+	request := &control.GraftRequest{Target: at, Private: c.Bool("private")}
+	if isVolumeID(c.Args().Get(1)) {
+		request.Volume = c.Args().Get(1)
+	} else if c.NArg() > 1 {
+		if request.Child, err = cmdline.Target(c, 1); err != nil {
 			return err
 		}
-		if c.Bool("json") {
-			return output.PrintJSON(grafts)
-		}
-		out := output.NewTable()
-		for _, g := range grafts {
-			place, nodes := output.Escape(g.Path), output.Map(g.Replicas, func(r graftReplicaJSON) string { return output.Escape(r.Name) })
-			if place == "" {
-				place = "(no graft point here)"
-			}
-			fmt.Fprintf(out, "%s\t%s\t%s\ton %s\n", place, g.Volume, g.state(), strings.Join(nodes, ", "))
-		}
-		return out.Flush()
+	}
+	reply, err := client.Graft(c.Context, request)
+	if err == nil {
+		fmt.Printf("Grafted volume %s at %s\n", reply.GetVolume(), output.Escape(at.GetPath()))
+	}
+	return err
+}
+
+func runGraftList(c *cli.Context, client *control.Client, at *control.Target) error {
+	grafts := []graftJSON{}
+	err := control.Each(client.Grafts(c.Context, at))(func(p *control.GraftPoint) error {
+		grafts = append(grafts, graftToJSON(p))
+		return nil
 	})
+	if err != nil {
+		return err
+	}
+	if c.Bool("json") {
+		return output.PrintJSON(grafts)
+	}
+	out := output.NewTable()
+	for _, g := range grafts {
+		place, nodes := output.Escape(g.Path), output.Map(g.Replicas, func(r graftReplicaJSON) string { return output.Escape(r.Name) })
+		if place == "" {
+			place = "(no graft point here)"
+		}
+		fmt.Fprintf(out, "%s\t%s\t%s\ton %s\n", place, g.Volume, g.state(), strings.Join(nodes, ", "))
+	}
+	return out.Flush()
 }
 
 func (g graftJSON) state() string {

@@ -31,42 +31,40 @@ type peerJSON struct {
 	Awaited     bool       `json:"holds_back_collection"`
 }
 
+func timeOrNull(nanoseconds int64) *time.Time {
+	if nanoseconds == 0 {
+		return nil
+	}
+	return new(output.JSONTime(nanoseconds))
+}
+
 func peersToJSON(v *control.Volume) []peerJSON {
 	return output.Map(v.GetPeers(), func(p *control.Peer) peerJSON {
-		peer := peerJSON{
+		return peerJSON{
 			Name: string(p.GetName()), Connected: p.GetConnected(), ID: p.GetId(), Volume: v.GetId(), ReadOnly: p.GetReadOnly(),
 			Addresses: output.Strings(p.GetAddresses()), LastError: string(p.GetLastError()), Lag: p.GetLag(), Awaited: p.GetAwaited(),
-			OnDemand: p.GetOnDemand(), Class: p.GetClass(), Site: p.GetSite(),
+			OnDemand: p.GetOnDemand(), Class: p.GetClass(), Site: p.GetSite(), LastContact: timeOrNull(p.GetLastContact()), LastAnswer: timeOrNull(p.GetLastAnswer()),
 		}
-		if p.GetLastContact() != 0 {
-			peer.LastContact = new(output.JSONTime(p.GetLastContact()))
-		}
-		if p.GetLastAnswer() != 0 {
-			peer.LastAnswer = new(output.JSONTime(p.GetLastAnswer()))
-		}
-		return peer
 	})
 }
 
 func Peers() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "peers", ArgsUsage: "[DIR]", Usage: "list the other members, their addresses and how far they lag", Flags: []cli.Flag{cmdline.JSONFlag()},
-	}, "ficus peers ~/Ficus", 0, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			status, err := client.Status(c.Context, at)
-			if err != nil {
-				return err
-			}
-			if !c.Bool("json") {
-				return printPeers(status.GetVolumes())
-			}
-			peers := []peerJSON{}
-			for _, v := range status.GetVolumes() {
-				peers = append(peers, peersToJSON(v)...)
-			}
-			return output.PrintJSON(peers)
-		})
-	})
+	}, "ficus peers ~/Ficus", 0, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		status, err := client.Status(c.Context, at)
+		if err != nil {
+			return err
+		}
+		if !c.Bool("json") {
+			return printPeers(status.GetVolumes())
+		}
+		peers := []peerJSON{}
+		for _, v := range status.GetVolumes() {
+			peers = append(peers, peersToJSON(v)...)
+		}
+		return output.PrintJSON(peers)
+	}))
 }
 
 func printPeers(volumes []*control.Volume) error {
@@ -126,14 +124,12 @@ func Leave() *cli.Command {
 			cmdline.BoolFlag("force", "drop it even if that loses work"), cmdline.BoolFlag("drop-local", "drop it even if it has files that a --local policy keeps here"),
 			cmdline.BoolFlag("drop-history", "drop it even if it has earlier versions that no other node took over"),
 		},
-	}, "ficus leave ~/Ficus", 1, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			request := &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local"), DropHistory: c.Bool("drop-history")}
-			_, err := output.WithProgress("handing over", control.Each(client.Leave(c.Context, request)))
-			if err == nil {
-				fmt.Printf("Left the volume at %s\n", output.Escape(at.GetPath()))
-			}
-			return err
-		})
-	})
+	}, "ficus leave ~/Ficus", 1, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		request := &control.LeaveRequest{Target: at, Force: c.Bool("force"), DropLocal: c.Bool("drop-local"), DropHistory: c.Bool("drop-history")}
+		_, err := output.WithProgress("handing over", control.Each(client.Leave(c.Context, request)))
+		if err == nil {
+			fmt.Printf("Left the volume at %s\n", output.Escape(at.GetPath()))
+		}
+		return err
+	}))
 }

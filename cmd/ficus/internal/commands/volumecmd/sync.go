@@ -53,16 +53,14 @@ func Sync() *cli.Command {
 		Name: "sync", ArgsUsage: "[DIR]", Usage: "exchange changes with peers now, both ways",
 		Description: "Changes travel by themselves; this waits until both sides show and durably hold them.\nThe status is 3 if NODE, or every peer, is out of reach.",
 		Flags:       []cli.Flag{&cli.StringFlag{Name: "with", Usage: "exchange with `NODE` only"}, cmdline.JSONFlag()},
-	}, "ficus sync ~/Ficus --with desk", 0, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			done, err := output.WithProgress("syncing", control.Each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
-			if c.Bool("json") && (err == nil || len(done.Synced) > 0) {
-				return errors.Join(control.Explain(err), output.PrintJSON(output.Map(done.Synced, syncedToJSON)))
-			}
-			printSynced(done.Synced, err != nil)
-			return err
-		})
-	})
+	}, "ficus sync ~/Ficus --with desk", 0, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		done, err := output.WithProgress("syncing", control.Each(client.Sync(c.Context, &control.SyncRequest{Target: at, With: []byte(c.String("with"))})))
+		if c.Bool("json") && (err == nil || len(done.Synced) > 0) {
+			return errors.Join(control.Explain(err), output.PrintJSON(output.Map(done.Synced, syncedToJSON)))
+		}
+		printSynced(done.Synced, err != nil)
+		return err
+	}))
 }
 
 // printSynced leaves out the peers that failed if an error will name them.

@@ -133,21 +133,17 @@ func Mount() *cli.Command {
 		Name: "mount", ArgsUsage: "DIR", Usage: "mount a known volume",
 		Description: "The mount returns whenever the daemon starts, until `ficus unmount`.",
 		Flags:       []cli.Flag{allowOtherFlag(), &cli.StringFlag{Name: "volume", Usage: "move the volume whose id starts with `ID` to DIR"}},
-	}, "ficus mount ~/Ficus", 1, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			_, err := client.Mount(c.Context, &control.MountRequest{Dir: at.GetPath(), AllowOther: c.Bool("allow-other"), Volume: c.String("volume")})
-			return err
-		})
-	})
+	}, "ficus mount ~/Ficus", 1, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		_, err := client.Mount(c.Context, &control.MountRequest{Dir: at.GetPath(), AllowOther: c.Bool("allow-other"), Volume: c.String("volume")})
+		return err
+	}))
 }
 
 func Unmount() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "unmount", Aliases: []string{"umount"}, ArgsUsage: "DIR", Usage: "unmount a volume; it goes on reconciling",
-	}, "ficus unmount ~/Ficus", 1, 1, func(c *cli.Context) error {
-		return cmdline.WithTarget(c, 0, func(client *control.Client, at *control.Target) error {
-			_, err := client.Unmount(c.Context, at)
-			return err
-		})
-	})
+	}, "ficus unmount ~/Ficus", 1, 1, cmdline.OnTarget(func(c *cli.Context, client *control.Client, at *control.Target) error {
+		_, err := client.Unmount(c.Context, at)
+		return err
+	}))
 }

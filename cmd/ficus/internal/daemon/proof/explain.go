@@ -77,7 +77,9 @@ func (e Explanation) LocalLosses() (lines []string) {
 	if e.LocalEarlier.Count > 0 {
 		lines = append(lines, describe(e.LocalEarlier, "earlier version"))
 	}
-	if len(lines) == 0 {
+	if locals := e.At.Replica.Standing().Locals; lines == nil && locals > 0 {
+		lines = []string{text.Count(locals, "item")}
+	} else if lines == nil {
 		return nil
 	}
 	return []string{strings.Join(lines, " and ") + " never left this node, being local by policy; copy out what you need, and give --drop-local"}

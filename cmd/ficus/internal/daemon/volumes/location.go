@@ -105,6 +105,15 @@ func (l Location) WrapError(err error) error {
 	return fmt.Errorf("%q: %w", l, err)
 }
 
+// FindFolder is Find for a location that must be a folder.
+func (l Location) FindFolder() (api.ObjectID, error) {
+	_, stat, err := l.Find()
+	if err == nil && stat.Kind != api.KindDir {
+		err = l.WrapError(api.ErrNotDir)
+	}
+	return stat.ID, err
+}
+
 // Find looks up what is at the location.
 func (l Location) Find() (api.Place, api.Stat, error) {
 	at, stat, err := l.Replica.Find(l.Path)

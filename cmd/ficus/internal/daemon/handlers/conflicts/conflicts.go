@@ -103,7 +103,7 @@ func (h ConflictHandler) Resolve(stream control.Control_ResolveServer) error {
 	case errors.Is(err, api.ErrStale):
 		return fmt.Errorf("%q has a new version, so nothing was changed: %w", at, api.ErrConflict)
 	case err != nil:
-		return fmt.Errorf("%q: %w", at, err)
+		return at.WrapError(err)
 	}
 	at.RefreshMounts()
 	if err := at.Replica.Sync(); err != nil {

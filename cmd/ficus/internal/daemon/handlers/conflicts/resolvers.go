@@ -40,10 +40,8 @@ func (h ResolverHandler) SetResolver(ctx context.Context, request *control.SetRe
 		return nil, err
 	}
 	rule := resolve.Rule{Dir: at.Path, Pattern: string(request.GetPattern()), With: string(request.GetWith())}
-	if _, stat, err := at.Find(); rule.With != "" && err != nil {
+	if _, err := at.FindFolder(); rule.With != "" && err != nil {
 		return nil, err
-	} else if rule.With != "" && stat.Kind != api.KindDir {
-		return nil, at.WrapError(api.ErrNotDir)
 	}
 	if err := at.Tasks.SetResolver(rule); errors.Is(err, api.ErrNotFound) {
 		return nil, fmt.Errorf("%q has no resolver for %q; `ficus resolver list` shows them", at, rule.Pattern)

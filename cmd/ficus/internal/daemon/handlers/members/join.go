@@ -65,7 +65,7 @@ func (h JoinHandler) Join(request *control.JoinRequest, stream control.Control_J
 	report := rpc.NewReporter(stream.Send)
 	old := h.Volumes.All().ByID(token.Volume)
 	if old != nil && !request.GetForce() {
-		if err := h.CheckRejoin(stream.Context(), old); err != nil {
+		if err := h.checkRejoin(stream.Context(), old); err != nil {
 			return err
 		}
 	}
@@ -138,8 +138,8 @@ func (h JoinHandler) redeem(ctx context.Context, set volumes.Locked, token volum
 	return vol, admission.Inviter.ID, err
 }
 
-// CheckRejoin refuses a new membership if ending the replica's current one would do harm.
-func (h JoinHandler) CheckRejoin(ctx context.Context, vol *volumes.Volume) error {
+// checkRejoin refuses a new membership if ending the replica's current one would do harm.
+func (h JoinHandler) checkRejoin(ctx context.Context, vol *volumes.Volume) error {
 	self, recorded := volume.Lookup(vol.Replica, vol.Replica.Self())
 	cloned := mayBeCloned(h.Volumes.Home, h.Mesh, vol)
 	if !recorded || !cloned && len(vol.Strict.Statuses()) == 0 {

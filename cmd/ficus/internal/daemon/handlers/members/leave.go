@@ -12,7 +12,6 @@ import (
 	"ficus/cmd/ficus/internal/daemon/proof"
 	"ficus/cmd/ficus/internal/daemon/rpc"
 	"ficus/cmd/ficus/internal/daemon/volumes"
-	"ficus/cmd/ficus/internal/text"
 	"ficus/reconcile/mesh"
 	"ficus/reconcile/safety"
 	"ficus/volume"
@@ -127,11 +126,8 @@ func (h LeaveHandler) checkDeparture(ctx context.Context, at volumes.Location, n
 	if h.Mesh.Retired(at.Replica.Volume()) {
 		why.Silent, lines = nil, []string{"this node was retired, so no member can confirm a copy of what is here; " + replication.RejoinAdvice(at)}
 	}
-	if local := why.LocalLosses(); !request.GetDropLocal() {
-		if locals := at.Replica.Standing().Locals; local == nil && locals > 0 {
-			local = []string{text.Count(locals, "item") + " never left this node, being local by policy; copy out what you need, and give --drop-local"}
-		}
-		lines = append(lines, local...)
+	if !request.GetDropLocal() {
+		lines = append(lines, why.LocalLosses()...)
 	}
 	if !named && at.MountDir() != "" {
 		lines = append(lines, "this node is its member only through the volume above, and has it mounted; `ficus leave` it first")

@@ -80,11 +80,9 @@ func export(ctx context.Context, vols volumes.List, request *control.CopyRequest
 	if err != nil {
 		return err
 	}
-	_, dir, err := at.Find()
+	dir, err := at.FindFolder()
 	if err != nil {
 		return err
-	} else if dir.Kind != api.KindDir {
-		return at.WrapError(api.ErrNotDir)
 	}
 	if into, err := vols.LocateMount(&control.Target{Path: request.GetOutside()}); err == nil {
 		return fmt.Errorf("files in %q would keep its volume from mounting; export to another folder", into.MountDir())
@@ -96,7 +94,7 @@ func export(ctx context.Context, vols volumes.List, request *control.CopyRequest
 			return openRemoteGraft(vols, request.GetTarget(), inside)
 		}
 	}
-	done, err := job.Export(ctx, dir.ID, string(request.GetOutside()))
+	done, err := job.Export(ctx, dir, string(request.GetOutside()))
 	return sendTotals(report, done, err)
 }
 

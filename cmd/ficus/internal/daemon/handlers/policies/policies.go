@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"slices"
 
-	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon/proof"
 	"ficus/cmd/ficus/internal/daemon/rpc"
@@ -35,21 +34,18 @@ func (h PolicyHandler) SetPolicy(ctx context.Context, request *control.SetPolicy
 		return nil, fmt.Errorf("%q has no policy for %q; `ficus policy list` shows them", at, p.Name)
 	}
 	if !request.GetRemove() {
-		_, stat, err := at.Find()
-		switch {
-		case err != nil:
+		folder, err := at.FindFolder()
+		if err != nil {
 			return nil, err
-		case stat.Kind != api.KindDir:
-			return nil, at.WrapError(api.ErrNotDir)
-		case at.Replica.IsLocal(stat.ID):
+		} else if at.Replica.IsLocal(folder) {
 			return nil, fmt.Errorf("%q is local, and so is all in it; `ficus policy check` says why", at)
 		}
-		if _, strict, err := at.Strict.ConfigOf(stat.ID); err != nil {
+		if _, strict, err := at.Strict.ConfigOf(folder); err != nil {
 			return nil, err
 		} else if strict && p.Local {
 			return nil, fmt.Errorf("%q is strict, and nothing in a strict folder is local; `ficus strict off` ends that", at)
 		}
-		p.Folder, p.Path = stat.ID, at.Path
+		p.Folder, p.Path = folder, at.Path
 		if err := at.Replicator.SetPolicy(ctx, p); err != nil {
 			return nil, err
 		}

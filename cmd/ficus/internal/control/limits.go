@@ -1,4 +1,0 @@
-package control
-
-// ListedRestores is how many of the paths that a restore changes are named.
-const ListedRestores = 20
