@@ -22,7 +22,7 @@ protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: bench breaking build check-install dist install run test soak fuzz demo lint generate clean help
+.PHONY: bench breaking build check-install dist install run test soak fuzz demo screenshot lint generate clean help
 
 # The tags leave out what would slow every command's start.
 build: ## build bin/ficus
@@ -73,6 +73,10 @@ fuzz: ## run each fuzz target for FUZZTIME (default 30s)
 
 demo: build ## play the main story with two nodes; TREE=folder starts from a copy of it
 	@scripts/demo.sh bin/ficus "$(TREE)"
+
+screenshot: ## renew docs/web-page.png from a real daemon's web page
+	@$(NEED) fusermount3:fuse3 chromium:chromium
+	go test -count 1 -run '^TestScreenshot$$' ./cmd/ficus/internal/pagetest -screenshot "$(CURDIR)/docs/web-page.png"
 
 bench: build ## measure beside rsync, Unison, Syncthing and bindfs, as root; BENCHFLAGS=-help lists options
 	@$(NEED) rsync:rsync unison:unison syncthing:syncthing bindfs:bindfs fusermount3:fuse3 ip:iproute2 git:git sqlite3:sqlite3
