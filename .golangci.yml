@@ -91,6 +91,70 @@ linters:
           files: ["**/cmd/**"]
           list-mode: lax
           deny: [{pkg: ficus/scripts, desc: cmd imports only the rows above it}]
+        # Under cmd, each rule is a layer, and may import only the layers before it.
+        cmd-libraries:
+          files: ["**/cmd/ficus/internal/{bulk,control,sqlite,text,ui,when}/**", "**/cmd/ficus/internal/daemon/{rpc,volumes}/**"]
+          list-mode: lax
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon, desc: "this is the lowest layer of cmd"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "this is the lowest layer of cmd"}
+        cmd-node:
+          files: ["**/cmd/ficus/internal/daemon/{nodeconfig,proof}/**"]
+          list-mode: lax
+          allow:
+            - ficus/cmd/ficus/internal/daemon/rpc
+            - ficus/cmd/ficus/internal/daemon/volumes
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon, desc: "nodeconfig and proof build only on rpc and volumes"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "nodeconfig and proof build only on rpc and volumes"}
+        cmd-tasks:
+          files: ["**/cmd/ficus/internal/daemon/tasks/**"]
+          list-mode: lax
+          allow:
+            - ficus/cmd/ficus/internal/daemon/nodeconfig
+            - ficus/cmd/ficus/internal/daemon/proof
+            - ficus/cmd/ficus/internal/daemon/volumes
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon, desc: "tasks knows no handlers or commands"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "tasks knows no handlers or commands"}
+        cmd-handlers:
+          files: ["**/cmd/ficus/internal/daemon/handlers/**", "!$test"]
+          list-mode: lax
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon/tasks, desc: "handlers reach tasks through volumes.Tasks, and know no commands"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "handlers reach tasks through volumes.Tasks, and know no commands"}
+        cmd-daemon:
+          files: ["**/cmd/ficus/internal/daemon/*.go"]
+          list-mode: lax
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "the daemon knows no commands"}
+        cmd-output:
+          files: ["**/cmd/ficus/internal/commands/output/**"]
+          list-mode: lax
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon, desc: "output only prints"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "output only prints"}
+        cmd-cmdline:
+          files: ["**/cmd/ficus/internal/commands/cmdline/**"]
+          list-mode: lax
+          allow:
+            - ficus/cmd/ficus/internal/commands/output
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "cmdline knows no single command"}
+        cmd-paths:
+          files: ["**/cmd/ficus/internal/commands/{filecmd,policycmd}/**"]
+          list-mode: lax
+          allow:
+            - ficus/cmd/ficus/internal/commands/cmdline
+            - ficus/cmd/ficus/internal/commands/output
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/daemon, desc: "these commands build only on cmdline and output"}
+            - {pkg: ficus/cmd/ficus/internal/commands, desc: "these commands build only on cmdline and output"}
+        cmd-volumes:
+          files: ["**/cmd/ficus/internal/commands/volumecmd/**"]
+          list-mode: lax
+          deny:
+            - {pkg: ficus/cmd/ficus/internal/commands/nodecmd, desc: "nodecmd builds on volumecmd"}
   exclusions:
     generated: lax
 formatters:
