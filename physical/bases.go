@@ -29,7 +29,7 @@ func (b bases) expect(next *api.Content) {
 		return
 	}
 	var shown api.Content
-	_ = b.replica.view(func(tx *tree.Tx) error { // without a base it comes whole
+	_ = b.replica.view(func(tx *tree.ViewTx) error { // without a base it comes whole
 		row, err := tx.Lookup(next.Place)
 		if err == nil && row.Side() != nil {
 			shown = *row.Side()

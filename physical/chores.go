@@ -81,17 +81,21 @@ func (r *Replica) Publish() error {
 	r.probeUse(func(api.ObjectID) bool { return false })
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.publishLocked(func(*tree.Tx) {})
+	return r.publishLocked()
 }
 
-// publishLocked runs first and then Publish, in one transaction.
-func (r *Replica) publishLocked(first func(*tree.Tx)) error {
+func (r *Replica) publishLocked() error {
+	return r.mergeLocked(from(tree.FromVersions), func(*tree.Tx) tree.Arrivals { return nil })
+}
+
+// mergeLocked runs a merge and then Publish, in one transaction.
+func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) tree.Arrivals) error {
 	lost := r.hooks.Load().Lost
 	if lost == nil {
 		lost = func(vv.Stamp) bool { return false }
 	}
 	var backlog tree.Backlog
-	err := r.updateLocked(func(tx *tree.Tx) error {
+	err := r.updateLocked(options, func(tx *tree.Tx) error {
 		r.publishing.Store(new(r.standing()))
 		defer r.publishing.Store(nil)
 		for f := range r.open.all {
@@ -102,8 +106,7 @@ func (r *Replica) publishLocked(first func(*tree.Tx)) error {
 				f.stat = tx.Stat(row)
 			}
 		}
-		first(tx)
-		backlog = tx.Publish(lost)
+		backlog = tx.Publish(lost, merge(tx))
 		return nil
 	})
 	if r.chores.publish = err != nil || backlog.Retry; err == nil {
@@ -111,7 +114,7 @@ func (r *Replica) publishLocked(first func(*tree.Tx)) error {
 		r.oversize.prune(&r.settings, backlog.Missing)
 	}
 	if err == nil && r.tree.WantsMore() {
-		return r.publishLocked(func(*tree.Tx) {})
+		return r.publishLocked()
 	}
 	return err
 }
@@ -125,7 +128,7 @@ func (r *Replica) probeUse(changing func(api.ObjectID) bool) {
 	}
 	var ids []api.ObjectID
 	var asked []*openFile
-	_ = r.view(func(tx *tree.Tx) error { // a failure shows in the transaction that follows
+	_ = r.view(func(tx *tree.ViewTx) error { // a failure shows in the transaction that follows
 		for f := range r.open.all {
 			if row := tx.Row(f.handle.ID); !row.Private && (row.Served != nil || changing(row.ID())) {
 				ids, asked = append(ids, row.ID()), append(asked, f)

@@ -12,7 +12,7 @@ import (
 
 // Conflicts lists the conflicts in the order of their paths.
 func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		return tx.Conflicts(func(conflict api.Conflict) bool {
 			conflicts = append(conflicts, conflict)
 			return true
@@ -24,7 +24,7 @@ func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
 
 // Conflict returns the conflict that is shown at a place, or api.ErrNotFound.
 func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		conflict, err = tx.Conflict(at)
 		return err
 	})
@@ -33,7 +33,7 @@ func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
 
 // IsOpen reports whether a program has the file at a place open for writing.
 func (r *Replica) IsOpen(at api.Place) (open bool) {
-	_ = r.view(func(tx *tree.Tx) error { // what cannot be read is not open
+	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read is not open
 		row, err := tx.Lookup(at)
 		open = err == nil && r.open.Hold(row.ID(), row.Generation).Writing
 		return err
@@ -43,7 +43,7 @@ func (r *Replica) IsOpen(at api.Place) (open bool) {
 
 // CountConflicts is cheaper than listing them.
 func (r *Replica) CountConflicts() (conflicts int, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		conflicts = tx.CountConflicts()
 		return nil
 	})
@@ -56,7 +56,7 @@ func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 	if err := r.sealPlace(at); err != nil {
 		return nil, err
 	}
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		row, err := tx.Lookup(at)
 		if err != nil || row.Side() == nil {
 			return err
@@ -92,7 +92,7 @@ func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
 }
 
 func (r *Replica) resolve(at api.Place, resolution api.Resolution) error {
-	return r.update(kv.Relief, func(tx *tree.Tx) error {
+	return r.updateAs(kv.Relief, from(tree.FromVersions), func(tx *tree.Tx) error {
 		for f := range r.open.all {
 			tx.Remember(&f.handle)
 		}

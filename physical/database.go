@@ -5,6 +5,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/vv"
 )
 
 // sealDatabase makes one version of an open SQLite database and its companions,
@@ -13,7 +14,7 @@ import (
 // only sign of a transaction that has no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
-	files, done, err := r.borrow(func(tx *tree.Tx) []*openFile {
+	files, done, err := r.borrow(func(tx *tree.ViewTx) []*openFile {
 		drafted = tx.Row(id).Draft != nil
 		return r.openOf(tx.Unit(tx.Row(id))...)
 	})
@@ -41,18 +42,30 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.updateLocked(func(tx *tree.Tx) error {
+	return r.commitDatabase(id, writeLocked)
+}
+
+// commitDatabase makes a version of a database's draft. It needs the lock.
+func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
+	var f *openFile
+	var options txOptions
+	var run vv.Stamp
+	unsealed := false
+	err := r.viewLocked(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
-		unit := r.openOf(tx.Unit(row)...)
 		// A companion that was opened since may hold writes that we have not got.
-		if slices.ContainsFunc(unit, func(f *openFile) bool { return f.dirty.Load() }) {
-			return nil
+		unsealed = slices.ContainsFunc(r.openOf(tx.Unit(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Side() != nil {
+			options.Unlogged, run = f.collapses(row), f.run
 		}
-		f := r.open.get(id, row.Generation)
-		if f != nil && row.Side() != nil {
-			tx.Unlogged, tx.Run = f.collapses(row), f.run
-		}
-		if tx.SealDatabase(row, writeLocked); f != nil && row.Draft == nil && row.Side() != nil {
+		return nil
+	})
+	if err != nil || unsealed {
+		return err
+	}
+	return r.updateLocked(options, func(tx *tree.Tx) error {
+		row := tx.Row(id)
+		if tx.SealDatabase(row, writeLocked, run); f != nil && row.Draft == nil && row.Side() != nil {
 			f.noteVersion(row.Side())
 			f.handle.Base, f.sealedAt = *row.Side(), r.now()
 		}
@@ -91,7 +104,7 @@ func (r *Replica) syncCommit(database api.ObjectID) error {
 
 // IsDrafted reports whether a database has changes that are not a version yet.
 func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
-	_ = r.view(func(tx *tree.Tx) error { // what cannot be read has none
+	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read has none
 		row := tx.Row(id)
 		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.Unit(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		return nil
@@ -105,7 +118,7 @@ func (r *Replica) Withheld() (paths []string, err error) {
 	if err := r.Seal(); err != nil {
 		return nil, err
 	}
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		for id := range r.open {
 			if unit := tx.Unit(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
 				paths = append(paths, tx.PathOf(unit[0]))

@@ -79,7 +79,7 @@ func (r *Replica) Cached() int64 { return r.demand.cache.Size() }
 
 // Pins lists the pinned paths. The root's is empty.
 func (r *Replica) Pins() (paths []string, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		paths = tx.Pins()
 		return nil
 	})
@@ -160,7 +160,7 @@ func (r *Replica) Holding(id api.ObjectID) (h Holding, err error) {
 	if err := r.Seal(); err != nil {
 		return h, err
 	}
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		h.Kept, h.Stored, h.Local = tx.Pinned(tx.Row(id)), true, tx.Row(id).Local
 		tx.Below(id, func(row *tree.Row) {
 			if row.Lacking {
@@ -186,7 +186,7 @@ func (r *Replica) Unstored(versions []vv.Stamp) ([]vv.Stamp, error) {
 		return nil, err
 	}
 	stored := map[vv.Stamp]bool{}
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		for _, id := range ids {
 			for _, version := range tx.Row(id).Known.Contents {
 				stored[version.Stamp] = slices.Contains(versions, version.Stamp) && r.stores(version.Refs()...)

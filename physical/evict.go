@@ -60,7 +60,7 @@ func inUseNow(r *Replica, row *tree.Row) bool {
 }
 
 // refusal is empty if a file's bytes may go.
-func (r *Replica) refusal(tx *tree.Tx, row *tree.Row, safe Safe) Reason {
+func (r *Replica) refusal(tx *tree.ViewTx, row *tree.Row, safe Safe) Reason {
 	switch {
 	case tx.Pinned(row):
 		return Pinned
@@ -91,7 +91,7 @@ func (r *Replica) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	paths, cached := map[string]bool{}, r.demand.cache.Holding()
 	what := release{safe: safe, files: map[api.ObjectID]bool{}}
 	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		tx.Below(id, func(row *tree.Row) {
 			sides := sidesOf(row)
 			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || r.stores(ref) })

@@ -14,22 +14,19 @@ import (
 // files is a replica's api.Files.
 type files struct {
 	replica *Replica
-	outside bool
+	source  tree.Source
 }
 
 // Outside returns the replica's files for use past the mount: Watch reports all
 // that is changed through them.
-func (r *Replica) Outside() api.Files { return files{replica: r, outside: true} }
+func (r *Replica) Outside() api.Files { return files{replica: r, source: tree.FromCommand} }
 
 func (v files) change(need kv.Need, change func(*tree.Tx) error) error {
-	return v.replica.update(need, func(tx *tree.Tx) error {
-		tx.Outside = v.outside
-		return change(tx)
-	})
+	return v.replica.updateAs(need, from(v.source), change)
 }
 
 // stat describes a row, with whatever has been written to it and not yet sealed.
-func (r *Replica) stat(tx *tree.Tx, row *tree.Row) api.Stat {
+func (r *Replica) stat(tx *tree.ViewTx, row *tree.Row) api.Stat {
 	stat := tx.Stat(row)
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.overlay(&stat, !row.Visible())
@@ -39,7 +36,7 @@ func (r *Replica) stat(tx *tree.Tx, row *tree.Row) api.Stat {
 
 // Lookup implements api.Files.
 func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
-	err = v.replica.view(func(tx *tree.Tx) error {
+	err = v.replica.view(func(tx *tree.ViewTx) error {
 		row, err := tx.Lookup(at)
 		if err == nil {
 			stat = v.replica.stat(tx, row)
@@ -51,7 +48,7 @@ func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
 
 // Stat implements api.Files. An object that has been removed has no links.
 func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
-	err = v.replica.view(func(tx *tree.Tx) error {
+	err = v.replica.view(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
 		if !row.Visible() && row.Object().IsEmpty() {
 			return api.ErrNotFound
@@ -64,7 +61,7 @@ func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
 
 // ReadDir implements api.Files.
 func (v files) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
-	err = v.replica.view(func(tx *tree.Tx) error {
+	err = v.replica.view(func(tx *tree.ViewTx) error {
 		return tx.List(dir, after, func(name string, row *tree.Row) bool {
 			entries = append(entries, api.Entry{Name: name, Stat: v.replica.stat(tx, row)})
 			return len(entries) < limit
@@ -81,12 +78,12 @@ func (v files) Create(at api.Place, spec api.Spec) (api.Stat, error) {
 // Put makes an object with its bytes, time and extended attributes in one step.
 // The Content that data came from must still be open.
 func (r *Replica) Put(at api.Place, spec api.Spec, data api.Ref, mtime api.Time, xattrs map[string][]byte) (api.Stat, error) {
-	return files{replica: r, outside: true}.create(at, spec, tree.Filling{Data: data, Mtime: &mtime, Xattrs: xattrs})
+	return files{replica: r, source: tree.FromCommand}.create(at, spec, tree.Filling{Data: data, Mtime: &mtime, Xattrs: xattrs})
 }
 
 func (v files) create(at api.Place, spec api.Spec, filling tree.Filling) (stat api.Stat, err error) {
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
-		row, err := tx.Create(at, spec, filling)
+		row, err := tx.Create(at, spec, filling, tree.ByPolicy)
 		if err == nil {
 			stat = tx.Stat(row)
 		}
@@ -97,13 +94,13 @@ func (v files) create(at api.Place, spec api.Spec, filling tree.Filling) (stat a
 
 // Link implements api.Files.
 func (v files) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
-	if err := v.replica.sealObject(func(tx *tree.Tx) *tree.Row { return tx.Row(id) }); err != nil {
+	if err := v.replica.sealObject(func(tx *tree.ViewTx) *tree.Row { return tx.Row(id) }); err != nil {
 		return stat, err
 	}
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
 		row := tx.Row(id)
-		err := tx.Link(row, at)
-		stat = v.replica.stat(tx, row)
+		err := tx.Link(row, at, tree.ByPolicy)
+		stat = v.replica.stat(tx.View(), row)
 		return err
 	})
 	return stat, err
@@ -158,14 +155,14 @@ func (v files) Rename(from, to api.Place, mode api.RenameMode) error {
 		if row, err := tx.Lookup(to); err == nil {
 			v.replica.keepStat(tx, row)
 		}
-		return tx.Rename(from, to, mode)
+		return tx.Rename(from, to, mode, tree.ByPolicy)
 	})
 }
 
 // SetAttr implements api.Files.
 func (v files) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, err error) {
-	err = v.change(kv.Relief, func(tx *tree.Tx) error {
-		stat, err = v.replica.setAttr(tx, tx.Row(id), change)
+	err = v.replica.locked(kv.Relief, func() error {
+		stat, err = v.replica.setAttr(id, change, v.source)
 		return err
 	})
 	return stat, err
@@ -173,29 +170,43 @@ func (v files) SetAttr(id api.ObjectID, change api.AttrChange) (stat api.Stat, e
 
 func unchanged[T api.Mode | api.Principal](to *T, from T) bool { return to == nil || *to == from }
 
-func (r *Replica) setAttr(tx *tree.Tx, row *tree.Row, change api.AttrChange) (api.Stat, error) {
-	f := r.open.get(row.ID(), row.Generation)
-	if f != nil && f.dirty.Load() {
+// setAttr needs the lock.
+func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.Source) (stat api.Stat, err error) {
+	options, done := from(source), false
+	err = r.viewLocked(func(tx *tree.ViewTx) error {
+		row := tx.Row(id)
+		f := r.open.get(id, row.Generation)
+		if f == nil || !f.dirty.Load() {
+			return nil
+		}
 		// The time belongs to the version that is yet to be sealed.
-		if tx.Quiet = true; change.Mtime != nil {
+		if change.Mtime != nil {
 			f.mtime.Store(int64(*change.Mtime))
 			change.Mtime = nil
 		}
 		// Archivers set on each new file what it has already.
-		was := tx.Stat(row)
-		if unchanged(change.Mode, was.Mode) && unchanged(change.Owner, was.Owner) && unchanged(change.Group, was.Group) && change.Atime == nil {
+		stat = tx.Stat(row)
+		if done = unchanged(change.Mode, stat.Mode) && unchanged(change.Owner, stat.Owner) && unchanged(change.Group, stat.Group) && change.Atime == nil; done {
 			f.ctime.Store(int64(r.now()))
-			f.overlay(&was, !row.Visible())
-			return was, nil
+			f.overlay(&stat, !row.Visible())
 		}
-		tx.Unlogged = row.Side() != nil && row.Side().Stamp == vv.Stamp(row.ID()) && f.loggedAt != 0 // part of its creation
+		beingCreated := row.Side() != nil && row.Side().Stamp == vv.Stamp(id) && f.loggedAt != 0
+		options.Quiet, options.Unlogged = true, beingCreated
+		return nil
+	})
+	if err != nil || done {
+		return stat, err
 	}
-	err := tx.SetAttr(row, change)
-	return r.stat(tx, row), err
+	err = r.updateLocked(options, func(tx *tree.Tx) error {
+		err := tx.SetAttr(tx.Row(id), change)
+		stat = r.stat(tx.View(), tx.Row(id))
+		return err
+	})
+	return stat, err
 }
 
 func (v files) xattrs(id api.ObjectID) (xattrs map[string][]byte, err error) {
-	err = v.replica.view(func(tx *tree.Tx) error {
+	err = v.replica.view(func(tx *tree.ViewTx) error {
 		xattrs = tx.Xattrs(tx.Row(id))
 		return nil
 	})

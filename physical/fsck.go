@@ -140,7 +140,7 @@ func (s *surveyor) checkVersion(row *tree.Row, version *api.Content) error {
 		awaited := slices.Contains(version.Refs(), at) && (row.Lacking || row.Served != nil || !isSide && !shown)
 		// A sweep may have taken what was replaced since the snapshot.
 		current := false
-		err := s.replica.view(func(tx *tree.Tx) error {
+		err := s.replica.view(func(tx *tree.ViewTx) error {
 			current = slices.Contains(tx.Row(row.ID()).Refs(), version.Data)
 			awaited = awaited || slices.Contains(version.Refs(), at) && !tx.Keeps(tx.Row(row.ID()))
 			return nil

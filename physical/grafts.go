@@ -8,7 +8,7 @@ import (
 
 // GraftPoints lists the graft points that are shown, in id order.
 func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		ids = tx.GraftPoints()
 		return nil
 	})
@@ -17,7 +17,7 @@ func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
 
 // PathOf spells out where an object is shown.
 func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
 		if len(row.Spots) == 0 {
 			return api.ErrNotFound
@@ -31,7 +31,7 @@ func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
 // Notes returns small values that belong to the volume as a whole. Each is a
 // record of its own, and travels as attributes do.
 func (r *Replica) Notes() (notes map[string]string, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		notes = tx.Notes()
 		return nil
 	})

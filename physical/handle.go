@@ -98,7 +98,7 @@ func (h *handle) Zero(offset, length int64) error {
 }
 
 // row returns the file's row, if that still describes this generation.
-func (f *openFile) row(tx *tree.Tx) (*tree.Row, bool) {
+func (f *openFile) row(tx *tree.ViewTx) (*tree.Row, bool) {
 	row := tx.Row(f.handle.ID)
 	return row, !f.unlinked && row.Generation == f.handle.Generation && row.Side() != nil
 }
@@ -113,7 +113,7 @@ func (f *openFile) detachedStat() api.Stat {
 
 // Stat implements api.File.
 func (h *handle) Stat() (stat api.Stat, err error) {
-	err = h.replica.view(func(tx *tree.Tx) error {
+	err = h.replica.view(func(tx *tree.ViewTx) error {
 		if row, current := h.row(tx); current {
 			stat = h.replica.stat(tx, row)
 		} else {
@@ -127,10 +127,17 @@ func (h *handle) Stat() (stat api.Stat, err error) {
 // SetAttr implements api.File.
 func (h *handle) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 	r := h.replica
-	err = r.update(kv.Relief, func(tx *tree.Tx) error {
-		row, current := h.row(tx)
-		if current {
-			stat, err = r.setAttr(tx, row, change)
+	err = r.locked(kv.Relief, func() error {
+		var current, visible bool
+		err := r.viewLocked(func(tx *tree.ViewTx) error {
+			row, same := h.row(tx)
+			current, visible = same, row.Visible()
+			return nil
+		})
+		if err != nil {
+			return err
+		} else if current {
+			stat, err = r.setAttr(h.object, change, tree.FromKernel)
 			return err
 		}
 		assign(&h.stat.Mode, change.Mode)
@@ -142,12 +149,12 @@ func (h *handle) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 		}
 		h.stat.Ctime = r.now()
 		stat = h.detachedStat()
-		if h.unlinked || !row.Visible() {
+		if h.unlinked || !visible {
 			return nil
 		}
 		// Attributes are versioned apart, so they hold for the newer content too.
-		change.Mtime, tx.Outside = nil, true
-		return tx.SetAttr(row, change)
+		change.Mtime = nil
+		return r.updateLocked(from(tree.FromCommand), func(tx *tree.Tx) error { return tx.SetAttr(tx.Row(h.object), change) })
 	})
 	return stat, err
 }

@@ -44,7 +44,7 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 	r, seen := in.replica, map[api.ObjectID]bool{}
 	each := func(ids []api.ObjectID) error {
 		var items []*Item
-		err := r.view(func(tx *tree.Tx) error {
+		err := r.view(func(tx *tree.ViewTx) error {
 			for _, id := range ids {
 				tx.Below(id, func(row *tree.Row) {
 					if seen[row.ID()] || row.Private && !row.Local {
@@ -79,7 +79,7 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 // unshownBelow lists the files that no listing may lead to: those that are held back and
 // have no place yet, and the sides of conflicts.
 func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err error) {
-	err = in.replica.view(func(tx *tree.Tx) error {
+	err = in.replica.view(func(tx *tree.ViewTx) error {
 		dir := tx.Row(top)
 		if dir.Known.Kind != api.KindDir {
 			return nil
@@ -104,7 +104,7 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 
 // HeldBack lists the paths of the files with a version that is known, and not shown yet.
 func (in Inventory) HeldBack() (paths []string, err error) {
-	err = in.replica.view(func(tx *tree.Tx) error {
+	err = in.replica.view(func(tx *tree.ViewTx) error {
 		tx.Unshown(func(row *tree.Row, _ []api.Origin) {
 			sides := row.Known.Sides()
 			if row.Served != nil && len(sides) > 0 && (row.Side() == nil || !slices.ContainsFunc(sides, row.Side().SameBytes)) {
@@ -118,14 +118,14 @@ func (in Inventory) HeldBack() (paths []string, err error) {
 }
 
 // claimedPath is where a row is shown, or else is to be.
-func claimedPath(tx *tree.Tx, row *tree.Row) string {
+func claimedPath(tx *tree.ViewTx, row *tree.Row) string {
 	if claims := row.Known.Claims(); !row.Visible() && len(claims) > 0 {
 		return tx.Path(claims[0].Place)
 	}
 	return tx.PathOf(row)
 }
 
-func (in Inventory) itemsOf(tx *tree.Tx, row *tree.Row) []*Item {
+func (in Inventory) itemsOf(tx *tree.ViewTx, row *tree.Row) []*Item {
 	r := in.replica
 	version := func(c *api.Content) ItemVersion { return ItemVersion{*c, r.stores(c.Refs()...), c.Stamp == row.Shown} }
 	file := &Item{Placed: *r.placed(tx, row), Hidden: !row.Visible(), Kept: tx.Keeps(row) || inUseNow(r, row)}
@@ -188,7 +188,7 @@ func (in Inventory) Earlier(ctx context.Context, wanted func(*api.Event) bool, v
 
 // Pinned reports whether a pin keeps an object on an on-demand replica.
 func (in Inventory) Pinned(id api.ObjectID) (pinned bool) {
-	_ = in.replica.view(func(tx *tree.Tx) error { // what cannot be read has no pin
+	_ = in.replica.view(func(tx *tree.ViewTx) error { // what cannot be read has no pin
 		pinned = tx.Pinned(tx.Row(id))
 		return nil
 	})
@@ -227,7 +227,7 @@ func (in Inventory) Verify(ctx context.Context, claims []Claim) ([]bool, error) 
 
 func (in Inventory) keeps(claim Claim) (keeps bool, err error) {
 	has := func(c *api.Content) bool { return slices.Equal(Roots(c), claim.Roots) }
-	err = in.replica.view(func(tx *tree.Tx) error {
+	err = in.replica.view(func(tx *tree.ViewTx) error {
 		row := tx.Row(claim.Object)
 		keeps = slices.ContainsFunc(row.Known.Sides(), has) || !row.Private && slices.ContainsFunc(row.Object().Sides(), has)
 		return nil

@@ -228,8 +228,9 @@ func (m *merger) finish(stage *Stage) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.chores.announce = r.chores.announce || r.tree.NeedsMending() || !r.tree.Knowledge().Covers(m.Knowledge)
-	return r.publishLocked(func(tx *tree.Tx) {
-		if tx.Unlogged = m.first; m.first && (stage.stored || len(stage.objects) > 0) {
+	options := txOptions{Options: tree.Options{Source: tree.FromVersions, Unlogged: m.first}}
+	return r.mergeLocked(options, func(tx *tree.Tx) tree.Arrivals {
+		if m.first && (stage.stored || len(stage.objects) > 0) {
 			beginHistory(tx, r.now())
 		}
 		m.apply(tx, stage.objects)
@@ -238,16 +239,19 @@ func (m *merger) finish(stage *Stage) error {
 		}
 		tx.EndMerge(m.Knowledge, m.Collected)
 		if m.arriving {
-			m.expectArrivals(tx, stage)
-		} else if stage.stored {
+			return m.arrivals(tx, stage)
+		}
+		if stage.stored {
 			unstage(tx, stage)
 		}
+		return nil
 	})
 }
 
-func (m *merger) expectArrivals(tx *tree.Tx, stage *Stage) {
+// arrivals reads the stage once more, for the objects that were left for later.
+func (m *merger) arrivals(tx *tree.Tx, stage *Stage) tree.Arrivals {
 	tx.Table().Set(arrivingKey, vv.EncodeStamps(m.known))
-	tx.Expect(func(arrive func(tree.Arrival) error) error {
+	return func(arrive func(tree.Arrival) error) error {
 		err := stage.Each(func(object *api.Object) error {
 			if !tree.Arrives(object, m.known, m.Knowledge) {
 				return nil
@@ -260,7 +264,7 @@ func (m *merger) expectArrivals(tx *tree.Tx, stage *Stage) {
 		tx.Table().Delete(arrivingKey)
 		unstage(tx, stage)
 		return err
-	})
+	}
 }
 
 // unstage ends a merge in steps. What is left of the stage is rubbish.
@@ -274,7 +278,7 @@ func unstage(tx *tree.Tx, stage *Stage) {
 func (r *Replica) Collect(settled vv.Vector) (collected int64, err error) {
 	r.merging.Lock()
 	defer r.merging.Unlock()
-	err = r.update(kv.Relief, func(tx *tree.Tx) error {
+	err = r.updateAs(kv.Relief, txOptions{Options: tree.Options{Unlogged: true}}, func(tx *tree.Tx) error {
 		collected = tx.Collect(settled)
 		return nil
 	})

@@ -102,7 +102,7 @@ func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.C
 }
 
 // acquire returns the open file of a row's generation. It needs the replica's lock.
-func (r *Replica) acquire(tx *tree.Tx, row *tree.Row, access api.Access) *handle {
+func (r *Replica) acquire(tx *tree.ViewTx, row *tree.Row, access api.Access) *handle {
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
 		f = &openFile{replica: r, object: row.ID(), session: r.blobs.Begin(), handle: row.Handle(), stat: tx.Stat(row)}
@@ -147,13 +147,12 @@ func (f *openFile) release(writer bool) {
 // afterClose does what had to wait while a file was open. It needs the lock.
 func (r *Replica) afterClose(id api.ObjectID) {
 	waiting := false
-	err := r.updateLocked(func(tx *tree.Tx) error {
-		tx.Quiet = true
+	err := r.updateLocked(txOptions{Quiet: true}, func(tx *tree.Tx) error {
 		waiting = tx.Closed(tx.Row(id))
 		return nil
 	})
 	if err == nil && waiting {
-		err = r.publishLocked(func(*tree.Tx) {})
+		err = r.publishLocked()
 	}
 	r.chores.publish = r.chores.publish || err != nil
 }
@@ -171,7 +170,7 @@ func (f *openFile) overlay(stat *api.Stat, detached bool) {
 // Open implements api.Files.
 func (v files) Open(id api.ObjectID, generation api.Generation, access api.Access) (file api.File, err error) {
 	r := v.replica
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
 		if f := r.open.get(id, generation); f != nil && f.unlinked {
 			file = f.reopen(access) // through /proc/self/fd
@@ -207,15 +206,16 @@ func (v files) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, erro
 	var file *handle
 	var stat api.Stat
 	spec.Kind = api.KindFile
-	err := v.change(kv.Growth, func(tx *tree.Tx) (err error) {
+	options := txOptions{Options: tree.Options{Source: v.source}, Quiet: true}
+	err := r.updateAs(kv.Growth, options, func(tx *tree.Tx) (err error) {
 		var row *tree.Row
-		if tx.Quiet = true; at.Name == "" {
+		if at.Name == "" {
 			row, err = tx.CreateUnnamed(spec)
 		} else {
-			row, err = tx.Create(at, spec, tree.Filling{})
+			row, err = tx.Create(at, spec, tree.Filling{}, tree.ByPolicy)
 		}
 		if err == nil && tx.Err() == nil {
-			file = r.acquire(tx, row, api.ReadWrite)
+			file = r.acquire(tx.View(), row, api.ReadWrite)
 			file.loggedAt, stat = r.now(), file.stat
 		}
 		return err

@@ -51,7 +51,7 @@ func (r *Replica) updateRules(change func(*tree.Tx) error) error {
 
 // IsLocal reports whether an object never leaves this node. So it is if that cannot be read.
 func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
-	err := r.view(func(tx *tree.Tx) error {
+	err := r.view(func(tx *tree.ViewTx) error {
 		local = tx.Row(id).Private
 		return nil
 	})
@@ -60,7 +60,7 @@ func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
 
 // Steps returns the way from the root to a place, which need not be taken.
 func (r *Replica) Steps(at api.Place, isDir bool) (path []api.Step, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		path = tx.Steps(at, isDir)
 		return nil
 	})
@@ -84,7 +84,7 @@ type Placed struct {
 	Drafted bool
 }
 
-func (r *Replica) placed(tx *tree.Tx, row *tree.Row) *Placed {
+func (r *Replica) placed(tx *tree.ViewTx, row *tree.Row) *Placed {
 	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
 	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.Stores(row)); !row.Visible() {
 		return p
@@ -148,7 +148,7 @@ func (r *Replica) SurveyChanged(known vv.Vector, limit int, visit func(*Placed))
 
 func (r *Replica) surveyEach(ids []api.ObjectID, visit func(*Placed)) error {
 	var files []*Placed
-	err := r.view(func(tx *tree.Tx) error {
+	err := r.view(func(tx *tree.ViewTx) error {
 		for _, id := range ids {
 			if row := tx.Row(id); row.Known.Kind == api.KindFile && row.Visible() && (!row.Private || row.Local) {
 				files = append(files, r.placed(tx, row))

@@ -122,14 +122,18 @@ func (r *Replica) Hook(change func(*Hooks)) {
 }
 
 // view runs a transaction that only reads.
-func (r *Replica) view(read func(*tree.Tx) error) error {
+func (r *Replica) view(read func(*tree.ViewTx) error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	return r.viewLocked(read)
+}
+
+func (r *Replica) viewLocked(read func(*tree.ViewTx) error) error {
 	if r.closed {
 		return api.ErrClosed
 	}
 	r.stir()
-	tx := r.tree.Begin()
+	tx := r.tree.Read()
 	defer tx.Abort()
 	if err := read(tx); tx.Err() == nil {
 		return err
@@ -137,22 +141,40 @@ func (r *Replica) view(read func(*tree.Tx) error) error {
 	return tx.Err()
 }
 
-// update runs a transaction, if the disk has room for the need.
+// update runs a transaction of the default kind, if the disk has room for the need.
 func (r *Replica) update(need kv.Need, change func(*tree.Tx) error) error {
+	return r.updateAs(need, txOptions{}, change)
+}
+
+// txOptions are those of a transaction.
+type txOptions struct {
+	tree.Options
+	// Quiet says that more changes will follow at once, so that peers can wait to be told.
+	Quiet bool
+}
+
+func from(source tree.Source) txOptions { return txOptions{Options: tree.Options{Source: source}} }
+
+func (r *Replica) updateAs(need kv.Need, options txOptions, change func(*tree.Tx) error) error {
+	return r.locked(need, func() error { return r.updateLocked(options, change) })
+}
+
+// locked runs work under the lock, if the disk has room for the need.
+func (r *Replica) locked(need kv.Need, work func() error) error {
 	if err := r.room(0, need); err != nil {
 		return err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.updateLocked(change)
+	return work()
 }
 
-func (r *Replica) updateLocked(change func(*tree.Tx) error) error {
+func (r *Replica) updateLocked(options txOptions, change func(*tree.Tx) error) error {
 	if r.closed {
 		return api.ErrClosed
 	}
 	r.stir()
-	tx, last := r.tree.Begin(), r.tree.Last()
+	tx, last := r.tree.Begin(options.Options), r.tree.Last()
 	defer tx.Abort()
 	if err := change(tx); err != nil && tx.Err() == nil {
 		return err
@@ -174,7 +196,7 @@ func (r *Replica) updateLocked(change func(*tree.Tx) error) error {
 			f.unlinked = true
 		}
 	}
-	if r.chores.announce = r.chores.announce || r.tree.Last() != last; !tx.Quiet {
+	if r.chores.announce = r.chores.announce || r.tree.Last() != last; !options.Quiet {
 		r.announce()
 	}
 	return nil

@@ -79,7 +79,7 @@ func (r *Replica) Restore(ctx context.Context, restoring Restoring) error {
 func (l eventLog) editable(ctx context.Context) eventLog {
 	r := l.replica
 	l.Update = func(places []api.Place, change func(*tree.Tx) error) error {
-		return r.update(kv.Relief, func(tx *tree.Tx) error {
+		return r.updateAs(kv.Relief, from(tree.FromVersions), func(tx *tree.Tx) error {
 			for i := 0; len(r.open) > 0 && i < len(places); i++ {
 				if row, err := tx.Lookup(places[i]); err == nil {
 					r.keepStat(tx, row)

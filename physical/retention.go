@@ -177,7 +177,7 @@ func (l eventLog) forget(ids []api.EventID, keepEvents bool) error {
 			return err
 		}
 		r.mu.Lock()
-		err := r.updateLocked(func(tx *tree.Tx) error {
+		err := r.updateLocked(txOptions{}, func(tx *tree.Tx) error {
 			for _, id := range step {
 				tx.Forget(id, keepEvents)
 			}

@@ -107,7 +107,7 @@ func (s *salvager) records(r *Replica, old *kv.Remains) error {
 	if err != nil {
 		return err
 	}
-	err = r.update(kv.Relief, func(tx *tree.Tx) error {
+	err = r.updateAs(kv.Relief, txOptions{Options: tree.Options{Unlogged: true}}, func(tx *tree.Tx) error {
 		tx.Salvage(old, merging.Value != nil || merging.Stale && !tree.StateWhole(old))
 		return nil
 	})

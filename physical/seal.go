@@ -55,13 +55,19 @@ func (f *openFile) sealLocked() error {
 		return nil
 	}
 	next, mtime := f.handle, api.Time(f.mtime.Load())
-	err = r.updateLocked(func(tx *tree.Tx) error {
+	var options txOptions
+	err = r.viewLocked(func(tx *tree.ViewTx) error {
 		row, current := f.row(tx)
-		tx.At(max(row.Ctime, api.Time(f.ctime.Load())))
-		tx.Outside, tx.Unlogged = !current, current && len(tx.Unit(row)) == 0 && f.collapses(row)
-		tx.Run = f.run
-		return tx.Write(&next, data, mtime)
+		if options.Time = max(row.Ctime, api.Time(f.ctime.Load())); current {
+			options.Unlogged = len(tx.Unit(row)) == 0 && f.collapses(row)
+		} else {
+			options.Source = tree.FromCommand // the kernel has moved on to another inode
+		}
+		return nil
 	})
+	if err == nil {
+		err = r.updateLocked(options, func(tx *tree.Tx) error { return tx.Write(&next, data, mtime, f.run) })
+	}
 	if err != nil {
 		return err
 	}
@@ -96,8 +102,8 @@ func (f *openFile) collapses(row *tree.Row) bool {
 }
 
 // borrow keeps the chosen open files from going away until done is called.
-func (r *Replica) borrow(choose func(*tree.Tx) []*openFile) (files []*openFile, done func(), err error) {
-	err = r.view(func(tx *tree.Tx) error {
+func (r *Replica) borrow(choose func(*tree.ViewTx) []*openFile) (files []*openFile, done func(), err error) {
+	err = r.view(func(tx *tree.ViewTx) error {
 		files = choose(tx)
 		for _, f := range files {
 			f.refs++
@@ -112,8 +118,8 @@ func (r *Replica) borrow(choose func(*tree.Tx) []*openFile) (files []*openFile, 
 }
 
 // sealObject seals the open file, if any, of the row that find returns.
-func (r *Replica) sealObject(find func(*tree.Tx) *tree.Row) error {
-	files, done, err := r.borrow(func(tx *tree.Tx) []*openFile {
+func (r *Replica) sealObject(find func(*tree.ViewTx) *tree.Row) error {
+	files, done, err := r.borrow(func(tx *tree.ViewTx) []*openFile {
 		if len(r.open) > 0 {
 			if row := find(tx); row != nil {
 				return r.openOf(row)
@@ -130,7 +136,7 @@ func (r *Replica) sealObject(find func(*tree.Tx) *tree.Row) error {
 
 // sealPlace seals the file at a place, if there is one.
 func (r *Replica) sealPlace(at api.Place) error {
-	return r.sealObject(func(tx *tree.Tx) *tree.Row {
+	return r.sealObject(func(tx *tree.ViewTx) *tree.Row {
 		row, _ := tx.Lookup(at) // the operation that follows says what is wrong
 		return row
 	})
@@ -150,7 +156,7 @@ func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
 // seal has every write that succeeded. A file that was emptied can no longer be filled.
 func (r *Replica) endWrites() error {
 	r.closing.Store(true)
-	files, done, err := r.borrow(func(*tree.Tx) []*openFile { return slices.Collect(r.open.all) })
+	files, done, err := r.borrow(func(*tree.ViewTx) []*openFile { return slices.Collect(r.open.all) })
 	defer done()
 	for _, f := range files {
 		f.lock()
@@ -170,7 +176,7 @@ func (r *Replica) sealFiles(all bool) error {
 		return nil
 	}
 	var databases []api.ObjectID
-	files, done, err := r.borrow(func(tx *tree.Tx) (files []*openFile) {
+	files, done, err := r.borrow(func(tx *tree.ViewTx) (files []*openFile) {
 		for f := range r.open.all {
 			if row, current := f.row(tx); current && len(tx.Unit(row)) > 0 {
 				databases = append(databases, tx.Unit(row)[0].ID())

@@ -128,7 +128,7 @@ func weigh(r *Replica) ([]history.Surplus, error) {
 	}
 	scale, tombstones := history.NewScale(r.blobs), r.needsTombstones()
 	var inUseNow []api.Ref
-	err = r.view(func(*tree.Tx) error {
+	err = r.view(func(*tree.ViewTx) error {
 		for f := range r.open.all {
 			inUseNow = append(inUseNow, f.handle.Base.Data)
 		}

@@ -83,7 +83,7 @@ func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (
 		return int64(len(ids)), nil
 	}
 	unsent := map[api.ObjectID]bool{}
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		for _, id := range ids {
 			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !safe(o.Stamp) })
 			onlyTime := news.Kind == api.KindDir && len(news.Names) == 0 && len(news.Attrs) == 1 && news.Attrs[0].Key == api.AttrMtime

@@ -14,7 +14,7 @@ type Whereabouts = tree.Whereabouts
 
 // Whereabouts finds an object's folders.
 func (r *Replica) Whereabouts(id api.ObjectID) (w Whereabouts, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		w = tx.Whereabouts(tx.Row(id))
 		return nil
 	})
@@ -32,7 +32,7 @@ type Touch struct {
 // Touches gives all the versions of some objects' records.
 func (r *Replica) Touches(ids ...api.ObjectID) (touches []Touch, err error) {
 	for step := range slices.Chunk(ids, surveyStep) {
-		err := r.view(func(tx *tree.Tx) error {
+		err := r.view(func(tx *tree.ViewTx) error {
 			for _, id := range step {
 				touches = append(touches, Touch{ID: id, Origins: slices.Collect(tx.Row(id).Known.Origins)})
 			}
@@ -52,7 +52,7 @@ func (r *Replica) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 
 // Unshown lists the versions that are known, and are held back or lack their bytes.
 func (r *Replica) Unshown() (touches []Touch, err error) {
-	err = r.view(func(tx *tree.Tx) error {
+	err = r.view(func(tx *tree.ViewTx) error {
 		tx.Unshown(func(row *tree.Row, origins []api.Origin) {
 			noRoom := row.Lacking && slices.ContainsFunc(row.Known.Sides(), r.oversize.has)
 			touches = append(touches, Touch{row.ID(), origins, row.Lacking, noRoom})
@@ -64,5 +64,6 @@ func (r *Replica) Unshown() (touches []Touch, err error) {
 
 // Show has a conflict show another of its sides here. It writes no record.
 func (r *Replica) Show(at api.Place, version api.Version) error {
-	return r.update(kv.Relief, func(tx *tree.Tx) error { return tx.Show(at, version) })
+	options := txOptions{Options: tree.Options{Source: tree.FromVersions, Unlogged: true}}
+	return r.updateAs(kv.Relief, options, func(tx *tree.Tx) error { return tx.Show(at, version) })
 }

@@ -108,7 +108,7 @@ func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
 			return ctx.Err()
 		}
-		return r.view(func(tx *tree.Tx) error {
+		return r.view(func(tx *tree.ViewTx) error {
 			if row := tx.Row(old.ID()); tx.Keeps(row) {
 				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
 					assigned += row.Stored

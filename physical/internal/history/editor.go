@@ -60,7 +60,7 @@ func newEditor(ctx context.Context, replica Replica, request Request, at api.Tim
 }
 
 // operation reports whether it changed anything. It may be run twice.
-type operation func(*tree.Tx, tree.Restorer) (changed bool, err error)
+type operation func(*tree.ViewTx, tree.Restorer) (changed bool, err error)
 
 // apply runs an operation on some places as one transaction. A place without a name is its folder.
 func (e *editor) apply(content *api.Content, do operation, places ...api.Place) (changed bool, err error) {
@@ -69,8 +69,8 @@ func (e *editor) apply(content *api.Content, do operation, places ...api.Place) 
 	}
 	err = e.WithBytes(content.Refs(), func() error {
 		return e.Update(places, func(tx *tree.Tx) (err error) {
-			bar := e.bar(tx, places...)
-			if changed, err = do(tx, tree.NewRestorer(tx)); changed && bar != nil {
+			bar := e.bar(tx.View(), places...)
+			if changed, err = do(tx.View(), tree.NewRestorer(tx)); changed && bar != nil {
 				return bar
 			}
 			return err
@@ -91,7 +91,7 @@ func (e *editor) damageTo(content *api.Content, changed bool) error {
 }
 
 // bar says why nothing may be changed at some places, if so.
-func (e *editor) bar(tx *tree.Tx, places ...api.Place) error {
+func (e *editor) bar(tx *tree.ViewTx, places ...api.Place) error {
 	for i := 0; len(e.Barred) > 0 && i < len(places); i++ {
 		var folders []api.ObjectID
 		if row, err := tx.Lookup(places[i]); err == nil {
@@ -138,7 +138,7 @@ func (e *editor) remade(old *entry, id api.ObjectID, path string) (err error) {
 
 // occupied reports whether something has a path now, and at which place.
 func (e *editor) occupied(path string) (at api.Place, taken bool) {
-	_ = e.View(func(tx *tree.Tx) error { // a failure shows in the restore that follows
+	_ = e.View(func(tx *tree.ViewTx) error { // a failure shows in the restore that follows
 		var row *tree.Row
 		row, at = walk(tx, split(path))
 		taken = row != nil
@@ -154,7 +154,7 @@ func (e *editor) folderAt(whole string, local bool, model func(up int) (*entry, 
 	dir, names := api.Root, split(whole)
 	for i, name := range names {
 		at, here := api.Place{Parent: dir, Name: name}, path.Join(names[:i+1]...)
-		_, err := e.apply(nil, func(tx *tree.Tx, r tree.Restorer) (bool, error) {
+		_, err := e.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
 			row, err := tx.Lookup(at)
 			if err != nil {
 				return false, err
@@ -183,7 +183,7 @@ func (e *editor) makeFolder(at api.Place, old *entry, local bool, path string) (
 		old.Attributes = tree.Attributes{Mode: 0o755, Owner: api.Mounter, Group: api.Mounter, Mtime: api.TimeOf(e.Tree.Now())}
 	}
 	old.Local, old.Guessed = old.Local && local, old.Guessed && local
-	_, err = e.apply(nil, func(_ *tree.Tx, r tree.Restorer) (bool, error) {
+	_, err = e.apply(nil, func(_ *tree.ViewTx, r tree.Restorer) (bool, error) {
 		row, err := r.Create(at, &old.State)
 		if err == nil {
 			id = row.ID()
@@ -215,12 +215,12 @@ func (e *editor) foldersAbove(folders *Folders, at api.Place) func(int) (*entry,
 func (e *editor) finish() error {
 	for _, dir := range e.dated {
 		at := api.Place{Parent: dir.id}
-		changed, err := e.apply(nil, func(tx *tree.Tx, _ tree.Restorer) (bool, error) {
-			row := tx.Row(dir.id)
+		changed, err := e.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
+row := tx.Row(dir.id)
 			if !row.Visible() || dir.id == api.Orphanage || tx.Stat(row).Mtime == dir.mtime {
 				return false, nil
 			}
-			return true, tx.SetAttr(row, api.AttrChange{Mtime: &dir.mtime})
+			return true, r.SetTime(row, dir.mtime)
 		}, at)
 		if err := e.settle(at, dir.path, changed && !e.touched[dir.id], err); err != nil {
 			return err

@@ -44,7 +44,7 @@ func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 	const page = 1024
 	for after, listed := "", page; listed == page && err == nil; {
 		listed = 0
-		err = e.View(func(tx *tree.Tx) error {
+		err = e.View(func(tx *tree.ViewTx) error {
 			return tx.List(dir, after, func(name string, row *tree.Row) bool {
 				if after, listed = name, listed+1; !row.Private || row.Local {
 					names = append(names, name)
@@ -68,7 +68,7 @@ type found struct {
 }
 
 func (w *rewinding) lookup(at api.Place) (f found, err error) {
-	err = w.View(func(tx *tree.Tx) error {
+	err = w.View(func(tx *tree.ViewTx) error {
 		if row, _ := tx.Lookup(at); row != nil && (!row.Private || row.Local) { // the transaction keeps any failure of the store
 			f = found{id: row.ID(), isDir: row.Known.Kind == api.KindDir, existed: w.existed(row)}
 			database := tree.LocalDatabase(tx, at)
@@ -124,7 +124,7 @@ func (w *rewinding) merge(x extra, dir api.ObjectID, home api.Place) error {
 	}
 	for _, name := range names {
 		from, to := api.Place{Parent: dir, Name: name}, api.Place{Parent: into.id, Name: name}
-		moved, err := w.apply(nil, func(tx *tree.Tx, r tree.Restorer) (bool, error) {
+		moved, err := w.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
 			row, err := tx.Lookup(from)
 			if err != nil {
 				return false, err
@@ -172,7 +172,7 @@ func (w *rewinding) remove(x extra) (gone bool, err error) {
 }
 
 func (w *rewinding) removeOne(at api.Place) (gone bool, err error) {
-	gone, err = w.apply(nil, func(_ *tree.Tx, r tree.Restorer) (bool, error) { return true, r.Remove(at) }, at)
+	gone, err = w.apply(nil, func(_ *tree.ViewTx, r tree.Restorer) (bool, error) { return true, r.Remove(at) }, at)
 	if errors.Is(err, api.ErrNotFound) { // a folder that was shown only for its entries
 		return true, nil
 	}

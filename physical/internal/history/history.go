@@ -14,7 +14,7 @@ import (
 type Replica struct {
 	// Tree is only for the calls that need no lock.
 	Tree *tree.Tree
-	View func(func(*tree.Tx) error) error
+	View func(func(*tree.ViewTx) error) error
 	// Update is told at which places names may go.
 	Update func(places []api.Place, change func(*tree.Tx) error) error
 	// WithBytes runs an operation, and fetches some content if that turns out to need it.

@@ -61,7 +61,7 @@ func newPast(replica Replica, at api.Time) (*past, error) {
 		Replica: replica, at: at, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
 		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
 	}
-	err := p.View(func(tx *tree.Tx) error {
+	err := p.View(func(tx *tree.ViewTx) error {
 		p.self, p.knowledge = tx.Self(), tx.Knowledge()
 		return nil
 	})
@@ -188,7 +188,7 @@ func presentOf(row *tree.Row) present {
 }
 
 func (p *past) look(id api.ObjectID) (now present, err error) {
-	err = p.View(func(tx *tree.Tx) error {
+	err = p.View(func(tx *tree.ViewTx) error {
 		now = presentOf(tx.Row(id))
 		return nil
 	})

@@ -29,7 +29,7 @@ func (r *Reach) pass(event *api.Event) {
 // Check brings a reach up to date with at most limit further events, or with 0 all.
 func (r Reach) Check(replica Replica, limit int) (Reach, error) {
 	var last api.EventID
-	err := replica.View(func(tx *tree.Tx) error {
+	err := replica.View(func(tx *tree.ViewTx) error {
 		if last = tx.LastEvent(); r == (Reach{}) {
 			r.Since = tree.Joined(tx)
 		}

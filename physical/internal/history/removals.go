@@ -79,7 +79,7 @@ func removalsBy(replica Replica, top string, pathOf func(*api.Event) string) (fo
 		}
 		missing := false
 		if step.removal {
-			err = replica.View(func(tx *tree.Tx) error {
+			err = replica.View(func(tx *tree.ViewTx) error {
 				there, _ := walk(tx, split(step.Path))
 				_, absent := tx.Lookup(step.place)
 				missing = there == nil && absent != nil
@@ -186,7 +186,7 @@ func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) 
 		return at, false, err
 	}
 	var made api.ObjectID
-	changed, err = u.apply(&old.Content, func(tx *tree.Tx, r tree.Restorer) (bool, error) {
+	changed, err = u.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
 		// A file that has lost only one of its names is missing all the same.
 		if row := tx.Row(cmp.Or(u.again[removal.object], removal.object)); row.Visible() {
 			old.flaw = nil

@@ -126,7 +126,7 @@ func (w *rewinding) entry(at api.Place, old *entry, path string) error {
 }
 
 func (w *rewinding) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
-	changed, err = w.apply(&old.Content, func(tx *tree.Tx, r tree.Restorer) (bool, error) {
+	changed, err = w.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
 		got = outcome{}
 		row, moved, err := w.place(tx, r, at, old, asCopy, &got)
 		if err != nil {
@@ -163,7 +163,7 @@ func (w *rewinding) folder(dir api.ObjectID, old *entry, top string) error {
 }
 
 // place puts at a name the object that had it, or one to stand for it.
-func (w *rewinding) place(tx *tree.Tx, r tree.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *tree.Row, moved bool, err error) {
+func (w *rewinding) place(tx *tree.ViewTx, r tree.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *tree.Row, moved bool, err error) {
 	if at.Name == "" {
 		return tx.Row(api.Root), false, nil
 	}
@@ -206,7 +206,7 @@ func (w *rewinding) place(tx *tree.Tx, r tree.Restorer, at api.Place, old *entry
 }
 
 // fill gives an object the rest of a state. A folder's time is left for the end.
-func fill(tx *tree.Tx, r tree.Restorer, at api.Place, row *tree.Row, old *entry) (changed bool, err error) {
+func fill(tx *tree.ViewTx, r tree.Restorer, at api.Place, row *tree.Row, old *entry) (changed bool, err error) {
 	attributes := old.Attributes
 	if old.isDir() {
 		attributes.Mtime = tx.Stat(row).Mtime
@@ -232,7 +232,7 @@ func (w *rewinding) standsFor(row *tree.Row, old *entry) bool {
 
 // stray returns the place from which to move back what had a name. A restore takes nothing
 // from outside its path, but for what had the path itself, if that is vacant.
-func (w *rewinding) stray(tx *tree.Tx, to api.Place, old *entry, vacant bool) api.Place {
+func (w *rewinding) stray(tx *tree.ViewTx, to api.Place, old *entry, vacant bool) api.Place {
 	for _, id := range old.ids {
 		row := tx.Row(cmp.Or(w.standIns[id], id))
 		for _, spot := range row.Spots {
@@ -250,12 +250,12 @@ func (w *rewinding) stray(tx *tree.Tx, to api.Place, old *entry, vacant bool) ap
 	return api.Place{}
 }
 
-func within(tx *tree.Tx, at api.Place, dir api.ObjectID) bool {
+func within(tx *tree.ViewTx, at api.Place, dir api.ObjectID) bool {
 	return slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Folder == dir })
 }
 
 // linkable returns the file that had a name among others, if it still has one.
-func (w *rewinding) linkable(tx *tree.Tx, old *entry) *tree.Row {
+func (w *rewinding) linkable(tx *tree.ViewTx, old *entry) *tree.Row {
 	if row := tx.Row(cmp.Or(w.standIns[old.ids[0]], old.ids[0])); old.links > 1 && !old.isDir() && row.Visible() {
 		return row
 	}
@@ -276,7 +276,7 @@ func (w *rewinding) fits(there *tree.Row, old *entry) bool {
 }
 
 // makeWay frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
-func (w *rewinding) makeWay(tx *tree.Tx, r tree.Restorer, there *tree.Row, at api.Place, old *entry) (parked api.Place, err error) {
+func (w *rewinding) makeWay(tx *tree.ViewTx, r tree.Restorer, there *tree.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
 	came := slices.ContainsFunc(there.Spots, func(s tree.Spot) bool { return w.came[placed{there.ID(), s.Place}] })
 	switch {

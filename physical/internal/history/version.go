@@ -44,7 +44,7 @@ func RestoreVersion(ctx context.Context, replica Replica, request Request, versi
 		return err
 	}
 	at := api.Place{Parent: parent, Name: name}
-	changed, err := e.apply(&old.Content, func(tx *tree.Tx, r tree.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
+	changed, err := e.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
 	if err != nil {
 		return err
 	}
@@ -84,7 +84,7 @@ func (e *editor) stateOf(version Version) (tree.State, error) {
 	return now.State, err
 }
 
-func put(tx *tree.Tx, r tree.Restorer, at api.Place, old *tree.State) (bool, error) {
+func put(tx *tree.ViewTx, r tree.Restorer, at api.Place, old *tree.State) (bool, error) {
 	row, err := tx.Lookup(at)
 	switch {
 	case err != nil: // Create says what is wrong

@@ -34,15 +34,11 @@ type Arrival struct {
 // Arrivals calls arrive for each.
 type Arrivals func(arrive func(Arrival) error) error
 
-// Expect follows EndMerge, and leaves the end of the merge to Publish. Until then the
-// knowledge is ahead of the rows, so after a crash the arrivals must be given again.
-func (tx *Tx) Expect(arrivals Arrivals) { tx.merging, tx.arrivals = true, arrivals }
-
-func (tx *Tx) admitArrivals(h *holds, lost func(vv.Stamp) bool) {
-	if tx.arrivals == nil {
+func (tx *Tx) admitArrivals(arrivals Arrivals, h *holds, lost func(vv.Stamp) bool) {
+	if arrivals == nil {
 		return
 	}
-	tx.fail(tx.arrivals(func(a Arrival) error {
+	tx.fail(arrivals(func(a Arrival) error {
 		if len(tx.edited) >= arrivalStep {
 			tx.step()
 		}
@@ -57,5 +53,5 @@ func (tx *Tx) admitArrivals(h *holds, lost func(vv.Stamp) bool) {
 		}
 		return tx.err
 	}))
-	tx.merging, tx.arrivals = false, nil
+	tx.merging = false
 }

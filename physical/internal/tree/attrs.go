@@ -74,7 +74,7 @@ func (tx *Tx) SetAttr(row *Row, change api.AttrChange) error {
 }
 
 // Xattrs returns an object's extended attributes. A union has those of all parts.
-func (tx *Tx) Xattrs(row *Row) map[string][]byte {
+func (tx *ViewTx) Xattrs(row *Row) map[string][]byte {
 	xattrs := map[string][]byte{}
 	for _, part := range slices.Backward(tx.parts(row)) {
 		xattrsOf(part.Object(), xattrs)

@@ -6,52 +6,79 @@ import (
 	"ficus/api"
 )
 
-// This file tells the layer above which of its cached answers are out of date.
-
-// changed reports a name in every part of a union: a program can be in any.
-func (tx *Tx) changed(at api.Place) {
-	before := len(tx.result.Changes)
-	if tx.report(at); len(tx.result.Changes) > before {
-		tx.result.Changes[before].Folder = len(tx.slot(at).dirs) > 0
-	}
-	for _, part := range tx.Row(at.Parent).Parts {
-		tx.report(api.Place{Parent: part, Name: at.Name})
-	}
+// invalidations collects which of the kernel's cached answers a transaction makes wrong.
+type invalidations struct {
+	tx *ViewTx
+	// all is false for a call of the kernel, which knows of the entries in direct.
+	all     bool
+	direct  []api.Place
+	changes []api.Change
 }
 
-func (tx *Tx) report(at api.Place) {
-	if tx.Outside || !slices.Contains(tx.direct, at) {
-		tx.result.Changes = append(tx.result.Changes, api.Change{Object: at.Parent, Name: at.Name})
-	}
+// asked notes an entry that the caller itself asked to change.
+func (v *invalidations) asked(at api.Place) { v.direct = append(v.direct, at) }
+
+// take returns what was collected since the last call.
+func (v *invalidations) take() (changes []api.Change) {
+	changes, v.changes = v.changes, nil
+	return changes
 }
 
-// rehosted reports the names that a folder gained or lost with a union.
-func (tx *Tx) rehosted(row, was *Row) {
-	for _, host := range []api.ObjectID{was.host(), row.host()} {
-		tx.scan(slotPrefix+IDKey(host), "", func(key string, _ []byte) bool {
-			tx.report(api.Place{Parent: row.ID(), Name: placeOfKey(key).Name})
-			return true
-		})
+// record adds the transaction's edits. It comes before they are flushed.
+func (v *invalidations) record() {
+	for _, e := range v.tx.edited {
+		v.row(e.row, &e.was)
 	}
-	// The scan misses what left the old host in this transaction.
-	for at := range tx.slots {
-		if at.Parent == was.host() {
-			tx.report(api.Place{Parent: row.ID(), Name: at.Name})
+	for at, e := range v.tx.slots {
+		if e.owner() != e.showed {
+			v.name(at)
 		}
 	}
 }
 
-func (tx *Tx) announce(e *edit) {
-	row, was := e.row, &e.was
+// name reports a name in every part of a union: a program can be in any.
+func (v *invalidations) name(at api.Place) {
+	before := len(v.changes)
+	if v.report(at); len(v.changes) > before {
+		v.changes[before].Folder = len(v.tx.slot(at).dirs) > 0
+	}
+	for _, part := range v.tx.Row(at.Parent).Parts {
+		v.report(api.Place{Parent: part, Name: at.Name})
+	}
+}
+
+func (v *invalidations) report(at api.Place) {
+	if v.all || !slices.Contains(v.direct, at) {
+		v.changes = append(v.changes, api.Change{Object: at.Parent, Name: at.Name})
+	}
+}
+
+// union reports the names that a folder gained or lost by joining or leaving one.
+func (v *invalidations) union(row, was *Row) {
+	for _, host := range []api.ObjectID{was.host(), row.host()} {
+		v.tx.scanSlots(host, "", func(at api.Place, _ slot) bool {
+			v.report(api.Place{Parent: row.ID(), Name: at.Name})
+			return true
+		})
+	}
+	// The scan misses what left the old host in this transaction.
+	for at := range v.tx.slots {
+		if at.Parent == was.host() {
+			v.report(api.Place{Parent: row.ID(), Name: at.Name})
+		}
+	}
+}
+
+func (v *invalidations) row(row, was *Row) {
 	if !was.Visible() {
 		return
 	}
 	if row.Host != was.Host {
-		tx.rehosted(row, was)
+		v.union(row, was)
 	}
-	if parts := tx.parts(row); tx.Outside || len(parts) > 1 || row.Host != was.Host || len(was.Parts) > 0 {
+	if parts := v.tx.parts(row); v.all || len(parts) > 1 || row.Host != was.Host || len(was.Parts) > 0 {
 		for _, part := range parts {
-			tx.result.Changes = append(tx.result.Changes, api.Change{Object: part.ID()})
+			v.changes = append(v.changes, api.Change{Object: part.ID()})
 		}
 	}
 	if row.Generation == was.Generation {
@@ -59,17 +86,9 @@ func (tx *Tx) announce(e *edit) {
 	}
 	for _, spot := range row.Spots {
 		at := spot.slot()
-		if s := tx.slot(at); s.alias != "" {
+		if s := v.tx.slot(at); s.alias != "" {
 			at.Name = s.alias
 		}
-		tx.changed(at)
-	}
-}
-
-func (tx *Tx) announceSlots() {
-	for at, e := range tx.slots {
-		if e.owner() != e.showed {
-			tx.changed(at)
-		}
+		v.name(at)
 	}
 }

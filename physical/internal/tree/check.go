@@ -47,7 +47,8 @@ func (s *Snapshot) Check(visit func(*Row) error, report func(Flaw)) error {
 		c.err = cmp.Or(c.err, visit(row))
 	})
 	c.scan(slotPrefix, c.checkSlot)
-	for _, prefix := range []string{stampPrefix, garbagePrefix, pendingPrefix, astrayPrefix, graftPrefix, localPrefix} {
+	for _, in := range append([]index{{prefix: stampPrefix}}, rowIndexes...) {
+		prefix := in.prefix
 		c.scan(prefix, func(key string, _ []byte) {
 			if row := c.row(idAt(key[len(key)-idLength:])); !slices.Contains(indexKeys(row), key) {
 				c.flaw(row, "index %q has an entry that its record does not call for", prefix)
@@ -98,7 +99,8 @@ func (c *checker) row(id api.ObjectID) *Row {
 
 func (c *checker) slot(at api.Place) slot {
 	value, _ := c.get(placeKey(slotPrefix, at))
-	return new(Tx).decodeSlot(value)
+	s, _ := decodeSlot(value) // the scan of the slots reports it
+	return s
 }
 
 func (c *checker) flaw(row *Row, format string, args ...any) {
@@ -121,11 +123,9 @@ func indexKeys(row *Row) (keys []string) {
 	for _, head := range row.heads() {
 		keys = append(keys, stampKey(head, row.ID()))
 	}
-	for prefix, belongs := range map[string]bool{
-		garbagePrefix: row.garbage(), pendingPrefix: row.pending(), astrayPrefix: row.astray(), graftPrefix: row.graft(), localPrefix: row.hostsLocals(),
-	} {
-		if belongs {
-			keys = append(keys, prefix+IDKey(row.ID()))
+	for _, in := range rowIndexes {
+		if in.has(row) {
+			keys = append(keys, in.prefix+IDKey(row.ID()))
 		}
 	}
 	return keys
@@ -151,7 +151,7 @@ func (c *checker) checkRecords(row *Row) {
 func (c *checker) checkSpots(row *Row) {
 	claims := row.Object().Claims()
 	if row.isDir() {
-		claims = new(Tx).folderClaims(row)
+		claims = row.folderClaims()
 		tally := c.folder(row.ID())
 		tally.children, tally.subdirs, tally.locals = tally.children+row.Children, tally.subdirs+row.Subdirs, tally.locals+row.Locals
 	} else if row.Visible() && !slices.Contains(row.Object().Sides(), row.Side()) {
@@ -172,10 +172,10 @@ func (c *checker) checkSpots(row *Row) {
 }
 
 func (c *checker) checkSlot(key string, value []byte) {
-	at, reader := placeOfKey(key), &Tx{}
-	s := reader.decodeSlot(value)
+	at := placeOfKey(key)
+	s, err := decodeSlot(value)
 	flaw := func(what string) { c.report(Flaw{c.Path(at), what}) }
-	if reader.err != nil {
+	if err != nil {
 		flaw("its entry in its folder cannot be read")
 	}
 	for _, id := range s.claimants() {

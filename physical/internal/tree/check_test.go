@@ -38,15 +38,15 @@ func newSpecimen(tb testing.TB) (s specimen) {
 	tree, err := Open(Config{Table: table, Blobs: blob.NewMemory(table), Files: nothingOpen{}, Now: time.Now, Rand: rand.Reader, Batch: 8})
 	s = specimen{Tx: table.Begin(), tb: tb, tree: tree}
 	s.check(err)
-	tx := tree.Begin()
+	tx := tree.Begin(Options{})
 	tx.SetSelf(1)
 	tx.PutMember(api.Member{ID: 1, Name: "a"})
 	_, err = tx.Commit()
 	s.check(err)
-	tx = tree.Begin()
-	s.dir, err = tx.Create(api.Place{Parent: api.Root, Name: "dir"}, api.Spec{Kind: api.KindDir}, Filling{})
+	tx = tree.Begin(Options{})
+	s.dir, err = tx.Create(api.Place{Parent: api.Root, Name: "dir"}, api.Spec{Kind: api.KindDir}, Filling{}, ByPolicy)
 	s.check(err)
-	s.file, err = tx.Create(api.Place{Parent: s.dir.ID(), Name: "file"}, api.Spec{Kind: api.KindFile}, Filling{})
+	s.file, err = tx.Create(api.Place{Parent: s.dir.ID(), Name: "file"}, api.Spec{Kind: api.KindFile}, Filling{}, ByPolicy)
 	s.check(err)
 	_, err = tx.Commit()
 	s.check(err)
@@ -76,12 +76,14 @@ func TestEachCheckCanFail(t *testing.T) {
 	}
 	slotOf := func(row *Row) api.Place { return row.Spots[0].slot() }
 	putSlot := func(s specimen, at api.Place, change func(*slot)) {
-		tx := s.tree.Begin()
-		was := tx.slot(at)
-		now := was
-		change(&now)
-		tx.kv = s.Tx
-		tx.putSlot(at, was, now)
+		value, _, err := s.Get(placeKey(slotPrefix, at))
+s.check(err)
+stored, err := decodeSlot(value)
+s.check(err)
+change(&stored)
+var e api.Encoder
+stored.encode(&e)
+s.Set(placeKey(slotPrefix, at), e.Message)
 	}
 	for want, spoil := range map[string]func(specimen){
 		"the record under key":            func(s specimen) { s.Set(rowPrefix+IDKey(s.file.ID()), []byte{0xff}) },
@@ -102,7 +104,6 @@ func TestEachCheckCanFail(t *testing.T) {
 		"dir/file: it is listed as a conflict":   func(s specimen) { s.Set(placeKey(conflictPrefix, slotOf(s.file)), nil) },
 		"dir/file: it is missing from the list": func(s specimen) {
 			putSlot(s, slotOf(s.file), func(s *slot) { s.conflict = true })
-			s.Delete(placeKey(conflictPrefix, slotOf(s.file)))
 		},
 		"stray: its folder lists an object": func(s specimen) {
 			putSlot(s, api.Place{Parent: api.Root, Name: "stray"}, func(at *slot) { at.files = []api.ObjectID{s.file.ID()} })

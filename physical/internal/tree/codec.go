@@ -160,7 +160,7 @@ func (s *slot) encode(e *api.Encoder) {
 	e.Bool(6, s.conflict)
 }
 
-func (tx *Tx) decodeSlot(value []byte) (s slot) {
+func decodeSlot(value []byte) (s slot, _ error) {
 	d, f := api.Decoder{}, wire.Fields{Rest: value}
 	for f.Next() {
 		switch f.Number {
@@ -179,8 +179,7 @@ func (tx *Tx) decodeSlot(value []byte) (s slot) {
 		}
 	}
 	d.Finish(&f)
-	tx.fail(damaged(d.Err))
-	return s
+	return s, damaged(d.Err)
 }
 
 func (m *meta) encode(e *api.Encoder) {

@@ -79,7 +79,7 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		{(&Row{Lacking: true, Lingers: true}).encode, &rowpb.Row{Known: &pb.Object{}, Lacking: true, Lingers: true},
 			func(data []byte) bool { got, err := decodeRow(data); return err == nil && got.Lacking && got.Lingers }},
 		{s.encode, &rowpb.Slot{Dirs: coded(1), Files: coded(2), Private: coded(3), Alias: []byte("a"), AliasOf: []byte("b"), Conflict: true},
-			func(data []byte) bool { return new(new(Tx).decodeSlot(data)).equal(&s) }},
+			func(data []byte) bool { got, err := decodeSlot(data); return err == nil && got.equal(&s) }},
 		{counts.encode, &rowpb.Meta{Self: 1, Last: coded(2), Generation: 3, Event: 4, Objects: 5, Tombstones: 6, Merging: true, Shown: 7, MendingSalt: 8, Locals: 9, Unsorted: true},
 			func(data []byte) bool {
 				got, err := decodeState([3][]byte{data})

@@ -14,11 +14,11 @@ func (tx *Tx) Collect(settled vv.Vector) int64 {
 	if tx.merging {
 		return 0
 	}
-	tx.Unlogged = true
+
 	tx.collected = tx.collected.Join(settled)
 	before := tx.tombstones
 	var dirs, kept []api.ObjectID
-	for _, id := range tx.indexed(garbagePrefix, (*Row).garbage) {
+	for _, id := range tx.indexed(garbageRows) {
 		tx.pace()
 		switch row := tx.Row(id); {
 		case !row.Known.CoveredBy(settled) || row.inFlux():
@@ -45,7 +45,7 @@ func (tx *Tx) Collect(settled vv.Vector) int64 {
 // removed folders in its cycle would otherwise have to be kept for good. Replicas
 // that do so at once write the same, and any real change wins over it.
 func (tx *Tx) endDetours(settled vv.Vector) {
-	if tx.tree.Writable() == nil && slices.ContainsFunc(tx.indexed(astrayPrefix, (*Row).astray), func(id api.ObjectID) bool {
+	if tx.tree.Writable() == nil && slices.ContainsFunc(tx.indexed(astrayRows), func(id api.ObjectID) bool {
 		row := tx.Row(id)
 		return row.Detour != noDetour && row.Visible() && row.Known.CoveredBy(settled)
 	}) {
@@ -80,11 +80,11 @@ func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
 func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
 	ids, err := changedSince(tx.kv, tx.Knowledge(), settled)
 	tx.fail(err)
-	ids = append(ids, tx.indexed(pendingPrefix, func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.inFlux() })...)
-	ids = append(ids, tx.indexed(astrayPrefix, (*Row).astray)...)
+	ids = append(ids, tx.indexed(index{prefix: pendingPrefix, has: func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.inFlux() }})...)
+	ids = append(ids, tx.indexed(astrayRows)...)
 	inUse := map[api.ObjectID]bool{}
 	for _, id := range ids {
-		tx.tree.cache.trim()
+		tx.trimCache()
 		row := tx.Row(id)
 		if row.isDir() && !row.Visible() && (row.Known.CoveredBy(settled) || len(row.Known.Proper().Names) == 0) {
 			continue // it may go itself

@@ -9,6 +9,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/content"
+	"ficus/vv"
 )
 
 // This file makes an SQLite database and its companions one unit. Beside a
@@ -25,7 +26,7 @@ const (
 
 // head reads the first n bytes of some content, or as many as it has. Bytes that
 // cannot be read count as absent; whoever reads the file will be told.
-func (tx *Tx) head(data api.Ref, n int) []byte {
+func (tx *ViewTx) head(data api.Ref, n int) []byte {
 	draft := content.NewDraft(tx.blobs(), data)
 	defer draft.Close()
 	head := make([]byte, n)
@@ -36,12 +37,12 @@ func (tx *Tx) head(data api.Ref, n int) []byte {
 	return head[:n]
 }
 
-func (tx *Tx) isDatabase(data api.Ref) bool {
+func (tx *ViewTx) isDatabase(data api.Ref) bool {
 	return data.Size > 0 && data.Size%sqliteMinPage == 0 && string(tx.head(data, len(sqliteMagic))) == sqliteMagic
 }
 
 // fileAt returns the shared regular file that has a name, or nil.
-func (tx *Tx) fileAt(at api.Place) *Row {
+func (tx *ViewTx) fileAt(at api.Place) *Row {
 	if e, found := tx.find(at); found && e.row.kind() == api.KindFile && !e.row.Private {
 		return e.row
 	}
@@ -50,7 +51,7 @@ func (tx *Tx) fileAt(at api.Place) *Row {
 
 // databaseFor returns the database whose companion would have this name. SQLite
 // makes its first journal while the database is still empty.
-func (tx *Tx) databaseFor(at api.Place) *Row {
+func (tx *ViewTx) databaseFor(at api.Place) *Row {
 	for _, suffix := range companionSuffixes {
 		name, found := strings.CutSuffix(at.Name, suffix)
 		if !found {
@@ -69,7 +70,7 @@ func beside(at api.Place, suffix string) api.Place {
 }
 
 // companions yields the suffix and row of each of a database's companions.
-func (tx *Tx) companions(database *Row) func(yield func(string, *Row) bool) {
+func (tx *ViewTx) companions(database *Row) func(yield func(string, *Row) bool) {
 	return func(yield func(string, *Row) bool) {
 		for _, suffix := range companionSuffixes {
 			for _, spot := range database.Spots {
@@ -86,7 +87,7 @@ func (tx *Tx) companions(database *Row) func(yield func(string, *Row) bool) {
 
 // Unit returns the database that a file is or belongs to, then its companions.
 // For any other file it returns nothing.
-func (tx *Tx) Unit(row *Row) []*Row {
+func (tx *ViewTx) Unit(row *Row) []*Row {
 	if row.Private && row.Visible() && !row.isDir() {
 		row = tx.databaseFor(row.Spots[0].slot())
 	}
@@ -100,13 +101,13 @@ func (tx *Tx) Unit(row *Row) []*Row {
 	return unit
 }
 
-func (tx *Tx) unitOpen(row *Row) bool {
+func (tx *ViewTx) unitOpen(row *Row) bool {
 	return slices.ContainsFunc(tx.Unit(row), func(r *Row) bool { return tx.hold(r).Open })
 }
 
 // journals returns the companions that hold data. The -shm file is an index that
 // SQLite rebuilds, and that readers write to as well, so it never travels.
-func (tx *Tx) journals(database *Row) []api.Companion {
+func (tx *ViewTx) journals(database *Row) []api.Companion {
 	var journals []api.Companion
 	for suffix, companion := range tx.companions(database) {
 		data := companion.Side().Data
@@ -129,11 +130,11 @@ func (tx *Tx) markDraft(database *Row) {
 // SealDatabase makes a version of a database's draft and its companions, unless
 // a transaction is under way: a hot journal says so, or else the caller's
 // writeLocked. A WAL needs no wait, as frames count only once they are committed.
-func (tx *Tx) SealDatabase(row *Row, writeLocked bool) {
+func (tx *Tx) SealDatabase(row *Row, writeLocked bool, run vv.Stamp) {
 	if row.Draft == nil {
 		return
 	}
-	next := api.Content{Data: row.Draft.Data, Mtime: row.Draft.Mtime, Database: tx.isDatabase(row.Draft.Data)}
+	next := api.Content{Data: row.Draft.Data, Mtime: row.Draft.Mtime, Database: tx.isDatabase(row.Draft.Data), Run: run}
 	journals := tx.journals(row)
 	if next.Database {
 		next.Companions = journals
@@ -179,12 +180,12 @@ func (tx *Tx) tendCompanions(at api.Place, before *upset) {
 		file = tx.Row(s.files[0])
 	}
 	wasDatabase, isDatabase := before.side != nil && before.side.Database, file != nil && file.Side().Database
-	switch {
-	case !tx.Foreign && isDatabase:
+	switch edited := tx.source != FromVersions; {
+	case edited && isDatabase:
 		tx.gather(at, file)
-	case !tx.Foreign && wasDatabase && file != nil && file.Draft == nil:
+	case edited && wasDatabase && file != nil && file.Draft == nil:
 		tx.shareCompanions(file)
-	case !tx.Foreign:
+	case edited:
 		if database := tx.databaseFor(at); database != nil && (database.Draft != nil || database.Side().Database) {
 			tx.gather(database.Spots[0].slot(), database)
 		}
@@ -225,7 +226,7 @@ func (tx *Tx) unpack(at api.Place, file *Row) {
 	for _, companion := range file.Side().Companions {
 		if to := beside(place, companion.Suffix); api.CheckName(to.Name) == nil {
 			spec := api.Spec{Kind: api.KindFile, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group}
-			tx.make(to, spec, Filling{Data: companion.Data, Mtime: &stat.Mtime}, true)
+			tx.make(to, spec, Filling{Data: companion.Data, Mtime: &stat.Mtime}, private)
 		}
 	}
 }

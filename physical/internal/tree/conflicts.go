@@ -7,7 +7,7 @@ import (
 )
 
 // conflictKind says what, if anything, a person must settle in a slot.
-func (tx *Tx) conflictKind(at api.Place, s slot) api.ConflictKind {
+func (tx *ViewTx) conflictKind(at api.Place, s slot) api.ConflictKind {
 	if len(s.files) == 0 {
 		return ""
 	}
@@ -29,16 +29,16 @@ func (tx *Tx) conflictKind(at api.Place, s slot) api.ConflictKind {
 }
 
 // Conflicts visits every conflict, until visit refuses.
-func (tx *Tx) Conflicts(visit func(api.Conflict) bool) error {
+func (tx *ViewTx) Conflicts(visit func(api.Conflict) bool) error {
 	tx.scan(conflictPrefix, "", func(key string, _ []byte) bool {
-		tx.tree.cache.trim()
+		tx.trimCache()
 		return visit(tx.conflictAt(placeOfKey(key)))
 	})
 	return tx.err
 }
 
 // CountConflicts is cheaper than listing them.
-func (tx *Tx) CountConflicts() int {
+func (tx *ViewTx) CountConflicts() int {
 	conflicts := 0
 	tx.scan(conflictPrefix, "", func(string, []byte) bool {
 		conflicts++
@@ -48,7 +48,7 @@ func (tx *Tx) CountConflicts() int {
 }
 
 // Conflict returns the conflict that is shown at a place, or ErrNotFound.
-func (tx *Tx) Conflict(at api.Place) (api.Conflict, error) {
+func (tx *ViewTx) Conflict(at api.Place) (api.Conflict, error) {
 	e, err := tx.existing(at)
 	if err != nil {
 		return api.Conflict{}, err
@@ -61,7 +61,7 @@ func (tx *Tx) Conflict(at api.Place) (api.Conflict, error) {
 
 // conflictAt lists versions in an order, and with ids, that are the same on every
 // node. Of twins it gives the one in the oldest object.
-func (tx *Tx) conflictAt(source api.Place) api.Conflict {
+func (tx *ViewTx) conflictAt(source api.Place) api.Conflict {
 	s := tx.slot(source)
 	conflict := api.Conflict{Place: source, Kind: tx.conflictKind(source, s)}
 	if s.alias != "" {
@@ -107,7 +107,7 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 }
 
 // Version describes one side of a row.
-func (tx *Tx) Version(row *Row, side *api.Content) api.Version {
+func (tx *ViewTx) Version(row *Row, side *api.Content) api.Version {
 	c := *side
 	c.Mtime, c.Ancestry = row.Object().Mtime(side), row.Object().Lineage(side)
 	version := api.Version{Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(c.Author), Content: c}
@@ -118,7 +118,7 @@ func (tx *Tx) Version(row *Row, side *api.Content) api.Version {
 }
 
 // marker stands for the removal, or the folder, that a file is in conflict with.
-func (tx *Tx) marker(row *Row, name *api.Name) api.Version {
+func (tx *ViewTx) marker(row *Row, name *api.Name) api.Version {
 	return api.Version{
 		Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(name.Author), Deleted: name.Deleted,
 		Content: api.Content{Origin: name.Origin, Mtime: name.Time},

@@ -38,7 +38,7 @@ func (tx *Tx) vacant(at api.Place) (entry, error) {
 }
 
 // Create makes an object.
-func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error) {
+func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling, locality Locality) (*Row, error) {
 	if err := checkSpec(spec); err != nil {
 		return nil, err
 	}
@@ -48,19 +48,20 @@ func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error)
 	}
 	if spec.Kind == api.KindFile {
 		if database := tx.databaseFor(e.at); database != nil {
-			tx.direct = append(tx.direct, e.asked)
+			tx.invalidations.asked(e.asked)
 			tx.markDraft(database)
-			return tx.make(e.at, spec, filling, true), tx.tree.Writable()
+			return tx.make(e.at, spec, filling, private), tx.tree.Writable()
 		}
 	}
-	if tx.local = spec.Kind != api.KindGraft && tx.takesLocal(e, spec.Kind == api.KindDir); !tx.local && tx.Row(e.at.Parent).Local {
+	scope := localIf(spec.Kind != api.KindGraft && tx.takesLocal(e, spec.Kind == api.KindDir, locality))
+	if scope == shared && tx.Row(e.at.Parent).Local {
 		return nil, fmt.Errorf("%w place for a graft point: the folder is local", api.ErrInvalid)
 	}
-	if depth := tx.prepare(&e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
+	if depth := tx.prepare(scope, &e); spec.Kind == api.KindDir && depth >= api.MaxDepth {
 		return nil, fmt.Errorf("%w: folders nest at most %d deep", api.ErrNameTooLong, api.MaxDepth)
 	}
-	row := tx.make(e.at, spec, filling, tx.local)
-	tx.touch(e.at.Parent)
+	row := tx.make(e.at, spec, filling, scope)
+	tx.touch(e.at.Parent, scope)
 	if err := tx.setXattrs(row, filling.Xattrs); err != nil {
 		return nil, err
 	}
@@ -70,15 +71,16 @@ func (tx *Tx) Create(at api.Place, spec api.Spec, filling Filling) (*Row, error)
 
 // CreateUnnamed makes a file that has no name until Link gives it one.
 func (tx *Tx) CreateUnnamed(spec api.Spec) (*Row, error) {
-	return tx.make(api.Place{}, spec, Filling{}, true), tx.tree.Writable()
+	return tx.make(api.Place{}, spec, Filling{}, private), tx.tree.Writable()
 }
 
-func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, private bool) *Row {
-	origin := tx.originFor(&Row{Private: private})
+// make adds an object, and checks nothing.
+func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, scope visibility) *Row {
+	origin := tx.originFor(&Row{Private: scope != shared})
 	row := tx.newRow(api.ObjectID(origin.Stamp), spec.Kind)
-	if private {
+	if scope != shared {
 		served := row.Known
-		row.Private, row.Local, row.Served = true, tx.local, &served
+		row.Private, row.Local, row.Served = true, scope == local, &served
 	}
 	add := api.Object{Attrs: []api.Attr{{Origin: origin, Key: api.AttrMode, Number: int64(spec.Mode)}}}
 	if spec.Owner != api.Mounter {
@@ -97,7 +99,7 @@ func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, private bool) *
 	if !row.isDir() {
 		add.Contents = []api.Content{{
 			Origin: origin, Data: filling.Data, Target: spec.Target, Device: spec.Device, Mtime: mtime, Place: at,
-			Database: !private && tx.isDatabase(filling.Data), Companions: filling.companions,
+			Database: scope == shared && tx.isDatabase(filling.Data), Companions: filling.companions,
 		}}
 	} else if filling.Mtime != nil {
 		add.Attrs = append(add.Attrs, api.Attr{Origin: origin, Key: api.AttrMtime, Number: int64(mtime)})
@@ -109,7 +111,7 @@ func (tx *Tx) make(at api.Place, spec api.Spec, filling Filling, private bool) *
 }
 
 // Link gives a file one more name.
-func (tx *Tx) Link(row *Row, at api.Place) error {
+func (tx *Tx) Link(row *Row, at api.Place, locality Locality) error {
 	e, err := tx.vacant(at)
 	switch {
 	case err != nil:
@@ -121,13 +123,14 @@ func (tx *Tx) Link(row *Row, at api.Place) error {
 	case len(row.Spots) >= api.MaxLinks:
 		return api.ErrTooManyLink
 	}
-	switch tx.local = row.Private && tx.takesLocal(e, false); {
-	case tx.local:
+	scope := localIf(row.Private && tx.takesLocal(e, false, locality))
+	switch {
+	case scope == local:
 		tx.setLocal(row, true)
 	case tx.Row(e.at.Parent).Local || tx.canShare(row, api.Place{}) != nil:
 		return errCrossing
 	}
-	if tx.prepare(&e); !tx.local {
+	if tx.prepare(scope, &e); scope == shared {
 		tx.share(row)
 	}
 	for _, spot := range row.Spots {
@@ -141,7 +144,7 @@ func (tx *Tx) Link(row *Row, at api.Place) error {
 		Replaces: tx.tree.saves.succeed(e.at, tx.time()).Fold(tx.collected),
 	}
 	tx.revise(row, api.Object{}, api.Object{Names: []api.Name{name}})
-	tx.touch(e.at.Parent)
+	tx.touch(e.at.Parent, scope)
 	tx.settle()
 	return tx.err
 }

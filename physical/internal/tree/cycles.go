@@ -22,7 +22,7 @@ const (
 // of the work does not matter, and every replica gets the same tree.
 func (tx *Tx) reroute(moved []*Row) {
 	rows := slices.Clone(moved)
-	for _, id := range tx.indexed(astrayPrefix, (*Row).astray) {
+	for _, id := range tx.indexed(astrayRows) {
 		rows = append(rows, tx.Row(id))
 	}
 	for _, row := range rows {

@@ -6,18 +6,36 @@ import (
 	"ficus/api"
 )
 
-// This file says what a transaction did, as events for the log.
+// eventLog says what a transaction did, as events in the replica's log.
+type eventLog struct {
+	tx *ViewTx
+	// skipEdits leaves only the notes to be logged.
+	skipEdits bool
+	notes     []api.Event
+	wrote     bool
+}
+
+// record logs the transaction's edits and notes. It comes before they are flushed.
+func (l *eventLog) record() {
+	if !l.skipEdits {
+		for _, e := range l.tx.edited {
+			l.logEdit(e)
+		}
+		l.logFolderTimes()
+	}
+	l.logNotes()
+}
 
 // NameStays is the note of a removal that, to the user, replaced the file.
 const NameStays = "replaced: the name stays"
 
 // logEdit compares what a row showed with what it shows.
-func (tx *Tx) logEdit(e *edit) {
+func (l *eventLog) logEdit(e *edit) {
 	row, was := e.row, &e.was
 	if was.companion() { // the log has not heard of it
 		was = blankRow(row.ID())
 	}
-	if tx.Unlogged || row.companion() || !row.Visible() && !was.Visible() {
+	if row.companion() || !row.Visible() && !was.Visible() {
 		return
 	}
 	news := row.Object().Without(*was.Object())
@@ -33,11 +51,11 @@ func (tx *Tx) logEdit(e *edit) {
 	}
 	log := func(kind api.EventKind, at, from api.Place) {
 		event := api.Event{Kind: kind, Place: at, FromPlace: from, Object: row.ID(), Gone: gone, Prior: prior}
-		if kind == api.Removed && tx.nameStays(was, at) {
+		if kind == api.Removed && l.nameStays(was, at) {
 			event.Note = NameStays
 		}
-		event.Prior.Place, event.Prior.FromPlace = tx.priorPlace(at), tx.priorPlace(from)
-		tx.log(event, &news)
+		event.Prior.Place, event.Prior.FromPlace = l.priorPlace(at), l.priorPlace(from)
+		l.log(event, &news)
 		gone, prior = api.Object{}, api.Prior{Local: prior.Local}
 	}
 	for ; len(left) > 0 && len(taken) > 0; left, taken = left[1:], taken[1:] {
@@ -86,17 +104,17 @@ func changedAttributes(was, row *Row, news *api.Object) (others, mtime bool) {
 }
 
 // priorPlace describes a place as the transaction found it.
-func (tx *Tx) priorPlace(at api.Place) (prior api.PriorPlace) {
+func (l *eventLog) priorPlace(at api.Place) (prior api.PriorPlace) {
 	if at.IsZero() {
 		return prior
 	}
-	slot := api.Place{Parent: tx.Row(at.Parent).host(), Name: at.Name}
-	if e := tx.slots[slot]; e != nil {
+	slot := api.Place{Parent: l.tx.Row(at.Parent).host(), Name: at.Name}
+	if e := l.tx.slots[slot]; e != nil {
 		prior = e.prior
 	} else {
-		prior = new(tx.slot(slot)).prior()
+		prior = new(l.tx.slot(slot)).prior()
 	}
-	if dir := tx.edits[at.Parent]; dir != nil && dir.redated() {
+	if dir := l.tx.edits[at.Parent]; dir != nil && dir.redated() {
 		prior.FolderTime = dir.was.mtime()
 		dir.timeLogged = prior.FolderTime != 0
 	}
@@ -109,22 +127,22 @@ func (e *edit) redated() bool {
 }
 
 // logFolderTimes logs those that did not change together with an entry.
-func (tx *Tx) logFolderTimes() {
-	for _, e := range tx.edited {
-		if !tx.Unlogged && e.redated() {
+func (l *eventLog) logFolderTimes() {
+	for _, e := range l.tx.edited {
+		if e.redated() {
 			prior := api.Prior{Attributes: attributesOnly(&e.was), Mtime: e.was.mtime(), Local: e.was.Local}
-			tx.log(api.Event{Kind: api.Touched, Place: e.row.place(), Object: e.row.ID(), Prior: prior}, &api.Object{})
+			l.log(api.Event{Kind: api.Touched, Place: e.row.place(), Object: e.row.ID(), Prior: prior}, &api.Object{})
 		}
 	}
 }
 
 // nameStays reports whether something else shows at a place that a row has left.
-func (tx *Tx) nameStays(was *Row, left api.Place) bool {
+func (l *eventLog) nameStays(was *Row, left api.Place) bool {
 	return slices.ContainsFunc(was.Spots, func(spot Spot) bool {
 		if spot.Place != left {
 			return false
 		}
-		_, found := tx.find(spot.slot())
+		_, found := l.tx.find(spot.slot())
 		return found
 	})
 }
@@ -163,13 +181,13 @@ func goneFrom(was, row *Row) api.Object {
 }
 
 // note queues an event about an object, to be logged once its path is final.
-func (tx *Tx) note(kind api.EventKind, id api.ObjectID, text string) {
-	tx.notes = append(tx.notes, api.Event{Kind: kind, Object: id, Note: text})
+func (l *eventLog) note(kind api.EventKind, id api.ObjectID, text string) {
+	l.notes = append(l.notes, api.Event{Kind: kind, Object: id, Note: text})
 }
 
 // noteSettled logs the concurrent updates to a name that needed no person.
-func (tx *Tx) noteSettled(row *Row) {
-	names, before := row.Known.Names, tx.edits[row.ID()].was.Object().Names
+func (l *eventLog) noteSettled(row *Row) {
+	names, before := row.Known.Names, l.tx.edits[row.ID()].was.Object().Names
 	if slices.EqualFunc(names, before, func(a, b api.Name) bool { return a.Stamp == b.Stamp }) {
 		return
 	}
@@ -178,61 +196,61 @@ func (tx *Tx) noteSettled(row *Row) {
 			switch loser := &names[i]; {
 			case loser == winner || loser.Link != winner.Link || loser.Derived || winner.Deleted:
 			case loser.Deleted:
-				tx.note(api.Settled, row.ID(), "kept: it was renamed while "+tx.tree.NodeName(loser.Author)+" removed it")
+				l.note(api.Settled, row.ID(), "kept: it was renamed while "+l.tx.tree.NodeName(loser.Author)+" removed it")
 			case loser.Place != winner.Place:
-				tx.note(api.Settled, row.ID(), "renamed two ways: this name won over that of "+tx.tree.NodeName(loser.Author))
+				l.note(api.Settled, row.ID(), "renamed two ways: this name won over that of "+l.tx.tree.NodeName(loser.Author))
 			}
 		}
 	}
 }
 
-func (tx *Tx) logNotes() {
-	for _, e := range tx.edited {
+func (l *eventLog) logNotes() {
+	for _, e := range l.tx.edited {
 		row, was := e.row, &e.was
 		switch {
 		case !row.isDir() || len(row.Spots) == 0 || row.ID() == api.Orphanage:
 		case row.Detour != noDetour && was.Detour == noDetour:
-			tx.note(api.Settled, row.ID(), "its move was set aside, as it would have closed a cycle")
-		case row.Spots[0].Revived && (len(was.Spots) == 0 || !was.Spots[0].Revived) && tx.hasUnheldChild(row):
-			tx.note(api.Settled, row.ID(), "kept: it was removed while an entry was added or edited")
+			l.note(api.Settled, row.ID(), "its move was set aside, as it would have closed a cycle")
+		case row.Spots[0].Revived && (len(was.Spots) == 0 || !was.Spots[0].Revived) && l.hasUnheldChild(row):
+			l.note(api.Settled, row.ID(), "kept: it was removed while an entry was added or edited")
 		}
 	}
-	for _, event := range tx.notes {
-		if row := tx.Row(event.Object); len(row.Spots) > 0 {
+	for _, event := range l.notes {
+		if row := l.tx.Row(event.Object); len(row.Spots) > 0 {
 			event.Place = row.Spots[0].Place
-			tx.log(event, row.Object())
+			l.log(event, row.Object())
 		}
 	}
-	tx.notes = nil
+	l.notes = nil
 }
 
 // hasUnheldChild tells a folder that was revived from one whose entries' removal
 // is merely still to be published.
-func (tx *Tx) hasUnheldChild(dir *Row) bool {
+func (l *eventLog) hasUnheldChild(dir *Row) bool {
 	found := false
-	tx.fail(tx.List(dir.ID(), "", func(_ string, row *Row) bool {
-		found = row.Local || row.Served == nil && (!row.isDir() || !row.Spots[0].Revived || tx.hasUnheldChild(row))
+	l.tx.fail(l.tx.List(dir.ID(), "", func(_ string, row *Row) bool {
+		found = row.Local || row.Served == nil && (!row.isDir() || !row.Spots[0].Revived || l.hasUnheldChild(row))
 		return !found && row.Served == nil
 	}))
 	return found
 }
 
 // log adds an event, and puts it down to the latest of some versions.
-func (tx *Tx) log(event api.Event, news *api.Object) {
-	latest := api.Origin{Author: tx.self}
+func (l *eventLog) log(event api.Event, news *api.Object) {
+	latest := api.Origin{Author: l.tx.self}
 	for origin := range news.Origins {
 		if latest.Stamp.IsZero() || later(origin, latest) {
 			latest = origin
 		}
 	}
-	tx.event++
-	event.ID, event.Time, event.Node, event.By = tx.event, tx.time(), tx.tree.NodeName(latest.Author), latest.Stamp
+	l.tx.event++
+	event.ID, event.Time, event.Node, event.By = l.tx.event, l.tx.time(), l.tx.tree.NodeName(latest.Author), latest.Stamp
 	if !event.Place.IsZero() {
-		event.Path = tx.Path(event.Place)
+		event.Path = l.tx.Path(event.Place)
 	}
 	if !event.FromPlace.IsZero() {
-		event.From = tx.Path(event.FromPlace)
+		event.From = l.tx.Path(event.FromPlace)
 	}
-	tx.putEvent(&event)
-	tx.result.Logged = true
+	l.tx.putEvent(&event)
+	l.wrote = true
 }

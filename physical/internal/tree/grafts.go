@@ -18,10 +18,10 @@ const (
 func (r *Row) graft() bool { return r.kind() == api.KindGraft && r.Visible() }
 
 // GraftPoints lists the graft points that are shown, in id order.
-func (tx *Tx) GraftPoints() []api.ObjectID { return tx.indexed(graftPrefix, (*Row).graft) }
+func (tx *ViewTx) GraftPoints() []api.ObjectID { return tx.indexed(graftRows) }
 
 // Notes returns the attributes of the root that no program sees.
-func (tx *Tx) Notes() map[string]string {
+func (tx *ViewTx) Notes() map[string]string {
 	notes := map[string]string{}
 	for _, attr := range tx.Row(api.Root).Object().Attrs {
 		if key, found := strings.CutPrefix(string(attr.Key), string(notePrefix)); found && !attr.Deleted {

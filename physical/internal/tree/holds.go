@@ -91,7 +91,7 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 			}
 			h.Deferred[side.Stamp] = rule
 		}
-		oversize := tx.tree.Oversize != nil && tx.tree.Oversize(side)
+		oversize := tx.tree.config.Oversize != nil && tx.tree.config.Oversize(side)
 		for i, claim := range row.Known.Claims() {
 			if lost(side.Stamp) {
 				h.lostAt[claim.Place] = true
@@ -152,7 +152,7 @@ func (tx *Tx) busy(row *Row) bool {
 // movedAside reports whether a peer's rename looks like the first half of an
 // editor's save, or would take a conflict away from its path as such a save does.
 func (tx *Tx) movedAside(row *Row) bool {
-	if !tx.tree.AwaitSaves || row.Served == nil || row.Private || row.kind() != api.KindFile || !row.Visible() || row.Side() == nil {
+	if !tx.tree.config.AwaitSaves || row.Served == nil || row.Private || row.kind() != api.KindFile || !row.Visible() || row.Side() == nil {
 		return false
 	}
 	changed := turnover(row)

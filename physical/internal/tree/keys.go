@@ -29,6 +29,26 @@ const (
 	eventPrefix    = "j" // + event id
 )
 
+// index is a set of rows that can be listed without reading the others.
+type index struct {
+	prefix string
+	has    func(*Row) bool
+}
+
+// The indexes.
+var (
+	garbageRows = index{garbagePrefix, (*Row).garbage}
+	pendingRows = index{pendingPrefix, (*Row).pending}
+	astrayRows  = index{astrayPrefix, (*Row).astray}
+	graftRows   = index{graftPrefix, (*Row).graft}
+	localHosts  = index{localPrefix, (*Row).hostsLocals}
+	// rowIndexes have keys of their own. The others are ranges of the rows' keys.
+	rowIndexes = []index{garbageRows, pendingRows, astrayRows, graftRows, localHosts}
+
+	allRows    = index{rowPrefix, func(row *Row) bool { return !row.empty() }}
+	memberRows = index{rowPrefix + IDKey(api.MemberObject(0))[:8], func(row *Row) bool { return row.kind() == api.KindMember }}
+)
+
 const idLength = 16
 
 // IDKey is the fixed-width form of an id, which sorts as ids do.

@@ -27,7 +27,7 @@ type rules struct {
 	replaced  chan struct{}
 }
 
-func (tx *Tx) loadRules() {
+func (tx *ViewTx) loadRules() {
 	loaded := &rules{ledger: api.Ledger{}, strict: map[api.ObjectID]bool{}, replaced: make(chan struct{})}
 	for _, attr := range tx.Row(api.LedgerObject).Known.Attrs {
 		if !attr.Deleted { // versions are in stamp order, so the winner comes last
@@ -54,13 +54,13 @@ func (tx *Tx) loadRules() {
 
 // Rules returns the ledger, and a channel that is closed when that or a member has
 // changed. It needs no transaction.
-func (t *Tree) Rules() (api.Ledger, <-chan struct{}) {
+func (t *viewTree) Rules() (api.Ledger, <-chan struct{}) {
 	current := t.rules.Load()
 	return current.ledger, current.replaced
 }
 
 // Placement is nil if there is no policy. It needs no transaction.
-func (t *Tree) Placement() api.Placement { return t.rules.Load().placement }
+func (t *viewTree) Placement() api.Placement { return t.rules.Load().placement }
 
 // SetLedger writes some entries. An empty value removes one.
 func (tx *Tx) SetLedger(changes map[string]string) error {
@@ -91,7 +91,7 @@ func (tx *Tx) SetLedger(changes map[string]string) error {
 }
 
 // Steps returns the way from the root to a place.
-func (tx *Tx) Steps(at api.Place, isDir bool) (path []api.Step) {
+func (tx *ViewTx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	for {
 		dir := tx.Row(tx.Row(at.Parent).host())
 		step := api.Step{Folder: dir.ID(), Parts: dir.Parts, Name: at.Name, IsDir: isDir, Strict: isStrict(tx, dir), Repository: isRepository(tx, dir)}
@@ -103,27 +103,27 @@ func (tx *Tx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	}
 }
 
-func isStrict(tx *Tx, dir *Row) bool {
+func isStrict(tx *ViewTx, dir *Row) bool {
 	strict := tx.tree.rules.Load().strict
 	return len(strict) > 0 && (strict[dir.ID()] || slices.ContainsFunc(dir.Parts, func(part api.ObjectID) bool { return strict[part] }))
 }
 
 // inStrict reports whether a place lies in a strict folder, where nothing is local.
-func inStrict(tx *Tx, at api.Place) bool {
+func inStrict(tx *ViewTx, at api.Place) bool {
 	return len(tx.tree.rules.Load().strict) > 0 && slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Strict })
 }
 
 // repositoryNames are what git itself knows a repository by.
 var repositoryNames = []string{"refs", "objects", "HEAD"}
 
-func isRepository(tx *Tx, dir *Row) bool {
+func isRepository(tx *ViewTx, dir *Row) bool {
 	return dir.Subdirs >= 2 && !slices.ContainsFunc(repositoryNames, func(name string) bool {
 		e, found := tx.find(api.Place{Parent: dir.ID(), Name: name})
 		return !found || e.row.isDir() == (name == "HEAD")
 	})
 }
 
-func (tx *Tx) ruleAt(at api.Place, isDir bool) api.Rule {
+func (tx *ViewTx) ruleAt(at api.Place, isDir bool) api.Rule {
 	if placement := tx.tree.Placement(); placement != nil {
 		return placement.Rule(tx.Steps(at, isDir))
 	}
@@ -132,7 +132,7 @@ func (tx *Tx) ruleAt(at api.Place, isDir bool) api.Rule {
 
 // Rule returns what the policies say of a file. Of several names, shown or yet to be,
 // the one counts that asks most of this replica.
-func (tx *Tx) Rule(row *Row) (rule api.Rule) {
+func (tx *ViewTx) Rule(row *Row) (rule api.Rule) {
 	if tx.tree.Placement() == nil || row.Private {
 		return rule
 	}

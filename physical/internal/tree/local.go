@@ -20,8 +20,26 @@ func (r *Row) hostsLocals() bool { return r.Locals > 0 && !r.Local }
 // Locals counts the local files and folders.
 func (s *state) Locals() int64 { return s.locals }
 
+// visibility says who hears of an object, or of an operation.
+type visibility uint8
+
+const (
+	shared visibility = iota
+	// private objects are a database's sidecar files, and files without a name.
+	private
+	// local ones are kept on this node by a policy. An operation on them writes no shared record.
+	local
+)
+
+func localIf(isLocal bool) visibility {
+	if isLocal {
+		return local
+	}
+	return shared
+}
+
 // localAt reports whether something new at a place would be local.
-func (tx *Tx) localAt(at api.Place, isDir bool) bool {
+func (tx *ViewTx) localAt(at api.Place, isDir bool) bool {
 	if tx.Row(at.Parent).Local {
 		return true
 	}
@@ -41,12 +59,12 @@ func (tx *Tx) localAt(at api.Place, isDir bool) bool {
 
 // takesLocal is localAt for a name that is about to be taken. What is saved in place
 // of a shared file is shared, or an edit would be a removal for everyone else.
-func (tx *Tx) takesLocal(e entry, isDir bool) bool {
-	if !tx.Row(e.at.Parent).Local && inStrict(tx, e.at) {
+func (tx *Tx) takesLocal(e entry, isDir bool, locality Locality) bool {
+	if !tx.Row(e.at.Parent).Local && inStrict(tx.View(), e.at) {
 		return false
 	}
-	if tx.locality != byPolicy {
-		return tx.locality == asLocal || tx.Row(e.at.Parent).Local
+	if locality != ByPolicy {
+		return locality == asLocal || tx.Row(e.at.Parent).Local
 	}
 	succeeds := e.row != nil && !e.row.Private || e.row == nil && !isDir && tx.tree.saves.awaits(e.at, tx.time())
 	return tx.Row(e.at.Parent).Local || !succeeds && tx.localAt(e.at, isDir)
@@ -80,7 +98,7 @@ var errCrossing = fmt.Errorf("%w: it cannot be moved between local and shared in
 
 // canShare says why a local file cannot become shared, if so: a name of it, other than
 // the one at a place, is in a local folder.
-func (tx *Tx) canShare(row *Row, except api.Place) error {
+func (tx *ViewTx) canShare(row *Row, except api.Place) error {
 	if slices.ContainsFunc(row.Spots, func(s Spot) bool { return s.slot() != except && tx.Row(s.Place.Parent).Local }) {
 		return errCrossing
 	}
@@ -103,15 +121,14 @@ func (tx *Tx) makeWay(at api.Place) {
 			tx.enter(at, row)
 		default:
 			tx.rename(row, row.spotsIn(at), api.Name{Place: tx.freeName(at, tx.self)})
-			tx.note(api.Settled, id, "this local file was renamed, as something else took its name")
+			tx.events.note(api.Settled, id, "this local file was renamed, as something else took its name")
 		}
 	}
 }
 
 // localsIn lists a folder's local entries.
-func (tx *Tx) localsIn(dir api.ObjectID) (ids []api.ObjectID) {
-	tx.scan(slotPrefix+IDKey(tx.Row(dir).host()), "", func(_ string, value []byte) bool {
-		s := tx.decodeSlot(value)
+func (tx *ViewTx) localsIn(dir api.ObjectID) (ids []api.ObjectID) {
+	tx.scanSlots(tx.Row(dir).host(), "", func(_ api.Place, s slot) bool {
 		for _, id := range append(s.dirs, s.private) {
 			if !id.IsZero() && tx.Row(id).Local {
 				ids = append(ids, id)
@@ -128,8 +145,8 @@ func (tx *Tx) sortLocals() (waiting bool) {
 	if !tx.unsorted || tx.tree.Placer == nil || tx.tree.Writable() != nil {
 		return false
 	}
-	tx.Foreign = false // these are this node's own files, with their own journals
-	for dirs := tx.indexed(localPrefix, (*Row).hostsLocals); len(dirs) > 0; dirs = dirs[1:] {
+
+	for dirs := tx.indexed(localHosts); len(dirs) > 0; dirs = dirs[1:] {
 		for _, id := range tx.localsIn(dirs[0]) {
 			tx.pace()
 			switch row := tx.Row(id); {
@@ -139,12 +156,7 @@ func (tx *Tx) sortLocals() (waiting bool) {
 			case tx.hold(row).Writing:
 				waiting = true
 			default:
-				tx.anchor(tx.Row(row.Spots[0].Host))
-				tx.share(row)
-				for _, spot := range row.Spots {
-					tx.choose(spot.slot(), row) // in a conflict, this node goes on showing its own
-				}
-				if tx.settle(); row.isDir() {
+				if tx.shareLocal(row); row.isDir() {
 					dirs = append(dirs, id)
 				}
 			}
@@ -154,10 +166,20 @@ func (tx *Tx) sortLocals() (waiting bool) {
 	return waiting
 }
 
+// shareLocal shares a local object where it is. In a conflict, this node goes on showing its own.
+func (tx *Tx) shareLocal(row *Row) {
+	tx.anchor(tx.Row(row.Spots[0].Host), shared)
+	tx.share(row)
+	for _, spot := range row.Spots {
+		tx.choose(spot.slot(), row)
+	}
+	tx.settle()
+}
+
 // staysLocal also holds for what has lost its name or its folder through nobody's wish.
 func (tx *Tx) staysLocal(row *Row, spot Spot) bool {
 	at := spot.slot()
-	if !tx.Row(at.Parent).Local && inStrict(tx, at) {
+	if !tx.Row(at.Parent).Local && inStrict(tx.View(), at) {
 		return false
 	}
 	lost := at

@@ -24,7 +24,7 @@ func versionKeys(event *api.Event) []string {
 	return keys
 }
 
-func (tx *Tx) putEvent(event *api.Event) {
+func (tx *rowTx) putEvent(event *api.Event) {
 	encodeEvent(tx.encoder(), event)
 	tx.set(eventKey(event.ID))
 	for _, key := range versionKeys(event) {
@@ -57,16 +57,16 @@ func readEvent(from kv.Reader, key string) (api.Event, error) {
 func (s *state) LastEvent() api.EventID { return s.event }
 
 // Events visits the log after a given event, until visit refuses. It needs no lock.
-func (t *Tree) Events(after api.EventID, visit func(api.Event) bool) error {
+func (t *rowStore) Events(after api.EventID, visit func(api.Event) bool) error {
 	return scanEvents(t.Table, after, visit)
 }
 
 // Event returns one event, or the zero Event if it is gone. It needs no lock.
-func (t *Tree) Event(id api.EventID) (api.Event, error) { return readEvent(t.Table, eventKey(id)) }
+func (t *rowStore) Event(id api.EventID) (api.Event, error) { return readEvent(t.Table, eventKey(id)) }
 
 // Recall returns a content from history, by its stamp or alias, as an object that
 // holds just that. The object is empty if there is none. It needs no lock.
-func (t *Tree) Recall(version vv.Stamp) (api.Object, error) {
+func (t *rowStore) Recall(version vv.Stamp) (api.Object, error) {
 	key, found, err := t.Table.Get(versionPrefix + IDKey(api.ObjectID(version)))
 	if err != nil || !found {
 		return api.Object{}, err
@@ -82,7 +82,7 @@ func (t *Tree) Recall(version vv.Stamp) (api.Object, error) {
 
 // Forget takes an event's contents out of history and, unless the bare event is to
 // stay, the event out of the log.
-func (tx *Tx) Forget(id api.EventID, keepEvent bool) {
+func (tx *rowTx) Forget(id api.EventID, keepEvent bool) {
 	event, err := readEvent(tx.kv, eventKey(id))
 	if tx.fail(err); event.ID == 0 {
 		return

@@ -48,10 +48,9 @@ func MemberOf(object *api.Object) api.Member {
 	return member
 }
 
-func (tx *Tx) loadMembers() {
+func (tx *ViewTx) loadMembers() {
 	var members []api.Member
-	isMember := func(row *Row) bool { return row.kind() == api.KindMember }
-	for _, id := range tx.indexed(rowPrefix+IDKey(api.MemberObject(0))[:8], isMember) {
+	for _, id := range tx.indexed(memberRows) {
 		members = append(members, MemberOf(&tx.Row(id).Known))
 	}
 	if tx.err == nil {
@@ -61,10 +60,10 @@ func (tx *Tx) loadMembers() {
 }
 
 // Members returns all members in id order. It needs no transaction.
-func (t *Tree) Members() []api.Member { return *t.members.Load() }
+func (t *viewTree) Members() []api.Member { return *t.members.Load() }
 
 // Member finds one member.
-func (t *Tree) Member(id api.MemberID) (api.Member, bool) {
+func (t *viewTree) Member(id api.MemberID) (api.Member, bool) {
 	members := t.Members()
 	i, found := slices.BinarySearchFunc(members, id, func(m api.Member, id api.MemberID) int { return cmp.Compare(m.ID, id) })
 	if !found {
@@ -74,7 +73,7 @@ func (t *Tree) Member(id api.MemberID) (api.Member, bool) {
 }
 
 // NodeName returns the name of a member's node, or else the member's id.
-func (t *Tree) NodeName(id api.MemberID) string {
+func (t *viewTree) NodeName(id api.MemberID) string {
 	if member, found := t.Member(id); found && member.Name != "" && len(member.Name) <= maxNodeName {
 		return member.Name
 	}

@@ -41,14 +41,9 @@ func (tx *Tx) EndMerge(knowledge, collected vv.Vector) {
 		tx.knowledge = tx.Knowledge().Join(knowledge)
 	}
 	tx.collected = tx.collected.Join(collected)
-	if slices.ContainsFunc(tx.edited, func(e *edit) bool { return outsideTree(e.row.kind()) }) {
+	if tx.editedRules() {
 		tx.loadMembers() // publishing needs the names of nodes, and the policies
 	}
-}
-
-// IDs lists every object that has a row.
-func (tx *Tx) IDs() []api.ObjectID {
-	return tx.indexed(rowPrefix, func(row *Row) bool { return !row.empty() })
 }
 
 // restate writes a row's stand-ins again, under fresh stamps.

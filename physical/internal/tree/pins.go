@@ -28,7 +28,7 @@ type placement struct {
 	grown bool
 }
 
-func (tx *Tx) loadPlacement() {
+func (tx *ViewTx) loadPlacement() {
 	p := &tx.tree.placement
 	p.onDemand, p.pins = tx.get(onDemandKey) != nil, map[string]bool{}
 	tx.scan(pinPrefix, "", func(key string, _ []byte) bool {
@@ -38,7 +38,7 @@ func (tx *Tx) loadPlacement() {
 }
 
 // OnDemand reports whether the replica stores only what Keeps says.
-func (t *Tree) OnDemand() bool { return t.placement.onDemand }
+func (t *viewTree) OnDemand() bool { return t.placement.onDemand }
 
 // BecomeOnDemand is for a new replica.
 func (tx *Tx) BecomeOnDemand() {
@@ -47,7 +47,7 @@ func (tx *Tx) BecomeOnDemand() {
 }
 
 // WantsMore reports, once, that another Publish would find more content missing.
-func (t *Tree) WantsMore() bool {
+func (t *viewTree) WantsMore() bool {
 	grown := t.placement.grown
 	t.placement.grown = false
 	return grown
@@ -56,21 +56,21 @@ func (t *Tree) WantsMore() bool {
 // Keeps is the one decision on whether this replica is to store an object's bytes.
 // Fetching, holding back and eviction all follow it. Whatever makes it true of more
 // objects must call want for them.
-func (tx *Tx) Keeps(row *Row) bool {
+func (tx *ViewTx) Keeps(row *Row) bool {
 	return !tx.tree.placement.onDemand || row.Private || tx.pinned(row) || tx.Rule(row).Keep
 }
 
-func (tx *Tx) pinned(row *Row) bool {
+func (tx *ViewTx) pinned(row *Row) bool {
 	pins := tx.tree.placement.pins
 	return len(pins) > 0 && (pins[pinnedObjects+IDKey(row.ID())] || slices.ContainsFunc(row.Spots, func(s Spot) bool { return tx.pinnedAt(s.Place) }) ||
 		row.Served != nil && slices.ContainsFunc(row.Known.Claims(), func(c api.Claim) bool { return tx.pinnedAt(c.Place) }))
 }
 
 // Pinned reports whether it is a pin that keeps a file on an on-demand replica.
-func (tx *Tx) Pinned(row *Row) bool { return tx.tree.OnDemand() && !row.Private && tx.pinned(row) }
+func (tx *ViewTx) Pinned(row *Row) bool { return tx.tree.OnDemand() && !row.Private && tx.pinned(row) }
 
 // pinnedAt reports whether there is a pin on a name, or on a folder above it.
-func (tx *Tx) pinnedAt(at api.Place) bool {
+func (tx *ViewTx) pinnedAt(at api.Place) bool {
 	for pins := tx.tree.placement.pins; ; {
 		dir := tx.Row(tx.Row(at.Parent).host())
 		if at.Parent = dir.ID(); pins[placeKey(pinnedNames, at)] || pins[pinnedObjects+IDKey(dir.ID())] {
@@ -144,7 +144,7 @@ func (tx *Tx) Unpin(at api.Place) bool {
 }
 
 // Pins lists the paths of the pinned objects that are shown. The root's is empty.
-func (tx *Tx) Pins() (paths []string) {
+func (tx *ViewTx) Pins() (paths []string) {
 	for key := range tx.tree.placement.pins {
 		if id, isObject := strings.CutPrefix(key, pinnedObjects); isObject && tx.Row(idAt(id)).Visible() {
 			paths = append(paths, tx.PathOf(tx.Row(idAt(id))))
@@ -155,7 +155,7 @@ func (tx *Tx) Pins() (paths []string) {
 }
 
 // PathOf spells out where a row is shown.
-func (tx *Tx) PathOf(row *Row) string {
+func (tx *ViewTx) PathOf(row *Row) string {
 	if len(row.Spots) == 0 {
 		return ""
 	}
@@ -163,7 +163,7 @@ func (tx *Tx) PathOf(row *Row) string {
 }
 
 // Below visits the regular files at or below an object, with those that they hide.
-func (tx *Tx) Below(id api.ObjectID, visit func(*Row)) {
+func (tx *ViewTx) Below(id api.ObjectID, visit func(*Row)) {
 	row := tx.Row(id)
 	if !row.isDir() {
 		ids := []api.ObjectID{id}
@@ -175,8 +175,7 @@ func (tx *Tx) Below(id api.ObjectID, visit func(*Row)) {
 	}
 	for dirs := []api.ObjectID{row.host()}; len(dirs) > 0; dirs = dirs[1:] {
 		var files []api.ObjectID
-		tx.scan(slotPrefix+IDKey(dirs[0]), "", func(_ string, value []byte) bool {
-			s := tx.decodeSlot(value)
+		tx.scanSlots(dirs[0], "", func(_ api.Place, s slot) bool {
 			dirs, files = append(dirs, s.dirs[:min(1, len(s.dirs))]...), append(files, s.files...)
 			return true
 		})
@@ -184,7 +183,7 @@ func (tx *Tx) Below(id api.ObjectID, visit func(*Row)) {
 	}
 }
 
-func (tx *Tx) visitFiles(ids []api.ObjectID, visit func(*Row)) {
+func (tx *ViewTx) visitFiles(ids []api.ObjectID, visit func(*Row)) {
 	for _, id := range ids {
 		if row := tx.Row(id); row.kind() == api.KindFile {
 			visit(row)
@@ -193,7 +192,7 @@ func (tx *Tx) visitFiles(ids []api.ObjectID, visit func(*Row)) {
 }
 
 // Stores reports whether the bytes of all of a row's sides are here.
-func (tx *Tx) Stores(row *Row) bool {
+func (tx *ViewTx) Stores(row *Row) bool {
 	return !slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.stored(side) })
 }
 
@@ -245,6 +244,6 @@ func (tx *Tx) followPins() {
 }
 
 // InConflict reports whether a file is at a name that needs a person.
-func (tx *Tx) InConflict(row *Row) bool {
+func (tx *ViewTx) InConflict(row *Row) bool {
 	return slices.ContainsFunc(row.Spots, func(s Spot) bool { return tx.slot(s.slot()).conflict })
 }

@@ -100,7 +100,7 @@ func score(criteria ...bool) int {
 }
 
 // stored reports whether all the bytes of c are here.
-func (tx *Tx) stored(c *api.Content) bool {
+func (tx *ViewTx) stored(c *api.Content) bool {
 	for _, ref := range c.Refs() {
 		if ref.IsHole() {
 			continue
@@ -123,7 +123,7 @@ func (tx *Tx) renew(row *Row) {
 func (tx *Tx) locate(row *Row) {
 	claims := row.Object().Claims()
 	if row.isDir() {
-		claims = tx.folderClaims(row)
+		claims = row.folderClaims()
 	}
 	var spots []Spot
 	for _, claim := range claims {
@@ -155,13 +155,13 @@ func (r *Row) folderName() *api.Name {
 }
 
 // folderClaims shows a removed folder for as long as it has entries.
-func (tx *Tx) folderClaims(row *Row) []api.Claim {
-	name := row.folderName()
-	if name == nil || name.Deleted && row.Children == 0 && !row.Lingers {
+func (r *Row) folderClaims() []api.Claim {
+	name := r.folderName()
+	if name == nil || name.Deleted && r.Children == 0 && !r.Lingers {
 		return nil
 	}
 	claim := api.Claim{Place: name.Place, Revived: name.Deleted}
-	if row.Detour == backToFrom {
+	if r.Detour == backToFrom {
 		claim.Place = name.From
 	}
 	return []api.Claim{claim}

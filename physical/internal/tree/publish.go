@@ -32,39 +32,22 @@ func (t *Tree) EndPauses() { clear(t.paused) }
 
 // Publish shows whatever is known and no longer held back. It is told which
 // versions' bytes no member has, and so are not worth waiting for.
-func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
-	if tx.merging && tx.arrivals == nil {
+// The transaction's source must be FromVersions.
+//
+// If arrivals is not nil, it is the rest of a merge that EndMerge has just ended. Until all are
+// in, the knowledge is ahead of the rows, so after a crash they must be given again.
+func (tx *Tx) Publish(lost func(vv.Stamp) bool, arrivals Arrivals) Backlog {
+	if arrivals != nil {
+		tx.merging = true
+	} else if tx.merging {
 		return Backlog{Retry: true}
 	}
 	if tx.tree.Now().Sub(tx.tree.lastRemoval).Abs() >= removalPause {
 		tx.tree.EndPauses()
 	}
-	var dirs, files, standIns []api.ObjectID
-	contested := false
-	for _, id := range tx.indexed(pendingPrefix, (*Row).pending) {
-		tx.pace()
-		switch row := tx.Row(id); {
-		case row.Local:
-			if tx.Outside = true; !tx.hold(row).Open {
-				tx.secede(row)
-			}
-			contested = contested || row.Local
-		case row.isDir():
-			dirs = append(dirs, id)
-			if row.Known.HasStandIns() {
-				standIns = append(standIns, id)
-			}
-		case row.Private && !tx.hold(row).Open:
-			tx.discard(row) // an unnamed file that was never linked
-		case !row.Private:
-			if row.Draft != nil && !tx.unitOpen(row) {
-				tx.SealDatabase(row, false)
-				tx.settle()
-			}
-			files = append(files, id)
-		}
-	}
-	tx.Foreign, tx.Outside = true, true
+	// This node's own files keep the sidecars that lie beside them.
+	own := tx.As(FromCommand)
+	dirs, files, standIns, contested := own.finishClosed()
 	tx.publishFolders(dirs)
 	holds := tx.planHolds(files, lost)
 	for _, id := range files {
@@ -77,19 +60,49 @@ func (tx *Tx) Publish(lost func(vv.Stamp) bool) Backlog {
 			tx.release(row)
 		}
 	}
-	tx.admitArrivals(holds, lost)
+	tx.admitArrivals(arrivals, holds, lost)
 	tx.settle()
 	tx.tendStandInFolders(standIns)
 	tx.settle()
 	holds.Holds = tx.followPolicies()
-	holds.Retry = tx.sortLocals() || contested || holds.Retry
+	holds.Retry = own.sortLocals() || contested || holds.Retry
 	return holds.Backlog
+}
+
+// finishClosed does the work that waited for files to be closed, and lists the shared rows that
+// are still pending. It reports whether an open local file has yet to be forked.
+func (tx *Tx) finishClosed() (dirs, files, standIns []api.ObjectID, contested bool) {
+	for _, id := range tx.indexed(pendingRows) {
+		tx.pace()
+		switch row := tx.Row(id); {
+		case row.Local:
+			// A peer has revived the id that this local object had when it was shared.
+			if !tx.hold(row).Open {
+				tx.secede(row)
+			}
+			contested = contested || row.Local
+		case row.isDir():
+			dirs = append(dirs, id)
+			if row.Known.HasStandIns() {
+				standIns = append(standIns, id)
+			}
+		case row.Private && !tx.hold(row).Open:
+			tx.discard(row) // an unnamed file that was never linked
+		case !row.Private:
+			if row.Draft != nil && !tx.unitOpen(row) {
+				tx.SealDatabase(row, false, vv.Stamp{})
+				tx.settle()
+			}
+			files = append(files, id)
+		}
+	}
+	return dirs, files, standIns, contested
 }
 
 // publishFolders never holds a folder back, so held files always have a place.
 // Each step takes a folder's ancestors along, or it would be an orphan till then.
 func (tx *Tx) publishFolders(dirs []api.ObjectID) {
-	for step := range slices.Chunk(dirs, tx.tree.Batch) {
+	for step := range slices.Chunk(dirs, tx.tree.config.Batch) {
 		var moved []*Row
 		for _, id := range step {
 			for row := tx.Row(id); row.isDir() && row.Served != nil && !row.Private; {
@@ -122,7 +135,7 @@ func (tx *Tx) release(row *Row) {
 			tx.renew(row)
 		}
 	}
-	tx.noteSettled(row)
+	tx.events.noteSettled(row)
 }
 
 // rescue writes the shown version again, when it is about to give way to one

@@ -19,7 +19,7 @@ func errLostRow(id api.ObjectID) error {
 }
 
 // folder returns the host of a folder that is shown.
-func (tx *Tx) folder(id api.ObjectID) (*Row, error) {
+func (tx *ViewTx) folder(id api.ObjectID) (*Row, error) {
 	row := tx.Row(id)
 	switch {
 	case !row.Visible():
@@ -32,7 +32,7 @@ func (tx *Tx) folder(id api.ObjectID) (*Row, error) {
 
 // lookup finds a name in any part of a folder. Where there is no such entry, the
 // one returned has only its place.
-func (tx *Tx) lookup(at api.Place) (e entry, found bool, err error) {
+func (tx *ViewTx) lookup(at api.Place) (e entry, found bool, err error) {
 	if err := api.CheckName(at.Name); err != nil {
 		return entry{}, false, err
 	}
@@ -45,7 +45,7 @@ func (tx *Tx) lookup(at api.Place) (e entry, found bool, err error) {
 	return e, found, tx.err
 }
 
-func (tx *Tx) existing(at api.Place) (entry, error) {
+func (tx *ViewTx) existing(at api.Place) (entry, error) {
 	e, found, err := tx.lookup(at)
 	if err == nil && !found {
 		err = api.ErrNotFound
@@ -54,23 +54,19 @@ func (tx *Tx) existing(at api.Place) (entry, error) {
 }
 
 // Lookup returns the object that is shown at a place.
-func (tx *Tx) Lookup(at api.Place) (*Row, error) {
+func (tx *ViewTx) Lookup(at api.Place) (*Row, error) {
 	e, err := tx.existing(at)
 	return e.row, err
 }
 
 // List visits a folder's entries that sort after a name, until visit refuses.
-func (tx *Tx) List(id api.ObjectID, after string, visit func(name string, row *Row) bool) error {
+func (tx *ViewTx) List(id api.ObjectID, after string, visit func(name string, row *Row) bool) error {
 	dir, err := tx.folder(id)
 	if err != nil || dir.Children == 0 && len(dir.Parts) == 0 {
 		return err
 	}
-	prefix := slotPrefix + IDKey(dir.ID())
-	tx.scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
-		at, s := placeOfKey(key), tx.decodeSlot(value)
-		if tx.slots[at] == nil && tx.err == nil {
-			tx.tree.cache.putSlot(at, s) // what is listed is mostly used next
-		}
+	tx.scanSlots(dir.ID(), after, func(at api.Place, s slot) bool {
+		tx.cacheSlot(at, s) // what is listed is mostly used next
 		e, found := tx.entry(at, s)
 		return !found || visit(e.at.Name, e.row)
 	})
@@ -79,7 +75,7 @@ func (tx *Tx) List(id api.ObjectID, after string, visit func(name string, row *R
 
 // parts returns all the folders that are shown as one with row, or just row.
 // They are in id order, and the first gives the attributes.
-func (tx *Tx) parts(row *Row) []*Row {
+func (tx *ViewTx) parts(row *Row) []*Row {
 	host := tx.Row(row.host())
 	parts := []*Row{host}
 	for _, id := range host.Parts {
@@ -90,7 +86,7 @@ func (tx *Tx) parts(row *Row) []*Row {
 }
 
 // Stat describes a row as it is shown. One that is not shown has no links.
-func (tx *Tx) Stat(row *Row) api.Stat {
+func (tx *ViewTx) Stat(row *Row) api.Stat {
 	parts := tx.parts(row)
 	object := parts[0].Object()
 	stat := attributes(object)
@@ -124,7 +120,7 @@ func attributes(object *api.Object) api.Stat {
 	}
 }
 
-func (tx *Tx) statFolder(stat *api.Stat, row *Row, parts []*Row) {
+func (tx *ViewTx) statFolder(stat *api.Stat, row *Row, parts []*Row) {
 	for _, part := range parts {
 		stat.Mtime = max(stat.Mtime, part.Object().Mtime(nil))
 		if part.Touched != 0 {
@@ -159,7 +155,7 @@ func statFile(stat *api.Stat, row *Row) {
 }
 
 // Path spells out a place, from the root. It works in removed folders too.
-func (tx *Tx) Path(at api.Place) string {
+func (tx *ViewTx) Path(at api.Place) string {
 	names := []string{at.Name}
 	// Removed folders can form a cycle.
 	for at.Parent != api.Root && len(names) < 4*api.MaxDepth {

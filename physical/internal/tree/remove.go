@@ -24,13 +24,13 @@ func (tx *Tx) Unlink(at api.Place) error {
 		return api.ErrIsDir
 	}
 	if e.row.companion() {
-		tx.direct = append(tx.direct, e.asked)
+		tx.invalidations.asked(e.asked)
 		tx.anchorAlias(e.source)
 		tx.dropPrivateName(e.row, e.source)
 		return tx.tree.Writable()
 	}
-	tx.local = e.row.Local
-	if tx.prepare(&e); tx.local {
+	scope := localIf(e.row.Local)
+	if tx.prepare(scope, &e); scope == local {
 		tx.dropPrivateName(e.row, e.source)
 	} else {
 		lineage := lineageOf(e)
@@ -38,7 +38,7 @@ func (tx *Tx) Unlink(at api.Place) error {
 		tx.buryAll(e, e.group)
 		tx.tree.saves.vacate(e, lineage, tx.time())
 	}
-	tx.touch(e.at.Parent)
+	tx.touch(e.at.Parent, scope)
 	return errors.Join(tx.err, tx.tree.Writable())
 }
 
@@ -146,13 +146,13 @@ func (tx *Tx) Rmdir(at api.Place) error {
 	if err := tx.checkEmpty(e); err != nil {
 		return err
 	}
-	tx.local = !slices.ContainsFunc(tx.parts(e.row), func(part *Row) bool { return !part.Local && !part.Lingers })
-	if tx.prepare(&e); !tx.local {
+	scope := localIf(!slices.ContainsFunc(tx.parts(e.row), func(part *Row) bool { return !part.Local && !part.Lingers }))
+	if tx.prepare(scope, &e); scope == shared {
 		tx.anchorDetours()
 	}
 	tx.reroute(tx.buryFolder(e))
 	tx.tree.lastRemoval = tx.tree.Now()
-	tx.touch(e.at.Parent)
+	tx.touch(e.at.Parent, scope)
 	return tx.err
 }
 

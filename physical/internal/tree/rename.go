@@ -9,7 +9,7 @@ import (
 )
 
 // Rename moves a name, with every twin, side and part that goes by it.
-func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
+func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode, locality Locality) error {
 	source, err := tx.existing(from)
 	if err != nil {
 		return err
@@ -28,16 +28,16 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	if err := tx.checkRename(source, target, mode); err != nil {
 		return err
 	}
-	local, err := tx.endsLocal(source, target, mode)
+	toLocal, err := tx.endsLocal(source, target, mode, locality)
 	if err != nil {
 		return err
 	}
-	tx.local = local && source.row.Private && (!found || target.row.Private)
-	tx.prepare(&source, &target)
-	if !tx.local && (source.row.isDir() || found && target.row.isDir()) {
+	scope := localIf(toLocal && source.row.Private && (!found || target.row.Private))
+	tx.prepare(scope, &source, &target)
+	if scope == shared && (source.row.isDir() || found && target.row.isDir()) {
 		tx.anchorDetours()
 	}
-	if local && !source.row.Local {
+	if toLocal && !source.row.Local {
 		tx.withdrawEntry(&source)
 	}
 	rank := tx.rank()
@@ -50,15 +50,15 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode) error {
 	if len(dirs) > 0 {
 		tx.reroute(dirs)
 	}
-	if !local && source.row.Local {
+	if !toLocal && source.row.Local {
 		tx.share(source.row) // only now, so that its records name no local folder
 	}
 	if tx.keepShown(source.row, target.at); mode == api.RenameExchange {
 		tx.keepShown(target.row, source.at)
 	}
-	tx.touch(source.at.Parent)
+	tx.touch(source.at.Parent, scope)
 	if target.at.Parent != source.at.Parent {
-		tx.touch(target.at.Parent)
+		tx.touch(target.at.Parent, scope)
 	}
 	return tx.err
 }

@@ -21,12 +21,12 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 	if err := tx.checkResolution(e, conflict, resolution); err != nil {
 		return err
 	}
-	tx.Foreign, tx.Outside = true, true
+
 	sides := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool {
 		return v.Deleted || !slices.Contains(e.group, v.Object)
 	})
 	source := e.source
-	tx.prepare(&e)
+	tx.prepare(shared, &e)
 	for _, row := range tx.rows(e.group) {
 		tx.anchorAliases(row)
 	}
@@ -53,7 +53,7 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 		survivor = sides[keep].Object
 		tx.keep(e, sides, keep, resolution.Seen)
 		if resolution.Note != "" {
-			tx.note(api.Settled, survivor, resolution.Note)
+			tx.events.note(api.Settled, survivor, resolution.Note)
 		}
 	}
 	for _, row := range tx.rows(dropID(e.group, survivor)) {
@@ -116,7 +116,7 @@ func (tx *Tx) setApart(source api.Place, side api.Version) {
 	stat := tx.Stat(from)
 	spec := api.Spec{Kind: side.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Target: c.Target, Device: c.Device}
 	at := tx.freeName(source, c.Author)
-	row := tx.make(at, spec, Filling{Data: c.Data, Mtime: &c.Mtime, companions: c.Companions}, false)
+	row := tx.make(at, spec, Filling{Data: c.Data, Mtime: &c.Mtime, companions: c.Companions}, shared)
 	tx.fail(tx.setXattrs(row, tx.Xattrs(from)))
-	tx.touch(at.Parent)
+	tx.touch(at.Parent, shared)
 }

@@ -16,11 +16,12 @@ const graftTable = "graft."
 
 var errDatabaseOpen = fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
 
-// locality overrides what the policies say of a name that is about to be taken.
-type locality uint8
+// Locality overrides what the policies say of a name that is about to be taken.
+type Locality uint8
 
+// The localities.
 const (
-	byPolicy locality = iota
+	ByPolicy Locality = iota
 	asShared
 	asLocal
 )
@@ -30,21 +31,17 @@ const (
 // the policies would say of something new.
 type Restorer struct{ tx *Tx }
 
-// NewRestorer is for a transaction that does nothing else.
-func NewRestorer(tx *Tx) Restorer {
-	tx.Outside, tx.Foreign = true, true
-	return Restorer{tx}
-}
+// NewRestorer needs a transaction whose source is FromVersions.
+func NewRestorer(tx *Tx) Restorer { return Restorer{tx} }
 
-func (r Restorer) as(state *State) {
+func localityOf(state *State) Locality {
 	switch {
 	case state.Guessed:
-		r.tx.locality = byPolicy
+		return ByPolicy
 	case state.Local:
-		r.tx.locality = asLocal
-	default:
-		r.tx.locality = asShared
+		return asLocal
 	}
+	return asShared
 }
 
 // idle refuses a database that is in use, and a journal apart from its database.
@@ -56,7 +53,7 @@ func (r Restorer) idle(row *Row) error {
 		return nil
 	}
 	// A local database and its journals are files like any other to the rest of the tree.
-	database := cmp.Or(LocalDatabase(r.tx, row.Spots[0].slot()), row)
+	database := cmp.Or(LocalDatabase(r.tx.View(), row.Spots[0].slot()), row)
 	if r.tx.hold(database).Open && r.tx.isDatabase(database.Side().Data) {
 		return errDatabaseOpen
 	}
@@ -72,7 +69,7 @@ func DatabaseName(journal string) (name string, found bool) {
 }
 
 // LocalDatabase returns the one whose journal would be at a place, or nil.
-func LocalDatabase(tx *Tx, at api.Place) *Row {
+func LocalDatabase(tx *ViewTx, at api.Place) *Row {
 	name, found := DatabaseName(at.Name)
 	if !found {
 		return nil
@@ -115,7 +112,7 @@ func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
 	if old.Kind == api.KindFile && r.tx.databaseFor(e.at) != nil {
 		return nil, fmt.Errorf("%w: the database beside it would take it for its journal; `ficus cat --version` prints it", api.ErrExists)
 	}
-	if database := LocalDatabase(r.tx, e.at); database != nil && r.tx.hold(database).Open {
+	if database := LocalDatabase(r.tx.View(), e.at); database != nil && r.tx.hold(database).Open {
 		return nil, errDatabaseOpen
 	}
 	if old.Kind != api.KindDir {
@@ -123,10 +120,9 @@ func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
 			return nil, err
 		}
 	}
-	r.as(old)
 	c := &old.Content
 	spec := api.Spec{Kind: old.Kind, Mode: old.Mode, Owner: old.Owner, Group: old.Group, Target: c.Target, Device: c.Device}
-	return r.tx.Create(at, spec, Filling{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, companions: c.Companions})
+	return r.tx.Create(at, spec, Filling{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, companions: c.Companions}, localityOf(old))
 }
 
 // Rewrite gives the file at a place other bytes, and reports whether it had to. Without a
@@ -175,6 +171,11 @@ func (r Restorer) Retouch(row *Row, old *Attributes) (changed bool, err error) {
 	return changed, err
 }
 
+// SetTime sets an object's modification time.
+func (r Restorer) SetTime(row *Row, mtime api.Time) error {
+	return r.tx.SetAttr(row, api.AttrChange{Mtime: &mtime})
+}
+
 func ifOther[T api.Mode | api.Principal | api.Time](wanted, present T) *T {
 	if wanted == present {
 		return nil
@@ -188,13 +189,7 @@ func (r Restorer) Share(row *Row) bool {
 	if !row.Local || tx.hold(row).Writing || tx.canShare(row, api.Place{}) != nil {
 		return false
 	}
-	tx.local = false
-	tx.anchor(tx.Row(row.Spots[0].Host))
-	tx.share(row)
-	for _, spot := range row.Spots {
-		tx.choose(spot.slot(), row)
-	}
-	tx.settle()
+	tx.shareLocal(row)
 	return true
 }
 
@@ -212,16 +207,14 @@ func (r Restorer) Rename(from, to api.Place, old *State) error {
 	if err != nil {
 		return err
 	}
-	r.as(old)
-	err = r.tx.Rename(from, to, api.RenameNoReplace)
+	err = r.tx.Rename(from, to, api.RenameNoReplace, localityOf(old))
 	r.tx.settle()
 	return err
 }
 
 // Link gives a file one more name.
 func (r Restorer) Link(row *Row, at api.Place) error {
-	r.as(&State{Local: row.Local})
-	return r.tx.Link(row, at)
+	return r.tx.Link(row, at, localityOf(&State{Local: row.Local}))
 }
 
 // Unlink removes a file as a program would: the other sides of a conflict come back.
@@ -258,12 +251,11 @@ func (r Restorer) Remove(at api.Place) error {
 			return fmt.Errorf("%w; `ficus resolve` settles it", api.ErrConflict)
 		}
 	}
-	tx.local = false
-	tx.prepare(&e)
+	tx.prepare(shared, &e)
 	tx.unlinked(e.row)
 	for _, row := range tx.rows(e.group) {
 		tx.bury(row, e.source, row.Object().Sides())
 	}
-	tx.touch(e.at.Parent)
+	tx.touch(e.at.Parent, shared)
 	return tx.err
 }

@@ -26,7 +26,7 @@ func (tx *Tx) stamp() vv.Stamp {
 }
 
 // Writable says why this replica may not change the tree, if so.
-func (t *Tree) Writable() error {
+func (t *viewTree) Writable() error {
 	switch self, known := t.Member(t.self); {
 	case !known:
 		return fmt.Errorf("%w until its first exchange ends; run ficus sync", api.ErrReadOnly)
@@ -173,11 +173,11 @@ func (tx *Tx) writeDown(row *Row, spot Spot) {
 
 // anchor writes down a folder and those above it, so that none vanishes or jumps
 // when its entries change. It returns the folder's depth.
-func (tx *Tx) anchor(dir *Row) (depth int) {
+func (tx *Tx) anchor(dir *Row, scope visibility) (depth int) {
 	var moved []*Row
 	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
 		for _, part := range tx.parts(dir) {
-			if tx.local {
+			if scope == local {
 				tx.linger(part, part.Spots[0].Revived && part.ID() != api.Orphanage)
 			} else if part.derived(part.Spots[0]) {
 				moved = append(moved, part)
@@ -194,7 +194,7 @@ func (tx *Tx) anchor(dir *Row) (depth int) {
 // anchorDetours writes down the given folders and all that are on a detour, as a
 // change to any folder's name could end or alter a cycle.
 func (tx *Tx) anchorDetours(dirs ...*Row) {
-	for _, id := range tx.indexed(astrayPrefix, (*Row).astray) {
+	for _, id := range tx.indexed(astrayRows) {
 		if row := tx.Row(id); row.Detour != noDetour && row.Visible() && !slices.Contains(dirs, row) {
 			dirs = append(dirs, row)
 		}
@@ -232,11 +232,11 @@ func (tx *Tx) anchorAliases(row *Row) {
 
 // prepare is the first step of an operation that adds or removes entries. After it
 // none of them is an alias. It returns the depth of the last one's folder.
-func (tx *Tx) prepare(entries ...*entry) (depth int) {
+func (tx *Tx) prepare(scope visibility, entries ...*entry) (depth int) {
 	for _, e := range entries {
-		tx.direct = append(tx.direct, e.asked)
-		depth = tx.anchor(tx.Row(e.at.Parent))
-		if e.row == nil || tx.local {
+		tx.invalidations.asked(e.asked)
+		depth = tx.anchor(tx.Row(e.at.Parent), scope)
+		if e.row == nil || scope == local {
 			continue
 		}
 		tx.anchorAlias(e.source)
@@ -255,8 +255,8 @@ func (tx *Tx) prepare(entries ...*entry) (depth int) {
 }
 
 // touch sets a folder's modification time to now.
-func (tx *Tx) touch(dir api.ObjectID) {
-	if row := tx.Row(dir); tx.local && !row.Local {
+func (tx *Tx) touch(dir api.ObjectID, scope visibility) {
+	if row := tx.Row(dir); scope == local && !row.Local {
 		tx.fail(tx.tree.Writable())
 		tx.edit(row)
 		row.Touched, row.Ctime = tx.time(), tx.time()

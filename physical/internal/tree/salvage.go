@@ -13,7 +13,7 @@ import (
 // another, and derives all the rest afresh. With doubtAll, no row is taken to be
 // up to date. The tree is left to be mended.
 func (tx *Tx) Salvage(old *kv.Remains, doubtAll bool) {
-	tx.Unlogged = true
+
 	doubtAll = tx.salvageState(old) || doubtAll
 	tx.fail(old.Each(eventPrefix, func(remnant kv.Remnant) error {
 		if event, err := decodeEvent(remnant.Key, remnant.Value); err == nil {
@@ -51,7 +51,7 @@ func (tx *Tx) Salvage(old *kv.Remains, doubtAll bool) {
 	}
 	tx.beginMending()
 	tx.commit()
-	for step := range slices.Chunk(dirs, tx.tree.Batch) {
+	for step := range slices.Chunk(dirs, tx.tree.config.Batch) {
 		rows := make([]*Row, len(step))
 		for i, id := range step {
 			rows[i] = tx.Row(id)
@@ -124,17 +124,15 @@ func (tx *Tx) placeSalvaged(row *Row) {
 	}
 	// The version has its journals, whatever became of their own rows.
 	tx.settle()
-	tx.Foreign = true
 	tx.locate(row)
-	tx.settle()
-	tx.Foreign = false
+	tx.As(FromVersions).settle()
 }
 
 // LostPaths lists the entries in the old folders whose records were not salvaged.
 func (s *Snapshot) LostPaths(old *kv.Remains) (paths []string, err error) {
 	reader := checker{Snapshot: s}
 	err = old.Each(slotPrefix, func(remnant kv.Remnant) error {
-		if was := new(Tx).decodeSlot(remnant.Value); slices.ContainsFunc(was.claimants(), func(id api.ObjectID) bool { return reader.row(id).empty() }) {
+		if was, _ := decodeSlot(remnant.Value); slices.ContainsFunc(was.claimants(), func(id api.ObjectID) bool { return reader.row(id).empty() }) {
 			paths = append(paths, s.Path(placeOfKey(remnant.Key)))
 		}
 		return reader.err

@@ -127,8 +127,7 @@ func (tx *Tx) rehost(dir *Row, host api.ObjectID, parts []api.ObjectID) {
 		return
 	}
 	var entries []api.ObjectID
-	tx.scan(slotPrefix+IDKey(from), "", func(_ string, value []byte) bool {
-		s := tx.decodeSlot(value)
+	tx.scanSlots(from, "", func(_ api.Place, s slot) bool {
 		entries = append(entries, s.claimants()...)
 		return true
 	})
@@ -147,7 +146,7 @@ func (tx *Tx) settleFiles(at api.Place) bool {
 	}
 	s.conflict = tx.conflictKind(at, s) != ""
 	if s.conflict && !was.conflict {
-		tx.note(api.Conflicted, s.files[0], string(tx.conflictKind(at, s)))
+		tx.events.note(api.Conflicted, s.files[0], string(tx.conflictKind(at, s)))
 	}
 	if !s.clashes() && s.alias != "" {
 		tx.pointAlias(api.Place{Parent: at.Parent, Name: s.alias}, "")
@@ -178,7 +177,7 @@ func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *Row {
 }
 
 // rows returns files that claim a slot, the oldest id last.
-func (tx *Tx) rows(files []api.ObjectID) []*Row {
+func (tx *ViewTx) rows(files []api.ObjectID) []*Row {
 	rows := make([]*Row, 0, len(files))
 	for _, id := range files {
 		row := tx.Row(id)
@@ -193,7 +192,7 @@ func (tx *Tx) rows(files []api.ObjectID) []*Row {
 	return rows
 }
 
-func (tx *Tx) hold(row *Row) Hold { return tx.tree.Files.Hold(row.ID(), row.Generation) }
+func (tx *ViewTx) hold(row *Row) Hold { return tx.tree.Files.Hold(row.ID(), row.Generation) }
 
 // realias names the files in a folder that lost their name to a folder. All are
 // named afresh, in order, so that the result does not depend on history.
@@ -217,7 +216,7 @@ func (tx *Tx) realias(host api.ObjectID) {
 	}
 }
 
-func (tx *Tx) clashesIn(host api.ObjectID) []api.Place {
+func (tx *ViewTx) clashesIn(host api.ObjectID) []api.Place {
 	var clashes []api.Place
 	tx.scan(conflictPrefix+IDKey(host), "", func(key string, _ []byte) bool {
 		if s := tx.slot(placeOfKey(key)); s.clashes() {
@@ -236,7 +235,7 @@ func (tx *Tx) pointAlias(at api.Place, source string) {
 }
 
 // freeName returns NAME.conflict-NODE, numbered if that is taken.
-func (tx *Tx) freeName(at api.Place, author api.MemberID) api.Place {
+func (tx *ViewTx) freeName(at api.Place, author api.MemberID) api.Place {
 	suffix := conflictInfix + tx.tree.NodeName(author)
 	free := api.Place{Parent: at.Parent, Name: suffixed(at.Name, suffix)}
 	for n := 2; ; n++ {

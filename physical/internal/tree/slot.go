@@ -62,23 +62,41 @@ func (s *slot) equal(other *slot) bool {
 }
 
 // slot returns a copy whose slices are shared.
-func (tx *Tx) slot(at api.Place) slot {
+func (tx *rowTx) slot(at api.Place) slot {
 	if e := tx.slots[at]; e != nil {
 		return e.slot
 	}
-	s, cached := tx.tree.cache.slots[at]
+	s, cached := tx.store.cache.slots[at]
 	if !cached {
-		if s = tx.decodeSlot(tx.committed(placeKey(slotPrefix, at))); tx.err == nil {
-			tx.tree.cache.putSlot(at, s)
-		}
+		var err error
+		s, err = decodeSlot(tx.committed(placeKey(slotPrefix, at)))
+		tx.fail(err)
+		tx.cacheSlot(at, s)
 	}
 	return s
 }
 
-// putSlot replaces was, the slot's present value.
-func (tx *Tx) putSlot(at api.Place, was, s slot) {
+// scanSlots visits a host's slots that sort after a name, until visit refuses.
+func (tx *rowTx) scanSlots(host api.ObjectID, after string, visit func(api.Place, slot) bool) {
+	prefix := keyOf(slotPrefix, host, "")
+	tx.scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
+		s, err := decodeSlot(value)
+		tx.fail(err)
+		return visit(placeOfKey(key), s)
+	})
+}
+
+// cacheSlot keeps a slot that a scan has read, unless the transaction has changed it.
+func (tx *rowTx) cacheSlot(at api.Place, s slot) {
+	if tx.slots[at] == nil && tx.err == nil {
+		tx.store.cache.putSlot(at, s)
+	}
+}
+
+// storeSlot replaces was, the slot's present value, and reports whether they differ.
+func (tx *rowTx) storeSlot(at api.Place, was, s slot) bool {
 	if s.equal(&was) {
-		return
+		return false
 	}
 	if tx.slots == nil {
 		tx.slots = map[api.Place]*slotEdit{}
@@ -101,11 +119,7 @@ func (tx *Tx) putSlot(at api.Place, was, s slot) {
 		tx.edit(host)
 		host.Subdirs += more
 	}
-	for _, alias := range []string{was.alias, s.alias} {
-		if alias != "" {
-			tx.changed(api.Place{Parent: at.Parent, Name: alias})
-		}
-	}
+	return true
 }
 
 // entry is a name that a user can see.
@@ -118,7 +132,7 @@ type entry struct {
 	group []api.ObjectID
 }
 
-func (tx *Tx) entry(at api.Place, s slot) (entry, bool) {
+func (tx *ViewTx) entry(at api.Place, s slot) (entry, bool) {
 	e := entry{at: at, source: at}
 	switch {
 	case len(s.dirs) > 0:
@@ -142,4 +156,4 @@ func (tx *Tx) entry(at api.Place, s slot) (entry, bool) {
 }
 
 // find looks a name up in a host folder.
-func (tx *Tx) find(at api.Place) (entry, bool) { return tx.entry(at, tx.slot(at)) }
+func (tx *ViewTx) find(at api.Place) (entry, bool) { return tx.entry(at, tx.slot(at)) }

@@ -16,7 +16,7 @@ type Snapshot struct {
 }
 
 // Snapshot reads what the table last made durable.
-func (t *Tree) Snapshot() (*Snapshot, error) {
+func (t *rowStore) Snapshot() (*Snapshot, error) {
 	from, err := t.Table.Snapshot()
 	if err != nil {
 		return nil, err
@@ -39,7 +39,7 @@ func (s *Snapshot) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 }
 
 // ChangedSince is Snapshot.ChangedSince for the present. It needs no lock.
-func (t *Tree) ChangedSince(knowledge, known vv.Vector) ([]api.ObjectID, error) {
+func (t *rowStore) ChangedSince(knowledge, known vv.Vector) ([]api.ObjectID, error) {
 	return changedSince(t.Table, knowledge, known)
 }
 

@@ -89,15 +89,14 @@ type Child struct {
 
 // Children visits the entries whose parent is one part of a folder, in the slots after a
 // name. It returns where to go on, or nothing at the end. A database's companions are left out.
-func Children(tx *Tx, dir api.ObjectID, after string, visit func(Child)) (next string) {
+func Children(tx *ViewTx, dir api.ObjectID, after string, visit func(Child)) (next string) {
 	const page = 1024
 	row := tx.Row(dir)
 	if !row.Visible() || row.Children == 0 {
 		return ""
 	}
-	prefix, slots := slotPrefix+IDKey(row.host()), 0
-	tx.scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
-		at, s := placeOfKey(key), tx.decodeSlot(value)
+	slots := 0
+	tx.scanSlots(row.host(), after, func(at api.Place, s slot) bool {
 		for _, id := range s.claimants() {
 			child := Child{Row: tx.Row(id), Name: at.Name}
 			if child.Row.isDir() || id == s.owner() {
@@ -118,12 +117,12 @@ func Children(tx *Tx, dir api.ObjectID, after string, visit func(Child)) (next s
 }
 
 // AliasOf is the name under which a file is shown when something else has its own.
-func (t *Tree) AliasOf(name string, author api.MemberID) string {
+func (t *viewTree) AliasOf(name string, author api.MemberID) string {
 	return suffixed(name, conflictInfix+t.NodeName(author))
 }
 
 // Joined returns when this replica's member was admitted, or zero if that is not known.
-func Joined(tx *Tx) api.Time {
+func Joined(tx *ViewTx) api.Time {
 	if key := tx.Row(api.MemberObject(tx.self)).Known.Attr(memberKey); key != nil {
 		return key.Time
 	}

@@ -14,7 +14,7 @@ type Whereabouts struct {
 }
 
 // Whereabouts finds a row's folders.
-func (tx *Tx) Whereabouts(row *Row) Whereabouts {
+func (tx *ViewTx) Whereabouts(row *Row) Whereabouts {
 	host := tx.Row(row.host())
 	w := Whereabouts{Parts: append([]api.ObjectID{host.ID()}, host.Parts...)}
 	slices.SortFunc(w.Parts, api.ObjectID.Compare)
@@ -28,8 +28,8 @@ func (tx *Tx) Whereabouts(row *Row) Whereabouts {
 }
 
 // Unshown visits the rows that do not show all that is known, with what that is.
-func (tx *Tx) Unshown(visit func(*Row, []api.Origin)) {
-	for _, id := range tx.indexed(pendingPrefix, (*Row).pending) {
+func (tx *ViewTx) Unshown(visit func(*Row, []api.Origin)) {
+	for _, id := range tx.indexed(pendingRows) {
 		row := tx.Row(id)
 		var origins []api.Origin
 		if row.Served != nil && !row.Private {
@@ -41,7 +41,7 @@ func (tx *Tx) Unshown(visit func(*Row, []api.Origin)) {
 				origins = append(origins, side.Origin)
 			}
 		}
-		if tx.tree.cache.trim(); len(origins) > 0 {
+		if tx.trimCache(); len(origins) > 0 {
 			visit(row, origins)
 		}
 	}
@@ -57,7 +57,7 @@ func (tx *Tx) Show(at api.Place, version api.Version) error {
 		return api.ErrStale
 	}
 	row := tx.Row(version.Object)
-	tx.Foreign, tx.Outside, tx.Unlogged, tx.round.show = true, true, true, version.Content.Stamp
+	tx.round.show = version.Content.Stamp
 	if tx.choose(e.source, row); tx.change(row, func() {}) {
 		tx.renew(row)
 	}

@@ -41,19 +41,19 @@ type Hold struct {
 
 // Config is what a Tree works with.
 type Config struct {
-	// AwaitSaves delays some renames by peers. It needs a timer that calls Publish.
-	AwaitSaves bool
-
 	Table *kv.Table
 	Blobs *blob.Store
 	Files OpenFiles
 	Now   func() time.Time
-	Rand  io.Reader
 	// Placer is nil where policies are not to be followed.
 	Placer api.Placer
+
+	Rand io.Reader
+	// AwaitSaves delays some renames by peers. It needs a timer that calls Publish.
+	AwaitSaves bool
 	// Oversize says that a version's bytes do not fit the disk.
 	Oversize func(*api.Content) bool
-	// Notify, if set, takes the Changes of each step of a long transaction.
+	// Notify takes the Changes of each step of a long transaction.
 	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.
 	Batch int
@@ -82,17 +82,46 @@ type state struct {
 	writer    vv.Writer // zero until this run's first write
 }
 
-// Tree is one replica's records and the tree derived from them.
-type Tree struct {
-	Config
+// rowStore is a replica's table, with its counters and a cache of decoded rows.
+type rowStore struct {
 	state
+	Table *kv.Table
+	Now   func() time.Time
+
 	cache   rowCache
 	scratch api.Encoder
+}
+
+// viewTree is what reading the tree needs beside the rows.
+type viewTree struct {
+	rowStore
+	Blobs  *blob.Store
+	Files  OpenFiles
+	Placer api.Placer
+
 	members atomic.Pointer[[]api.Member]
 	rules   atomic.Pointer[rules]
-	saves   saves
 	// placement changes at once, as a pin too many or too few loses nothing.
 	placement placement
+}
+
+// load reads the counters, the members and the pins. An empty table is a new replica.
+func (t *viewTree) load() (err error) {
+	if t.state, err = readState(t.Table); err != nil {
+		return err
+	}
+	tx := t.Read()
+	defer tx.Abort()
+	tx.loadMembers()
+	tx.loadPlacement()
+	return tx.err
+}
+
+// Tree is one replica's records and the tree derived from them.
+type Tree struct {
+	viewTree
+	config Config
+	saves  saves
 	// private mints the stamps of rows that never leave this node.
 	private vv.Stamp
 	// paused holds hidden sides of removed files, and files that a peer moved
@@ -103,16 +132,9 @@ type Tree struct {
 
 // Open reads a replica's counters and members. An empty table is a new replica.
 func Open(config Config) (*Tree, error) {
-	t := &Tree{Config: config, paused: map[api.ObjectID]bool{}}
-	var err error
-	if t.state, err = readState(config.Table); err != nil {
-		return nil, err
-	}
-	tx := t.Begin()
-	defer tx.Abort()
-	tx.loadMembers()
-	tx.loadPlacement()
-	return t, tx.err
+	t := &Tree{config: config, paused: map[api.ObjectID]bool{}}
+	t.Table, t.Now, t.Blobs, t.Files, t.Placer = config.Table, config.Now, config.Blobs, config.Files, config.Placer
+	return t, t.load()
 }
 
 func readState(from kv.Reader) (state, error) {
@@ -183,14 +205,14 @@ func (s *state) ShownBytes() int64 { return s.shown }
 func (s *state) Merging() bool { return s.merging }
 
 // DropCache frees the decoded rows of an idle replica.
-func (t *Tree) DropCache() {
+func (t *rowStore) DropCache() {
 	t.cache, t.scratch = rowCache{}, api.Encoder{}
 	t.Table.Rest()
 }
 
 func (t *Tree) mintWriter() (vv.Writer, error) {
 	var random [8]byte
-	if _, err := io.ReadFull(t.Rand, random[:]); err != nil {
+	if _, err := io.ReadFull(t.config.Rand, random[:]); err != nil {
 		return 0, fmt.Errorf("mint a writer id: %w", err)
 	}
 	return max(vv.Writer(binary.BigEndian.Uint64(random[:])), api.FirstWriter), nil

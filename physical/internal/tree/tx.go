@@ -9,48 +9,43 @@ import (
 	"ficus/vv"
 )
 
-// Tx is a transaction. The first failure of the store sticks: later reads see
-// nothing, and Commit reports it. So the code between need not check.
-type Tx struct {
-	state
-	tree    *Tree
-	kv      *kv.Tx
-	session *blob.Session
-	err     error
-	now     api.Time
+// Source says where the changes of a transaction come from.
+type Source uint8
 
-	// Outside marks changes that no kernel asked for, so that all are reported.
-	Outside bool
-	// Foreign marks changes that swap versions in, rather than edit what is shown.
-	Foreign bool
-	// Quiet marks changes that more will follow at once, so that peers can wait.
-	Quiet bool
+const (
+	// FromKernel is a call on a mount. The kernel knows which entries it asked to change,
+	// so only the others are reported to it.
+	FromKernel Source = iota
+	// FromCommand is an edit that bypasses the mount. All that it changes is reported.
+	FromCommand
+	// FromVersions is FromCommand for whole versions that replace what is shown, as in a
+	// merge, a resolution or a restore. A database then brings its own sidecar files.
+	FromVersions
+)
+
+// Options are fixed when a transaction begins.
+type Options struct {
+	Source Source
 	// Unlogged keeps the changes out of the log, and so out of history.
 	Unlogged bool
-	// local marks an operation on local files alone, which writes no shared record.
-	local    bool
-	locality locality
-	// Run is given to the version that the transaction seals. See api.Content.
-	Run vv.Stamp
-
-	edits  map[api.ObjectID]*edit
-	edited []*edit
-	slots  map[api.Place]*slotEdit
-	round  round
-	notes  []api.Event
-	// arrivals are the rest of a merge, which Publish is to take in.
-	arrivals Arrivals
-	// direct lists the entries that the caller itself asked to change.
-	direct []api.Place
-	result Result
+	// Time dates changes that were made a little earlier. Zero means now.
+	Time api.Time
 }
 
-// edit is a changed row and what it was.
-type edit struct {
-	row *Row
-	was Row
-	// timeLogged says that an event has the modification time that it had.
-	timeLogged bool
+// Tx is a transaction that may change the tree.
+type Tx struct {
+	*txState
+	source Source
+}
+
+type txState struct {
+	ViewTx
+	tree *Tree
+
+	round         round
+	events        eventLog
+	invalidations invalidations
+	result        Result
 }
 
 // Result says what a committed transaction did.
@@ -63,47 +58,195 @@ type Result struct {
 }
 
 // Begin starts a transaction, which must end in Commit or Abort.
-func (t *Tree) Begin() *Tx {
-	t.cache.trim()
-	return &Tx{state: t.state, tree: t, kv: t.Table.Begin()}
+func (t *Tree) Begin(options Options) *Tx {
+	state := &txState{ViewTx: t.begin(options.Time), tree: t}
+	state.events = eventLog{tx: &state.ViewTx, skipEdits: options.Unlogged}
+	state.invalidations = invalidations{tx: &state.ViewTx, all: options.Source != FromKernel}
+	return &Tx{state, options.Source}
 }
 
-// Err returns the first failure, if there was one.
-func (tx *Tx) Err() error { return tx.err }
+// As returns the same transaction, for a step whose changes have another source.
+func (tx *Tx) As(source Source) *Tx { return &Tx{tx.txState, source} }
 
-func (tx *Tx) fail(err error) {
-	if tx.err == nil {
-		tx.err = err
+// Commit makes the changes visible, to be made durable with the next group. The
+// Result also covers what a long transaction had committed before it failed.
+func (tx *Tx) Commit() (Result, error) {
+	tx.commit()
+	tx.Abort()
+	tx.result.Changes, tx.result.Logged = tx.invalidations.take(), tx.events.wrote
+	return tx.result, tx.err
+}
+
+// pace bounds the memory of a long transaction, by committing what it has done.
+// No *Row may be held across it.
+func (tx *Tx) pace() {
+	if len(tx.edited) >= tx.tree.config.Batch {
+		tx.step()
+	}
+	tx.trimCache()
+}
+
+// step commits, and lets go of all that would grow with a long transaction.
+func (tx *Tx) step() {
+	if tx.commit(); tx.err != nil {
+		return
+	}
+	tx.releaseBlobs()
+	if changes := tx.invalidations.take(); len(changes) > 0 {
+		tx.tree.config.Notify(changes)
 	}
 }
 
-// Table gives the caller's own keys the transaction's atomicity.
-func (tx *Tx) Table() *kv.Tx { return tx.kv }
-
-// At dates the transaction's changes, which were made a little earlier.
-func (tx *Tx) At(when api.Time) { tx.now = when }
-
-func (tx *Tx) time() api.Time {
-	if tx.now == 0 {
-		tx.now = api.TimeOf(tx.tree.Now())
+// commit derives what is left to derive, logs the changes and stores them.
+func (tx *Tx) commit() {
+	tx.settle()
+	tx.followPins()
+	tx.events.record()
+	tx.invalidations.record()
+	tx.notePending()
+	rulesChanged := tx.editedRules()
+	if tx.flush(); tx.err == nil && rulesChanged {
+		before := tx.tree.Placement()
+		tx.loadMembers()
+		tx.result.Pending = tx.result.Pending || before != nil || tx.tree.Placement() != nil
 	}
-	return tx.now
 }
+
+// editedRules reports whether a member or the ledger has changed.
+func (tx *Tx) editedRules() bool {
+	return slices.ContainsFunc(tx.edited, func(e *edit) bool { return outsideTree(e.row.kind()) })
+}
+
+// notePending finds the changes that leave work for Publish.
+func (tx *Tx) notePending() {
+	hasLocals := tx.locals > 0 || slices.ContainsFunc(tx.edited, func(e *edit) bool { return e.row.Local })
+	for _, e := range tx.edited {
+		row, was := e.row, &e.was
+		if hasLocals && mayShareLocals(row, was) {
+			tx.unsorted, tx.result.Pending = true, true
+		}
+		// A peer's entry must not show in a local folder until some later Publish.
+		tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
+		tx.result.Pending = tx.result.Pending || row.pending()
+	}
+}
+
+// mayShareLocals reports whether a change can take local files out of their pattern: a shared
+// folder has moved, or git has made a name by which its repository is recognised.
+func mayShareLocals(row, was *Row) bool {
+	moved := !slices.Equal(was.Spots, row.Spots)
+	return row.isDir() && !row.Local && was.Visible() && row.Visible() && (was.Local || moved) ||
+		moved && len(row.Spots) > 0 && slices.Contains(repositoryNames, row.Spots[0].Place.Name)
+}
+
+// putSlot replaces was, the slot's present value.
+func (tx *Tx) putSlot(at api.Place, was, s slot) {
+	if !tx.storeSlot(at, was, s) {
+		return
+	}
+	for _, alias := range []string{was.alias, s.alias} {
+		if alias != "" {
+			tx.invalidations.name(api.Place{Parent: at.Parent, Name: alias})
+		}
+	}
+}
+
+// ViewTx reads the tree that users see.
+type ViewTx struct {
+	rowTx
+	tree    *viewTree
+	session *blob.Session
+}
+
+// Read starts a transaction that changes nothing. It must end in Abort.
+func (t *viewTree) Read() *ViewTx { return new(t.begin(0)) }
+
+func (t *viewTree) begin(now api.Time) ViewTx { return ViewTx{rowTx: t.rowStore.begin(now), tree: t} }
+
+// View returns the reading part of a transaction that embeds this one.
+func (tx *ViewTx) View() *ViewTx { return tx }
 
 // blobs keeps whatever the transaction finds stored from being swept.
-func (tx *Tx) blobs() *blob.Session {
+func (tx *ViewTx) blobs() *blob.Session {
 	if tx.session == nil {
 		tx.session = tx.tree.Blobs.Begin()
 	}
 	return tx.session
 }
 
-func (tx *Tx) get(key string) []byte { return tx.read(tx.kv, key) }
+// releaseBlobs lets sweeps have what the transaction has looked at so far.
+func (tx *ViewTx) releaseBlobs() {
+	if tx.session != nil {
+		tx.session.Reset()
+	}
+}
+
+// Abort undoes whatever was not committed. It is harmless after Commit.
+func (tx *ViewTx) Abort() {
+	tx.rowTx.Abort()
+	if tx.session != nil {
+		tx.session.Close()
+		tx.session = nil
+	}
+}
+
+// rowTx reads and writes rows. The first failure of the store sticks: later reads see
+// nothing, and the commit reports it. So the code between need not check.
+type rowTx struct {
+	state
+	store *rowStore
+	kv    *kv.Tx
+	err   error
+	now   api.Time
+
+	edits  map[api.ObjectID]*edit
+	edited []*edit
+	slots  map[api.Place]*slotEdit
+}
+
+// edit is a changed row and what it was.
+type edit struct {
+	row *Row
+	was Row
+	// timeLogged says that an event has the modification time that it had.
+	timeLogged bool
+}
+
+// begin dates the transaction's changes, or with zero leaves that to the clock.
+func (s *rowStore) begin(now api.Time) rowTx {
+	s.cache.trim()
+	return rowTx{state: s.state, store: s, kv: s.Table.Begin(), now: now}
+}
+
+// trimCache bounds the memory of a long scan. No *Row may be changed after it.
+func (tx *rowTx) trimCache() { tx.store.cache.trim() }
+
+// Err returns the first failure, if there was one.
+func (tx *rowTx) Err() error { return tx.err }
+
+func (tx *rowTx) fail(err error) {
+	if tx.err == nil {
+		tx.err = err
+	}
+}
+
+// Table gives the caller's own keys the transaction's atomicity.
+func (tx *rowTx) Table() *kv.Tx { return tx.kv }
+
+// time is the same for all of a transaction.
+func (tx *rowTx) time() api.Time {
+	if tx.now == 0 {
+		tx.now = api.TimeOf(tx.store.Now())
+	}
+	return tx.now
+}
+
+func (tx *rowTx) get(key string) []byte { return tx.read(tx.kv, key) }
 
 // committed is get for rows and slots, whose changes the transaction has at hand.
-func (tx *Tx) committed(key string) []byte { return tx.read(tx.tree.Table, key) }
+func (tx *rowTx) committed(key string) []byte { return tx.read(tx.store.Table, key) }
 
-func (tx *Tx) read(from kv.Reader, key string) []byte {
+func (tx *rowTx) read(from kv.Reader, key string) []byte {
 	if tx.err != nil {
 		return nil
 	}
@@ -113,15 +256,15 @@ func (tx *Tx) read(from kv.Reader, key string) []byte {
 }
 
 // encoder starts a value, which set then stores.
-func (tx *Tx) encoder() *api.Encoder {
-	e := &tx.tree.scratch
+func (tx *rowTx) encoder() *api.Encoder {
+	e := &tx.store.scratch
 	e.Message = e.Message[:0]
 	return e
 }
 
-func (tx *Tx) set(key string) { tx.kv.Set(key, tx.tree.scratch.Message) }
+func (tx *rowTx) set(key string) { tx.kv.Set(key, tx.store.scratch.Message) }
 
-func (tx *Tx) scan(prefix, from string, visit func(key string, value []byte) bool) {
+func (tx *rowTx) scan(prefix, from string, visit func(key string, value []byte) bool) {
 	if tx.err == nil {
 		tx.fail(tx.kv.Scan(prefix, from, func(key string, value []byte) bool { return visit(key, value) && tx.err == nil }))
 	}
@@ -129,11 +272,11 @@ func (tx *Tx) scan(prefix, from string, visit func(key string, value []byte) boo
 
 // Row returns an object's row, blank if nothing is stored. It must not be
 // changed before a call to edit, nor kept past the transaction.
-func (tx *Tx) Row(id api.ObjectID) *Row {
+func (tx *rowTx) Row(id api.ObjectID) *Row {
 	if e := tx.edits[id]; e != nil {
 		return e.row
 	}
-	if row := tx.tree.cache.get(id); row != nil {
+	if row := tx.store.cache.get(id); row != nil {
 		return row
 	}
 	row := blankRow(id)
@@ -144,21 +287,21 @@ func (tx *Tx) Row(id api.ObjectID) *Row {
 		}
 	}
 	if tx.err == nil {
-		tx.tree.cache.put(row)
+		tx.store.cache.put(row)
 	}
 	return row
 }
 
 // newRow is Row for an id that was just minted, which spares the lookup.
-func (tx *Tx) newRow(id api.ObjectID, kind api.Kind) *Row {
+func (tx *rowTx) newRow(id api.ObjectID, kind api.Kind) *Row {
 	row := blankRow(id)
-	tx.tree.cache.put(row)
+	tx.store.cache.put(row)
 	tx.edit(row)
 	row.Known.Kind, row.Known.Born = kind, tx.time()
 	return row
 }
 
-func (tx *Tx) edit(row *Row) {
+func (tx *rowTx) edit(row *Row) {
 	if tx.edits[row.ID()] != nil {
 		return
 	}
@@ -171,16 +314,16 @@ func (tx *Tx) edit(row *Row) {
 }
 
 // indexed lists the rows in an index, this transaction's changes included.
-func (tx *Tx) indexed(prefix string, belongs func(*Row) bool) []api.ObjectID {
+func (tx *rowTx) indexed(in index) []api.ObjectID {
 	var ids []api.ObjectID
-	tx.scan(prefix, "", func(key string, _ []byte) bool {
+	tx.scan(in.prefix, "", func(key string, _ []byte) bool {
 		if id := idAt(key[1:]); tx.edits[id] == nil {
 			ids = append(ids, id)
 		}
 		return true
 	})
 	for _, e := range tx.edited {
-		if belongs(e.row) {
+		if in.has(e.row) {
 			ids = append(ids, e.row.ID())
 		}
 	}
@@ -189,61 +332,18 @@ func (tx *Tx) indexed(prefix string, belongs func(*Row) bool) []api.ObjectID {
 }
 
 // Abort undoes whatever was not committed. It is harmless after Commit.
-func (tx *Tx) Abort() {
+func (tx *rowTx) Abort() {
 	for _, e := range tx.edited {
-		tx.tree.cache.forget(e.row.ID())
+		tx.store.cache.forget(e.row.ID())
 	}
 	tx.edits, tx.edited = nil, nil
-	if tx.session != nil {
-		tx.session.Close()
-		tx.session = nil
-	}
 }
 
-// Commit makes the changes visible, to be made durable with the next group. The
-// Result also covers what a long transaction had committed before it failed.
-func (tx *Tx) Commit() (Result, error) {
-	tx.commit()
-	tx.Abort()
-	return tx.result, tx.err
-}
-
-// pace bounds the memory of a long transaction, by committing what it has done.
-// No *Row may be held across it.
-func (tx *Tx) pace() {
-	if len(tx.edited) >= tx.tree.Batch {
-		tx.step()
-	}
-	tx.tree.cache.trim()
-}
-
-// step commits, and lets go of all that would grow with a long transaction.
-func (tx *Tx) step() {
-	if tx.commit(); tx.err != nil {
-		return
-	}
-	if tx.session != nil {
-		tx.session.Reset()
-	}
-	if tx.tree.Notify != nil && len(tx.result.Changes) > 0 {
-		tx.tree.Notify(tx.result.Changes)
-		tx.result.Changes = nil
-	}
-}
-
-func (tx *Tx) commit() {
-	tx.settle()
-	tx.followPins()
-	members := false
+// flush commits the changes so far. The transaction can go on.
+func (tx *rowTx) flush() {
 	for _, e := range tx.edited {
-		tx.logEdit(e)
-		tx.announce(e)
-		tx.store(e)
-		members = members || outsideTree(e.row.kind())
+		tx.storeRow(e)
 	}
-	tx.logFolderTimes()
-	tx.announceSlots()
-	tx.logNotes()
 	tx.storeState()
 	if tx.err == nil {
 		tx.err = tx.kv.Commit()
@@ -253,38 +353,33 @@ func (tx *Tx) commit() {
 	}
 	for _, e := range tx.edited {
 		if e.row.empty() {
-			tx.tree.cache.forget(e.row.ID())
+			tx.store.cache.forget(e.row.ID())
 		} else {
-			tx.tree.cache.put(e.row)
+			tx.store.cache.put(e.row)
 		}
 	}
 	for at, e := range tx.slots {
-		tx.tree.cache.putSlot(at, e.slot)
+		tx.store.cache.putSlot(at, e.slot)
 	}
-	tx.tree.state = tx.state
+	tx.store.state = tx.state
 	tx.edits, tx.edited, tx.slots = nil, nil, nil
-	if members {
-		before := tx.tree.Placement()
-		tx.loadMembers()
-		tx.result.Pending = tx.result.Pending || before != nil || tx.tree.Placement() != nil
-	}
 }
 
-func (tx *Tx) storeState() {
-	if tx.meta != tx.tree.meta {
+func (tx *rowTx) storeState() {
+	if tx.meta != tx.store.meta {
 		tx.encode(tx.encoder())
 		tx.set(metaKey)
 	}
-	if !tx.knowledge.Equal(tx.tree.knowledge) {
+	if !tx.knowledge.Equal(tx.store.knowledge) {
 		tx.kv.Set(knowledgeKey, vv.EncodeStamps(tx.knowledge))
 	}
-	if !tx.collected.Equal(tx.tree.collected) {
+	if !tx.collected.Equal(tx.store.collected) {
 		tx.kv.Set(collectedKey, vv.EncodeStamps(tx.collected))
 	}
 }
 
-// store writes a row and keeps the indexes and counts in step with it.
-func (tx *Tx) store(e *edit) {
+// storeRow writes a row and keeps the indexes and counts in step with it.
+func (tx *rowTx) storeRow(e *edit) {
 	row, was, id := e.row, &e.was, e.row.ID()
 	if !row.empty() {
 		row.encode(tx.encoder())
@@ -303,34 +398,17 @@ func (tx *Tx) store(e *edit) {
 			tx.kv.Add(stampKey(stamp, id))
 		}
 	}
-	tx.index(garbagePrefix, id, was.garbage(), row.garbage())
-	tx.index(localPrefix, id, was.hostsLocals(), row.hostsLocals())
-	if row.isDir() && !row.Local && was.Visible() && row.Visible() && (was.Local || !slices.Equal(was.Spots, row.Spots)) && tx.locals > 0 {
-		tx.unsorted, tx.result.Pending = true, true
+	for _, in := range rowIndexes {
+		if had, has := in.has(was), in.has(row); had != has {
+			tx.flag(keyOf(in.prefix, id, ""), had, has)
+		}
 	}
-	// What git made before its folder could be told for a repository is not to stay local.
-	if tx.locals > 0 && len(row.Spots) > 0 && slices.Contains(repositoryNames, row.Spots[0].Place.Name) && !slices.Equal(was.Spots, row.Spots) {
-		tx.unsorted, tx.result.Pending = true, true
-	}
-	tx.index(astrayPrefix, id, was.astray(), row.astray())
-	if row.graft() != was.graft() {
-		tx.index(graftPrefix, id, was.graft(), row.graft())
-	}
-	tx.index(pendingPrefix, id, was.pending(), row.pending())
-	// Or a peer's entry would show in a local folder until the next Publish.
-	tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
-	tx.result.Pending = tx.result.Pending || row.pending()
 	tx.tally(was, -1)
 	tx.tally(row, +1)
 }
 
-func (tx *Tx) index(prefix string, id api.ObjectID, was, is bool) {
-	if was != is {
-		tx.flag(keyOf(prefix, id, ""), was, is)
-	}
-}
-
-func (tx *Tx) flag(key string, was, is bool) {
+// flag keeps a key that has no value in step with a fact.
+func (tx *rowTx) flag(key string, was, is bool) {
 	if is && !was {
 		tx.kv.Add(key)
 	} else if was && !is {
@@ -344,3 +422,6 @@ func count(yes bool) int64 {
 	}
 	return 0
 }
+
+// IDs lists every object that has a row.
+func (tx *rowTx) IDs() []api.ObjectID { return tx.indexed(allRows) }

@@ -13,7 +13,7 @@ import (
 const maxWithdrawn = 10_000
 
 // endsLocal says whether what a rename moves is local afterwards.
-func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode) (bool, error) {
+func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode, locality Locality) (bool, error) {
 	row := source.row
 	if mode == api.RenameExchange {
 		if row.Local != target.row.Local || !row.Local && (tx.Row(source.at.Parent).Local || tx.Row(target.at.Parent).Local) {
@@ -21,12 +21,12 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode) (bool, error)
 		}
 		return row.Local, nil
 	}
-	switch local := tx.takesLocal(target, row.isDir()); {
+	switch local := tx.takesLocal(target, row.isDir(), locality); {
 	case !local && row.Local:
 		return false, tx.canShare(row, source.source)
 	case !local || row.Private:
 		return local, nil
-	case !tx.Row(target.at.Parent).Local && (len(row.Spots) > 1 || row.kind() == api.KindGraft || holdsStrict(tx, row) || tx.ruleAt(source.at, row.isDir()).Local):
+	case !tx.Row(target.at.Parent).Local && (len(row.Spots) > 1 || row.kind() == api.KindGraft || holdsStrict(tx.View(), row) || tx.ruleAt(source.at, row.isDir()).Local):
 		return false, nil // it was shared before there was a rule
 	}
 	budget := maxWithdrawn
@@ -37,7 +37,7 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode) (bool, error)
 }
 
 // holdsStrict reports whether a row is a strict folder, or has one below it.
-func holdsStrict(tx *Tx, row *Row) bool {
+func holdsStrict(tx *ViewTx, row *Row) bool {
 	for id := range tx.tree.rules.Load().strict {
 		if dir := tx.Row(id); row.isDir() && dir.Visible() && slices.ContainsFunc(tx.Steps(api.Place{Parent: id}, false), func(s api.Step) bool { return s.Folder == row.host() }) {
 			return true
@@ -49,8 +49,7 @@ func holdsStrict(tx *Tx, row *Row) bool {
 // below lists the objects in a folder's entries.
 func (tx *Tx) below(dir *Row, limit int) (ids []api.ObjectID, clear bool) {
 	clear = true
-	tx.scan(slotPrefix+IDKey(dir.ID()), "", func(_ string, value []byte) bool {
-		s := tx.decodeSlot(value)
+	tx.scanSlots(dir.ID(), "", func(_ api.Place, s slot) bool {
 		ids, clear = append(ids, s.claimants()...), clear && !s.conflict && len(s.files) < 2
 		return len(ids) <= limit
 	})
@@ -61,7 +60,7 @@ func (tx *Tx) withdrawable(row *Row, budget *int) bool {
 	switch *budget--; {
 	case row.Local:
 		return true
-	case *budget < 0 || row.Private || len(row.Spots) > 1 || row.Draft != nil || row.kind() == api.KindGraft || isStrict(tx, row):
+	case *budget < 0 || row.Private || len(row.Spots) > 1 || row.Draft != nil || row.kind() == api.KindGraft || isStrict(tx.View(), row):
 		return false
 	case !row.isDir():
 		return tx.stored(row.Side()) && len(tx.Unit(row)) < 2

@@ -59,10 +59,10 @@ func (tx *Tx) recall(h *Handle) {
 
 // Write seals a handle's bytes as a version, which becomes its Base. A database's
 // bytes become its draft instead, which SealDatabase publishes.
-func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time) error {
+func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time, run vv.Stamp) error {
 	row := tx.Row(h.ID)
 	current := row.Generation == h.Generation && row.Side() != nil
-	next := api.Content{Data: data, Mtime: mtime}
+	next := api.Content{Data: data, Mtime: mtime, Run: run}
 	switch {
 	case row.Private && current:
 		tx.putVersion(row, h, next)
@@ -85,12 +85,12 @@ func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time) error {
 // putVersion replaces a handle's base, and every twin of it, with next.
 func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	if row.Visible() && !row.Private {
-		tx.anchor(tx.Row(row.Spots[0].Place.Parent))
+		tx.anchor(tx.Row(row.Spots[0].Place.Parent), shared)
 		tx.anchorAliases(row)
 	}
 	object, base, spots := row.Object(), h.Base, row.Spots
 	current := row.Side() != nil && row.Generation == h.Generation
-	next.Place, next.Ancestry, next.Run = h.Place, object.Lineage(&base), tx.Run
+	next.Place, next.Ancestry = h.Place, object.Lineage(&base)
 	if len(spots) > 0 {
 		next.Place = spots[0].Place
 	}
