@@ -31,8 +31,8 @@ func (b bases) expect(next *api.Content) {
 	var shown api.Content
 	_ = b.replica.view(func(tx *tree.ViewTx) error { // without a base it comes whole
 		row, err := tx.Lookup(next.Place)
-		if err == nil && row.Side() != nil {
-			shown = *row.Side()
+		if err == nil && row.Content() != nil {
+			shown = *row.Content()
 		}
 		return err
 	})

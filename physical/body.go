@@ -19,7 +19,7 @@ type Fetch = content.Fetch
 type body struct {
 	*content.Draft
 	blobs *healing
-	// parts are the base and, of a database, its companions: it is of use only whole.
+	// parts are the base and, of a database, its sidecars: it is of use only whole.
 	parts    []api.Ref
 	database bool
 }

@@ -73,7 +73,7 @@ func (r *Replica) Seal() error {
 	return err
 }
 
-// Publish shows what was held back and need not be any more.
+// Publish shows what was deferred and need not be any more.
 func (r *Replica) Publish() error {
 	if err := r.room(0, kv.Relief); err != nil {
 		return err
@@ -85,11 +85,11 @@ func (r *Replica) Publish() error {
 }
 
 func (r *Replica) publishLocked() error {
-	return r.mergeLocked(from(tree.FromVersions), func(*tree.Tx) tree.Arrivals { return nil })
+	return r.mergeLocked(from(tree.FromVersions), func(*tree.Tx) tree.NewFiles { return nil })
 }
 
 // mergeLocked runs a merge and then Publish, in one transaction.
-func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) tree.Arrivals) error {
+func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) tree.NewFiles) error {
 	lost := r.hooks.Load().Lost
 	if lost == nil {
 		lost = func(vv.Stamp) bool { return false }
@@ -113,14 +113,14 @@ func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) tree.Arriv
 		r.backlog = backlog
 		r.oversize.prune(&r.settings, backlog.Missing)
 	}
-	if err == nil && r.tree.WantsMore() {
+	if err == nil && r.tree.NeedsPublish() {
 		return r.publishLocked()
 	}
 	return err
 }
 
 // probeUse finds out which open files are locked or mapped, among those that are
-// held back or about to change. It asks the system, so it holds no lock meanwhile.
+// deferred or about to change. It asks the system, so it holds no lock meanwhile.
 func (r *Replica) probeUse(changing func(api.ObjectID) bool) {
 	use := r.hooks.Load().Use
 	if use == nil {
@@ -130,7 +130,7 @@ func (r *Replica) probeUse(changing func(api.ObjectID) bool) {
 	var asked []*openFile
 	_ = r.view(func(tx *tree.ViewTx) error { // a failure shows in the transaction that follows
 		for f := range r.open.all {
-			if row := tx.Row(f.handle.ID); !row.Private && (row.Served != nil || changing(row.ID())) {
+			if row := tx.Row(f.handle.ID); !row.Private && (row.Published != nil || changing(row.ID())) {
 				ids, asked = append(ids, row.ID()), append(asked, f)
 			}
 		}

@@ -35,7 +35,7 @@ func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
 func (r *Replica) IsOpen(at api.Place) (open bool) {
 	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read is not open
 		row, err := tx.Lookup(at)
-		open = err == nil && r.open.Hold(row.ID(), row.Generation).Writing
+		open = err == nil && r.open.State(row.ID(), row.Generation).Writing
 		return err
 	})
 	return open
@@ -58,14 +58,14 @@ func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 	}
 	err = r.view(func(tx *tree.ViewTx) error {
 		row, err := tx.Lookup(at)
-		if err != nil || row.Side() == nil {
+		if err != nil || row.Content() == nil {
 			return err
 		}
 		if conflict, err := tx.Conflict(at); err == nil {
 			versions = conflict.Versions
 			return nil
 		}
-		versions = []api.Version{tx.Version(row, row.Side())}
+		versions = []api.Version{tx.Version(row, row.Content())}
 		versions[0].Shown = true
 		return nil
 	})

@@ -8,7 +8,7 @@ import (
 	"ficus/vv"
 )
 
-// sealDatabase makes one version of an open SQLite database and its companions,
+// sealDatabase makes one version of an open SQLite database and its sidecars,
 // unless a transaction is under way. All are locked together, so that no write
 // falls between them. With askLocks it also minds SQLite's own lock, which is the
 // only sign of a transaction that has no journal open.
@@ -16,7 +16,7 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
 	files, done, err := r.borrow(func(tx *tree.ViewTx) []*openFile {
 		drafted = tx.Row(id).Draft != nil
-		return r.openOf(tx.Unit(tx.Row(id))...)
+		return r.openOf(tx.DatabaseFiles(tx.Row(id))...)
 	})
 	defer done()
 	if err != nil {
@@ -53,9 +53,9 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	unsealed := false
 	err := r.viewLocked(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
-		// A companion that was opened since may hold writes that we have not got.
-		unsealed = slices.ContainsFunc(r.openOf(tx.Unit(row)...), func(f *openFile) bool { return f.dirty.Load() })
-		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Side() != nil {
+		// A sidecar that was opened since may hold writes that we have not got.
+		unsealed = slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Content() != nil {
 			options.Unlogged, run = f.collapses(row), f.run
 		}
 		return nil
@@ -65,9 +65,9 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	}
 	return r.updateLocked(options, func(tx *tree.Tx) error {
 		row := tx.Row(id)
-		if tx.SealDatabase(row, writeLocked, run); f != nil && row.Draft == nil && row.Side() != nil {
-			f.noteVersion(row.Side())
-			f.handle.Base, f.sealedAt = *row.Side(), r.now()
+		if tx.SealDatabase(row, writeLocked, run); f != nil && row.Draft == nil && row.Content() != nil {
+			f.noteVersion(row.Content())
+			f.handle.Base, f.sealedAt = *row.Content(), r.now()
 		}
 		return nil
 	})
@@ -106,7 +106,7 @@ func (r *Replica) syncCommit(database api.ObjectID) error {
 func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
 	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read has none
 		row := tx.Row(id)
-		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.Unit(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		return nil
 	})
 	return drafted
@@ -120,7 +120,7 @@ func (r *Replica) Withheld() (paths []string, err error) {
 	}
 	err = r.view(func(tx *tree.ViewTx) error {
 		for id := range r.open {
-			if unit := tx.Unit(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
+			if unit := tx.DatabaseFiles(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
 				paths = append(paths, tx.PathOf(unit[0]))
 			}
 		}

@@ -162,15 +162,15 @@ func (r *Replica) Holding(id api.ObjectID) (h Holding, err error) {
 	}
 	err = r.view(func(tx *tree.ViewTx) error {
 		h.Kept, h.Stored, h.Local = tx.Pinned(tx.Row(id)), true, tx.Row(id).Local
-		tx.Below(id, func(row *tree.Row) {
+		tx.WalkFiles(id, func(row *tree.Row) {
 			if row.Lacking {
 				h.Awaited++
 			}
 			if !row.Visible() || row.Private {
 				return
 			}
-			if shown, err := tx.Lookup(row.Spots[0].Place); err != nil || shown.ID() == row.ID() || shown.Side() == nil {
-				h.Versions, h.Stored = append(h.Versions, *row.Side()), h.Stored && r.stores(row.Side().Refs()...)
+			if shown, err := tx.Lookup(row.Dentries[0].Place); err != nil || shown.ID() == row.ID() || shown.Content() == nil {
+				h.Versions, h.Stored = append(h.Versions, *row.Content()), h.Stored && r.stores(row.Content().Refs()...)
 			}
 		})
 		return nil

@@ -56,7 +56,7 @@ func sidesOf(row *tree.Row) (refs []api.Ref) {
 
 // inUseNow reports whether a file is open, or shows anything but what is known. It needs the lock.
 func inUseNow(r *Replica, row *tree.Row) bool {
-	return len(r.open[row.ID()]) > 0 || row.Served != nil || row.Draft != nil
+	return len(r.open[row.ID()]) > 0 || row.Published != nil || row.Draft != nil
 }
 
 // refusal is empty if a file's bytes may go.
@@ -64,7 +64,7 @@ func (r *Replica) refusal(tx *tree.ViewTx, row *tree.Row, safe Safe) Reason {
 	switch {
 	case tx.Pinned(row):
 		return Pinned
-	case tx.Keeps(row):
+	case tx.MustStore(row):
 		return Assigned
 	case inUseNow(r, row):
 		return Opened
@@ -92,7 +92,7 @@ func (r *Replica) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	what := release{safe: safe, files: map[api.ObjectID]bool{}}
 	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
 	err = r.view(func(tx *tree.ViewTx) error {
-		tx.Below(id, func(row *tree.Row) {
+		tx.WalkFiles(id, func(row *tree.Row) {
 			sides := sidesOf(row)
 			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || r.stores(ref) })
 			if why := r.refusal(tx, row, safe); why == "" && !what.files[row.ID()] {
@@ -137,7 +137,7 @@ func (r *Replica) release(ctx context.Context, what release) (freed int64, err e
 		defer records.Close()
 		err = records.Rows(func(row *tree.Row) error {
 			var released []api.Ref
-			if what.files[row.ID()] && row.Served == nil && row.Draft == nil && what.safe(&row.Known) {
+			if what.files[row.ID()] && row.Published == nil && row.Draft == nil && what.safe(&row.Known) {
 				released, gone = sidesOf(row), append(gone, row.ID())
 			}
 			for _, ref := range row.Refs() {

@@ -72,16 +72,16 @@ func (v files) ReadDir(dir api.ObjectID, after string, limit int) (entries []api
 
 // Create implements api.Files.
 func (v files) Create(at api.Place, spec api.Spec) (api.Stat, error) {
-	return v.create(at, spec, tree.Filling{})
+	return v.create(at, spec, tree.Initial{})
 }
 
 // Put makes an object with its bytes, time and extended attributes in one step.
 // The Content that data came from must still be open.
 func (r *Replica) Put(at api.Place, spec api.Spec, data api.Ref, mtime api.Time, xattrs map[string][]byte) (api.Stat, error) {
-	return files{replica: r, source: tree.FromCommand}.create(at, spec, tree.Filling{Data: data, Mtime: &mtime, Xattrs: xattrs})
+	return files{replica: r, source: tree.FromCommand}.create(at, spec, tree.Initial{Data: data, Mtime: &mtime, Xattrs: xattrs})
 }
 
-func (v files) create(at api.Place, spec api.Spec, filling tree.Filling) (stat api.Stat, err error) {
+func (v files) create(at api.Place, spec api.Spec, filling tree.Initial) (stat api.Stat, err error) {
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
 		row, err := tx.Create(at, spec, filling, tree.ByPolicy)
 		if err == nil {
@@ -112,7 +112,7 @@ func (v files) Unlink(at api.Place) error {
 	err := v.change(kv.Relief, func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
 			v.replica.keepStat(tx, row)
-			if unit := tx.Unit(row); row.Private && len(unit) > 0 && unit[0] != row {
+			if unit := tx.DatabaseFiles(row); row.Private && len(unit) > 0 && unit[0] != row {
 				database = unit[0].ID()
 			}
 		}
@@ -190,7 +190,7 @@ func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.So
 			f.ctime.Store(int64(r.now()))
 			f.overlay(&stat, !row.Visible())
 		}
-		beingCreated := row.Side() != nil && row.Side().Stamp == vv.Stamp(id) && f.loggedAt != 0
+		beingCreated := row.Content() != nil && row.Content().Stamp == vv.Stamp(id) && f.loggedAt != 0
 		options.Quiet, options.Unlogged = true, beingCreated
 		return nil
 	})

@@ -75,7 +75,7 @@ func (r *Replica) survey(ctx context.Context, done api.Progress, progress func(a
 		s.Checked.Objects++
 		progress(s.Checked)
 		return errors.Join(s.checkRow(row), ctx.Err())
-	}, func(flaw tree.Flaw) { s.Problems = append(s.Problems, Problem{flaw.Path, flaw.What, true}) })
+	}, func(flaw tree.Inconsistency) { s.Problems = append(s.Problems, Problem{flaw.Path, flaw.What, true}) })
 	if err == nil && !slices.ContainsFunc(s.Problems, func(p Problem) bool { return p.Unsound }) {
 		err = s.checkHistory(ctx)
 	}
@@ -137,12 +137,12 @@ func (s *surveyor) checkVersion(row *tree.Row, version *api.Content) error {
 	isSide := slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return side.Stamp == version.Stamp })
 	problem := Problem{Path: s.records.PathOf(row), What: "its content is damaged"}
 	if errors.Is(fault, api.ErrAbsent) {
-		awaited := slices.Contains(version.Refs(), at) && (row.Lacking || row.Served != nil || !isSide && !shown)
+		awaited := slices.Contains(version.Refs(), at) && (row.Lacking || row.Published != nil || !isSide && !shown)
 		// A sweep may have taken what was replaced since the snapshot.
 		current := false
 		err := s.replica.view(func(tx *tree.ViewTx) error {
 			current = slices.Contains(tx.Row(row.ID()).Refs(), version.Data)
-			awaited = awaited || slices.Contains(version.Refs(), at) && !tx.Keeps(tx.Row(row.ID()))
+			awaited = awaited || slices.Contains(version.Refs(), at) && !tx.MustStore(tx.Row(row.ID()))
 			return nil
 		})
 		if err != nil || !current || awaited && (!shown || s.replica.OnDemand()) {

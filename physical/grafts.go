@@ -19,10 +19,10 @@ func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
 func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
 	err = r.view(func(tx *tree.ViewTx) error {
 		row := tx.Row(id)
-		if len(row.Spots) == 0 {
+		if len(row.Dentries) == 0 {
 			return api.ErrNotFound
 		}
-		path = tx.Path(row.Spots[0].Place)
+		path = tx.Path(row.Dentries[0].Place)
 		return nil
 	})
 	return path, err

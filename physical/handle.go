@@ -100,7 +100,7 @@ func (h *handle) Zero(offset, length int64) error {
 // row returns the file's row, if that still describes this generation.
 func (f *openFile) row(tx *tree.ViewTx) (*tree.Row, bool) {
 	row := tx.Row(f.handle.ID)
-	return row, !f.unlinked && row.Generation == f.handle.Generation && row.Side() != nil
+	return row, !f.unlinked && row.Generation == f.handle.Generation && row.Content() != nil
 }
 
 // detachedStat describes a generation that has no name any more.

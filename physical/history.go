@@ -91,8 +91,8 @@ func (r *Replica) History(path string) ([]Revision, error) {
 	if err = cmp.Or(err, folders.Err()); err == nil && stat.Kind != api.KindDir {
 		err = r.view(func(tx *tree.ViewTx) error {
 			for id, left := range movedAway {
-				if row := tx.Row(id); row.Visible() && row.Side() != nil && left.Path == path {
-					past = append(past, Revision{Version: tx.Version(row, row.Side()), Path: path, Ended: left})
+				if row := tx.Row(id); row.Visible() && row.Content() != nil && left.Path == path {
+					past = append(past, Revision{Version: tx.Version(row, row.Content()), Path: path, Ended: left})
 				}
 			}
 			return nil

@@ -26,7 +26,7 @@ type Item struct {
 	Versions []ItemVersion
 	// Ended is when an earlier version went to history, and zero for a file.
 	Ended api.Time
-	// Hidden says that another file is shown in its place, or that it is held back.
+	// Hidden says that another file is shown in its place, or that it is deferred.
 	Hidden bool
 	// Kept says that a pin, a policy or a program keeps a file on this node.
 	Kept bool
@@ -46,12 +46,12 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 		var items []*Item
 		err := r.view(func(tx *tree.ViewTx) error {
 			for _, id := range ids {
-				tx.Below(id, func(row *tree.Row) {
+				tx.WalkFiles(id, func(row *tree.Row) {
 					if seen[row.ID()] || row.Private && !row.Local {
 						return
 					}
 					// Only these can be met again.
-					if len(row.Spots) != 1 || row.ID() != id || tx.InConflict(row) || row.Served != nil || row.Lacking {
+					if len(row.Dentries) != 1 || row.ID() != id || tx.InConflict(row) || row.Published != nil || row.Lacking {
 						seen[row.ID()] = true
 					}
 					items = append(items, in.itemsOf(tx, row)...)
@@ -76,7 +76,7 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 	return err
 }
 
-// unshownBelow lists the files that no listing may lead to: those that are held back and
+// unshownBelow lists the files that no listing may lead to: those that are deferred and
 // have no place yet, and the sides of conflicts.
 func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err error) {
 	err = in.replica.view(func(tx *tree.ViewTx) error {
@@ -85,7 +85,7 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 			return nil
 		}
 		path := tx.PathOf(dir)
-		tx.Unshown(func(row *tree.Row, _ []api.Origin) {
+		tx.Unpublished(func(row *tree.Row, _ []api.Origin) {
 			if row.Known.Kind == api.KindFile && !row.Visible() && below(path, claimedPath(tx, row)) {
 				ids = append(ids, row.ID())
 			}
@@ -105,9 +105,9 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 // HeldBack lists the paths of the files with a version that is known, and not shown yet.
 func (in Inventory) HeldBack() (paths []string, err error) {
 	err = in.replica.view(func(tx *tree.ViewTx) error {
-		tx.Unshown(func(row *tree.Row, _ []api.Origin) {
+		tx.Unpublished(func(row *tree.Row, _ []api.Origin) {
 			sides := row.Known.Sides()
-			if row.Served != nil && len(sides) > 0 && (row.Side() == nil || !slices.ContainsFunc(sides, row.Side().SameBytes)) {
+			if row.Published != nil && len(sides) > 0 && (row.Content() == nil || !slices.ContainsFunc(sides, row.Content().SameBytes)) {
 				paths = append(paths, claimedPath(tx, row))
 			}
 		})
@@ -128,10 +128,10 @@ func claimedPath(tx *tree.ViewTx, row *tree.Row) string {
 func (in Inventory) itemsOf(tx *tree.ViewTx, row *tree.Row) []*Item {
 	r := in.replica
 	version := func(c *api.Content) ItemVersion { return ItemVersion{*c, r.stores(c.Refs()...), c.Stamp == row.Shown} }
-	file := &Item{Placed: *r.placed(tx, row), Hidden: !row.Visible(), Kept: tx.Keeps(row) || inUseNow(r, row)}
+	file := &Item{Placed: *r.placed(tx, row), Hidden: !row.Visible(), Kept: tx.MustStore(row) || inUseNow(r, row)}
 	if file.Path = claimedPath(tx, row); row.Visible() {
-		shown, err := tx.Lookup(row.Spots[0].Place)
-		file.Hidden = err == nil && shown.ID() != row.ID() && shown.Side() != nil && !shown.Local
+		shown, err := tx.Lookup(row.Dentries[0].Place)
+		file.Hidden = err == nil && shown.ID() != row.ID() && shown.Content() != nil && !shown.Local
 	}
 	if row.Local {
 		file.Object = *row.Object()

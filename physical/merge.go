@@ -15,7 +15,7 @@ import (
 const (
 	// mergingKey names the member whose stage is half merged.
 	mergingKey = "u"
-	// arrivingKey is set while only that stage's arrivals are left. It has the
+	// arrivingKey is set while only that stage's new files are left. It has the
 	// knowledge from before the merge.
 	arrivingKey = "q"
 )
@@ -127,8 +127,8 @@ type merger struct {
 
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
 	known, rule := tx.Knowledge(), m.Rule
-	if tx.NeedsMending() {
-		rule = tx.Mending(m.Knowledge).Rule(tx, rule)
+	if tx.NeedsResync() {
+		rule = tx.NewResync(m.Knowledge).Rule(tx, rule)
 	}
 	for i := range objects {
 		if tx.Merge(objects[i].ID, bind(tx, rule, &objects[i], known)) {
@@ -150,7 +150,7 @@ func bind(tx *tree.Tx, rule tree.Rule, remote *api.Object, known vv.Vector) func
 // leavesForLater reports whether an object can be merged as it is published. One
 // that waits for its bytes cannot, as it holds others back.
 func (m *merger) leavesForLater(object *api.Object) bool {
-	return tree.Arrives(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
+	return tree.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
 }
 
 func (m *merger) fetched(arrival *api.Object) bool {
@@ -227,15 +227,15 @@ func (m *merger) finish(stage *Stage) error {
 	r := m.replica
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.chores.announce = r.chores.announce || r.tree.NeedsMending() || !r.tree.Knowledge().Covers(m.Knowledge)
+	r.chores.announce = r.chores.announce || r.tree.NeedsResync() || !r.tree.Knowledge().Covers(m.Knowledge)
 	options := txOptions{Options: tree.Options{Source: tree.FromVersions, Unlogged: m.first}}
-	return r.mergeLocked(options, func(tx *tree.Tx) tree.Arrivals {
+	return r.mergeLocked(options, func(tx *tree.Tx) tree.NewFiles {
 		if m.first && (stage.stored || len(stage.objects) > 0) {
 			beginHistory(tx, r.now())
 		}
 		m.apply(tx, stage.objects)
-		if tx.NeedsMending() {
-			tx.EndMending(tx.Mending(m.Knowledge))
+		if tx.NeedsResync() {
+			tx.EndResync(tx.NewResync(m.Knowledge))
 		}
 		tx.EndMerge(m.Knowledge, m.Collected)
 		if m.arriving {
@@ -249,14 +249,14 @@ func (m *merger) finish(stage *Stage) error {
 }
 
 // arrivals reads the stage once more, for the objects that were left for later.
-func (m *merger) arrivals(tx *tree.Tx, stage *Stage) tree.Arrivals {
+func (m *merger) arrivals(tx *tree.Tx, stage *Stage) tree.NewFiles {
 	tx.Table().Set(arrivingKey, vv.EncodeStamps(m.known))
-	return func(arrive func(tree.Arrival) error) error {
+	return func(arrive func(tree.NewFile) error) error {
 		err := stage.Each(func(object *api.Object) error {
-			if !tree.Arrives(object, m.known, m.Knowledge) {
+			if !tree.IsNewFile(object, m.known, m.Knowledge) {
 				return nil
 			}
-			return arrive(tree.Arrival{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
+			return arrive(tree.NewFile{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
 				m.changed++
 				return bind(tx, m.Rule, object, m.known)(local)
 			}})

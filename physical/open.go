@@ -75,13 +75,13 @@ func (o openFiles) dirty() bool {
 	return false
 }
 
-// Hold implements tree.OpenFiles.
-func (o openFiles) Hold(id api.ObjectID, generation api.Generation) tree.Hold {
+// State implements tree.OpenFiles.
+func (o openFiles) State(id api.ObjectID, generation api.Generation) tree.OpenState {
 	f := o.get(id, generation)
 	if f == nil || f.unlinked {
-		return tree.Hold{}
+		return tree.OpenState{}
 	}
-	return tree.Hold{Open: true, Writing: f.writers > 0, Pinned: f.inUse || f.dirty.Load()}
+	return tree.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
 }
 
 // Extend implements tree.OpenFiles. A handle that may write has not seen the
@@ -177,7 +177,7 @@ func (v files) Open(id api.ObjectID, generation api.Generation, access api.Acces
 			return nil
 		}
 		switch {
-		case row.Generation != generation || row.Side() == nil:
+		case row.Generation != generation || row.Content() == nil:
 			return api.ErrStale
 		case row.Known.Kind != api.KindFile:
 			return api.ErrInvalid
@@ -212,7 +212,7 @@ func (v files) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, erro
 		if at.Name == "" {
 			row, err = tx.CreateUnnamed(spec)
 		} else {
-			row, err = tx.Create(at, spec, tree.Filling{}, tree.ByPolicy)
+			row, err = tx.Create(at, spec, tree.Initial{}, tree.ByPolicy)
 		}
 		if err == nil && tx.Err() == nil {
 			file = r.acquire(tx.View(), row, api.ReadWrite)

@@ -86,11 +86,11 @@ type Placed struct {
 
 func (r *Replica) placed(tx *tree.ViewTx, row *tree.Row) *Placed {
 	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
-	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.Stores(row)); !row.Visible() {
+	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.StoresAll(row)); !row.Visible() {
 		return p
 	}
 	p.Path = tx.PathOf(row)
-	for dir := tx.Row(row.Spots[0].Place.Parent); len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Place.Parent) {
+	for dir := tx.Row(row.Dentries[0].Place.Parent); len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Place.Parent) {
 		for _, name := range dir.Known.Proper().Names {
 			p.Way = p.Way.With(name.Stamp)
 		}

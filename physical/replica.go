@@ -268,7 +268,7 @@ type Standing struct {
 	Held []string
 	// NoRoom lists the paths of the Missing that do not fit the disk.
 	NoRoom []string
-	// Waiting says that something is held back that time alone may release.
+	// Waiting says that something is deferred that time alone may release.
 	Waiting bool
 	// Shown adds up the bytes of the files that are shown.
 	Shown int64
@@ -298,9 +298,9 @@ func (r *Replica) Glance() Standing {
 func (r *Replica) standing() Standing {
 	return Standing{
 		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
-		Deferred: r.backlog.Deferred, Holds: r.backlog.Holds, Locals: r.tree.Locals(),
-		Missing: r.backlog.Missing, Held: r.backlog.Held, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
-		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsMending(),
+		Deferred: r.backlog.FetchRules, Holds: r.backlog.Policies, Locals: r.tree.Locals(),
+		Missing: r.backlog.Missing, Held: r.backlog.InUse, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
+		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsResync(),
 	}
 }
 

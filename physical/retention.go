@@ -179,7 +179,7 @@ func (l eventLog) forget(ids []api.EventID, keepEvents bool) error {
 		r.mu.Lock()
 		err := r.updateLocked(txOptions{}, func(tx *tree.Tx) error {
 			for _, id := range step {
-				tx.Forget(id, keepEvents)
+				tx.ForgetEvent(id, keepEvents)
 			}
 			return nil
 		})

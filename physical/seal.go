@@ -59,7 +59,7 @@ func (f *openFile) sealLocked() error {
 	err = r.viewLocked(func(tx *tree.ViewTx) error {
 		row, current := f.row(tx)
 		if options.Time = max(row.Ctime, api.Time(f.ctime.Load())); current {
-			options.Unlogged = len(tx.Unit(row)) == 0 && f.collapses(row)
+			options.Unlogged = len(tx.DatabaseFiles(row)) == 0 && f.collapses(row)
 		} else {
 			options.Source = tree.FromCommand // the kernel has moved on to another inode
 		}
@@ -90,7 +90,7 @@ func (f *openFile) noteVersion(sealed *api.Content) {
 // collapses reports whether the version about to be replaced is a passing state
 // of this open file that no peer has seen, and so not worth a place in history.
 func (f *openFile) collapses(row *tree.Row) bool {
-	r, side := f.replica, row.Side()
+	r, side := f.replica, row.Content()
 	unseen := side.Stamp.Writer == r.tree.Last().Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
 	// An earlier seal may have changed nothing, and so have left the version that was opened.
 	own := !f.run.IsZero()
@@ -178,8 +178,8 @@ func (r *Replica) sealFiles(all bool) error {
 	var databases []api.ObjectID
 	files, done, err := r.borrow(func(tx *tree.ViewTx) (files []*openFile) {
 		for f := range r.open.all {
-			if row, current := f.row(tx); current && len(tx.Unit(row)) > 0 {
-				databases = append(databases, tx.Unit(row)[0].ID())
+			if row, current := f.row(tx); current && len(tx.DatabaseFiles(row)) > 0 {
+				databases = append(databases, tx.DatabaseFiles(row)[0].ID())
 			} else if f.dirty.Load() {
 				files = append(files, f)
 			}

@@ -110,7 +110,7 @@ const (
 func eachContent(ctx context.Context, records *tree.Snapshot, visit func(api.Ref, reason)) error {
 	err := records.Rows(func(row *tree.Row) error {
 		why := inTombstone
-		if row.Visible() || row.Served != nil || row.Draft != nil || len(row.Known.Sides()) > 0 {
+		if row.Visible() || row.Published != nil || row.Draft != nil || len(row.Known.Sides()) > 0 {
 			why = inUse
 		}
 		for _, ref := range row.Refs() {

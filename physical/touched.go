@@ -50,10 +50,10 @@ func (r *Replica) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 	return r.tree.ChangedSince(r.Standing().Knowledge, known)
 }
 
-// Unshown lists the versions that are known, and are held back or lack their bytes.
+// Unshown lists the versions that are known, and are deferred or lack their bytes.
 func (r *Replica) Unshown() (touches []Touch, err error) {
 	err = r.view(func(tx *tree.ViewTx) error {
-		tx.Unshown(func(row *tree.Row, origins []api.Origin) {
+		tx.Unpublished(func(row *tree.Row, origins []api.Origin) {
 			noRoom := row.Lacking && slices.ContainsFunc(row.Known.Sides(), r.oversize.has)
 			touches = append(touches, Touch{row.ID(), origins, row.Lacking, noRoom})
 		})

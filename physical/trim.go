@@ -109,7 +109,7 @@ func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 			return ctx.Err()
 		}
 		return r.view(func(tx *tree.ViewTx) error {
-			if row := tx.Row(old.ID()); tx.Keeps(row) {
+			if row := tx.Row(old.ID()); tx.MustStore(row) {
 				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
 					assigned += row.Stored
 				}

@@ -39,7 +39,7 @@ func (w *rewinding) park(at, from api.Place, whole string) {
 	}
 }
 
-// list returns the names in a folder, but for a database's companions.
+// list returns the names in a folder, but for a database's sidecars.
 func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 	const page = 1024
 	for after, listed := "", page; listed == page && err == nil; {

@@ -51,7 +51,7 @@ func (f *Folders) find(id api.ObjectID) folder {
 	f.found[id] = found // removed folders can form a cycle
 	f.err = f.replica.View(func(tx *tree.ViewTx) error {
 		if row := tx.Row(id); row.Visible() {
-			found = folder{tx.PathOf(row), row.Spots[0].Host, true}
+			found = folder{tx.PathOf(row), row.Dentries[0].Host, true}
 		}
 		return nil
 	})

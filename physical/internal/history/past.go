@@ -158,7 +158,7 @@ func (p *past) come(c *change, to placed) {
 // existed reports whether an object that is shown was so then.
 func (p *past) existed(row *tree.Row) bool {
 	c := p.changes[row.ID()]
-	return c == nil || c.left || slices.ContainsFunc(row.Spots, func(s tree.Spot) bool { return !p.came[placed{row.ID(), s.Place}] })
+	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s tree.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
 }
 
 // entry is what went by a name.
@@ -184,7 +184,7 @@ func presentOf(row *tree.Row) present {
 	if !row.Visible() {
 		return present{}
 	}
-	return present{row.State(), len(row.Spots)}
+	return present{row.State(), len(row.Dentries)}
 }
 
 func (p *past) look(id api.ObjectID) (now present, err error) {

@@ -214,7 +214,7 @@ func fill(tx *tree.ViewTx, r tree.Restorer, at api.Place, row *tree.Row, old *en
 		return false, err
 	} else if rewritten {
 		changed = true
-		if row, err = tx.Lookup(at); err != nil { // it may have become the twin of another
+		if row, err = tx.Lookup(at); err != nil { // it may have become the duplicate of another
 			return false, err
 		}
 	}
@@ -235,7 +235,7 @@ func (w *rewinding) standsFor(row *tree.Row, old *entry) bool {
 func (w *rewinding) stray(tx *tree.ViewTx, to api.Place, old *entry, vacant bool) api.Place {
 	for _, id := range old.ids {
 		row := tx.Row(cmp.Or(w.standIns[id], id))
-		for _, spot := range row.Spots {
+		for _, spot := range row.Dentries {
 			from := api.Place{Parent: spot.Host, Name: spot.Place.Name}
 			_, parked := w.parked[from]
 			shown, _ := tx.Lookup(from) // a side that is hidden there is copied instead
@@ -269,16 +269,16 @@ func (w *rewinding) fits(there *tree.Row, old *entry) bool {
 		return false
 	case old.isDir():
 		return true
-	case old.Kind == api.KindGraft && !old.Content.SameBytes(there.Side()):
+	case old.Kind == api.KindGraft && !old.Content.SameBytes(there.Content()):
 		return false
 	}
-	return len(there.Spots) == 1 || old.Content.SameBytes(there.Side())
+	return len(there.Dentries) == 1 || old.Content.SameBytes(there.Content())
 }
 
 // makeWay frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
 func (w *rewinding) makeWay(tx *tree.ViewTx, r tree.Restorer, there *tree.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
-	came := slices.ContainsFunc(there.Spots, func(s tree.Spot) bool { return w.came[placed{there.ID(), s.Place}] })
+	came := slices.ContainsFunc(there.Dentries, func(s tree.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })
 	switch {
 	case isDir && !existed && !old.isDir() && !w.exact:
 		return parked, errFolderInTheWay

@@ -6,16 +6,16 @@ import (
 )
 
 // Most of a large snapshot is files that are simply new. Nothing waits for such an
-// arrival, and it replaces nothing. So it is merged only as it is published, and
+// new file, and it replaces nothing. So it is merged only as it is published, and
 // its row is written once and never read back.
 
-// arrivalStep is how many rows arrivals change before they are committed.
-const arrivalStep = 1024
+// newFileStep is how many rows new files change before they are committed.
+const newFileStep = 1024
 
-// Arrives reports whether an object is a new file with no past, to a replica that
+// IsNewFile reports whether an object is a new file with no past, to a replica that
 // knew what is given. An id that was minted in private is in no knowledge, not even
 // the sender's, and so does not tell.
-func Arrives(o *api.Object, known, sender vv.Vector) bool {
+func IsNewFile(o *api.Object, known, sender vv.Vector) bool {
 	if o.Kind == api.KindDir || !sender.Has(vv.Stamp(o.ID)) || known.Has(vv.Stamp(o.ID)) || len(o.Names) != 1 || len(o.Contents) != 1 {
 		return false
 	}
@@ -23,33 +23,33 @@ func Arrives(o *api.Object, known, sender vv.Vector) bool {
 	return !name.Deleted && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasStandIns() && !o.Incomplete()
 }
 
-// Arrival is an object that a merge has left until it is published.
-type Arrival struct {
+// NewFile is an object that a merge has left until it is published.
+type NewFile struct {
 	ID   api.ObjectID
 	Rule func(known api.Object) (api.Object, error)
 	// Stored says that its bytes are surely here, and safe from sweeping.
 	Stored bool
 }
 
-// Arrivals calls arrive for each.
-type Arrivals func(arrive func(Arrival) error) error
+// NewFiles calls arrive for each.
+type NewFiles func(publish func(NewFile) error) error
 
-func (tx *Tx) admitArrivals(arrivals Arrivals, h *holds, lost func(vv.Stamp) bool) {
-	if arrivals == nil {
+func (tx *Tx) publishNewFiles(newFiles NewFiles, h *deferrals, lost func(vv.Stamp) bool) {
+	if newFiles == nil {
 		return
 	}
-	tx.fail(arrivals(func(a Arrival) error {
-		if len(tx.edited) >= arrivalStep {
-			tx.step()
+	tx.fail(newFiles(func(a NewFile) error {
+		if len(tx.edited) >= newFileStep {
+			tx.commitStep()
 		}
 		// One that has a row was merged before, and may have been changed here since.
-		if !tx.Row(a.ID).empty() || !tx.Merge(a.ID, a.Rule) {
+		if !tx.Row(a.ID).isEmpty() || !tx.Merge(a.ID, a.Rule) {
 			return tx.err
 		}
-		if row := tx.Row(a.ID); !a.Stored && h.awaitBytes(tx, row, lost) || len(h.held) > 0 && h.follows(tx, row) {
-			h.hold(row)
+		if row := tx.Row(a.ID); !a.Stored && h.awaitBytes(tx, row, lost) || len(h.deferred) > 0 && h.mustWait(tx, row) {
+			h.add(row)
 		} else {
-			tx.release(row)
+			tx.publishRow(row)
 		}
 		return tx.err
 	}))

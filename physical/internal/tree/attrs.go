@@ -25,11 +25,11 @@ func (tx *Tx) setAttrs(row *Row, attrs ...api.Attr) {
 			drop.Attrs = append(drop.Attrs, old)
 		}
 	}
-	tx.revise(row, drop, api.Object{Attrs: attrs})
+	tx.replaceVersions(row, drop, api.Object{Attrs: attrs})
 }
 
-// editable returns the rows that a change of attributes applies to.
-func (tx *Tx) editable(row *Row) ([]*Row, error) {
+// editableParts returns the rows that a change of attributes applies to.
+func (tx *Tx) editableParts(row *Row) ([]*Row, error) {
 	if !row.Visible() && !row.Private {
 		return nil, api.ErrStale
 	}
@@ -38,7 +38,7 @@ func (tx *Tx) editable(row *Row) ([]*Row, error) {
 
 // SetAttr changes an object's mode, owner or times.
 func (tx *Tx) SetAttr(row *Row, change api.AttrChange) error {
-	parts, err := tx.editable(row)
+	parts, err := tx.editableParts(row)
 	if err != nil {
 		return err
 	}
@@ -133,7 +133,7 @@ func (tx *Tx) RemoveXattr(row *Row, name string) error {
 }
 
 func (tx *Tx) putXattr(row *Row, attr api.Attr) error {
-	parts, err := tx.editable(row)
+	parts, err := tx.editableParts(row)
 	if err != nil {
 		return err
 	}

@@ -5,21 +5,21 @@ import "ficus/api"
 // cacheGeneration is about 12 MiB of decoded rows.
 const cacheGeneration = 14 << 10
 
-const cachedSlots = 4096
+const cachedBuckets = 4096
 
 // rowCache keeps decoded rows in two generations, and forgets the older one when
 // the newer is full. Within a transaction, an id always gives the same *Row.
 type rowCache struct {
 	young, old map[api.ObjectID]*Row
-	// slots has committed slots, empty ones too: a name is used in bursts.
-	slots map[api.Place]slot
+	// buckets has committed buckets, empty ones too: a name is used in bursts.
+	buckets map[api.Place]bucket
 }
 
-func (c *rowCache) putSlot(at api.Place, s slot) {
-	if c.slots == nil || len(c.slots) >= cachedSlots {
-		c.slots = make(map[api.Place]slot, 16)
+func (c *rowCache) putBucket(at api.Place, s bucket) {
+	if c.buckets == nil || len(c.buckets) >= cachedBuckets {
+		c.buckets = make(map[api.Place]bucket, 16)
 	}
-	c.slots[at] = s
+	c.buckets[at] = s
 }
 
 func (c *rowCache) get(id api.ObjectID) *Row {

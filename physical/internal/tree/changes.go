@@ -29,7 +29,7 @@ func (v *invalidations) record() {
 	for _, e := range v.tx.edited {
 		v.row(e.row, &e.was)
 	}
-	for at, e := range v.tx.slots {
+	for at, e := range v.tx.bucketEdits {
 		if e.owner() != e.showed {
 			v.name(at)
 		}
@@ -40,7 +40,7 @@ func (v *invalidations) record() {
 func (v *invalidations) name(at api.Place) {
 	before := len(v.changes)
 	if v.report(at); len(v.changes) > before {
-		v.changes[before].Folder = len(v.tx.slot(at).dirs) > 0
+		v.changes[before].Folder = len(v.tx.bucket(at).dirs) > 0
 	}
 	for _, part := range v.tx.Row(at.Parent).Parts {
 		v.report(api.Place{Parent: part, Name: at.Name})
@@ -55,15 +55,15 @@ func (v *invalidations) report(at api.Place) {
 
 // union reports the names that a folder gained or lost by joining or leaving one.
 func (v *invalidations) union(row, was *Row) {
-	for _, host := range []api.ObjectID{was.host(), row.host()} {
-		v.tx.scanSlots(host, "", func(at api.Place, _ slot) bool {
+	for _, host := range []api.ObjectID{was.hostID(), row.hostID()} {
+		v.tx.scanBuckets(host, "", func(at api.Place, _ bucket) bool {
 			v.report(api.Place{Parent: row.ID(), Name: at.Name})
 			return true
 		})
 	}
 	// The scan misses what left the old host in this transaction.
-	for at := range v.tx.slots {
-		if at.Parent == was.host() {
+	for at := range v.tx.bucketEdits {
+		if at.Parent == was.hostID() {
 			v.report(api.Place{Parent: row.ID(), Name: at.Name})
 		}
 	}
@@ -84,9 +84,9 @@ func (v *invalidations) row(row, was *Row) {
 	if row.Generation == was.Generation {
 		return
 	}
-	for _, spot := range row.Spots {
-		at := spot.slot()
-		if s := v.tx.slot(at); s.alias != "" {
+	for _, dentry := range row.Dentries {
+		at := dentry.bucketKey()
+		if s := v.tx.bucket(at); s.alias != "" {
 			at.Name = s.alias
 		}
 		v.name(at)

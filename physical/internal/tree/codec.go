@@ -31,8 +31,8 @@ func decodeIDs(d *api.Decoder, data []byte) (ids []api.ObjectID) {
 }
 
 func (r *Row) encode(e *api.Encoder) {
-	if e.Object(1, &r.Known); r.Served != nil {
-		e.Object(2, r.Served)
+	if e.Object(1, &r.Known); r.Published != nil {
+		e.Object(2, r.Published)
 	}
 	e.Bool(3, r.Private)
 	e.Bool(4, r.Lacking)
@@ -42,7 +42,7 @@ func (r *Row) encode(e *api.Encoder) {
 		e.Fixed64(2, uint64(r.Draft.Mtime))
 		e.End(start)
 	}
-	for _, s := range r.Spots {
+	for _, s := range r.Dentries {
 		start := e.Begin(6)
 		e.Stamp(1, vv.Stamp(s.Link))
 		e.Place(2, s.Place)
@@ -60,11 +60,11 @@ func (r *Row) encode(e *api.Encoder) {
 	encodeIDs(e, 12, r.Parts)
 	e.Varint(13, uint64(r.Children))
 	e.Varint(14, uint64(r.Subdirs))
-	e.Varint(15, uint64(r.Detour))
+	e.Varint(15, uint64(r.CycleBreak))
 	e.Bool(16, r.Local)
 	e.Varint(17, uint64(r.Locals))
 	e.Fixed64(18, uint64(r.Touched))
-	e.Bool(19, r.Lingers)
+	e.Bool(19, r.KeptForLocals)
 }
 
 func decodeRow(value []byte) (*Row, error) {
@@ -74,7 +74,7 @@ func decodeRow(value []byte) (*Row, error) {
 		case 1:
 			r.Known = d.Object(f.Bytes)
 		case 2:
-			r.Served = new(d.Object(f.Bytes))
+			r.Published = new(d.Object(f.Bytes))
 		case 3:
 			r.Private = f.Bool()
 		case 4:
@@ -82,7 +82,7 @@ func decodeRow(value []byte) (*Row, error) {
 		case 5:
 			r.Draft = decodeDraft(&d, f.Bytes)
 		case 6:
-			r.Spots = append(r.Spots, decodeSpot(&d, f.Bytes))
+			r.Dentries = append(r.Dentries, decodeDentry(&d, f.Bytes))
 		case 7:
 			r.Shown = d.Stamp(f.Bytes)
 		case 8:
@@ -100,7 +100,7 @@ func decodeRow(value []byte) (*Row, error) {
 		case 14:
 			r.Subdirs = int64(f.Value)
 		case 15:
-			r.Detour = detour(f.Value)
+			r.CycleBreak = CycleBreak(f.Value)
 		case 16:
 			r.Local = f.Bool()
 		case 17:
@@ -108,11 +108,11 @@ func decodeRow(value []byte) (*Row, error) {
 		case 18:
 			r.Touched = api.Time(f.Value)
 		case 19:
-			r.Lingers = f.Bool()
+			r.KeptForLocals = f.Bool()
 		}
 	}
 	d.Finish(&f)
-	return r, damaged(d.Err)
+	return r, asDamage(d.Err)
 }
 
 func decodeDraft(d *api.Decoder, data []byte) *Draft {
@@ -129,7 +129,7 @@ func decodeDraft(d *api.Decoder, data []byte) *Draft {
 	return draft
 }
 
-func decodeSpot(d *api.Decoder, data []byte) (s Spot) {
+func decodeDentry(d *api.Decoder, data []byte) (s Dentry) {
 	f := wire.Fields{Rest: data}
 	for f.Next() {
 		switch f.Number {
@@ -151,7 +151,7 @@ func decodeSpot(d *api.Decoder, data []byte) (s Spot) {
 	return s
 }
 
-func (s *slot) encode(e *api.Encoder) {
+func (s *bucket) encode(e *api.Encoder) {
 	encodeIDs(e, 1, s.dirs)
 	encodeIDs(e, 2, s.files)
 	e.Stamp(3, vv.Stamp(s.private))
@@ -160,7 +160,7 @@ func (s *slot) encode(e *api.Encoder) {
 	e.Bool(6, s.conflict)
 }
 
-func decodeSlot(value []byte) (s slot, _ error) {
+func decodeBucket(value []byte) (s bucket, _ error) {
 	d, f := api.Decoder{}, wire.Fields{Rest: value}
 	for f.Next() {
 		switch f.Number {
@@ -179,10 +179,10 @@ func decodeSlot(value []byte) (s slot, _ error) {
 		}
 	}
 	d.Finish(&f)
-	return s, damaged(d.Err)
+	return s, asDamage(d.Err)
 }
 
-func (m *meta) encode(e *api.Encoder) {
+func (m *counters) encode(e *api.Encoder) {
 	e.Fixed64(1, uint64(m.self))
 	e.Stamp(2, m.last)
 	e.Varint(3, uint64(m.generation))
@@ -191,9 +191,9 @@ func (m *meta) encode(e *api.Encoder) {
 	e.Varint(6, uint64(m.tombstones))
 	e.Bool(7, m.merging)
 	e.Varint(8, uint64(m.shown))
-	e.Fixed64(9, uint64(m.mendingSalt))
+	e.Fixed64(9, uint64(m.resyncSalt))
 	e.Varint(10, uint64(m.locals))
-	e.Bool(11, m.unsorted)
+	e.Bool(11, m.recheckLocals)
 }
 
 func encodeEvent(e *api.Encoder, event *api.Event) {
@@ -278,5 +278,5 @@ func decodeEvent(key string, value []byte) (api.Event, error) {
 	}
 	d.Finish(&f)
 	event.Place.Name, event.FromPlace.Name = lastName(event.Path), lastName(event.From)
-	return event, damaged(d.Err)
+	return event, asDamage(d.Err)
 }

@@ -50,13 +50,13 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		Attrs: []*pb.Attr{{Origin: pbOrigin, Key: []byte("key"), Number: -22, Value: []byte("value"), Deleted: true, ForContent: coded(23)}},
 	}
 	row := &Row{
-		Known: object, Served: &api.Object{Kind: api.KindFile}, Private: true, Draft: &Draft{Data: ref, Mtime: 24},
-		Spots: []Spot{{Claim: api.Claim{Link: api.LinkID(nth(25)), Place: place, Revived: true}, Host: nthID(26)}, {Claim: api.Claim{Place: place}, Host: place.Parent, Orphan: true}},
-		Shown: nth(27), Generation: 28, Ctime: 29, Stored: 30, Host: nthID(31), Parts: []api.ObjectID{nthID(32)}, Children: 33, Subdirs: 34, Detour: toOrphanage,
+		Known: object, Published: &api.Object{Kind: api.KindFile}, Private: true, Draft: &Draft{Data: ref, Mtime: 24},
+		Dentries: []Dentry{{Claim: api.Claim{Link: api.LinkID(nth(25)), Place: place, Revived: true}, Host: nthID(26)}, {Claim: api.Claim{Place: place}, Host: place.Parent, Orphan: true}},
+		Shown:    nth(27), Generation: 28, Ctime: 29, Stored: 30, Host: nthID(31), Parts: []api.ObjectID{nthID(32)}, Children: 33, Subdirs: 34, CycleBreak: movedToLostAndFound,
 		Local: true, Locals: 35, Touched: 36,
 	}
-	s := slot{dirs: []api.ObjectID{nthID(1)}, files: []api.ObjectID{nthID(2)}, private: nthID(3), alias: "a", aliasOf: "b", conflict: true}
-	counts := meta{self: 1, last: nth(2), generation: 3, event: 4, objects: 5, tombstones: 6, merging: true, shown: 7, mendingSalt: 8, locals: 9, unsorted: true}
+	s := bucket{dirs: []api.ObjectID{nthID(1)}, files: []api.ObjectID{nthID(2)}, private: nthID(3), alias: "a", aliasOf: "b", conflict: true}
+	counts := counters{self: 1, last: nth(2), generation: 3, event: 4, objects: 5, tombstones: 6, merging: true, shown: 7, resyncSalt: 8, locals: 9, recheckLocals: true}
 	event := api.Event{
 		ID: 1, Time: 2, Kind: api.Renamed, Node: "node", By: nth(3), Note: "note", Object: nthID(4), Path: "a/b", From: "c",
 		Place: api.Place{Parent: nthID(5), Name: "b"}, FromPlace: api.Place{Parent: nthID(6), Name: "c"}, Gone: object,
@@ -76,14 +76,17 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 			Shown: coded(27), Generation: 28, Ctime: 29, Stored: 30, Host: coded(31), Parts: coded(32), Children: 33, Subdirs: 34, Detour: 2,
 			Local: true, Locals: 35, Touched: 36,
 		}, func(data []byte) bool { got, err := decodeRow(data); return err == nil && reflect.DeepEqual(got, row) }},
-		{(&Row{Lacking: true, Lingers: true}).encode, &rowpb.Row{Known: &pb.Object{}, Lacking: true, Lingers: true},
-			func(data []byte) bool { got, err := decodeRow(data); return err == nil && got.Lacking && got.Lingers }},
+		{(&Row{Lacking: true, KeptForLocals: true}).encode, &rowpb.Row{Known: &pb.Object{}, Lacking: true, Lingers: true},
+			func(data []byte) bool {
+				got, err := decodeRow(data)
+				return err == nil && got.Lacking && got.KeptForLocals
+			}},
 		{s.encode, &rowpb.Slot{Dirs: coded(1), Files: coded(2), Private: coded(3), Alias: []byte("a"), AliasOf: []byte("b"), Conflict: true},
-			func(data []byte) bool { got, err := decodeSlot(data); return err == nil && got.equal(&s) }},
+			func(data []byte) bool { got, err := decodeBucket(data); return err == nil && got.equal(&s) }},
 		{counts.encode, &rowpb.Meta{Self: 1, Last: coded(2), Generation: 3, Event: 4, Objects: 5, Tombstones: 6, Merging: true, Shown: 7, MendingSalt: 8, Locals: 9, Unsorted: true},
 			func(data []byte) bool {
 				got, err := decodeState([3][]byte{data})
-				return err == nil && got.meta == counts
+				return err == nil && got.counters == counts
 			}},
 		{func(e *api.Encoder) { encodeEvent(e, &event) }, &rowpb.Event{
 			Time: 2, Kind: "rename", Node: []byte("node"), By: coded(3), Note: []byte("note"), Object: coded(4), Path: []byte("a/b"), From: []byte("c"),

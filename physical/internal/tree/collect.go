@@ -10,53 +10,53 @@ import (
 // Collect drops the deleted names, and the objects without a name, whose every
 // version is settled: covered by every member's floor. It returns how many
 // tombstones went. History is not touched.
-func (tx *Tx) Collect(settled vv.Vector) int64 {
+func (tx *Tx) Collect(stable vv.Vector) int64 {
 	if tx.merging {
 		return 0
 	}
 
-	tx.collected = tx.collected.Join(settled)
+	tx.collected = tx.collected.Join(stable)
 	before := tx.tombstones
 	var dirs, kept []api.ObjectID
 	for _, id := range tx.indexed(garbageRows) {
-		tx.pace()
+		tx.commitIfLarge()
 		switch row := tx.Row(id); {
-		case !row.Known.CoveredBy(settled) || row.inFlux():
+		case !row.Known.CoveredBy(stable) || row.hasUnpublished():
 			kept = append(kept, row.Known.Folders()...)
 		case row.Known.Linked() && !row.Known.Incomplete():
 			tx.dropDeadLinks(row)
-		case row.Visible() && !row.Private || row.contested() || len(row.Known.Claims()) > 0:
+		case row.Visible() && !row.Private || row.revivedByPeer() || len(row.Known.Claims()) > 0:
 			// Whoever changes it has seen all its versions, so it stays where it is shown.
 		case row.isDir():
 			dirs = append(dirs, id)
 		default:
-			tx.forget(row)
+			tx.dropRecords(row)
 		}
 	}
 	if len(dirs) > 0 {
-		tx.endDetours(settled)
-		tx.collectFolders(dirs, kept, settled)
+		tx.endCycleBreaks(stable)
+		tx.collectFolders(dirs, kept, stable)
 	}
 	tx.commit()
 	return before - tx.tombstones
 }
 
-// endDetours writes down the moves that were set aside, once one is settled. The
+// endCycleBreaks materializes the moves that were set aside, once one is settled. The
 // removed folders in its cycle would otherwise have to be kept for good. Replicas
 // that do so at once write the same, and any real change wins over it.
-func (tx *Tx) endDetours(settled vv.Vector) {
-	if tx.tree.Writable() == nil && slices.ContainsFunc(tx.indexed(astrayRows), func(id api.ObjectID) bool {
+func (tx *Tx) endCycleBreaks(stable vv.Vector) {
+	if tx.tree.Writable() == nil && slices.ContainsFunc(tx.indexed(displacedRows), func(id api.ObjectID) bool {
 		row := tx.Row(id)
-		return row.Detour != noDetour && row.Visible() && row.Known.CoveredBy(settled)
+		return row.CycleBreak != noCycleBreak && row.Visible() && row.Known.CoveredBy(stable)
 	}) {
-		tx.anchorDetours()
+		tx.materializeCycleBreaks()
 	}
 }
 
 // collectFolders spares the folders that a kept record refers to, and those
 // above them.
-func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
-	for id := range tx.foldersInUse(settled) {
+func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, stable vv.Vector) {
+	for id := range tx.foldersInUse(stable) {
 		kept = append(kept, id)
 	}
 	spared := map[api.ObjectID]bool{}
@@ -70,26 +70,26 @@ func (tx *Tx) collectFolders(dirs, kept []api.ObjectID, settled vv.Vector) {
 	// All at once: a crash must not leave a kept folder without its parent.
 	for _, id := range dirs {
 		if !spared[id] {
-			tx.forget(tx.Row(id))
+			tx.dropRecords(tx.Row(id))
 		}
 	}
 }
 
 // foldersInUse returns the folders in which an object that is unsettled, held
 // back or on a detour could come to be shown.
-func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
-	ids, err := changedSince(tx.kv, tx.Knowledge(), settled)
+func (tx *Tx) foldersInUse(stable vv.Vector) map[api.ObjectID]bool {
+	ids, err := changedSince(tx.kv, tx.Knowledge(), stable)
 	tx.fail(err)
-	ids = append(ids, tx.indexed(index{prefix: pendingPrefix, has: func(row *Row) bool { return !row.Known.CoveredBy(settled) || row.inFlux() }})...)
-	ids = append(ids, tx.indexed(astrayRows)...)
+	ids = append(ids, tx.indexed(index{prefix: pendingPrefix, has: func(row *Row) bool { return !row.Known.CoveredBy(stable) || row.hasUnpublished() }})...)
+	ids = append(ids, tx.indexed(displacedRows)...)
 	inUse := map[api.ObjectID]bool{}
 	for _, id := range ids {
 		tx.trimCache()
 		row := tx.Row(id)
-		if row.isDir() && !row.Visible() && (row.Known.CoveredBy(settled) || len(row.Known.Proper().Names) == 0) {
+		if row.isDir() && !row.Visible() && (row.Known.CoveredBy(stable) || len(row.Known.Proper().Names) == 0) {
 			continue // it may go itself
 		}
-		if !row.isDir() && !row.inFlux() && row.Known.CoveredBy(settled) {
+		if !row.isDir() && !row.hasUnpublished() && row.Known.CoveredBy(stable) {
 			continue // it only lacks its bytes
 		}
 		for _, dir := range slices.Concat(row.Known.Folders(), row.Object().Folders()) {
@@ -99,10 +99,10 @@ func (tx *Tx) foldersInUse(settled vv.Vector) map[api.ObjectID]bool {
 	return inUse
 }
 
-func (tx *Tx) forget(row *Row) {
+func (tx *Tx) dropRecords(row *Row) {
 	tx.edit(row)
 	row.Known = api.Object{ID: row.ID(), Kind: row.kind(), Born: row.Known.Born}
-	row.Detour = noDetour
+	row.CycleBreak = noCycleBreak
 }
 
 // dropDeadLinks collects the removed hard links of a file that has others, and

@@ -6,18 +6,18 @@ import (
 	"ficus/api"
 )
 
-// conflictKind says what, if anything, a person must settle in a slot.
-func (tx *ViewTx) conflictKind(at api.Place, s slot) api.ConflictKind {
+// conflictKind says what, if anything, a person must settle in a bucket.
+func (tx *ViewTx) conflictKind(at api.Place, s bucket) api.ConflictKind {
 	if len(s.files) == 0 {
 		return ""
 	}
-	rows := tx.rows(s.files)
+	rows := tx.fileRows(s.files)
 	revived := true
 	for _, row := range rows {
-		if len(twinsOf(row, rows[0].kind(), rows[0].Side())) != len(row.Object().Sides()) {
+		if len(duplicatesOf(row, rows[0].kind(), rows[0].Content())) != len(row.Object().Sides()) {
 			return api.UpdateUpdate
 		}
-		revived = revived && slices.ContainsFunc(row.Spots, func(s Spot) bool { return s.Revived && s.slot() == at })
+		revived = revived && slices.ContainsFunc(row.Dentries, func(s Dentry) bool { return s.Revived && s.bucketKey() == at })
 	}
 	switch {
 	case s.clashes():
@@ -53,22 +53,22 @@ func (tx *ViewTx) Conflict(at api.Place) (api.Conflict, error) {
 	if err != nil {
 		return api.Conflict{}, err
 	}
-	if !tx.slot(e.source).conflict || e.row.isDir() || e.row.Private {
+	if !tx.bucket(e.source).conflict || e.row.isDir() || e.row.Private {
 		return api.Conflict{}, api.ErrNotFound
 	}
 	return tx.conflictAt(e.source), tx.err
 }
 
 // conflictAt lists versions in an order, and with ids, that are the same on every
-// node. Of twins it gives the one in the oldest object.
+// node. Of duplicates it gives the one in the oldest object.
 func (tx *ViewTx) conflictAt(source api.Place) api.Conflict {
-	s := tx.slot(source)
+	s := tx.bucket(source)
 	conflict := api.Conflict{Place: source, Kind: tx.conflictKind(source, s)}
 	if s.alias != "" {
 		conflict.Place.Name = s.alias
 	}
 	conflict.Path = tx.Path(conflict.Place)
-	rows := tx.rows(s.files)
+	rows := tx.fileRows(s.files)
 	if len(rows) == 0 || tx.err != nil {
 		return conflict
 	}
@@ -76,12 +76,12 @@ func (tx *ViewTx) conflictAt(source api.Place) api.Conflict {
 	for _, row := range slices.Backward(rows) {
 		for _, side := range slices.Backward(row.Object().Sides()) {
 			version := tx.Version(row, side)
-			version.Shown = row.kind() == shown.kind() && side.SameBytes(shown.Side())
-			twin := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Kind == row.kind() && v.Content.SameBytes(side) })
-			if twin < 0 {
+			version.Shown = row.kind() == shown.kind() && side.SameBytes(shown.Content())
+			duplicate := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Kind == row.kind() && v.Content.SameBytes(side) })
+			if duplicate < 0 {
 				conflict.Versions = append(conflict.Versions, version)
 			} else {
-				known := &conflict.Versions[twin]
+				known := &conflict.Versions[duplicate]
 				known.Content.Ancestry = known.Content.Ancestry.Join(version.Content.Ancestry)
 				known.Replaces = known.Replaces.Join(version.Content.Ancestry)
 			}
@@ -90,14 +90,14 @@ func (tx *ViewTx) conflictAt(source api.Place) api.Conflict {
 	switch conflict.Kind {
 	case api.RemoveUpdate:
 		if removal := rows[0].Object().Removal(); removal != nil {
-			conflict.Versions = append(conflict.Versions, tx.marker(rows[0], removal))
+			conflict.Versions = append(conflict.Versions, tx.nameVersion(rows[0], removal))
 		}
 	case api.NameClash:
 		owner := tx.parts(tx.Row(s.owner()))[0]
-		if local := owner.Side(); local != nil {
+		if local := owner.Content(); local != nil {
 			conflict.Versions = append(conflict.Versions, tx.Version(owner, local))
 		} else if links := owner.Object().Links(); len(links) > 0 {
-			version := tx.marker(owner, links[0])
+			version := tx.nameVersion(owner, links[0])
 			version.Deleted = false
 			conflict.Versions = append(conflict.Versions, version)
 		}
@@ -117,8 +117,8 @@ func (tx *ViewTx) Version(row *Row, side *api.Content) api.Version {
 	return version
 }
 
-// marker stands for the removal, or the folder, that a file is in conflict with.
-func (tx *ViewTx) marker(row *Row, name *api.Name) api.Version {
+// nameVersion stands for the removal, or the folder, that a file is in conflict with.
+func (tx *ViewTx) nameVersion(row *Row, name *api.Name) api.Version {
 	return api.Version{
 		Object: row.ID(), Kind: row.kind(), Node: tx.tree.NodeName(name.Author), Deleted: name.Deleted,
 		Content: api.Content{Origin: name.Origin, Mtime: name.Time},

@@ -30,23 +30,23 @@ func (l *eventLog) record() {
 const NameStays = "replaced: the name stays"
 
 // logEdit compares what a row showed with what it shows.
-func (l *eventLog) logEdit(e *edit) {
+func (l *eventLog) logEdit(e *rowEdit) {
 	row, was := e.row, &e.was
-	if was.companion() { // the log has not heard of it
+	if was.isSidecar() { // the log has not heard of it
 		was = blankRow(row.ID())
 	}
-	if row.companion() || !row.Visible() && !was.Visible() {
+	if row.isSidecar() || !row.Visible() && !was.Visible() {
 		return
 	}
 	news := row.Object().Without(*was.Object())
-	gone, left, taken := goneFrom(was, row), spotsOnlyIn(was, row), spotsOnlyIn(row, was)
+	gone, left, taken := goneFrom(was, row), placesOnlyIn(was, row), placesOnlyIn(row, was)
 	retouched, redated := changedAttributes(was, row, &news)
 	prior := api.Prior{Local: was.Local, Hidden: len(gone.Contents) > 0 && gone.Contents[0].Stamp != was.Shown}
 	// A new version has its own time, and a folder's is logged with its entries.
 	if redated = redated && (len(gone.Contents) == 0 || prior.Hidden) && (!row.isDir() || !row.Visible()); retouched || redated {
 		prior.Attributes, prior.Mtime, e.timeLogged = attributesOnly(was), was.mtime(), true
 	}
-	if side := row.Side(); side != nil && !side.Run.IsZero() && len(gone.Contents) == 1 && !prior.Hidden {
+	if side := row.Content(); side != nil && !side.Run.IsZero() && len(gone.Contents) == 1 && !prior.Hidden {
 		prior.Passing = side.Run == gone.Contents[0].Stamp || side.Run == gone.Contents[0].Run
 	}
 	log := func(kind api.EventKind, at, from api.Place) {
@@ -80,10 +80,10 @@ func (l *eventLog) logEdit(e *edit) {
 
 // place is where a row is shown. The root has none.
 func (r *Row) place() api.Place {
-	if len(r.Spots) == 0 {
+	if len(r.Dentries) == 0 {
 		return api.Place{}
 	}
-	return r.Spots[0].Place
+	return r.Dentries[0].Place
 }
 
 func attributesOnly(row *Row) api.Object {
@@ -108,11 +108,11 @@ func (l *eventLog) priorPlace(at api.Place) (prior api.PriorPlace) {
 	if at.IsZero() {
 		return prior
 	}
-	slot := api.Place{Parent: l.tx.Row(at.Parent).host(), Name: at.Name}
-	if e := l.tx.slots[slot]; e != nil {
+	key := api.Place{Parent: l.tx.Row(at.Parent).hostID(), Name: at.Name}
+	if e := l.tx.bucketEdits[key]; e != nil {
 		prior = e.prior
 	} else {
-		prior = new(l.tx.slot(slot)).prior()
+		prior = new(l.tx.bucket(key)).prior()
 	}
 	if dir := l.tx.edits[at.Parent]; dir != nil && dir.redated() {
 		prior.FolderTime = dir.was.mtime()
@@ -122,7 +122,7 @@ func (l *eventLog) priorPlace(at api.Place) (prior api.PriorPlace) {
 }
 
 // redated reports whether the row is a folder whose time has changed, and no event says so yet.
-func (e *edit) redated() bool {
+func (e *rowEdit) redated() bool {
 	return !e.timeLogged && e.row.isDir() && e.row.Visible() && e.was.Visible() && e.row.mtime() != e.was.mtime()
 }
 
@@ -138,21 +138,21 @@ func (l *eventLog) logFolderTimes() {
 
 // nameStays reports whether something else shows at a place that a row has left.
 func (l *eventLog) nameStays(was *Row, left api.Place) bool {
-	return slices.ContainsFunc(was.Spots, func(spot Spot) bool {
-		if spot.Place != left {
+	return slices.ContainsFunc(was.Dentries, func(dentry Dentry) bool {
+		if dentry.Place != left {
 			return false
 		}
-		_, found := l.tx.find(spot.slot())
+		_, found := l.tx.find(dentry.bucketKey())
 		return found
 	})
 }
 
-func spotsOnlyIn(row, other *Row) []api.Place {
+func placesOnlyIn(row, other *Row) []api.Place {
 	var only []api.Place
-	spots, _ := differing(row.Spots, other.Spots)
-	for _, spot := range spots {
-		if !slices.ContainsFunc(other.Spots, func(s Spot) bool { return s.Place == spot.Place }) {
-			only = append(only, spot.Place)
+	dentries, _ := differing(row.Dentries, other.Dentries)
+	for _, dentry := range dentries {
+		if !slices.ContainsFunc(other.Dentries, func(s Dentry) bool { return s.Place == dentry.Place }) {
+			only = append(only, dentry.Place)
 		}
 	}
 	return only
@@ -171,7 +171,7 @@ func goneFrom(was, row *Row) api.Object {
 		if !slices.ContainsFunc(sides, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {
 			c := *side
 			c.Mtime, c.Ancestry = old.Mtime(side), old.Lineage(side).Fold(nil)
-			gone.Contents = slices.Insert(gone.Contents, len(gone.Contents)*int(count(c.Stamp != was.Shown)), c)
+			gone.Contents = slices.Insert(gone.Contents, len(gone.Contents)*int(boolToInt(c.Stamp != was.Shown)), c)
 		}
 	}
 	if len(gone.Contents) == 0 && row.Visible() {
@@ -185,8 +185,8 @@ func (l *eventLog) note(kind api.EventKind, id api.ObjectID, text string) {
 	l.notes = append(l.notes, api.Event{Kind: kind, Object: id, Note: text})
 }
 
-// noteSettled logs the concurrent updates to a name that needed no person.
-func (l *eventLog) noteSettled(row *Row) {
+// noteAutoResolved logs the concurrent updates to a name that needed no person.
+func (l *eventLog) noteAutoResolved(row *Row) {
 	names, before := row.Known.Names, l.tx.edits[row.ID()].was.Object().Names
 	if slices.EqualFunc(names, before, func(a, b api.Name) bool { return a.Stamp == b.Stamp }) {
 		return
@@ -208,29 +208,29 @@ func (l *eventLog) logNotes() {
 	for _, e := range l.tx.edited {
 		row, was := e.row, &e.was
 		switch {
-		case !row.isDir() || len(row.Spots) == 0 || row.ID() == api.Orphanage:
-		case row.Detour != noDetour && was.Detour == noDetour:
+		case !row.isDir() || len(row.Dentries) == 0 || row.ID() == api.Orphanage:
+		case row.CycleBreak != noCycleBreak && was.CycleBreak == noCycleBreak:
 			l.note(api.Settled, row.ID(), "its move was set aside, as it would have closed a cycle")
-		case row.Spots[0].Revived && (len(was.Spots) == 0 || !was.Spots[0].Revived) && l.hasUnheldChild(row):
+		case row.Dentries[0].Revived && (len(was.Dentries) == 0 || !was.Dentries[0].Revived) && l.hasPublishedChild(row):
 			l.note(api.Settled, row.ID(), "kept: it was removed while an entry was added or edited")
 		}
 	}
 	for _, event := range l.notes {
-		if row := l.tx.Row(event.Object); len(row.Spots) > 0 {
-			event.Place = row.Spots[0].Place
+		if row := l.tx.Row(event.Object); len(row.Dentries) > 0 {
+			event.Place = row.Dentries[0].Place
 			l.log(event, row.Object())
 		}
 	}
 	l.notes = nil
 }
 
-// hasUnheldChild tells a folder that was revived from one whose entries' removal
+// hasPublishedChild tells a folder that was revived from one whose entries' removal
 // is merely still to be published.
-func (l *eventLog) hasUnheldChild(dir *Row) bool {
+func (l *eventLog) hasPublishedChild(dir *Row) bool {
 	found := false
 	l.tx.fail(l.tx.List(dir.ID(), "", func(_ string, row *Row) bool {
-		found = row.Local || row.Served == nil && (!row.isDir() || !row.Spots[0].Revived || l.hasUnheldChild(row))
-		return !found && row.Served == nil
+		found = row.Local || row.Published == nil && (!row.isDir() || !row.Dentries[0].Revived || l.hasPublishedChild(row))
+		return !found && row.Published == nil
 	}))
 	return found
 }
@@ -239,7 +239,7 @@ func (l *eventLog) hasUnheldChild(dir *Row) bool {
 func (l *eventLog) log(event api.Event, news *api.Object) {
 	latest := api.Origin{Author: l.tx.self}
 	for origin := range news.Origins {
-		if latest.Stamp.IsZero() || later(origin, latest) {
+		if latest.Stamp.IsZero() || isLater(origin, latest) {
 			latest = origin
 		}
 	}

@@ -15,7 +15,7 @@ const (
 	maxNotes = api.MaxVersions / 4
 )
 
-func (r *Row) graft() bool { return r.kind() == api.KindGraft && r.Visible() }
+func (r *Row) isGraftPoint() bool { return r.kind() == api.KindGraft && r.Visible() }
 
 // GraftPoints lists the graft points that are shown, in id order.
 func (tx *ViewTx) GraftPoints() []api.ObjectID { return tx.indexed(graftRows) }

@@ -11,10 +11,10 @@ import (
 // maxNoRoom bounds Backlog.NoRoom.
 const maxNoRoom = 100
 
-// holds says which files go on showing their earlier records.
-type holds struct {
+// deferrals says which files go on showing their earlier records.
+type deferrals struct {
 	Backlog
-	held map[api.ObjectID]bool
+	deferred map[api.ObjectID]bool
 	// after gives, for an author and a scope, each run's first update that waits
 	// for its bytes. That author's later changes in the scope wait with it.
 	after map[authorScope][]api.Origin
@@ -28,9 +28,9 @@ type holds struct {
 	repositories map[api.ObjectID]bool
 }
 
-// later orders one author's updates. Between two runs only the clock can, and all
+// isLater orders one author's updates. Between two runs only the clock can, and all
 // that it decides here is what waits.
-func later(a, b api.Origin) bool {
+func isLater(a, b api.Origin) bool {
 	if a.Stamp.Writer == b.Stamp.Writer {
 		return a.Stamp.Counter > b.Stamp.Counter
 	}
@@ -42,31 +42,31 @@ type authorScope struct {
 	scope  api.ObjectID
 }
 
-func (tx *Tx) planHolds(files []api.ObjectID, lost func(vv.Stamp) bool) *holds {
-	h := &holds{
-		held: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, frozen: map[api.Place]bool{},
+func (tx *Tx) planDeferrals(files []api.ObjectID, lost func(vv.Stamp) bool) *deferrals {
+	h := &deferrals{
+		deferred: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, frozen: map[api.Place]bool{},
 		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{}, repositories: map[api.ObjectID]bool{},
 	}
 	for _, id := range files {
-		tx.pace()
+		tx.commitIfLarge()
 		row := tx.Row(id)
-		waiting, busy := h.awaitBytes(tx, row, lost), tx.busy(row)
+		waiting, busy := h.awaitBytes(tx, row, lost), tx.isBusy(row)
 		if busy {
-			h.Held = append(h.Held, tx.Path(row.Spots[0].Place))
+			h.InUse = append(h.InUse, tx.Path(row.Dentries[0].Place))
 		}
 		h.Retry = h.Retry || busy || tx.tree.paused[id] || row.Draft != nil
-		if row.Served != nil && (waiting || busy || tx.tree.paused[id]) {
-			h.hold(row)
+		if row.Published != nil && (waiting || busy || tx.tree.paused[id]) {
+			h.add(row)
 		}
 	}
 	// A read-only member cannot rescue a version, so it goes on showing it.
 	stuck := len(h.lostAt) > 0 && tx.tree.Writable() != nil
-	for grew := len(h.held) > 0 || stuck; grew && tx.err == nil; {
+	for grew := len(h.deferred) > 0 || stuck; grew && tx.err == nil; {
 		grew = false
 		for _, id := range files {
-			tx.pace()
-			if row := tx.Row(id); !h.held[id] && row.Served != nil && (h.follows(tx, row) || stuck && h.endangered(tx, row)) {
-				h.hold(row)
+			tx.commitIfLarge()
+			if row := tx.Row(id); !h.deferred[id] && row.Published != nil && (h.mustWait(tx, row) || stuck && h.wouldShowLost(tx, row)) {
+				h.add(row)
 				grew = true
 			}
 		}
@@ -76,20 +76,20 @@ func (tx *Tx) planHolds(files []api.ObjectID, lost func(vv.Stamp) bool) *holds {
 
 // awaitBytes notes the sides of a row that are to be stored and are not, and reports
 // whether any of them may yet come.
-func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting bool) {
-	lacking, keeps := false, tx.Keeps(row)
+func (h *deferrals) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting bool) {
+	lacking, keeps := false, tx.MustStore(row)
 	for _, side := range row.Known.Sides() {
-		if !keeps || tx.stored(side) {
+		if !keeps || tx.isStored(side) {
 			continue
 		}
 		lacking = true
 		h.Missing = append(h.Missing, *side)
 		rule := tx.Rule(row)
-		if rule.Within > 0 || tx.tree.OnDemand() && !tx.pinned(row) {
-			if h.Deferred == nil {
-				h.Deferred = map[vv.Stamp]api.Rule{}
+		if rule.Within > 0 || tx.tree.OnDemand() && !tx.underPin(row) {
+			if h.FetchRules == nil {
+				h.FetchRules = map[vv.Stamp]api.Rule{}
 			}
-			h.Deferred[side.Stamp] = rule
+			h.FetchRules[side.Stamp] = rule
 		}
 		oversize := tx.tree.config.Oversize != nil && tx.tree.config.Oversize(side)
 		for i, claim := range row.Known.Claims() {
@@ -116,7 +116,7 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 			firsts := h.after[key]
 			if i := slices.IndexFunc(firsts, func(o api.Origin) bool { return o.Stamp.Writer == side.Stamp.Writer }); i < 0 {
 				h.after[key] = append(firsts, side.Origin)
-			} else if later(firsts[i], side.Origin) {
+			} else if isLater(firsts[i], side.Origin) {
 				firsts[i] = side.Origin
 			}
 		}
@@ -129,35 +129,35 @@ func (h *holds) awaitBytes(tx *Tx, row *Row, lost func(vv.Stamp) bool) (waiting 
 }
 
 func showsEmpty(row *Row) bool {
-	return row.Visible() && row.Side() != nil && row.Side().Data.Size == 0
+	return row.Visible() && row.Content() != nil && row.Content().Data.Size == 0
 }
 
 // survives reports whether the bytes that a row shows are still one of its sides.
 func survives(row *Row) bool {
-	return slices.ContainsFunc(row.Known.Sides(), row.Side().SameBytes)
+	return slices.ContainsFunc(row.Known.Sides(), row.Content().SameBytes)
 }
 
-// busy reports whether publishing would pull a file from under a program. An open
+// isBusy reports whether publishing would pull a file from under a program. An open
 // database also finds its journal by name, so it must not move.
-func (tx *Tx) busy(row *Row) bool {
-	if row.Served == nil || !row.Visible() {
+func (tx *Tx) isBusy(row *Row) bool {
+	if row.Published == nil || !row.Visible() {
 		return false
 	}
-	if row.Draft != nil || tx.unitOpen(row) {
-		return !survives(row) || len(turnover(row)) > 0
+	if row.Draft != nil || tx.databaseOpen(row) {
+		return !survives(row) || len(changedPlaces(row)) > 0
 	}
-	return tx.hold(row).Pinned && !survives(row)
+	return tx.openState(row).Busy && !survives(row)
 }
 
 // movedAside reports whether a peer's rename looks like the first half of an
 // editor's save, or would take a conflict away from its path as such a save does.
 func (tx *Tx) movedAside(row *Row) bool {
-	if !tx.tree.config.AwaitSaves || row.Served == nil || row.Private || row.kind() != api.KindFile || !row.Visible() || row.Side() == nil {
+	if !tx.tree.config.AwaitSaves || row.Published == nil || row.Private || row.kind() != api.KindFile || !row.Visible() || row.Content() == nil {
 		return false
 	}
-	changed := turnover(row)
+	changed := changedPlaces(row)
 	backup := slices.ContainsFunc(changed[min(1, len(changed)):], func(at api.Place) bool { return strings.HasSuffix(at.Name, "~") })
-	return len(changed) > 1 && survives(row) && (backup || tx.slot(row.Spots[0].slot()).conflict)
+	return len(changed) > 1 && survives(row) && (backup || tx.bucket(row.Dentries[0].bucketKey()).conflict)
 }
 
 // awaitSave pauses a file that was moved aside, until the rest of the save has come.
@@ -170,33 +170,33 @@ func (tx *Tx) awaitSave(row *Row, wasAside bool) {
 	}
 }
 
-// endangered reports whether publishing would swap stored bytes for lost ones.
-func (h *holds) endangered(tx *Tx, row *Row) bool {
-	return len(h.lostAt) > 0 && row.Served != nil && row.Visible() && !survives(row) && tx.stored(row.Side()) &&
-		slices.ContainsFunc(places(row), func(at api.Place) bool { return h.lostAt[at] }) &&
-		!slices.ContainsFunc(row.Known.Sides(), tx.stored)
+// wouldShowLost reports whether publishing would swap stored bytes for lost ones.
+func (h *deferrals) wouldShowLost(tx *Tx, row *Row) bool {
+	return len(h.lostAt) > 0 && row.Published != nil && row.Visible() && !survives(row) && tx.isStored(row.Content()) &&
+		slices.ContainsFunc(allPlaces(row), func(at api.Place) bool { return h.lostAt[at] }) &&
+		!slices.ContainsFunc(row.Known.Sides(), tx.isStored)
 }
 
-func (h *holds) hold(row *Row) {
-	h.held[row.ID()] = true
-	for _, at := range turnover(row) {
+func (h *deferrals) add(row *Row) {
+	h.deferred[row.ID()] = true
+	for _, at := range changedPlaces(row) {
 		h.frozen[at] = true
 	}
 }
 
-// follows reports whether a row must wait for one that is held.
-func (h *holds) follows(tx *Tx, row *Row) bool {
-	if slices.ContainsFunc(turnover(row), func(at api.Place) bool { return h.frozen[at] }) {
+// mustWait reports whether a row must wait for one that is held.
+func (h *deferrals) mustWait(tx *Tx, row *Row) bool {
+	if slices.ContainsFunc(changedPlaces(row), func(at api.Place) bool { return h.frozen[at] }) {
 		return true
 	}
-	news := row.Known.Without(*row.Served)
+	news := row.Known.Without(*row.Published)
 	for origin := range news.Origins {
-		for _, at := range places(row) {
+		for _, at := range allPlaces(row) {
 			firsts := h.after[authorScope{origin.Author, h.scope(tx, at.Parent)}]
 			if len(h.NoRoom) > 0 {
 				firsts = slices.Concat(firsts, h.after[authorScope{origin.Author, h.gitFolder(tx, at.Parent)}])
 			}
-			if slices.ContainsFunc(firsts, func(first api.Origin) bool { return later(origin, first) }) {
+			if slices.ContainsFunc(firsts, func(first api.Origin) bool { return isLater(origin, first) }) {
 				return true
 			}
 		}
@@ -204,8 +204,8 @@ func (h *holds) follows(tx *Tx, row *Row) bool {
 	return false
 }
 
-// places lists the names that a row has now, then those that it is to have.
-func places(row *Row) []api.Place {
+// allPlaces lists the names that a row has now, then those that it is to have.
+func allPlaces(row *Row) []api.Place {
 	var all []api.Place
 	for _, claim := range slices.Concat(row.Object().Claims(), row.Known.Claims()) {
 		all = append(all, claim.Place)
@@ -213,10 +213,10 @@ func places(row *Row) []api.Place {
 	return all
 }
 
-// turnover lists the names that publishing would give a row or take from it.
-func turnover(row *Row) []api.Place {
+// changedPlaces lists the names that publishing would give a row or take from it.
+func changedPlaces(row *Row) []api.Place {
 	times := map[api.Place]int{}
-	all := places(row)
+	all := allPlaces(row)
 	for _, at := range all {
 		times[at]++
 	}
@@ -224,16 +224,16 @@ func turnover(row *Row) []api.Place {
 }
 
 // gitFolder returns the .git folder or the bare repository that a folder is in, or zero.
-func (h *holds) gitFolder(tx *Tx, id api.ObjectID) api.ObjectID {
+func (h *deferrals) gitFolder(tx *Tx, id api.ObjectID) api.ObjectID {
 	top := h.scope(tx, id)
 	if !h.repositories[top] {
 		return api.ObjectID{}
 	}
-	git := tx.slot(api.Place{Parent: top, Name: ".git"}).dirs
+	git := tx.bucket(api.Place{Parent: top, Name: ".git"}).dirs
 	if len(git) == 0 {
 		return top
 	}
-	for dir := tx.Row(tx.Row(id).host()); dir.ID() != top && len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+	for dir := tx.Row(tx.Row(id).hostID()); dir.ID() != top && len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {
 		if slices.Contains(git, dir.ID()) {
 			return dir.ID()
 		}
@@ -243,14 +243,14 @@ func (h *holds) gitFolder(tx *Tx, id api.ObjectID) api.ObjectID {
 
 // scope returns the top of the git repository that a folder is in, or else the
 // folder itself.
-func (h *holds) scope(tx *Tx, id api.ObjectID) api.ObjectID {
+func (h *deferrals) scope(tx *Tx, id api.ObjectID) api.ObjectID {
 	scope, found := h.scopes[id]
 	if found {
 		return scope
 	}
-	scope = tx.Row(id).host()
-	for dir := tx.Row(scope); ; dir = tx.Row(dir.Spots[0].Host) {
-		has := func(name string) bool { return len(tx.slot(api.Place{Parent: dir.ID(), Name: name}).dirs) > 0 }
+	scope = tx.Row(id).hostID()
+	for dir := tx.Row(scope); ; dir = tx.Row(dir.Dentries[0].Host) {
+		has := func(name string) bool { return len(tx.bucket(api.Place{Parent: dir.ID(), Name: name}).dirs) > 0 }
 		if has(".git") {
 			scope, h.repositories[dir.ID()] = dir.ID(), true
 			break
@@ -258,7 +258,7 @@ func (h *holds) scope(tx *Tx, id api.ObjectID) api.ObjectID {
 		if has("objects") && has("refs") {
 			scope, h.repositories[dir.ID()] = dir.ID(), true // a bare repository, unless a .git turns up above
 		}
-		if len(dir.Spots) == 0 {
+		if len(dir.Dentries) == 0 {
 			break
 		}
 	}

@@ -15,18 +15,18 @@ const (
 	collectedKey = "w"
 	salvagedKey  = "n" // the knowledge that a salvage found, until the replica is mended
 
-	rowPrefix      = "o" // + id
-	slotPrefix     = "s" // + folder id + name
-	conflictPrefix = "k" // + folder id + name
-	stampPrefix    = "i" // + an object's latest stamp by one writer + id
-	garbagePrefix  = "t" // + id of a row that has something to collect
-	pendingPrefix  = "p" // + id of a row that Publish has yet to finish
-	astrayPrefix   = "a" // + id of a row shown elsewhere than its records say
-	graftPrefix    = "r" // + id of a graft point that is shown
-	localPrefix    = "l" // + id of a shared folder with local entries
-	versionPrefix  = "h" // + stamp or alias of a content in history
-	doubtPrefix    = "d" // + id of a salvaged row that may be out of date
-	eventPrefix    = "j" // + event id
+	rowPrefix       = "o" // + id
+	bucketPrefix    = "s" // + folder id + name
+	conflictPrefix  = "k" // + folder id + name
+	stampPrefix     = "i" // + an object's latest stamp by one writer + id
+	garbagePrefix   = "t" // + id of a row that has something to collect
+	pendingPrefix   = "p" // + id of a row that Publish has yet to finish
+	displacedPrefix = "a" // + id of a row shown elsewhere than its records say
+	graftPrefix     = "r" // + id of a graft point that is shown
+	localPrefix     = "l" // + id of a shared folder with local entries
+	versionPrefix   = "h" // + stamp or alias of a content in history
+	suspectPrefix   = "d" // + id of a salvaged row that may be out of date
+	eventPrefix     = "j" // + event id
 )
 
 // index is a set of rows that can be listed without reading the others.
@@ -37,15 +37,15 @@ type index struct {
 
 // The indexes.
 var (
-	garbageRows = index{garbagePrefix, (*Row).garbage}
-	pendingRows = index{pendingPrefix, (*Row).pending}
-	astrayRows  = index{astrayPrefix, (*Row).astray}
-	graftRows   = index{graftPrefix, (*Row).graft}
-	localHosts  = index{localPrefix, (*Row).hostsLocals}
+	garbageRows   = index{garbagePrefix, (*Row).hasGarbage}
+	pendingRows   = index{pendingPrefix, (*Row).isPending}
+	displacedRows = index{displacedPrefix, (*Row).isDisplaced}
+	graftRows     = index{graftPrefix, (*Row).isGraftPoint}
+	localHosts    = index{localPrefix, (*Row).hostsLocals}
 	// rowIndexes have keys of their own. The others are ranges of the rows' keys.
-	rowIndexes = []index{garbageRows, pendingRows, astrayRows, graftRows, localHosts}
+	rowIndexes = []index{garbageRows, pendingRows, displacedRows, graftRows, localHosts}
 
-	allRows    = index{rowPrefix, func(row *Row) bool { return !row.empty() }}
+	allRows    = index{rowPrefix, func(row *Row) bool { return !row.isEmpty() }}
 	memberRows = index{rowPrefix + IDKey(api.MemberObject(0))[:8], func(row *Row) bool { return row.kind() == api.KindMember }}
 )
 

@@ -16,7 +16,7 @@ const (
 	maxLedgerBytes = api.MaxMessage / 8
 )
 
-// outsideTree reports whether objects of a kind have no place, and are never held back.
+// outsideTree reports whether objects of a kind have no place, and are never deferred.
 func outsideTree(kind api.Kind) bool { return kind == api.KindMember || kind == api.KindLedger }
 
 // rules is what the members and the ledger say. It never changes.
@@ -93,13 +93,13 @@ func (tx *Tx) SetLedger(changes map[string]string) error {
 // Steps returns the way from the root to a place.
 func (tx *ViewTx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	for {
-		dir := tx.Row(tx.Row(at.Parent).host())
+		dir := tx.Row(tx.Row(at.Parent).hostID())
 		step := api.Step{Folder: dir.ID(), Parts: dir.Parts, Name: at.Name, IsDir: isDir, Strict: isStrict(tx, dir), Repository: isRepository(tx, dir)}
-		if path = append(path, step); len(dir.Spots) == 0 {
+		if path = append(path, step); len(dir.Dentries) == 0 {
 			slices.Reverse(path)
 			return path
 		}
-		at, isDir = dir.Spots[0].Place, true
+		at, isDir = dir.Dentries[0].Place, true
 	}
 }
 
@@ -136,7 +136,7 @@ func (tx *ViewTx) Rule(row *Row) (rule api.Rule) {
 	if tx.tree.Placement() == nil || row.Private {
 		return rule
 	}
-	for i, at := range places(row) {
+	for i, at := range allPlaces(row) {
 		if next := tx.ruleAt(at, false); i == 0 || next.Keep && !rule.Keep || next.Keep == rule.Keep && next.Within < rule.Within {
 			rule = next
 		}
@@ -162,22 +162,22 @@ func (tx *Tx) followPolicies() (held []api.PolicyID) {
 	for _, folder := range slices.SortedFunc(maps.Keys(tx.tree.rules.Load().strict), api.ObjectID.Compare) {
 		digest += IDKey(folder)
 	}
-	if p := &tx.tree.placement; p.followed == nil {
+	if p := &tx.tree.pins; p.followed == nil {
 		p.followed = new(string(tx.get(placedKey)))
 	}
-	if digest == *tx.tree.placement.followed {
+	if digest == *tx.tree.pins.followed {
 		return held
 	}
 	for _, folder := range folders {
 		if tx.tree.OnDemand() && tx.Row(folder).Visible() {
-			tx.Below(folder, func(row *Row) {
-				tx.wantIfKept(row)
-				tx.pace()
+			tx.WalkFiles(folder, func(row *Row) {
+				tx.markLackingIfNeeded(row)
+				tx.commitIfLarge()
 			})
 		}
 	}
-	tx.unsorted = tx.unsorted || tx.locals > 0
+	tx.recheckLocals = tx.recheckLocals || tx.locals > 0
 	tx.kv.Set(placedKey, []byte(digest))
-	tx.tree.placement.followed = nil // it counts only once it is committed
+	tx.tree.pins.followed = nil // it counts only once it is committed
 	return held
 }

@@ -54,7 +54,7 @@ func readEvent(from kv.Reader, key string) (api.Event, error) {
 }
 
 // LastEvent returns the id of the latest event.
-func (s *state) LastEvent() api.EventID { return s.event }
+func (s *replicaState) LastEvent() api.EventID { return s.event }
 
 // Events visits the log after a given event, until visit refuses. It needs no lock.
 func (t *rowStore) Events(after api.EventID, visit func(api.Event) bool) error {
@@ -80,9 +80,9 @@ func (t *rowStore) Recall(version vv.Stamp) (api.Object, error) {
 	return event.Gone, nil
 }
 
-// Forget takes an event's contents out of history and, unless the bare event is to
+// ForgetEvent takes an event's contents out of history and, unless the bare event is to
 // stay, the event out of the log.
-func (tx *rowTx) Forget(id api.EventID, keepEvent bool) {
+func (tx *rowTx) ForgetEvent(id api.EventID, keepEvent bool) {
 	event, err := readEvent(tx.kv, eventKey(id))
 	if tx.fail(err); event.ID == 0 {
 		return

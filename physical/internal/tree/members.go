@@ -89,7 +89,7 @@ func (tx *Tx) SetSelf(id api.MemberID) {
 // PutMember writes whatever differs from the member's record. Nothing is ever
 // unset, so a retirement outlasts every concurrent write.
 func (tx *Tx) PutMember(member api.Member) {
-	yes := func(set bool) string { return strings.Repeat("1", int(count(set))) }
+	yes := func(set bool) string { return strings.Repeat("1", int(boolToInt(set))) }
 	tx.putMemberAttrs(member.ID, slices.DeleteFunc([]api.Attr{
 		{Key: memberKey, Bytes: string(member.Key[:])},
 		{Key: memberName, Bytes: member.Name},

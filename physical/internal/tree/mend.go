@@ -14,8 +14,8 @@ import (
 // mended: merged with a peer's whole state. It then claims only that peer's
 // knowledge, and what it has beyond that moves to fresh writers.
 
-// Mending is one such merge. It can be repeated after a crash.
-type Mending struct {
+// Resync is one such merge. It can be repeated after a crash.
+type Resync struct {
 	salvaged, peer vv.Vector
 	seed           []byte
 }
@@ -23,26 +23,26 @@ type Mending struct {
 // Rule merges one object, given what this replica knew before.
 type Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
 
-// NeedsMending reports whether the replica was salvaged, and has met no peer since.
-func (s *state) NeedsMending() bool { return s.mendingSalt != 0 }
+// NeedsResync reports whether the replica was salvaged, and has met no peer since.
+func (s *replicaState) NeedsResync() bool { return s.resyncSalt != 0 }
 
-func (tx *Tx) beginMending() {
+func (tx *Tx) beginResync() {
 	var err error
-	tx.mendingSalt, err = tx.tree.mintWriter()
+	tx.resyncSalt, err = tx.tree.mintWriter()
 	tx.fail(err)
 	tx.kv.Set(salvagedKey, vv.EncodeStamps(tx.Knowledge()))
 }
 
-// Mending prepares to merge the whole state of a peer that has the given knowledge.
-func (tx *Tx) Mending(peer vv.Vector) *Mending {
+// NewResync prepares to merge the whole state of a peer that has the given knowledge.
+func (tx *Tx) NewResync(peer vv.Vector) *Resync {
 	var d api.Decoder
 	salvaged, digest := d.Vector(nil, tx.get(salvagedKey)), peer.Digest()
-	tx.fail(damaged(d.Err))
-	return &Mending{salvaged, peer, binary.BigEndian.AppendUint64(digest[:], uint64(tx.mendingSalt))}
+	tx.fail(asDamage(d.Err))
+	return &Resync{salvaged, peer, binary.BigEndian.AppendUint64(digest[:], uint64(tx.resyncSalt))}
 }
 
-// moved returns the stamp that a version has after the mending.
-func (m *Mending) moved(stamp vv.Stamp) vv.Stamp {
+// newStamp returns the stamp that a version has after the mending.
+func (m *Resync) newStamp(stamp vv.Stamp) vv.Stamp {
 	if m.salvaged.Has(stamp) && !m.peer.Has(stamp) {
 		sum := sha256.Sum256(binary.BigEndian.AppendUint64(slices.Clip(m.seed), uint64(stamp.Writer)))
 		stamp.Writer = max(vv.Writer(binary.BigEndian.Uint64(sum[:])), api.FirstWriter)
@@ -51,9 +51,9 @@ func (m *Mending) moved(stamp vv.Stamp) vv.Stamp {
 }
 
 // Rule adapts the ordinary rule, for use in a transaction.
-func (m *Mending) Rule(tx *Tx, rule Rule) Rule {
+func (m *Resync) Rule(tx *Tx, rule Rule) Rule {
 	return func(local, remote api.Object, known vv.Vector) (api.Object, error) {
-		key := doubtPrefix + IDKey(local.ID)
+		key := suspectPrefix + IDKey(local.ID)
 		_, doubted, err := tx.kv.Get(key)
 		if tx.flag(key, doubted, false); err != nil {
 			return local, err
@@ -62,10 +62,10 @@ func (m *Mending) Rule(tx *Tx, rule Rule) Rule {
 		proper := local.Proper()
 		if !doubted && !proper.IsEmpty() {
 			merged, err := rule(local, remote, known)
-			return m.move(merged), err
+			return m.restamp(merged), err
 		}
 		merged, err := rule(local, remote, nil)
-		return m.move(merged.Without(provenOlder(merged.Without(local), proper))), err
+		return m.restamp(merged.Without(provenOlder(merged.Without(local), proper))), err
 	}
 }
 
@@ -92,11 +92,11 @@ func provenOlder(news, local api.Object) (older api.Object) {
 	return older
 }
 
-// move restamps an object's versions, and its references to them.
-func (m *Mending) move(object api.Object) api.Object {
+// restamp restamps an object's versions, and its references to them.
+func (m *Resync) restamp(object api.Object) api.Object {
 	moved := object.WithOrigins(func(o *api.Origin) {
 		if !o.StandIn {
-			o.Stamp = m.moved(o.Stamp)
+			o.Stamp = m.newStamp(o.Stamp)
 		}
 	})
 	// A third member may have the originals. Its edits and removals hold for the
@@ -108,7 +108,7 @@ func (m *Mending) move(object api.Object) api.Object {
 	}
 	both := func(stamps []vv.Stamp) []vv.Stamp {
 		for _, stamp := range stamps {
-			if to := m.moved(stamp); !slices.Contains(stamps, to) {
+			if to := m.newStamp(stamp); !slices.Contains(stamps, to) {
 				stamps = append(slices.Clip(stamps), to)
 			}
 		}
@@ -119,17 +119,17 @@ func (m *Mending) move(object api.Object) api.Object {
 		name.Covers, name.Saw, name.Spared = both(name.Covers), both(name.Saw), both(name.Spared)
 	}
 	for i := range moved.Attrs {
-		moved.Attrs[i].For = m.moved(moved.Attrs[i].For)
+		moved.Attrs[i].For = m.newStamp(moved.Attrs[i].For)
 	}
 	return api.Object{ID: object.ID}.With(moved)
 }
 
-// EndMending gives up the salvaged knowledge. EndMerge must follow.
-func (tx *Tx) EndMending(m *Mending) {
+// EndResync gives up the salvaged knowledge. EndMerge must follow.
+func (tx *Tx) EndResync(m *Resync) {
 	knowledge := m.peer
 	for _, head := range tx.Knowledge() {
-		knowledge = knowledge.With(m.moved(head))
+		knowledge = knowledge.With(m.newStamp(head))
 	}
-	tx.knowledge, tx.collected, tx.mendingSalt = knowledge, tx.collected.Meet(m.peer), 0
+	tx.knowledge, tx.collected, tx.resyncSalt = knowledge, tx.collected.Meet(m.peer), 0
 	tx.kv.Delete(salvagedKey)
 }

@@ -15,7 +15,7 @@ func (tx *Tx) BeginMerge() { tx.merging = true }
 // Merge replaces what is known of an object, and reports whether that brought
 // news. The tree goes on showing what it did, until Publish.
 func (tx *Tx) Merge(id api.ObjectID, rule func(known api.Object) (api.Object, error)) bool {
-	tx.pace()
+	tx.commitIfLarge()
 	row := tx.Row(id)
 	merged, err := rule(row.Known)
 	if tx.fail(err); tx.err != nil || merged.Same(&row.Known) {
@@ -23,10 +23,10 @@ func (tx *Tx) Merge(id api.ObjectID, rule func(known api.Object) (api.Object, er
 	}
 	tx.edit(row)
 	before, after := row.Known.Proper(), merged.Proper()
-	if row.Served == nil && !outsideTree(merged.Kind) {
-		served := row.Known
-		served.Kind, served.Born = merged.Kind, merged.Born
-		row.Served = &served
+	if row.Published == nil && !outsideTree(merged.Kind) {
+		published := row.Known
+		published.Kind, published.Born = merged.Kind, merged.Born
+		row.Published = &published
 	}
 	wasAside := tx.movedAside(row)
 	row.Known = merged
@@ -46,25 +46,25 @@ func (tx *Tx) EndMerge(knowledge, collected vv.Vector) {
 	}
 }
 
-// restate writes a row's stand-ins again, under fresh stamps.
-func (tx *Tx) restate(row *Row) {
+// rewritePlaceholders writes a row's placeholders again, under fresh stamps.
+func (tx *Tx) rewritePlaceholders(row *Row) {
 	if !row.Known.HasStandIns() || tx.tree.Writable() != nil {
 		return
 	}
-	standIns := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
-	standIns.Contents = slices.Clone(standIns.Contents)
-	for i := range standIns.Contents {
+	placeholders := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
+	placeholders.Contents = slices.Clone(placeholders.Contents)
+	for i := range placeholders.Contents {
 		// Under its old stamp, it is the version that others go on editing or removing.
-		c := &standIns.Contents[i]
+		c := &placeholders.Contents[i]
 		c.Mtime, c.Alias = row.Known.Mtime(c), cmp.Or(c.Alias, c.Stamp)
 	}
-	fresh := standIns.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.stamp(), false })
-	tx.change(row, func() { row.Known = row.Known.Proper().With(fresh) })
+	fresh := placeholders.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.stamp(), false })
+	tx.changeRecords(row, func() { row.Known = row.Known.Proper().With(fresh) })
 }
 
-// tendStandInFolders keeps the collected folders that late work needs, and lets
+// prunePlaceholderFolders keeps the collected folders that late work needs, and lets
 // go of the rest, which came along with a snapshot just in case.
-func (tx *Tx) tendStandInFolders(dirs []api.ObjectID) {
+func (tx *Tx) prunePlaceholderFolders(dirs []api.ObjectID) {
 	if len(dirs) == 0 {
 		return
 	}
@@ -89,11 +89,11 @@ func (tx *Tx) tendStandInFolders(dirs []api.ObjectID) {
 	var dropped []*Row
 	for _, id := range dirs {
 		if row := tx.Row(id); needed[id] {
-			tx.restate(row)
+			tx.rewritePlaceholders(row)
 		} else {
-			tx.change(row, func() { row.Known = row.Known.Proper() })
+			tx.changeRecords(row, func() { row.Known = row.Known.Proper() })
 			dropped = append(dropped, row)
 		}
 	}
-	tx.reroute(dropped)
+	tx.placeFolders(dropped)
 }

@@ -12,42 +12,42 @@ import (
 
 // This file derives where one object is shown, and with which content.
 
-const orphanageName = "lost+found"
+const lostAndFoundName = "lost+found"
 
-// change lets mutate alter the records that a row shows, and derives the rest.
+// changeRecords lets mutate alter the records that a row shows, and derives the rest.
 // It reports whether other bytes are shown now. A folder's place is left to
-// reroute, as it depends on the other folders that move with it.
-func (tx *Tx) change(row *Row, mutate func()) (replaced bool) {
-	for _, spot := range row.Spots {
-		tx.upset(spot.slot())
+// placeFolders, as it depends on the other folders that move with it.
+func (tx *Tx) changeRecords(row *Row, mutate func()) (replaced bool) {
+	for _, dentry := range row.Dentries {
+		tx.markDirty(dentry.bucketKey())
 	}
-	return tx.derive(row, mutate)
+	return tx.changeNames(row, mutate)
 }
 
-// derive is change, settling only the slots that the row enters or leaves.
-func (tx *Tx) derive(row *Row, mutate func()) (replaced bool) {
+// changeNames is change, settling only the buckets that the row enters or leaves.
+func (tx *Tx) changeNames(row *Row, mutate func()) (replaced bool) {
 	tx.edit(row)
-	before := row.Side()
+	before := row.Content()
 	mutate()
 	row.Ctime = tx.time()
 	if row.isDir() {
 		return false
 	}
-	replaced = tx.chooseSide(row, before)
-	tx.locate(row)
+	replaced = tx.chooseContent(row, before)
+	tx.place(row)
 	return replaced
 }
 
-// retouch is change for attributes alone, which decide no place and no side.
-func (tx *Tx) retouch(row *Row, mutate func()) (replaced bool) {
+// changeAttrs is change for attributes alone, which decide no place and no side.
+func (tx *Tx) changeAttrs(row *Row, mutate func()) (replaced bool) {
 	tx.edit(row)
 	mutate()
 	row.Ctime = tx.time()
 	return false
 }
 
-// chooseSide goes on showing the side that was shown, or what became of it.
-func (tx *Tx) chooseSide(row *Row, before *api.Content) (replaced bool) {
+// chooseContent goes on showing the side that was shown, or what became of it.
+func (tx *Tx) chooseContent(row *Row, before *api.Content) (replaced bool) {
 	object := row.Object()
 	sides := object.Sides()
 	if len(sides) == 0 {
@@ -58,14 +58,14 @@ func (tx *Tx) chooseSide(row *Row, before *api.Content) (replaced bool) {
 		return before != nil && (c.SameBytes(before) || c.Ancestry.Has(before.Stamp))
 	}
 	side := best(sides, func(c *api.Content) int {
-		return score(c.Stamp == tx.round.show, c.Stamp == row.Shown, tx.stored(c), continues(c), c.Author == tx.self)
+		return score(c.Stamp == tx.dirty.show, c.Stamp == row.Shown, tx.isStored(c), continues(c), c.Author == tx.self)
 	})
 	if before != nil && !continues(side) {
-		tx.round.mark(row.ID(), switchedSide)
+		tx.dirty.mark(row.ID(), switchedContent)
 	}
-	for _, twin := range sides {
-		if twin.SameBytes(side) {
-			side = twin // the last, so that its times show everywhere
+	for _, duplicate := range sides {
+		if duplicate.SameBytes(side) {
+			side = duplicate // the last, so that its times show everywhere
 		}
 	}
 	row.Shown = side.Stamp
@@ -94,13 +94,13 @@ func best[T *api.Content | *Row](options []T, scoreOf func(T) int) T {
 func score(criteria ...bool) int {
 	total := 0
 	for _, met := range criteria {
-		total = total<<1 | int(count(met))
+		total = total<<1 | int(boolToInt(met))
 	}
 	return total
 }
 
-// stored reports whether all the bytes of c are here.
-func (tx *ViewTx) stored(c *api.Content) bool {
+// isStored reports whether all the bytes of c are here.
+func (tx *ViewTx) isStored(c *api.Content) bool {
 	for _, ref := range c.Refs() {
 		if ref.IsHole() {
 			continue
@@ -113,29 +113,29 @@ func (tx *ViewTx) stored(c *api.Content) bool {
 	return true
 }
 
-// renew gives a file a new generation, and so a new kernel inode.
-func (tx *Tx) renew(row *Row) {
+// newGeneration gives a file a new generation, and so a new kernel inode.
+func (tx *Tx) newGeneration(row *Row) {
 	tx.generation++
 	row.Generation = tx.generation
 }
 
-// locate enters a row in the slots that its records claim.
-func (tx *Tx) locate(row *Row) {
+// place enters a row in the buckets that its records claim.
+func (tx *Tx) place(row *Row) {
 	claims := row.Object().Claims()
 	if row.isDir() {
 		claims = row.folderClaims()
 	}
-	var spots []Spot
+	var dentries []Dentry
 	for _, claim := range claims {
-		spot := Spot{Claim: claim}
-		if row.Detour == toOrphanage || !tx.Row(claim.Place.Parent).isParent() {
-			spot.Orphan = true
-			spot.Place = api.Place{Parent: api.Orphanage, Name: suffixed(claim.Place.Name, "-"+row.ID().String())}
+		dentry := Dentry{Claim: claim}
+		if row.CycleBreak == movedToLostAndFound || !tx.Row(claim.Place.Parent).isParent() {
+			dentry.Orphan = true
+			dentry.Place = api.Place{Parent: api.Orphanage, Name: suffixed(claim.Place.Name, "-"+row.ID().String())}
 		}
-		spot.Host = tx.Row(spot.Place.Parent).host()
-		spots = append(spots, spot)
+		dentry.Host = tx.Row(dentry.Place.Parent).hostID()
+		dentries = append(dentries, dentry)
 	}
-	tx.setSpots(row, spots)
+	tx.setDentries(row, dentries)
 }
 
 // isParent reports whether the row is a folder that can be given a place.
@@ -146,7 +146,7 @@ func (r *Row) isParent() bool {
 // folderName returns the winning version of a folder's one name, or nil.
 func (r *Row) folderName() *api.Name {
 	if r.ID() == api.Orphanage {
-		return &api.Name{Place: api.Place{Parent: api.Root, Name: orphanageName}, Deleted: true}
+		return &api.Name{Place: api.Place{Parent: api.Root, Name: lostAndFoundName}, Deleted: true}
 	}
 	if links := r.Object().Links(); r.isDir() && len(links) > 0 {
 		return links[0]
@@ -157,46 +157,46 @@ func (r *Row) folderName() *api.Name {
 // folderClaims shows a removed folder for as long as it has entries.
 func (r *Row) folderClaims() []api.Claim {
 	name := r.folderName()
-	if name == nil || name.Deleted && r.Children == 0 && !r.Lingers {
+	if name == nil || name.Deleted && r.Children == 0 && !r.KeptForLocals {
 		return nil
 	}
 	claim := api.Claim{Place: name.Place, Revived: name.Deleted}
-	if r.Detour == backToFrom {
+	if r.CycleBreak == moveUndone {
 		claim.Place = name.From
 	}
 	return []api.Claim{claim}
 }
 
-func (tx *Tx) setSpots(row *Row, spots []Spot) {
-	old := row.Spots
-	if slices.Equal(old, spots) {
+func (tx *Tx) setDentries(row *Row, dentries []Dentry) {
+	old := row.Dentries
+	if slices.Equal(old, dentries) {
 		return
 	}
 	tx.edit(row)
-	left, taken := differing(old, spots)
-	for _, spot := range left {
-		if !slices.ContainsFunc(spots, func(s Spot) bool { return s.slot() == spot.slot() }) {
-			tx.leave(spot.slot(), row)
+	left, taken := differing(old, dentries)
+	for _, dentry := range left {
+		if !slices.ContainsFunc(dentries, func(s Dentry) bool { return s.bucketKey() == dentry.bucketKey() }) {
+			tx.leaveBucket(dentry.bucketKey(), row)
 		}
 	}
-	row.Spots = spots
-	for _, spot := range taken {
-		tx.enter(spot.slot(), row)
+	row.Dentries = dentries
+	for _, dentry := range taken {
+		tx.enterBucket(dentry.bucketKey(), row)
 	}
-	if len(spots) == 0 {
+	if len(dentries) == 0 {
 		row.Host, row.Parts = api.ObjectID{}, nil
 	}
 	// Additions come first, so that a revived folder does not blink out.
-	for _, spot := range taken {
-		tx.countChild(spot.Place.Parent, row, +1)
+	for _, dentry := range taken {
+		tx.countChild(dentry.Place.Parent, row, +1)
 	}
-	for _, spot := range left {
-		tx.countChild(spot.Place.Parent, row, -1)
+	for _, dentry := range left {
+		tx.countChild(dentry.Place.Parent, row, -1)
 	}
 }
 
-// differing drops the spots with which both lists begin or end.
-func differing(a, b []Spot) (_, _ []Spot) {
+// differing drops the dentries with which both lists begin or end.
+func differing(a, b []Dentry) (_, _ []Dentry) {
 	for len(a) > 0 && len(b) > 0 && a[0] == b[0] {
 		a, b = a[1:], b[1:]
 	}
@@ -209,41 +209,41 @@ func differing(a, b []Spot) (_, _ []Spot) {
 func (tx *Tx) countChild(id api.ObjectID, child *Row, more int64) {
 	parent := tx.Row(id)
 	tx.edit(parent)
-	parent.Children, parent.Locals = parent.Children+more, parent.Locals+more*count(child.Local)
+	parent.Children, parent.Locals = parent.Children+more, parent.Locals+more*boolToInt(child.Local)
 	if parent.Children == 0 || parent.Children == more {
-		tx.locate(parent)
+		tx.place(parent)
 	}
 }
 
-func (tx *Tx) enter(at api.Place, row *Row) {
-	was := tx.upset(at)
+func (tx *Tx) enterBucket(at api.Place, row *Row) {
+	was := tx.markDirty(at)
 	s, id := was, row.ID()
 	switch {
 	case slices.Contains(was.claimants(), id):
 	case row.isDir():
 		s.dirs = append(slices.Clip(s.dirs), id)
 	case row.Private:
-		if u := tx.round.upsets[at]; !s.private.IsZero() {
+		if u := tx.dirty.names[at]; !s.private.IsZero() {
 			u.displaced = append(u.displaced, s.private)
 		}
 		s.private = id
 	default:
 		s.files = append(slices.Clip(s.files), id)
 	}
-	tx.putSlot(at, was, s)
+	tx.putBucket(at, was, s)
 }
 
-func (tx *Tx) leave(at api.Place, row *Row) {
-	was := tx.upset(at)
+func (tx *Tx) leaveBucket(at api.Place, row *Row) {
+	was := tx.markDirty(at)
 	s, id := was, row.ID()
-	if tx.round.upsets[at].file == id {
-		tx.round.mark(id, wasShown)
+	if tx.dirty.names[at].file == id {
+		tx.dirty.mark(id, wasShown)
 	}
 	s.dirs, s.files = dropID(s.dirs, id), dropID(s.files, id)
 	if s.private == id {
 		s.private = api.ObjectID{}
 	}
-	tx.putSlot(at, was, s)
+	tx.putBucket(at, was, s)
 }
 
 func dropID(ids []api.ObjectID, id api.ObjectID) []api.ObjectID {

@@ -15,12 +15,12 @@ const removalPause = 2 * time.Second
 type Backlog struct {
 	// Missing lists the versions whose bytes are wanted and not stored.
 	Missing []api.Content
-	// Deferred gives the rule for those of them that policies say when to fetch.
-	Deferred map[vv.Stamp]api.Rule
-	// Holds lists the policies whose files are all stored, or among the Missing.
-	Holds []api.PolicyID
-	// Held lists the paths at which a program keeps an older version in use.
-	Held []string
+	// FetchRules gives the rule for those of them that policies say when to fetch.
+	FetchRules map[vv.Stamp]api.Rule
+	// Policies lists the policies whose files are all stored, or among the Missing.
+	Policies []api.PolicyID
+	// InUse lists the paths at which a program keeps an older version in use.
+	InUse []string
 	// NoRoom lists the paths of the Missing that do not fit the disk.
 	NoRoom []string
 	// Retry says that time alone, or a program letting go, may help.
@@ -30,14 +30,14 @@ type Backlog struct {
 // EndPauses lets the next Publish show the sides that removals spared.
 func (t *Tree) EndPauses() { clear(t.paused) }
 
-// Publish shows whatever is known and no longer held back. It is told which
+// Publish shows whatever is known and no longer deferred. It is told which
 // versions' bytes no member has, and so are not worth waiting for.
 // The transaction's source must be FromVersions.
 //
-// If arrivals is not nil, it is the rest of a merge that EndMerge has just ended. Until all are
+// If new files is not nil, it is the rest of a merge that EndMerge has just ended. Until all are
 // in, the knowledge is ahead of the rows, so after a crash they must be given again.
-func (tx *Tx) Publish(lost func(vv.Stamp) bool, arrivals Arrivals) Backlog {
-	if arrivals != nil {
+func (tx *Tx) Publish(lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
+	if newFiles != nil {
 		tx.merging = true
 	} else if tx.merging {
 		return Backlog{Retry: true}
@@ -47,56 +47,56 @@ func (tx *Tx) Publish(lost func(vv.Stamp) bool, arrivals Arrivals) Backlog {
 	}
 	// This node's own files keep the sidecars that lie beside them.
 	own := tx.As(FromCommand)
-	dirs, files, standIns, contested := own.finishClosed()
+	dirs, files, placeholders, revived := own.finishClosed()
 	tx.publishFolders(dirs)
-	holds := tx.planHolds(files, lost)
+	plan := tx.planDeferrals(files, lost)
 	for _, id := range files {
-		tx.pace()
+		tx.commitIfLarge()
 		row := tx.Row(id)
-		if !holds.held[id] {
-			tx.rescue(row, holds)
+		if !plan.deferred[id] {
+			tx.rewriteShownVersion(row, plan)
 		}
-		if tx.restate(row); !holds.held[id] {
-			tx.release(row)
+		if tx.rewritePlaceholders(row); !plan.deferred[id] {
+			tx.publishRow(row)
 		}
 	}
-	tx.admitArrivals(arrivals, holds, lost)
-	tx.settle()
-	tx.tendStandInFolders(standIns)
-	tx.settle()
-	holds.Holds = tx.followPolicies()
-	holds.Retry = own.sortLocals() || contested || holds.Retry
-	return holds.Backlog
+	tx.publishNewFiles(newFiles, plan, lost)
+	tx.resolveNames()
+	tx.prunePlaceholderFolders(placeholders)
+	tx.resolveNames()
+	plan.Policies = tx.followPolicies()
+	plan.Retry = own.shareFormerLocals() || revived || plan.Retry
+	return plan.Backlog
 }
 
 // finishClosed does the work that waited for files to be closed, and lists the shared rows that
 // are still pending. It reports whether an open local file has yet to be forked.
-func (tx *Tx) finishClosed() (dirs, files, standIns []api.ObjectID, contested bool) {
+func (tx *Tx) finishClosed() (dirs, files, placeholders []api.ObjectID, revived bool) {
 	for _, id := range tx.indexed(pendingRows) {
-		tx.pace()
+		tx.commitIfLarge()
 		switch row := tx.Row(id); {
 		case row.Local:
 			// A peer has revived the id that this local object had when it was shared.
-			if !tx.hold(row).Open {
-				tx.secede(row)
+			if !tx.openState(row).Open {
+				tx.forkLocal(row)
 			}
-			contested = contested || row.Local
+			revived = revived || row.Local
 		case row.isDir():
 			dirs = append(dirs, id)
 			if row.Known.HasStandIns() {
-				standIns = append(standIns, id)
+				placeholders = append(placeholders, id)
 			}
-		case row.Private && !tx.hold(row).Open:
+		case row.Private && !tx.openState(row).Open:
 			tx.discard(row) // an unnamed file that was never linked
 		case !row.Private:
-			if row.Draft != nil && !tx.unitOpen(row) {
+			if row.Draft != nil && !tx.databaseOpen(row) {
 				tx.SealDatabase(row, false, vv.Stamp{})
-				tx.settle()
+				tx.resolveNames()
 			}
 			files = append(files, id)
 		}
 	}
-	return dirs, files, standIns, contested
+	return dirs, files, placeholders, revived
 }
 
 // publishFolders never holds a folder back, so held files always have a place.
@@ -105,60 +105,60 @@ func (tx *Tx) publishFolders(dirs []api.ObjectID) {
 	for step := range slices.Chunk(dirs, tx.tree.config.Batch) {
 		var moved []*Row
 		for _, id := range step {
-			for row := tx.Row(id); row.isDir() && row.Served != nil && !row.Private; {
-				if !slices.EqualFunc(row.Served.Names, row.Known.Names, func(a, b api.Name) bool { return a.Origin == b.Origin }) {
+			for row := tx.Row(id); row.isDir() && row.Published != nil && !row.Private; {
+				if !slices.EqualFunc(row.Published.Names, row.Known.Names, func(a, b api.Name) bool { return a.Origin == b.Origin }) {
 					moved = append(moved, row)
-					tx.linger(row, row.Lingers && !row.Known.Linked())
+					tx.keepForLocals(row, row.KeptForLocals && !row.Known.Linked())
 				}
-				tx.release(row)
+				tx.publishRow(row)
 				if name := row.folderName(); name != nil {
 					row = tx.Row(name.Place.Parent)
 				}
 			}
 		}
 		if len(moved) > 0 {
-			tx.reroute(moved)
+			tx.placeFolders(moved)
 		}
-		tx.settle()
-		tx.pace()
+		tx.resolveNames()
+		tx.commitIfLarge()
 	}
 }
 
-// release shows what is known of an object.
-func (tx *Tx) release(row *Row) {
-	if row.Served == nil {
+// publishRow shows what is known of an object.
+func (tx *Tx) publishRow(row *Row) {
+	if row.Published == nil {
 		return
 	}
-	before, extendable := row.Side(), row.Visible()
-	if tx.change(row, func() { row.Served = nil }) && row.Side() != nil {
-		if side := row.Side(); !extendable || side.Data.Size <= before.Data.Size || !tx.tree.Files.Extend(row.ID(), row.Generation, *side) {
-			tx.renew(row)
+	before, extendable := row.Content(), row.Visible()
+	if tx.changeRecords(row, func() { row.Published = nil }) && row.Content() != nil {
+		if side := row.Content(); !extendable || side.Data.Size <= before.Data.Size || !tx.tree.Files.Extend(row.ID(), row.Generation, *side) {
+			tx.newGeneration(row)
 		}
 	}
-	tx.events.noteSettled(row)
+	tx.events.noteAutoResolved(row)
 }
 
-// rescue writes the shown version again, when it is about to give way to one
+// rewriteShownVersion writes the shown version again, when it is about to give way to one
 // whose bytes are lost. The two then stand as a conflict.
-func (tx *Tx) rescue(row *Row, holds *holds) {
-	if !holds.endangered(tx, row) {
+func (tx *Tx) rewriteShownVersion(row *Row, plan *deferrals) {
+	if !plan.wouldShowLost(tx, row) {
 		return
 	}
 	// Several replicas may do this, and the alias makes their copies one version.
-	again := *row.Side()
-	again.Ancestry, again.Alias = row.Served.Lineage(&again), aliasOf([]vv.Stamp{again.Stamp}, &again)
-	again.Mtime, again.Place = row.Served.Mtime(row.Side()), row.Spots[0].Place
+	again := *row.Content()
+	again.Ancestry, again.Alias = row.Published.Lineage(&again), aliasOf([]vv.Stamp{again.Stamp}, &again)
+	again.Mtime, again.Place = row.Published.Mtime(row.Content()), row.Dentries[0].Place
 	tx.addVersion(row, api.Object{}, again, false)
 }
 
 // Closed is told that a file's last handle has gone. It reports whether Publish
 // was waiting for that.
 func (tx *Tx) Closed(row *Row) bool {
-	for _, spot := range row.Spots {
-		if len(tx.slot(spot.slot()).files) > 1 {
-			tx.upset(spot.slot()) // it may have been shown in place of a twin
+	for _, dentry := range row.Dentries {
+		if len(tx.bucket(dentry.bucketKey()).files) > 1 {
+			tx.markDirty(dentry.bucketKey()) // it may have been shown in place of a duplicate
 		}
 	}
-	unit := tx.Unit(row)
-	return row.pending() || len(unit) > 0 && unit[0].pending()
+	files := tx.DatabaseFiles(row)
+	return row.isPending() || len(files) > 0 && files[0].isPending()
 }

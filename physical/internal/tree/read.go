@@ -27,7 +27,7 @@ func (tx *ViewTx) folder(id api.ObjectID) (*Row, error) {
 	case !row.isDir():
 		return nil, api.ErrNotDir
 	}
-	return tx.Row(row.host()), nil
+	return tx.Row(row.hostID()), nil
 }
 
 // lookup finds a name in any part of a folder. Where there is no such entry, the
@@ -65,8 +65,8 @@ func (tx *ViewTx) List(id api.ObjectID, after string, visit func(name string, ro
 	if err != nil || dir.Children == 0 && len(dir.Parts) == 0 {
 		return err
 	}
-	tx.scanSlots(dir.ID(), after, func(at api.Place, s slot) bool {
-		tx.cacheSlot(at, s) // what is listed is mostly used next
+	tx.scanBuckets(dir.ID(), after, func(at api.Place, s bucket) bool {
+		tx.cacheBucket(at, s) // what is listed is mostly used next
 		e, found := tx.entry(at, s)
 		return !found || visit(e.at.Name, e.row)
 	})
@@ -76,7 +76,7 @@ func (tx *ViewTx) List(id api.ObjectID, after string, visit func(name string, ro
 // parts returns all the folders that are shown as one with row, or just row.
 // They are in id order, and the first gives the attributes.
 func (tx *ViewTx) parts(row *Row) []*Row {
-	host := tx.Row(row.host())
+	host := tx.Row(row.hostID())
 	parts := []*Row{host}
 	for _, id := range host.Parts {
 		parts = append(parts, tx.Row(id))
@@ -89,8 +89,8 @@ func (tx *ViewTx) parts(row *Row) []*Row {
 func (tx *ViewTx) Stat(row *Row) api.Stat {
 	parts := tx.parts(row)
 	object := parts[0].Object()
-	stat := attributes(object)
-	stat.ID, stat.Generation, stat.Kind, stat.Mtime = row.ID(), row.Generation, row.kind(), object.Mtime(row.Side())
+	stat := baseStat(object)
+	stat.ID, stat.Generation, stat.Kind, stat.Mtime = row.ID(), row.Generation, row.kind(), object.Mtime(row.Content())
 	for _, part := range parts {
 		stat.Ctime = max(stat.Ctime, part.Ctime)
 	}
@@ -102,8 +102,8 @@ func (tx *ViewTx) Stat(row *Row) api.Stat {
 	return stat
 }
 
-// attributes returns an object's mode, owners and access time.
-func attributes(object *api.Object) api.Stat {
+// baseStat returns an object's mode, owners and access time.
+func baseStat(object *api.Object) api.Stat {
 	number := func(key api.AttrKey, fallback int64) int64 {
 		if attr := object.Attr(key); attr != nil {
 			return attr.Number
@@ -128,24 +128,24 @@ func (tx *ViewTx) statFolder(stat *api.Stat, row *Row, parts []*Row) {
 		}
 	}
 	stat.Parent = api.Root
-	if len(row.Spots) > 0 {
-		stat.Parent = row.Spots[0].Host
+	if len(row.Dentries) > 0 {
+		stat.Parent = row.Dentries[0].Host
 	}
 	if row.Visible() {
-		stat.Links = uint32(2 + tx.Row(row.host()).Subdirs)
+		stat.Links = uint32(2 + tx.Row(row.hostID()).Subdirs)
 	}
 }
 
 func statFile(stat *api.Stat, row *Row) {
-	stat.Links = uint32(len(row.Spots))
-	if len(row.Spots) > 1 {
-		slots := map[api.Place]bool{}
-		for _, spot := range row.Spots {
-			slots[spot.slot()] = true
+	stat.Links = uint32(len(row.Dentries))
+	if len(row.Dentries) > 1 {
+		buckets := map[api.Place]bool{}
+		for _, dentry := range row.Dentries {
+			buckets[dentry.bucketKey()] = true
 		}
-		stat.Links = uint32(len(slots))
+		stat.Links = uint32(len(buckets))
 	}
-	if side := row.Side(); side != nil {
+	if side := row.Content(); side != nil {
 		stat.Size, stat.Stored = side.Data.Size+int64(len(side.Target)), row.Stored
 		stat.Target, stat.Device = side.Target, side.Device
 	}
@@ -160,14 +160,14 @@ func (tx *ViewTx) Path(at api.Place) string {
 	// Removed folders can form a cycle.
 	for at.Parent != api.Root && len(names) < 4*api.MaxDepth {
 		dir := tx.Row(at.Parent)
-		if len(dir.Spots) > 0 {
-			at = dir.Spots[0].Place
-		} else if e := tx.edits[dir.ID()]; e != nil && len(e.was.Spots) > 0 {
-			at = e.was.Spots[0].Place
+		if len(dir.Dentries) > 0 {
+			at = dir.Dentries[0].Place
+		} else if e := tx.edits[dir.ID()]; e != nil && len(e.was.Dentries) > 0 {
+			at = e.was.Dentries[0].Place
 		} else if name := dir.folderName(); name != nil {
 			at = name.Place
 		} else {
-			at = api.Place{Parent: api.Root, Name: orphanageName}
+			at = api.Place{Parent: api.Root, Name: lostAndFoundName}
 		}
 		names = append(names, at.Name)
 	}

@@ -23,70 +23,72 @@ func (tx *Tx) Unlink(at api.Place) error {
 	if e.row.isDir() {
 		return api.ErrIsDir
 	}
-	if e.row.companion() {
+	if e.row.isSidecar() {
 		tx.invalidations.asked(e.asked)
-		tx.anchorAlias(e.source)
+		tx.materializeAlias(e.source)
 		tx.dropPrivateName(e.row, e.source)
 		return tx.tree.Writable()
 	}
 	scope := localIf(e.row.Local)
-	if tx.prepare(scope, &e); scope == local {
+	if tx.prepareEntries(scope, &e); scope == local {
 		tx.dropPrivateName(e.row, e.source)
 	} else {
 		lineage := lineageOf(e)
-		tx.unlinked(e.row)
-		tx.buryAll(e, e.group)
-		tx.tree.saves.vacate(e, lineage, tx.time())
+		tx.noteUnlinked(e.row)
+		tx.tombstoneEntry(e, e.group)
+		tx.tree.saves.noteVacated(e, lineage, tx.time())
 	}
-	tx.touch(e.at.Parent, scope)
+	tx.touchFolder(e.at.Parent, scope)
 	return errors.Join(tx.err, tx.tree.Writable())
 }
 
-// buryAll removes some of an entry's files, as far as they are what it showed.
-func (tx *Tx) buryAll(e entry, files []api.ObjectID) {
-	shown := e.row.Side()
-	for _, row := range tx.rows(files) {
-		tx.buryAs(row, e.source, tx.tree.saves.home(row, e.source), twinsOf(row, e.row.kind(), shown))
-		if row.Visible() && row.Spots[0].Revived {
-			tx.pause(row)
+// tombstoneEntry removes some of an entry's files, as far as they are what it showed.
+func (tx *Tx) tombstoneEntry(e entry, files []api.ObjectID) {
+	shown := e.row.Content()
+	for _, row := range tx.fileRows(files) {
+		tx.tombstoneAs(row, e.source, tx.tree.saves.originalName(row, e.source), duplicatesOf(row, e.row.kind(), shown))
+		if row.Visible() && row.Dentries[0].Revived {
+			tx.hideSparedVersions(row)
 		}
 	}
 	tx.tree.lastRemoval = tx.tree.Now()
 }
 
-// unlinked notes a file that is about to lose a name, if that is its last.
-func (tx *Tx) unlinked(row *Row) {
-	if !slices.ContainsFunc(row.Spots, func(s Spot) bool { return s.slot() != row.Spots[0].slot() }) {
+// noteUnlinked notes a file that is about to lose a name, if that is its last.
+func (tx *Tx) noteUnlinked(row *Row) {
+	if !slices.ContainsFunc(row.Dentries, func(s Dentry) bool { return s.bucketKey() != row.Dentries[0].bucketKey() }) {
 		tx.result.Unlinked = append(tx.result.Unlinked, Handle{ID: row.ID(), Generation: row.Generation})
 	}
 }
 
-// twinsOf returns the sides of row that have the same bytes as c.
-func twinsOf(row *Row, kind api.Kind, c *api.Content) []*api.Content {
+// duplicatesOf returns the sides of row that have the same bytes as c.
+func duplicatesOf(row *Row, kind api.Kind, c *api.Content) []*api.Content {
 	return slices.DeleteFunc(row.Object().Sides(), func(side *api.Content) bool { return row.kind() != kind || !side.SameBytes(c) })
 }
 
-// buryTwins removes from a slot the sides that have the same bytes as c, other
+// tombstoneDuplicates removes from a bucket the sides that have the same bytes as c, other
 // than those of the object except.
-func (tx *Tx) buryTwins(at api.Place, kind api.Kind, c *api.Content, except api.ObjectID) {
-	for _, row := range tx.rows(dropID(tx.slot(at).files, except)) {
-		if twins := twinsOf(row, kind, c); len(twins) > 0 {
-			tx.bury(row, at, twins)
+func (tx *Tx) tombstoneDuplicates(at api.Place, kind api.Kind, c *api.Content, except api.ObjectID) {
+	for _, row := range tx.fileRows(dropID(tx.bucket(at).files, except)) {
+		if duplicates := duplicatesOf(row, kind, c); len(duplicates) > 0 {
+			tx.tombstone(row, at, duplicates)
 		}
 	}
 }
 
-// bury deletes an object's names in one slot, covering the contents seen.
-func (tx *Tx) bury(row *Row, at api.Place, seen []*api.Content) { tx.buryAs(row, at, at.Name, seen) }
+// tombstone deletes an object's names in one bucket, covering the contents seen.
+func (tx *Tx) tombstone(row *Row, at api.Place, seen []*api.Content) {
+	tx.tombstoneAs(row, at, at.Name, seen)
+}
 
-// buryAs is bury, with the name under which the other sides are to come back.
-func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
-	tx.reprieve(row)
-	object, spots := row.Object(), row.spotsIn(at)
-	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: covers(object)}
-	for _, spot := range row.Spots {
-		if spot.slot() != at {
-			tombstone.Saw, tombstone.Left = stampsOf(seen...), append(tombstone.Left, vv.Stamp(spot.Link))
+// tombstoneAs is bury, with the name under which the other sides are to come back.
+func (tx *Tx) tombstoneAs(row *Row, at api.Place, name string, seen []*api.Content) {
+	tx.supersedeTombstones(row)
+	object, dentries := row.Object(), row.dentriesIn(at)
+	tombstone := api.Name{Origin: tx.origin(), Deleted: true, Rank: tx.rank(), Covers: coveredStamps(object)}
+	for _, dentry := range row.Dentries {
+		if dentry.bucketKey() != at {
+			tombstone.Saw, tombstone.Left = stampsOf(seen...), append(tombstone.Left, vv.Stamp(dentry.Link))
 		}
 	}
 	if len(tombstone.Left) == 0 {
@@ -94,7 +96,7 @@ func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
 		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
 	}
 	if len(tombstone.Spared) > 0 { // they still need their merge base
-		for _, old := range namesOf(object, spots) {
+		for _, old := range namesOf(object, dentries) {
 			tombstone.Replaces = tombstone.Replaces.Join(old.Replaces).Fold(tx.collected)
 		}
 	}
@@ -102,37 +104,37 @@ func (tx *Tx) buryAs(row *Row, at api.Place, name string, seen []*api.Content) {
 		tombstone.From = name.From // it may yet return, and in a cycle
 	}
 	var add api.Object
-	for _, spot := range spots {
-		tombstone.Link, tombstone.Place = spot.Link, api.Place{Parent: spot.Place.Parent, Name: name}
+	for _, dentry := range dentries {
+		tombstone.Link, tombstone.Place = dentry.Link, api.Place{Parent: dentry.Place.Parent, Name: name}
 		add.Names = append(add.Names, tombstone)
 	}
 	if dead := deadLinks(object); len(dead) >= maxDeadLinks {
-		spots = append(spots, dead...)
+		dentries = append(dentries, dead...)
 	}
-	if tx.revise(row, api.Object{Names: namesOf(object, spots)}, add) && row.Visible() {
-		tx.renew(row)
+	if tx.replaceVersions(row, api.Object{Names: namesOf(object, dentries)}, add) && row.Visible() {
+		tx.newGeneration(row)
 	}
 }
 
-// deadLinks returns a spot without a place for each removed name.
-func deadLinks(object *api.Object) (dead []Spot) {
+// deadLinks returns a dentry without a place for each removed name.
+func deadLinks(object *api.Object) (dead []Dentry) {
 	if !slices.ContainsFunc(object.Names, func(n api.Name) bool { return n.Deleted }) {
 		return nil
 	}
 	for _, link := range object.Links() {
 		if link.Deleted {
-			dead = append(dead, Spot{Claim: api.Claim{Link: link.Link}})
+			dead = append(dead, Dentry{Claim: api.Claim{Link: link.Link}})
 		}
 	}
 	return dead
 }
 
-// pause hides a file's spared sides, so that `rm -r` finds its folder empty.
-func (tx *Tx) pause(row *Row) {
-	tx.change(row, func() {
-		served := *row.Object()
-		served.Contents = nil
-		row.Served = &served
+// hideSparedVersions hides a file's spared sides, so that `rm -r` finds its folder empty.
+func (tx *Tx) hideSparedVersions(row *Row) {
+	tx.changeRecords(row, func() {
+		published := *row.Object()
+		published.Contents = nil
+		row.Published = &published
 	})
 	tx.tree.paused[row.ID()] = true
 }
@@ -146,13 +148,13 @@ func (tx *Tx) Rmdir(at api.Place) error {
 	if err := tx.checkEmpty(e); err != nil {
 		return err
 	}
-	scope := localIf(!slices.ContainsFunc(tx.parts(e.row), func(part *Row) bool { return !part.Local && !part.Lingers }))
-	if tx.prepare(scope, &e); scope == shared {
-		tx.anchorDetours()
+	scope := localIf(!slices.ContainsFunc(tx.parts(e.row), func(part *Row) bool { return !part.Local && !part.KeptForLocals }))
+	if tx.prepareEntries(scope, &e); scope == shared {
+		tx.materializeCycleBreaks()
 	}
-	tx.reroute(tx.buryFolder(e))
+	tx.placeFolders(tx.tombstoneFolder(e))
 	tx.tree.lastRemoval = tx.tree.Now()
-	tx.touch(e.at.Parent, scope)
+	tx.touchFolder(e.at.Parent, scope)
 	return tx.err
 }
 
@@ -166,16 +168,16 @@ func (tx *Tx) checkEmpty(e entry) error {
 	return nil
 }
 
-func (tx *Tx) buryFolder(e entry) []*Row {
+func (tx *Tx) tombstoneFolder(e entry) []*Row {
 	parts := tx.parts(e.row)
 	for _, part := range parts {
 		switch {
 		case part.Local:
 			tx.discard(part)
-		case part.Lingers:
-			tx.linger(part, false)
+		case part.KeptForLocals:
+			tx.keepForLocals(part, false)
 		default:
-			tx.bury(part, e.source, nil)
+			tx.tombstone(part, e.source, nil)
 		}
 	}
 	return parts

@@ -8,7 +8,7 @@ import (
 	"ficus/vv"
 )
 
-// Rename moves a name, with every twin, side and part that goes by it.
+// Rename moves a name, with every duplicate, side and part that goes by it.
 func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode, locality Locality) error {
 	source, err := tx.existing(from)
 	if err != nil {
@@ -33,22 +33,22 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode, locality Locality)
 		return err
 	}
 	scope := localIf(toLocal && source.row.Private && (!found || target.row.Private))
-	tx.prepare(scope, &source, &target)
+	tx.prepareEntries(scope, &source, &target)
 	if scope == shared && (source.row.isDir() || found && target.row.isDir()) {
-		tx.anchorDetours()
+		tx.materializeCycleBreaks()
 	}
 	if toLocal && !source.row.Local {
-		tx.withdrawEntry(&source)
+		tx.unshareEntry(&source)
 	}
 	rank := tx.rank()
 	var dirs []*Row
 	if mode == api.RenameExchange {
-		dirs = tx.exchange(source, target, rank)
+		dirs = tx.renameExchange(source, target, rank)
 	} else {
-		dirs = tx.replace(source, target, rank)
+		dirs = tx.renameOver(source, target, rank)
 	}
 	if len(dirs) > 0 {
-		tx.reroute(dirs)
+		tx.placeFolders(dirs)
 	}
 	if !toLocal && source.row.Local {
 		tx.share(source.row) // only now, so that its records name no local folder
@@ -56,21 +56,21 @@ func (tx *Tx) Rename(from, to api.Place, mode api.RenameMode, locality Locality)
 	if tx.keepShown(source.row, target.at); mode == api.RenameExchange {
 		tx.keepShown(target.row, source.at)
 	}
-	tx.touch(source.at.Parent, scope)
+	tx.touchFolder(source.at.Parent, scope)
 	if target.at.Parent != source.at.Parent {
-		tx.touch(target.at.Parent, scope)
+		tx.touchFolder(target.at.Parent, scope)
 	}
 	return tx.err
 }
 
-// keepShown removes the twins that would be shown in place of a file just moved.
+// keepShown removes the duplicates that would be shown in place of a file just moved.
 func (tx *Tx) keepShown(row *Row, at api.Place) {
-	if row.isDir() || row.Private || len(tx.slot(at).files) < 2 {
+	if row.isDir() || row.Private || len(tx.bucket(at).files) < 2 {
 		return
 	}
-	if tx.settle(); row.Side() != nil && tx.slot(at).files[0] != row.ID() {
-		tx.choose(at, row)
-		tx.buryTwins(at, row.kind(), row.Side(), row.ID())
+	if tx.resolveNames(); row.Content() != nil && tx.bucket(at).files[0] != row.ID() {
+		tx.showFile(at, row)
+		tx.tombstoneDuplicates(at, row.kind(), row.Content(), row.ID())
 	}
 }
 
@@ -91,9 +91,9 @@ func (tx *Tx) checkRename(source, target entry, mode api.RenameMode) error {
 
 func (tx *Tx) checkMove(e entry, to api.Place) error {
 	if slices.Contains(e.group, api.Orphanage) {
-		return fmt.Errorf("%w: %s stays where it is; move its entries", api.ErrBusy, orphanageName)
+		return fmt.Errorf("%w: %s stays where it is; move its entries", api.ErrBusy, lostAndFoundName)
 	}
-	for dir := tx.Row(to.Parent); e.row.isDir() && len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+	for dir := tx.Row(to.Parent); e.row.isDir() && len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {
 		if dir == e.row {
 			return fmt.Errorf("%w: a folder cannot move into itself", api.ErrInvalid)
 		}
@@ -101,30 +101,30 @@ func (tx *Tx) checkMove(e entry, to api.Place) error {
 	return nil
 }
 
-// mover is one object of an entry, and the spots that it is to leave.
+// mover is one object of an entry, and the dentries that it is to leave.
 type mover struct {
-	row   *Row
-	spots []Spot
+	row      *Row
+	dentries []Dentry
 }
 
-func (tx *Tx) movers(e entry) []mover {
-	if e.row.companion() {
+func (tx *Tx) moversOf(e entry) []mover {
+	if e.row.isSidecar() {
 		tx.share(e.row)
 	}
 	var movers []mover
 	for _, id := range e.group {
 		row := tx.Row(id)
-		movers = append(movers, mover{row, row.spotsIn(e.source)})
+		movers = append(movers, mover{row, row.dentriesIn(e.source)})
 	}
 	return movers
 }
 
-// move returns the folders among the movers. The first mover is the one shown,
+// moveAll returns the folders among the movers. The first mover is the one shown,
 // and it alone is the successor of what it replaces.
-func (tx *Tx) move(movers []mover, to api.Place, rank api.Rank, replaces vv.Ancestry) (dirs []*Row) {
-	tx.choose(to, movers[0].row)
+func (tx *Tx) moveAll(movers []mover, to api.Place, rank api.Rank, replaces vv.Ancestry) (dirs []*Row) {
+	tx.showFile(to, movers[0].row)
 	for _, m := range movers {
-		tx.rename(m.row, m.spots, api.Name{Place: to, Rank: rank, Replaces: replaces})
+		tx.moveLinks(m.row, m.dentries, api.Name{Place: to, Rank: rank, Replaces: replaces})
 		if replaces = nil; m.row.isDir() {
 			dirs = append(dirs, m.row)
 		}
@@ -132,37 +132,37 @@ func (tx *Tx) move(movers []mover, to api.Place, rank api.Rank, replaces vv.Ance
 	return dirs
 }
 
-func (tx *Tx) exchange(a, b entry, rank api.Rank) (dirs []*Row) {
-	first, second := tx.movers(a), tx.movers(b)
-	return append(tx.move(first, b.at, rank, lineageOf(b)), tx.move(second, a.at, rank, nil)...)
+func (tx *Tx) renameExchange(a, b entry, rank api.Rank) (dirs []*Row) {
+	first, second := tx.moversOf(a), tx.moversOf(b)
+	return append(tx.moveAll(first, b.at, rank, lineageOf(b)), tx.moveAll(second, a.at, rank, nil)...)
 }
 
 func lineageOf(e entry) vv.Ancestry {
 	if e.row.isDir() || e.row.Private {
 		return nil
 	}
-	return e.row.Object().Lineage(e.row.Side())
+	return e.row.Object().Lineage(e.row.Content())
 }
 
-// replace covers only the side that the target showed. Its other sides stay, in
+// renameOver covers only the side that the target showed. Its other sides stay, in
 // conflict with the newcomer, as they were with the file that it replaces.
-func (tx *Tx) replace(source, target entry, rank api.Rank) (dirs []*Row) {
+func (tx *Tx) renameOver(source, target entry, rank api.Rank) (dirs []*Row) {
 	var replaces vv.Ancestry
 	switch {
 	case target.row == nil:
-		replaces = tx.tree.saves.succeed(target.at, tx.time())
+		replaces = tx.tree.saves.inherit(target.at, tx.time())
 	case target.row.isDir():
-		dirs = tx.buryFolder(target)
+		dirs = tx.tombstoneFolder(target)
 	case target.row.Private:
 		tx.dropPrivateName(target.row, target.source)
 	default:
 		replaces = lineageOf(target)
-		tx.unlinked(target.row)
-		tx.buryTwins(target.source, target.row.kind(), target.row.Side(), api.ObjectID{})
+		tx.noteUnlinked(target.row)
+		tx.tombstoneDuplicates(target.source, target.row.kind(), target.row.Content(), api.ObjectID{})
 	}
 	if source.row.isDir() {
 		replaces = nil
 	}
-	tx.tree.saves.vacate(source, lineageOf(source), tx.time())
-	return append(dirs, tx.move(tx.movers(source), target.at, rank, replaces)...)
+	tx.tree.saves.noteVacated(source, lineageOf(source), tx.time())
+	return append(dirs, tx.moveAll(tx.moversOf(source), target.at, rank, replaces)...)
 }

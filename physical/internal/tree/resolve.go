@@ -26,9 +26,9 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 		return v.Deleted || !slices.Contains(e.group, v.Object)
 	})
 	source := e.source
-	tx.prepare(shared, &e)
-	for _, row := range tx.rows(e.group) {
-		tx.anchorAliases(row)
+	tx.prepareEntries(shared, &e)
+	for _, row := range tx.fileRows(e.group) {
+		tx.materializeAliases(row)
 	}
 	keep := slices.IndexFunc(sides, func(v api.Version) bool { return v.Shown })
 	switch resolution.Action {
@@ -45,19 +45,19 @@ func (tx *Tx) Resolve(at api.Place, resolution api.Resolution) error {
 		}
 	case api.KeepBoth:
 		for _, side := range slices.Delete(slices.Clone(sides), keep, keep+1) {
-			tx.setApart(source, side)
+			tx.copySibling(source, side)
 		}
 	}
 	var survivor api.ObjectID
 	if keep >= 0 {
 		survivor = sides[keep].Object
-		tx.keep(e, sides, keep, resolution.Seen)
+		tx.keepVersion(e, sides, keep, resolution.Seen)
 		if resolution.Note != "" {
 			tx.events.note(api.Settled, survivor, resolution.Note)
 		}
 	}
-	for _, row := range tx.rows(dropID(e.group, survivor)) {
-		tx.bury(row, e.source, row.Object().Sides())
+	for _, row := range tx.fileRows(dropID(e.group, survivor)) {
+		tx.tombstone(row, e.source, row.Object().Sides())
 	}
 	return tx.err
 }
@@ -74,29 +74,29 @@ func (tx *Tx) checkResolution(e entry, conflict api.Conflict, resolution api.Res
 	}
 	for i := range conflict.Versions {
 		kept := resolution.Action == api.KeepBoth || resolution.Action == api.Take && i == chosen
-		if c := &conflict.Versions[i].Content; kept && !tx.stored(c) {
+		if c := &conflict.Versions[i].Content; kept && !tx.isStored(c) {
 			return fmt.Errorf("version %s: %w", c.Stamp, api.ErrAbsent)
 		}
 	}
 	staysShown := resolution.Action == api.KeepBoth || resolution.Action == api.Take && conflict.Versions[chosen].Shown
-	if e.row.Draft != nil || !staysShown && tx.unitOpen(e.row) {
+	if e.row.Draft != nil || !staysShown && tx.databaseOpen(e.row) {
 		return fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
 	}
 	return tx.tree.Writable()
 }
 
-// keep puts one version in place of all the sides of its object.
-func (tx *Tx) keep(e entry, sides []api.Version, kept int, seen []vv.Stamp) {
+// keepVersion puts one version in place of all the sides of its object.
+func (tx *Tx) keepVersion(e entry, sides []api.Version, kept int, seen []vv.Stamp) {
 	row, next := tx.Row(sides[kept].Object), sides[kept].Content
 	next.Alias, next.Place = aliasOf(seen, &next), e.at
 	for _, side := range sides {
 		next.Ancestry = next.Ancestry.Join(side.Content.Ancestry)
 	}
-	spots := row.spotsIn(e.source)
-	tx.choose(e.at, row)
+	dentries := row.dentriesIn(e.source)
+	tx.showFile(e.at, row)
 	tx.addVersion(row, api.Object{Contents: row.Object().Contents}, next, true)
-	if row.derived(spots[0]) {
-		tx.rename(row, spots, api.Name{Place: e.at, Derived: true, Rank: tx.rank()})
+	if row.isDerived(dentries[0]) {
+		tx.moveLinks(row, dentries, api.Name{Place: e.at, Derived: true, Rank: tx.rank()})
 	}
 }
 
@@ -110,13 +110,13 @@ func aliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
 	return vv.Stamp{Writer: max(vv.Writer(binary.BigEndian.Uint64(sum[:])), api.FirstWriter), Counter: 1}
 }
 
-// setApart copies one side to a new file, NAME.conflict-NODE.
-func (tx *Tx) setApart(source api.Place, side api.Version) {
+// copySibling copies one side to a new file, NAME.conflict-NODE.
+func (tx *Tx) copySibling(source api.Place, side api.Version) {
 	from, c := tx.Row(side.Object), side.Content
 	stat := tx.Stat(from)
 	spec := api.Spec{Kind: side.Kind, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Target: c.Target, Device: c.Device}
 	at := tx.freeName(source, c.Author)
-	row := tx.make(at, spec, Filling{Data: c.Data, Mtime: &c.Mtime, companions: c.Companions}, shared)
+	row := tx.addObject(at, spec, Initial{Data: c.Data, Mtime: &c.Mtime, Sidecars: c.Companions}, shared)
 	tx.fail(tx.setXattrs(row, tx.Xattrs(from)))
-	tx.touch(at.Parent, shared)
+	tx.touchFolder(at.Parent, shared)
 }

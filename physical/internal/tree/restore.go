@@ -46,15 +46,15 @@ func localityOf(state *State) Locality {
 
 // idle refuses a database that is in use, and a journal apart from its database.
 func (r Restorer) idle(row *Row) error {
-	if row.companion() || len(r.tx.Unit(row)) > 0 && (row.Draft != nil || r.tx.unitOpen(row)) {
+	if row.isSidecar() || len(r.tx.DatabaseFiles(row)) > 0 && (row.Draft != nil || r.tx.databaseOpen(row)) {
 		return errDatabaseOpen
 	}
 	if !row.Local || row.kind() != api.KindFile {
 		return nil
 	}
 	// A local database and its journals are files like any other to the rest of the tree.
-	database := cmp.Or(LocalDatabase(r.tx.View(), row.Spots[0].slot()), row)
-	if r.tx.hold(database).Open && r.tx.isDatabase(database.Side().Data) {
+	database := cmp.Or(LocalDatabase(r.tx.View(), row.Dentries[0].bucketKey()), row)
+	if r.tx.openState(database).Open && r.tx.isDatabase(database.Content().Data) {
 		return errDatabaseOpen
 	}
 	return nil
@@ -62,8 +62,8 @@ func (r Restorer) idle(row *Row) error {
 
 // DatabaseName returns that of the database whose journal would have a name.
 func DatabaseName(journal string) (name string, found bool) {
-	for i := 0; !found && i < len(companionSuffixes); i++ {
-		name, found = strings.CutSuffix(journal, companionSuffixes[i])
+	for i := 0; !found && i < len(sidecarSuffixes); i++ {
+		name, found = strings.CutSuffix(journal, sidecarSuffixes[i])
 	}
 	return name, found
 }
@@ -75,7 +75,7 @@ func LocalDatabase(tx *ViewTx, at api.Place) *Row {
 		return nil
 	}
 	row, err := tx.Lookup(api.Place{Parent: at.Parent, Name: name})
-	if err != nil || !row.Local || row.kind() != api.KindFile || !tx.isDatabase(row.Side().Data) {
+	if err != nil || !row.Local || row.kind() != api.KindFile || !tx.isDatabase(row.Content().Data) {
 		return nil
 	}
 	return row
@@ -85,14 +85,14 @@ func LocalDatabase(tx *ViewTx, at api.Place) *Row {
 // whatever journal lay beside it, so those go.
 func (r Restorer) admit(at api.Place, content *api.Content) error {
 	tx := r.tx
-	if !tx.stored(content) {
+	if !tx.isStored(content) {
 		return api.ErrAbsent
 	}
-	for _, suffix := range companionSuffixes {
+	for _, suffix := range sidecarSuffixes {
 		journal, err := tx.Lookup(beside(at, suffix))
 		switch {
-		case err != nil || journal.kind() != api.KindFile || journal.companion() || !tx.isDatabase(content.Data):
-		case tx.hold(journal).Open:
+		case err != nil || journal.kind() != api.KindFile || journal.isSidecar() || !tx.isDatabase(content.Data):
+		case tx.openState(journal).Open:
 			return errDatabaseOpen
 		default:
 			if err := r.Unlink(beside(at, suffix)); err != nil {
@@ -105,14 +105,14 @@ func (r Restorer) admit(at api.Place, content *api.Content) error {
 
 // Create makes an object like one that has gone.
 func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
-	e, err := r.tx.vacant(at)
+	e, err := r.tx.vacantEntry(at)
 	if err != nil {
 		return nil, err
 	}
 	if old.Kind == api.KindFile && r.tx.databaseFor(e.at) != nil {
 		return nil, fmt.Errorf("%w: the database beside it would take it for its journal; `ficus cat --version` prints it", api.ErrExists)
 	}
-	if database := LocalDatabase(r.tx.View(), e.at); database != nil && r.tx.hold(database).Open {
+	if database := LocalDatabase(r.tx.View(), e.at); database != nil && r.tx.openState(database).Open {
 		return nil, errDatabaseOpen
 	}
 	if old.Kind != api.KindDir {
@@ -122,14 +122,14 @@ func (r Restorer) Create(at api.Place, old *State) (*Row, error) {
 	}
 	c := &old.Content
 	spec := api.Spec{Kind: old.Kind, Mode: old.Mode, Owner: old.Owner, Group: old.Group, Target: c.Target, Device: c.Device}
-	return r.tx.Create(at, spec, Filling{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, companions: c.Companions}, localityOf(old))
+	return r.tx.Create(at, spec, Initial{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, Sidecars: c.Companions}, localityOf(old))
 }
 
 // Rewrite gives the file at a place other bytes, and reports whether it had to. Without a
 // time it is dated now.
 func (r Restorer) Rewrite(at api.Place, row *Row, content *api.Content, mtime *api.Time) (bool, error) {
 	tx := r.tx
-	if row.Draft == nil && content.SameBytes(row.Side()) {
+	if row.Draft == nil && content.SameBytes(row.Content()) {
 		return false, nil
 	}
 	if err := r.idle(row); err != nil {
@@ -144,8 +144,8 @@ func (r Restorer) Rewrite(at api.Place, row *Row, content *api.Content, mtime *a
 	}
 	next.Database, next.Companions = !row.Private && row.kind() == api.KindFile && tx.isDatabase(content.Data), content.Companions
 	tx.putVersion(row, &handle, next)
-	tx.renew(row)
-	tx.settle()
+	tx.newGeneration(row)
+	tx.resolveNames()
 	return true, tx.err
 }
 
@@ -186,7 +186,7 @@ func ifOther[T api.Mode | api.Principal | api.Time](wanted, present T) *T {
 // Share makes a local object in a shared folder shared, and reports whether it did.
 func (r Restorer) Share(row *Row) bool {
 	tx := r.tx
-	if !row.Local || tx.hold(row).Writing || tx.canShare(row, api.Place{}) != nil {
+	if !row.Local || tx.openState(row).Writing || tx.canShare(row, api.Place{}) != nil {
 		return false
 	}
 	tx.shareLocal(row)
@@ -208,7 +208,7 @@ func (r Restorer) Rename(from, to api.Place, old *State) error {
 		return err
 	}
 	err = r.tx.Rename(from, to, api.RenameNoReplace, localityOf(old))
-	r.tx.settle()
+	r.tx.resolveNames()
 	return err
 }
 
@@ -226,7 +226,7 @@ func (r Restorer) Unlink(at api.Place) error {
 	if err == nil {
 		err = r.tx.Unlink(at)
 	}
-	r.tx.settle()
+	r.tx.resolveNames()
 	return err
 }
 
@@ -245,17 +245,17 @@ func (r Restorer) Remove(at api.Place) error {
 	if err := r.idle(e.row); err != nil {
 		return err
 	}
-	for _, row := range tx.rows(e.group) {
+	for _, row := range tx.fileRows(e.group) {
 		// Nobody has seen such a side, and history could not keep it.
-		if slices.ContainsFunc(row.Object().Sides(), func(side *api.Content) bool { return !tx.stored(side) }) {
+		if slices.ContainsFunc(row.Object().Sides(), func(side *api.Content) bool { return !tx.isStored(side) }) {
 			return fmt.Errorf("%w; `ficus resolve` settles it", api.ErrConflict)
 		}
 	}
-	tx.prepare(shared, &e)
-	tx.unlinked(e.row)
-	for _, row := range tx.rows(e.group) {
-		tx.bury(row, e.source, row.Object().Sides())
+	tx.prepareEntries(shared, &e)
+	tx.noteUnlinked(e.row)
+	for _, row := range tx.fileRows(e.group) {
+		tx.tombstone(row, e.source, row.Object().Sides())
 	}
-	tx.touch(e.at.Parent, shared)
+	tx.touchFolder(e.at.Parent, shared)
 	return tx.err
 }

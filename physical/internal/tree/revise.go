@@ -10,7 +10,7 @@ import (
 )
 
 // This file holds what all local operations share: stamps, replacing the
-// versions that the user was shown, and writing down what was only derived.
+// versions that the user was shown, and materializing what was only derived.
 
 // stamp mints the next local stamp, and at a run's first write its writer.
 func (tx *Tx) stamp() vv.Stamp {
@@ -64,35 +64,35 @@ func (tx *Tx) originFor(row *Row) api.Origin {
 // rank is the same for every record that one operation moves.
 func (tx *Tx) rank() api.Rank { return api.Rank(tx.Knowledge().Sum()) }
 
-// revise replaces versions that a row shows. Versions that are known but held
+// replaceVersions replaces versions that a row shows. Versions that are known but held
 // back stay, and so end up concurrent with the new ones.
-func (tx *Tx) revise(row *Row, drop, add api.Object) (replaced bool) {
-	change := tx.change
-	if n := len(row.Spots); n > 1 && row.Spots[0].slot() != row.Spots[n-1].slot() &&
+func (tx *Tx) replaceVersions(row *Row, drop, add api.Object) (replaced bool) {
+	change := tx.changeRecords
+	if n := len(row.Dentries); n > 1 && row.Dentries[0].bucketKey() != row.Dentries[n-1].bucketKey() &&
 		len(row.Object().Contents) == 1 && len(drop.Contents)+len(add.Contents) == 0 {
-		change = tx.derive // its other names, which may be many, go on showing the same
+		change = tx.changeNames // its other names, which may be many, go on showing the same
 	}
 	if len(drop.Names)+len(add.Names)+len(drop.Contents)+len(add.Contents) == 0 {
-		change = tx.retouch
+		change = tx.changeAttrs
 	}
 	return change(row, func() {
-		if row.Served != nil {
-			served := row.Served.Without(drop).With(add)
-			row.Served = &served
+		if row.Published != nil {
+			published := row.Published.Without(drop).With(add)
+			row.Published = &published
 		}
 		if !row.Private {
 			row.Known = row.Known.Without(drop).With(add)
 		}
-		if !row.Private && row.Served != nil && row.Known.Outlives() {
-			row.Known = row.Known.Completed(*row.Served)
+		if !row.Private && row.Published != nil && row.Known.Outlives() {
+			row.Known = row.Known.Completed(*row.Published)
 		}
 	})
 }
 
-// namesOf returns the versions of the given spots' links.
-func namesOf(object *api.Object, spots []Spot) []api.Name {
+// namesOf returns the versions of the given dentries' links.
+func namesOf(object *api.Object, dentries []Dentry) []api.Name {
 	return slices.DeleteFunc(slices.Clone(object.Names), func(n api.Name) bool {
-		return !slices.ContainsFunc(spots, func(s Spot) bool { return s.Link == n.Link })
+		return !slices.ContainsFunc(dentries, func(s Dentry) bool { return s.Link == n.Link })
 	})
 }
 
@@ -107,9 +107,9 @@ func stampsOf(contents ...*api.Content) []vv.Stamp {
 	return stamps
 }
 
-// covers lists what a new version of a name must cover: whatever is covered
+// coveredStamps lists what a new version of a name must cover: whatever is covered
 // already, which would otherwise come back.
-func covers(object *api.Object) []vv.Stamp {
+func coveredStamps(object *api.Object) []vv.Stamp {
 	var stamps []vv.Stamp
 	for _, c := range object.Covered() {
 		stamps = append(stamps, stampsOf(&c)...)
@@ -117,31 +117,31 @@ func covers(object *api.Object) []vv.Stamp {
 	return stamps
 }
 
-// rename gives the links of some spots a new live version, made from template.
-func (tx *Tx) rename(row *Row, spots []Spot, template api.Name) {
+// moveLinks gives the links of some dentries a new live version, made from template.
+func (tx *Tx) moveLinks(row *Row, dentries []Dentry, template api.Name) {
 	object := row.Object()
-	drop := api.Object{Names: namesOf(object, spots)}
-	template.Origin, template.Covers = tx.originFor(row), covers(object)
+	drop := api.Object{Names: namesOf(object, dentries)}
+	template.Origin, template.Covers = tx.originFor(row), coveredStamps(object)
 	for _, old := range drop.Names {
 		template.Replaces = template.Replaces.Join(old.Replaces)
 	}
 	template.Replaces = template.Replaces.Fold(tx.collected)
-	tx.linger(row, false)
+	tx.keepForLocals(row, false)
 	var add api.Object
-	for _, spot := range spots {
-		template.Link = spot.Link
-		if row.isDir() && spot.Place != template.Place {
-			template.From = spot.Place
+	for _, dentry := range dentries {
+		template.Link = dentry.Link
+		if row.isDir() && dentry.Place != template.Place {
+			template.From = dentry.Place
 		}
 		add.Names = append(add.Names, template)
 	}
-	tx.revise(row, drop, add)
+	tx.replaceVersions(row, drop, add)
 }
 
-// reprieve comes before a change to a file that a rename saved from removal. It
+// supersedeTombstones comes before a change to a file that a rename saved from removal. It
 // replaces the tombstones that still cover its sides, or they would take effect
 // again, and only on the replicas that have not collected them.
-func (tx *Tx) reprieve(row *Row) {
+func (tx *Tx) supersedeTombstones(row *Row) {
 	object := row.Object()
 	var drop, add api.Object
 	for _, name := range object.Names {
@@ -155,97 +155,97 @@ func (tx *Tx) reprieve(row *Row) {
 	origin := tx.originFor(row)
 	// One that lost to a rename is simply dropped.
 	for _, name := range namesOf(&drop, deadLinks(object)) {
-		name.Origin, name.Covers = origin, covers(object)
+		name.Origin, name.Covers = origin, coveredStamps(object)
 		add.Names = append(add.Names, name)
 	}
-	tx.revise(row, drop, add)
+	tx.replaceVersions(row, drop, add)
 }
 
-// derived reports whether the row's records do not say that it is at this spot.
-func (r *Row) derived(spot Spot) bool {
-	return r.ID() != api.Orphanage && (spot.Revived || spot.Orphan || r.Detour != noDetour)
+// isDerived reports whether the row's records do not say that it is at this dentry.
+func (r *Row) isDerived(dentry Dentry) bool {
+	return r.ID() != api.Orphanage && (dentry.Revived || dentry.Orphan || r.CycleBreak != noCycleBreak)
 }
 
-// writeDown makes a derived spot a recorded one, at the same place.
-func (tx *Tx) writeDown(row *Row, spot Spot) {
-	tx.rename(row, []Spot{spot}, api.Name{Place: spot.Place, Derived: true, Rank: tx.rank()})
+// materialize makes a derived dentry a recorded one, at the same place.
+func (tx *Tx) materialize(row *Row, dentry Dentry) {
+	tx.moveLinks(row, []Dentry{dentry}, api.Name{Place: dentry.Place, Derived: true, Rank: tx.rank()})
 }
 
-// anchor writes down a folder and those above it, so that none vanishes or jumps
+// materializeFolder materializes a folder and those above it, so that none vanishes or jumps
 // when its entries change. It returns the folder's depth.
-func (tx *Tx) anchor(dir *Row, scope visibility) (depth int) {
+func (tx *Tx) materializeFolder(dir *Row, scope visibility) (depth int) {
 	var moved []*Row
-	for ; len(dir.Spots) > 0; dir = tx.Row(dir.Spots[0].Host) {
+	for ; len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {
 		for _, part := range tx.parts(dir) {
 			if scope == local {
-				tx.linger(part, part.Spots[0].Revived && part.ID() != api.Orphanage)
-			} else if part.derived(part.Spots[0]) {
+				tx.keepForLocals(part, part.Dentries[0].Revived && part.ID() != api.Orphanage)
+			} else if part.isDerived(part.Dentries[0]) {
 				moved = append(moved, part)
 			}
 		}
 		depth++
 	}
 	if len(moved) > 0 {
-		tx.anchorDetours(moved...)
+		tx.materializeCycleBreaks(moved...)
 	}
 	return depth
 }
 
-// anchorDetours writes down the given folders and all that are on a detour, as a
+// materializeCycleBreaks materializes the given folders and all that are on a detour, as a
 // change to any folder's name could end or alter a cycle.
-func (tx *Tx) anchorDetours(dirs ...*Row) {
-	for _, id := range tx.indexed(astrayRows) {
-		if row := tx.Row(id); row.Detour != noDetour && row.Visible() && !slices.Contains(dirs, row) {
+func (tx *Tx) materializeCycleBreaks(dirs ...*Row) {
+	for _, id := range tx.indexed(displacedRows) {
+		if row := tx.Row(id); row.CycleBreak != noCycleBreak && row.Visible() && !slices.Contains(dirs, row) {
 			dirs = append(dirs, row)
 		}
 	}
 	for _, dir := range dirs {
-		tx.writeDown(dir, dir.Spots[0])
+		tx.materialize(dir, dir.Dentries[0])
 	}
 	if len(dirs) > 0 {
-		tx.reroute(dirs)
-		tx.settle()
+		tx.placeFolders(dirs)
+		tx.resolveNames()
 	}
 }
 
-// anchorAlias gives the files that are shown under an alias that name for good.
-func (tx *Tx) anchorAlias(source api.Place) {
-	s := tx.slot(source)
+// materializeAlias gives the files that are shown under an alias that name for good.
+func (tx *Tx) materializeAlias(source api.Place) {
+	s := tx.bucket(source)
 	if s.alias == "" || len(s.files) == 0 { // an alias outlives its files until the next settle
 		return
 	}
 	rank, alias := tx.rank(), api.Place{Parent: source.Parent, Name: s.alias}
-	for _, row := range tx.rows(s.files) {
-		tx.rename(row, row.spotsIn(source), api.Name{Place: alias, Derived: true, Rank: rank})
+	for _, row := range tx.fileRows(s.files) {
+		tx.moveLinks(row, row.dentriesIn(source), api.Name{Place: alias, Derived: true, Rank: rank})
 	}
-	tx.choose(alias, tx.Row(s.files[0]))
+	tx.showFile(alias, tx.Row(s.files[0]))
 }
 
-// anchorAliases comes before a change to a file's sides, as an alias is named
+// materializeAliases comes before a change to a file's sides, as an alias is named
 // after the author of one.
-func (tx *Tx) anchorAliases(row *Row) {
-	for _, spot := range row.Spots {
-		tx.anchorAlias(spot.slot())
+func (tx *Tx) materializeAliases(row *Row) {
+	for _, dentry := range row.Dentries {
+		tx.materializeAlias(dentry.bucketKey())
 	}
-	tx.settle()
+	tx.resolveNames()
 }
 
-// prepare is the first step of an operation that adds or removes entries. After it
+// prepareEntries is the first step of an operation that adds or removes entries. After it
 // none of them is an alias. It returns the depth of the last one's folder.
-func (tx *Tx) prepare(scope visibility, entries ...*entry) (depth int) {
+func (tx *Tx) prepareEntries(scope visibility, entries ...*entry) (depth int) {
 	for _, e := range entries {
 		tx.invalidations.asked(e.asked)
-		depth = tx.anchor(tx.Row(e.at.Parent), scope)
+		depth = tx.materializeFolder(tx.Row(e.at.Parent), scope)
 		if e.row == nil || scope == local {
 			continue
 		}
-		tx.anchorAlias(e.source)
-		if tx.settle(); strings.Contains(e.at.Name, conflictInfix) {
+		tx.materializeAlias(e.source)
+		if tx.resolveNames(); strings.Contains(e.at.Name, conflictInfix) {
 			// Once this name is free, a numbered alias could move up to it.
 			for _, source := range tx.clashesIn(e.at.Parent) {
-				tx.anchorAlias(source)
+				tx.materializeAlias(source)
 			}
-			tx.settle()
+			tx.resolveNames()
 		}
 	}
 	for _, e := range entries {
@@ -254,8 +254,8 @@ func (tx *Tx) prepare(scope visibility, entries ...*entry) (depth int) {
 	return depth
 }
 
-// touch sets a folder's modification time to now.
-func (tx *Tx) touch(dir api.ObjectID, scope visibility) {
+// touchFolder sets a folder's modification time to now.
+func (tx *Tx) touchFolder(dir api.ObjectID, scope visibility) {
 	if row := tx.Row(dir); scope == local && !row.Local {
 		tx.fail(tx.tree.Writable())
 		tx.edit(row)

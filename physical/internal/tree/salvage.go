@@ -25,7 +25,7 @@ func (tx *Tx) Salvage(old *kv.Remains, doubtAll bool) {
 		return tx.err
 	}))
 	// What an earlier salvage doubted stays in doubt.
-	doubtAll = doubtAll || tx.mendingSalt != 0
+	doubtAll = doubtAll || tx.resyncSalt != 0
 	var dirs, private, files []api.ObjectID
 	latest := map[vv.Writer]vv.Counter{}
 	tx.fail(old.Each(rowPrefix, func(remnant kv.Remnant) error {
@@ -49,19 +49,19 @@ func (tx *Tx) Salvage(old *kv.Remains, doubtAll bool) {
 	for writer, counter := range latest {
 		tx.knowledge = tx.knowledge.With(vv.Stamp{Writer: writer, Counter: counter})
 	}
-	tx.beginMending()
+	tx.beginResync()
 	tx.commit()
 	for step := range slices.Chunk(dirs, tx.tree.config.Batch) {
 		rows := make([]*Row, len(step))
 		for i, id := range step {
 			rows[i] = tx.Row(id)
 		}
-		tx.reroute(rows)
+		tx.placeFolders(rows)
 		tx.commit()
-		tx.pace()
+		tx.commitIfLarge()
 	}
 	for _, id := range slices.Concat(private, files) {
-		tx.pace()
+		tx.commitIfLarge()
 		tx.placeSalvaged(tx.Row(id))
 	}
 }
@@ -79,7 +79,7 @@ func (tx *Tx) salvageState(old *kv.Remains) (merging bool) {
 	if err != nil {
 		return true
 	}
-	tx.self, tx.generation, tx.event, tx.mendingSalt = was.self, was.generation, was.event, was.mendingSalt
+	tx.self, tx.generation, tx.event, tx.resyncSalt = was.self, was.generation, was.event, was.resyncSalt
 	tx.knowledge, tx.collected = was.Knowledge().Join(was.collected), was.collected
 	return was.merging
 }
@@ -87,52 +87,52 @@ func (tx *Tx) salvageState(old *kv.Remains) (merging bool) {
 // salvageRow stores what is not derived of an old row, unless that is unsound.
 func (tx *Tx) salvageRow(remnant kv.Remnant, doubtAll bool) *Row {
 	old, err := decodeRow(remnant.Value)
-	if err != nil || remnant.Key != rowPrefix+IDKey(old.ID()) || old.Known.IsEmpty() && old.Served == nil ||
+	if err != nil || remnant.Key != rowPrefix+IDKey(old.ID()) || old.Known.IsEmpty() && old.Published == nil ||
 		!old.Known.IsEmpty() && old.Known.Validate() != nil {
 		return nil
 	}
-	tx.pace()
+	tx.commitIfLarge()
 	row := tx.Row(old.ID())
 	tx.edit(row)
 	*row = Row{
-		Known: old.Known, Served: old.Served, Private: old.Private, Local: old.Local, Touched: old.Touched, Draft: old.Draft,
+		Known: old.Known, Published: old.Published, Private: old.Private, Local: old.Local, Touched: old.Touched, Draft: old.Draft,
 		Shown: old.Shown, Generation: old.Generation, Ctime: old.Ctime, Stored: old.Stored,
 	}
-	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.stored(side) })
+	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.isStored(side) })
 	tx.generation = max(tx.generation, row.Generation)
 	if doubtAll || remnant.Stale {
-		tx.kv.Set(doubtPrefix+IDKey(row.ID()), nil)
+		tx.kv.Set(suspectPrefix+IDKey(row.ID()), nil)
 	}
 	return row
 }
 
 func (tx *Tx) placeSalvaged(row *Row) {
 	tx.edit(row)
-	if !slices.Contains(row.Object().Sides(), row.Side()) {
-		tx.chooseSide(row, nil)
+	if !slices.Contains(row.Object().Sides(), row.Content()) {
+		tx.chooseContent(row, nil)
 	}
 	for _, claim := range row.Object().Claims() {
-		at := api.Place{Parent: tx.Row(claim.Place.Parent).host(), Name: claim.Place.Name}
-		if row.companion() && !tx.slot(at).private.IsZero() {
+		at := api.Place{Parent: tx.Row(claim.Place.Parent).hostID(), Name: claim.Place.Name}
+		if row.isSidecar() && !tx.bucket(at).private.IsZero() {
 			tx.discard(row) // a journal whose removal was lost
 			return
 		}
 	}
-	if side := row.Side(); side == nil || len(side.Companions) == 0 || row.Draft != nil {
-		tx.locate(row)
+	if side := row.Content(); side == nil || len(side.Companions) == 0 || row.Draft != nil {
+		tx.place(row)
 		return
 	}
 	// The version has its journals, whatever became of their own rows.
-	tx.settle()
-	tx.locate(row)
-	tx.As(FromVersions).settle()
+	tx.resolveNames()
+	tx.place(row)
+	tx.As(FromVersions).resolveNames()
 }
 
 // LostPaths lists the entries in the old folders whose records were not salvaged.
 func (s *Snapshot) LostPaths(old *kv.Remains) (paths []string, err error) {
 	reader := checker{Snapshot: s}
-	err = old.Each(slotPrefix, func(remnant kv.Remnant) error {
-		if was, _ := decodeSlot(remnant.Value); slices.ContainsFunc(was.claimants(), func(id api.ObjectID) bool { return reader.row(id).empty() }) {
+	err = old.Each(bucketPrefix, func(remnant kv.Remnant) error {
+		if was, _ := decodeBucket(remnant.Value); slices.ContainsFunc(was.claimants(), func(id api.ObjectID) bool { return reader.row(id).isEmpty() }) {
 			paths = append(paths, s.Path(placeOfKey(remnant.Key)))
 		}
 		return reader.err

@@ -15,9 +15,9 @@ const (
 	maxSaves   = 256
 )
 
-// saves recognises an editor's save that goes through a vacant name. It only
+// saveTracker recognises an editor's save that goes through a vacant name. It only
 // adds ancestry and picks among names, so forgetting is harmless.
-type saves struct {
+type saveTracker struct {
 	vacated map[api.Place]vacancy
 	// backups gives the name that a file had until a save moved it away.
 	backups map[api.ObjectID]api.Place
@@ -29,7 +29,7 @@ type vacancy struct {
 	since   api.Time
 }
 
-func (s *saves) vacate(e entry, lineage vv.Ancestry, now api.Time) {
+func (s *saveTracker) noteVacated(e entry, lineage vv.Ancestry, now api.Time) {
 	if e.row.kind() != api.KindFile || e.row.Private {
 		return
 	}
@@ -43,13 +43,13 @@ func (s *saves) vacate(e entry, lineage vv.Ancestry, now api.Time) {
 }
 
 // awaits reports whether a shared file has only just left a name.
-func (s *saves) awaits(at api.Place, now api.Time) bool {
+func (s *saveTracker) awaits(at api.Place, now api.Time) bool {
 	v, found := s.vacated[at]
 	return found && time.Duration(now-v.since).Abs() <= saveWindow
 }
 
-// succeed returns the ancestry that a file inherits by taking a name.
-func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
+// inherit returns the ancestry that a file inherits by taking a name.
+func (s *saveTracker) inherit(at api.Place, now api.Time) vv.Ancestry {
 	v, awaited := s.vacated[at], s.awaits(at, now)
 	if delete(s.vacated, at); !awaited {
 		return nil
@@ -63,9 +63,9 @@ func (s *saves) succeed(at api.Place, now api.Time) vv.Ancestry {
 	return v.lineage
 }
 
-// home returns the name under which the sides that an unlink spares come back.
+// originalName returns the name under which the sides that an unlink spares come back.
 // Those in an editor's backup belong at the file's name, unless written as the backup.
-func (s *saves) home(row *Row, unlinked api.Place) string {
+func (s *saveTracker) originalName(row *Row, unlinked api.Place) string {
 	saved, found := s.backups[row.ID()]
 	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {
 		return saved.Name

@@ -11,7 +11,7 @@ import (
 
 // Snapshot is a replica's durable records at one moment. It needs no lock.
 type Snapshot struct {
-	state
+	replicaState
 	from *kv.Snapshot
 }
 
@@ -22,7 +22,7 @@ func (t *rowStore) Snapshot() (*Snapshot, error) {
 		return nil, err
 	}
 	s := &Snapshot{from: from}
-	if s.state, err = readState(from); err != nil {
+	if s.replicaState, err = readState(from); err != nil {
 		from.Close()
 		return nil, err
 	}
@@ -33,9 +33,9 @@ func (t *rowStore) Snapshot() (*Snapshot, error) {
 func (s *Snapshot) Close() { s.from.Close() }
 
 // ChangedSince lists, in order, the objects with a version that known lacks, or
-// with stand-ins.
+// with placeholders.
 func (s *Snapshot) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
-	return changedSince(s.from, s.Knowledge().With(standInHead), known)
+	return changedSince(s.from, s.Knowledge().With(placeholderHead), known)
 }
 
 // ChangedSince is Snapshot.ChangedSince for the present. It needs no lock.
@@ -80,7 +80,7 @@ func (s *Snapshot) Rows(visit func(*Row) error) error {
 	err := s.from.Scan(rowPrefix, "", func(_ string, value []byte) bool {
 		var row *Row
 		if row, failed = decodeRow(value); failed == nil {
-			objects += count(!row.Known.IsEmpty())
+			objects += boolToInt(!row.Known.IsEmpty())
 			failed = visit(row)
 		}
 		return failed == nil

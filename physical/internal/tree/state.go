@@ -31,7 +31,7 @@ type State struct {
 
 // AttributesOf reads an object's records.
 func AttributesOf(object *api.Object, mtime api.Time) Attributes {
-	stat := attributes(object)
+	stat := baseStat(object)
 	a := Attributes{Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Mtime: mtime}
 	if slices.ContainsFunc(object.Attrs, func(attr api.Attr) bool { return len(attr.Key) > len(api.XattrPrefix) }) {
 		a.Xattrs = map[string][]byte{}
@@ -47,7 +47,7 @@ func (a *Attributes) SameButTime(other *Attributes) bool {
 
 // mtime is the row's own. Folders that are shown as one have the latest of theirs.
 func (r *Row) mtime() api.Time {
-	mtime := r.Object().Mtime(r.Side())
+	mtime := r.Object().Mtime(r.Content())
 	if r.Touched != 0 {
 		return max(mtime, r.Touched)
 	}
@@ -56,7 +56,7 @@ func (r *Row) mtime() api.Time {
 
 // State describes a row that is shown.
 func (r *Row) State() State {
-	state := stateOf(r.Object(), r.Side(), r.mtime())
+	state := stateOf(r.Object(), r.Content(), r.mtime())
 	state.Kind, state.Local = r.kind(), r.Local
 	return state
 }
@@ -87,16 +87,16 @@ type Child struct {
 	ShownAs string
 }
 
-// Children visits the entries whose parent is one part of a folder, in the slots after a
-// name. It returns where to go on, or nothing at the end. A database's companions are left out.
+// Children visits the entries whose parent is one part of a folder, in the buckets after a
+// name. It returns where to go on, or nothing at the end. A database's sidecars are left out.
 func Children(tx *ViewTx, dir api.ObjectID, after string, visit func(Child)) (next string) {
 	const page = 1024
 	row := tx.Row(dir)
 	if !row.Visible() || row.Children == 0 {
 		return ""
 	}
-	slots := 0
-	tx.scanSlots(row.host(), after, func(at api.Place, s slot) bool {
+	buckets := 0
+	tx.scanBuckets(row.hostID(), after, func(at api.Place, s bucket) bool {
 		for _, id := range s.claimants() {
 			child := Child{Row: tx.Row(id), Name: at.Name}
 			if child.Row.isDir() || id == s.owner() {
@@ -104,11 +104,11 @@ func Children(tx *ViewTx, dir api.ObjectID, after string, visit func(Child)) (ne
 			} else if len(s.files) > 0 && id == s.files[0] {
 				child.ShownAs = s.alias
 			}
-			if !child.Row.companion() && slices.ContainsFunc(child.Row.spotsIn(at), func(s Spot) bool { return s.Place.Parent == dir }) {
+			if !child.Row.isSidecar() && slices.ContainsFunc(child.Row.dentriesIn(at), func(s Dentry) bool { return s.Place.Parent == dir }) {
 				visit(child)
 			}
 		}
-		if slots++; slots == page {
+		if buckets++; buckets == page {
 			next = at.Name
 		}
 		return next == ""

@@ -15,11 +15,11 @@ type Whereabouts struct {
 
 // Whereabouts finds a row's folders.
 func (tx *ViewTx) Whereabouts(row *Row) Whereabouts {
-	host := tx.Row(row.host())
+	host := tx.Row(row.hostID())
 	w := Whereabouts{Parts: append([]api.ObjectID{host.ID()}, host.Parts...)}
 	slices.SortFunc(w.Parts, api.ObjectID.Compare)
-	for _, spot := range host.Spots {
-		w.Parents = append(w.Parents, spot.Host)
+	for _, dentry := range host.Dentries {
+		w.Parents = append(w.Parents, dentry.Host)
 	}
 	if names := row.Known.Names; len(w.Parents) == 0 && len(names) > 0 {
 		w.Parents = append(w.Parents, names[len(names)-1].Place.Parent)
@@ -27,17 +27,17 @@ func (tx *ViewTx) Whereabouts(row *Row) Whereabouts {
 	return w
 }
 
-// Unshown visits the rows that do not show all that is known, with what that is.
-func (tx *ViewTx) Unshown(visit func(*Row, []api.Origin)) {
+// Unpublished visits the rows that do not show all that is known, with what that is.
+func (tx *ViewTx) Unpublished(visit func(*Row, []api.Origin)) {
 	for _, id := range tx.indexed(pendingRows) {
 		row := tx.Row(id)
 		var origins []api.Origin
-		if row.Served != nil && !row.Private {
-			news := row.Known.Without(*row.Served)
+		if row.Published != nil && !row.Private {
+			news := row.Known.Without(*row.Published)
 			origins = slices.Collect(news.Origins)
 		}
 		for _, side := range row.Known.Sides() {
-			if row.Lacking && !tx.stored(side) {
+			if row.Lacking && !tx.isStored(side) {
 				origins = append(origins, side.Origin)
 			}
 		}
@@ -57,9 +57,9 @@ func (tx *Tx) Show(at api.Place, version api.Version) error {
 		return api.ErrStale
 	}
 	row := tx.Row(version.Object)
-	tx.round.show = version.Content.Stamp
-	if tx.choose(e.source, row); tx.change(row, func() {}) {
-		tx.renew(row)
+	tx.dirty.show = version.Content.Stamp
+	if tx.showFile(e.source, row); tx.changeRecords(row, func() {}) {
+		tx.newGeneration(row)
 	}
 	return tx.err
 }

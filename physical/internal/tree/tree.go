@@ -1,6 +1,6 @@
 // Package tree keeps one replica's records, and the tree that they show.
 //
-// A Row holds an object's records and where it is shown; a slot lists the
+// A Row holds an object's records and where it is shown; a bucket lists the
 // objects that claim one name. Both are brought up to date in the transaction
 // that changes the records, so a lookup reads two keys and derives nothing.
 // The caller serialises transactions.
@@ -24,19 +24,19 @@ import (
 
 // OpenFiles tells the tree what programs are doing with files.
 type OpenFiles interface {
-	// Hold says how the given generation of a file is held.
-	Hold(id api.ObjectID, generation api.Generation) Hold
+	// State says how the given generation of a file is held.
+	State(id api.ObjectID, generation api.Generation) OpenState
 	// Extend offers the readers of a generation a newer content. It reports
 	// whether that only appends, so that the generation goes on.
 	Extend(id api.ObjectID, generation api.Generation, next api.Content) bool
 }
 
-// Hold describes the handles on a file.
-type Hold struct {
+// OpenState describes the handles on a file.
+type OpenState struct {
 	Open, Writing bool
-	// Pinned means that the file has unsealed writes, a lock or a writable
+	// Busy means that the file has unsealed writes, a lock or a writable
 	// mapping, so that all openers must stay on this version.
-	Pinned bool
+	Busy bool
 }
 
 // Config is what a Tree works with.
@@ -59,24 +59,24 @@ type Config struct {
 	Batch int
 }
 
-// meta is the replica's counters. A transaction works on a copy.
-type meta struct {
-	self        api.MemberID
-	last        vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
-	generation  api.Generation
-	event       api.EventID
-	objects     int64
-	tombstones  int64
-	merging     bool      // a merge is half done: the knowledge does not match the rows
-	shown       int64     // the sum of the rows' Stored
-	locals      int64     // rows that are local
-	unsorted    bool      // some of them may have to be shared
-	mendingSalt vv.Writer // random while the replica needs mending, and else zero
+// counters is the replica's counters. A transaction works on a copy.
+type counters struct {
+	self          api.MemberID
+	last          vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
+	generation    api.Generation
+	event         api.EventID
+	objects       int64
+	tombstones    int64
+	merging       bool      // a merge is half done: the knowledge does not match the rows
+	shown         int64     // the sum of the rows' Stored
+	locals        int64     // rows that are local
+	recheckLocals bool      // some of them may have to be shared
+	resyncSalt    vv.Writer // random while the replica needs mending, and else zero
 }
 
-// state is all that a transaction may change outside the table.
-type state struct {
-	meta
+// replicaState is all that a transaction may change outside the table.
+type replicaState struct {
+	counters
 	knowledge vv.Vector
 	collected vv.Vector
 	writer    vv.Writer // zero until this run's first write
@@ -84,7 +84,7 @@ type state struct {
 
 // rowStore is a replica's table, with its counters and a cache of decoded rows.
 type rowStore struct {
-	state
+	replicaState
 	Table *kv.Table
 	Now   func() time.Time
 
@@ -101,19 +101,19 @@ type viewTree struct {
 
 	members atomic.Pointer[[]api.Member]
 	rules   atomic.Pointer[rules]
-	// placement changes at once, as a pin too many or too few loses nothing.
-	placement placement
+	// pins changes at once, as a pin too many or too few loses nothing.
+	pins pinState
 }
 
 // load reads the counters, the members and the pins. An empty table is a new replica.
 func (t *viewTree) load() (err error) {
-	if t.state, err = readState(t.Table); err != nil {
+	if t.replicaState, err = readState(t.Table); err != nil {
 		return err
 	}
 	tx := t.Read()
 	defer tx.Abort()
 	tx.loadMembers()
-	tx.loadPlacement()
+	tx.loadPins()
 	return tx.err
 }
 
@@ -121,7 +121,7 @@ func (t *viewTree) load() (err error) {
 type Tree struct {
 	viewTree
 	config Config
-	saves  saves
+	saves  saveTracker
 	// private mints the stamps of rows that never leave this node.
 	private vv.Stamp
 	// paused holds hidden sides of removed files, and files that a peer moved
@@ -137,43 +137,43 @@ func Open(config Config) (*Tree, error) {
 	return t, t.load()
 }
 
-func readState(from kv.Reader) (state, error) {
+func readState(from kv.Reader) (replicaState, error) {
 	var values [3][]byte
 	for i, key := range []string{metaKey, knowledgeKey, collectedKey} {
 		var err error
 		if values[i], _, err = from.Get(key); err != nil {
-			return state{}, fmt.Errorf("read the replica's counters: %w", err)
+			return replicaState{}, fmt.Errorf("read the replica's counters: %w", err)
 		}
 	}
 	return decodeState(values)
 }
 
 // decodeState takes the values of the meta, knowledge and collected keys.
-func decodeState(values [3][]byte) (state, error) {
+func decodeState(values [3][]byte) (replicaState, error) {
 	var m rowpb.Meta
 	d := api.Decoder{Err: proto.Unmarshal(values[0], &m)}
-	s := state{
-		meta: meta{
+	s := replicaState{
+		counters: counters{
 			self: api.MemberID(m.GetSelf()), last: d.Stamp(m.GetLast()), generation: api.Generation(m.GetGeneration()),
 			event: api.EventID(m.GetEvent()), objects: m.GetObjects(), tombstones: m.GetTombstones(), merging: m.GetMerging(),
-			shown: m.GetShown(), mendingSalt: vv.Writer(m.GetMendingSalt()), locals: m.GetLocals(), unsorted: m.GetUnsorted(),
+			shown: m.GetShown(), resyncSalt: vv.Writer(m.GetMendingSalt()), locals: m.GetLocals(), recheckLocals: m.GetUnsorted(),
 		},
 		knowledge: d.Vector(nil, values[1]),
 		collected: d.Vector(nil, values[2]),
 	}
-	return s, damaged(d.Err)
+	return s, asDamage(d.Err)
 }
 
-// tally counts a row in, or with a sign of -1 out.
-func (m *meta) tally(row *Row, sign int64) {
-	m.objects += sign * count(!row.Known.IsEmpty())
+// countRow counts a row in, or with a sign of -1 out.
+func (m *counters) countRow(row *Row, sign int64) {
+	m.objects += sign * boolToInt(!row.Known.IsEmpty())
 	m.tombstones += sign * row.tombstones()
 	m.shown += sign * row.Stored
-	m.locals += sign * count(row.Local)
+	m.locals += sign * boolToInt(row.Local)
 }
 
-// damaged marks a failure to decode what the store gave.
-func damaged(err error) error {
+// asDamage marks a failure to decode what the store gave.
+func asDamage(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -181,28 +181,28 @@ func damaged(err error) error {
 }
 
 // Self returns the member that this replica is.
-func (s *state) Self() api.MemberID { return s.self }
+func (s *replicaState) Self() api.MemberID { return s.self }
 
 // Knowledge covers every update that is merged here.
-func (s *state) Knowledge() vv.Vector { return s.knowledge.With(s.last) }
+func (s *replicaState) Knowledge() vv.Vector { return s.knowledge.With(s.last) }
 
 // Last returns the latest local stamp.
-func (s *state) Last() vv.Stamp { return s.last }
+func (s *replicaState) Last() vv.Stamp { return s.last }
 
 // Collected covers every update whose records may have been dropped.
-func (s *state) Collected() vv.Vector { return s.collected }
+func (s *replicaState) Collected() vv.Vector { return s.collected }
 
 // Objects counts the objects of which records are kept.
-func (s *state) Objects() int64 { return s.objects }
+func (s *replicaState) Objects() int64 { return s.objects }
 
 // Tombstones counts the deleted names that are kept but not shown.
-func (s *state) Tombstones() int64 { return s.tombstones }
+func (s *replicaState) Tombstones() int64 { return s.tombstones }
 
 // ShownBytes adds up the bytes of the files that are shown, but for holes.
-func (s *state) ShownBytes() int64 { return s.shown }
+func (s *replicaState) ShownBytes() int64 { return s.shown }
 
 // Merging reports whether a merge was begun and not ended.
-func (s *state) Merging() bool { return s.merging }
+func (s *replicaState) Merging() bool { return s.merging }
 
 // DropCache frees the decoded rows of an idle replica.
 func (t *rowStore) DropCache() {

@@ -42,7 +42,7 @@ type txState struct {
 	ViewTx
 	tree *Tree
 
-	round         round
+	dirty         dirtySet
 	events        eventLog
 	invalidations invalidations
 	result        Result
@@ -77,17 +77,17 @@ func (tx *Tx) Commit() (Result, error) {
 	return tx.result, tx.err
 }
 
-// pace bounds the memory of a long transaction, by committing what it has done.
+// commitIfLarge bounds the memory of a long transaction, by committing what it has done.
 // No *Row may be held across it.
-func (tx *Tx) pace() {
+func (tx *Tx) commitIfLarge() {
 	if len(tx.edited) >= tx.tree.config.Batch {
-		tx.step()
+		tx.commitStep()
 	}
 	tx.trimCache()
 }
 
-// step commits, and lets go of all that would grow with a long transaction.
-func (tx *Tx) step() {
+// commitStep commits, and lets go of all that would grow with a long transaction.
+func (tx *Tx) commitStep() {
 	if tx.commit(); tx.err != nil {
 		return
 	}
@@ -99,7 +99,7 @@ func (tx *Tx) step() {
 
 // commit derives what is left to derive, logs the changes and stores them.
 func (tx *Tx) commit() {
-	tx.settle()
+	tx.resolveNames()
 	tx.followPins()
 	tx.events.record()
 	tx.invalidations.record()
@@ -114,34 +114,34 @@ func (tx *Tx) commit() {
 
 // editedRules reports whether a member or the ledger has changed.
 func (tx *Tx) editedRules() bool {
-	return slices.ContainsFunc(tx.edited, func(e *edit) bool { return outsideTree(e.row.kind()) })
+	return slices.ContainsFunc(tx.edited, func(e *rowEdit) bool { return outsideTree(e.row.kind()) })
 }
 
 // notePending finds the changes that leave work for Publish.
 func (tx *Tx) notePending() {
-	hasLocals := tx.locals > 0 || slices.ContainsFunc(tx.edited, func(e *edit) bool { return e.row.Local })
+	hasLocals := tx.locals > 0 || slices.ContainsFunc(tx.edited, func(e *rowEdit) bool { return e.row.Local })
 	for _, e := range tx.edited {
 		row, was := e.row, &e.was
 		if hasLocals && mayShareLocals(row, was) {
-			tx.unsorted, tx.result.Pending = true, true
+			tx.recheckLocals, tx.result.Pending = true, true
 		}
 		// A peer's entry must not show in a local folder until some later Publish.
-		tx.tree.placement.grown = tx.tree.placement.grown || row.contested() && !was.contested()
-		tx.result.Pending = tx.result.Pending || row.pending()
+		tx.tree.pins.needsPublish = tx.tree.pins.needsPublish || row.revivedByPeer() && !was.revivedByPeer()
+		tx.result.Pending = tx.result.Pending || row.isPending()
 	}
 }
 
 // mayShareLocals reports whether a change can take local files out of their pattern: a shared
 // folder has moved, or git has made a name by which its repository is recognised.
 func mayShareLocals(row, was *Row) bool {
-	moved := !slices.Equal(was.Spots, row.Spots)
+	moved := !slices.Equal(was.Dentries, row.Dentries)
 	return row.isDir() && !row.Local && was.Visible() && row.Visible() && (was.Local || moved) ||
-		moved && len(row.Spots) > 0 && slices.Contains(repositoryNames, row.Spots[0].Place.Name)
+		moved && len(row.Dentries) > 0 && slices.Contains(repositoryNames, row.Dentries[0].Place.Name)
 }
 
-// putSlot replaces was, the slot's present value.
-func (tx *Tx) putSlot(at api.Place, was, s slot) {
-	if !tx.storeSlot(at, was, s) {
+// putBucket replaces was, the bucket's present value.
+func (tx *Tx) putBucket(at api.Place, was, s bucket) {
+	if !tx.storeBucket(at, was, s) {
 		return
 	}
 	for _, alias := range []string{was.alias, s.alias} {
@@ -193,19 +193,19 @@ func (tx *ViewTx) Abort() {
 // rowTx reads and writes rows. The first failure of the store sticks: later reads see
 // nothing, and the commit reports it. So the code between need not check.
 type rowTx struct {
-	state
+	replicaState
 	store *rowStore
 	kv    *kv.Tx
 	err   error
 	now   api.Time
 
-	edits  map[api.ObjectID]*edit
-	edited []*edit
-	slots  map[api.Place]*slotEdit
+	edits       map[api.ObjectID]*rowEdit
+	edited      []*rowEdit
+	bucketEdits map[api.Place]*bucketEdit
 }
 
-// edit is a changed row and what it was.
-type edit struct {
+// rowEdit is a changed row and what it was.
+type rowEdit struct {
 	row *Row
 	was Row
 	// timeLogged says that an event has the modification time that it had.
@@ -215,7 +215,7 @@ type edit struct {
 // begin dates the transaction's changes, or with zero leaves that to the clock.
 func (s *rowStore) begin(now api.Time) rowTx {
 	s.cache.trim()
-	return rowTx{state: s.state, store: s, kv: s.Table.Begin(), now: now}
+	return rowTx{replicaState: s.replicaState, store: s, kv: s.Table.Begin(), now: now}
 }
 
 // trimCache bounds the memory of a long scan. No *Row may be changed after it.
@@ -243,7 +243,7 @@ func (tx *rowTx) time() api.Time {
 
 func (tx *rowTx) get(key string) []byte { return tx.read(tx.kv, key) }
 
-// committed is get for rows and slots, whose changes the transaction has at hand.
+// committed is get for rows and buckets, whose changes the transaction has at hand.
 func (tx *rowTx) committed(key string) []byte { return tx.read(tx.store.Table, key) }
 
 func (tx *rowTx) read(from kv.Reader, key string) []byte {
@@ -306,9 +306,9 @@ func (tx *rowTx) edit(row *Row) {
 		return
 	}
 	if tx.edits == nil {
-		tx.edits = map[api.ObjectID]*edit{}
+		tx.edits = map[api.ObjectID]*rowEdit{}
 	}
-	e := &edit{row: row, was: *row}
+	e := &rowEdit{row: row, was: *row}
 	tx.edits[row.ID()] = e
 	tx.edited = append(tx.edited, e)
 }
@@ -352,21 +352,21 @@ func (tx *rowTx) flush() {
 		return
 	}
 	for _, e := range tx.edited {
-		if e.row.empty() {
+		if e.row.isEmpty() {
 			tx.store.cache.forget(e.row.ID())
 		} else {
 			tx.store.cache.put(e.row)
 		}
 	}
-	for at, e := range tx.slots {
-		tx.store.cache.putSlot(at, e.slot)
+	for at, e := range tx.bucketEdits {
+		tx.store.cache.putBucket(at, e.bucket)
 	}
-	tx.store.state = tx.state
-	tx.edits, tx.edited, tx.slots = nil, nil, nil
+	tx.store.replicaState = tx.replicaState
+	tx.edits, tx.edited, tx.bucketEdits = nil, nil, nil
 }
 
 func (tx *rowTx) storeState() {
-	if tx.meta != tx.store.meta {
+	if tx.counters != tx.store.counters {
 		tx.encode(tx.encoder())
 		tx.set(metaKey)
 	}
@@ -379,12 +379,12 @@ func (tx *rowTx) storeState() {
 }
 
 // storeRow writes a row and keeps the indexes and counts in step with it.
-func (tx *rowTx) storeRow(e *edit) {
+func (tx *rowTx) storeRow(e *rowEdit) {
 	row, was, id := e.row, &e.was, e.row.ID()
-	if !row.empty() {
+	if !row.isEmpty() {
 		row.encode(tx.encoder())
 		tx.set(keyOf(rowPrefix, id, ""))
-	} else if !was.empty() {
+	} else if !was.isEmpty() {
 		tx.kv.Delete(keyOf(rowPrefix, id, ""))
 	}
 	before, after := was.heads(), row.heads()
@@ -403,8 +403,8 @@ func (tx *rowTx) storeRow(e *edit) {
 			tx.flag(keyOf(in.prefix, id, ""), had, has)
 		}
 	}
-	tx.tally(was, -1)
-	tx.tally(row, +1)
+	tx.countRow(was, -1)
+	tx.countRow(row, +1)
 }
 
 // flag keeps a key that has no value in step with a fact.
@@ -416,7 +416,7 @@ func (tx *rowTx) flag(key string, was, is bool) {
 	}
 }
 
-func count(yes bool) int64 {
+func boolToInt(yes bool) int64 {
 	if yes {
 		return 1
 	}

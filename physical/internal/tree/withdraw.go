@@ -9,8 +9,8 @@ import (
 // This file makes shared things local, when they are moved to a local name. To other
 // nodes they have been removed. Each keeps its id, which the kernel and open files hold.
 
-// maxWithdrawn bounds the work of one rename. Beyond it the error has mv copy instead.
-const maxWithdrawn = 10_000
+// maxUnshared bounds the work of one rename. Beyond it the error has mv copy instead.
+const maxUnshared = 10_000
 
 // endsLocal says whether what a rename moves is local afterwards.
 func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode, locality Locality) (bool, error) {
@@ -26,11 +26,11 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode, locality Loca
 		return false, tx.canShare(row, source.source)
 	case !local || row.Private:
 		return local, nil
-	case !tx.Row(target.at.Parent).Local && (len(row.Spots) > 1 || row.kind() == api.KindGraft || holdsStrict(tx.View(), row) || tx.ruleAt(source.at, row.isDir()).Local):
+	case !tx.Row(target.at.Parent).Local && (len(row.Dentries) > 1 || row.kind() == api.KindGraft || holdsStrict(tx.View(), row) || tx.ruleAt(source.at, row.isDir()).Local):
 		return false, nil // it was shared before there was a rule
 	}
-	budget := maxWithdrawn
-	if !tx.withdrawable(row, &budget) {
+	budget := maxUnshared
+	if !tx.canUnshare(row, &budget) {
 		return false, errCrossing
 	}
 	return true, nil
@@ -39,114 +39,114 @@ func (tx *Tx) endsLocal(source, target entry, mode api.RenameMode, locality Loca
 // holdsStrict reports whether a row is a strict folder, or has one below it.
 func holdsStrict(tx *ViewTx, row *Row) bool {
 	for id := range tx.tree.rules.Load().strict {
-		if dir := tx.Row(id); row.isDir() && dir.Visible() && slices.ContainsFunc(tx.Steps(api.Place{Parent: id}, false), func(s api.Step) bool { return s.Folder == row.host() }) {
+		if dir := tx.Row(id); row.isDir() && dir.Visible() && slices.ContainsFunc(tx.Steps(api.Place{Parent: id}, false), func(s api.Step) bool { return s.Folder == row.hostID() }) {
 			return true
 		}
 	}
 	return false
 }
 
-// below lists the objects in a folder's entries.
-func (tx *Tx) below(dir *Row, limit int) (ids []api.ObjectID, clear bool) {
+// entriesOf lists the objects in a folder's entries.
+func (tx *Tx) entriesOf(dir *Row, limit int) (ids []api.ObjectID, clear bool) {
 	clear = true
-	tx.scanSlots(dir.ID(), "", func(_ api.Place, s slot) bool {
+	tx.scanBuckets(dir.ID(), "", func(_ api.Place, s bucket) bool {
 		ids, clear = append(ids, s.claimants()...), clear && !s.conflict && len(s.files) < 2
 		return len(ids) <= limit
 	})
 	return ids, clear
 }
 
-func (tx *Tx) withdrawable(row *Row, budget *int) bool {
+func (tx *Tx) canUnshare(row *Row, budget *int) bool {
 	switch *budget--; {
 	case row.Local:
 		return true
-	case *budget < 0 || row.Private || len(row.Spots) > 1 || row.Draft != nil || row.kind() == api.KindGraft || isStrict(tx.View(), row):
+	case *budget < 0 || row.Private || len(row.Dentries) > 1 || row.Draft != nil || row.kind() == api.KindGraft || isStrict(tx.View(), row):
 		return false
 	case !row.isDir():
-		return tx.stored(row.Side()) && len(tx.Unit(row)) < 2
+		return tx.isStored(row.Content()) && len(tx.DatabaseFiles(row)) < 2
 	}
-	ids, clear := tx.below(row, *budget)
-	return clear && !slices.ContainsFunc(ids, func(id api.ObjectID) bool { return !tx.withdrawable(tx.Row(id), budget) })
+	ids, clear := tx.entriesOf(row, *budget)
+	return clear && !slices.ContainsFunc(ids, func(id api.ObjectID) bool { return !tx.canUnshare(tx.Row(id), budget) })
 }
 
-// withdrawEntry makes what is shown at an entry local. The other sides of a conflict
+// unshareEntry makes what is shown at an entry local. The other sides of a conflict
 // stay behind, as they do after a removal.
-func (tx *Tx) withdrawEntry(e *entry) {
+func (tx *Tx) unshareEntry(e *entry) {
 	switch row := e.row; {
 	case row.Private:
 		tx.setLocal(row, true)
 	case row.isDir():
 		for _, part := range tx.parts(row) {
-			tx.withdraw(part)
+			tx.unshare(part)
 		}
 	default:
-		tx.tree.saves.vacate(*e, lineageOf(*e), tx.time())
-		tx.buryAll(*e, dropID(e.group, row.ID()))
-		tx.withdraw(row)
+		tx.tree.saves.noteVacated(*e, lineageOf(*e), tx.time())
+		tx.tombstoneEntry(*e, dropID(e.group, row.ID()))
+		tx.unshare(row)
 		e.group = []api.ObjectID{row.ID()}
 	}
 }
 
-func (tx *Tx) withdraw(row *Row) {
+func (tx *Tx) unshare(row *Row) {
 	if row.Private {
 		return
 	}
 	if row.isDir() {
-		ids, _ := tx.below(row, maxWithdrawn)
+		ids, _ := tx.entriesOf(row, maxUnshared)
 		for _, id := range ids {
-			tx.withdraw(tx.Row(id))
+			tx.unshare(tx.Row(id))
 		}
 	}
-	was, spot := *row, row.Spots[0]
-	served := *row.Object()
-	served.Names = []api.Name{{Origin: tx.privateOrigin(), Link: spot.Link, Place: spot.Place}}
+	was, dentry := *row, row.Dentries[0]
+	published := *row.Object()
+	published.Names = []api.Name{{Origin: tx.privateOrigin(), Link: dentry.Link, Place: dentry.Place}}
 	if row.isDir() {
-		tx.bury(row, spot.slot(), nil)
+		tx.tombstone(row, dentry.bucketKey(), nil)
 		tx.setLocal(row, true)
 	} else {
-		served.Contents = []api.Content{*row.Side()}
-		served.Contents[0].Database = false
-		tx.bury(row, spot.slot(), twinsOf(row, row.kind(), row.Side()))
-		tx.setSpots(row, nil)
+		published.Contents = []api.Content{*row.Content()}
+		published.Contents[0].Database = false
+		tx.tombstone(row, dentry.bucketKey(), duplicatesOf(row, row.kind(), row.Content()))
+		tx.setDentries(row, nil)
 	}
-	row.Private, row.Local, row.Lacking, row.Served = true, true, false, &served
+	row.Private, row.Local, row.Lacking, row.Published = true, true, false, &published
 	row.Generation, row.Shown, row.Stored = was.Generation, was.Shown, was.Stored
-	tx.locate(row)
+	tx.place(row)
 }
 
-// contested reports whether a peer's work has brought back an object that is local here.
-func (r *Row) contested() bool {
+// revivedByPeer reports whether a peer's work has brought back an object that is local here.
+func (r *Row) revivedByPeer() bool {
 	if !r.Local || r.Known.IsEmpty() {
 		return false
 	}
 	return len(r.Known.Claims()) > 0 || r.Children > r.Locals
 }
 
-// secede gives the local side of a contested object an id of its own, so that both
+// forkLocal gives the local side of a contested object an id of its own, so that both
 // can be shown.
-func (tx *Tx) secede(old *Row) {
-	served := *old.Served
-	served.ID = api.ObjectID(tx.privateOrigin().Stamp)
-	row := tx.newRow(served.ID, served.Kind)
-	row.Private, row.Local, row.Served, row.Shown, row.Stored, row.Ctime = true, true, &served, old.Shown, old.Stored, old.Ctime
-	tx.renew(row)
+func (tx *Tx) forkLocal(old *Row) {
+	published := *old.Published
+	published.ID = api.ObjectID(tx.privateOrigin().Stamp)
+	row := tx.newRow(published.ID, published.Kind)
+	row.Private, row.Local, row.Published, row.Shown, row.Stored, row.Ctime = true, true, &published, old.Shown, old.Stored, old.Ctime
+	tx.newGeneration(row)
 	if !row.isDir() {
 		tx.discard(old)
-		tx.locate(row)
+		tx.place(row)
 	} else {
-		tx.locate(row)
+		tx.place(row)
 		for _, id := range tx.localsIn(old.ID()) {
 			child := tx.Row(id)
-			for _, spot := range slices.DeleteFunc(slices.Clone(child.Spots), func(s Spot) bool { return s.Place.Parent != old.ID() }) {
-				tx.rename(child, []Spot{spot}, api.Name{Place: api.Place{Parent: row.ID(), Name: spot.Place.Name}})
+			for _, dentry := range slices.DeleteFunc(slices.Clone(child.Dentries), func(s Dentry) bool { return s.Place.Parent != old.ID() }) {
+				tx.moveLinks(child, []Dentry{dentry}, api.Name{Place: api.Place{Parent: row.ID(), Name: dentry.Place.Name}})
 			}
-			tx.locate(child)
+			tx.place(child)
 		}
 		tx.rehost(old, api.ObjectID{}, nil) // it leaves its union, with the entries that peers gave it
 		tx.discard(old)
-		tx.release(old)
-		tx.reroute([]*Row{old})
+		tx.publishRow(old)
+		tx.placeFolders([]*Row{old})
 	}
-	tx.settle()
-	tx.tree.placement.grown = true
+	tx.resolveNames()
+	tx.tree.pins.needsPublish = true
 }

@@ -22,7 +22,7 @@ type Handle struct {
 
 // Handle opens the side that a row shows.
 func (r *Row) Handle() Handle {
-	return Handle{ID: r.ID(), Generation: r.Generation, Base: *r.Side()}
+	return Handle{ID: r.ID(), Generation: r.Generation, Base: *r.Content()}
 }
 
 // Remember notes where a file is shown, before a merge might take that away.
@@ -31,23 +31,23 @@ func (tx *Tx) Remember(h *Handle) {
 	if !row.Visible() {
 		return
 	}
-	h.Place, h.Path = row.Spots[0].Place, nil
-	for ; len(row.Spots) > 0; row = tx.Row(row.Spots[0].Place.Parent) {
+	h.Place, h.Path = row.Dentries[0].Place, nil
+	for ; len(row.Dentries) > 0; row = tx.Row(row.Dentries[0].Place.Parent) {
 		h.Path = append(h.Path, *row.Object())
 	}
 }
 
-// recall brings back, as stand-ins, what was collected of a handle's path.
-func (tx *Tx) recall(h *Handle) {
+// restorePlaceholders brings back, as placeholders, what was collected of a handle's path.
+func (tx *Tx) restorePlaceholders(h *Handle) {
 	var dirs []*Row
 	for _, saved := range h.Path[min(1, len(h.Path)):] {
 		if dir := tx.Row(saved.ID); dir.Known.Incomplete() {
-			tx.change(dir, func() { dir.Known = dir.Known.Completed(saved) })
+			tx.changeRecords(dir, func() { dir.Known = dir.Known.Completed(saved) })
 			dirs = append(dirs, dir)
 		}
 	}
 	if len(dirs) > 0 {
-		tx.reroute(dirs)
+		tx.placeFolders(dirs)
 	}
 	if row := tx.Row(h.ID); len(h.Path) > 0 && row.Known.Incomplete() {
 		saved := h.Path[0]
@@ -61,18 +61,18 @@ func (tx *Tx) recall(h *Handle) {
 // bytes become its draft instead, which SealDatabase publishes.
 func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time, run vv.Stamp) error {
 	row := tx.Row(h.ID)
-	current := row.Generation == h.Generation && row.Side() != nil
+	current := row.Generation == h.Generation && row.Content() != nil
 	next := api.Content{Data: data, Mtime: mtime, Run: run}
 	switch {
 	case row.Private && current:
 		tx.putVersion(row, h, next)
-	case current && row.Visible() && (row.Draft != nil || row.Side().Database || tx.isDatabase(data)):
+	case current && row.Visible() && (row.Draft != nil || row.Content().Database || tx.isDatabase(data)):
 		tx.edit(row)
 		row.Draft, row.Ctime = &Draft{Data: data, Mtime: mtime}, tx.time()
-	case current && row.Visible() && row.Side().SameBytes(&next):
+	case current && row.Visible() && row.Content().SameBytes(&next):
 		return tx.SetAttr(row, api.AttrChange{Mtime: &mtime})
 	default:
-		tx.recall(h)
+		tx.restorePlaceholders(h)
 		if row.kind() == 0 {
 			return errLostRow(h.ID)
 		}
@@ -82,17 +82,17 @@ func (tx *Tx) Write(h *Handle, data api.Ref, mtime api.Time, run vv.Stamp) error
 	return tx.err
 }
 
-// putVersion replaces a handle's base, and every twin of it, with next.
+// putVersion replaces a handle's base, and every duplicate of it, with next.
 func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 	if row.Visible() && !row.Private {
-		tx.anchor(tx.Row(row.Spots[0].Place.Parent), shared)
-		tx.anchorAliases(row)
+		tx.materializeFolder(tx.Row(row.Dentries[0].Place.Parent), shared)
+		tx.materializeAliases(row)
 	}
-	object, base, spots := row.Object(), h.Base, row.Spots
-	current := row.Side() != nil && row.Generation == h.Generation
+	object, base, dentries := row.Object(), h.Base, row.Dentries
+	current := row.Content() != nil && row.Generation == h.Generation
 	next.Place, next.Ancestry = h.Place, object.Lineage(&base)
-	if len(spots) > 0 {
-		next.Place = spots[0].Place
+	if len(dentries) > 0 {
+		next.Place = dentries[0].Place
 	}
 	drop := api.Object{Contents: slices.Clone(object.Covered())}
 	for i := range object.Contents {
@@ -101,30 +101,30 @@ func (tx *Tx) putVersion(row *Row, h *Handle, next api.Content) {
 			drop.Contents = append(drop.Contents, *c)
 		}
 	}
-	// Where it is itself a hidden twin, the user has another file in front of them.
-	shownAt := slices.DeleteFunc(slices.Clone(spots), func(s Spot) bool { return row.Private || tx.slot(s.slot()).files[0] != row.ID() })
+	// Where it is itself a hidden duplicate, the user has another file in front of them.
+	shownAt := slices.DeleteFunc(slices.Clone(dentries), func(s Dentry) bool { return row.Private || tx.bucket(s.bucketKey()).files[0] != row.ID() })
 	h.Base = tx.addVersion(row, drop, next, current)
-	if side := row.Side(); side != nil && side.SameBytes(&h.Base) && (current || len(spots) == 0) {
+	if side := row.Content(); side != nil && side.SameBytes(&h.Base) && (current || len(dentries) == 0) {
 		row.Generation = h.Generation
 	}
-	for _, spot := range shownAt {
-		tx.buryTwins(spot.slot(), row.kind(), &base, row.ID())
+	for _, dentry := range shownAt {
+		tx.tombstoneDuplicates(dentry.bucketKey(), row.kind(), &base, row.ID())
 	}
 	if current && len(shownAt) > 0 {
-		tx.buryNewTwins(row, &next)
+		tx.tombstoneNewDuplicates(row, &next)
 	}
-	if len(spots) > 0 && spots[0].Revived && !spots[0].Orphan && row.Spots[0].Place != spots[0].Place {
-		tx.writeDown(row, spots[0])
+	if len(dentries) > 0 && dentries[0].Revived && !dentries[0].Orphan && row.Dentries[0].Place != dentries[0].Place {
+		tx.materialize(row, dentries[0])
 	}
 }
 
-// buryNewTwins follows a write that may have made a file equal to another of the
+// tombstoneNewDuplicates follows a write that may have made a file equal to another of the
 // same name. The hidden one goes, or its attributes could be the ones shown.
-func (tx *Tx) buryNewTwins(row *Row, written *api.Content) {
-	for _, spot := range row.Spots {
-		if files := tx.slot(spot.slot()).files; len(files) > 1 {
-			if shown := tx.Row(files[0]); shown.kind() == row.kind() && shown.Side().SameBytes(written) {
-				tx.buryTwins(spot.slot(), row.kind(), written, shown.ID())
+func (tx *Tx) tombstoneNewDuplicates(row *Row, written *api.Content) {
+	for _, dentry := range row.Dentries {
+		if files := tx.bucket(dentry.bucketKey()).files; len(files) > 1 {
+			if shown := tx.Row(files[0]); shown.kind() == row.kind() && shown.Content().SameBytes(written) {
+				tx.tombstoneDuplicates(dentry.bucketKey(), row.kind(), written, shown.ID())
 			}
 		}
 	}
@@ -132,7 +132,7 @@ func (tx *Tx) buryNewTwins(row *Row, written *api.Content) {
 
 // addVersion stamps next and puts it in place of the contents in drop.
 func (tx *Tx) addVersion(row *Row, drop api.Object, next api.Content, show bool) api.Content {
-	if tx.reprieve(row); tx.wouldBranch(row, next.Ancestry) {
+	if tx.supersedeTombstones(row); tx.wouldBranch(row, next.Ancestry) {
 		tx.writer = 0
 	}
 	// Ancestry that came along the path can name a side that this write does not
@@ -148,10 +148,10 @@ func (tx *Tx) addVersion(row *Row, drop api.Object, next api.Content, show bool)
 		}
 	}
 	if show {
-		tx.round.show = next.Stamp
+		tx.dirty.show = next.Stamp
 	}
-	if tx.revise(row, drop, api.Object{Contents: []api.Content{next}}) {
-		tx.renew(row)
+	if tx.replaceVersions(row, drop, api.Object{Contents: []api.Content{next}}) {
+		tx.newGeneration(row)
 	}
 	return next
 }
@@ -162,7 +162,7 @@ func (tx *Tx) wouldBranch(row *Row, ancestry vv.Ancestry) bool {
 	elsewhere := func(s vv.Stamp) bool { return s.Writer == tx.writer && !ancestry.Has(s) }
 	rows := []*Row{row}
 	if row.Visible() {
-		rows = append(rows, tx.rows(dropID(tx.slot(row.Spots[0].slot()).files, row.ID()))...)
+		rows = append(rows, tx.fileRows(dropID(tx.bucket(row.Dentries[0].bucketKey()).files, row.ID()))...)
 	}
 	return !row.Private && slices.ContainsFunc(rows, func(row *Row) bool {
 		return slices.ContainsFunc(row.Known.Contents, func(c api.Content) bool {
