@@ -6,7 +6,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/content"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 )
 
 // smallestDelta is the size below which a file is not worth looking for a base.
@@ -29,7 +29,7 @@ func (b bases) expect(next *api.Content) {
 		return
 	}
 	var shown api.Content
-	_ = b.replica.view(func(tx *tree.ViewTx) error { // without a base it comes whole
+	_ = b.replica.view(func(tx *view.Tx) error { // without a base it comes whole
 		row, err := tx.Lookup(next.Place)
 		if err == nil && row.Content() != nil {
 			shown = *row.Content()

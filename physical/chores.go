@@ -7,6 +7,8 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -85,28 +87,28 @@ func (r *Replica) Publish() error {
 }
 
 func (r *Replica) publishLocked() error {
-	return r.mergeLocked(from(tree.FromVersions), func(*tree.Tx) tree.NewFiles { return nil })
+	return r.mergeLocked(from(tree.FromVersions), func(*tree.Tx) apply.NewFiles { return nil })
 }
 
 // mergeLocked runs a merge and then Publish, in one transaction.
-func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) tree.NewFiles) error {
+func (r *Replica) mergeLocked(options txOptions, merge func(*tree.Tx) apply.NewFiles) error {
 	lost := r.hooks.Load().Lost
 	if lost == nil {
 		lost = func(vv.Stamp) bool { return false }
 	}
-	var backlog tree.Backlog
+	var backlog apply.Backlog
 	err := r.updateLocked(options, func(tx *tree.Tx) error {
 		r.publishing.Store(new(r.standing()))
 		defer r.publishing.Store(nil)
 		for f := range r.open.all {
 			if f.writers > 0 || f.dirty.Load() {
-				tx.Remember(&f.handle)
+				tx.RememberPath(&f.handle)
 			}
 			if row := tx.Row(f.handle.ID); row.Visible() && row.Generation == f.handle.Generation {
 				f.stat = tx.Stat(row)
 			}
 		}
-		backlog = tx.Publish(lost, merge(tx))
+		backlog = apply.Publish(tx, lost, merge(tx))
 		return nil
 	})
 	if r.chores.publish = err != nil || backlog.Retry; err == nil {
@@ -128,7 +130,7 @@ func (r *Replica) probeUse(changing func(api.ObjectID) bool) {
 	}
 	var ids []api.ObjectID
 	var asked []*openFile
-	_ = r.view(func(tx *tree.ViewTx) error { // a failure shows in the transaction that follows
+	_ = r.view(func(tx *view.Tx) error { // a failure shows in the transaction that follows
 		for f := range r.open.all {
 			if row := tx.Row(f.handle.ID); !row.Private && (row.Published != nil || changing(row.ID())) {
 				ids, asked = append(ids, row.ID()), append(asked, f)

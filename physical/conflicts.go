@@ -8,11 +8,13 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 )
 
 // Conflicts lists the conflicts in the order of their paths.
 func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		return tx.Conflicts(func(conflict api.Conflict) bool {
 			conflicts = append(conflicts, conflict)
 			return true
@@ -24,7 +26,7 @@ func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
 
 // Conflict returns the conflict that is shown at a place, or api.ErrNotFound.
 func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		conflict, err = tx.Conflict(at)
 		return err
 	})
@@ -33,7 +35,7 @@ func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
 
 // IsOpen reports whether a program has the file at a place open for writing.
 func (r *Replica) IsOpen(at api.Place) (open bool) {
-	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read is not open
+	_ = r.view(func(tx *view.Tx) error { // what cannot be read is not open
 		row, err := tx.Lookup(at)
 		open = err == nil && r.open.State(row.ID(), row.Generation).Writing
 		return err
@@ -43,7 +45,7 @@ func (r *Replica) IsOpen(at api.Place) (open bool) {
 
 // CountConflicts is cheaper than listing them.
 func (r *Replica) CountConflicts() (conflicts int, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		conflicts = tx.CountConflicts()
 		return nil
 	})
@@ -56,7 +58,7 @@ func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 	if err := r.sealPlace(at); err != nil {
 		return nil, err
 	}
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		row, err := tx.Lookup(at)
 		if err != nil || row.Content() == nil {
 			return err
@@ -94,11 +96,11 @@ func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
 func (r *Replica) resolve(at api.Place, resolution api.Resolution) error {
 	return r.updateAs(kv.Relief, from(tree.FromVersions), func(tx *tree.Tx) error {
 		for f := range r.open.all {
-			tx.Remember(&f.handle)
+			tx.RememberPath(&f.handle)
 		}
 		if row, err := tx.Lookup(at); err == nil {
 			r.keepStat(tx, row)
 		}
-		return tx.Resolve(at, resolution)
+		return fsops.Resolve(tx, at, resolution)
 	})
 }

@@ -5,6 +5,8 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -14,7 +16,7 @@ import (
 // only sign of a transaction that has no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
-	files, done, err := r.borrow(func(tx *tree.ViewTx) []*openFile {
+	files, done, err := r.borrow(func(tx *view.Tx) []*openFile {
 		drafted = tx.Row(id).Draft != nil
 		return r.openOf(tx.DatabaseFiles(tx.Row(id))...)
 	})
@@ -51,7 +53,7 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	var options txOptions
 	var run vv.Stamp
 	unsealed := false
-	err := r.viewLocked(func(tx *tree.ViewTx) error {
+	err := r.viewLocked(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		// A sidecar that was opened since may hold writes that we have not got.
 		unsealed = slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
@@ -65,7 +67,7 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	}
 	return r.updateLocked(options, func(tx *tree.Tx) error {
 		row := tx.Row(id)
-		if tx.SealDatabase(row, writeLocked, run); f != nil && row.Draft == nil && row.Content() != nil {
+		if fsops.SealDatabase(tx, row, writeLocked, run); f != nil && row.Draft == nil && row.Content() != nil {
 			f.noteVersion(row.Content())
 			f.handle.Base, f.sealedAt = *row.Content(), r.now()
 		}
@@ -104,7 +106,7 @@ func (r *Replica) syncCommit(database api.ObjectID) error {
 
 // IsDrafted reports whether a database has changes that are not a version yet.
 func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
-	_ = r.view(func(tx *tree.ViewTx) error { // what cannot be read has none
+	_ = r.view(func(tx *view.Tx) error { // what cannot be read has none
 		row := tx.Row(id)
 		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		return nil
@@ -118,7 +120,7 @@ func (r *Replica) Withheld() (paths []string, err error) {
 	if err := r.Seal(); err != nil {
 		return nil, err
 	}
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		for id := range r.open {
 			if unit := tx.DatabaseFiles(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
 				paths = append(paths, tx.PathOf(unit[0]))

@@ -13,6 +13,8 @@ import (
 	"ficus/physical/internal/cache"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -79,7 +81,7 @@ func (r *Replica) Cached() int64 { return r.demand.cache.Size() }
 
 // Pins lists the pinned paths. The root's is empty.
 func (r *Replica) Pins() (paths []string, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		paths = tx.Pins()
 		return nil
 	})
@@ -160,9 +162,9 @@ func (r *Replica) Holding(id api.ObjectID) (h Holding, err error) {
 	if err := r.Seal(); err != nil {
 		return h, err
 	}
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		h.Kept, h.Stored, h.Local = tx.Pinned(tx.Row(id)), true, tx.Row(id).Local
-		tx.WalkFiles(id, func(row *tree.Row) {
+		tx.WalkFiles(id, func(row *rowstore.Row) {
 			if row.Lacking {
 				h.Awaited++
 			}
@@ -186,7 +188,7 @@ func (r *Replica) Unstored(versions []vv.Stamp) ([]vv.Stamp, error) {
 		return nil, err
 	}
 	stored := map[vv.Stamp]bool{}
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		for _, id := range ids {
 			for _, version := range tx.Row(id).Known.Contents {
 				stored[version.Stamp] = slices.Contains(versions, version.Stamp) && r.stores(version.Refs()...)

@@ -8,6 +8,8 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // Safe says that a member which never evicts has all of an object's records, and
@@ -47,7 +49,7 @@ type release struct {
 	history func(*api.Event) bool
 }
 
-func sidesOf(row *tree.Row) (refs []api.Ref) {
+func sidesOf(row *rowstore.Row) (refs []api.Ref) {
 	for _, side := range row.Known.Sides() {
 		refs = append(refs, side.Refs()...)
 	}
@@ -55,12 +57,12 @@ func sidesOf(row *tree.Row) (refs []api.Ref) {
 }
 
 // inUseNow reports whether a file is open, or shows anything but what is known. It needs the lock.
-func inUseNow(r *Replica, row *tree.Row) bool {
+func inUseNow(r *Replica, row *rowstore.Row) bool {
 	return len(r.open[row.ID()]) > 0 || row.Published != nil || row.Draft != nil
 }
 
 // refusal is empty if a file's bytes may go.
-func (r *Replica) refusal(tx *tree.ViewTx, row *tree.Row, safe Safe) Reason {
+func (r *Replica) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 	switch {
 	case tx.Pinned(row):
 		return Pinned
@@ -91,8 +93,8 @@ func (r *Replica) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	paths, cached := map[string]bool{}, r.demand.cache.Holding()
 	what := release{safe: safe, files: map[api.ObjectID]bool{}}
 	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
-	err = r.view(func(tx *tree.ViewTx) error {
-		tx.WalkFiles(id, func(row *tree.Row) {
+	err = r.view(func(tx *view.Tx) error {
+		tx.WalkFiles(id, func(row *rowstore.Row) {
 			sides := sidesOf(row)
 			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || r.stores(ref) })
 			if why := r.refusal(tx, row, safe); why == "" && !what.files[row.ID()] {
@@ -135,7 +137,7 @@ func (r *Replica) release(ctx context.Context, what release) (freed int64, err e
 			return err
 		}
 		defer records.Close()
-		err = records.Rows(func(row *tree.Row) error {
+		err = records.Rows(func(row *rowstore.Row) error {
 			var released []api.Ref
 			if what.files[row.ID()] && row.Published == nil && row.Draft == nil && what.safe(&row.Known) {
 				released, gone = sidesOf(row), append(gone, row.ID())

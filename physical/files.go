@@ -8,6 +8,9 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -26,7 +29,7 @@ func (v files) change(need kv.Need, change func(*tree.Tx) error) error {
 }
 
 // stat describes a row, with whatever has been written to it and not yet sealed.
-func (r *Replica) stat(tx *tree.ViewTx, row *tree.Row) api.Stat {
+func (r *Replica) stat(tx *view.Tx, row *rowstore.Row) api.Stat {
 	stat := tx.Stat(row)
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.overlay(&stat, !row.Visible())
@@ -36,7 +39,7 @@ func (r *Replica) stat(tx *tree.ViewTx, row *tree.Row) api.Stat {
 
 // Lookup implements api.Files.
 func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
-	err = v.replica.view(func(tx *tree.ViewTx) error {
+	err = v.replica.view(func(tx *view.Tx) error {
 		row, err := tx.Lookup(at)
 		if err == nil {
 			stat = v.replica.stat(tx, row)
@@ -48,7 +51,7 @@ func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
 
 // Stat implements api.Files. An object that has been removed has no links.
 func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
-	err = v.replica.view(func(tx *tree.ViewTx) error {
+	err = v.replica.view(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		if !row.Visible() && row.Object().IsEmpty() {
 			return api.ErrNotFound
@@ -61,8 +64,8 @@ func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
 
 // ReadDir implements api.Files.
 func (v files) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
-	err = v.replica.view(func(tx *tree.ViewTx) error {
-		return tx.List(dir, after, func(name string, row *tree.Row) bool {
+	err = v.replica.view(func(tx *view.Tx) error {
+		return tx.List(dir, after, func(name string, row *rowstore.Row) bool {
 			entries = append(entries, api.Entry{Name: name, Stat: v.replica.stat(tx, row)})
 			return len(entries) < limit
 		})
@@ -83,7 +86,7 @@ func (r *Replica) Put(at api.Place, spec api.Spec, data api.Ref, mtime api.Time,
 
 func (v files) create(at api.Place, spec api.Spec, filling tree.Initial) (stat api.Stat, err error) {
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
-		row, err := tx.Create(at, spec, filling, tree.ByPolicy)
+		row, err := fsops.Create(tx, at, spec, filling, fsops.ByPolicy)
 		if err == nil {
 			stat = tx.Stat(row)
 		}
@@ -94,12 +97,12 @@ func (v files) create(at api.Place, spec api.Spec, filling tree.Initial) (stat a
 
 // Link implements api.Files.
 func (v files) Link(id api.ObjectID, at api.Place) (stat api.Stat, err error) {
-	if err := v.replica.sealObject(func(tx *tree.ViewTx) *tree.Row { return tx.Row(id) }); err != nil {
+	if err := v.replica.sealObject(func(tx *view.Tx) *rowstore.Row { return tx.Row(id) }); err != nil {
 		return stat, err
 	}
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
 		row := tx.Row(id)
-		err := tx.Link(row, at, tree.ByPolicy)
+		err := fsops.Link(tx, row, at, fsops.ByPolicy)
 		stat = v.replica.stat(tx.View(), row)
 		return err
 	})
@@ -116,7 +119,7 @@ func (v files) Unlink(at api.Place) error {
 				database = unit[0].ID()
 			}
 		}
-		return tx.Unlink(at)
+		return fsops.Unlink(tx, at)
 	})
 	if err == nil && !database.IsZero() {
 		v.replica.journalRemoved(database)
@@ -127,16 +130,16 @@ func (v files) Unlink(at api.Place) error {
 
 // keepStat comes before an open file loses its name or its version. It can then still describe
 // itself, and a later write to it has a place.
-func (r *Replica) keepStat(tx *tree.Tx, row *tree.Row) {
+func (r *Replica) keepStat(tx *tree.Tx, row *rowstore.Row) {
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.stat = tx.Stat(row)
-		tx.Remember(&f.handle)
+		tx.RememberPath(&f.handle)
 	}
 }
 
 // Rmdir implements api.Files.
 func (v files) Rmdir(at api.Place) error {
-	return v.change(kv.Relief, func(tx *tree.Tx) error { return tx.Rmdir(at) })
+	return v.change(kv.Relief, func(tx *tree.Tx) error { return fsops.Rmdir(tx, at) })
 }
 
 // Rename implements api.Files. The bytes are sealed first, so that after a crash
@@ -155,7 +158,7 @@ func (v files) Rename(from, to api.Place, mode api.RenameMode) error {
 		if row, err := tx.Lookup(to); err == nil {
 			v.replica.keepStat(tx, row)
 		}
-		return tx.Rename(from, to, mode, tree.ByPolicy)
+		return fsops.Rename(tx, from, to, mode, fsops.ByPolicy)
 	})
 }
 
@@ -173,7 +176,7 @@ func unchanged[T api.Mode | api.Principal](to *T, from T) bool { return to == ni
 // setAttr needs the lock.
 func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.Source) (stat api.Stat, err error) {
 	options, done := from(source), false
-	err = r.viewLocked(func(tx *tree.ViewTx) error {
+	err = r.viewLocked(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		f := r.open.get(id, row.Generation)
 		if f == nil || !f.dirty.Load() {
@@ -198,7 +201,7 @@ func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.So
 		return stat, err
 	}
 	err = r.updateLocked(options, func(tx *tree.Tx) error {
-		err := tx.SetAttr(tx.Row(id), change)
+		err := fsops.SetAttr(tx, tx.Row(id), change)
 		stat = r.stat(tx.View(), tx.Row(id))
 		return err
 	})
@@ -206,7 +209,7 @@ func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.So
 }
 
 func (v files) xattrs(id api.ObjectID) (xattrs map[string][]byte, err error) {
-	err = v.replica.view(func(tx *tree.ViewTx) error {
+	err = v.replica.view(func(tx *view.Tx) error {
 		xattrs = tx.Xattrs(tx.Row(id))
 		return nil
 	})
@@ -231,12 +234,12 @@ func (v files) ListXattrs(id api.ObjectID) ([]string, error) {
 
 // SetXattr implements api.Files.
 func (v files) SetXattr(id api.ObjectID, name string, value []byte, mode api.XattrMode) error {
-	return v.change(kv.Growth, func(tx *tree.Tx) error { return tx.SetXattr(tx.Row(id), name, value, mode) })
+	return v.change(kv.Growth, func(tx *tree.Tx) error { return fsops.SetXattr(tx, tx.Row(id), name, value, mode) })
 }
 
 // RemoveXattr implements api.Files.
 func (v files) RemoveXattr(id api.ObjectID, name string) error {
-	return v.change(kv.Relief, func(tx *tree.Tx) error { return tx.RemoveXattr(tx.Row(id), name) })
+	return v.change(kv.Relief, func(tx *tree.Tx) error { return fsops.RemoveXattr(tx, tx.Row(id), name) })
 }
 
 // Sync implements api.Files.

@@ -8,7 +8,9 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/content"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/repair"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -53,7 +55,7 @@ func (r *Replica) Check(ctx context.Context, progress func(api.Progress)) (*Find
 type surveyor struct {
 	Findings
 	replica *Replica
-	records *tree.Snapshot
+	records *rowstore.Snapshot
 	damaged map[api.BlobID]bool
 }
 
@@ -71,11 +73,11 @@ func (r *Replica) survey(ctx context.Context, done api.Progress, progress func(a
 	for _, id := range r.blobs.Damaged() {
 		s.damaged[id] = true
 	}
-	err = records.Check(func(row *tree.Row) error {
+	err = repair.Check(records, func(row *rowstore.Row) error {
 		s.Checked.Objects++
 		progress(s.Checked)
 		return errors.Join(s.checkRow(row), ctx.Err())
-	}, func(flaw tree.Inconsistency) { s.Problems = append(s.Problems, Problem{flaw.Path, flaw.What, true}) })
+	}, func(flaw repair.Inconsistency) { s.Problems = append(s.Problems, Problem{flaw.Path, flaw.What, true}) })
 	if err == nil && !slices.ContainsFunc(s.Problems, func(p Problem) bool { return p.Unsound }) {
 		err = s.checkHistory(ctx)
 	}
@@ -110,7 +112,7 @@ func (s *surveyor) fault(refs []api.Ref) (at api.Ref, err error) {
 
 func isFault(err error) bool { return errors.Is(err, api.ErrDamaged) || errors.Is(err, api.ErrAbsent) }
 
-func (s *surveyor) checkRow(row *tree.Row) error {
+func (s *surveyor) checkRow(row *rowstore.Row) error {
 	versions := map[vv.Stamp]*api.Content{}
 	for _, object := range []*api.Object{&row.Known, row.Object()} {
 		for i := range object.Contents {
@@ -128,19 +130,19 @@ func (s *surveyor) checkRow(row *tree.Row) error {
 	return nil
 }
 
-func (s *surveyor) checkVersion(row *tree.Row, version *api.Content) error {
+func (s *surveyor) checkVersion(row *rowstore.Row, version *api.Content) error {
 	at, fault := s.fault(version.Refs())
 	if !isFault(fault) {
 		return fault
 	}
 	shown := row.Visible() && (version.Stamp == row.Shown || version.Stamp.IsZero())
 	isSide := slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return side.Stamp == version.Stamp })
-	problem := Problem{Path: s.records.PathOf(row), What: "its content is damaged"}
+	problem := Problem{Path: repair.PathOf(s.records, row), What: "its content is damaged"}
 	if errors.Is(fault, api.ErrAbsent) {
 		awaited := slices.Contains(version.Refs(), at) && (row.Lacking || row.Published != nil || !isSide && !shown)
 		// A sweep may have taken what was replaced since the snapshot.
 		current := false
-		err := s.replica.view(func(tx *tree.ViewTx) error {
+		err := s.replica.view(func(tx *view.Tx) error {
 			current = slices.Contains(tx.Row(row.ID()).Refs(), version.Data)
 			awaited = awaited || slices.Contains(version.Refs(), at) && !tx.MustStore(tx.Row(row.ID()))
 			return nil

@@ -4,11 +4,13 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 )
 
 // GraftPoints lists the graft points that are shown, in id order.
 func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		ids = tx.GraftPoints()
 		return nil
 	})
@@ -17,7 +19,7 @@ func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
 
 // PathOf spells out where an object is shown.
 func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		if len(row.Dentries) == 0 {
 			return api.ErrNotFound
@@ -31,7 +33,7 @@ func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
 // Notes returns small values that belong to the volume as a whole. Each is a
 // record of its own, and travels as attributes do.
 func (r *Replica) Notes() (notes map[string]string, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		notes = tx.Notes()
 		return nil
 	})
@@ -40,7 +42,7 @@ func (r *Replica) Notes() (notes map[string]string, err error) {
 
 // SetNotes writes some notes, durably. An empty value removes one.
 func (r *Replica) SetNotes(notes map[string]string) error {
-	if err := r.update(kv.Relief, func(tx *tree.Tx) error { return tx.SetNotes(notes) }); err != nil {
+	if err := r.update(kv.Relief, func(tx *tree.Tx) error { return fsops.SetNotes(tx, notes) }); err != nil {
 		return err
 	}
 	return r.Sync()

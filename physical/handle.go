@@ -7,6 +7,9 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // handle is an api.File.
@@ -98,7 +101,7 @@ func (h *handle) Zero(offset, length int64) error {
 }
 
 // row returns the file's row, if that still describes this generation.
-func (f *openFile) row(tx *tree.ViewTx) (*tree.Row, bool) {
+func (f *openFile) row(tx *view.Tx) (*rowstore.Row, bool) {
 	row := tx.Row(f.handle.ID)
 	return row, !f.unlinked && row.Generation == f.handle.Generation && row.Content() != nil
 }
@@ -113,7 +116,7 @@ func (f *openFile) detachedStat() api.Stat {
 
 // Stat implements api.File.
 func (h *handle) Stat() (stat api.Stat, err error) {
-	err = h.replica.view(func(tx *tree.ViewTx) error {
+	err = h.replica.view(func(tx *view.Tx) error {
 		if row, current := h.row(tx); current {
 			stat = h.replica.stat(tx, row)
 		} else {
@@ -129,7 +132,7 @@ func (h *handle) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 	r := h.replica
 	err = r.locked(kv.Relief, func() error {
 		var current, visible bool
-		err := r.viewLocked(func(tx *tree.ViewTx) error {
+		err := r.viewLocked(func(tx *view.Tx) error {
 			row, same := h.row(tx)
 			current, visible = same, row.Visible()
 			return nil
@@ -154,7 +157,7 @@ func (h *handle) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 		}
 		// Attributes are versioned apart, so they hold for the newer content too.
 		change.Mtime = nil
-		return r.updateLocked(from(tree.FromCommand), func(tx *tree.Tx) error { return tx.SetAttr(tx.Row(h.object), change) })
+		return r.updateLocked(from(tree.FromCommand), func(tx *tree.Tx) error { return fsops.SetAttr(tx, tx.Row(h.object), change) })
 	})
 	return stat, err
 }

@@ -7,7 +7,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/history"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -23,7 +23,7 @@ func (r *Replica) LastEvent() (api.EventID, <-chan struct{}) {
 	if r.logged == nil {
 		r.logged = make(chan struct{})
 	}
-	return r.tree.LastEvent(), r.logged
+	return r.tree.LastEvent, r.logged
 }
 
 // Recall returns a version from history as an object that holds just that content.
@@ -89,7 +89,7 @@ func (r *Replica) History(path string) ([]Revision, error) {
 		return true
 	})
 	if err = cmp.Or(err, folders.Err()); err == nil && stat.Kind != api.KindDir {
-		err = r.view(func(tx *tree.ViewTx) error {
+		err = r.view(func(tx *view.Tx) error {
 			for id, left := range movedAway {
 				if row := tx.Row(id); row.Visible() && row.Content() != nil && left.Path == path {
 					past = append(past, Revision{Version: tx.Version(row, row.Content()), Path: path, Ended: left})

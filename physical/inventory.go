@@ -9,6 +9,9 @@ import (
 	"ficus/physical/internal/content"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -44,9 +47,9 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 	r, seen := in.replica, map[api.ObjectID]bool{}
 	each := func(ids []api.ObjectID) error {
 		var items []*Item
-		err := r.view(func(tx *tree.ViewTx) error {
+		err := r.view(func(tx *view.Tx) error {
 			for _, id := range ids {
-				tx.WalkFiles(id, func(row *tree.Row) {
+				tx.WalkFiles(id, func(row *rowstore.Row) {
 					if seen[row.ID()] || row.Private && !row.Local {
 						return
 					}
@@ -79,13 +82,13 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 // unshownBelow lists the files that no listing may lead to: those that are deferred and
 // have no place yet, and the sides of conflicts.
 func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err error) {
-	err = in.replica.view(func(tx *tree.ViewTx) error {
+	err = in.replica.view(func(tx *view.Tx) error {
 		dir := tx.Row(top)
 		if dir.Known.Kind != api.KindDir {
 			return nil
 		}
 		path := tx.PathOf(dir)
-		tx.Unpublished(func(row *tree.Row, _ []api.Origin) {
+		tx.Unpublished(func(row *rowstore.Row, _ []api.Origin) {
 			if row.Known.Kind == api.KindFile && !row.Visible() && below(path, claimedPath(tx, row)) {
 				ids = append(ids, row.ID())
 			}
@@ -104,8 +107,8 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 
 // HeldBack lists the paths of the files with a version that is known, and not shown yet.
 func (in Inventory) HeldBack() (paths []string, err error) {
-	err = in.replica.view(func(tx *tree.ViewTx) error {
-		tx.Unpublished(func(row *tree.Row, _ []api.Origin) {
+	err = in.replica.view(func(tx *view.Tx) error {
+		tx.Unpublished(func(row *rowstore.Row, _ []api.Origin) {
 			sides := row.Known.Sides()
 			if row.Published != nil && len(sides) > 0 && (row.Content() == nil || !slices.ContainsFunc(sides, row.Content().SameBytes)) {
 				paths = append(paths, claimedPath(tx, row))
@@ -118,14 +121,14 @@ func (in Inventory) HeldBack() (paths []string, err error) {
 }
 
 // claimedPath is where a row is shown, or else is to be.
-func claimedPath(tx *tree.ViewTx, row *tree.Row) string {
+func claimedPath(tx *view.Tx, row *rowstore.Row) string {
 	if claims := row.Known.Claims(); !row.Visible() && len(claims) > 0 {
 		return tx.Path(claims[0].Place)
 	}
 	return tx.PathOf(row)
 }
 
-func (in Inventory) itemsOf(tx *tree.ViewTx, row *tree.Row) []*Item {
+func (in Inventory) itemsOf(tx *view.Tx, row *rowstore.Row) []*Item {
 	r := in.replica
 	version := func(c *api.Content) ItemVersion { return ItemVersion{*c, r.stores(c.Refs()...), c.Stamp == row.Shown} }
 	file := &Item{Placed: *r.placed(tx, row), Hidden: !row.Visible(), Kept: tx.MustStore(row) || inUseNow(r, row)}
@@ -188,7 +191,7 @@ func (in Inventory) Earlier(ctx context.Context, wanted func(*api.Event) bool, v
 
 // Pinned reports whether a pin keeps an object on an on-demand replica.
 func (in Inventory) Pinned(id api.ObjectID) (pinned bool) {
-	_ = in.replica.view(func(tx *tree.ViewTx) error { // what cannot be read has no pin
+	_ = in.replica.view(func(tx *view.Tx) error { // what cannot be read has no pin
 		pinned = tx.Pinned(tx.Row(id))
 		return nil
 	})
@@ -227,7 +230,7 @@ func (in Inventory) Verify(ctx context.Context, claims []Claim) ([]bool, error) 
 
 func (in Inventory) keeps(claim Claim) (keeps bool, err error) {
 	has := func(c *api.Content) bool { return slices.Equal(Roots(c), claim.Roots) }
-	err = in.replica.view(func(tx *tree.ViewTx) error {
+	err = in.replica.view(func(tx *view.Tx) error {
 		row := tx.Row(claim.Object)
 		keeps = slices.ContainsFunc(row.Known.Sides(), has) || !row.Private && slices.ContainsFunc(row.Object().Sides(), has)
 		return nil
@@ -257,7 +260,7 @@ func (in Inventory) Inherit(path string, ended api.Time, version api.Object) err
 		return err
 	}
 	return r.update(kv.Relief, func(tx *tree.Tx) error {
-		tree.Inherit(tx, path, ended, version)
+		fsops.Inherit(tx, path, ended, version)
 		return nil
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/apply"
 	"ficus/vv"
 )
 
@@ -29,7 +30,7 @@ type Merge struct {
 	// is also asked about the objects that it lacks.
 	Total bool
 	// Rule merges one object, given this replica's knowledge before the merge.
-	Rule tree.Rule
+	Rule apply.Rule
 	// Fetched says that the news of at most one chunk is all stored, by an Intake
 	// that is still open.
 	Fetched bool
@@ -128,19 +129,19 @@ type merger struct {
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
 	known, rule := tx.Knowledge(), m.Rule
 	if tx.NeedsResync() {
-		rule = tx.NewResync(m.Knowledge).Rule(tx, rule)
+		rule = apply.NewResync(tx, m.Knowledge).Rule(tx, rule)
 	}
 	for i := range objects {
-		if tx.Merge(objects[i].ID, bind(tx, rule, &objects[i], known)) {
+		if apply.Merge(tx, objects[i].ID, bind(tx, rule, &objects[i], known)) {
 			m.changed++
 		}
 	}
 }
 
-func bind(tx *tree.Tx, rule tree.Rule, remote *api.Object, known vv.Vector) func(api.Object) (api.Object, error) {
+func bind(tx *tree.Tx, rule apply.Rule, remote *api.Object, known vv.Vector) func(api.Object) (api.Object, error) {
 	return func(local api.Object) (api.Object, error) {
 		merged, err := rule(local, *remote, known)
-		if errors.Is(err, api.ErrInvalid) && tx.Merging() {
+		if errors.Is(err, api.ErrInvalid) && tx.Merging {
 			return local, nil // a forgery must not leave the merge unfinished for good
 		}
 		return merged, err
@@ -150,7 +151,7 @@ func bind(tx *tree.Tx, rule tree.Rule, remote *api.Object, known vv.Vector) func
 // leavesForLater reports whether an object can be merged as it is published. One
 // that waits for its bytes cannot, as it holds others back.
 func (m *merger) leavesForLater(object *api.Object) bool {
-	return tree.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
+	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.stores(object.Contents[0].Data))
 }
 
 func (m *merger) fetched(arrival *api.Object) bool {
@@ -166,8 +167,8 @@ func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 	}
 	var local []api.ObjectID
 	err := r.update(kv.Relief, func(tx *tree.Tx) error {
-		tx.BeginMerge()
-		tx.Table().Set(mergingKey, binary.BigEndian.AppendUint64(nil, uint64(stage.from)))
+		apply.BeginMerge(tx)
+		tx.KV.Set(mergingKey, binary.BigEndian.AppendUint64(nil, uint64(stage.from)))
 		if m.Total {
 			local = tx.IDs()
 		}
@@ -229,15 +230,15 @@ func (m *merger) finish(stage *Stage) error {
 	defer r.mu.Unlock()
 	r.chores.announce = r.chores.announce || r.tree.NeedsResync() || !r.tree.Knowledge().Covers(m.Knowledge)
 	options := txOptions{Options: tree.Options{Source: tree.FromVersions, Unlogged: m.first}}
-	return r.mergeLocked(options, func(tx *tree.Tx) tree.NewFiles {
+	return r.mergeLocked(options, func(tx *tree.Tx) apply.NewFiles {
 		if m.first && (stage.stored || len(stage.objects) > 0) {
 			beginHistory(tx, r.now())
 		}
 		m.apply(tx, stage.objects)
 		if tx.NeedsResync() {
-			tx.EndResync(tx.NewResync(m.Knowledge))
+			apply.EndResync(tx, apply.NewResync(tx, m.Knowledge))
 		}
-		tx.EndMerge(m.Knowledge, m.Collected)
+		apply.EndMerge(tx, m.Knowledge, m.Collected)
 		if m.arriving {
 			return m.arrivals(tx, stage)
 		}
@@ -249,19 +250,19 @@ func (m *merger) finish(stage *Stage) error {
 }
 
 // arrivals reads the stage once more, for the objects that were left for later.
-func (m *merger) arrivals(tx *tree.Tx, stage *Stage) tree.NewFiles {
-	tx.Table().Set(arrivingKey, vv.EncodeStamps(m.known))
-	return func(arrive func(tree.NewFile) error) error {
+func (m *merger) arrivals(tx *tree.Tx, stage *Stage) apply.NewFiles {
+	tx.KV.Set(arrivingKey, vv.EncodeStamps(m.known))
+	return func(arrive func(apply.NewFile) error) error {
 		err := stage.Each(func(object *api.Object) error {
-			if !tree.IsNewFile(object, m.known, m.Knowledge) {
+			if !apply.IsNewFile(object, m.known, m.Knowledge) {
 				return nil
 			}
-			return arrive(tree.NewFile{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
+			return arrive(apply.NewFile{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
 				m.changed++
 				return bind(tx, m.Rule, object, m.known)(local)
 			}})
 		})
-		tx.Table().Delete(arrivingKey)
+		tx.KV.Delete(arrivingKey)
 		unstage(tx, stage)
 		return err
 	}
@@ -269,8 +270,8 @@ func (m *merger) arrivals(tx *tree.Tx, stage *Stage) tree.NewFiles {
 
 // unstage ends a merge in steps. What is left of the stage is rubbish.
 func unstage(tx *tree.Tx, stage *Stage) {
-	tx.Table().Delete(mergingKey)
-	tx.Table().Set(stage.key(), nil)
+	tx.KV.Delete(mergingKey)
+	tx.KV.Set(stage.key(), nil)
 }
 
 // Collect drops the tombstones whose every version is settled: past phase two.
@@ -279,7 +280,7 @@ func (r *Replica) Collect(settled vv.Vector) (collected int64, err error) {
 	r.merging.Lock()
 	defer r.merging.Unlock()
 	err = r.updateAs(kv.Relief, txOptions{Options: tree.Options{Unlogged: true}}, func(tx *tree.Tx) error {
-		collected = tx.Collect(settled)
+		collected = apply.Collect(tx, settled)
 		return nil
 	})
 	r.upkeep.dropped.Add(collected)

@@ -10,6 +10,10 @@ import (
 	"ficus/physical/internal/content"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -76,12 +80,12 @@ func (o openFiles) dirty() bool {
 }
 
 // State implements tree.OpenFiles.
-func (o openFiles) State(id api.ObjectID, generation api.Generation) tree.OpenState {
+func (o openFiles) State(id api.ObjectID, generation api.Generation) view.OpenState {
 	f := o.get(id, generation)
 	if f == nil || f.unlinked {
-		return tree.OpenState{}
+		return view.OpenState{}
 	}
-	return tree.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
+	return view.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
 }
 
 // Extend implements tree.OpenFiles. A handle that may write has not seen the
@@ -102,10 +106,10 @@ func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.C
 }
 
 // acquire returns the open file of a row's generation. It needs the replica's lock.
-func (r *Replica) acquire(tx *tree.ViewTx, row *tree.Row, access api.Access) *handle {
+func (r *Replica) acquire(tx *view.Tx, row *rowstore.Row, access api.Access) *handle {
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
-		f = &openFile{replica: r, object: row.ID(), session: r.blobs.Begin(), handle: row.Handle(), stat: tx.Stat(row)}
+		f = &openFile{replica: r, object: row.ID(), session: r.blobs.Begin(), handle: tree.NewHandle(row), stat: tx.Stat(row)}
 		base := f.handle.Base
 		if row.Draft != nil {
 			base = api.Content{Data: row.Draft.Data}
@@ -148,7 +152,7 @@ func (f *openFile) release(writer bool) {
 func (r *Replica) afterClose(id api.ObjectID) {
 	waiting := false
 	err := r.updateLocked(txOptions{Quiet: true}, func(tx *tree.Tx) error {
-		waiting = tx.Closed(tx.Row(id))
+		waiting = apply.Closed(tx, tx.Row(id))
 		return nil
 	})
 	if err == nil && waiting {
@@ -170,7 +174,7 @@ func (f *openFile) overlay(stat *api.Stat, detached bool) {
 // Open implements api.Files.
 func (v files) Open(id api.ObjectID, generation api.Generation, access api.Access) (file api.File, err error) {
 	r := v.replica
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		if f := r.open.get(id, generation); f != nil && f.unlinked {
 			file = f.reopen(access) // through /proc/self/fd
@@ -208,13 +212,13 @@ func (v files) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, erro
 	spec.Kind = api.KindFile
 	options := txOptions{Options: tree.Options{Source: v.source}, Quiet: true}
 	err := r.updateAs(kv.Growth, options, func(tx *tree.Tx) (err error) {
-		var row *tree.Row
+		var row *rowstore.Row
 		if at.Name == "" {
-			row, err = tx.CreateUnnamed(spec)
+			row, err = fsops.CreateUnnamed(tx, spec)
 		} else {
-			row, err = tx.Create(at, spec, tree.Initial{}, tree.ByPolicy)
+			row, err = fsops.Create(tx, at, spec, tree.Initial{}, fsops.ByPolicy)
 		}
-		if err == nil && tx.Err() == nil {
+		if err == nil && tx.Err == nil {
 			file = r.acquire(tx.View(), row, api.ReadWrite)
 			file.loggedAt, stat = r.now(), file.stat
 		}

@@ -8,6 +8,9 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -23,7 +26,7 @@ func (r *Replica) Placement() api.Placement { return r.tree.Placement() }
 
 // SetLedger writes some entries, durably, and follows them. An empty value removes one.
 func (r *Replica) SetLedger(changes map[string]string) error {
-	return r.updateRules(func(tx *tree.Tx) error { return tx.SetLedger(changes) })
+	return r.updateRules(func(tx *tree.Tx) error { return fsops.SetLedger(tx, changes) })
 }
 
 // SetProfile changes what this member's record says of it.
@@ -32,7 +35,7 @@ func (r *Replica) SetProfile(change func(*api.Profile)) error {
 		if self, recorded := r.tree.Member(r.Self()); recorded && !self.Retired {
 			change(&self.Profile)
 			self.OnDemand = r.OnDemand()
-			tx.PutProfile(self.Profile)
+			fsops.PutProfile(tx, self.Profile)
 		}
 		return nil
 	})
@@ -51,7 +54,7 @@ func (r *Replica) updateRules(change func(*tree.Tx) error) error {
 
 // IsLocal reports whether an object never leaves this node. So it is if that cannot be read.
 func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
-	err := r.view(func(tx *tree.ViewTx) error {
+	err := r.view(func(tx *view.Tx) error {
 		local = tx.Row(id).Private
 		return nil
 	})
@@ -60,7 +63,7 @@ func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
 
 // Steps returns the way from the root to a place, which need not be taken.
 func (r *Replica) Steps(at api.Place, isDir bool) (path []api.Step, err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		path = tx.Steps(at, isDir)
 		return nil
 	})
@@ -84,7 +87,7 @@ type Placed struct {
 	Drafted bool
 }
 
-func (r *Replica) placed(tx *tree.ViewTx, row *tree.Row) *Placed {
+func (r *Replica) placed(tx *view.Tx, row *rowstore.Row) *Placed {
 	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
 	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.StoresAll(row)); !row.Visible() {
 		return p
@@ -148,7 +151,7 @@ func (r *Replica) SurveyChanged(known vv.Vector, limit int, visit func(*Placed))
 
 func (r *Replica) surveyEach(ids []api.ObjectID, visit func(*Placed)) error {
 	var files []*Placed
-	err := r.view(func(tx *tree.ViewTx) error {
+	err := r.view(func(tx *view.Tx) error {
 		for _, id := range ids {
 			if row := tx.Row(id); row.Known.Kind == api.KindFile && row.Visible() && (!row.Private || row.Local) {
 				files = append(files, r.placed(tx, row))

@@ -11,6 +11,9 @@ import (
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -41,7 +44,7 @@ type Replica struct {
 	mu       sync.Mutex
 	tree     *tree.Tree
 	open     openFiles
-	backlog  tree.Backlog
+	backlog  apply.Backlog
 	watchers map[*func([]api.Change)]struct{}
 	logged   chan struct{} // closed at the next event
 	shared   vv.Stamp      // the last local stamp that a peer may have seen
@@ -85,8 +88,8 @@ func newReplica(id api.VolumeID, table *kv.Table, blobs *blob.Store, store *Stor
 	if err := errors.Join(r.loadDemand(), r.oversize.load(&r.settings)); err != nil {
 		return nil, err
 	}
-	r.self.Store(uint64(r.tree.Self()))
-	r.shared = r.tree.Last()
+	r.self.Store(uint64(r.tree.Self))
+	r.shared = r.tree.Last
 	// A full disk or damage must not keep the rest of the replica from being read.
 	if err := r.Publish(); err != nil {
 		options.Log.Warn("cannot finish earlier work yet", "volume", id, "error", err)
@@ -122,23 +125,23 @@ func (r *Replica) Hook(change func(*Hooks)) {
 }
 
 // view runs a transaction that only reads.
-func (r *Replica) view(read func(*tree.ViewTx) error) error {
+func (r *Replica) view(read func(*view.Tx) error) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.viewLocked(read)
 }
 
-func (r *Replica) viewLocked(read func(*tree.ViewTx) error) error {
+func (r *Replica) viewLocked(read func(*view.Tx) error) error {
 	if r.closed {
 		return api.ErrClosed
 	}
 	r.stir()
 	tx := r.tree.Read()
 	defer tx.Abort()
-	if err := read(tx); tx.Err() == nil {
+	if err := read(tx); tx.Err == nil {
 		return err
 	}
-	return tx.Err()
+	return tx.Err
 }
 
 // update runs a transaction of the default kind, if the disk has room for the need.
@@ -174,9 +177,9 @@ func (r *Replica) updateLocked(options txOptions, change func(*tree.Tx) error) e
 		return api.ErrClosed
 	}
 	r.stir()
-	tx, last := r.tree.Begin(options.Options), r.tree.Last()
+	tx, last := r.tree.Begin(options.Options), r.tree.Last
 	defer tx.Abort()
-	if err := change(tx); err != nil && tx.Err() == nil {
+	if err := change(tx); err != nil && tx.Err == nil {
 		return err
 	}
 	result, err := tx.Commit()
@@ -196,7 +199,7 @@ func (r *Replica) updateLocked(options txOptions, change func(*tree.Tx) error) e
 			f.unlinked = true
 		}
 	}
-	if r.chores.announce = r.chores.announce || r.tree.Last() != last; !options.Quiet {
+	if r.chores.announce = r.chores.announce || r.tree.Last != last; !options.Quiet {
 		r.announce()
 	}
 	return nil
@@ -226,7 +229,7 @@ func (r *Replica) Self() api.MemberID { return api.MemberID(r.self.Load()) }
 // SetSelf makes this replica another member, as when it is invited again.
 func (r *Replica) SetSelf(id api.MemberID) error {
 	err := r.update(kv.Relief, func(tx *tree.Tx) error {
-		tx.SetSelf(id)
+		fsops.SetSelf(tx, id)
 		return nil
 	})
 	if err == nil {
@@ -241,16 +244,16 @@ func (r *Replica) Members() []api.Member { return r.tree.Members() }
 // PutMember implements api.Registry.
 func (r *Replica) PutMember(member api.Member) error {
 	return r.update(kv.Relief, func(tx *tree.Tx) error {
-		tx.PutMember(member)
+		fsops.PutMember(tx, member)
 		return nil
 	})
 }
 
 // AdmissionKey is the attribute of a member that its inviter signed.
-const AdmissionKey = tree.MemberAdmission
+const AdmissionKey = view.MemberAdmission
 
 // MemberOf reads an object of api.KindMember.
-func MemberOf(object *api.Object) api.Member { return tree.MemberOf(object) }
+func MemberOf(object *api.Object) api.Member { return view.MemberOf(object) }
 
 // Standing is a replica's vectors and counts at one moment.
 type Standing struct {
@@ -297,10 +300,10 @@ func (r *Replica) Glance() Standing {
 
 func (r *Replica) standing() Standing {
 	return Standing{
-		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected(), Objects: r.tree.Objects(), Tombstones: r.tree.Tombstones(),
-		Deferred: r.backlog.FetchRules, Holds: r.backlog.Policies, Locals: r.tree.Locals(),
+		Knowledge: r.tree.Knowledge(), Collected: r.tree.Collected, Objects: r.tree.Objects, Tombstones: r.tree.Tombstones,
+		Deferred: r.backlog.FetchRules, Holds: r.backlog.Policies, Locals: r.tree.Locals,
 		Missing: r.backlog.Missing, Held: r.backlog.InUse, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
-		Shown: r.tree.ShownBytes(), Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsResync(),
+		Shown: r.tree.ShownBytes, Damaged: *r.upkeep.unreadable.Load(), Mending: r.tree.NeedsResync(),
 	}
 }
 

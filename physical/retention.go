@@ -129,8 +129,8 @@ func queueRecord[T history.Reach | cut](to *settings, key string, record T) erro
 
 // beginHistory is for a transaction that changes the tree without a word in the log.
 func beginHistory(tx *tree.Tx, now api.Time) {
-	value, _ := binary.Append(nil, binary.BigEndian, history.Reach{Since: now, Checked: tx.LastEvent()}) // it has a fixed size
-	tx.Table().Set(settingPrefix+reachSetting, value)
+	value, _ := binary.Append(nil, binary.BigEndian, history.Reach{Since: now, Checked: tx.LastEvent}) // it has a fixed size
+	tx.KV.Set(settingPrefix+reachSetting, value)
 }
 
 // Reach says how far back a replica's history goes.

@@ -14,6 +14,7 @@ import (
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/repair"
 )
 
 // salvager makes a fresh database from the files of a damaged store.
@@ -108,14 +109,14 @@ func (s *salvager) records(r *Replica, old *kv.Remains) error {
 		return err
 	}
 	err = r.updateAs(kv.Relief, txOptions{Options: tree.Options{Unlogged: true}}, func(tx *tree.Tx) error {
-		tx.Salvage(old, merging.Value != nil || merging.Stale && !tree.StateWhole(old))
+		repair.Salvage(tx, old, merging.Value != nil || merging.Stale && !repair.StateWhole(old))
 		return nil
 	})
 	if err != nil {
 		return err
 	}
 	// A replica that finds no membership of its own gets one when it is invited again.
-	self, members := r.tree.Self(), r.Members()
+	self, members := r.tree.Self, r.Members()
 	if i := slices.IndexFunc(members, func(m api.Member) bool { return m.Key == s.node && !m.Retired }); self == 0 && i >= 0 {
 		self = members[i].ID
 	} else if self == 0 {
@@ -131,11 +132,11 @@ func (s *salvager) account(ctx context.Context, r *Replica, old *kv.Remains) (Sa
 		return Salvaged{}, err
 	}
 	defer records.Close()
-	salvaged := Salvaged{Volume: r.id, Objects: records.Objects()}
-	if salvaged.Lost, err = records.LostPaths(old); err != nil {
+	salvaged := Salvaged{Volume: r.id, Objects: records.Objects}
+	if salvaged.Lost, err = repair.LostPaths(records, old); err != nil {
 		return Salvaged{}, err
 	}
-	salvaged.Incomplete = len(salvaged.Lost) > 0 || !tree.RecordsWhole(old)
+	salvaged.Incomplete = len(salvaged.Lost) > 0 || !repair.RecordsWhole(old)
 	var unnamed []api.Ref
 	var bytes int64
 	roots := func(mark func(api.Ref)) error {

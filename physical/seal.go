@@ -9,6 +9,9 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 const (
@@ -56,7 +59,7 @@ func (f *openFile) sealLocked() error {
 	}
 	next, mtime := f.handle, api.Time(f.mtime.Load())
 	var options txOptions
-	err = r.viewLocked(func(tx *tree.ViewTx) error {
+	err = r.viewLocked(func(tx *view.Tx) error {
 		row, current := f.row(tx)
 		if options.Time = max(row.Ctime, api.Time(f.ctime.Load())); current {
 			options.Unlogged = len(tx.DatabaseFiles(row)) == 0 && f.collapses(row)
@@ -66,7 +69,7 @@ func (f *openFile) sealLocked() error {
 		return nil
 	})
 	if err == nil {
-		err = r.updateLocked(options, func(tx *tree.Tx) error { return tx.Write(&next, data, mtime, f.run) })
+		err = r.updateLocked(options, func(tx *tree.Tx) error { return fsops.Write(tx, &next, data, mtime, f.run) })
 	}
 	if err != nil {
 		return err
@@ -89,9 +92,9 @@ func (f *openFile) noteVersion(sealed *api.Content) {
 
 // collapses reports whether the version about to be replaced is a passing state
 // of this open file that no peer has seen, and so not worth a place in history.
-func (f *openFile) collapses(row *tree.Row) bool {
+func (f *openFile) collapses(row *rowstore.Row) bool {
 	r, side := f.replica, row.Content()
-	unseen := side.Stamp.Writer == r.tree.Last().Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
+	unseen := side.Stamp.Writer == r.tree.Last.Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
 	// An earlier seal may have changed nothing, and so have left the version that was opened.
 	own := !f.run.IsZero()
 	if r.since(f.loggedAt) < collapseFor && (own && (unseen || row.Local) || side.Data.Size == 0) {
@@ -102,8 +105,8 @@ func (f *openFile) collapses(row *tree.Row) bool {
 }
 
 // borrow keeps the chosen open files from going away until done is called.
-func (r *Replica) borrow(choose func(*tree.ViewTx) []*openFile) (files []*openFile, done func(), err error) {
-	err = r.view(func(tx *tree.ViewTx) error {
+func (r *Replica) borrow(choose func(*view.Tx) []*openFile) (files []*openFile, done func(), err error) {
+	err = r.view(func(tx *view.Tx) error {
 		files = choose(tx)
 		for _, f := range files {
 			f.refs++
@@ -118,8 +121,8 @@ func (r *Replica) borrow(choose func(*tree.ViewTx) []*openFile) (files []*openFi
 }
 
 // sealObject seals the open file, if any, of the row that find returns.
-func (r *Replica) sealObject(find func(*tree.ViewTx) *tree.Row) error {
-	files, done, err := r.borrow(func(tx *tree.ViewTx) []*openFile {
+func (r *Replica) sealObject(find func(*view.Tx) *rowstore.Row) error {
+	files, done, err := r.borrow(func(tx *view.Tx) []*openFile {
 		if len(r.open) > 0 {
 			if row := find(tx); row != nil {
 				return r.openOf(row)
@@ -136,13 +139,13 @@ func (r *Replica) sealObject(find func(*tree.ViewTx) *tree.Row) error {
 
 // sealPlace seals the file at a place, if there is one.
 func (r *Replica) sealPlace(at api.Place) error {
-	return r.sealObject(func(tx *tree.ViewTx) *tree.Row {
+	return r.sealObject(func(tx *view.Tx) *rowstore.Row {
 		row, _ := tx.Lookup(at) // the operation that follows says what is wrong
 		return row
 	})
 }
 
-func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
+func (r *Replica) openOf(rows ...*rowstore.Row) []*openFile {
 	var files []*openFile
 	for _, row := range rows {
 		if f := r.open.get(row.ID(), row.Generation); f != nil {
@@ -156,7 +159,7 @@ func (r *Replica) openOf(rows ...*tree.Row) []*openFile {
 // seal has every write that succeeded. A file that was emptied can no longer be filled.
 func (r *Replica) endWrites() error {
 	r.closing.Store(true)
-	files, done, err := r.borrow(func(*tree.ViewTx) []*openFile { return slices.Collect(r.open.all) })
+	files, done, err := r.borrow(func(*view.Tx) []*openFile { return slices.Collect(r.open.all) })
 	defer done()
 	for _, f := range files {
 		f.lock()
@@ -176,7 +179,7 @@ func (r *Replica) sealFiles(all bool) error {
 		return nil
 	}
 	var databases []api.ObjectID
-	files, done, err := r.borrow(func(tx *tree.ViewTx) (files []*openFile) {
+	files, done, err := r.borrow(func(tx *view.Tx) (files []*openFile) {
 		for f := range r.open.all {
 			if row, current := f.row(tx); current && len(tx.DatabaseFiles(row)) > 0 {
 				databases = append(databases, tx.DatabaseFiles(row)[0].ID())

@@ -8,7 +8,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/history"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 )
 
 // After it was searched, an unchanged replica rests for at least minRest, and for
@@ -36,7 +36,7 @@ type stockState struct {
 func stockStateOf(r *Replica) stockState {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return stockState{r.tree.LastEvent(), r.tree.Tombstones(), r.Size(), len(r.open)}
+	return stockState{r.tree.LastEvent, r.tree.Tombstones, r.Size(), len(r.open)}
 }
 
 // search looks for room in all of a node's replicas. It needs the store's relief lock.
@@ -128,7 +128,7 @@ func weigh(r *Replica) ([]history.Surplus, error) {
 	}
 	scale, tombstones := history.NewScale(r.blobs), r.needsTombstones()
 	var inUseNow []api.Ref
-	err = r.view(func(*tree.ViewTx) error {
+	err = r.view(func(*view.Tx) error {
 		for f := range r.open.all {
 			inUseNow = append(inUseNow, f.handle.Base.Data)
 		}

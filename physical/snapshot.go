@@ -2,7 +2,8 @@ package physical
 
 import (
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -10,13 +11,13 @@ import (
 type Snapshot struct {
 	Knowledge, Collected vv.Vector
 	Objects              int64
-	records              *tree.Snapshot
+	records              *rowstore.Snapshot
 }
 
 // Snapshot makes all sealed work durable, and returns a view of it for a peer.
 func (r *Replica) Snapshot() (*Snapshot, error) {
 	records, err := r.durable()
-	if err == nil && records.Merging() {
+	if err == nil && records.Merging {
 		records.Close()
 		r.merging.Lock()
 		records, err = r.durable()
@@ -25,17 +26,17 @@ func (r *Replica) Snapshot() (*Snapshot, error) {
 	if err != nil {
 		return nil, err
 	}
-	if records.Merging() {
+	if records.Merging {
 		records.Close()
 		return nil, errUnfinishedMerge
 	}
 	r.mu.Lock()
-	r.shared = r.tree.Last()
+	r.shared = r.tree.Last
 	r.mu.Unlock()
-	return &Snapshot{Knowledge: records.Knowledge(), Collected: records.Collected(), Objects: records.Objects(), records: records}, nil
+	return &Snapshot{Knowledge: records.Knowledge(), Collected: records.Collected, Objects: records.Objects, records: records}, nil
 }
 
-func (r *Replica) durable() (*tree.Snapshot, error) {
+func (r *Replica) durable() (*rowstore.Snapshot, error) {
 	if err := r.table.Sync(); err != nil {
 		return nil, err
 	}
@@ -55,7 +56,7 @@ func (s *Snapshot) Object(id api.ObjectID) (api.Object, error) { return s.record
 
 // Each visits every object in id order. It fails unless the scan was complete.
 func (s *Snapshot) Each(visit func(*api.Object) error) error {
-	return s.records.Rows(func(row *tree.Row) error {
+	return s.records.Rows(func(row *rowstore.Row) error {
 		if row.Known.IsEmpty() {
 			return nil
 		}
@@ -83,7 +84,7 @@ func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (
 		return int64(len(ids)), nil
 	}
 	unsent := map[api.ObjectID]bool{}
-	err = r.view(func(tx *tree.ViewTx) error {
+	err = r.view(func(tx *view.Tx) error {
 		for _, id := range ids {
 			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !safe(o.Stamp) })
 			onlyTime := news.Kind == api.KindDir && len(news.Names) == 0 && len(news.Attrs) == 1 && news.Attrs[0].Key == api.AttrMtime

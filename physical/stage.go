@@ -10,7 +10,7 @@ import (
 	"ficus/api"
 	"ficus/api/wire"
 	"ficus/physical/internal/kv"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
 )
 
 // A stage's note is at stagePrefix + member, and the rest below that. An empty note
@@ -86,7 +86,7 @@ func (s *Stage) Keep() error {
 	var packed []byte
 	whole := !s.stored || s.decoded != nil
 	for i := range s.objects {
-		id := tree.IDKey(s.objects[i].ID)
+		id := rowstore.IDKey(s.objects[i].ID)
 		if id <= string(last) {
 			whole = false
 			tx.Set(s.key()+againPrefix+id, s.objects[i].Encode(nil))

@@ -8,7 +8,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/content"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
 )
 
 // sweptSetting holds the extent after the last sweep, so that a restart causes none.
@@ -107,8 +107,8 @@ const (
 	inTombstone
 )
 
-func eachContent(ctx context.Context, records *tree.Snapshot, visit func(api.Ref, reason)) error {
-	err := records.Rows(func(row *tree.Row) error {
+func eachContent(ctx context.Context, records *rowstore.Snapshot, visit func(api.Ref, reason)) error {
+	err := records.Rows(func(row *rowstore.Row) error {
 		why := inTombstone
 		if row.Visible() || row.Published != nil || row.Draft != nil || len(row.Known.Sides()) > 0 {
 			why = inUse

@@ -8,7 +8,8 @@ import (
 	"time"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 const (
@@ -104,11 +105,11 @@ func (r *Replica) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 	defer records.Close()
 	var assigned int64
 	defer func() { r.demand.tally.assigned = assigned }()
-	err = records.Rows(func(old *tree.Row) error {
+	err = records.Rows(func(old *rowstore.Row) error {
 		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return r.stores(ref) }) {
 			return ctx.Err()
 		}
-		return r.view(func(tx *tree.ViewTx) error {
+		return r.view(func(tx *view.Tx) error {
 			if row := tx.Row(old.ID()); tx.MustStore(row) {
 				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
 					assigned += row.Stored

@@ -11,6 +11,9 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // What a restore says of the things that it cannot give back as they were.
@@ -60,7 +63,7 @@ func newEditor(ctx context.Context, replica Replica, request Request, at api.Tim
 }
 
 // operation reports whether it changed anything. It may be run twice.
-type operation func(*tree.ViewTx, tree.Restorer) (changed bool, err error)
+type operation func(*view.Tx, fsops.Restorer) (changed bool, err error)
 
 // apply runs an operation on some places as one transaction. A place without a name is its folder.
 func (e *editor) apply(content *api.Content, do operation, places ...api.Place) (changed bool, err error) {
@@ -70,7 +73,7 @@ func (e *editor) apply(content *api.Content, do operation, places ...api.Place) 
 	err = e.WithBytes(content.Refs(), func() error {
 		return e.Update(places, func(tx *tree.Tx) (err error) {
 			bar := e.bar(tx.View(), places...)
-			if changed, err = do(tx.View(), tree.NewRestorer(tx)); changed && bar != nil {
+			if changed, err = do(tx.View(), fsops.NewRestorer(tx)); changed && bar != nil {
 				return bar
 			}
 			return err
@@ -91,7 +94,7 @@ func (e *editor) damageTo(content *api.Content, changed bool) error {
 }
 
 // bar says why nothing may be changed at some places, if so.
-func (e *editor) bar(tx *tree.ViewTx, places ...api.Place) error {
+func (e *editor) bar(tx *view.Tx, places ...api.Place) error {
 	for i := 0; len(e.Barred) > 0 && i < len(places); i++ {
 		var folders []api.ObjectID
 		if row, err := tx.Lookup(places[i]); err == nil {
@@ -109,7 +112,7 @@ func (e *editor) bar(tx *tree.ViewTx, places ...api.Place) error {
 	return nil
 }
 
-func partsOf(row *tree.Row) []api.ObjectID { return append([]api.ObjectID{row.ID()}, row.Parts...) }
+func partsOf(row *rowstore.Row) []api.ObjectID { return append([]api.ObjectID{row.ID()}, row.Parts...) }
 
 // settle reports the outcome for one path, and returns only what ends the whole restore.
 func (e *editor) settle(at api.Place, path string, changed bool, err error) error {
@@ -138,8 +141,8 @@ func (e *editor) remade(old *entry, id api.ObjectID, path string) (err error) {
 
 // occupied reports whether something has a path now, and at which place.
 func (e *editor) occupied(path string) (at api.Place, taken bool) {
-	_ = e.View(func(tx *tree.ViewTx) error { // a failure shows in the restore that follows
-		var row *tree.Row
+	_ = e.View(func(tx *view.Tx) error { // a failure shows in the restore that follows
+		var row *rowstore.Row
 		row, at = walk(tx, split(path))
 		taken = row != nil
 		return nil
@@ -154,7 +157,7 @@ func (e *editor) folderAt(whole string, local bool, model func(up int) (*entry, 
 	dir, names := api.Root, split(whole)
 	for i, name := range names {
 		at, here := api.Place{Parent: dir, Name: name}, path.Join(names[:i+1]...)
-		_, err := e.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
+		_, err := e.apply(nil, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 			row, err := tx.Lookup(at)
 			if err != nil {
 				return false, err
@@ -179,11 +182,11 @@ func (e *editor) folderAt(whole string, local bool, model func(up int) (*entry, 
 
 func (e *editor) makeFolder(at api.Place, old *entry, local bool, path string) (id api.ObjectID, err error) {
 	if old == nil || !old.isDir() {
-		old = &entry{State: tree.State{Kind: api.KindDir, Guessed: true}}
-		old.Attributes = tree.Attributes{Mode: 0o755, Owner: api.Mounter, Group: api.Mounter, Mtime: api.TimeOf(e.Tree.Now())}
+		old = &entry{State: view.State{Kind: api.KindDir, Guessed: true}}
+		old.Attributes = view.Attributes{Mode: 0o755, Owner: api.Mounter, Group: api.Mounter, Mtime: api.TimeOf(e.Tree.Now())}
 	}
 	old.Local, old.Guessed = old.Local && local, old.Guessed && local
-	_, err = e.apply(nil, func(_ *tree.ViewTx, r tree.Restorer) (bool, error) {
+	_, err = e.apply(nil, func(_ *view.Tx, r fsops.Restorer) (bool, error) {
 		row, err := r.Create(at, &old.State)
 		if err == nil {
 			id = row.ID()
@@ -215,8 +218,8 @@ func (e *editor) foldersAbove(folders *Folders, at api.Place) func(int) (*entry,
 func (e *editor) finish() error {
 	for _, dir := range e.dated {
 		at := api.Place{Parent: dir.id}
-		changed, err := e.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
-row := tx.Row(dir.id)
+		changed, err := e.apply(nil, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
+			row := tx.Row(dir.id)
 			if !row.Visible() || dir.id == api.Orphanage || tx.Stat(row).Mtime == dir.mtime {
 				return false, nil
 			}

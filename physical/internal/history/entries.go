@@ -7,7 +7,8 @@ import (
 	"strings"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // This file lists the folders of the past.
@@ -22,8 +23,8 @@ type claim struct {
 func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claims []claim, err error) {
 	for _, dir := range dirs {
 		for after, more := "", true; more && err == nil; more = after != "" {
-			err = p.View(func(tx *tree.ViewTx) error {
-				after = tree.Children(tx, dir, after, func(child tree.Child) {
+			err = p.View(func(tx *view.Tx) error {
+				after = view.Children(tx, dir, after, func(child view.Child) {
 					if wanted(child.Name) || wanted(child.ShownAs) {
 						claims = append(claims, claim{placed{child.Row.ID(), api.Place{Parent: dir, Name: child.Name}}, presentOf(child.Row), child.ShownAs})
 					}
@@ -143,7 +144,7 @@ func (p *past) find(names []string) ([]*entry, error) {
 // renamed returns what the thing at a present path was, or nil if it was made since.
 func (p *past) renamed(names []string) (*entry, error) {
 	var found placed
-	err := p.View(func(tx *tree.ViewTx) error {
+	err := p.View(func(tx *view.Tx) error {
 		if row, at := walk(tx, names); row != nil && p.existed(row) {
 			found = placed{row.ID(), at}
 		}
@@ -156,7 +157,7 @@ func (p *past) renamed(names []string) (*entry, error) {
 }
 
 // walk returns what is at a present path, or nil.
-func walk(tx *tree.ViewTx, names []string) (row *tree.Row, at api.Place) {
+func walk(tx *view.Tx, names []string) (row *rowstore.Row, at api.Place) {
 	row = tx.Row(api.Root)
 	for i := 0; row != nil && i < len(names); i++ {
 		at = api.Place{Parent: row.ID(), Name: names[i]}

@@ -7,7 +7,9 @@ import (
 	"strings"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // extras is what a rewind finds at names that held nothing at that time.
@@ -44,8 +46,8 @@ func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 	const page = 1024
 	for after, listed := "", page; listed == page && err == nil; {
 		listed = 0
-		err = e.View(func(tx *tree.ViewTx) error {
-			return tx.List(dir, after, func(name string, row *tree.Row) bool {
+		err = e.View(func(tx *view.Tx) error {
+			return tx.List(dir, after, func(name string, row *rowstore.Row) bool {
 				if after, listed = name, listed+1; !row.Private || row.Local {
 					names = append(names, name)
 				}
@@ -68,10 +70,10 @@ type found struct {
 }
 
 func (w *rewinding) lookup(at api.Place) (f found, err error) {
-	err = w.View(func(tx *tree.ViewTx) error {
+	err = w.View(func(tx *view.Tx) error {
 		if row, _ := tx.Lookup(at); row != nil && (!row.Private || row.Local) { // the transaction keeps any failure of the store
 			f = found{id: row.ID(), isDir: row.Known.Kind == api.KindDir, existed: w.existed(row)}
-			database := tree.LocalDatabase(tx, at)
+			database := view.LocalDatabase(tx, at)
 			f.stale = !f.isDir && database != nil && w.claimed[database.ID()]
 		}
 		return nil
@@ -124,12 +126,12 @@ func (w *rewinding) merge(x extra, dir api.ObjectID, home api.Place) error {
 	}
 	for _, name := range names {
 		from, to := api.Place{Parent: dir, Name: name}, api.Place{Parent: into.id, Name: name}
-		moved, err := w.apply(nil, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
+		moved, err := w.apply(nil, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 			row, err := tx.Lookup(from)
 			if err != nil {
 				return false, err
 			}
-			return true, r.Rename(from, to, new(row.State()))
+			return true, r.Rename(from, to, new(view.RowState(row)))
 		}, from, to)
 		if moved {
 			w.newer = append(w.newer, extra{to, path.Join(path.Dir(x.path), home.Name, name)})
@@ -172,7 +174,7 @@ func (w *rewinding) remove(x extra) (gone bool, err error) {
 }
 
 func (w *rewinding) removeOne(at api.Place) (gone bool, err error) {
-	gone, err = w.apply(nil, func(_ *tree.ViewTx, r tree.Restorer) (bool, error) { return true, r.Remove(at) }, at)
+	gone, err = w.apply(nil, func(_ *view.Tx, r fsops.Restorer) (bool, error) { return true, r.Remove(at) }, at)
 	if errors.Is(err, api.ErrNotFound) { // a folder that was shown only for its entries
 		return true, nil
 	}

@@ -4,7 +4,7 @@ import (
 	"path"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 )
 
 // Folders follows the folders of events to where they are now, or were last.
@@ -49,7 +49,7 @@ func (f *Folders) find(id api.ObjectID) folder {
 		return found
 	}
 	f.found[id] = found // removed folders can form a cycle
-	f.err = f.replica.View(func(tx *tree.ViewTx) error {
+	f.err = f.replica.View(func(tx *view.Tx) error {
 		if row := tx.Row(id); row.Visible() {
 			found = folder{tx.PathOf(row), row.Dentries[0].Host, true}
 		}

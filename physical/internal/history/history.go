@@ -8,13 +8,14 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 )
 
 // Replica is what this package needs of one.
 type Replica struct {
 	// Tree is only for the calls that need no lock.
 	Tree *tree.Tree
-	View func(func(*tree.ViewTx) error) error
+	View func(func(*view.Tx) error) error
 	// Update is told at which places names may go.
 	Update func(places []api.Place, change func(*tree.Tx) error) error
 	// WithBytes runs an operation, and fetches some content if that turns out to need it.

@@ -6,7 +6,8 @@ import (
 	"time"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -46,7 +47,7 @@ type placed struct {
 type change struct {
 	gone api.EventID // the event that has its content, or a removed folder
 	// attributes is nil if it had those that gone has, or else has them still.
-	attributes *tree.Attributes
+	attributes *view.Attributes
 	modeStamp  vv.Stamp
 	folderTime api.Time
 	// unlogged says that the first release logged a change of attributes, without the old ones.
@@ -61,8 +62,8 @@ func newPast(replica Replica, at api.Time) (*past, error) {
 		Replica: replica, at: at, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
 		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
 	}
-	err := p.View(func(tx *tree.ViewTx) error {
-		p.self, p.knowledge = tx.Self(), tx.Knowledge()
+	err := p.View(func(tx *view.Tx) error {
+		p.self, p.knowledge = tx.Self, tx.Knowledge()
 		return nil
 	})
 	return p, cmp.Or(err, p.readOn())
@@ -117,7 +118,7 @@ func (p *past) undo(event *api.Event) {
 		return
 	}
 	if c.attributes == nil && prior.Attributes.Kind != 0 {
-		c.attributes = new(tree.AttributesOf(&prior.Attributes, prior.Mtime))
+		c.attributes = new(view.AttributesOf(&prior.Attributes, prior.Mtime))
 		c.modeStamp = cmp.Or(prior.Attributes.Attr(api.AttrMode), &api.Attr{}).Stamp
 	}
 	c.unlogged = c.unlogged || c.attributes == nil && event.Kind == api.Retouched
@@ -156,14 +157,14 @@ func (p *past) come(c *change, to placed) {
 }
 
 // existed reports whether an object that is shown was so then.
-func (p *past) existed(row *tree.Row) bool {
+func (p *past) existed(row *rowstore.Row) bool {
 	c := p.changes[row.ID()]
-	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s tree.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
+	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
 }
 
 // entry is what went by a name.
 type entry struct {
-	tree.State
+	view.State
 	// ids has the object, or all the folders that were shown as one.
 	ids   []api.ObjectID
 	links int
@@ -176,19 +177,19 @@ func (e *entry) isDir() bool { return e.Kind == api.KindDir }
 
 // present is what a look at the tree found of an object.
 type present struct {
-	tree.State
+	view.State
 	links int
 }
 
-func presentOf(row *tree.Row) present {
+func presentOf(row *rowstore.Row) present {
 	if !row.Visible() {
 		return present{}
 	}
-	return present{row.State(), len(row.Dentries)}
+	return present{view.RowState(row), len(row.Dentries)}
 }
 
 func (p *past) look(id api.ObjectID) (now present, err error) {
-	err = p.View(func(tx *tree.ViewTx) error {
+	err = p.View(func(tx *view.Tx) error {
 		now = presentOf(tx.Row(id))
 		return nil
 	})
@@ -247,15 +248,15 @@ func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error
 	return old, nil
 }
 
-func stateIn(event *api.Event) tree.State {
-	state := tree.StateOf(&event.Gone)
+func stateIn(event *api.Event) view.State {
+	state := view.StateOf(&event.Gone)
 	state.Local = event.Prior.Local
 	return state
 }
 
 // guessLocal makes up for the first release, which did not log what was local. The stamps
 // of that are in no vector.
-func (p *past) guessLocal(state *tree.State) {
+func (p *past) guessLocal(state *view.State) {
 	if !state.Local && !state.Stamp.IsZero() && !p.knowledge.Has(state.Stamp) {
 		state.Local, state.Guessed = true, true
 	}

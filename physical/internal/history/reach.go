@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 )
 
 // Reach says from when on the log is complete. Events are numbered, so a gap shows that
@@ -29,9 +29,9 @@ func (r *Reach) pass(event *api.Event) {
 // Check brings a reach up to date with at most limit further events, or with 0 all.
 func (r Reach) Check(replica Replica, limit int) (Reach, error) {
 	var last api.EventID
-	err := replica.View(func(tx *tree.ViewTx) error {
-		if last = tx.LastEvent(); r == (Reach{}) {
-			r.Since = tree.Joined(tx)
+	err := replica.View(func(tx *view.Tx) error {
+		if last = tx.LastEvent; r == (Reach{}) {
+			r.Since = view.Joined(tx)
 		}
 		return nil
 	})

@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/changes"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 )
 
 // RemovalGap is the longest pause within what counts as one `rm -r`.
@@ -64,7 +66,7 @@ func removalsBy(replica Replica, top string, pathOf func(*api.Event) string) (fo
 		if path := pathOf(&event); Below(top, path) {
 			step := stepOf(&event, path, top)
 			// SQLite removes a journal to commit. Bringing that back would undo the commit.
-			if database, isJournal := tree.DatabaseName(path); isJournal && event.Prior.Local && standing[database] {
+			if database, isJournal := view.DatabaseName(path); isJournal && event.Prior.Local && standing[database] {
 				step.removal = false
 			}
 			steps, standing[path] = append(steps, step), event.Kind != api.Removed
@@ -79,7 +81,7 @@ func removalsBy(replica Replica, top string, pathOf func(*api.Event) string) (fo
 		}
 		missing := false
 		if step.removal {
-			err = replica.View(func(tx *tree.ViewTx) error {
+			err = replica.View(func(tx *view.Tx) error {
 				there, _ := walk(tx, split(step.Path))
 				_, absent := tx.Lookup(step.place)
 				missing = there == nil && absent != nil
@@ -95,7 +97,7 @@ func removalsBy(replica Replica, top string, pathOf func(*api.Event) string) (fo
 
 func stepOf(event *api.Event, path, top string) step {
 	s := step{Removal: Removal{Time: event.Time, Path: path, placed: placed{event.Object, event.Place}, shown: WasShown(event)}}
-	s.removal = event.Kind == api.Removed && (path == top || event.Note != tree.NameStays && !isLock(event))
+	s.removal = event.Kind == api.Removed && (path == top || event.Note != changes.NameStays && !isLock(event))
 	if event.Gone.Kind == api.KindGraft && len(event.Gone.Contents) > 0 {
 		if volume, err := api.ParseVolumeID(event.Gone.Contents[0].Target); err == nil {
 			s.Graft = &volume
@@ -186,7 +188,7 @@ func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) 
 		return at, false, err
 	}
 	var made api.ObjectID
-	changed, err = u.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
+	changed, err = u.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		// A file that has lost only one of its names is missing all the same.
 		if row := tx.Row(cmp.Or(u.again[removal.object], removal.object)); row.Visible() {
 			old.flaw = nil

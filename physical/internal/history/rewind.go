@@ -11,7 +11,9 @@ import (
 	"time"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 )
 
 // rewinding makes the tree at or below a path what it was. It goes down the tree of that
@@ -126,7 +128,7 @@ func (w *rewinding) entry(at api.Place, old *entry, path string) error {
 }
 
 func (w *rewinding) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
-	changed, err = w.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) {
+	changed, err = w.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		got = outcome{}
 		row, moved, err := w.place(tx, r, at, old, asCopy, &got)
 		if err != nil {
@@ -163,12 +165,12 @@ func (w *rewinding) folder(dir api.ObjectID, old *entry, top string) error {
 }
 
 // place puts at a name the object that had it, or one to stand for it.
-func (w *rewinding) place(tx *tree.ViewTx, r tree.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *tree.Row, moved bool, err error) {
+func (w *rewinding) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *rowstore.Row, moved bool, err error) {
 	if at.Name == "" {
 		return tx.Row(api.Root), false, nil
 	}
 	there, _ := tx.Lookup(at) // whatever is wrong shows again below
-	unfit := func(row *tree.Row) bool {
+	unfit := func(row *rowstore.Row) bool {
 		// The bytes of a local file must not get into one that is shared.
 		return asCopy || old.Local && !old.Guessed && !old.isDir() && !row.Local && !r.WouldShare(at, old.Kind)
 	}
@@ -206,7 +208,7 @@ func (w *rewinding) place(tx *tree.ViewTx, r tree.Restorer, at api.Place, old *e
 }
 
 // fill gives an object the rest of a state. A folder's time is left for the end.
-func fill(tx *tree.ViewTx, r tree.Restorer, at api.Place, row *tree.Row, old *entry) (changed bool, err error) {
+func fill(tx *view.Tx, r fsops.Restorer, at api.Place, row *rowstore.Row, old *entry) (changed bool, err error) {
 	attributes := old.Attributes
 	if old.isDir() {
 		attributes.Mtime = tx.Stat(row).Mtime
@@ -218,12 +220,12 @@ func fill(tx *tree.ViewTx, r tree.Restorer, at api.Place, row *tree.Row, old *en
 			return false, err
 		}
 	}
-	retouched, err := r.Retouch(row, &attributes)
+	retouched, err := r.SetAttributes(row, &attributes)
 	return changed || retouched, err
 }
 
 // standsFor reports whether an object is the one that had a name, or has taken its place.
-func (w *rewinding) standsFor(row *tree.Row, old *entry) bool {
+func (w *rewinding) standsFor(row *rowstore.Row, old *entry) bool {
 	if id, replaced := w.standIns[old.ids[0]]; replaced {
 		return row.ID() == id
 	}
@@ -232,7 +234,7 @@ func (w *rewinding) standsFor(row *tree.Row, old *entry) bool {
 
 // stray returns the place from which to move back what had a name. A restore takes nothing
 // from outside its path, but for what had the path itself, if that is vacant.
-func (w *rewinding) stray(tx *tree.ViewTx, to api.Place, old *entry, vacant bool) api.Place {
+func (w *rewinding) stray(tx *view.Tx, to api.Place, old *entry, vacant bool) api.Place {
 	for _, id := range old.ids {
 		row := tx.Row(cmp.Or(w.standIns[id], id))
 		for _, spot := range row.Dentries {
@@ -250,12 +252,12 @@ func (w *rewinding) stray(tx *tree.ViewTx, to api.Place, old *entry, vacant bool
 	return api.Place{}
 }
 
-func within(tx *tree.ViewTx, at api.Place, dir api.ObjectID) bool {
+func within(tx *view.Tx, at api.Place, dir api.ObjectID) bool {
 	return slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Folder == dir })
 }
 
 // linkable returns the file that had a name among others, if it still has one.
-func (w *rewinding) linkable(tx *tree.ViewTx, old *entry) *tree.Row {
+func (w *rewinding) linkable(tx *view.Tx, old *entry) *rowstore.Row {
 	if row := tx.Row(cmp.Or(w.standIns[old.ids[0]], old.ids[0])); old.links > 1 && !old.isDir() && row.Visible() {
 		return row
 	}
@@ -263,7 +265,7 @@ func (w *rewinding) linkable(tx *tree.ViewTx, old *entry) *tree.Row {
 }
 
 // fits reports whether something that was made since can stand for what had its name.
-func (w *rewinding) fits(there *tree.Row, old *entry) bool {
+func (w *rewinding) fits(there *rowstore.Row, old *entry) bool {
 	switch {
 	case there.Known.Kind != old.Kind || w.claimed[there.ID()] || w.existed(there):
 		return false
@@ -276,9 +278,9 @@ func (w *rewinding) fits(there *tree.Row, old *entry) bool {
 }
 
 // makeWay frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
-func (w *rewinding) makeWay(tx *tree.ViewTx, r tree.Restorer, there *tree.Row, at api.Place, old *entry) (parked api.Place, err error) {
+func (w *rewinding) makeWay(tx *view.Tx, r fsops.Restorer, there *rowstore.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
-	came := slices.ContainsFunc(there.Dentries, func(s tree.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })
+	came := slices.ContainsFunc(there.Dentries, func(s rowstore.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })
 	switch {
 	case isDir && !existed && !old.isDir() && !w.exact:
 		return parked, errFolderInTheWay
@@ -289,9 +291,9 @@ func (w *rewinding) makeWay(tx *tree.ViewTx, r tree.Restorer, there *tree.Row, a
 	}
 	for n := 1; !errors.Is(err, api.ErrNotFound); n++ {
 		parked = api.Place{Parent: at.Parent, Name: parkedName(at.Name, n)}
-		if _, err = tx.Lookup(parked); tx.Err() != nil {
-			return parked, tx.Err()
+		if _, err = tx.Lookup(parked); tx.Err != nil {
+			return parked, tx.Err
 		}
 	}
-	return parked, r.Rename(at, parked, new(there.State()))
+	return parked, r.Rename(at, parked, new(view.RowState(there)))
 }

@@ -9,7 +9,8 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/blob"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/changes"
+	"ficus/physical/internal/tree/rowstore"
 )
 
 // Worth ranks versions for a disk that is short. The lowest go first.
@@ -45,7 +46,7 @@ func (s *Surplus) Compare(other *Surplus) int {
 }
 
 // Rank lists the versions in history, in the order in which they are to go.
-func Rank(records *tree.Snapshot, isBase func(*api.Event) bool) ([]Surplus, error) {
+func Rank(records *rowstore.Snapshot, isBase func(*api.Event) bool) ([]Surplus, error) {
 	type trail struct {
 		versions int
 		latest   api.EventID
@@ -72,7 +73,7 @@ func Rank(records *tree.Snapshot, isBase func(*api.Event) bool) ([]Surplus, erro
 		switch latest := trail.latest == event.ID; {
 		case isBase(&event):
 			worth = mergeBase
-		case trail.versions == 1, latest && event.Kind == api.Removed && event.Note != tree.NameStays:
+		case trail.versions == 1, latest && event.Kind == api.Removed && event.Note != changes.NameStays:
 			worth = onlyOne
 		case trail.versions >= manyVersions && !latest:
 			worth = oneOfMany

@@ -6,7 +6,8 @@ import (
 	"path"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
 )
 
 // Version is one that a path has had.
@@ -44,7 +45,7 @@ func RestoreVersion(ctx context.Context, replica Replica, request Request, versi
 		return err
 	}
 	at := api.Place{Parent: parent, Name: name}
-	changed, err := e.apply(&old.Content, func(tx *tree.ViewTx, r tree.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
+	changed, err := e.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
 	if err != nil {
 		return err
 	}
@@ -66,10 +67,10 @@ func RestoreVersion(ctx context.Context, replica Replica, request Request, versi
 	return e.finish()
 }
 
-func (e *editor) stateOf(version Version) (tree.State, error) {
+func (e *editor) stateOf(version Version) (view.State, error) {
 	gone, err := e.Tree.Recall(version.Content.Stamp)
 	if err != nil {
-		return tree.State{}, err
+		return view.State{}, err
 	} else if !gone.IsEmpty() {
 		state := stateIn(&api.Event{Gone: gone, Prior: version.Ended.Prior})
 		e.guessLocal(&state)
@@ -78,13 +79,13 @@ func (e *editor) stateOf(version Version) (tree.State, error) {
 	// It still stands, as a side of a conflict or under another name.
 	now, err := e.look(version.Object)
 	if now.Kind == 0 {
-		now.Attributes = tree.AttributesOf(&api.Object{Kind: version.Kind}, 0)
+		now.Attributes = view.AttributesOf(&api.Object{Kind: version.Kind}, 0)
 	}
 	now.Kind, now.Content, now.Mtime = version.Kind, version.Content, version.Content.Mtime
 	return now.State, err
 }
 
-func put(tx *tree.ViewTx, r tree.Restorer, at api.Place, old *tree.State) (bool, error) {
+func put(tx *view.Tx, r fsops.Restorer, at api.Place, old *view.State) (bool, error) {
 	row, err := tx.Lookup(at)
 	switch {
 	case err != nil: // Create says what is wrong

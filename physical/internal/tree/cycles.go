@@ -5,29 +5,21 @@ import (
 	"slices"
 
 	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
 )
 
-// CycleBreak says where a folder is shown when its move would close a cycle.
-type CycleBreak uint8
-
-const (
-	noCycleBreak CycleBreak = iota
-	moveUndone
-	movedToLostAndFound
-)
-
-// placeFolders places folders whose names have changed. Any cycle runs through one of
+// PlaceFolders places folders whose names have changed. Any cycle runs through one of
 // them or through a folder already on a detour, so those are worked out afresh.
 // Cycles are disjoint and each is broken by its own members alone, so the order
 // of the work does not matter, and every replica gets the same tree.
-func (tx *Tx) placeFolders(moved []*Row) {
+func (tx *Tx) PlaceFolders(moved []*rowstore.Row) {
 	rows := slices.Clone(moved)
-	for _, id := range tx.indexed(displacedRows) {
+	for _, id := range tx.Indexed(rowstore.DisplacedRows) {
 		rows = append(rows, tx.Row(id))
 	}
 	for _, row := range rows {
-		tx.edit(row)
-		row.CycleBreak = noCycleBreak
+		tx.Edit(row)
+		row.CycleBreak = rowstore.NoCycleBreak
 	}
 	rooted := map[api.ObjectID]bool{}
 	for i := 0; i < len(rows); i++ {
@@ -36,13 +28,13 @@ func (tx *Tx) placeFolders(moved []*Row) {
 		}
 	}
 	for _, row := range rows {
-		tx.place(row)
+		tx.Place(row)
 	}
 }
 
 // cycleAbove follows a folder's parents, and returns the cycle they end in.
-func (tx *Tx) cycleAbove(row *Row, rooted map[api.ObjectID]bool) []*Row {
-	var path []*Row
+func (tx *Tx) cycleAbove(row *rowstore.Row, rooted map[api.ObjectID]bool) []*rowstore.Row {
+	var path []*rowstore.Row
 	position := map[api.ObjectID]int{}
 	for !rooted[row.ID()] {
 		if i, again := position[row.ID()]; again {
@@ -50,11 +42,11 @@ func (tx *Tx) cycleAbove(row *Row, rooted map[api.ObjectID]bool) []*Row {
 		}
 		position[row.ID()] = len(path)
 		path = append(path, row)
-		name := row.folderName()
-		if name == nil || row.CycleBreak == movedToLostAndFound {
+		name := row.FolderName()
+		if name == nil || row.CycleBreak == rowstore.MovedToLostAndFound {
 			break
 		}
-		if row.CycleBreak == moveUndone {
+		if row.CycleBreak == rowstore.MoveUndone {
 			row = tx.Row(name.From.Parent)
 		} else {
 			row = tx.Row(name.Place.Parent)
@@ -68,33 +60,33 @@ func (tx *Tx) cycleAbove(row *Row, rooted map[api.ObjectID]bool) []*Row {
 
 // breakCycle undoes the latest move in a cycle that can be undone. A folder never
 // goes back into a removed one, which some replicas may have collected.
-func (tx *Tx) breakCycle(cycle []*Row) *Row {
+func (tx *Tx) breakCycle(cycle []*rowstore.Row) *rowstore.Row {
 	// A cycle through a local name exists on this node alone, so no shared move may give way.
 	// With a peer's folder in it, the local one gets an id of its own at once, and goes back.
 	for i, child := range cycle {
 		if row := cycle[(i+1)%len(cycle)]; row.Local && !child.Local {
-			tx.edit(row)
-			row.CycleBreak = movedToLostAndFound
+			tx.Edit(row)
+			row.CycleBreak = rowstore.MovedToLostAndFound
 			return row
 		}
 	}
-	canReturn := func(row *Row) bool {
-		from := row.folderName().From
-		if row.CycleBreak != noCycleBreak || from.IsZero() {
+	canReturn := func(row *rowstore.Row) bool {
+		from := row.FolderName().From
+		if row.CycleBreak != rowstore.NoCycleBreak || from.IsZero() {
 			return false
 		}
 		parent := tx.Row(from.Parent)
-		return parent.isDir() && (from.Parent == api.Root || parent.Object().Linked())
+		return parent.IsDir() && (from.Parent == api.Root || parent.Object().Linked())
 	}
-	row := slices.MaxFunc(cycle, func(a, b *Row) int {
-		return cmp.Or(cmp.Compare(boolToInt(canReturn(a)), boolToInt(canReturn(b))),
-			cmp.Compare(a.folderName().Rank, b.folderName().Rank), a.ID().Compare(b.ID()))
+	row := slices.MaxFunc(cycle, func(a, b *rowstore.Row) int {
+		return cmp.Or(cmp.Compare(rowstore.BoolToInt(canReturn(a)), rowstore.BoolToInt(canReturn(b))),
+			cmp.Compare(a.FolderName().Rank, b.FolderName().Rank), a.ID().Compare(b.ID()))
 	})
-	tx.edit(row)
+	tx.Edit(row)
 	if canReturn(row) {
-		row.CycleBreak = moveUndone
+		row.CycleBreak = rowstore.MoveUndone
 	} else {
-		row.CycleBreak = movedToLostAndFound
+		row.CycleBreak = rowstore.MovedToLostAndFound
 	}
 	return row
 }

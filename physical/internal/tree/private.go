@@ -1,18 +1,25 @@
 package tree
 
-import "ficus/api"
+import (
+	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
+)
+
+// This file keeps the files and folders that a policy makes local. They are private
+// rows, so they have no stamps that a peer could hear of; and working on them writes
+// no shared record either, not even their folder's time.
 
 // makePrivate makes a file private. To other nodes it has been removed.
-func (tx *Tx) makePrivate(row *Row) {
+func (tx *Tx) makePrivate(row *rowstore.Row) {
 	published, generation, shown, stored := *row.Object(), row.Generation, row.Shown, row.Stored
-	tx.tombstone(row, row.Dentries[0].bucketKey(), published.Sides())
+	tx.Tombstone(row, row.Dentries[0].BucketKey(), published.Sides())
 	row.Private, row.Published = true, &published
 	row.Generation, row.Shown, row.Stored = generation, shown, stored
-	tx.place(row)
+	tx.Place(row)
 }
 
-// share makes a private object an ordinary one, with all its records written anew.
-func (tx *Tx) share(row *Row) {
+// Share makes a private object an ordinary one, with all its records written anew.
+func (tx *Tx) Share(row *rowstore.Row) {
 	if !row.Private {
 		return
 	}
@@ -20,39 +27,90 @@ func (tx *Tx) share(row *Row) {
 	for _, name := range row.Published.Names {
 		add.Names = append(add.Names, api.Name{Link: name.Link, Place: name.Place, Rank: name.Rank, Replaces: name.Replaces})
 	}
-	if !row.isDir() {
+	if !row.IsDir() {
 		side := *row.Content()
 		if side.Mtime, side.Ancestry, side.Companions = row.Published.Mtime(&side), nil, nil; row.Local {
-			side.Place, side.Database = row.Dentries[0].Place, row.kind() == api.KindFile && tx.isDatabase(side.Data)
+			side.Place, side.Database = row.Dentries[0].Place, row.Kind() == api.KindFile && tx.IsDatabase(side.Data)
 		}
 		add.Contents = []api.Content{side}
-		tx.setDentries(row, nil)
+		tx.SetDentries(row, nil)
 	}
 	for i := range row.Published.Attrs {
-		if attr := &row.Published.Attrs[i]; (attr.Key != api.AttrMtime || row.isDir()) && row.Published.Attr(attr.Key) == attr {
+		if attr := &row.Published.Attrs[i]; (attr.Key != api.AttrMtime || row.IsDir()) && row.Published.Attr(attr.Key) == attr {
 			add.Attrs = append(add.Attrs, *attr)
 		}
 	}
-	origin := tx.origin()
+	origin := tx.Origin()
 	add = add.WithOrigins(func(o *api.Origin) { *o = origin })
 	drop := row.Known
 	drop.Contents = row.Known.Covered()
-	tx.setLocal(row, false)
-	tx.dirty.show = origin.Stamp
-	tx.changeRecords(row, func() {
+	tx.SetLocal(row, false)
+	tx.Dirty.Show = origin.Stamp
+	tx.ChangeRecords(row, func() {
 		row.Known = row.Known.Without(drop).With(add)
 		row.Private, row.Published = false, nil
 	})
 }
 
-// discard removes a private object. Whatever is known of it from before it was
+// Discard removes a private object. Whatever is known of it from before it was
 // private is shown by the next Publish.
-func (tx *Tx) discard(row *Row) {
-	tx.changeRecords(row, func() {
-		row.Published = &api.Object{ID: row.ID(), Kind: row.kind()}
+func (tx *Tx) Discard(row *rowstore.Row) {
+	tx.ChangeRecords(row, func() {
+		row.Published = &api.Object{ID: row.ID(), Kind: row.Kind()}
 	})
-	tx.place(row)
+	tx.Place(row)
 	if row.Private, row.Local = false, false; row.Known.IsEmpty() {
 		row.Published = nil
 	}
+}
+
+// Visibility says who hears of an object, or of an operation.
+type Visibility uint8
+
+const (
+	Shared Visibility = iota
+	// Private objects are a database's sidecar files, and files without a name.
+	Private
+	// Local ones are kept on this node by a policy. An operation on them writes no shared record.
+	Local
+)
+
+func LocalIf(isLocal bool) Visibility {
+	if isLocal {
+		return Local
+	}
+	return Shared
+}
+
+func (tx *Tx) countLocal(parent api.ObjectID, more int64) {
+	row := tx.Row(parent)
+	tx.Edit(row)
+	row.Locals += more
+}
+
+// KeepForLocals keeps a folder that a peer has removed in view while it is worked in here.
+func (tx *Tx) KeepForLocals(dir *rowstore.Row, keep bool) {
+	if dir.KeptForLocals != keep {
+		tx.Edit(dir)
+		dir.KeptForLocals = keep
+	}
+}
+
+// ShareLocal shares a local object where it is. In a conflict, this node goes on showing its own.
+func (tx *Tx) ShareLocal(row *rowstore.Row) {
+	tx.MaterializeFolder(tx.Row(row.Dentries[0].Host), Shared)
+	tx.Share(row)
+	for _, dentry := range row.Dentries {
+		tx.ShowFile(dentry.BucketKey(), row)
+	}
+	tx.ResolveNames()
+}
+
+// SetLocal changes the flag of a row that stays where it is.
+func (tx *Tx) SetLocal(row *rowstore.Row, local bool) {
+	tx.Edit(row)
+	for _, dentry := range row.Dentries {
+		tx.countLocal(dentry.Place.Parent, rowstore.BoolToInt(local)-rowstore.BoolToInt(row.Local))
+	}
+	row.Local = local
 }

@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -29,28 +31,28 @@ type vacancy struct {
 	since   api.Time
 }
 
-func (s *saveTracker) noteVacated(e entry, lineage vv.Ancestry, now api.Time) {
-	if e.row.kind() != api.KindFile || e.row.Private {
+func (s *saveTracker) NoteVacated(e view.Entry, lineage vv.Ancestry, now api.Time) {
+	if e.Row.Kind() != api.KindFile || e.Row.Private {
 		return
 	}
 	if s.vacated == nil || len(s.vacated) >= maxSaves {
 		s.vacated = map[api.Place]vacancy{}
 	}
-	s.vacated[e.at] = vacancy{lineage: lineage, group: e.group, since: now}
-	for _, id := range e.group {
+	s.vacated[e.At] = vacancy{lineage: lineage, group: e.Group, since: now}
+	for _, id := range e.Group {
 		delete(s.backups, id)
 	}
 }
 
-// awaits reports whether a shared file has only just left a name.
-func (s *saveTracker) awaits(at api.Place, now api.Time) bool {
+// Awaits reports whether a shared file has only just left a name.
+func (s *saveTracker) Awaits(at api.Place, now api.Time) bool {
 	v, found := s.vacated[at]
 	return found && time.Duration(now-v.since).Abs() <= saveWindow
 }
 
-// inherit returns the ancestry that a file inherits by taking a name.
-func (s *saveTracker) inherit(at api.Place, now api.Time) vv.Ancestry {
-	v, awaited := s.vacated[at], s.awaits(at, now)
+// Inherit returns the ancestry that a file inherits by taking a name.
+func (s *saveTracker) Inherit(at api.Place, now api.Time) vv.Ancestry {
+	v, awaited := s.vacated[at], s.Awaits(at, now)
 	if delete(s.vacated, at); !awaited {
 		return nil
 	}
@@ -63,9 +65,9 @@ func (s *saveTracker) inherit(at api.Place, now api.Time) vv.Ancestry {
 	return v.lineage
 }
 
-// originalName returns the name under which the sides that an unlink spares come back.
+// OriginalName returns the name under which the sides that an unlink spares come back.
 // Those in an editor's backup belong at the file's name, unless written as the backup.
-func (s *saveTracker) originalName(row *Row, unlinked api.Place) string {
+func (s *saveTracker) OriginalName(row *rowstore.Row, unlinked api.Place) string {
 	saved, found := s.backups[row.ID()]
 	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {
 		return saved.Name

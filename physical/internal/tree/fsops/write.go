@@ -1,0 +1,139 @@
+package fsops
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
+	"ficus/vv"
+)
+
+// restorePlaceholders brings back, as placeholders, what was collected of a handle's path.
+func restorePlaceholders(tx *tree.Tx, h *tree.Handle) {
+	var dirs []*rowstore.Row
+	for _, saved := range h.Path[min(1, len(h.Path)):] {
+		if dir := tx.Row(saved.ID); dir.Known.Incomplete() {
+			tx.ChangeRecords(dir, func() { dir.Known = dir.Known.Completed(saved) })
+			dirs = append(dirs, dir)
+		}
+	}
+	if len(dirs) > 0 {
+		tx.PlaceFolders(dirs)
+	}
+	if row := tx.Row(h.ID); len(h.Path) > 0 && row.Known.Incomplete() {
+		saved := h.Path[0]
+		saved.Contents = nil // the write brings its own
+		tx.Edit(row)
+		row.Known = row.Known.Completed(saved)
+	}
+}
+
+// Write seals a handle's bytes as a version, which becomes its Base. A database's
+// bytes become its draft instead, which SealDatabase publishes.
+func Write(tx *tree.Tx, h *tree.Handle, data api.Ref, mtime api.Time, run vv.Stamp) error {
+	row := tx.Row(h.ID)
+	current := row.Generation == h.Generation && row.Content() != nil
+	next := api.Content{Data: data, Mtime: mtime, Run: run}
+	switch {
+	case row.Private && current:
+		putVersion(tx, row, h, next)
+	case current && row.Visible() && (row.Draft != nil || row.Content().Database || tx.IsDatabase(data)):
+		tx.Edit(row)
+		row.Draft, row.Ctime = &rowstore.Draft{Data: data, Mtime: mtime}, tx.Time()
+	case current && row.Visible() && row.Content().SameBytes(&next):
+		return SetAttr(tx, row, api.AttrChange{Mtime: &mtime})
+	default:
+		restorePlaceholders(tx, h)
+		if row.Kind() == 0 {
+			return view.ErrLostRow(h.ID)
+		}
+		next.Database = tx.IsDatabase(data)
+		putVersion(tx, row, h, next)
+	}
+	return tx.Err
+}
+
+// putVersion replaces a handle's base, and every duplicate of it, with next.
+func putVersion(tx *tree.Tx, row *rowstore.Row, h *tree.Handle, next api.Content) {
+	if row.Visible() && !row.Private {
+		tx.MaterializeFolder(tx.Row(row.Dentries[0].Place.Parent), tree.Shared)
+		tx.MaterializeAliases(row)
+	}
+	object, base, dentries := row.Object(), h.Base, row.Dentries
+	current := row.Content() != nil && row.Generation == h.Generation
+	next.Place, next.Ancestry = h.Place, object.Lineage(&base)
+	if len(dentries) > 0 {
+		next.Place = dentries[0].Place
+	}
+	drop := api.Object{Contents: slices.Clone(object.Covered())}
+	for i := range object.Contents {
+		if c := &object.Contents[i]; c.SameBytes(&base) {
+			next.Ancestry = next.Ancestry.Join(object.Lineage(c))
+			drop.Contents = append(drop.Contents, *c)
+		}
+	}
+	// Where it is itself a hidden duplicate, the user has another file in front of them.
+	shownAt := slices.DeleteFunc(slices.Clone(dentries), func(s rowstore.Dentry) bool { return row.Private || tx.Bucket(s.BucketKey()).Files[0] != row.ID() })
+	h.Base = tx.AddVersion(row, drop, next, current)
+	if side := row.Content(); side != nil && side.SameBytes(&h.Base) && (current || len(dentries) == 0) {
+		row.Generation = h.Generation
+	}
+	for _, dentry := range shownAt {
+		tx.TombstoneDuplicates(dentry.BucketKey(), row.Kind(), &base, row.ID())
+	}
+	if current && len(shownAt) > 0 {
+		tombstoneNewDuplicates(tx, row, &next)
+	}
+	if len(dentries) > 0 && dentries[0].Revived && !dentries[0].Orphan && row.Dentries[0].Place != dentries[0].Place {
+		tx.Materialize(row, dentries[0])
+	}
+}
+
+// tombstoneNewDuplicates follows a write that may have made a file equal to another of the
+// same name. The hidden one goes, or its attributes could be the ones shown.
+func tombstoneNewDuplicates(tx *tree.Tx, row *rowstore.Row, written *api.Content) {
+	for _, dentry := range row.Dentries {
+		if files := tx.Bucket(dentry.BucketKey()).Files; len(files) > 1 {
+			if shown := tx.Row(files[0]); shown.Kind() == row.Kind() && shown.Content().SameBytes(written) {
+				tx.TombstoneDuplicates(dentry.BucketKey(), row.Kind(), written, shown.ID())
+			}
+		}
+	}
+}
+
+// SealDatabase makes a version of a database's draft and its sidecars, unless
+// a transaction is under way: a hot journal says so, or else the caller's
+// writeLocked. A WAL needs no wait, as frames count only once they are committed.
+func SealDatabase(tx *tree.Tx, row *rowstore.Row, writeLocked bool, run vv.Stamp) {
+	if row.Draft == nil {
+		return
+	}
+	next := api.Content{Data: row.Draft.Data, Mtime: row.Draft.Mtime, Database: tx.IsDatabase(row.Draft.Data), Run: run}
+	journals := tx.Journals(row)
+	if next.Database {
+		next.Companions = journals
+	}
+	// In its first transaction a database has no header yet, so the journal must tell.
+	hot := slices.ContainsFunc(journals, func(c api.Companion) bool {
+		return string(tx.FirstBytes(c.Data, len(view.JournalMagic))) == view.JournalMagic
+	})
+	starting := next.Data.Size == 0 && tx.OpenState(row).Writing
+	if tx.DatabaseOpen(row) && (starting || hot || next.Database && writeLocked) {
+		return
+	}
+	tx.Edit(row)
+	row.Draft = nil
+	switch side := row.Content(); {
+	case side == nil:
+	case !side.SameBytes(&next):
+		handle := tree.NewHandle(row)
+		putVersion(tx, row, &handle, next)
+	case row.Object().Mtime(side) != next.Mtime:
+		tx.Fail(SetAttr(tx, row, api.AttrChange{Mtime: &next.Mtime}))
+	}
+	if !next.Database {
+		tx.ShareSidecars(row)
+	}
+}

@@ -1,0 +1,267 @@
+package rowstore
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Row is all that a replica stores about one object.
+type Row struct {
+	// Known holds the merged records, which are what peers get.
+	Known api.Object
+	// Published, when set, holds the records that the tree shows instead: earlier
+	// ones while a change is deferred, or those of a private row.
+	Published *api.Object
+	// Private rows are SQLite's sidecars, unnamed files, and the Local ones that a
+	// policy keeps on this node. Changes to them go to Published alone.
+	Private, Local bool
+	// Lacking says that the bytes of one of Known's sides are wanted and not stored.
+	Lacking bool
+	// Draft is a database's durable state that is not yet a version.
+	Draft *Draft
+
+	Dentries   []Dentry
+	Shown      vv.Stamp // the side that is shown
+	Generation api.Generation
+	Ctime      api.Time
+	Stored     int64 // bytes of the shown side that are not holes
+
+	// Folders of one name are shown as one. The Host keeps the buckets of all,
+	// and lists the others as its Parts.
+	Host       api.ObjectID
+	Parts      []api.ObjectID
+	Children   int64 // dentries whose parent is this folder
+	Subdirs    int64 // buckets of this host that show a folder
+	CycleBreak CycleBreak
+
+	Locals        int64    // children that are local
+	Touched       api.Time // when those last changed, which is no shared record
+	KeptForLocals bool     // it is removed, and shown for the sake of local work
+}
+
+// Draft is the bytes of a database between two versions.
+type Draft struct {
+	Data  api.Ref
+	Mtime api.Time
+}
+
+// Dentry is a claim that has been entered in a bucket.
+type Dentry struct {
+	api.Claim
+	Host   api.ObjectID // of the claim's parent
+	Orphan bool         // the claim had no place, and was given one in lost+found
+}
+
+func (s Dentry) BucketKey() api.Place { return api.Place{Parent: s.Host, Name: s.Place.Name} }
+
+// ID returns the object's id.
+func (r *Row) ID() api.ObjectID { return r.Known.ID }
+
+// Object returns the records that the tree shows.
+func (r *Row) Object() *api.Object {
+	if r.Published != nil {
+		return r.Published
+	}
+	return &r.Known
+}
+
+// Content returns the content that is shown, or nil.
+func (r *Row) Content() *api.Content {
+	contents := r.Object().Contents
+	if i := slices.IndexFunc(contents, func(c api.Content) bool { return c.Stamp == r.Shown }); i >= 0 {
+		return &contents[i]
+	}
+	return nil
+}
+
+func (r *Row) Kind() api.Kind { return r.Known.Kind }
+
+func (r *Row) IsDir() bool { return r.Kind() == api.KindDir }
+
+// Visible reports whether the object has a place in the tree.
+func (r *Row) Visible() bool { return len(r.Dentries) > 0 || r.ID() == api.Root }
+
+func (r *Row) HostID() api.ObjectID {
+	if r.Host.IsZero() {
+		return r.ID()
+	}
+	return r.Host
+}
+
+// DentriesIn returns the row's dentries in one bucket: two links can have one name.
+func (r *Row) DentriesIn(key api.Place) []Dentry {
+	return slices.DeleteFunc(slices.Clone(r.Dentries), func(s Dentry) bool { return s.BucketKey() != key })
+}
+
+func (r *Row) IsEmpty() bool {
+	return r.Known.IsEmpty() && r.Published == nil && len(r.Dentries) == 0 && r.Children == 0 && r.Subdirs == 0
+}
+
+func (r *Row) IsPending() bool {
+	if r.Private {
+		return len(r.Dentries) == 0 || r.RevivedByPeer()
+	}
+	return r.Lacking || r.HasUnpublished() || r.Known.HasStandIns()
+}
+
+// HasUnpublished reports whether the row shows anything but what is known.
+func (r *Row) HasUnpublished() bool {
+	return !r.Private && (r.Published != nil || r.Draft != nil)
+}
+
+func (r *Row) isDisplaced() bool {
+	return r.CycleBreak != NoCycleBreak || slices.ContainsFunc(r.Dentries, func(s Dentry) bool { return s.Orphan })
+}
+
+func (r *Row) hasGarbage() bool {
+	return len(DeadLinks(&r.Known)) > 0 || !r.Known.IsEmpty() && r.Known.Incomplete()
+}
+
+// tombstones leaves out a deleted name that is shown: to the user it is live.
+func (r *Row) tombstones() int64 {
+	if len(r.Dentries) > 0 && r.Dentries[0].Revived {
+		return 0
+	}
+	return int64(len(DeadLinks(&r.Known)))
+}
+
+// placeholderHead is a stamp that nobody knows, so placeholders are news to every peer.
+var placeholderHead = vv.Stamp{Writer: api.FirstWriter - 1, Counter: 1}
+
+// heads returns each writer's latest stamp among the known versions.
+func (r *Row) heads() vv.Vector {
+	var heads vv.Vector
+	for origin := range r.Known.Origins {
+		if origin.StandIn {
+			origin.Stamp = placeholderHead
+		}
+		heads = heads.With(origin.Stamp)
+	}
+	return heads
+}
+
+// Refs lists the content that the row keeps alive.
+func (r *Row) Refs() []api.Ref {
+	var refs []api.Ref
+	for _, object := range []*api.Object{&r.Known, r.Published} {
+		for i := 0; object != nil && i < len(object.Contents); i++ {
+			refs = append(refs, object.Contents[i].Refs()...)
+		}
+	}
+	if r.Draft != nil {
+		refs = append(refs, r.Draft.Data)
+	}
+	return refs
+}
+
+// BlankRow stands for an object of which nothing is stored.
+func BlankRow(id api.ObjectID) *Row {
+	row := &Row{Known: api.Object{ID: id}}
+	if id == api.Root || id == api.Orphanage {
+		row.Known.Kind = api.KindDir
+	}
+	return row
+}
+
+// CycleBreak says where a folder is shown when its move would close a cycle.
+type CycleBreak uint8
+
+const (
+	NoCycleBreak CycleBreak = iota
+	MoveUndone
+	MovedToLostAndFound
+)
+
+// FirstPlace is where a row is shown. The root has none.
+func (r *Row) FirstPlace() api.Place {
+	if len(r.Dentries) == 0 {
+		return api.Place{}
+	}
+	return r.Dentries[0].Place
+}
+
+func (r *Row) isGraftPoint() bool { return r.Kind() == api.KindGraft && r.Visible() }
+
+func (r *Row) IsSidecar() bool { return r.Private && !r.Local }
+
+// hostsLocals reports whether a shared folder has local entries.
+func (r *Row) hostsLocals() bool { return r.Locals > 0 && !r.Local }
+
+const LostAndFoundName = "lost+found"
+
+// IsParent reports whether the row is a folder that can be given a place.
+func (r *Row) IsParent() bool {
+	return r.IsDir() && (r.ID().Writer < api.FirstWriter || len(r.Object().Names) > 0)
+}
+
+// FolderName returns the winning version of a folder's one name, or nil.
+func (r *Row) FolderName() *api.Name {
+	if r.ID() == api.Orphanage {
+		return &api.Name{Place: api.Place{Parent: api.Root, Name: LostAndFoundName}, Deleted: true}
+	}
+	if links := r.Object().Links(); r.IsDir() && len(links) > 0 {
+		return links[0]
+	}
+	return nil
+}
+
+// FolderClaims shows a removed folder for as long as it has entries.
+func (r *Row) FolderClaims() []api.Claim {
+	name := r.FolderName()
+	if name == nil || name.Deleted && r.Children == 0 && !r.KeptForLocals {
+		return nil
+	}
+	claim := api.Claim{Place: name.Place, Revived: name.Deleted}
+	if r.CycleBreak == MoveUndone {
+		claim.Place = name.From
+	}
+	return []api.Claim{claim}
+}
+
+// Differing drops the dentries with which both lists begin or end.
+func Differing(a, b []Dentry) (_, _ []Dentry) {
+	for len(a) > 0 && len(b) > 0 && a[0] == b[0] {
+		a, b = a[1:], b[1:]
+	}
+	for len(a) > 0 && len(b) > 0 && a[len(a)-1] == b[len(b)-1] {
+		a, b = a[:len(a)-1], b[:len(b)-1]
+	}
+	return a, b
+}
+
+// DeadLinks returns a dentry without a place for each removed name.
+func DeadLinks(object *api.Object) (dead []Dentry) {
+	if !slices.ContainsFunc(object.Names, func(n api.Name) bool { return n.Deleted }) {
+		return nil
+	}
+	for _, link := range object.Links() {
+		if link.Deleted {
+			dead = append(dead, Dentry{Claim: api.Claim{Link: link.Link}})
+		}
+	}
+	return dead
+}
+
+// IsDerived reports whether the row's records do not say that it is at this dentry.
+func (r *Row) IsDerived(dentry Dentry) bool {
+	return r.ID() != api.Orphanage && (dentry.Revived || dentry.Orphan || r.CycleBreak != NoCycleBreak)
+}
+
+// Mtime is the row's own. Folders that are shown as one have the latest of theirs.
+func (r *Row) Mtime() api.Time {
+	mtime := r.Object().Mtime(r.Content())
+	if r.Touched != 0 {
+		return max(mtime, r.Touched)
+	}
+	return mtime
+}
+
+// RevivedByPeer reports whether a peer's work has brought back an object that is local here.
+func (r *Row) RevivedByPeer() bool {
+	if !r.Local || r.Known.IsEmpty() {
+		return false
+	}
+	return len(r.Known.Claims()) > 0 || r.Children > r.Locals
+}

@@ -1,0 +1,88 @@
+package tree
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
+)
+
+// MarkDraft notes that a database's unit may differ from its last version.
+func (tx *Tx) MarkDraft(database *rowstore.Row) {
+	if database.Draft == nil {
+		tx.Edit(database)
+		database.Draft = &rowstore.Draft{Data: database.Content().Data, Mtime: database.Object().Mtime(database.Content())}
+	}
+}
+
+func (tx *Tx) ShareSidecars(row *rowstore.Row) {
+	for _, sidecar := range tx.Sidecars(row) {
+		if !sidecar.Local {
+			tx.Share(sidecar)
+		}
+	}
+}
+
+// updateSidecars runs when a bucket has settled. A version from outside brings its
+// own sidecars; after a local change, the names say what belongs together.
+func (tx *Tx) updateSidecars(at api.Place, before *dirtyName) {
+	s := tx.Bucket(at)
+	if !s.Private.IsZero() && tx.Row(s.Private).Local {
+		return // what lies beside it is its own
+	}
+	var file *rowstore.Row
+	if len(s.Files) > 0 {
+		file = tx.Row(s.Files[0])
+	}
+	wasDatabase, isDatabase := before.content != nil && before.content.Database, file != nil && file.Content().Database
+	switch edited := tx.source != FromVersions; {
+	case edited && isDatabase:
+		tx.adoptSidecars(at, file)
+	case edited && wasDatabase && file != nil && file.Draft == nil:
+		tx.ShareSidecars(file)
+	case edited:
+		if database := tx.DatabaseFor(at); database != nil && (database.Draft != nil || database.Content().Database) {
+			tx.adoptSidecars(database.Dentries[0].BucketKey(), database)
+		}
+	case !wasDatabase && !isDatabase, wasDatabase && isDatabase && before.content.SameBytes(file.Content()):
+	case file != nil && tx.DatabaseOpen(file), wasDatabase && tx.OpenState(tx.Row(before.file)).Open:
+		// It has only moved to another host, sidecars and all.
+	default:
+		tx.unpackSidecars(at, file)
+	}
+}
+
+// adoptSidecars takes the files beside a database into its unit.
+func (tx *Tx) adoptSidecars(at api.Place, database *rowstore.Row) {
+	for _, suffix := range view.SidecarSuffixes {
+		s := tx.Bucket(view.Beside(at, suffix))
+		if len(s.Files) == 1 && !s.Clashes() && !s.Conflict {
+			if row := tx.Row(s.Files[0]); row.Kind() == api.KindFile && len(row.Dentries) == 1 && row.Published == nil && row.Draft == nil {
+				tx.makePrivate(row)
+			}
+		}
+	}
+	if !slices.Equal(tx.Journals(database), database.Content().Companions) {
+		tx.MarkDraft(database)
+	}
+}
+
+// unpackSidecars replaces the sidecars beside a name with those of the file now there.
+func (tx *Tx) unpackSidecars(at api.Place, file *rowstore.Row) {
+	for _, suffix := range view.SidecarSuffixes {
+		if id := tx.Bucket(view.Beside(at, suffix)).Private; !id.IsZero() {
+			tx.Discard(tx.Row(id))
+		}
+	}
+	if file == nil {
+		return
+	}
+	stat, place := tx.Stat(file), file.DentriesIn(at)[0].Place
+	for _, sidecar := range file.Content().Companions {
+		if to := view.Beside(place, sidecar.Suffix); api.CheckName(to.Name) == nil {
+			spec := api.Spec{Kind: api.KindFile, Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group}
+			tx.AddObject(to, spec, Initial{Data: sidecar.Data, Mtime: &stat.Mtime}, Private)
+		}
+	}
+}

@@ -1,0 +1,117 @@
+package view
+
+import (
+	"slices"
+	"strings"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
+)
+
+// This file decides what a replica is to store. A pin is on an object, so that it
+// follows a rename, and on its name, so that it passes to what is saved over it.
+
+// These keys are among the settings, so a rebuild keeps them.
+const (
+	OnDemandKey   = "xtree/on-demand"
+	pinPrefix     = "xtree/pin/"
+	PinnedObjects = pinPrefix + "o" // + id
+	PinnedNames   = pinPrefix + "n" // + folder id + name
+)
+
+// pinState is what MustStore goes by.
+type pinState struct {
+	OnDemand bool
+	Keys     map[string]bool // by key
+	// PolicyDigest is the value of policyDigestKey, or nil until that is read.
+	PolicyDigest *string
+	// NeedsPublish says that a transaction has left files to be fetched.
+	NeedsPublish bool
+}
+
+func (tx *Tx) loadPins() {
+	p := &tx.Tree.PinState
+	p.OnDemand, p.Keys = tx.Get(OnDemandKey) != nil, map[string]bool{}
+	tx.Scan(pinPrefix, "", func(key string, _ []byte) bool {
+		p.Keys[key] = true
+		return true
+	})
+}
+
+// OnDemand reports whether the replica stores only what MustStore says.
+func (t *Tree) OnDemand() bool { return t.PinState.OnDemand }
+
+// NeedsPublish reports, once, that another Publish would find more content missing.
+func (t *Tree) NeedsPublish() bool {
+	grown := t.PinState.NeedsPublish
+	t.PinState.NeedsPublish = false
+	return grown
+}
+
+// MustStore is the one decision on whether this replica is to store an object's bytes.
+// Fetching, deferring and eviction all follow it. Whatever makes it true of more
+// objects must call want for them.
+func (tx *Tx) MustStore(row *rowstore.Row) bool {
+	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep
+}
+
+func (tx *Tx) UnderPin(row *rowstore.Row) bool {
+	pins := tx.Tree.PinState.Keys
+	return len(pins) > 0 && (pins[PinnedObjects+rowstore.IDKey(row.ID())] || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return tx.pinnedAt(s.Place) }) ||
+		row.Published != nil && slices.ContainsFunc(row.Known.Claims(), func(c api.Claim) bool { return tx.pinnedAt(c.Place) }))
+}
+
+// Pinned reports whether it is a pin that keeps a file on an on-demand replica.
+func (tx *Tx) Pinned(row *rowstore.Row) bool {
+	return tx.Tree.OnDemand() && !row.Private && tx.UnderPin(row)
+}
+
+// pinnedAt reports whether there is a pin on a name, or on a folder above it.
+func (tx *Tx) pinnedAt(at api.Place) bool {
+	for pins := tx.Tree.PinState.Keys; ; {
+		dir := tx.Row(tx.Row(at.Parent).HostID())
+		if at.Parent = dir.ID(); pins[rowstore.PlaceKey(PinnedNames, at)] || pins[PinnedObjects+rowstore.IDKey(dir.ID())] {
+			return true
+		}
+		if len(dir.Dentries) == 0 {
+			return false
+		}
+		at = dir.Dentries[0].Place
+	}
+}
+
+// Pins lists the paths of the pinned objects that are shown. The root's is empty.
+func (tx *Tx) Pins() (paths []string) {
+	for key := range tx.Tree.PinState.Keys {
+		if id, isObject := strings.CutPrefix(key, PinnedObjects); isObject && tx.Row(rowstore.ParseID(id)).Visible() {
+			paths = append(paths, tx.PathOf(tx.Row(rowstore.ParseID(id))))
+		}
+	}
+	slices.Sort(paths)
+	return slices.Compact(paths)
+}
+
+// StoresAll reports whether the bytes of all of a row's sides are here.
+func (tx *Tx) StoresAll(row *rowstore.Row) bool {
+	return !slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.IsStored(side) })
+}
+
+// Unpublished visits the rows that do not show all that is known, with what that is.
+func (tx *Tx) Unpublished(visit func(*rowstore.Row, []api.Origin)) {
+	for _, id := range tx.Indexed(rowstore.PendingRows) {
+		row := tx.Row(id)
+		var origins []api.Origin
+		if row.Published != nil && !row.Private {
+			news := row.Known.Without(*row.Published)
+			origins = slices.Collect(news.Origins)
+		}
+		for _, side := range row.Known.Sides() {
+			if row.Lacking && !tx.IsStored(side) {
+				origins = append(origins, side.Origin)
+			}
+		}
+		if tx.TrimCache(); len(origins) > 0 {
+			visit(row, origins)
+		}
+	}
+}
