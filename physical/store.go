@@ -1,91 +1,56 @@
-// Package physical keeps volume replicas on this disk: their records in Badger,
-// their content in packs, open files, durability, history and scrubbing. It knows
-// no network and no FUSE. docs/format.md describes what it stores.
+// Package physical keeps volume replicas on this disk: their records in Badger and
+// their content in packs. It knows no network and no FUSE.
+//
+// It only assembles the packages under internal/, which do the work. Start reading
+// at internal/core. docs/internals/format.md describes what is stored.
 package physical
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
-	"log/slog"
 	"maps"
 	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
-	"time"
 
 	"ficus/api"
 	"ficus/physical/internal/blob"
+	"ficus/physical/internal/cache"
+	"ficus/physical/internal/core"
+	"ficus/physical/internal/fsck"
 	"ficus/physical/internal/kv"
-)
-
-// Options are what a store or replica works with. Each has a default.
-type Options struct {
-	Now  func() time.Time
-	Rand io.Reader
-	Log  *slog.Logger
-	// Batch is how many objects are merged in memory at a time.
-	Batch int
-	// Placer is what policies go by. Only a store that is just read may lack one.
-	Placer api.Placer
-	// Spare stands in for the free space of a replica in memory. Without it there is no end to that.
-	Spare func() int64
-	// Manual turns off timers and background upkeep.
-	Manual bool
-}
-
-func (o Options) withDefaults() Options {
-	if o.Now == nil {
-		o.Now = time.Now
-	}
-	if o.Rand == nil {
-		o.Rand = rand.Reader
-	}
-	if o.Log == nil {
-		o.Log = slog.New(slog.DiscardHandler)
-	}
-	if o.Batch == 0 {
-		o.Batch = 4 << 10
-	}
-	return o
-}
-
-// The node's own table lists its volumes. One that is being dropped stays listed
-// until its keys and packs are gone.
-const (
-	volumePrefix  = "v"
-	volumeDropped = "dropped"
+	"ficus/physical/internal/layout"
+	"ficus/physical/internal/rebuild"
+	"ficus/physical/internal/settings"
+	"ficus/physical/internal/upkeep"
 )
 
 // Store is all of a node's replicas, in one folder.
 type Store struct {
-	settings
-	dir     string
-	options Options
-	lock    *os.File
-	db      *kv.DB
+	nodeSettings
+	settings *settings.Node
+	dir      string
+	options  Options
+	lock     *os.File
+	db       *kv.DB
 
 	mu       sync.Mutex
 	replicas map[api.VolumeID]*Replica
 
-	relief    sync.Mutex    // one search for room at a time
-	reliefs   atomic.Uint64 // how often one has freed something
-	damageMet chan struct{}
-	stop      context.CancelFunc
-	upkeep    sync.WaitGroup
+	upkeep  *upkeep.Node
+	stop    context.CancelFunc
+	running sync.WaitGroup
 }
 
 // Open opens the store in dir, or creates it. It fails with api.ErrBusy if another
 // process has it open, and with api.ErrNewerFormat, having touched nothing, if a
 // later release wrote it.
 func Open(dir string, options Options) (_ *Store, err error) {
-	s := &Store{dir: dir, options: options.withDefaults(), replicas: map[api.VolumeID]*Replica{}, stop: func() {}, damageMet: make(chan struct{}, 1)}
-	if s.lock, err = claim(dir); err != nil {
+	s := &Store{dir: dir, options: core.WithDefaults(options), replicas: map[api.VolumeID]*Replica{}, stop: func() {}}
+	if s.lock, err = layout.Lock(dir); err != nil {
 		return nil, err
 	}
 	defer func() {
@@ -96,11 +61,11 @@ func Open(dir string, options Options) (_ *Store, err error) {
 			err = errors.Join(err, s.Close())
 		}
 	}()
-	if _, err := finishRebuild(dir, s.options); err != nil {
+	if _, err := rebuild.Finish(dir, s.options); err != nil {
 		return nil, err
 	}
 	// Under a database that does not know them, packs would be swept as garbage.
-	stored, err := volumesIn(dir)
+	stored, err := layout.VolumesIn(dir)
 	if err != nil {
 		return nil, err
 	} else if len(stored) > 0 && !kv.Exists(dir) {
@@ -109,35 +74,36 @@ func Open(dir string, options Options) (_ *Store, err error) {
 	if s.db, err = kv.Open(dir, s.options.Log); err != nil {
 		return nil, err
 	}
-	if s.table, err = s.db.Table("", dir); err != nil {
+	table, err := s.db.Table("", dir)
+	if err != nil {
 		return nil, err
 	}
+	s.settings = &settings.Node{Local: settings.Local{Table: table}}
+	s.nodeSettings, s.upkeep = s.settings, upkeep.NewNode(s.db, s.settings, s.options.Log, s.volumes)
 	if err := s.openVolumes(stored); err != nil {
 		return nil, err
 	}
 	if !s.options.Manual {
 		var ctx context.Context
 		ctx, s.stop = context.WithCancel(context.Background())
-		s.upkeep.Go(func() { s.keepUp(ctx) })
+		s.running.Go(func() { s.upkeep.Run(ctx) })
 	}
 	return s, nil
 }
 
-func volumeKey(id api.VolumeID) string { return volumePrefix + string(id[:]) }
-
 func (s *Store) openVolumes(stored []api.VolumeID) error {
 	for _, id := range stored {
-		if _, listed, err := s.table.Get(volumeKey(id)); err != nil {
+		if _, listed, err := s.settings.Table.Get(layout.VolumeKey(id)); err != nil {
 			return err
 		} else if !listed {
-			return fmt.Errorf("%w: the database does not know the volume in %s", api.ErrDamaged, volumeDir(s.dir, id))
+			return fmt.Errorf("%w: the database does not know the volume in %s", api.ErrDamaged, layout.VolumeDir(s.dir, id))
 		}
 	}
 	var failed error
-	err := s.table.Scan(volumePrefix, "", func(key string, value []byte) bool {
+	err := s.settings.Table.Scan(layout.VolumePrefix, "", func(key string, value []byte) bool {
 		var id api.VolumeID
-		copy(id[:], key[len(volumePrefix):])
-		if failed = s.openVolume(id, string(value) == volumeDropped); failed != nil {
+		copy(id[:], key[len(layout.VolumePrefix):])
+		if failed = s.openVolume(id, string(value) == layout.VolumeDropped); failed != nil {
 			failed = fmt.Errorf("open volume %s: %w", id, failed)
 		}
 		return failed == nil
@@ -160,49 +126,67 @@ func (s *Store) openVolume(id api.VolumeID, dropped bool) error {
 }
 
 func (s *Store) openReplica(id api.VolumeID) (*Replica, error) {
-	table, err := s.db.Table(string(id[:]), volumeDir(s.dir, id))
+	table, err := s.db.Table(string(id[:]), layout.VolumeDir(s.dir, id))
 	if err != nil {
 		return nil, err
 	}
-	blobs, err := blob.Open(table, packDir(s.dir, id))
+	blobs, err := blob.Open(table, layout.PackDir(s.dir, id))
 	if err != nil {
 		return nil, errors.Join(err, table.Close())
 	}
-	replica, err := newReplica(id, table, blobs, s, s.options)
+	c, err := core.Open(id, table, blobs, node{s.upkeep, s}, s.options)
 	if err == nil {
-		err = replica.findMissingPacks()
+		err = fsck.NewChecker(c).FindMissingPacks()
 	}
 	if err != nil {
 		return nil, errors.Join(err, table.Close(), blobs.Close())
 	}
-	return replica, nil
+	return assemble(c, s.upkeep), nil
+}
+
+// node is a store as its replicas see it.
+type node struct {
+	*upkeep.Node
+	store *Store
+}
+
+func (n node) OpenCache(id api.VolumeID) (*cache.Cache, error) {
+	quota, err := n.store.Quota()
+	return cache.New(filepath.Join(layout.VolumeDir(n.store.dir, id), "cache"), quota), err
+}
+
+func (s *Store) volumes() (volumes []*upkeep.Volume) {
+	for _, r := range s.Replicas() {
+		volumes = append(volumes, r.upkeep)
+	}
+	return volumes
 }
 
 // Replicas returns the node's replicas, in the order of their volume ids.
 func (s *Store) Replicas() []*Replica {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.SortedFunc(maps.Values(s.replicas), func(a, b *Replica) int { return strings.Compare(a.id.String(), b.id.String()) })
+	return slices.SortedFunc(maps.Values(s.replicas), func(a, b *Replica) int { return strings.Compare(a.Volume().String(), b.Volume().String()) })
 }
 
 // Create makes an empty replica, in which this node is the member self. Setup
 // runs first, and the replica exists only if that succeeds.
 func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) error) (*Replica, error) {
-	key := volumeKey(id)
-	if _, found, err := s.table.Get(key); err != nil {
+	key := layout.VolumeKey(id)
+	if _, found, err := s.settings.Table.Get(key); err != nil {
 		return nil, err
 	} else if found {
 		return nil, fmt.Errorf("volume %s %w", id, api.ErrExists)
 	}
 	// Until it is complete, a crash erases it.
-	if err := s.put(key, []byte(volumeDropped)); err != nil {
+	if err := s.settings.Put(key, []byte(layout.VolumeDropped)); err != nil {
 		return nil, err
 	}
 	replica, err := s.openReplica(id)
 	if err != nil {
 		return nil, errors.Join(err, s.erase(id))
 	}
-	err = errors.Join(replica.SetSelf(self), replica.noteSweep())
+	err = errors.Join(replica.SetSelf(self), replica.upkeep.NoteSweep())
 	if err == nil {
 		err = setup(replica)
 	}
@@ -210,7 +194,7 @@ func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) 
 		err = replica.Sync()
 	}
 	if err == nil {
-		err = s.put(key, []byte{})
+		err = s.settings.Put(key, []byte{})
 	}
 	if err != nil {
 		return nil, errors.Join(err, replica.close(), s.erase(id))
@@ -223,30 +207,30 @@ func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) 
 
 // Drop erases a replica from this disk, history and all.
 func (s *Store) Drop(replica *Replica) error {
-	if err := s.put(volumeKey(replica.id), []byte(volumeDropped)); err != nil {
+	if err := s.settings.Put(layout.VolumeKey(replica.Volume()), []byte(layout.VolumeDropped)); err != nil {
 		return err
 	}
 	s.mu.Lock()
-	delete(s.replicas, replica.id)
+	delete(s.replicas, replica.Volume())
 	s.mu.Unlock()
-	return errors.Join(replica.close(), s.erase(replica.id))
+	return errors.Join(replica.close(), s.erase(replica.Volume()))
 }
 
 func (s *Store) erase(id api.VolumeID) error {
-	table, err := s.db.Table(string(id[:]), volumeDir(s.dir, id))
+	table, err := s.db.Table(string(id[:]), layout.VolumeDir(s.dir, id))
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(table.Drop(), os.RemoveAll(volumeDir(s.dir, id)), kv.SyncDir(filepath.Join(s.dir, volumesFolder))); err != nil {
+	if err := errors.Join(table.Drop(), os.RemoveAll(layout.VolumeDir(s.dir, id)), kv.SyncDir(filepath.Join(s.dir, layout.VolumesFolder))); err != nil {
 		return err
 	}
-	return s.put(volumeKey(id), nil)
+	return s.settings.Put(layout.VolumeKey(id), nil)
 }
 
 // Close seals open files, makes everything durable and lets go of the folder.
 func (s *Store) Close() error {
 	s.stop()
-	s.upkeep.Wait()
+	s.running.Wait()
 	var errs []error
 	for _, replica := range s.Replicas() {
 		errs = append(errs, replica.close())
@@ -255,4 +239,25 @@ func (s *Store) Close() error {
 		errs = append(errs, s.db.Close())
 	}
 	return errors.Join(append(errs, s.lock.Close())...)
+}
+
+// SetRetention applies the share at once, and the age at each volume's next sweep.
+func (s *Store) SetRetention(retention Retention) error { return s.upkeep.SetRetention(retention) }
+
+// Verify checks the checksums in the database's files.
+func (s *Store) Verify() error { return s.db.Verify() }
+
+// Exists reports whether dir has a store, or what is left of one.
+func Exists(dir string) bool { return layout.Exists(dir) }
+
+// CheckFormat refuses a store that this release must not touch. It only reads.
+func CheckFormat(dir string) error { return layout.CheckFormat(dir) }
+
+// InUse reports whether a process has the store in dir open.
+func InUse(dir string) bool { return layout.InUse(dir) }
+
+// Rebuild replaces the database in dir with one made of all that still verifies. It
+// destroys nothing. The node's key helps if a replica has lost its member id.
+func Rebuild(ctx context.Context, dir string, node api.NodeKey, options Options, progress func(api.Progress)) (*Rebuilt, error) {
+	return rebuild.Run(ctx, dir, node, options, progress)
 }

@@ -4,12 +4,13 @@ import (
 	"path"
 
 	"ficus/api"
+	"ficus/physical/internal/core"
 	"ficus/physical/internal/tree/view"
 )
 
 // Folders follows the folders of events to where they are now, or were last.
 type Folders struct {
-	replica Replica
+	replica *core.Replica
 	removed map[api.ObjectID]api.Place
 	found   map[api.ObjectID]folder
 	err     error
@@ -17,12 +18,12 @@ type Folders struct {
 
 type folder struct {
 	path   string
-	parent api.ObjectID
+	Parent api.ObjectID
 	known  bool
 }
 
 // NewFolders reads the log.
-func NewFolders(replica Replica) (*Folders, error) {
+func NewFolders(replica *core.Replica) (*Folders, error) {
 	f := &Folders{replica: replica, removed: map[api.ObjectID]api.Place{}, found: map[api.ObjectID]folder{api.Root: {known: true}}}
 	return f, replica.Tree.Events(0, func(event api.Event) bool {
 		if event.Kind == api.Removed && event.Gone.Kind == api.KindDir {
@@ -37,13 +38,13 @@ func (f *Folders) Err() error { return f.err }
 
 // Path spells out a place by its folders' latest names. Failing that it gives the path as it was.
 func (f *Folders) Path(at api.Place, was string) string {
-	if dir := f.find(at.Parent); dir.known {
+	if dir := f.FindFolder(at.Parent); dir.known {
 		return path.Join(dir.path, at.Name)
 	}
 	return was
 }
 
-func (f *Folders) find(id api.ObjectID) folder {
+func (f *Folders) FindFolder(id api.ObjectID) folder {
 	found, tried := f.found[id]
 	if tried || id.IsZero() || f.err != nil {
 		return found
@@ -56,7 +57,7 @@ func (f *Folders) find(id api.ObjectID) folder {
 		return nil
 	})
 	if at, removed := f.removed[id]; removed && !found.known {
-		above := f.find(at.Parent)
+		above := f.FindFolder(at.Parent)
 		found = folder{path.Join(above.path, at.Name), at.Parent, above.known}
 	}
 	f.found[id] = found

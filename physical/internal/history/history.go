@@ -1,39 +1,25 @@
-// Package history reads a replica's log as its past. It works out what the tree was at an
-// earlier time, brings that back, and chooses what history gives up with age or for room.
-// docs/history.md gives the rules.
+// Package history lists the earlier versions in a replica's log, and chooses which to
+// give up with age or for room. docs/history.md gives the rules.
 package history
 
 import (
 	"strings"
+	"sync"
 
 	"ficus/api"
-	"ficus/physical/internal/tree"
-	"ficus/physical/internal/tree/view"
+	"ficus/physical/internal/core"
 )
-
-// Replica is what this package needs of one.
-type Replica struct {
-	// Tree is only for the calls that need no lock.
-	Tree *tree.Tree
-	View func(func(*view.Tx) error) error
-	// Update is told at which places names may go.
-	Update func(places []api.Place, change func(*tree.Tx) error) error
-	// WithBytes runs an operation, and fetches some content if that turns out to need it.
-	WithBytes func(refs []api.Ref, operation func() error) error
-	// Damaged reports whether a version has bytes that are known to be bad, and that no peer heals.
-	Damaged func(*api.Content) bool
-}
 
 // Below reports whether a path is top or lies under it.
 func Below(top, path string) bool {
 	return top == "" || path == top || strings.HasPrefix(path, top+"/")
 }
 
-// changesTree leaves out the events that only add a version to history.
-func changesTree(event *api.Event) bool { return !event.Place.IsZero() || event.Object == api.Root }
+// ChangesTree leaves out the events that only add a version to history.
+func ChangesTree(event *api.Event) bool { return !event.Place.IsZero() || event.Object == api.Root }
 
-// isBare reports whether an event had contents, and history has given them up.
-func isBare(event *api.Event) bool {
+// IsBare reports whether an event had contents, and history has given them up.
+func IsBare(event *api.Event) bool {
 	return event.Gone.Kind != 0 && event.Gone.Kind != api.KindDir && len(event.Gone.Contents) == 0
 }
 
@@ -53,3 +39,12 @@ func Refs(event *api.Event) (refs []api.Ref) {
 	}
 	return refs
 }
+
+// Log reads one replica's log as its history, and trims it.
+type Log struct {
+	Replica  *core.Replica
+	trimming sync.Mutex // held for the whole of a TrimHistory
+}
+
+// NewLog must be called once for a replica.
+func NewLog(replica *core.Replica) *Log { return &Log{Replica: replica} }

@@ -59,7 +59,7 @@ func Rank(records *rowstore.Snapshot, isBase func(*api.Event) bool) ([]Surplus, 
 		return event.Place
 	}
 	err := records.Events(0, func(event api.Event) bool {
-		if isBare(&event) || holdsBytes(&event) {
+		if IsBare(&event) || holdsBytes(&event) {
 			trails[placeOf(&event)] = trail{trails[placeOf(&event)].versions + 1, event.ID}
 		}
 		return true

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/physical/internal/core"
 )
 
 const (
@@ -27,16 +28,16 @@ func spacing(age time.Duration) time.Duration {
 	return 24 * time.Hour
 }
 
-// Trimming is what history gives up with age.
-type Trimming struct {
+// trimPlan is what history gives up with age.
+type trimPlan struct {
 	// Dropped events leave the log. Thinned ones stay, without their contents.
 	Dropped, Thinned []api.EventID
 	// Expired is the time of the latest change that the log forgets.
 	Expired api.Time
 }
 
-// Trim chooses among the events. Those older than Keep expire, and the rest are thinned.
-type Trim struct {
+// trimRules chooses among the events. Those older than Keep expire, and the rest are thinned.
+type trimRules struct {
 	Now  api.Time
 	Keep time.Duration
 	// IsBase finds the events that hold the base of a conflict. They stay.
@@ -55,7 +56,7 @@ type trail struct {
 }
 
 // Plan reads the log, and changes nothing.
-func (t Trim) Plan(replica Replica) (plan Trimming, err error) {
+func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 	trails := map[api.Place]trail{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
 		if event.Gone.Kind != 0 && event.Gone.Kind != api.KindDir {
@@ -69,7 +70,7 @@ func (t Trim) Plan(replica Replica) (plan Trimming, err error) {
 	thinned, passing := map[api.EventID]bool{}, map[api.ObjectID][]passingEvent{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
 		if age := time.Duration(t.Now - event.Time); (t.Keep == 0 || age > t.Keep) && !t.IsBase(&event) {
-			if plan.Dropped = append(plan.Dropped, event.ID); changesTree(&event) {
+			if plan.Dropped = append(plan.Dropped, event.ID); ChangesTree(&event) {
 				plan.Expired = max(plan.Expired, event.Time)
 			}
 			return true
@@ -78,7 +79,7 @@ func (t Trim) Plan(replica Replica) (plan Trimming, err error) {
 			return true
 		}
 		if _, busy := passing[event.Object]; busy || event.Prior.Passing {
-			passing[event.Object] = append(passing[event.Object], passingEvent{event.ID, isBare(&event), saysNoMore(&event)})
+			passing[event.Object] = append(passing[event.Object], passingEvent{event.ID, IsBare(&event), saysNoMore(&event)})
 		}
 		trail := trails[event.Place]
 		if trail.later--; len(event.Gone.Contents) > 0 {
@@ -99,7 +100,7 @@ func (t Trim) Plan(replica Replica) (plan Trimming, err error) {
 }
 
 // spacing is how long after the last kept version this one must have ended, to be kept.
-func (t Trim) spacing(event *api.Event, later int) time.Duration {
+func (t trimRules) spacing(event *api.Event, later int) time.Duration {
 	age, version := time.Duration(t.Now-event.Time), &event.Gone.Contents[0]
 	large := version.Data.Size >= largeFile
 	switch {

@@ -1,0 +1,159 @@
+package core
+
+import (
+	"errors"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/view"
+	"ficus/vv"
+)
+
+const (
+	choreInterval = time.Second
+	// idleRounds is how many rounds without use end the timer and free the caches.
+	idleRounds = 20
+)
+
+// chores is the work that a replica puts off for a moment.
+type chores struct {
+	timer    *time.Timer
+	idle     int
+	publish  bool // rows wait for Publish
+	announce bool // knowledge grew, and Hooks.Changed has not been told
+}
+
+func (c *chores) stop() {
+	if c.timer != nil {
+		c.timer.Stop()
+	}
+}
+
+// stir notes that the replica is in use. It needs the lock.
+func (r *Replica) stir() {
+	if r.chores.idle = 0; r.chores.timer == nil && !r.Options.Manual && !r.closed {
+		r.chores.timer = time.AfterFunc(choreInterval, r.doChores)
+	}
+}
+
+func (r *Replica) doChores() {
+	err := r.sealFiles(false)
+	r.mu.Lock()
+	publish := r.chores.publish
+	r.announce()
+	r.mu.Unlock()
+	if publish {
+		err = errors.Join(err, r.Publish())
+	}
+	if err != nil && !errors.Is(err, api.ErrClosed) && !errors.Is(err, api.ErrNoSpace) {
+		r.Options.Log.Error("cannot seal or publish; will try again", "volume", r.ID, "error", err)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.chores.idle++; !r.closed && (r.chores.idle < idleRounds || r.chores.publish || r.open.dirty()) {
+		r.chores.timer.Reset(choreInterval)
+		return
+	}
+	r.chores.timer = nil
+	r.Tree.DropCache()
+}
+
+// Seal makes versions of all that was written, and shows what removals spared.
+func (r *Replica) Seal() error {
+	err := r.sealFiles(true)
+	r.mu.Lock()
+	r.Tree.EndPauses()
+	publish := r.chores.publish
+	r.announce()
+	r.mu.Unlock()
+	if publish {
+		err = errors.Join(err, r.Publish())
+	}
+	return err
+}
+
+// Publish shows what was deferred and need not be any more.
+func (r *Replica) Publish() error {
+	if err := r.Guard.Reserve(0, kv.Relief); err != nil {
+		return err
+	}
+	r.ProbeUse(func(api.ObjectID) bool { return false })
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.publishLocked()
+}
+
+func (r *Replica) publishLocked() error {
+	return r.mergeLocked(SourceOptions(tree.FromVersions), func(*tree.Tx) apply.NewFiles { return nil })
+}
+
+// mergeLocked runs a merge and then Publish, in one transaction.
+func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewFiles) error {
+	lost := r.Hooks.Load().Lost
+	if lost == nil {
+		lost = func(vv.Stamp) bool { return false }
+	}
+	var backlog apply.Backlog
+	err := r.updateLocked(options, func(tx *tree.Tx) error {
+		r.publishing.Store(new(r.standingLocked()))
+		defer r.publishing.Store(nil)
+		for f := range r.open.all {
+			if f.writers > 0 || f.dirty.Load() {
+				tx.RememberPath(&f.handle)
+			}
+			if row := tx.Row(f.handle.ID); row.Visible() && row.Generation == f.handle.Generation {
+				f.stat = tx.Stat(row)
+			}
+		}
+		backlog = apply.Publish(tx, lost, merge(tx))
+		return nil
+	})
+	if r.chores.publish = err != nil || backlog.Retry; err == nil {
+		r.backlog = backlog
+		r.Fetcher.PruneOversize(backlog.Missing)
+	}
+	if err == nil && r.Tree.NeedsPublish() {
+		return r.publishLocked()
+	}
+	return err
+}
+
+// ProbeUse finds out which open files are locked or mapped, among those that are
+// deferred or about to change. It asks the system, so it holds no lock meanwhile.
+func (r *Replica) ProbeUse(changing func(api.ObjectID) bool) {
+	use := r.Hooks.Load().Use
+	if use == nil {
+		return
+	}
+	var ids []api.ObjectID
+	var asked []*openFile
+	_ = r.View(func(tx *view.Tx) error { // a failure shows in the transaction that follows
+		for f := range r.open.all {
+			if row := tx.Row(f.handle.ID); !row.Private && (row.Published != nil || changing(row.ID())) {
+				ids, asked = append(ids, row.ID()), append(asked, f)
+			}
+		}
+		return nil
+	})
+	if len(ids) == 0 {
+		return
+	}
+	uses := use(ids)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for i, f := range asked {
+		f.inUse = len(uses[ids[i]].Locks) > 0 || uses[ids[i]].Mapped
+	}
+}
+
+// ApplyMerge runs the last step of a merge and then Publish, in one transaction.
+// Hooks.Changed is told if the merge brings the given knowledge as news.
+func (r *Replica) ApplyMerge(knowledge vv.Vector, options tree.Options, merge func(*tree.Tx) apply.NewFiles) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.chores.announce = r.chores.announce || r.Tree.NeedsResync() || !r.Tree.Knowledge().Covers(knowledge)
+	return r.mergeLocked(TxOptions{Options: options}, merge)
+}

@@ -1,0 +1,133 @@
+package core
+
+import (
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
+	"ficus/vv"
+)
+
+// sealDatabase makes one version of an open SQLite database and its sidecars,
+// unless a transaction is under way. All are locked together, so that no write
+// falls between them. With askLocks it also minds SQLite's own lock, which is the
+// only sign of a transaction that has no journal open.
+func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
+	drafted := false
+	files, done, err := r.borrow(func(tx *view.Tx) []*openFile {
+		drafted = tx.Row(id).Draft != nil
+		return r.openOf(tx.DatabaseFiles(tx.Row(id))...)
+	})
+	defer done()
+	if err != nil {
+		return err
+	}
+	for _, f := range files {
+		f.lock()
+		defer f.mu.Unlock()
+	}
+	for _, f := range files {
+		drafted = drafted || f.dirty.Load()
+		if err := f.sealLocked(); err != nil {
+			return err
+		}
+	}
+	if !drafted {
+		return nil
+	}
+	writeLocked, alone := false, len(files) == 1 && files[0].object == id
+	if use := r.Hooks.Load().Use; askLocks && alone && use != nil {
+		held := use([]api.ObjectID{id})[id]
+		writeLocked = held.Mapped || slices.ContainsFunc(held.Locks, func(lock api.Lock) bool { return lock.Exclusive })
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.commitDatabase(id, writeLocked)
+}
+
+// commitDatabase makes a version of a database's draft. It needs the lock.
+func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
+	var f *openFile
+	var options TxOptions
+	var run vv.Stamp
+	unsealed := false
+	err := r.viewLocked(func(tx *view.Tx) error {
+		row := tx.Row(id)
+		// A sidecar that was opened since may hold writes that we have not got.
+		unsealed = slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Content() != nil {
+			options.Unlogged, run = f.collapses(row), f.run
+		}
+		return nil
+	})
+	if err != nil || unsealed {
+		return err
+	}
+	return r.updateLocked(options, func(tx *tree.Tx) error {
+		row := tx.Row(id)
+		if fsops.SealDatabase(tx, row, writeLocked, run); f != nil && row.Draft == nil && row.Content() != nil {
+			f.noteVersion(row.Content())
+			f.handle.Base, f.sealedAt = *row.Content(), r.Now()
+		}
+		return nil
+	})
+}
+
+// journalRemoved is told of the moment at which SQLite commits. A database that
+// is always busy is between transactions at no other time that we can know of.
+func (r *Replica) journalRemoved(database api.ObjectID) {
+	r.mu.Lock()
+	generations := r.open[database]
+	due := len(generations) > 0 && r.Since(generations[len(generations)-1].sealedAt) >= choreInterval
+	r.mu.Unlock()
+	if !due {
+		return
+	}
+	// The unlink has happened, so it must not fail; the draft waits for the next try.
+	if err := r.sealDatabase(database, false); err != nil {
+		r.Options.Log.Warn("cannot seal a database yet", "volume", r.ID, "error", err)
+	}
+}
+
+// syncCommit makes a journal's removal durable, if SQLite synced the transaction.
+// It does not ask for that, as on a disk only a power cut could undo it, and that
+// would end the program too. But the program outlives a killed daemon.
+func (r *Replica) syncCommit(database api.ObjectID) error {
+	r.mu.Lock()
+	synced := slices.ContainsFunc(r.open[database], func(f *openFile) bool { return f.synced.Swap(false) })
+	r.mu.Unlock()
+	if !synced {
+		return nil
+	}
+	return r.Guard.Retry(r.Table.Sync)
+}
+
+// IsDrafted reports whether a database has changes that are not a version yet.
+func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
+	_ = r.View(func(tx *view.Tx) error { // what cannot be read has none
+		row := tx.Row(id)
+		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		return nil
+	})
+	return drafted
+}
+
+// Withheld is Seal, and lists the open databases whose changes it could not make a
+// version of, as they may be within a transaction.
+func (r *Replica) Withheld() (paths []string, err error) {
+	if err := r.Seal(); err != nil {
+		return nil, err
+	}
+	err = r.View(func(tx *view.Tx) error {
+		for id := range r.open {
+			if unit := tx.DatabaseFiles(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
+				paths = append(paths, tx.PathOf(unit[0]))
+			}
+		}
+		return nil
+	})
+	slices.Sort(paths)
+	return slices.Compact(paths), err
+}

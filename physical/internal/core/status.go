@@ -1,0 +1,97 @@
+package core
+
+import (
+	"ficus/api"
+	"ficus/vv"
+)
+
+// Cached returns the bytes in the cache.
+func (r *Replica) Cached() int64 { return r.Fetcher.Cache.Size() }
+
+// Events visits the log after a given event, oldest first, until visit refuses.
+func (r *Replica) Events(after api.EventID, visit func(api.Event) bool) error {
+	return r.Tree.Events(after, visit)
+}
+
+// LastEvent returns the latest event's id, and a channel that the next one closes.
+func (r *Replica) LastEvent() (api.EventID, <-chan struct{}) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.logged == nil {
+		r.logged = make(chan struct{})
+	}
+	return r.Tree.LastEvent, r.logged
+}
+
+// Recall returns a version from history as an object that holds just that content.
+// The object is empty if there is no such version.
+func (r *Replica) Recall(version vv.Stamp) (api.Object, error) { return r.Tree.Recall(version) }
+
+// Standing is a replica's vectors and counts at one moment.
+type Standing struct {
+	Knowledge, Collected vv.Vector
+	Objects, Tombstones  int64
+	// Missing lists the versions whose bytes are wanted and not stored.
+	Missing []api.Content
+	// Deferred gives the rule for those of them that policies say when to fetch.
+	Deferred map[vv.Stamp]api.Rule
+	// Holds lists the policies whose files are all stored, or among the Missing.
+	Holds []api.PolicyID
+	// Locals counts the files and folders that never leave this node.
+	Locals int64
+	// Held lists the paths at which a program keeps an older version in use.
+	Held []string
+	// NoRoom lists the paths of the Missing that do not fit the disk.
+	NoRoom []string
+	// Waiting says that something is deferred that time alone may release.
+	Waiting bool
+	// Shown adds up the bytes of the files that are shown.
+	Shown int64
+	// Damaged lists the versions whose bytes are known to be damaged here.
+	Damaged []vv.Stamp
+	// Mending says that the replica was rebuilt, and must merge a peer's whole state
+	// before it may serve its own.
+	Mending bool
+}
+
+// Standing is cheap. What it returns is durable after the next Sync.
+func (r *Replica) Standing() Standing {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.standingLocked()
+}
+
+// Glance is Standing for callers that must not wait for a large merge to be
+// published. Meanwhile it gives the standing from before; Hooks.Changed follows.
+func (r *Replica) Glance() Standing {
+	if before := r.publishing.Load(); before != nil {
+		return *before
+	}
+	return r.Standing()
+}
+
+func (r *Replica) standingLocked() Standing {
+	return Standing{
+		Knowledge: r.Tree.Knowledge(), Collected: r.Tree.Collected, Objects: r.Tree.Objects, Tombstones: r.Tree.Tombstones,
+		Deferred: r.backlog.FetchRules, Holds: r.backlog.Policies, Locals: r.Tree.Locals,
+		Missing: r.backlog.Missing, Held: r.backlog.InUse, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
+		Shown: r.Tree.ShownBytes, Damaged: *r.Unreadable.Load(), Mending: r.Tree.NeedsResync(),
+	}
+}
+
+// Size returns the bytes in the replica's packs, history included.
+func (r *Replica) Size() int64 { return r.Blobs.Size() }
+
+// Usage changes whenever a sweep may find more to free.
+type Usage struct {
+	event            api.EventID
+	tombstones, Size int64
+	openFiles        int // one that has no name keeps its bytes until it is closed
+}
+
+// Usage is cheap.
+func (r *Replica) Usage() Usage {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return Usage{r.Tree.LastEvent, r.Tree.Tombstones, r.Size(), len(r.open)}
+}

@@ -1,0 +1,144 @@
+package fetch
+
+import (
+	"bytes"
+	"context"
+	"maps"
+
+	"ficus/api"
+	"ficus/physical/internal/cache"
+	"ficus/physical/internal/content"
+	"ficus/physical/internal/kv"
+)
+
+const (
+	// maxAhead bounds what is fetched ahead of one reader, and so its memory.
+	maxAhead = 8 << 20
+	// flightBytes is about how much one call asks for.
+	flightBytes = 1 << 20
+	// stride is how far a read may lie from the last and still count as the next.
+	// The kernel's requests overtake each other.
+	stride = 1 << 20
+)
+
+// farReader reads content that is not stored, and fetches ahead of a sequential
+// reader. It is for one goroutine.
+type farReader struct {
+	fetcher *Fetcher
+	root    api.Ref
+	fetch   Func
+	cache   *cache.Cache // nil for none
+	outline *content.Outline
+	// local says whether a chunk is here already.
+	local func(api.BlobID) bool
+
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	flights map[api.BlobID]*flight
+	next    int64 // where the last read ended
+	streak  int64 // bytes that were read in sequence
+	planned int64 // where the chunks that were asked for end
+}
+
+// flight is one call for blobs. Its results may be read once done is closed.
+type flight struct {
+	end  int64
+	done chan struct{}
+	got  map[api.BlobID][]byte
+	err  error
+}
+
+func newFarReader(blobs *healing, root api.Ref, fetch Func, cached *cache.Cache) *farReader {
+	fetcher := blobs.fetcher
+	f := &farReader{fetcher: fetcher, root: root, fetch: fetch, cache: cached, outline: content.NewOutline(blobs, root), flights: map[api.BlobID]*flight{}}
+	f.local = func(id api.BlobID) bool { return cached.Has(id) || fetcher.Stores(api.Ref{BlobID: id}) }
+	f.ctx, f.cancel = context.WithCancel(context.Background())
+	return f
+}
+
+// prepare asks for the chunks of a read, and of twice as much again as has been
+// read in sequence.
+func (f *farReader) prepare(offset, length int64) error {
+	if offset < f.next-stride || offset > f.next+stride {
+		f.streak, f.planned = 0, offset
+		clear(f.flights)
+	}
+	needed, ahead := min(offset+length, f.root.Size), min(2*f.streak, maxAhead)
+	f.next, f.streak, f.planned = needed, f.streak+length, max(f.planned, offset)
+	maps.DeleteFunc(f.flights, func(_ api.BlobID, old *flight) bool { return old.end < offset-stride })
+	if f.planned >= needed+ahead-min(ahead/2, flightBytes) {
+		return nil
+	}
+	var ids []api.BlobID
+	var size int64
+	defer func() { f.launch(ids) }()
+	for f.planned < min(needed+ahead, f.root.Size) {
+		chunk, end, err := f.outline.At(f.planned)
+		if err != nil && f.planned < needed {
+			return err
+		} else if err != nil {
+			f.streak = 0 // the read that needs it will say why
+			break
+		}
+		if f.planned = end; !chunk.IsHole() && f.flights[chunk.BlobID] == nil && !f.local(chunk.BlobID) {
+			f.flights[chunk.BlobID] = &flight{} // until launch; a chunk may repeat
+			ids, size = append(ids, chunk.BlobID), size+chunk.Size
+		}
+		if size >= flightBytes {
+			f.launch(ids)
+			ids, size = nil, 0
+		}
+	}
+	return nil
+}
+
+func (f *farReader) launch(ids []api.BlobID) {
+	if len(ids) == 0 {
+		return
+	}
+	call := &flight{end: f.planned, done: make(chan struct{}), got: map[api.BlobID][]byte{}}
+	for _, id := range ids {
+		f.flights[id] = call
+	}
+	go func() {
+		defer close(call.done)
+		call.err = f.fetch(f.ctx, ids, verified(func(id api.BlobID, data []byte) error {
+			if call.got[id] = bytes.Clone(data); f.cache != nil && f.fetcher.guard.Table.Room(int64(len(data)), kv.Growth) == nil {
+				f.cache.Put(f.root, id, data)
+			}
+			return nil
+		}))
+	}()
+}
+
+func (f *farReader) get(id api.BlobID, buf []byte) ([]byte, error) {
+	if f.flights[id] == nil {
+		if data := f.cache.Get(id); data != nil {
+			return append(buf[:0], data...), nil
+		}
+		f.launch([]api.BlobID{id})
+	}
+	call := f.flights[id]
+	<-call.done
+	if data := call.got[id]; data != nil {
+		return append(buf[:0], data...), nil
+	}
+	// The next read asks afresh.
+	clear(f.flights)
+	f.streak, f.planned = 0, 0
+	return nil, f.fetcher.absence(call.err)
+}
+
+// ContentFrom opens a version as fetch alone gives it, past the store and the cache.
+// With a nil fetch it is the store alone.
+func (f *Fetcher) ContentFrom(data api.Ref, fetch Func) *Content {
+	c := f.Content(data)
+	c.draft.dropFar()
+	blobs := c.draft.blobs
+	if blobs.exclusive = true; fetch != nil {
+		blobs.far = newFarReader(blobs, data, fetch, nil)
+		blobs.far.local = func(api.BlobID) bool { return false }
+	}
+	return c
+}

@@ -1,0 +1,103 @@
+package fetch
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/blob"
+)
+
+// healTimeout bounds the wait for a peer's copy of one blob.
+const healTimeout = 20 * time.Second
+
+// healing is a session that turns to other members for what it cannot read.
+type healing struct {
+	*blob.Session
+	fetcher *Fetcher
+	far     *farReader // for content that is known not to be stored
+	// exclusive confines it to far if there is one, and else to the store.
+	exclusive bool
+}
+
+// Get repairs a damaged blob. An absent one is only passed through, as a list
+// may be stored only after its subtree.
+func (h *healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
+	if h.far != nil && h.exclusive {
+		return h.far.get(id, buf)
+	}
+	data, err := h.Session.Get(id, buf)
+	if h.far != nil && errors.Is(err, api.ErrAbsent) {
+		return h.far.get(id, buf)
+	}
+	fetch := h.fetcher.peers()
+	if fetch == nil || h.exclusive || !errors.Is(err, api.ErrDamaged) && !errors.Is(err, api.ErrAbsent) {
+		return data, err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), healTimeout)
+	defer cancel()
+	data = nil
+	fetchErr := fetch(ctx, []api.BlobID{id}, func(_ api.BlobID, received []byte) error {
+		if err := blob.Check(id, received); err != nil {
+			return err
+		}
+		data = bytes.Clone(received)
+		return nil
+	})
+	if data == nil {
+		h.fetcher.log.Error("cannot read content, and no peer gave a copy", "error", err, "peers", fetchErr)
+		return nil, err
+	}
+	if errors.Is(err, api.ErrDamaged) {
+		h.fetcher.log.Warn("healed damaged content from a peer", "damage", err, "stored", h.PutVerified(id, data) == nil)
+	}
+	return data, nil
+}
+
+// Heal replaces damaged blobs with other members' copies, as far as it can.
+func (f *Fetcher) Heal(ctx context.Context) (healed int, err error) {
+	fetch := f.peers()
+	if fetch == nil {
+		return 0, nil
+	}
+	return f.HealFrom(ctx, fetch)
+}
+
+func (f *Fetcher) HealFrom(ctx context.Context, fetch Func) (healed int, err error) {
+	session := f.blobs.Begin()
+	defer session.Close()
+	var unstored error
+	var lists []api.BlobID
+	store := func(id api.BlobID, data []byte) error {
+		err := session.PutVerified(id, data)
+		if err == nil {
+			if healed++; id.Level > 0 {
+				lists = append(lists, id)
+			}
+		} else if !errors.Is(err, api.ErrDamaged) {
+			unstored = err
+		}
+		return err
+	}
+	for step := range slices.Chunk(f.blobs.Damaged(), 256) {
+		ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+		err := fetch(ctx, step, store)
+		cancel()
+		if unstored != nil || err != nil && !errors.Is(err, api.ErrAbsent) && !errors.Is(err, api.ErrUnreachable) {
+			return healed, cmp.Or(unstored, err)
+		}
+	}
+	if healed > 0 {
+		f.log.Warn("healed damaged content from a peer", "blobs", healed)
+	}
+	// Nothing could tell of the faults below a list while that was damaged.
+	verifier := f.blobs.Verifier()
+	for i := 0; i < len(lists) && err == nil; i++ {
+		_, err = verifier.Readable(ctx, lists[i], false)
+	}
+	return healed, err
+}

@@ -1,0 +1,168 @@
+package ondemand
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/history"
+	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
+)
+
+// Safe says that a member which never evicts has all of an object's records, and
+// the bytes of its sides.
+type Safe func(*api.Object) bool
+
+// Reason says why a file was not evicted.
+type Reason string
+
+// The reasons.
+const (
+	Pinned       Reason = "it is pinned"
+	Assigned     Reason = "a policy keeps it on this node"
+	Surplus      Reason = "not all of the holders that its policy asks for have confirmed it"
+	Opened       Reason = "it is open"
+	Unsent       Reason = "it has work that no full replica has yet"
+	ConflictCopy Reason = "it is in conflict, and no full replica has all its versions"
+	LastCopy     Reason = "this may be its last copy"
+)
+
+// Refusal is a file that stays.
+type Refusal struct {
+	Path string
+	Why  Reason
+}
+
+// Eviction is what Evict did.
+type Eviction struct {
+	Files, Freed int64
+	Refused      []Refusal
+}
+
+// release lists what a sweep is to let go of, as far as it is still safe by then.
+type release struct {
+	safe    Safe
+	files   map[api.ObjectID]bool
+	history func(*api.Event) bool
+}
+
+func sidesOf(row *rowstore.Row) (refs []api.Ref) {
+	for _, side := range row.Known.Sides() {
+		refs = append(refs, side.Refs()...)
+	}
+	return slices.DeleteFunc(refs, api.Ref.IsHole)
+}
+
+// refusal is empty if a file's bytes may go.
+func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
+	switch {
+	case tx.Pinned(row):
+		return Pinned
+	case tx.MustStore(row):
+		return Assigned
+	case m.replica.InUse(row):
+		return Opened
+	case safe(&row.Known):
+		if placed := m.replica.Hooks.Load().Placed; placed != nil && tx.Rule(row).Policy != 0 && !placed(m.replica.Place(tx, row)) {
+			return Surplus
+		}
+		return ""
+	case tx.InConflict(row):
+		return ConflictCopy
+	}
+	for origin := range row.Known.Origins {
+		if origin.Author == m.replica.Self() {
+			return Unsent
+		}
+	}
+	return LastCopy
+}
+
+// Evict frees the space of the files at or below an object, and of their history.
+// No record changes, so nothing of it travels.
+func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done Eviction, err error) {
+	var roots []api.Ref
+	paths, cached := map[string]bool{}, m.replica.Fetcher.Cache.Holding()
+	what := release{safe: safe, files: map[api.ObjectID]bool{}}
+	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
+	err = m.replica.View(func(tx *view.Tx) error {
+		tx.WalkFiles(id, func(row *rowstore.Row) {
+			sides := sidesOf(row)
+			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || m.replica.Fetcher.Stores(ref) })
+			if why := m.refusal(tx, row, safe); why == "" && !what.files[row.ID()] {
+				what.files[row.ID()], paths[tx.PathOf(row)], roots = true, true, append(roots, sides...)
+				if here {
+					done.Files++
+				}
+			} else if why != "" && here {
+				done.Refused = append(done.Refused, Refusal{tx.PathOf(row), why})
+			}
+		})
+		return nil
+	})
+	if err != nil || len(what.files) == 0 {
+		return done, err
+	}
+	// A chunk is cached under the first version that needed it.
+	err = m.replica.Events(0, func(event api.Event) bool {
+		if what.history(&event) {
+			roots = append(roots, history.Refs(&event)...)
+		}
+		return true
+	})
+	if err != nil {
+		return done, err
+	}
+	done.Freed, err = m.release(ctx, what)
+	done.Freed += m.replica.Fetcher.Cache.Forget(roots)
+	return done, err
+}
+
+// release is a sweep that does not count what is released as in use.
+func (m *Manager) release(ctx context.Context, what release) (freed int64, err error) {
+	err = m.upkeep.BetweenSweeps(func() (err error) {
+		freed, err = m.sweep(ctx, what)
+		return err
+	})
+	return freed, err
+}
+
+func (m *Manager) sweep(ctx context.Context, what release) (freed int64, err error) {
+	var gone []api.ObjectID
+	freed, err = m.replica.Blobs.Sweep(ctx, func(mark func(api.Ref)) error {
+		records, err := m.replica.DurableSnapshot()
+		if err != nil {
+			return err
+		}
+		defer records.Close()
+		err = records.Rows(func(row *rowstore.Row) error {
+			var released []api.Ref
+			if what.files[row.ID()] && row.Published == nil && row.Draft == nil && what.safe(&row.Known) {
+				released, gone = sidesOf(row), append(gone, row.ID())
+			}
+			for _, ref := range row.Refs() {
+				if !slices.Contains(released, ref) {
+					mark(ref)
+				}
+			}
+			return ctx.Err()
+		})
+		return errors.Join(err, records.Events(0, func(event api.Event) bool {
+			if !what.history(&event) || !what.safe(&event.Gone) {
+				for _, ref := range history.Refs(&event) {
+					mark(ref)
+				}
+			}
+			return true
+		}))
+	})
+	// A pin may have come meanwhile, and found the bytes still there.
+	return freed, errors.Join(err, m.replica.Update(kv.Relief, func(tx *tree.Tx) error {
+		tx.Recheck(gone)
+		return nil
+	}), m.replica.Sync())
+}

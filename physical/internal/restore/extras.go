@@ -1,0 +1,182 @@
+package restore
+
+import (
+	"errors"
+	"path"
+	"strconv"
+	"strings"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
+)
+
+// extras is what a rewind finds at names that held nothing at that time.
+type extras struct {
+	newer []extra
+	// parked gives the place from which something was moved out of the way.
+	parked map[api.Place]api.Place
+}
+
+type extra struct {
+	at   api.Place
+	path string
+}
+
+func parkedName(name string, n int) string {
+	suffix := ".moved-aside"
+	if n > 1 {
+		suffix += "-" + strconv.Itoa(n)
+	}
+	if room := api.MaxName - len(suffix); len(name) > room {
+		name = strings.ToValidUTF8(name[:room], "")
+	}
+	return name + suffix
+}
+
+func (w *rewinding) park(at, from api.Place, whole string) {
+	if w.parked[at] = from; w.top.IsZero() { // no listing will find it
+		w.newer = append(w.newer, extra{at, path.Join(path.Dir(whole), at.Name)})
+	}
+}
+
+// list returns the names in a folder, but for a database's sidecars.
+func (e *editor) list(dir api.ObjectID) (names []string, err error) {
+	const page = 1024
+	for after, listed := "", page; listed == page && err == nil; {
+		listed = 0
+		err = e.replica.View(func(tx *view.Tx) error {
+			return tx.List(dir, after, func(name string, row *rowstore.Row) bool {
+				if after, listed = name, listed+1; !row.Private || row.Local {
+					names = append(names, name)
+				}
+				return listed < page
+			})
+		})
+	}
+	if errors.Is(err, api.ErrNotFound) {
+		return nil, nil
+	}
+	return names, err
+}
+
+// found is what has a name at present. Its id is zero if nothing has.
+type found struct {
+	id             api.ObjectID
+	isDir, existed bool
+	// stale says that it is the journal of a local database which was restored without one.
+	stale bool
+}
+
+func (w *rewinding) lookup(at api.Place) (f found, err error) {
+	err = w.replica.View(func(tx *view.Tx) error {
+		if row, _ := tx.Lookup(at); row != nil && (!row.Private || row.Local) { // the transaction keeps any failure of the store
+			f = found{id: row.ID(), isDir: row.Known.Kind == api.KindDir, existed: w.existed(row)}
+			database := view.LocalDatabase(tx, at)
+			f.stale = !f.isDir && database != nil && w.claimed[database.ID()]
+		}
+		return nil
+	})
+	return f, err
+}
+
+// clear deals with the extras that were not moved back after all.
+func (w *rewinding) clear() error {
+	for i := 0; i < len(w.newer); i++ {
+		x := w.newer[i]
+		there, err := w.lookup(x.at)
+		home, parked := w.parked[x.at]
+		switch {
+		case err != nil || there.id.IsZero() || w.spared[there.id]:
+		case parked && !there.isDir, there.stale: // it was replaced
+			_, err = w.remove(x)
+		case parked && !w.exact && !there.existed:
+			err = w.merge(x, there.id, home)
+		default:
+			err = w.settleNewer(x)
+		}
+		if err := w.settle(x.at, x.path, false, err); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (w *rewinding) settleNewer(x extra) (err error) {
+	gone := false
+	if w.touched[x.at.Parent] = true; w.exact {
+		gone, err = w.remove(x)
+	}
+	if w.Newer != nil && (gone || !w.exact) {
+		w.Newer(x.path)
+	}
+	return err
+}
+
+// merge moves what was made since in a parked folder to the folder that has its name again.
+func (w *rewinding) merge(x extra, dir api.ObjectID, home api.Place) error {
+	into, err := w.lookup(home)
+	if err != nil {
+		return err
+	}
+	names, err := w.list(dir)
+	if err != nil {
+		return err
+	}
+	for _, name := range names {
+		from, to := api.Place{Parent: dir, Name: name}, api.Place{Parent: into.id, Name: name}
+		moved, err := w.apply(nil, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
+			row, err := tx.Lookup(from)
+			if err != nil {
+				return false, err
+			}
+			return true, r.Rename(from, to, new(view.RowState(row)))
+		}, from, to)
+		if moved {
+			w.newer = append(w.newer, extra{to, path.Join(path.Dir(x.path), home.Name, name)})
+		} else if !errors.Is(err, api.ErrExists) {
+			return err
+		}
+	}
+	if _, err = w.removeOne(x.at); errors.Is(err, api.ErrNotEmpty) {
+		return w.settleNewer(x)
+	}
+	return err
+}
+
+// remove sends something to history, with all below it that is not spared.
+func (w *rewinding) remove(x extra) (gone bool, err error) {
+	there, err := w.lookup(x.at)
+	if err != nil || there.id.IsZero() || w.spared[there.id] {
+		return there.id.IsZero(), err
+	}
+	if there.isDir {
+		names, err := w.list(there.id)
+		empty := true
+		for i := 0; err == nil && i < len(names); i++ {
+			below := extra{api.Place{Parent: there.id, Name: names[i]}, path.Join(x.path, names[i])}
+			gone, err = w.remove(below)
+			empty, err = empty && gone, w.settle(below.at, below.path, false, err)
+		}
+		if err != nil || !empty {
+			return false, err
+		}
+	}
+	if gone, err = w.removeOne(x.at); err != nil {
+		return false, err
+	}
+	// A file that had lost the name to this one may have it now.
+	if next, err := w.lookup(x.at); err != nil || !next.id.IsZero() && next.id != there.id {
+		return w.remove(x)
+	}
+	return gone, nil
+}
+
+func (w *rewinding) removeOne(at api.Place) (gone bool, err error) {
+	gone, err = w.apply(nil, func(_ *view.Tx, r fsops.Restorer) (bool, error) { return true, r.Remove(at) }, at)
+	if errors.Is(err, api.ErrNotFound) { // a folder that was shown only for its entries
+		return true, nil
+	}
+	return gone, err
+}

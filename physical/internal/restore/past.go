@@ -1,0 +1,277 @@
+package restore
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/core"
+	"ficus/physical/internal/history"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/view"
+	"ficus/vv"
+)
+
+// sealDelay bounds how long after a write its event is logged, which bears the write's time.
+const sealDelay = api.Time(10 * time.Second)
+
+// past is the tree as it was shown at a time. It holds only what has changed since, and
+// reads the rest from the present. It reads on in the log after each look at the present,
+// so it stays true while the tree changes.
+type past struct {
+	replica   *core.Replica
+	at        api.Time
+	self      api.MemberID
+	knowledge vv.Vector
+
+	read api.EventID
+	cut  api.Time // of the first event that is undone, once there is one
+	// kept gives the last version at each place that ended in time, and is in history.
+	kept map[api.Place]api.EventID
+	// left gives, for each folder, the objects that were there and have gone.
+	left map[api.ObjectID][]placed
+	// came says of each place that an object has left or come to since whether it came first.
+	came    map[placed]bool
+	changes map[api.ObjectID]*change
+	// shown gives the file that had a name which several claimed.
+	shown map[api.Place]api.ObjectID
+	// aliases gives the name under which a file was shown that had lost its own.
+	aliases map[api.Place]string
+}
+
+type placed struct {
+	object api.ObjectID
+	place  api.Place
+}
+
+// change is what the log says that an object was.
+type change struct {
+	gone api.EventID // the event that has its content, or a removed folder
+	// attributes is nil if it had those that gone has, or else has them still.
+	attributes *view.Attributes
+	modeStamp  vv.Stamp
+	folderTime api.Time
+	// unlogged says that the first release logged a change of attributes, without the old ones.
+	unlogged bool
+	local    *bool
+	names    int // how many more it had
+	left     bool
+}
+
+func newPast(replica *core.Replica, at api.Time) (*past, error) {
+	p := &past{
+		replica: replica, at: at, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
+		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
+	}
+	err := p.replica.View(func(tx *view.Tx) error {
+		p.self, p.knowledge = tx.Self, tx.Knowledge()
+		return nil
+	})
+	return p, cmp.Or(err, p.readOn())
+}
+
+func (p *past) readOn() error {
+	return p.replica.Tree.Events(p.read, func(event api.Event) bool {
+		if p.read = event.ID; !history.ChangesTree(&event) {
+			return true
+		}
+		if p.cut == 0 && event.Time > p.at {
+			p.cut = event.Time
+		}
+		// After the cut all is undone, even if the clock was set back.
+		sealedLate := event.Kind == api.Edited && event.Time <= p.at && p.cut-event.Time < sealDelay && p.changes[event.Object] == nil
+		if p.cut != 0 && !sealedLate {
+			p.undo(&event)
+		} else if len(event.Gone.Contents) > 0 && history.WasShown(&event) {
+			p.kept[event.Place] = event.ID
+		}
+		return true
+	})
+}
+
+func (p *past) change(id api.ObjectID) *change {
+	if p.changes[id] == nil {
+		p.changes[id] = &change{}
+	}
+	return p.changes[id]
+}
+
+func (p *past) undo(event *api.Event) {
+	p.undoPlace(event.Place, event.Prior.Place)
+	p.undoPlace(event.FromPlace, event.Prior.FromPlace)
+	c, prior := p.change(event.Object), &event.Prior
+	switch event.Kind {
+	case api.Removed:
+		p.leave(c, placed{event.Object, event.Place})
+	case api.Renamed:
+		p.leave(c, placed{event.Object, event.FromPlace})
+		p.come(c, placed{event.Object, event.Place})
+	case api.Created:
+		p.come(c, placed{event.Object, event.Place})
+	case api.Conflicted, api.Settled:
+		return
+	default:
+	}
+	if c.local == nil {
+		c.local = new(prior.Local)
+	}
+	if c.gone != 0 {
+		return
+	}
+	if c.attributes == nil && prior.Attributes.Kind != 0 {
+		c.attributes = new(view.AttributesOf(&prior.Attributes, prior.Mtime))
+		c.modeStamp = cmp.Or(prior.Attributes.Attr(api.AttrMode), &api.Attr{}).Stamp
+	}
+	c.unlogged = c.unlogged || c.attributes == nil && event.Kind == api.Retouched
+	if event.Gone.Kind != 0 && !prior.Hidden {
+		c.gone = event.ID
+	}
+}
+
+func (p *past) undoPlace(at api.Place, prior api.PriorPlace) {
+	if !prior.Shown.IsZero() && p.shown[at].IsZero() {
+		p.shown[at] = prior.Shown
+	}
+	if prior.Alias != "" && p.aliases[at] == "" {
+		p.aliases[at] = prior.Alias
+	}
+	if prior.FolderTime != 0 {
+		if c := p.change(at.Parent); c.folderTime == 0 && c.attributes == nil && c.gone == 0 {
+			c.folderTime = prior.FolderTime
+		}
+	}
+}
+
+func (p *past) leave(c *change, from placed) {
+	c.names++
+	if _, known := p.came[from]; !known {
+		p.came[from], c.left = false, true
+		p.left[from.place.Parent] = append(p.left[from.place.Parent], from)
+	}
+}
+
+func (p *past) come(c *change, to placed) {
+	c.names--
+	if _, known := p.came[to]; !known {
+		p.came[to] = true
+	}
+}
+
+// existed reports whether an object that is shown was so then.
+func (p *past) existed(row *rowstore.Row) bool {
+	c := p.changes[row.ID()]
+	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
+}
+
+// entry is what went by a name.
+type entry struct {
+	view.State
+	// ids has the object, or all the folders that were shown as one.
+	ids   []api.ObjectID
+	links int
+	// flaw says why the state is not what it was. If lost, there is none to bring back.
+	flaw error
+	lost bool
+}
+
+func (e *entry) isDir() bool { return e.Kind == api.KindDir }
+
+// present is what a look at the tree found of an object.
+type present struct {
+	view.State
+	links int
+}
+
+func presentOf(row *rowstore.Row) present {
+	if !row.Visible() {
+		return present{}
+	}
+	return present{view.RowState(row), len(row.Dentries)}
+}
+
+func (p *past) look(id api.ObjectID) (now present, err error) {
+	err = p.replica.View(func(tx *view.Tx) error {
+		now = presentOf(tx.Row(id))
+		return nil
+	})
+	return now, err
+}
+
+// object returns what an object was, at one of the places that it had.
+func (p *past) object(id api.ObjectID, at api.Place) (*entry, error) {
+	now, err := p.look(id)
+	if err == nil {
+		err = p.readOn()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return p.rewind(id, at, now)
+}
+
+func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error) {
+	old, c := &entry{State: now.State, ids: []api.ObjectID{id}, links: now.links}, p.changes[id]
+	if c == nil {
+		c = &change{}
+	}
+	thinned := false
+	if c.gone != 0 {
+		event, err := p.replica.Tree.Event(c.gone)
+		if err != nil {
+			return nil, err
+		}
+		if thinned = event.ID == 0 || history.IsBare(&event); thinned {
+			old.Kind = event.Gone.Kind
+		} else {
+			old.State = stateIn(&event)
+		}
+	}
+	if c.attributes != nil {
+		if old.Attributes = *c.attributes; old.isDir() {
+			old.Stamp = c.modeStamp
+		}
+	}
+	if old.links += c.names; c.folderTime != 0 {
+		old.Mtime = c.folderTime
+	}
+	if c.local != nil {
+		old.Local = *c.local
+	}
+	p.guessLocal(&old.State)
+	if c.unlogged && old.Kind != api.KindGraft {
+		old.flaw = errNoAttributes
+	}
+	// The passing states that no peer saw leave no event.
+	tooLate := !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
+	if thinned || tooLate || old.Kind == 0 {
+		return old, p.standIn(old, at)
+	}
+	return old, nil
+}
+
+func stateIn(event *api.Event) view.State {
+	state := view.StateOf(&event.Gone)
+	state.Local = event.Prior.Local
+	return state
+}
+
+// guessLocal makes up for the first release, which did not log what was local. The stamps
+// of that are in no vector.
+func (p *past) guessLocal(state *view.State) {
+	if !state.Local && !state.Stamp.IsZero() && !p.knowledge.Has(state.Stamp) {
+		state.Local, state.Guessed = true, true
+	}
+}
+
+// standIn puts the last earlier version at a place in the stead of one that is gone.
+func (p *past) standIn(old *entry, at api.Place) error {
+	event, err := p.replica.Tree.Event(p.kept[at])
+	if err != nil || len(event.Gone.Contents) == 0 {
+		old.flaw, old.lost = errGone, true
+		return err
+	}
+	old.State, old.flaw = stateIn(&event), errEarlier(event.Time)
+	p.guessLocal(&old.State)
+	return nil
+}

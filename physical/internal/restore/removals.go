@@ -1,0 +1,215 @@
+package restore
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"time"
+
+	"ficus/api"
+	"ficus/physical/internal/core"
+	"ficus/physical/internal/history"
+	"ficus/physical/internal/tree/changes"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
+)
+
+// RemovalGap is the longest pause within what counts as one `rm -r`.
+const RemovalGap = 10 * time.Second
+
+// Removal is one that has left something missing.
+type Removal struct {
+	Time api.Time
+	// Path is where that belongs now.
+	Path string
+	// Graft is the volume that it led to, if it was a graft point.
+	Graft *api.VolumeID
+
+	placed
+	shown bool
+}
+
+// step is an event at or below the path.
+type step struct {
+	Removal
+	removal bool
+}
+
+// Removals lists those at or below a path, the latest first. It goes back to the last change
+// to something that one of them removed, however long the pauses between them.
+func Removals(replica *core.Replica, top string) ([]Removal, error) {
+	folders, err := history.NewFolders(replica)
+	if err != nil {
+		return nil, err
+	}
+	return removals(replica, folders, top)
+}
+
+func removals(replica *core.Replica, folders *history.Folders, top string) ([]Removal, error) {
+	// What was removed follows its folder. Only a name that leads to nothing so means the old one.
+	found, err := removalsBy(replica, top, func(event *api.Event) string { return folders.Path(event.Place, event.Path) })
+	if err = cmp.Or(err, folders.Err()); err != nil || len(found) > 0 {
+		return found, err
+	}
+	return removalsBy(replica, top, func(event *api.Event) string { return event.Path })
+}
+
+func removalsBy(replica *core.Replica, top string, pathOf func(*api.Event) string) (found []Removal, err error) {
+	var steps []step
+	standing := map[string]bool{}
+	err = replica.Tree.Events(0, func(event api.Event) bool {
+		if event.Place.IsZero() || event.Kind == api.Settled || event.Kind == api.Conflicted || event.Kind == api.Touched {
+			return true
+		}
+		if path := pathOf(&event); history.Below(top, path) {
+			step := stepOf(&event, path, top)
+			// SQLite removes a journal to commit. Bringing that back would undo the commit.
+			if database, isJournal := view.DatabaseName(path); isJournal && event.Prior.Local && standing[database] {
+				step.removal = false
+			}
+			steps, standing[path] = append(steps, step), event.Kind != api.Removed
+		}
+		return true
+	})
+	removed := map[api.ObjectID]bool{}
+	for _, step := range slices.Backward(steps) {
+		// What was removed was still being worked on, so the run began after this.
+		if err != nil || !step.removal && removed[step.object] {
+			break
+		}
+		missing := false
+		if step.removal {
+			err = replica.View(func(tx *view.Tx) error {
+				there, _ := walk(tx, split(step.Path))
+				_, absent := tx.Lookup(step.place)
+				missing = there == nil && absent != nil
+				return nil
+			})
+		}
+		if missing {
+			found, removed[step.object] = append(found, step.Removal), true
+		}
+	}
+	return found, err
+}
+
+func stepOf(event *api.Event, path, top string) step {
+	s := step{Removal: Removal{Time: event.Time, Path: path, placed: placed{event.Object, event.Place}, shown: history.WasShown(event)}}
+	s.removal = event.Kind == api.Removed && (path == top || event.Note != changes.NameStays && !isLock(event))
+	if event.Gone.Kind == api.KindGraft && len(event.Gone.Contents) > 0 {
+		if volume, err := api.ParseVolumeID(event.Gone.Contents[0].Target); err == nil {
+			s.Graft = &volume
+		}
+	}
+	return s
+}
+
+// isLock recognises what git removes at the end of a command. Bringing that back
+// with a folder that was removed just after would lock the repository.
+func isLock(event *api.Event) bool {
+	contents := event.Gone.Contents
+	return event.Gone.Kind == api.KindFile && strings.HasSuffix(event.Place.Name, ".lock") && len(contents) > 0 && contents[0].Data.Size == 0
+}
+
+// RunStart returns when the latest run of some removals began. There must be at least one.
+func RunStart(removals []Removal) api.Time {
+	removals = slices.SortedFunc(slices.Values(removals), func(a, b Removal) int { return cmp.Compare(b.Time, a.Time) })
+	start := removals[0].Time
+	for _, removal := range removals {
+		if time.Duration(start-removal.Time) > RemovalGap {
+			break
+		}
+		start = min(start, removal.Time)
+	}
+	return start
+}
+
+// undoRemovals brings back what the removals since a time took, or with nil the latest run of
+// them. It leaves alone what is there, and what has merely moved.
+func undoRemovals(ctx context.Context, replica *core.Replica, request Request, since *api.Time) error {
+	folders, err := history.NewFolders(replica)
+	if err != nil {
+		return err
+	}
+	run, err := removals(replica, folders, request.Path)
+	if err != nil {
+		return err
+	}
+	if since == nil && len(run) > 0 {
+		since = new(RunStart(run))
+	}
+	if run = slices.DeleteFunc(run, func(r Removal) bool { return r.Time < *since }); len(run) == 0 {
+		return fmt.Errorf("%w among the removals in history", api.ErrNotFound)
+	}
+	e, err := newEditor(ctx, replica, request, run[len(run)-1].Time-1)
+	if err != nil {
+		return err
+	}
+	// Folders come before their entries. Of those at one path, the latest that was shown counts.
+	slices.SortStableFunc(run, func(a, b Removal) int {
+		switch {
+		case a.Path != b.Path || a.shown == b.shown:
+			return strings.Compare(a.Path, b.Path)
+		case a.shown:
+			return -1
+		}
+		return 1
+	})
+	u := undoing{e, folders, map[api.ObjectID]api.ObjectID{}}
+	for _, removal := range slices.CompactFunc(run, func(a, b Removal) bool { return a.Path == b.Path }) {
+		at, changed, err := u.undo(&removal)
+		if err := e.settle(at, removal.Path, changed, err); err != nil {
+			return err
+		}
+	}
+	return e.finish()
+}
+
+type undoing struct {
+	*editor
+	folders *history.Folders
+	// again gives the file that was made for one that had several names.
+	again map[api.ObjectID]api.ObjectID
+}
+
+func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) {
+	old, err := u.object(removal.object, removal.place)
+	if err != nil {
+		return at, false, err
+	}
+	dir, name := path.Split(removal.Path)
+	parent, err := u.folderAt(dir, old.Local, u.foldersAbove(u.folders, removal.place))
+	if at = (api.Place{Parent: parent, Name: name}); err != nil {
+		return at, false, err
+	}
+	if old.isDir() {
+		_, err := u.folderAt(removal.Path, old.Local, func(int) (*entry, error) { return old, nil })
+		return at, false, err
+	}
+	var made api.ObjectID
+	changed, err = u.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
+		// A file that has lost only one of its names is missing all the same.
+		if row := tx.Row(cmp.Or(u.again[removal.object], removal.object)); row.Visible() {
+			old.flaw = nil
+			return true, r.Link(row, at)
+		} else if old.lost {
+			return false, nil
+		}
+		row, err := r.Create(at, &old.State)
+		if err == nil {
+			made = row.ID()
+		}
+		return true, err
+	}, at)
+	if changed && !made.IsZero() && old.links > 1 {
+		u.again[removal.object] = made
+	}
+	if errors.Is(old.flaw, errNoAttributes) {
+		old.flaw = nil // it has those with which it was removed
+	}
+	return at, changed, cmp.Or(err, u.damageTo(&old.Content, changed), old.flaw)
+}

@@ -1,0 +1,107 @@
+package restore
+
+import (
+	"context"
+	"fmt"
+	"path"
+
+	"ficus/api"
+	"ficus/physical/internal/core"
+	"ficus/physical/internal/history"
+	"ficus/physical/internal/tree/fsops"
+	"ficus/physical/internal/tree/view"
+)
+
+// chosenVersion is one that a path has had.
+type chosenVersion struct {
+	api.Version
+	// Ended has no ID if it stands at the path.
+	Ended *api.Event
+	// Previous says that it was not asked for by name, and is meant to be the last that went.
+	Previous bool
+}
+
+// restoreVersion makes a path hold a version again. A file that is there keeps its
+// attributes, and is dated now so that build tools notice.
+func restoreVersion(ctx context.Context, replica *core.Replica, request Request, version chosenVersion) error {
+	before := api.TimeOf(replica.Tree.Now())
+	if version.Ended.ID != 0 {
+		before = version.Ended.Time - 1
+	}
+	e, err := newEditor(ctx, replica, request, before)
+	if err != nil {
+		return err
+	}
+	old, err := e.stateOf(version)
+	if err != nil {
+		return err
+	}
+	folders, err := history.NewFolders(replica)
+	if err != nil {
+		return err
+	}
+	dir, name := path.Split(e.Path)
+	_, taken := e.occupied(e.Path) // and so stays shared or local
+	parent, err := e.folderAt(dir, old.Local || taken, e.foldersAbove(folders, version.Ended.Place))
+	if err != nil {
+		return err
+	}
+	at := api.Place{Parent: parent, Name: name}
+	changed, err := e.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) { return put(tx, r, at, &old) }, at)
+	if err != nil {
+		return err
+	}
+	flaw := e.damageTo(&old.Content, changed)
+	if version.Previous && flaw == nil {
+		err = e.replica.Tree.Events(version.Ended.ID, func(event api.Event) bool {
+			if event.Place == at && history.IsBare(&event) && history.WasShown(&event) {
+				flaw = errEarlier(version.Ended.Time)
+			}
+			return flaw == nil
+		})
+	}
+	if err == nil {
+		err = e.settle(at, e.Path, changed, flaw)
+	}
+	if err != nil {
+		return err
+	}
+	return e.finish()
+}
+
+func (e *editor) stateOf(version chosenVersion) (view.State, error) {
+	gone, err := e.replica.Tree.Recall(version.Content.Stamp)
+	if err != nil {
+		return view.State{}, err
+	} else if !gone.IsEmpty() {
+		state := stateIn(&api.Event{Gone: gone, Prior: version.Ended.Prior})
+		e.guessLocal(&state)
+		return state, nil
+	}
+	// It still stands, as a side of a conflict or under another name.
+	now, err := e.look(version.Object)
+	if now.Kind == 0 {
+		now.Attributes = view.AttributesOf(&api.Object{Kind: version.Kind}, 0)
+	}
+	now.Kind, now.Content, now.Mtime = version.Kind, version.Content, version.Content.Mtime
+	return now.State, err
+}
+
+func put(tx *view.Tx, r fsops.Restorer, at api.Place, old *view.State) (bool, error) {
+	row, err := tx.Lookup(at)
+	switch {
+	case err != nil: // Create says what is wrong
+	case row.Known.Kind == old.Kind:
+		return r.Rewrite(at, row, &old.Content, nil)
+	case row.Known.Kind == api.KindDir:
+		return false, errFolderInTheWay
+	default:
+		if err := r.Unlink(at); err != nil {
+			return false, err
+		}
+	}
+	_, err = r.Create(at, old)
+	return true, err
+}
+
+var errFolderInTheWay = fmt.Errorf("%w now; move that away first", api.ErrIsDir)
