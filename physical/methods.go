@@ -42,10 +42,11 @@ type conflicts interface {
 // volumeState is what a replica knows of itself, its members and their rules. See core.Replica.
 type volumeState interface {
 	api.Registry
+	QueueSetting(key string, value []byte) error
 	SetSelf(id api.MemberID) error
 	Hook(change func(*Hooks))
-	Standing() Standing
-	Glance() Standing
+	Status() Status
+	CachedStatus() Status
 	Size() int64
 	Cached() int64
 	OnDemand() bool
@@ -109,16 +110,11 @@ type evictions interface {
 	OverQuota() bool
 }
 
-// localSettings are values that never leave this node. See settings.Local.
-type localSettings interface {
+// nodeSettings apply to all of a node's replicas. See settings.Node.
+type nodeSettings interface {
 	Setting(key string) ([]byte, error)
 	SetSetting(key string, value []byte) error
 	QueueSetting(key string, value []byte) error
-}
-
-// nodeSettings apply to all of a node's replicas. See settings.Node.
-type nodeSettings interface {
-	localSettings
 	Quota() (int64, error)
 	HasQuota() (bool, error)
 	SetQuota(bytes int64) error

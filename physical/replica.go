@@ -25,7 +25,6 @@ type Replica struct {
 	treeAccess
 	conflicts
 	volumeState
-	localSettings
 	contents
 	exchanges
 	surveys
@@ -42,7 +41,7 @@ type Replica struct {
 func assemble(c *core.Replica, node *upkeep.Node) *Replica {
 	r, checker := &Replica{core: c, exchange: exchange.New(c), log: history.NewLog(c)}, fsck.NewChecker(c)
 	r.upkeep = upkeep.NewVolume(c, r.log, checker, node)
-	r.treeAccess, r.conflicts, r.volumeState, r.localSettings, r.contents = c, c, c, c, c.Fetcher
+	r.treeAccess, r.conflicts, r.volumeState, r.contents = c, c, c, c.Fetcher
 	r.exchanges, r.surveys, r.checks, r.evictions = r.exchange, inventory.New(c), checker, ondemand.NewManager(c, r.upkeep)
 	return r
 }
@@ -92,7 +91,7 @@ func ReachOf(r *Replica) (Reach, error) { return r.log.Reach() }
 // Restore brings back a file or folder from history. It fails with api.ErrNotFound
 // if history has no such thing, or does not go back so far.
 func (r *Replica) Restore(ctx context.Context, restoring Restoring) error {
-	defer r.upkeep.SpareHistory()()
+	defer r.upkeep.ProtectHistory()()
 	return restore.Run(ctx, r.log, restoring)
 }
 

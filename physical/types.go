@@ -23,7 +23,7 @@ import (
 type (
 	Options     = core.Options
 	Hooks       = core.Hooks
-	Standing    = core.Standing
+	Status      = core.Status
 	Placed      = core.Placed
 	Touch       = core.Touch
 	Whereabouts = view.Location

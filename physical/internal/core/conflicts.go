@@ -98,7 +98,7 @@ func (r *Replica) resolve(at api.Place, resolution api.Resolution) error {
 		for f := range r.open.all {
 			tx.RememberPath(&f.handle)
 		}
-		r.KeepStats(tx, at)
+		r.SaveStats(tx, at)
 		return fsops.Resolve(tx, at, resolution)
 	})
 }

@@ -16,9 +16,9 @@ import (
 // only sign of a transaction that has no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
-	files, done, err := r.borrow(func(tx *view.Tx) []*openFile {
+	files, done, err := r.retainOpen(func(tx *view.Tx) []*openFile {
 		drafted = tx.Row(id).Draft != nil
-		return r.openOf(tx.DatabaseFiles(tx.Row(id))...)
+		return r.openFilesOf(tx.DatabaseFiles(tx.Row(id))...)
 	})
 	defer done()
 	if err != nil {
@@ -56,9 +56,9 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	err := r.viewLocked(func(tx *view.Tx) error {
 		row := tx.Row(id)
 		// A sidecar that was opened since may hold writes that we have not got.
-		unsealed = slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		unsealed = slices.ContainsFunc(r.openFilesOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Content() != nil {
-			options.Unlogged, run = f.collapses(row), f.run
+			options.Unlogged, run = f.replacesIntermediate(row), f.run
 		}
 		return nil
 	})
@@ -80,7 +80,7 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 func (r *Replica) journalRemoved(database api.ObjectID) {
 	r.mu.Lock()
 	generations := r.open[database]
-	due := len(generations) > 0 && r.Since(generations[len(generations)-1].sealedAt) >= choreInterval
+	due := len(generations) > 0 && r.Since(generations[len(generations)-1].sealedAt) >= tickInterval
 	r.mu.Unlock()
 	if !due {
 		return
@@ -108,7 +108,7 @@ func (r *Replica) syncCommit(database api.ObjectID) error {
 func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
 	_ = r.View(func(tx *view.Tx) error { // what cannot be read has none
 		row := tx.Row(id)
-		drafted = row.Draft != nil || slices.ContainsFunc(r.openOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
+		drafted = row.Draft != nil || slices.ContainsFunc(r.openFilesOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		return nil
 	})
 	return drafted

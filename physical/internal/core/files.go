@@ -113,7 +113,7 @@ func (v files) Unlink(at api.Place) error {
 	var database api.ObjectID
 	err := v.change(kv.Relief, func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
-			v.replica.keepStat(tx, row)
+			v.replica.saveStat(tx, row)
 			if unit := tx.DatabaseFiles(row); row.Private && len(unit) > 0 && unit[0] != row {
 				database = unit[0].ID()
 			}
@@ -127,9 +127,9 @@ func (v files) Unlink(at api.Place) error {
 	return err
 }
 
-// keepStat comes before an open file loses its name or its version. It can then still describe
+// saveStat comes before an open file loses its name or its version. It can then still describe
 // itself, and a later write to it has a place.
-func (r *Replica) keepStat(tx *tree.Tx, row *rowstore.Row) {
+func (r *Replica) saveStat(tx *tree.Tx, row *rowstore.Row) {
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.stat = tx.Stat(row)
 		tx.RememberPath(&f.handle)
@@ -154,7 +154,7 @@ func (v files) Rename(from, to api.Place, mode api.RenameMode) error {
 		}
 	}
 	return v.change(kv.Relief, func(tx *tree.Tx) error {
-		v.replica.KeepStats(tx, to)
+		v.replica.SaveStats(tx, to)
 		return fsops.Rename(tx, from, to, mode, fsops.ByPolicy)
 	})
 }
@@ -245,7 +245,7 @@ func (v files) Sync() error { return v.replica.Table.Sync() }
 // Space implements api.Files.
 func (v files) Space() (space api.Space, err error) {
 	space.Total, space.Free, err = v.replica.Guard.Space()
-	space.Objects = v.replica.Standing().Objects
+	space.Objects = v.replica.Status().Objects
 	return space, err
 }
 

@@ -24,7 +24,7 @@ func (f *openFile) lock() {
 	f.mu.Lock()
 	if extended := f.extension.Swap(nil); extended != nil {
 		f.draft.Close()
-		f.draft = f.replica.Fetcher.NewBody(f.session, &api.Content{Data: *extended}, true)
+		f.draft = f.replica.Fetcher.NewDraft(f.session, &api.Content{Data: *extended}, true)
 	}
 }
 
@@ -72,7 +72,7 @@ func (h *handle) modify(bytes int64, need kv.Need, change func() error) error {
 	if !h.dirty.Swap(true) {
 		h.dirtySince = now
 		r.mu.Lock()
-		r.stir()
+		r.markActive()
 		r.mu.Unlock()
 	}
 	return err

@@ -51,8 +51,8 @@ func (r *Replica) SetProfile(change func(*api.Profile)) error {
 }
 
 func (r *Replica) updateRules(change func(*tree.Tx) error) error {
-	before := r.Standing().Knowledge
-	if err := r.Update(kv.Relief, change); err != nil || r.Standing().Knowledge.Equal(before) {
+	before := r.Status().Knowledge
+	if err := r.Update(kv.Relief, change); err != nil || r.Status().Knowledge.Equal(before) {
 		return err
 	}
 	if err := r.Publish(); err != nil {

@@ -36,7 +36,7 @@ type openFile struct {
 
 	// mu guards these.
 	mu         sync.Mutex
-	draft      *fetch.Body
+	draft      *fetch.Draft
 	dirtySince api.Time
 	// emptied says that it was cut to nothing and not yet written: a state that
 	// passes, and that peers should not see.
@@ -116,7 +116,7 @@ func (r *Replica) acquire(tx *view.Tx, row *rowstore.Row, access api.Access) *ha
 			base = api.Content{Data: row.Draft.Data}
 		}
 		f.session.Pin(base.Data)
-		f.draft = r.Fetcher.NewBody(f.session, &base, r.OnDemand() || row.Lacking)
+		f.draft = r.Fetcher.NewDraft(f.session, &base, r.OnDemand() || row.Lacking)
 		f.size.Store(base.Data.Size)
 		f.stored.Store(f.stat.Stored)
 		r.open[row.ID()] = append(r.open[row.ID()], f)
@@ -159,7 +159,7 @@ func (r *Replica) afterClose(id api.ObjectID) {
 	if err == nil && waiting {
 		err = r.publishLocked()
 	}
-	r.chores.publish = r.chores.publish || err != nil
+	r.background.publish = r.background.publish || err != nil
 }
 
 // overlay puts into stat what only the open file knows.
@@ -252,11 +252,11 @@ func (r *Replica) Unsealed(tx *view.Tx) (ids []api.ObjectID) {
 	return ids
 }
 
-// KeepStats comes before whatever is at some places loses its name or its version. See keepStat.
-func (r *Replica) KeepStats(tx *tree.Tx, places ...api.Place) {
+// SaveStats comes before whatever is at some places loses its name or its version. See saveStat.
+func (r *Replica) SaveStats(tx *tree.Tx, places ...api.Place) {
 	for i := 0; len(r.open) > 0 && i < len(places); i++ {
 		if row, err := tx.Lookup(places[i]); err == nil {
-			r.keepStat(tx, row)
+			r.saveStat(tx, row)
 		}
 	}
 }

@@ -38,7 +38,7 @@ func (r *Replica) Touches(ids ...api.ObjectID) (touches []Touch, err error) {
 
 // ChangedSince lists the objects with a version that known lacks.
 func (r *Replica) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
-	return r.Tree.ChangedSince(r.Standing().Knowledge, known)
+	return r.Tree.ChangedSince(r.Status().Knowledge, known)
 }
 
 // Unshown lists the versions that are known, and are deferred or lack their bytes.

@@ -50,7 +50,7 @@ type Replica struct {
 	// closing says that open files take no more writes.
 	closing atomic.Bool
 	// publishing is set while Publish holds mu.
-	publishing atomic.Pointer[Standing]
+	publishing atomic.Pointer[Status]
 	// Dropped counts the tombstones and events that have gone since the last sweep.
 	Dropped atomic.Int64
 	// Unreadable is what the last check found for Status.Damaged.
@@ -59,14 +59,14 @@ type Replica struct {
 	// mu guards all below.
 	mu sync.Mutex
 	// Tree may be used without mu only for the calls that say so.
-	Tree     *tree.Tree
-	open     openFiles
-	backlog  apply.Backlog
-	watchers map[*func([]api.Change)]struct{}
-	logged   chan struct{} // closed at the next event
-	shared   vv.Stamp      // the last local stamp that a peer may have seen
-	chores   chores
-	closed   bool
+	Tree       *tree.Tree
+	open       openFiles
+	backlog    apply.Backlog
+	watchers   map[*func([]api.Change)]struct{}
+	logged     chan struct{} // closed at the next event
+	shared     vv.Stamp      // the last local stamp that a peer may have seen
+	background background
+	closed     bool
 }
 
 // Open opens the replica in a table, which may be empty. The node may be nil.
@@ -111,7 +111,7 @@ func (r *Replica) Since(t api.Time) time.Duration { return time.Duration(r.Now()
 func (r *Replica) Close() error {
 	r.mu.Lock()
 	r.closed = true
-	r.chores.stop()
+	r.background.stop()
 	r.mu.Unlock()
 	r.Fetcher.Cache.Close()
 	return errors.Join(r.Table.Close(), r.Blobs.Close())

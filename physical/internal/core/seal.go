@@ -17,8 +17,8 @@ import (
 const (
 	// sealAfter is how long writes to a file that stays open wait to be a version.
 	sealAfter = 2 * time.Second
-	// collapseFor is how long one open file's unshared versions stay out of history.
-	collapseFor = time.Minute
+	// intermediateFor is how long one open file's unshared versions stay out of history.
+	intermediateFor = time.Minute
 )
 
 func (f *openFile) seal() error {
@@ -62,7 +62,7 @@ func (f *openFile) sealLocked() error {
 	err = r.viewLocked(func(tx *view.Tx) error {
 		row, current := f.row(tx)
 		if options.Time = max(row.Ctime, api.Time(f.ctime.Load())); current {
-			options.Unlogged = len(tx.DatabaseFiles(row)) == 0 && f.collapses(row)
+			options.Unlogged = len(tx.DatabaseFiles(row)) == 0 && f.replacesIntermediate(row)
 		} else {
 			options.Source = tree.FromCommand // the kernel has moved on to another inode
 		}
@@ -90,22 +90,22 @@ func (f *openFile) noteVersion(sealed *api.Content) {
 	}
 }
 
-// collapses reports whether the version about to be replaced is a passing state
+// replacesIntermediate reports whether the version about to be replaced is a passing state
 // of this open file that no peer has seen, and so not worth a place in history.
-func (f *openFile) collapses(row *rowstore.Row) bool {
+func (f *openFile) replacesIntermediate(row *rowstore.Row) bool {
 	r, side := f.replica, row.Content()
 	unseen := side.Stamp.Writer == r.Tree.Last.Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
 	// An earlier seal may have changed nothing, and so have left the version that was opened.
 	own := !f.run.IsZero()
-	if r.Since(f.loggedAt) < collapseFor && (own && (unseen || row.Local) || side.Data.Size == 0) {
+	if r.Since(f.loggedAt) < intermediateFor && (own && (unseen || row.Local) || side.Data.Size == 0) {
 		return true
 	}
 	f.loggedAt = r.Now()
 	return false
 }
 
-// borrow keeps the chosen open files from going away until done is called.
-func (r *Replica) borrow(choose func(*view.Tx) []*openFile) (files []*openFile, done func(), err error) {
+// retainOpen keeps the chosen open files from going away until done is called.
+func (r *Replica) retainOpen(choose func(*view.Tx) []*openFile) (files []*openFile, done func(), err error) {
 	err = r.View(func(tx *view.Tx) error {
 		files = choose(tx)
 		for _, f := range files {
@@ -122,10 +122,10 @@ func (r *Replica) borrow(choose func(*view.Tx) []*openFile) (files []*openFile, 
 
 // sealObject seals the open file, if any, of the row that find returns.
 func (r *Replica) sealObject(find func(*view.Tx) *rowstore.Row) error {
-	files, done, err := r.borrow(func(tx *view.Tx) []*openFile {
+	files, done, err := r.retainOpen(func(tx *view.Tx) []*openFile {
 		if len(r.open) > 0 {
 			if row := find(tx); row != nil {
-				return r.openOf(row)
+				return r.openFilesOf(row)
 			}
 		}
 		return nil
@@ -145,7 +145,7 @@ func (r *Replica) sealPlace(at api.Place) error {
 	})
 }
 
-func (r *Replica) openOf(rows ...*rowstore.Row) []*openFile {
+func (r *Replica) openFilesOf(rows ...*rowstore.Row) []*openFile {
 	var files []*openFile
 	for _, row := range rows {
 		if f := r.open.get(row.ID(), row.Generation); f != nil {
@@ -159,7 +159,7 @@ func (r *Replica) openOf(rows ...*rowstore.Row) []*openFile {
 // seal has every write that succeeded. A file that was emptied can no longer be filled.
 func (r *Replica) EndWrites() error {
 	r.closing.Store(true)
-	files, done, err := r.borrow(func(*view.Tx) []*openFile { return slices.Collect(r.open.all) })
+	files, done, err := r.retainOpen(func(*view.Tx) []*openFile { return slices.Collect(r.open.all) })
 	defer done()
 	for _, f := range files {
 		f.lock()
@@ -173,13 +173,13 @@ func (r *Replica) EndWrites() error {
 // One that was emptied waits to be filled or closed, however long that takes.
 func (r *Replica) sealFiles(all bool) error {
 	r.mu.Lock()
-	idle := len(r.open) == 0 || !r.open.dirty() && !r.chores.publish
+	idle := len(r.open) == 0 || !r.open.dirty() && !r.background.publish
 	r.mu.Unlock()
 	if idle {
 		return nil
 	}
 	var databases []api.ObjectID
-	files, done, err := r.borrow(func(tx *view.Tx) (files []*openFile) {
+	files, done, err := r.retainOpen(func(tx *view.Tx) (files []*openFile) {
 		for f := range r.open.all {
 			if row, current := f.row(tx); current && len(tx.DatabaseFiles(row)) > 0 {
 				databases = append(databases, tx.DatabaseFiles(row)[0].ID())

@@ -27,20 +27,20 @@ func (r *Replica) LastEvent() (api.EventID, <-chan struct{}) {
 // The object is empty if there is no such version.
 func (r *Replica) Recall(version vv.Stamp) (api.Object, error) { return r.Tree.Recall(version) }
 
-// Standing is a replica's vectors and counts at one moment.
-type Standing struct {
+// Status is a replica's vectors and counts at one moment.
+type Status struct {
 	Knowledge, Collected vv.Vector
 	Objects, Tombstones  int64
 	// Missing lists the versions whose bytes are wanted and not stored.
 	Missing []api.Content
-	// Deferred gives the rule for those of them that policies say when to fetch.
-	Deferred map[vv.Stamp]api.Rule
-	// Holds lists the policies whose files are all stored, or among the Missing.
-	Holds []api.PolicyID
+	// FetchRules gives the rule for those of them that policies say when to fetch.
+	FetchRules map[vv.Stamp]api.Rule
+	// Policies lists the policies whose files are all stored, or among the Missing.
+	Policies []api.PolicyID
 	// Locals counts the files and folders that never leave this node.
 	Locals int64
-	// Held lists the paths at which a program keeps an older version in use.
-	Held []string
+	// InUse lists the paths at which a program keeps an older version in use.
+	InUse []string
 	// NoRoom lists the paths of the Missing that do not fit the disk.
 	NoRoom []string
 	// Waiting says that something is deferred that time alone may release.
@@ -49,33 +49,33 @@ type Standing struct {
 	Shown int64
 	// Damaged lists the versions whose bytes are known to be damaged here.
 	Damaged []vv.Stamp
-	// Mending says that the replica was rebuilt, and must merge a peer's whole state
+	// NeedsResync says that the replica was rebuilt, and must merge a peer's whole state
 	// before it may serve its own.
-	Mending bool
+	NeedsResync bool
 }
 
-// Standing is cheap. What it returns is durable after the next Sync.
-func (r *Replica) Standing() Standing {
+// Status is cheap. What it returns is durable after the next Sync.
+func (r *Replica) Status() Status {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	return r.standingLocked()
+	return r.statusLocked()
 }
 
-// Glance is Standing for callers that must not wait for a large merge to be
+// CachedStatus is Standing for callers that must not wait for a large merge to be
 // published. Meanwhile it gives the standing from before; Hooks.Changed follows.
-func (r *Replica) Glance() Standing {
+func (r *Replica) CachedStatus() Status {
 	if before := r.publishing.Load(); before != nil {
 		return *before
 	}
-	return r.Standing()
+	return r.Status()
 }
 
-func (r *Replica) standingLocked() Standing {
-	return Standing{
+func (r *Replica) statusLocked() Status {
+	return Status{
 		Knowledge: r.Tree.Knowledge(), Collected: r.Tree.Collected, Objects: r.Tree.Objects, Tombstones: r.Tree.Tombstones,
-		Deferred: r.backlog.FetchRules, Holds: r.backlog.Policies, Locals: r.Tree.Locals,
-		Missing: r.backlog.Missing, Held: r.backlog.InUse, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
-		Shown: r.Tree.ShownBytes, Damaged: *r.Unreadable.Load(), Mending: r.Tree.NeedsResync(),
+		FetchRules: r.backlog.FetchRules, Policies: r.backlog.Policies, Locals: r.Tree.Locals,
+		Missing: r.backlog.Missing, InUse: r.backlog.InUse, NoRoom: r.backlog.NoRoom, Waiting: r.backlog.Retry,
+		Shown: r.Tree.ShownBytes, Damaged: *r.Unreadable.Load(), NeedsResync: r.Tree.NeedsResync(),
 	}
 }
 

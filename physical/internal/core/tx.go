@@ -19,7 +19,7 @@ func (r *Replica) viewLocked(read func(*view.Tx) error) error {
 	if r.closed {
 		return api.ErrClosed
 	}
-	r.stir()
+	r.markActive()
 	tx := r.Tree.Read()
 	defer tx.Abort()
 	if err := read(tx); tx.Err == nil {
@@ -62,7 +62,7 @@ func (r *Replica) updateLocked(options TxOptions, change func(*tree.Tx) error) e
 	if r.closed {
 		return api.ErrClosed
 	}
-	r.stir()
+	r.markActive()
 	tx, last := r.Tree.Begin(options.Options), r.Tree.Last
 	defer tx.Abort()
 	if err := change(tx); err != nil && tx.Err == nil {
@@ -76,7 +76,7 @@ func (r *Replica) updateLocked(options TxOptions, change func(*tree.Tx) error) e
 		close(r.logged)
 		r.logged = nil
 	}
-	r.chores.publish = r.chores.publish || result.Pending
+	r.background.publish = r.background.publish || result.Pending
 	if err != nil {
 		return err
 	}
@@ -85,7 +85,7 @@ func (r *Replica) updateLocked(options TxOptions, change func(*tree.Tx) error) e
 			f.unlinked = true
 		}
 	}
-	if r.chores.announce = r.chores.announce || r.Tree.Last != last; !options.Quiet {
+	if r.background.announce = r.background.announce || r.Tree.Last != last; !options.Quiet {
 		r.announce()
 	}
 	return nil
@@ -100,10 +100,10 @@ func (r *Replica) notify(changes []api.Change) {
 
 // announce needs the lock.
 func (r *Replica) announce() {
-	if changed := r.Hooks.Load().Changed; r.chores.announce && changed != nil {
+	if changed := r.Hooks.Load().Changed; r.background.announce && changed != nil {
 		changed()
 	}
-	r.chores.announce = false
+	r.background.announce = false
 }
 
 // MarkShared notes that a peer may have seen every local update so far, so that history

@@ -49,7 +49,7 @@ func (b bases) expect(next *api.Content) {
 
 // expectMissing is expect for the versions that are merged, and wait for some content.
 func (b bases) expectMissing(roots []api.Ref) {
-	missing := b.replica.Standing().Missing
+	missing := b.replica.Status().Missing
 	if len(missing) == 0 {
 		return
 	}

@@ -20,11 +20,11 @@ func (e *Exchange) AwaitMerge() {
 
 // Collect drops the tombstones whose every version is settled: past phase two.
 // It returns how many went.
-func (e *Exchange) Collect(settled vv.Vector) (collected int64, err error) {
+func (e *Exchange) Collect(stable vv.Vector) (collected int64, err error) {
 	e.merging.Lock()
 	defer e.merging.Unlock()
 	err = e.replica.UpdateWith(kv.Relief, core.TxOptions{Options: tree.Options{Unlogged: true}}, func(tx *tree.Tx) error {
-		collected = apply.Collect(tx, settled)
+		collected = apply.Collect(tx, stable)
 		return nil
 	})
 	e.replica.Dropped.Add(collected)

@@ -92,10 +92,10 @@ func (in *Intake) Close() { in.session.Close() }
 // Fill fetches, from any member, all that is missing, and durably shows what came.
 // That some could not be had is no error.
 func (e *Exchange) Fill(ctx context.Context, progress func(api.Progress)) error {
-	standing := e.replica.Standing()
+	status := e.replica.Status()
 	// What a policy alone brings here waits for its turn, and minds the quota.
-	missing := slices.DeleteFunc(slices.Clone(standing.Missing), func(c api.Content) bool {
-		rule, deferred := standing.Deferred[c.Stamp]
+	missing := slices.DeleteFunc(slices.Clone(status.Missing), func(c api.Content) bool {
+		rule, deferred := status.FetchRules[c.Stamp]
 		return deferred && rule.Within == 0
 	})
 	var done api.Progress

@@ -18,9 +18,9 @@ import (
 const (
 	// MergingKey names the member whose stage is half merged.
 	MergingKey = "u"
-	// arrivingKey is set while only that stage's new files are left. It has the
+	// newFilesKey is set while only that stage's new files are left. It has the
 	// knowledge from before the merge.
-	arrivingKey = "q"
+	newFilesKey = "q"
 )
 
 var errUnfinishedMerge = fmt.Errorf("the replica is %w with an unfinished merge", api.ErrBusy)
@@ -80,30 +80,30 @@ func (e *Exchange) Merge(stage *Stage, merge Merge) (changed int64, err error) {
 }
 
 func (e *Exchange) merge(stage *Stage, merge Merge) (changed int64, err error) {
-	standing := e.replica.Standing()
-	m := merger{Merge: merge, replica: e.replica, known: standing.Knowledge, first: standing.Objects == int64(len(e.replica.Members()))}
-	if !stage.stored && len(stage.objects) == 0 && !merge.Total && standing.Knowledge.Covers(merge.Knowledge) && standing.Collected.Covers(merge.Collected) {
+	status := e.replica.Status()
+	m := merger{Merge: merge, replica: e.replica, known: status.Knowledge, first: status.Objects == int64(len(e.replica.Members()))}
+	if !stage.stored && len(stage.objects) == 0 && !merge.Total && status.Knowledge.Covers(merge.Knowledge) && status.Collected.Covers(merge.Collected) {
 		return 0, nil
 	}
-	if standing.Mending && !merge.Total {
+	if status.NeedsResync && !merge.Total {
 		return 0, fmt.Errorf("%w snapshot: a rebuilt replica needs a whole one", api.ErrInvalid)
 	}
 	if err := e.replica.Guard.Reserve(int64(stage.bytes), kv.Relief); err != nil {
 		return 0, err
 	}
 	// An object that the sender lacks matters only if it may have been collected.
-	m.Total = merge.Total && (len(merge.Collected) > 0 || standing.Mending)
-	before, arriving, err := e.replica.Table.Get(arrivingKey)
-	if arriving {
-		m.arriving = true
+	m.Total = merge.Total && (len(merge.Collected) > 0 || status.NeedsResync)
+	before, resumed, err := e.replica.Table.Get(newFilesKey)
+	if resumed {
+		m.hasNewFiles = true
 		m.known, err = vv.Patch(nil, before)
-	} else if err == nil && (stage.stored || m.Total && !m.first || standing.Mending) {
-		err = m.inSteps(stage, !standing.Mending)
+	} else if err == nil && (stage.stored || m.Total && !m.first || status.NeedsResync) {
+		err = m.inSteps(stage, !status.NeedsResync)
 	}
 	if err != nil {
 		return m.changed, err
 	}
-	e.replica.ProbeUse(func(id api.ObjectID) bool {
+	e.replica.CheckLocks(func(id api.ObjectID) bool {
 		_, found := slices.BinarySearchFunc(stage.objects, id, func(o api.Object, id api.ObjectID) int { return o.ID.Compare(id) })
 		return found
 	})
@@ -115,11 +115,11 @@ func (e *Exchange) merge(stage *Stage, merge Merge) (changed int64, err error) {
 
 type merger struct {
 	Merge
-	replica  *core.Replica
-	known    vv.Vector // before the merge
-	first    bool      // the tree is empty, and its first contents are not news
-	arriving bool      // some objects are left for Publish to merge
-	changed  int64
+	replica     *core.Replica
+	known       vv.Vector // before the merge
+	first       bool      // the tree is empty, and its first contents are not news
+	hasNewFiles bool      // some objects are left for Publish to merge
+	changed     int64
 }
 
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
@@ -150,8 +150,8 @@ func (m *merger) leavesForLater(object *api.Object) bool {
 	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.Fetcher.Stores(object.Contents[0].Data))
 }
 
-func (m *merger) fetched(arrival *api.Object) bool {
-	return m.Fetched && arrival.Contents[0].Data.Level == 0
+func (m *merger) fetched(newFile *api.Object) bool {
+	return m.Fetched && newFile.Contents[0].Data.Level == 0
 }
 
 // inSteps merges a stage that is too large for one transaction. The stored stage
@@ -206,7 +206,7 @@ func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 			return err
 		}
 		if mayLeave && m.leavesForLater(object) {
-			m.arriving = true
+			m.hasNewFiles = true
 			return nil
 		}
 		return add(*object)
@@ -231,8 +231,8 @@ func (m *merger) finish(stage *Stage) error {
 			apply.EndResync(tx, apply.NewResync(tx, m.Knowledge))
 		}
 		apply.EndMerge(tx, m.Knowledge, m.Collected)
-		if m.arriving {
-			return m.arrivals(tx, stage)
+		if m.hasNewFiles {
+			return m.newFiles(tx, stage)
 		}
 		if stage.stored {
 			unstage(tx, stage)
@@ -241,20 +241,20 @@ func (m *merger) finish(stage *Stage) error {
 	})
 }
 
-// arrivals reads the stage once more, for the objects that were left for later.
-func (m *merger) arrivals(tx *tree.Tx, stage *Stage) apply.NewFiles {
-	tx.KV.Set(arrivingKey, vv.EncodeStamps(m.known))
-	return func(arrive func(apply.NewFile) error) error {
+// newFiles reads the stage once more, for the objects that were left for later.
+func (m *merger) newFiles(tx *tree.Tx, stage *Stage) apply.NewFiles {
+	tx.KV.Set(newFilesKey, vv.EncodeStamps(m.known))
+	return func(publish func(apply.NewFile) error) error {
 		err := stage.Each(func(object *api.Object) error {
 			if !apply.IsNewFile(object, m.known, m.Knowledge) {
 				return nil
 			}
-			return arrive(apply.NewFile{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
+			return publish(apply.NewFile{ID: object.ID, Stored: m.fetched(object), Rule: func(local api.Object) (api.Object, error) {
 				m.changed++
 				return bind(tx, m.Rule, object, m.known)(local)
 			}})
 		})
-		tx.KV.Delete(arrivingKey)
+		tx.KV.Delete(newFilesKey)
 		unstage(tx, stage)
 		return err
 	}

@@ -20,9 +20,9 @@ const (
 	stagePrefix = "g"
 	// Objects come in id order, and are stored in runs: a key for each would cost as
 	// much as the merge. After a cut, those that come again are stored singly.
-	runPrefix   = "r" // + the id of its last object
-	againPrefix = "a" // + id
-	lastKey     = "l" // the id of the last object in a run
+	runPrefix    = "r" // + the id of its last object
+	resentPrefix = "a" // + id
+	lastKey      = "l" // the id of the last object in a run
 
 	runBytes   = 128 << 10
 	stageBytes = 16 << 20
@@ -90,7 +90,7 @@ func (s *Stage) Keep() error {
 		id := rowstore.IDKey(s.objects[i].ID)
 		if id <= string(last) {
 			whole = false
-			tx.Set(s.key()+againPrefix+id, s.objects[i].Encode(nil))
+			tx.Set(s.key()+resentPrefix+id, s.objects[i].Encode(nil))
 		} else if run.Object(1, &s.objects[i]); len(run.Message) >= runBytes || i == len(s.objects)-1 {
 			packed = s2.Encode(packed[:cap(packed)], run.Message)
 			tx.Set(s.key()+runPrefix+id, packed)
@@ -145,13 +145,13 @@ type stageReader struct {
 
 func (r *stageReader) run(last string, packed []byte) (err error) {
 	var d api.Decoder
-	var again []api.Object
-	prefix := r.key() + againPrefix
+	var resent []api.Object
+	prefix := r.key() + resentPrefix
 	err = r.replica.Table.Scan(prefix, prefix+r.done+"\x00", func(key string, value []byte) bool {
 		if key > prefix+last {
 			return false
 		}
-		again = append(again, d.Object(value))
+		resent = append(resent, d.Object(value))
 		return true
 	})
 	if r.done = last; err != nil {
@@ -167,13 +167,13 @@ func (r *stageReader) run(last string, packed []byte) (err error) {
 		if r.object = d.Object(fields.Bytes); d.Err != nil {
 			return damagedStage(d.Err)
 		}
-		for ; len(again) > 0 && again[0].ID.Compare(r.object.ID) < 0; again = again[1:] {
-			if err := r.visit(&again[0]); err != nil {
+		for ; len(resent) > 0 && resent[0].ID.Compare(r.object.ID) < 0; resent = resent[1:] {
+			if err := r.visit(&resent[0]); err != nil {
 				return err
 			}
 		}
-		if len(again) > 0 && again[0].ID == r.object.ID {
-			r.object, again = again[0], again[1:]
+		if len(resent) > 0 && resent[0].ID == r.object.ID {
+			r.object, resent = resent[0], resent[1:]
 		}
 		err = r.visit(&r.object)
 	}

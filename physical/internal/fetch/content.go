@@ -11,14 +11,14 @@ import (
 type Content struct {
 	fetcher *Fetcher
 	session *blob.Session
-	draft   *Body
+	draft   *Draft
 }
 
 // Content opens the bytes of a version, or with the zero Ref an empty file.
 func (f *Fetcher) Content(data api.Ref) *Content {
 	session := f.blobs.Begin()
 	session.Pin(data)
-	return &Content{fetcher: f, session: session, draft: f.NewBody(session, &api.Content{Data: data}, true)}
+	return &Content{fetcher: f, session: session, draft: f.NewDraft(session, &api.Content{Data: data}, true)}
 }
 
 // ReadAt implements io.ReaderAt.

@@ -40,19 +40,19 @@ func (f *Fetcher) FromPeers(ctx context.Context, ids []api.BlobID, receive func(
 	return errors.New("the daemon is not running")
 }
 
-// absence is the error for content that no member gave. On a full replica that is
+// absentError is the error for content that no member gave. On a full replica that is
 // a fault, and on one that is on demand an everyday matter of who can be reached.
-func (f *Fetcher) absence(why error) error {
+func (f *Fetcher) absentError(why error) error {
 	if !f.OnDemand() {
 		return api.ErrAbsent
 	}
 	if why == nil || errors.Is(why, api.ErrAbsent) || errors.Is(why, api.ErrUnreachable) {
-		return errOutOfReach
+		return errUnreachable
 	}
-	return fmt.Errorf("%w (%s)", errOutOfReach, why.Error())
+	return fmt.Errorf("%w (%s)", errUnreachable, why.Error())
 }
 
-var errOutOfReach = fmt.Errorf("every node that stores it is %w, and the %w", api.ErrUnreachable, api.ErrAbsent)
+var errUnreachable = fmt.Errorf("every node that stores it is %w, and the %w", api.ErrUnreachable, api.ErrAbsent)
 
 // Obtain stores whole contents, from the cache and from other members.
 func (f *Fetcher) Obtain(ctx context.Context, session *blob.Session, refs []api.Ref, fetch Func, progress func(bytes int64)) error {
@@ -76,7 +76,7 @@ func (f *Fetcher) Obtain(ctx context.Context, session *blob.Session, refs []api.
 	}
 	f.Cache.Forget(slices.DeleteFunc(slices.Clone(refs), func(ref api.Ref) bool { return !f.Stores(ref) }))
 	if !f.Stores(refs...) {
-		return f.absence(why)
+		return f.absentError(why)
 	}
 	return nil
 }

@@ -15,24 +15,24 @@ import (
 // healTimeout bounds the wait for a peer's copy of one blob.
 const healTimeout = 20 * time.Second
 
-// healing is a session that turns to other members for what it cannot read.
-type healing struct {
+// healingSession is a session that turns to other members for what it cannot read.
+type healingSession struct {
 	*blob.Session
 	fetcher *Fetcher
-	far     *farReader // for content that is known not to be stored
+	remote  *remoteReader // for content that is known not to be stored
 	// exclusive confines it to far if there is one, and else to the store.
 	exclusive bool
 }
 
 // Get repairs a damaged blob. An absent one is only passed through, as a list
 // may be stored only after its subtree.
-func (h *healing) Get(id api.BlobID, buf []byte) ([]byte, error) {
-	if h.far != nil && h.exclusive {
-		return h.far.get(id, buf)
+func (h *healingSession) Get(id api.BlobID, buf []byte) ([]byte, error) {
+	if h.remote != nil && h.exclusive {
+		return h.remote.get(id, buf)
 	}
 	data, err := h.Session.Get(id, buf)
-	if h.far != nil && errors.Is(err, api.ErrAbsent) {
-		return h.far.get(id, buf)
+	if h.remote != nil && errors.Is(err, api.ErrAbsent) {
+		return h.remote.get(id, buf)
 	}
 	fetch := h.fetcher.peers()
 	if fetch == nil || h.exclusive || !errors.Is(err, api.ErrDamaged) && !errors.Is(err, api.ErrAbsent) {

@@ -124,7 +124,7 @@ type transfer struct {
 // cannot be finished, and then fails with api.ErrNoSpace, after all the others have come.
 func (t transfer) gather(ctx context.Context, roots []api.Ref, progress func(bytes int64)) error {
 	fetcher := t.fetcher
-	fitting, unfit, err := t.divide(ctx, roots)
+	fitting, unfit, err := t.splitByFit(ctx, roots)
 	if err != nil {
 		return err
 	}
@@ -143,7 +143,7 @@ func (t transfer) gather(ctx context.Context, roots []api.Ref, progress func(byt
 	return err
 }
 
-func (t transfer) divide(ctx context.Context, roots []api.Ref) (fitting []api.Ref, unfit map[api.BlobID]int64, err error) {
+func (t transfer) splitByFit(ctx context.Context, roots []api.Ref) (fitting []api.Ref, unfit map[api.BlobID]int64, err error) {
 	fetcher, unfit := t.fetcher, map[api.BlobID]int64{}
 	var total int64
 	for _, root := range roots {

@@ -37,7 +37,7 @@ type Findings struct {
 // Check verifies the hash of every blob, every record, and all that is derived
 // from the records. The replica stays in use meanwhile.
 func (c *Checker) Check(ctx context.Context, progress func(api.Progress)) (*Findings, error) {
-	done := api.Progress{TotalObjects: c.replica.Standing().Objects, TotalBytes: c.replica.Size()}
+	done := api.Progress{TotalObjects: c.replica.Status().Objects, TotalBytes: c.replica.Size()}
 	const step = 8 << 20
 	var after api.BlobID
 	for finished := false; !finished; progress(done) {
@@ -48,18 +48,18 @@ func (c *Checker) Check(ctx context.Context, progress func(api.Progress)) (*Find
 		done.Bytes = min(done.Bytes+step, done.TotalBytes)
 	}
 	done.Bytes = done.TotalBytes
-	return c.survey(ctx, done, progress)
+	return c.checkRecords(ctx, done, progress)
 }
 
-// surveyor checks the records, and finds the files that known damage belongs to.
-type surveyor struct {
+// scan checks the records, and finds the files that known damage belongs to.
+type scan struct {
 	Findings
 	replica *core.Replica
 	records *rowstore.Snapshot
 	damaged map[api.BlobID]bool
 }
 
-func (c *Checker) survey(ctx context.Context, done api.Progress, progress func(api.Progress)) (*Findings, error) {
+func (c *Checker) checkRecords(ctx context.Context, done api.Progress, progress func(api.Progress)) (*Findings, error) {
 	// On a full disk, what is durable already can still be checked.
 	if err := c.replica.Table.Sync(); err != nil && !errors.Is(err, api.ErrNoSpace) {
 		return nil, err
@@ -69,7 +69,7 @@ func (c *Checker) survey(ctx context.Context, done api.Progress, progress func(a
 		return nil, err
 	}
 	defer records.Close()
-	s := &surveyor{Findings: Findings{Checked: done}, replica: c.replica, records: records, damaged: map[api.BlobID]bool{}}
+	s := &scan{Findings: Findings{Checked: done}, replica: c.replica, records: records, damaged: map[api.BlobID]bool{}}
 	for _, id := range c.replica.Blobs.Damaged() {
 		s.damaged[id] = true
 	}
@@ -77,7 +77,9 @@ func (c *Checker) survey(ctx context.Context, done api.Progress, progress func(a
 		s.Checked.Objects++
 		progress(s.Checked)
 		return errors.Join(s.checkRow(row), ctx.Err())
-	}, func(flaw repair.Inconsistency) { s.Problems = append(s.Problems, Problem{flaw.Path, flaw.What, true}) })
+	}, func(found repair.Inconsistency) {
+		s.Problems = append(s.Problems, Problem{found.Path, found.What, true})
+	})
 	if err == nil && !slices.ContainsFunc(s.Problems, func(p Problem) bool { return p.Unsound }) {
 		err = s.checkHistory(ctx)
 	}
@@ -89,7 +91,7 @@ func (c *Checker) survey(ctx context.Context, done api.Progress, progress func(a
 }
 
 // fault finds the first blob of some content that is damaged or absent, and says which.
-func (s *surveyor) fault(refs []api.Ref) (at api.Ref, err error) {
+func (s *scan) fault(refs []api.Ref) (at api.Ref, err error) {
 	session := s.replica.Blobs.Begin()
 	defer session.Close()
 	for _, root := range refs {
@@ -112,7 +114,7 @@ func (s *surveyor) fault(refs []api.Ref) (at api.Ref, err error) {
 
 func isFault(err error) bool { return errors.Is(err, api.ErrDamaged) || errors.Is(err, api.ErrAbsent) }
 
-func (s *surveyor) checkRow(row *rowstore.Row) error {
+func (s *scan) checkRow(row *rowstore.Row) error {
 	versions := map[vv.Stamp]*api.Content{}
 	for _, object := range []*api.Object{&row.Known, row.Object()} {
 		for i := range object.Contents {
@@ -130,7 +132,7 @@ func (s *surveyor) checkRow(row *rowstore.Row) error {
 	return nil
 }
 
-func (s *surveyor) checkVersion(row *rowstore.Row, version *api.Content) error {
+func (s *scan) checkVersion(row *rowstore.Row, version *api.Content) error {
 	at, fault := s.fault(version.Refs())
 	if !isFault(fault) {
 		return fault
@@ -164,7 +166,7 @@ func (s *surveyor) checkVersion(row *rowstore.Row, version *api.Content) error {
 }
 
 // checkHistory passes over what is absent: history also lists versions whose bytes never came.
-func (s *surveyor) checkHistory(ctx context.Context) error {
+func (s *scan) checkHistory(ctx context.Context) error {
 	var failed error
 	err := s.records.Events(0, func(event api.Event) bool {
 		if _, fault := s.fault(history.Refs(&event)); errors.Is(fault, api.ErrDamaged) {
@@ -192,7 +194,7 @@ func (c *Checker) Heal(ctx context.Context, found *Findings, progress func(api.P
 		}
 		// A file's later faults show only once its first is healed.
 		found.Checked.Objects = 0
-		if found, err = c.survey(ctx, found.Checked, progress); err != nil || healed == 0 || len(found.Problems) == 0 {
+		if found, err = c.checkRecords(ctx, found.Checked, progress); err != nil || healed == 0 || len(found.Problems) == 0 {
 			return found, err
 		}
 	}

@@ -27,7 +27,7 @@ func (c *Checker) Scrub(ctx context.Context, budget int64) (wasDue bool, err err
 	case len(state) == 8+1+len(after.Hash):
 		began, after.Level = api.Time(binary.BigEndian.Uint64(state)), api.Level(state[8])
 		copy(after.Hash[:], state[9:])
-	case len(state) == 8 && c.replica.Since(api.Time(binary.BigEndian.Uint64(state))) < scrubRest:
+	case len(state) == 8 && c.replica.Since(api.Time(binary.BigEndian.Uint64(state))) < scrubInterval:
 		return false, nil
 	}
 	last, done, err := c.replica.Blobs.Scrub(ctx, after, budget)
@@ -46,7 +46,7 @@ func (c *Checker) FindMissingPacks() error {
 	if err := c.replica.Blobs.FindMissingPacks(ctx); err != nil || len(c.replica.Blobs.Damaged()) == 0 {
 		return err
 	}
-	found, err := c.survey(ctx, api.Progress{}, func(api.Progress) {})
+	found, err := c.checkRecords(ctx, api.Progress{}, func(api.Progress) {})
 	if err == nil && len(found.Problems) > 0 {
 		c.replica.Options.Log.Error("packs are missing or cut short; peers are asked for their content, and ficus fsck names the files",
 			"volume", c.replica.ID, "first", found.Problems[0].Path)
@@ -63,7 +63,7 @@ func (c *Checker) HealFrom(ctx context.Context, fetch fetch.Func) error {
 	for more := true; more; {
 		healed, err := c.replica.Fetcher.HealFrom(ctx, fetch)
 		if err == nil && healed > 0 {
-			_, err = c.survey(ctx, api.Progress{}, func(api.Progress) {})
+			_, err = c.checkRecords(ctx, api.Progress{}, func(api.Progress) {})
 		}
 		if more = healed > 0; err != nil {
 			return err
@@ -72,10 +72,10 @@ func (c *Checker) HealFrom(ctx context.Context, fetch fetch.Func) error {
 	return nil
 }
 
-// TendDamage heals what is known to be damaged, and finds the versions that stay
+// HealKnownDamage heals what is known to be damaged, and finds the versions that stay
 // so. Peers are told of those, or they would wait for them. Unless it is a matter
 // of routine, it acts only on damage that is new.
-func (c *Checker) TendDamage(ctx context.Context, routine bool) error {
+func (c *Checker) HealKnownDamage(ctx context.Context, routine bool) error {
 	if !routine && slices.Equal(c.replica.Blobs.Damaged(), c.seenDamage) {
 		return nil
 	}
@@ -84,7 +84,7 @@ func (c *Checker) TendDamage(ctx context.Context, routine bool) error {
 	if healed == 0 && slices.Equal(left, c.seenDamage) {
 		return err
 	}
-	found, surveyErr := c.survey(ctx, api.Progress{}, func(api.Progress) {})
+	found, surveyErr := c.checkRecords(ctx, api.Progress{}, func(api.Progress) {})
 	if surveyErr != nil {
 		return errors.Join(err, surveyErr)
 	}
@@ -94,5 +94,5 @@ func (c *Checker) TendDamage(ctx context.Context, routine bool) error {
 	return err
 }
 
-// scrubRest is the time between the starts of two passes.
-const scrubRest = 7 * 24 * time.Hour
+// scrubInterval is the time between the starts of two passes.
+const scrubInterval = 7 * 24 * time.Hour

@@ -18,8 +18,8 @@ func Below(top, path string) bool {
 // ChangesTree leaves out the events that only add a version to history.
 func ChangesTree(event *api.Event) bool { return !event.Place.IsZero() || event.Object == api.Root }
 
-// IsBare reports whether an event had contents, and history has given them up.
-func IsBare(event *api.Event) bool {
+// IsThinned reports whether an event had contents, and history has given them up.
+func IsThinned(event *api.Event) bool {
 	return event.Gone.Kind != 0 && event.Gone.Kind != api.KindDir && len(event.Gone.Contents) == 0
 }
 

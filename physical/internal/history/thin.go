@@ -42,8 +42,8 @@ type trimRules struct {
 	Keep time.Duration
 	// IsBase finds the events that hold the base of a conflict. They stay.
 	IsBase func(*api.Event) bool
-	// Settled says that every member has heard of an update.
-	Settled func(*api.Event) bool
+	// Stable says that every member has heard of an update.
+	Stable func(*api.Event) bool
 }
 
 // trail is the versions of one place. The latest always stays, so one is thinned only when
@@ -67,7 +67,7 @@ func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 	if err != nil {
 		return plan, err
 	}
-	thinned, passing := map[api.EventID]bool{}, map[api.ObjectID][]passingEvent{}
+	thinned, intermediate := map[api.EventID]bool{}, map[api.ObjectID][]intermediateEvent{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
 		if age := time.Duration(t.Now - event.Time); (t.Keep == 0 || age > t.Keep) && !t.IsBase(&event) {
 			if plan.Dropped = append(plan.Dropped, event.ID); ChangesTree(&event) {
@@ -78,8 +78,8 @@ func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 		if event.Place.IsZero() || event.Gone.Kind == 0 || event.Gone.Kind == api.KindDir {
 			return true
 		}
-		if _, busy := passing[event.Object]; busy || event.Prior.Passing {
-			passing[event.Object] = append(passing[event.Object], passingEvent{event.ID, IsBare(&event), saysNoMore(&event)})
+		if _, busy := intermediate[event.Object]; busy || event.Prior.Passing {
+			intermediate[event.Object] = append(intermediate[event.Object], intermediateEvent{event.ID, IsThinned(&event), saysNoMore(&event)})
 		}
 		trail := trails[event.Place]
 		if trail.later--; len(event.Gone.Contents) > 0 {
@@ -93,7 +93,7 @@ func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 		trails[event.Place] = trail
 		return true
 	})
-	for _, events := range passing {
+	for _, events := range intermediate {
 		plan.Dropped = append(plan.Dropped, redundant(events, thinned)...)
 	}
 	return plan, err
@@ -111,14 +111,14 @@ func (t trimRules) spacing(event *api.Event, later int) time.Duration {
 		return max(time.Minute, spacing(age), age/2)
 	case event.Prior.Passing, event.Kind == api.Edited && later >= busyAfter && (large || version.Database):
 		return max(time.Minute, spacing(age))
-	case t.Settled(event): // otherwise another member may be working from it
+	case t.Stable(event): // otherwise another member may be working from it
 		return spacing(age)
 	}
 	return 0
 }
 
-// passingEvent is one of an object's that replaced a version, from its first passing state on.
-type passingEvent struct {
+// intermediateEvent is one of an object's that replaced a version, from its first passing state on.
+type intermediateEvent struct {
 	id               api.EventID
 	bare, saysNoMore bool
 }
@@ -131,8 +131,8 @@ func saysNoMore(event *api.Event) bool {
 
 // redundant keeps a busy file from filling the log. Of a run of passing states that are
 // gone, the last event is enough to say so.
-func redundant(events []passingEvent, thinned map[api.EventID]bool) (ids []api.EventID) {
-	gone := func(e passingEvent) bool { return e.bare || thinned[e.id] }
+func redundant(events []intermediateEvent, thinned map[api.EventID]bool) (ids []api.EventID) {
+	gone := func(e intermediateEvent) bool { return e.bare || thinned[e.id] }
 	for i, event := range events[:len(events)-1] {
 		if event.saysNoMore && gone(event) && gone(events[i+1]) {
 			ids = append(ids, event.id)

@@ -38,8 +38,8 @@ func (l *Log) TrimHistory(keep time.Duration) error {
 	if err != nil {
 		return err
 	}
-	settled := l.Replica.Standing().Collected
-	trim := trimRules{Now: l.Replica.Now(), Keep: keep, IsBase: isBase, Settled: func(event *api.Event) bool { return settled.Has(event.By) }}
+	stable := l.Replica.Status().Collected
+	trim := trimRules{Now: l.Replica.Now(), Keep: keep, IsBase: isBase, Stable: func(event *api.Event) bool { return stable.Has(event.By) }}
 	plan, err := trim.Plan(l.Replica)
 	if err != nil {
 		return err
@@ -73,8 +73,8 @@ func (l *Log) forget(ids []api.EventID, keepEvents bool) error {
 	return nil
 }
 
-// CutShort keeps the events, so that a restore can say what it lacks.
-func (l *Log) CutShort(versions []*Surplus) error {
+// DropVersions keeps the events, so that a restore can say what it lacks.
+func (l *Log) DropVersions(versions []*Candidate) error {
 	last, err := settings.ReadRecord[cut](&l.Replica.Local, cutSetting)
 	var ids []api.EventID
 	for _, version := range versions {

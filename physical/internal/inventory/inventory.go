@@ -162,7 +162,7 @@ func earlierItem(path string, ended api.Time, from *api.Object, version ItemVers
 // Earlier visits the versions of files in history that wanted picks, but for empty ones.
 // Those of local files are Local.
 func (in Inventory) Earlier(ctx context.Context, wanted func(*api.Event) bool, visit func(*Item) error) error {
-	r, known := in.replica, in.replica.Standing().Knowledge
+	r, known := in.replica, in.replica.Status().Knowledge
 	for after, more := api.EventID(0), true; more; {
 		var events []api.Event
 		err := r.Events(after, func(event api.Event) bool {

@@ -50,7 +50,7 @@ func (in Inventory) eachEntry(ctx context.Context, id api.ObjectID, visit func([
 // SurveyChanged is Survey for the files with a version that known lacks. It reports
 // false if it stopped at the limit.
 func (in Inventory) SurveyChanged(known vv.Vector, limit int, visit func(*core.Placed)) (whole bool, err error) {
-	ids, err := in.replica.Tree.ChangedSince(in.replica.Standing().Knowledge, known)
+	ids, err := in.replica.Tree.ChangedSince(in.replica.Status().Knowledge, known)
 	for step := range slices.Chunk(ids[:min(len(ids), limit)], core.ScanStep) {
 		if err == nil {
 			err = in.surveyEach(step, visit)
@@ -79,7 +79,7 @@ func (in Inventory) surveyEach(ids []api.ObjectID, visit func(*core.Placed)) err
 // beyond elsewhere, which must cover nothing that is not.
 func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (int64, error) {
 	r := in.replica
-	ids, err := r.Tree.ChangedSince(r.Standing().Knowledge, elsewhere)
+	ids, err := r.Tree.ChangedSince(r.Status().Knowledge, elsewhere)
 	if err != nil {
 		return 0, err
 	}

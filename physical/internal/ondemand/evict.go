@@ -43,14 +43,14 @@ type Eviction struct {
 	Refused      []Refusal
 }
 
-// release lists what a sweep is to let go of, as far as it is still safe by then.
-type release struct {
+// selection lists what a sweep is to let go of, as far as it is still safe by then.
+type selection struct {
 	safe    Safe
 	files   map[api.ObjectID]bool
 	history func(*api.Event) bool
 }
 
-func sidesOf(row *rowstore.Row) (refs []api.Ref) {
+func siblingRefs(row *rowstore.Row) (refs []api.Ref) {
 	for _, side := range row.Known.Sides() {
 		refs = append(refs, side.Refs()...)
 	}
@@ -87,14 +87,14 @@ func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done Eviction, err error) {
 	var roots []api.Ref
 	paths, cached := map[string]bool{}, m.replica.Fetcher.Cache.Holding()
-	what := release{safe: safe, files: map[api.ObjectID]bool{}}
-	what.history = func(event *api.Event) bool { return what.files[event.Object] || paths[event.Path] }
+	chosen := selection{safe: safe, files: map[api.ObjectID]bool{}}
+	chosen.history = func(event *api.Event) bool { return chosen.files[event.Object] || paths[event.Path] }
 	err = m.replica.View(func(tx *view.Tx) error {
 		tx.WalkFiles(id, func(row *rowstore.Row) {
-			sides := sidesOf(row)
+			sides := siblingRefs(row)
 			here := slices.ContainsFunc(sides, func(ref api.Ref) bool { return cached(ref) || m.replica.Fetcher.Stores(ref) })
-			if why := m.refusal(tx, row, safe); why == "" && !what.files[row.ID()] {
-				what.files[row.ID()], paths[tx.PathOf(row)], roots = true, true, append(roots, sides...)
+			if why := m.refusal(tx, row, safe); why == "" && !chosen.files[row.ID()] {
+				chosen.files[row.ID()], paths[tx.PathOf(row)], roots = true, true, append(roots, sides...)
 				if here {
 					done.Files++
 				}
@@ -104,12 +104,12 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 		})
 		return nil
 	})
-	if err != nil || len(what.files) == 0 {
+	if err != nil || len(chosen.files) == 0 {
 		return done, err
 	}
 	// A chunk is cached under the first version that needed it.
 	err = m.replica.Events(0, func(event api.Event) bool {
-		if what.history(&event) {
+		if chosen.history(&event) {
 			roots = append(roots, history.Refs(&event)...)
 		}
 		return true
@@ -117,21 +117,21 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	if err != nil {
 		return done, err
 	}
-	done.Freed, err = m.release(ctx, what)
+	done.Freed, err = m.release(ctx, chosen)
 	done.Freed += m.replica.Fetcher.Cache.Forget(roots)
 	return done, err
 }
 
 // release is a sweep that does not count what is released as in use.
-func (m *Manager) release(ctx context.Context, what release) (freed int64, err error) {
+func (m *Manager) release(ctx context.Context, chosen selection) (freed int64, err error) {
 	err = m.upkeep.BetweenSweeps(func() (err error) {
-		freed, err = m.sweep(ctx, what)
+		freed, err = m.sweep(ctx, chosen)
 		return err
 	})
 	return freed, err
 }
 
-func (m *Manager) sweep(ctx context.Context, what release) (freed int64, err error) {
+func (m *Manager) sweep(ctx context.Context, chosen selection) (freed int64, err error) {
 	var gone []api.ObjectID
 	freed, err = m.replica.Blobs.Sweep(ctx, func(mark func(api.Ref)) error {
 		records, err := m.replica.DurableSnapshot()
@@ -141,8 +141,8 @@ func (m *Manager) sweep(ctx context.Context, what release) (freed int64, err err
 		defer records.Close()
 		err = records.Rows(func(row *rowstore.Row) error {
 			var released []api.Ref
-			if what.files[row.ID()] && row.Published == nil && row.Draft == nil && what.safe(&row.Known) {
-				released, gone = sidesOf(row), append(gone, row.ID())
+			if chosen.files[row.ID()] && row.Published == nil && row.Draft == nil && chosen.safe(&row.Known) {
+				released, gone = siblingRefs(row), append(gone, row.ID())
 			}
 			for _, ref := range row.Refs() {
 				if !slices.Contains(released, ref) {
@@ -152,7 +152,7 @@ func (m *Manager) sweep(ctx context.Context, what release) (freed int64, err err
 			return ctx.Err()
 		})
 		return errors.Join(err, records.Events(0, func(event api.Event) bool {
-			if !what.history(&event) || !what.safe(&event.Gone) {
+			if !chosen.history(&event) || !chosen.safe(&event.Gone) {
 				for _, ref := range history.Refs(&event) {
 					mark(ref)
 				}

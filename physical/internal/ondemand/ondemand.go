@@ -43,7 +43,7 @@ func (m *Manager) Unpin(at api.Place) (found bool, err error) {
 		found = tx.Unpin(at)
 		return nil
 	})
-	m.tally.outdated.Store(true)
+	m.usage.outdated.Store(true)
 	return found, errors.Join(err, m.replica.Publish(), m.replica.Sync())
 }
 
@@ -82,7 +82,7 @@ func (m *Manager) Holding(id api.ObjectID) (h Holding, err error) {
 
 // Unstored returns those of some versions whose bytes are not here.
 func (m *Manager) Unstored(versions []vv.Stamp) ([]vv.Stamp, error) {
-	knowledge := m.replica.Standing().Knowledge
+	knowledge := m.replica.Status().Knowledge
 	ids, err := m.replica.Tree.ChangedSince(knowledge, knowledge.Before(versions))
 	if err != nil {
 		return nil, err
@@ -103,7 +103,7 @@ func (m *Manager) Unstored(versions []vv.Stamp) ([]vv.Stamp, error) {
 type Manager struct {
 	replica *core.Replica
 	upkeep  *upkeep.Volume
-	tally   tally
+	usage   usage
 }
 
 // NewManager must be called once for a replica.

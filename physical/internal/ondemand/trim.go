@@ -18,9 +18,9 @@ const (
 	recountRest  = 500
 )
 
-// tally is what the last look at the files found. It spares Trim that work, but may
+// usage is what the last look at the files found. It spares Trim that work, but may
 // be too high: pinned files go, and bytes still being written look like overhead.
-type tally struct {
+type usage struct {
 	outside  int64 // how much of the packs is outside the quota
 	assigned int64 // how much of that is here for the sake of policies
 	share    int64
@@ -30,8 +30,8 @@ type tally struct {
 	outdated atomic.Bool
 }
 
-// spare is a stored file that is not to be kept.
-type spare struct {
+// candidate is a stored file that is not to be kept.
+type candidate struct {
 	id        api.ObjectID
 	bytes     int64
 	changed   api.Time
@@ -42,7 +42,7 @@ type spare struct {
 // are not pinned may take half, and the cache has the rest. With a nil safe, no
 // such file goes. It is cheap while there is nothing to do, and for one caller at a time.
 func (m *Manager) Trim(ctx context.Context, share int64, safe Safe) (err error) {
-	t := &m.tally
+	t := &m.usage
 	stale := t.outdated.Swap(false) || share != t.share || m.replica.Since(t.takenAt) >= t.goodFor
 	if t.share = share; stale {
 		t.outside, t.goodFor = 0, 0
@@ -50,63 +50,63 @@ func (m *Manager) Trim(ctx context.Context, share int64, safe Safe) (err error) 
 	if self, _ := m.replica.Tree.Member(m.replica.Self()); self.Limited {
 		share = max(0, share-t.assigned)
 	}
-	loose := func() int64 { return max(0, m.replica.Size()-t.outside) }
-	if (safe != nil || stale) && loose() > share/2 {
+	unpinned := func() int64 { return max(0, m.replica.Size()-t.outside) }
+	if (safe != nil || stale) && unpinned() > share/2 {
 		t.takenAt = m.replica.Now()
 		if err = m.trimFiles(ctx, share/2, safe); err == nil {
 			t.goodFor = max(recountAfter, recountRest*m.replica.Since(t.takenAt))
 		}
 	}
-	t.over = loose() > share/2
-	m.replica.Fetcher.Cache.SetLimit(share - min(loose(), share/2))
+	t.over = unpinned() > share/2
+	m.replica.Fetcher.Cache.SetLimit(share - min(unpinned(), share/2))
 	return err
 }
 
 // OverQuota reports whether the last Trim left more whole files and history than may stay.
-func (m *Manager) OverQuota() bool { return m.tally.over }
+func (m *Manager) OverQuota() bool { return m.usage.over }
 
 func (m *Manager) trimFiles(ctx context.Context, limit int64, safe Safe) error {
-	spares, pinned, err := m.spares(ctx, safe)
+	candidates, pinned, err := m.candidates(ctx, safe)
 	if err != nil {
 		return err
 	}
 	if safe == nil || max(0, m.replica.Size()-pinned) <= limit {
-		m.tally.outside = min(pinned, m.replica.Size())
+		m.usage.outside = min(pinned, m.replica.Size())
 		return nil
 	}
 	var left int64
-	for _, file := range spares {
+	for _, file := range candidates {
 		left += file.bytes
 	}
 	// The oldest go, and enough of them that the next sweep is a while off.
-	what := release{safe: safe, files: map[api.ObjectID]bool{}}
-	slices.SortFunc(spares, func(a, b spare) int { return cmp.Compare(a.changed, b.changed) })
-	for i, over := 0, left > limit; over && i < len(spares) && left > limit/2; i++ {
-		if file := spares[i]; file.evictable {
-			what.files[file.id], left = true, left-file.bytes
+	chosen := selection{safe: safe, files: map[api.ObjectID]bool{}}
+	slices.SortFunc(candidates, func(a, b candidate) int { return cmp.Compare(a.changed, b.changed) })
+	for i, over := 0, left > limit; over && i < len(candidates) && left > limit/2; i++ {
+		if file := candidates[i]; file.evictable {
+			chosen.files[file.id], left = true, left-file.bytes
 		}
 	}
 	// All history that a full replica has been told of goes too.
-	what.history = func(*api.Event) bool { return true }
-	if len(what.files) > 0 || left <= limit {
-		_, err = m.release(ctx, what)
+	chosen.history = func(*api.Event) bool { return true }
+	if len(chosen.files) > 0 || left <= limit {
+		_, err = m.release(ctx, chosen)
 	}
 	if err == nil {
-		m.tally.outside = max(0, m.replica.Size()-left)
+		m.usage.outside = max(0, m.replica.Size()-left)
 	}
 	return err
 }
 
-func (m *Manager) spares(ctx context.Context, safe Safe) (spares []spare, pinned int64, err error) {
+func (m *Manager) candidates(ctx context.Context, safe Safe) (candidates []candidate, pinned int64, err error) {
 	records, err := m.replica.DurableSnapshot()
 	if err != nil {
 		return nil, 0, err
 	}
 	defer records.Close()
 	var assigned int64
-	defer func() { m.tally.assigned = assigned }()
+	defer func() { m.usage.assigned = assigned }()
 	err = records.Rows(func(old *rowstore.Row) error {
-		if !old.Visible() || !slices.ContainsFunc(sidesOf(old), func(ref api.Ref) bool { return m.replica.Fetcher.Stores(ref) }) {
+		if !old.Visible() || !slices.ContainsFunc(siblingRefs(old), func(ref api.Ref) bool { return m.replica.Fetcher.Stores(ref) }) {
 			return ctx.Err()
 		}
 		return m.replica.View(func(tx *view.Tx) error {
@@ -115,10 +115,10 @@ func (m *Manager) spares(ctx context.Context, safe Safe) (spares []spare, pinned
 					assigned += row.Stored
 				}
 			} else {
-				spares = append(spares, spare{row.ID(), row.Stored, row.Ctime, safe != nil && m.refusal(tx, row, safe) == ""})
+				candidates = append(candidates, candidate{row.ID(), row.Stored, row.Ctime, safe != nil && m.refusal(tx, row, safe) == ""})
 			}
 			return nil
 		})
 	})
-	return spares, pinned, err
+	return candidates, pinned, err
 }

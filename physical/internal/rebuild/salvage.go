@@ -29,9 +29,9 @@ type salvager struct {
 	options    core.Options
 	progress   func(api.Progress)
 
-	done  api.Progress
-	wreck *kv.Wreck
-	db    *kv.DB
+	done    api.Progress
+	damaged *kv.Wreck
+	db      *kv.DB
 }
 
 func (s *salvager) run(ctx context.Context) (volumes []Salvaged, err error) {
@@ -39,10 +39,10 @@ func (s *salvager) run(ctx context.Context) (volumes []Salvaged, err error) {
 	if err != nil {
 		return nil, err
 	}
-	if s.wreck, err = kv.OpenWreck(s.from); err != nil {
+	if s.damaged, err = kv.OpenWreck(s.from); err != nil {
 		return nil, err
 	}
-	old, err := s.wreck.Table("", s.from)
+	old, err := s.damaged.Table("", s.from)
 	if err != nil {
 		return nil, err
 	}
@@ -73,7 +73,7 @@ func (s *salvager) run(ctx context.Context) (volumes []Salvaged, err error) {
 }
 
 func (s *salvager) volume(ctx context.Context, id api.VolumeID) (_ Salvaged, err error) {
-	old, err := s.wreck.Table(string(id[:]), layout.VolumeDir(s.from, id))
+	old, err := s.damaged.Table(string(id[:]), layout.VolumeDir(s.from, id))
 	if err != nil {
 		return Salvaged{}, err
 	}
@@ -101,7 +101,7 @@ func (s *salvager) volume(ctx context.Context, id api.VolumeID) (_ Salvaged, err
 	if err != nil {
 		return Salvaged{}, err
 	}
-	return s.account(ctx, r, old)
+	return s.findLosses(ctx, r, old)
 }
 
 func (s *salvager) records(r *core.Replica, old *kv.Remains) error {
@@ -126,8 +126,8 @@ func (s *salvager) records(r *core.Replica, old *kv.Remains) error {
 	return errors.Join(err, r.SetSelf(self), r.Salvage(old))
 }
 
-// account finds what has lost its record, and what its name.
-func (s *salvager) account(ctx context.Context, r *core.Replica, old *kv.Remains) (Salvaged, error) {
+// findLosses finds what has lost its record, and what its name.
+func (s *salvager) findLosses(ctx context.Context, r *core.Replica, old *kv.Remains) (Salvaged, error) {
 	records, err := r.DurableSnapshot()
 	if err != nil {
 		return Salvaged{}, err

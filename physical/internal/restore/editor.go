@@ -71,10 +71,10 @@ func (e *editor) apply(content *api.Content, do operation, places ...api.Place) 
 	err = e.replica.Fetcher.WithBytes(e.ctx, content.Refs, func() error {
 		// A restore adds no content, so it may use the disk's reserve.
 		return e.replica.UpdateWith(kv.Relief, core.SourceOptions(tree.FromVersions), func(tx *tree.Tx) (err error) {
-			e.replica.KeepStats(tx, places...)
-			bar := e.bar(tx.View(), places...)
-			if changed, err = do(tx.View(), fsops.NewRestorer(tx)); changed && bar != nil {
-				return bar
+			e.replica.SaveStats(tx, places...)
+			barred := e.checkBarred(tx.View(), places...)
+			if changed, err = do(tx.View(), fsops.NewRestorer(tx)); changed && barred != nil {
+				return barred
 			}
 			return err
 		})
@@ -101,8 +101,8 @@ func (e *editor) damageTo(content *api.Content, changed bool) error {
 	return nil
 }
 
-// bar says why nothing may be changed at some places, if so.
-func (e *editor) bar(tx *view.Tx, places ...api.Place) error {
+// checkBarred says why nothing may be changed at some places, if so.
+func (e *editor) checkBarred(tx *view.Tx, places ...api.Place) error {
 	for i := 0; len(e.Barred) > 0 && i < len(places); i++ {
 		var folders []api.ObjectID
 		if row, err := tx.Lookup(places[i]); err == nil {
@@ -122,8 +122,8 @@ func (e *editor) bar(tx *view.Tx, places ...api.Place) error {
 
 func partsOf(row *rowstore.Row) []api.ObjectID { return append([]api.ObjectID{row.ID()}, row.Parts...) }
 
-// settle reports the outcome for one path, and returns only what ends the whole restore.
-func (e *editor) settle(at api.Place, path string, changed bool, err error) error {
+// report reports the outcome for one path, and returns only what ends the whole restore.
+func (e *editor) report(at api.Place, path string, changed bool, err error) error {
 	switch {
 	case e.ctx.Err() != nil:
 		return e.ctx.Err()
@@ -205,7 +205,7 @@ func (e *editor) makeFolder(at api.Place, old *entry, local bool, path string) (
 		return id, err
 	}
 	e.dated, e.touched[id] = append(e.dated, dated{id, old.Mtime, path}), true
-	return id, errors.Join(e.settle(at, path, true, nil), e.remade(old, id, path))
+	return id, errors.Join(e.report(at, path, true, nil), e.remade(old, id, path))
 }
 
 // foldersAbove is a model for folderAt: the folder of a place, and those that it was last in.
@@ -233,7 +233,7 @@ func (e *editor) finish() error {
 			}
 			return true, r.SetTime(row, dir.mtime)
 		}, at)
-		if err := e.settle(at, dir.path, changed && !e.touched[dir.id], err); err != nil {
+		if err := e.report(at, dir.path, changed && !e.touched[dir.id], err); err != nil {
 			return err
 		}
 	}

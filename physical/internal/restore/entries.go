@@ -33,7 +33,7 @@ func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claim
 			})
 		}
 	}
-	if err = cmp.Or(err, p.readOn()); err != nil {
+	if err = cmp.Or(err, p.readLog()); err != nil {
 		return nil, err
 	}
 	claims = slices.DeleteFunc(claims, func(c claim) bool { _, moved := p.came[c.placed]; return moved })
@@ -48,7 +48,7 @@ func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claim
 			}
 		}
 	}
-	return claims, p.readOn()
+	return claims, p.readLog()
 }
 
 // entries returns what went by the wanted names, in some folders that were shown as one.

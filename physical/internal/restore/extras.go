@@ -35,7 +35,7 @@ func parkedName(name string, n int) string {
 	return name + suffix
 }
 
-func (w *rewinding) park(at, from api.Place, whole string) {
+func (w *rewinder) park(at, from api.Place, whole string) {
 	if w.parked[at] = from; w.top.IsZero() { // no listing will find it
 		w.newer = append(w.newer, extra{at, path.Join(path.Dir(whole), at.Name)})
 	}
@@ -69,7 +69,7 @@ type found struct {
 	stale bool
 }
 
-func (w *rewinding) lookup(at api.Place) (f found, err error) {
+func (w *rewinder) lookup(at api.Place) (f found, err error) {
 	err = w.replica.View(func(tx *view.Tx) error {
 		if row, _ := tx.Lookup(at); row != nil && (!row.Private || row.Local) { // the transaction keeps any failure of the store
 			f = found{id: row.ID(), isDir: row.Known.Kind == api.KindDir, existed: w.existed(row)}
@@ -82,7 +82,7 @@ func (w *rewinding) lookup(at api.Place) (f found, err error) {
 }
 
 // clear deals with the extras that were not moved back after all.
-func (w *rewinding) clear() error {
+func (w *rewinder) clear() error {
 	for i := 0; i < len(w.newer); i++ {
 		x := w.newer[i]
 		there, err := w.lookup(x.at)
@@ -94,16 +94,16 @@ func (w *rewinding) clear() error {
 		case parked && !w.exact && !there.existed:
 			err = w.merge(x, there.id, home)
 		default:
-			err = w.settleNewer(x)
+			err = w.handleNewer(x)
 		}
-		if err := w.settle(x.at, x.path, false, err); err != nil {
+		if err := w.report(x.at, x.path, false, err); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (w *rewinding) settleNewer(x extra) (err error) {
+func (w *rewinder) handleNewer(x extra) (err error) {
 	gone := false
 	if w.touched[x.at.Parent] = true; w.exact {
 		gone, err = w.remove(x)
@@ -115,7 +115,7 @@ func (w *rewinding) settleNewer(x extra) (err error) {
 }
 
 // merge moves what was made since in a parked folder to the folder that has its name again.
-func (w *rewinding) merge(x extra, dir api.ObjectID, home api.Place) error {
+func (w *rewinder) merge(x extra, dir api.ObjectID, home api.Place) error {
 	into, err := w.lookup(home)
 	if err != nil {
 		return err
@@ -140,13 +140,13 @@ func (w *rewinding) merge(x extra, dir api.ObjectID, home api.Place) error {
 		}
 	}
 	if _, err = w.removeOne(x.at); errors.Is(err, api.ErrNotEmpty) {
-		return w.settleNewer(x)
+		return w.handleNewer(x)
 	}
 	return err
 }
 
 // remove sends something to history, with all below it that is not spared.
-func (w *rewinding) remove(x extra) (gone bool, err error) {
+func (w *rewinder) remove(x extra) (gone bool, err error) {
 	there, err := w.lookup(x.at)
 	if err != nil || there.id.IsZero() || w.spared[there.id] {
 		return there.id.IsZero(), err
@@ -157,7 +157,7 @@ func (w *rewinding) remove(x extra) (gone bool, err error) {
 		for i := 0; err == nil && i < len(names); i++ {
 			below := extra{api.Place{Parent: there.id, Name: names[i]}, path.Join(x.path, names[i])}
 			gone, err = w.remove(below)
-			empty, err = empty && gone, w.settle(below.at, below.path, false, err)
+			empty, err = empty && gone, w.report(below.at, below.path, false, err)
 		}
 		if err != nil || !empty {
 			return false, err
@@ -173,7 +173,7 @@ func (w *rewinding) remove(x extra) (gone bool, err error) {
 	return gone, nil
 }
 
-func (w *rewinding) removeOne(at api.Place) (gone bool, err error) {
+func (w *rewinder) removeOne(at api.Place) (gone bool, err error) {
 	gone, err = w.apply(nil, func(_ *view.Tx, r fsops.Restorer) (bool, error) { return true, r.Remove(at) }, at)
 	if errors.Is(err, api.ErrNotFound) { // a folder that was shown only for its entries
 		return true, nil

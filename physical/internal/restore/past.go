@@ -68,10 +68,10 @@ func newPast(replica *core.Replica, at api.Time) (*past, error) {
 		p.self, p.knowledge = tx.Self, tx.Knowledge()
 		return nil
 	})
-	return p, cmp.Or(err, p.readOn())
+	return p, cmp.Or(err, p.readLog())
 }
 
-func (p *past) readOn() error {
+func (p *past) readLog() error {
 	return p.replica.Tree.Events(p.read, func(event api.Event) bool {
 		if p.read = event.ID; !history.ChangesTree(&event) {
 			return true
@@ -170,9 +170,9 @@ type entry struct {
 	// ids has the object, or all the folders that were shown as one.
 	ids   []api.ObjectID
 	links int
-	// flaw says why the state is not what it was. If lost, there is none to bring back.
-	flaw error
-	lost bool
+	// problem says why the state is not what it was. If lost, there is none to bring back.
+	problem error
+	lost    bool
 }
 
 func (e *entry) isDir() bool { return e.Kind == api.KindDir }
@@ -202,7 +202,7 @@ func (p *past) look(id api.ObjectID) (now present, err error) {
 func (p *past) object(id api.ObjectID, at api.Place) (*entry, error) {
 	now, err := p.look(id)
 	if err == nil {
-		err = p.readOn()
+		err = p.readLog()
 	}
 	if err != nil {
 		return nil, err
@@ -221,7 +221,7 @@ func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error
 		if err != nil {
 			return nil, err
 		}
-		if thinned = event.ID == 0 || history.IsBare(&event); thinned {
+		if thinned = event.ID == 0 || history.IsThinned(&event); thinned {
 			old.Kind = event.Gone.Kind
 		} else {
 			old.State = stateIn(&event)
@@ -240,12 +240,12 @@ func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error
 	}
 	p.guessLocal(&old.State)
 	if c.unlogged && old.Kind != api.KindGraft {
-		old.flaw = errNoAttributes
+		old.problem = errNoAttributes
 	}
 	// The passing states that no peer saw leave no event.
 	tooLate := !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
 	if thinned || tooLate || old.Kind == 0 {
-		return old, p.standIn(old, at)
+		return old, p.useEarlierVersion(old, at)
 	}
 	return old, nil
 }
@@ -264,14 +264,14 @@ func (p *past) guessLocal(state *view.State) {
 	}
 }
 
-// standIn puts the last earlier version at a place in the stead of one that is gone.
-func (p *past) standIn(old *entry, at api.Place) error {
+// useEarlierVersion puts the last earlier version at a place in the stead of one that is gone.
+func (p *past) useEarlierVersion(old *entry, at api.Place) error {
 	event, err := p.replica.Tree.Event(p.kept[at])
 	if err != nil || len(event.Gone.Contents) == 0 {
-		old.flaw, old.lost = errGone, true
+		old.problem, old.lost = errGone, true
 		return err
 	}
-	old.State, old.flaw = stateIn(&event), errEarlier(event.Time)
+	old.State, old.problem = stateIn(&event), errEarlier(event.Time)
 	p.guessLocal(&old.State)
 	return nil
 }

@@ -159,24 +159,24 @@ func undoRemovals(ctx context.Context, replica *core.Replica, request Request, s
 		}
 		return 1
 	})
-	u := undoing{e, folders, map[api.ObjectID]api.ObjectID{}}
+	u := undoer{e, folders, map[api.ObjectID]api.ObjectID{}}
 	for _, removal := range slices.CompactFunc(run, func(a, b Removal) bool { return a.Path == b.Path }) {
 		at, changed, err := u.undo(&removal)
-		if err := e.settle(at, removal.Path, changed, err); err != nil {
+		if err := e.report(at, removal.Path, changed, err); err != nil {
 			return err
 		}
 	}
 	return e.finish()
 }
 
-type undoing struct {
+type undoer struct {
 	*editor
 	folders *history.Folders
 	// again gives the file that was made for one that had several names.
 	again map[api.ObjectID]api.ObjectID
 }
 
-func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) {
+func (u undoer) undo(removal *Removal) (at api.Place, changed bool, err error) {
 	old, err := u.object(removal.object, removal.place)
 	if err != nil {
 		return at, false, err
@@ -194,7 +194,7 @@ func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) 
 	changed, err = u.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		// A file that has lost only one of its names is missing all the same.
 		if row := tx.Row(cmp.Or(u.again[removal.object], removal.object)); row.Visible() {
-			old.flaw = nil
+			old.problem = nil
 			return true, r.Link(row, at)
 		} else if old.lost {
 			return false, nil
@@ -208,8 +208,8 @@ func (u undoing) undo(removal *Removal) (at api.Place, changed bool, err error) 
 	if changed && !made.IsZero() && old.links > 1 {
 		u.again[removal.object] = made
 	}
-	if errors.Is(old.flaw, errNoAttributes) {
-		old.flaw = nil // it has those with which it was removed
+	if errors.Is(old.problem, errNoAttributes) {
+		old.problem = nil // it has those with which it was removed
 	}
-	return at, changed, cmp.Or(err, u.damageTo(&old.Content, changed), old.flaw)
+	return at, changed, cmp.Or(err, u.damageTo(&old.Content, changed), old.problem)
 }

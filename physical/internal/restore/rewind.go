@@ -18,17 +18,17 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// rewinding makes the tree at or below a path what it was. It goes down the tree of that
+// rewinder makes the tree at or below a path what it was. It goes down the tree of that
 // time, and gives each name back to the object that had it, so that a folder keeps its
 // policies and a file its conflicts and links. Only what has gone, or left the path, is made again.
-type rewinding struct {
+type rewinder struct {
 	*editor
 	exact bool
 	top   api.ObjectID // the folder at the path, once it is there
 
-	// standIns gives the object that took the place of one, and claimed holds all that have a place.
-	standIns map[api.ObjectID]api.ObjectID
-	claimed  map[api.ObjectID]bool
+	// replacements gives the object that took the place of one, and claimed holds all that have a place.
+	replacements map[api.ObjectID]api.ObjectID
+	claimed      map[api.ObjectID]bool
 	// linked holds the places that files with several names were given.
 	linked map[api.Place]bool
 	// spared holds the objects whose state at that time is lost. They stay as they are.
@@ -51,8 +51,8 @@ func rewind(ctx context.Context, replica *core.Replica, request Request, at api.
 	if err != nil {
 		return err
 	}
-	w := &rewinding{
-		editor: e, exact: exact, standIns: map[api.ObjectID]api.ObjectID{}, claimed: map[api.ObjectID]bool{},
+	w := &rewinder{
+		editor: e, exact: exact, replacements: map[api.ObjectID]api.ObjectID{}, claimed: map[api.ObjectID]bool{},
 		linked: map[api.Place]bool{}, spared: map[api.ObjectID]bool{}, extras: extras{parked: map[api.Place]api.Place{}},
 	}
 	if err := w.begin(way); err != nil {
@@ -65,7 +65,7 @@ func rewind(ctx context.Context, replica *core.Replica, request Request, at api.
 }
 
 // begin is given what was at the path and above it, or nil.
-func (w *rewinding) begin(way []*entry) (err error) {
+func (w *rewinder) begin(way []*entry) (err error) {
 	if way == nil {
 		at, taken := w.occupied(w.Path)
 		if !taken || !w.exact {
@@ -91,10 +91,10 @@ type outcome struct {
 }
 
 // entry gives back one name, and all below it. The root's place has no name.
-func (w *rewinding) entry(at api.Place, old *entry, path string) error {
+func (w *rewinder) entry(at api.Place, old *entry, path string) error {
 	if old.lost {
 		w.spared[old.ids[0]] = true
-		return w.settle(at, path, false, old.flaw)
+		return w.report(at, path, false, old.problem)
 	}
 	got, changed, err := w.give(at, old, false)
 	if errors.Is(err, api.ErrCrossVolume) { // between local and shared, as mv would
@@ -104,7 +104,7 @@ func (w *rewinding) entry(at api.Place, old *entry, path string) error {
 		for _, id := range old.ids {
 			w.spared[id] = true
 		}
-		return w.settle(at, path, false, err)
+		return w.report(at, path, false, err)
 	}
 	id := got.parts[0]
 	for _, part := range got.parts {
@@ -114,22 +114,22 @@ func (w *rewinding) entry(at api.Place, old *entry, path string) error {
 		w.park(parked, at, path)
 	}
 	if old.links > 1 && !old.isDir() {
-		w.standIns[old.ids[0]], w.linked[at] = id, true
+		w.replacements[old.ids[0]], w.linked[at] = id, true
 	}
-	if err := w.settle(at, path, changed, cmp.Or(w.damageTo(&old.Content, changed), old.flaw)); err != nil || !old.isDir() {
+	if err := w.report(at, path, changed, cmp.Or(w.damageTo(&old.Content, changed), old.problem)); err != nil || !old.isDir() {
 		return err
 	}
 	if w.top.IsZero() {
 		w.top = id
 	}
 	w.dated, w.touched[id] = append(w.dated, dated{id, old.Mtime, path}), changed
-	if err := w.settle(at, path, false, w.remade(old, id, path)); err != nil {
+	if err := w.report(at, path, false, w.remade(old, id, path)); err != nil {
 		return err
 	}
 	return w.folder(id, old, path)
 }
 
-func (w *rewinding) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
+func (w *rewinder) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
 	changed, err = w.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		got = outcome{}
 		row, moved, err := w.place(tx, r, at, old, asCopy, &got)
@@ -147,7 +147,7 @@ func (w *rewinding) give(at api.Place, old *entry, asCopy bool) (got outcome, ch
 	return got, changed, err
 }
 
-func (w *rewinding) folder(dir api.ObjectID, old *entry, top string) error {
+func (w *rewinder) folder(dir api.ObjectID, old *entry, top string) error {
 	entries, err := w.entries(old.ids, func(string) bool { return true })
 	if err != nil {
 		return err
@@ -167,7 +167,7 @@ func (w *rewinding) folder(dir api.ObjectID, old *entry, top string) error {
 }
 
 // place puts at a name the object that had it, or one to stand for it.
-func (w *rewinding) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *rowstore.Row, moved bool, err error) {
+func (w *rewinder) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *rowstore.Row, moved bool, err error) {
 	if at.Name == "" {
 		return tx.Row(api.Root), false, nil
 	}
@@ -176,11 +176,11 @@ func (w *rewinding) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entr
 		// The bytes of a local file must not get into one that is shared.
 		return asCopy || old.Local && !old.Guessed && !old.isDir() && !row.Local && !r.WouldShare(at, old.Kind)
 	}
-	if there != nil && w.standsFor(there, old) && !unfit(there) {
+	if there != nil && w.represents(there, old) && !unfit(there) {
 		return there, false, nil
 	}
-	from, link := w.stray(tx, at, old, there == nil), w.linkable(tx, old)
-	if row := tx.Row(cmp.Or(w.standIns[old.ids[0]], old.ids[0])); unfit(row) {
+	from, link := w.movedTo(tx, at, old, there == nil), w.linkable(tx, old)
+	if row := tx.Row(cmp.Or(w.replacements[old.ids[0]], old.ids[0])); unfit(row) {
 		from, link = api.Place{}, nil
 	}
 	if there != nil && from.IsZero() && link == nil && w.fits(there, old) && !unfit(there) {
@@ -188,7 +188,7 @@ func (w *rewinding) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entr
 	}
 	// A file that had lost the name to what is there gets it next.
 	for ; there != nil; there, _ = tx.Lookup(at) {
-		if parked, err := w.makeWay(tx, r, there, at, old); err != nil {
+		if parked, err := w.vacate(tx, r, there, at, old); err != nil {
 			return nil, false, err
 		} else if !parked.IsZero() {
 			got.parked = append(got.parked, parked)
@@ -226,26 +226,26 @@ func fill(tx *view.Tx, r fsops.Restorer, at api.Place, row *rowstore.Row, old *e
 	return changed || retouched, err
 }
 
-// standsFor reports whether an object is the one that had a name, or has taken its place.
-func (w *rewinding) standsFor(row *rowstore.Row, old *entry) bool {
-	if id, replaced := w.standIns[old.ids[0]]; replaced {
+// represents reports whether an object is the one that had a name, or has taken its place.
+func (w *rewinder) represents(row *rowstore.Row, old *entry) bool {
+	if id, replaced := w.replacements[old.ids[0]]; replaced {
 		return row.ID() == id
 	}
 	return !w.claimed[row.ID()] && row.Known.Kind == old.Kind && slices.ContainsFunc(partsOf(row), func(id api.ObjectID) bool { return slices.Contains(old.ids, id) })
 }
 
-// stray returns the place from which to move back what had a name. A restore takes nothing
+// movedTo returns the place from which to move back what had a name. A restore takes nothing
 // from outside its path, but for what had the path itself, if that is vacant.
-func (w *rewinding) stray(tx *view.Tx, to api.Place, old *entry, vacant bool) api.Place {
+func (w *rewinder) movedTo(tx *view.Tx, to api.Place, old *entry, vacant bool) api.Place {
 	for _, id := range old.ids {
-		row := tx.Row(cmp.Or(w.standIns[id], id))
-		for _, spot := range row.Dentries {
-			from := api.Place{Parent: spot.Host, Name: spot.Place.Name}
+		row := tx.Row(cmp.Or(w.replacements[id], id))
+		for _, dentry := range row.Dentries {
+			from := api.Place{Parent: dentry.Host, Name: dentry.Place.Name}
 			_, parked := w.parked[from]
 			shown, _ := tx.Lookup(from) // a side that is hidden there is copied instead
 			switch {
-			case shown == nil || id == api.Orphanage || !w.standsFor(shown, old) || w.linked[from] || w.bar(tx, from) != nil:
-			case old.links > 1 && !parked && !w.came[placed{row.ID(), spot.Place}]: // it had that name too
+			case shown == nil || id == api.Orphanage || !w.represents(shown, old) || w.linked[from] || w.checkBarred(tx, from) != nil:
+			case old.links > 1 && !parked && !w.came[placed{row.ID(), dentry.Place}]: // it had that name too
 			case w.top.IsZero() && vacant && !within(tx, to, shown.ID()), !w.top.IsZero() && within(tx, from, w.top):
 				return from
 			}
@@ -259,15 +259,15 @@ func within(tx *view.Tx, at api.Place, dir api.ObjectID) bool {
 }
 
 // linkable returns the file that had a name among others, if it still has one.
-func (w *rewinding) linkable(tx *view.Tx, old *entry) *rowstore.Row {
-	if row := tx.Row(cmp.Or(w.standIns[old.ids[0]], old.ids[0])); old.links > 1 && !old.isDir() && row.Visible() {
+func (w *rewinder) linkable(tx *view.Tx, old *entry) *rowstore.Row {
+	if row := tx.Row(cmp.Or(w.replacements[old.ids[0]], old.ids[0])); old.links > 1 && !old.isDir() && row.Visible() {
 		return row
 	}
 	return nil
 }
 
 // fits reports whether something that was made since can stand for what had its name.
-func (w *rewinding) fits(there *rowstore.Row, old *entry) bool {
+func (w *rewinder) fits(there *rowstore.Row, old *entry) bool {
 	switch {
 	case there.Known.Kind != old.Kind || w.claimed[there.ID()] || w.existed(there):
 		return false
@@ -279,8 +279,8 @@ func (w *rewinding) fits(there *rowstore.Row, old *entry) bool {
 	return len(there.Dentries) == 1 || old.Content.SameBytes(there.Content())
 }
 
-// makeWay frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
-func (w *rewinding) makeWay(tx *view.Tx, r fsops.Restorer, there *rowstore.Row, at api.Place, old *entry) (parked api.Place, err error) {
+// vacate frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
+func (w *rewinder) vacate(tx *view.Tx, r fsops.Restorer, there *rowstore.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
 	came := slices.ContainsFunc(there.Dentries, func(s rowstore.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })
 	switch {

@@ -51,17 +51,17 @@ func restoreVersion(ctx context.Context, replica *core.Replica, request Request,
 	if err != nil {
 		return err
 	}
-	flaw := e.damageTo(&old.Content, changed)
-	if version.Previous && flaw == nil {
+	problem := e.damageTo(&old.Content, changed)
+	if version.Previous && problem == nil {
 		err = e.replica.Tree.Events(version.Ended.ID, func(event api.Event) bool {
-			if event.Place == at && history.IsBare(&event) && history.WasShown(&event) {
-				flaw = errEarlier(version.Ended.Time)
+			if event.Place == at && history.IsThinned(&event) && history.WasShown(&event) {
+				problem = errEarlier(version.Ended.Time)
 			}
-			return flaw == nil
+			return problem == nil
 		})
 	}
 	if err == nil {
-		err = e.settle(at, e.Path, changed, flaw)
+		err = e.report(at, e.Path, changed, problem)
 	}
 	if err != nil {
 		return err

@@ -15,9 +15,9 @@ const (
 // is room for the one that asks. It reports whether anything was freed since the count of reliefs that
 // it is given, by this search or by another's.
 func (n *Node) MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint64) bool {
-	n.relief.Lock()
-	defer n.relief.Unlock()
-	for search := newSearch(n); n.reliefs.Load() == before || search.dropped; {
+	n.reclaiming.Lock()
+	defer n.reclaiming.Unlock()
+	for search := newSearch(n); n.reclaims.Load() == before || search.dropped; {
 		search.sweep()
 		total, spare, err := n.db.Space()
 		short := max(1, bytes-spare)
@@ -34,28 +34,28 @@ func (n *Node) MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint6
 			break
 		}
 		// Whatever can be had is worth having for a removal, or a write that was accepted.
-		if !search.shed(short+total/headroomShare) && !search.giveUp(short, total/headroomShare, need == kv.Relief) {
+		if !search.shrinkCaches(short+total/headroomShare) && !search.dropHistory(short, total/headroomShare, need == kv.Relief) {
 			break
 		}
 	}
-	return n.reliefs.Load() != before
+	return n.reclaims.Load() != before
 }
 
-// keepToShare gives other programs the room that history takes beyond its share, while
+// enforceHistoryShare gives other programs the room that history takes beyond its share, while
 // the disk is short.
-func (n *Node) keepToShare() {
+func (n *Node) enforceHistoryShare() {
 	retention, err := n.settings.Retention()
 	total, spare, spaceErr := n.db.Space()
 	enough, share := min(total/shortShare, maxShort), total/100*int64(retention.Percent)
 	if err != nil || spaceErr != nil || spare >= enough || n.reclaimable() <= share {
 		return
 	}
-	n.relief.Lock()
-	defer n.relief.Unlock()
+	n.reclaiming.Lock()
+	defer n.reclaiming.Unlock()
 	search := newSearch(n)
 	search.sweep()
 	if _, spare, err = n.db.Space(); err == nil && spare < enough {
-		if excess := search.surplusBytes() - share; excess > 0 && search.giveUp(min(excess, enough-spare), 0, false) {
+		if excess := search.historyBytes() - share; excess > 0 && search.dropHistory(min(excess, enough-spare), 0, false) {
 			search.sweep()
 		}
 	}
@@ -67,7 +67,7 @@ func (n *Node) reclaimable() (bytes int64) {
 	for _, v := range n.volumes() {
 		r := v.replica
 		size := r.Size()
-		bytes += max(0, size-size/50-r.Standing().Shown) + r.Cached()
+		bytes += max(0, size-size/50-r.Status().Shown) + r.Cached()
 	}
 	return bytes
 }
@@ -79,4 +79,4 @@ func (n *Node) Space() (total, free int64, err error) {
 }
 
 // Reclaims counts the searches for room that freed something.
-func (n *Node) Reclaims() uint64 { return n.reliefs.Load() }
+func (n *Node) Reclaims() uint64 { return n.reclaims.Load() }

@@ -19,12 +19,12 @@ const (
 	restFactor = 20
 )
 
-// stock is what the last search for room found in a replica.
-type stock struct {
-	state     core.Usage
-	restUntil time.Time
-	surplus   []history.Surplus
-	weighed   bool
+// lastSearch is what the last search for room found in a replica.
+type lastSearch struct {
+	state      core.Usage
+	restUntil  time.Time
+	candidates []history.Candidate
+	measured   bool
 }
 
 // search looks for room in all of a node's replicas. It needs the store's relief lock.
@@ -46,61 +46,61 @@ func (s *search) warn(v *Volume, err error) {
 func (s *search) sweep() {
 	for _, v := range s.volumes {
 		state, began := v.replica.Usage(), v.replica.Options.Now()
-		if state == v.stock.state && began.Before(v.stock.restUntil) {
+		if state == v.lastSearch.state && began.Before(v.lastSearch.restUntil) {
 			continue
 		}
 		freed, err := v.sweep(context.Background(), true)
 		if s.warn(v, err); freed > 0 {
-			s.node.reliefs.Add(1)
+			s.node.reclaims.Add(1)
 		}
 		now := v.replica.Options.Now()
 		state.Size = v.replica.Size()
 		// Where a sweep fails, giving up history would free nothing.
-		v.stock = stock{state: state, restUntil: now.Add(max(minRest, restFactor*now.Sub(began))), weighed: err != nil}
+		v.lastSearch = lastSearch{state: state, restUntil: now.Add(max(minRest, restFactor*now.Sub(began))), measured: err != nil}
 	}
 }
 
-// shed takes some bytes from the caches, and reports whether they had any.
-func (s *search) shed(bytes int64) bool {
+// shrinkCaches takes some bytes from the caches, and reports whether they had any.
+func (s *search) shrinkCaches(bytes int64) bool {
 	var freed int64
 	for _, v := range s.volumes {
 		freed += v.replica.Fetcher.Cache.Shed(bytes - freed)
 	}
 	if freed > 0 {
-		s.node.reliefs.Add(1)
+		s.node.reclaims.Add(1)
 		s.dropped = true
 	}
 	return freed > 0
 }
 
-// offer is a version that one of the replicas can give up.
-type offer struct {
-	*history.Surplus
+// candidate is a version that one of the replicas can give up.
+type candidate struct {
+	*history.Candidate
 	volume *Volume
 }
 
-// offers lists what history can give up, in the order in which it is to go. A restore
+// candidates lists what history can give up, in the order in which it is to go. A restore
 // may be after any of it, so meanwhile there is nothing.
-func (s *search) offers() (all []offer) {
+func (s *search) candidates() (all []candidate) {
 	if slices.ContainsFunc(s.volumes, func(v *Volume) bool { return v.restores > 0 }) {
 		return nil
 	}
 	for _, v := range s.volumes {
-		stock := &v.stock
-		if !stock.weighed {
-			surplus, err := weigh(v)
+		last := &v.lastSearch
+		if !last.measured {
+			candidates, err := measureHistory(v)
 			s.warn(v, err)
-			stock.surplus, stock.weighed = surplus, true
+			last.candidates, last.measured = candidates, true
 		}
-		for i := range stock.surplus {
-			all = append(all, offer{&stock.surplus[i], v})
+		for i := range last.candidates {
+			all = append(all, candidate{&last.candidates[i], v})
 		}
 	}
-	slices.SortStableFunc(all, func(a, b offer) int { return a.Compare(b.Surplus) })
+	slices.SortStableFunc(all, func(a, b candidate) int { return a.Compare(b.Candidate) })
 	return all
 }
 
-func weigh(v *Volume) ([]history.Surplus, error) {
+func measureHistory(v *Volume) ([]history.Candidate, error) {
 	isBase, err := v.log.MergeBases()
 	if err != nil {
 		return nil, err
@@ -114,7 +114,7 @@ func weigh(v *Volume) ([]history.Surplus, error) {
 	if err != nil || len(ranked) == 0 {
 		return nil, err
 	}
-	scale, tombstones := history.NewScale(v.replica.Blobs), v.needsTombstones()
+	scale, tombstones := history.NewSizeCounter(v.replica.Blobs), v.needsTombstones()
 	var inUseNow []api.Ref
 	err = v.replica.View(func(tx *view.Tx) error {
 		inUseNow = v.replica.OpenContents(tx)
@@ -131,49 +131,49 @@ func weigh(v *Volume) ([]history.Surplus, error) {
 	if scanErr := EachContent(context.Background(), records, use); scanErr != nil || err != nil {
 		return nil, errors.Join(scanErr, err)
 	}
-	return scale.Weigh(ranked)
+	return scale.Measure(ranked)
 }
 
-func (s *search) surplusBytes() (bytes int64) {
-	for _, o := range s.offers() {
+func (s *search) historyBytes() (bytes int64) {
+	for _, o := range s.candidates() {
 		bytes += o.Bytes
 	}
 	return bytes
 }
 
-// giveUp drops versions that take some bytes, and up to headroom more that are of no
+// dropHistory drops versions that take some bytes, and up to headroom more that are of no
 // higher worth. Unless part is enough, it drops none if all would not do. It reports
 // whether it dropped any.
-func (s *search) giveUp(bytes, headroom int64, part bool) bool {
-	chosen, dearest := map[*Volume][]*history.Surplus{}, history.Worth(0)
+func (s *search) dropHistory(bytes, headroom int64, part bool) bool {
+	chosen, highest := map[*Volume][]*history.Candidate{}, history.Priority(0)
 	var freed int64
-	for _, o := range s.offers() {
-		if freed >= bytes && (freed+o.Bytes > bytes+headroom || o.Worth > dearest) {
+	for _, o := range s.candidates() {
+		if freed >= bytes && (freed+o.Bytes > bytes+headroom || o.Priority > highest) {
 			break
 		}
-		chosen[o.volume], dearest, freed = append(chosen[o.volume], o.Surplus), o.Worth, freed+o.Bytes
+		chosen[o.volume], highest, freed = append(chosen[o.volume], o.Candidate), o.Priority, freed+o.Bytes
 	}
 	if freed < bytes && !part {
 		return false
 	}
 	dropped := false
 	for v, versions := range chosen {
-		err := v.log.CutShort(versions)
+		err := v.log.DropVersions(versions)
 		s.warn(v, err)
-		v.stock, dropped = stock{}, dropped || err == nil
+		v.lastSearch, dropped = lastSearch{}, dropped || err == nil
 	}
 	s.dropped = s.dropped || dropped
 	return dropped
 }
 
-// SpareHistory keeps history from giving way until done is called.
-func (v *Volume) SpareHistory() (done func()) {
+// ProtectHistory keeps history from giving way until done is called.
+func (v *Volume) ProtectHistory() (done func()) {
 	if v.node == nil {
 		return func() {}
 	}
 	count := func(more int) {
-		v.node.relief.Lock()
-		defer v.node.relief.Unlock()
+		v.node.reclaiming.Lock()
+		defer v.node.reclaiming.Unlock()
 		v.restores += more
 	}
 	count(1)

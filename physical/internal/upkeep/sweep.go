@@ -29,7 +29,7 @@ type extent struct {
 func (v *Volume) extent() extent {
 	current := extent{At: v.replica.Now(), Size: v.replica.Size()}
 	if !v.replica.OnDemand() {
-		current.Shown = v.replica.Standing().Shown
+		current.Shown = v.replica.Status().Shown
 	}
 	return current
 }
@@ -153,19 +153,19 @@ func (v *Volume) sweepIsDue() bool {
 	}
 	// A sweep would take the chunks of files that have come only in part, or of those
 	// whose records a peer is yet to bring back. But they may never come.
-	if v.putOff.IsZero() {
-		v.putOff = now
+	if v.delayedSince.IsZero() {
+		v.delayedSince = now
 	}
-	standing := v.replica.Standing()
-	awaits := len(standing.Missing) > 0 || standing.Mending && len(v.replica.Members()) != 1
-	return !awaits || now.Sub(v.putOff).Abs() >= sweepInterval
+	status := v.replica.Status()
+	awaits := len(status.Missing) > 0 || status.NeedsResync && len(v.replica.Members()) != 1
+	return !awaits || now.Sub(v.delayedSince).Abs() >= sweepInterval
 }
 
 func (v *Volume) sweepIfDue(ctx context.Context) error {
 	if !v.sweepIsDue() {
 		return nil
 	}
-	v.putOff = time.Time{}
+	v.delayedSince = time.Time{}
 	_, err := v.Sweep(ctx)
 	if err != nil {
 		v.failed = v.replica.Options.Now()
@@ -183,12 +183,12 @@ type Volume struct {
 	sweeping sync.Mutex
 
 	// The node's relief lock guards these.
-	stock    stock
-	restores int // under way
+	lastSearch lastSearch
+	restores   int // under way
 
 	// Only Node.Run uses these.
-	failed time.Time // when a sweep last did
-	putOff time.Time // since when a sweep has waited for a transfer
+	failed       time.Time // when a sweep last did
+	delayedSince time.Time // since when a sweep has waited for a transfer
 }
 
 // NewVolume must be called once for a replica. The node may be nil.

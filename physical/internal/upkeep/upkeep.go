@@ -37,12 +37,12 @@ func (n *Node) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-n.damageMet:
+		case <-n.damageFound:
 		case <-ticker.C:
 			routine = true
 		}
 		if routine {
-			n.keepToShare()
+			n.enforceHistoryShare()
 		}
 		volumes, scrubs := n.volumes(), 0
 		for _, i := range rand.Perm(len(volumes)) {
@@ -57,7 +57,7 @@ func (n *Node) Run(ctx context.Context) {
 					scrubs++
 				}
 			}
-			if err = errors.Join(err, v.checker.TendDamage(ctx, routine)); err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
+			if err = errors.Join(err, v.checker.HealKnownDamage(ctx, routine)); err != nil && ctx.Err() == nil && !errors.Is(err, api.ErrClosed) {
 				n.log.Warn("upkeep failed", "volume", v.replica.ID, "error", err)
 			}
 		}
@@ -71,20 +71,20 @@ type Node struct {
 	log      *slog.Logger
 	volumes  func() []*Volume
 
-	relief    sync.Mutex    // one search for room at a time
-	reliefs   atomic.Uint64 // how often one has freed something
-	damageMet chan struct{}
+	reclaiming  sync.Mutex    // one search for room at a time
+	reclaims    atomic.Uint64 // how often one has freed something
+	damageFound chan struct{}
 }
 
 // NewNode calls volumes each time that it needs them.
 func NewNode(db *kv.DB, local *settings.Node, log *slog.Logger, volumes func() []*Volume) *Node {
-	return &Node{db: db, settings: local, log: log, volumes: volumes, damageMet: make(chan struct{}, 1)}
+	return &Node{db: db, settings: local, log: log, volumes: volumes, damageFound: make(chan struct{}, 1)}
 }
 
 // ReportDamage wakes Run.
 func (n *Node) ReportDamage() {
 	select {
-	case n.damageMet <- struct{}{}:
+	case n.damageFound <- struct{}{}:
 	default:
 	}
 }
@@ -96,6 +96,6 @@ func (n *Node) SetRetention(retention settings.Retention) error {
 	for _, v := range n.volumes() {
 		err = errors.Join(err, v.replica.QueueSetting(sweptSetting, nil))
 	}
-	n.keepToShare()
+	n.enforceHistoryShare()
 	return err
 }

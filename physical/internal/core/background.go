@@ -13,36 +13,36 @@ import (
 )
 
 const (
-	choreInterval = time.Second
-	// idleRounds is how many rounds without use end the timer and free the caches.
-	idleRounds = 20
+	tickInterval = time.Second
+	// idleTicks is how many rounds without use end the timer and free the caches.
+	idleTicks = 20
 )
 
-// chores is the work that a replica puts off for a moment.
-type chores struct {
+// background is the work that a replica puts off for a moment.
+type background struct {
 	timer    *time.Timer
 	idle     int
 	publish  bool // rows wait for Publish
 	announce bool // knowledge grew, and Hooks.Changed has not been told
 }
 
-func (c *chores) stop() {
+func (c *background) stop() {
 	if c.timer != nil {
 		c.timer.Stop()
 	}
 }
 
-// stir notes that the replica is in use. It needs the lock.
-func (r *Replica) stir() {
-	if r.chores.idle = 0; r.chores.timer == nil && !r.Options.Manual && !r.closed {
-		r.chores.timer = time.AfterFunc(choreInterval, r.doChores)
+// markActive notes that the replica is in use. It needs the lock.
+func (r *Replica) markActive() {
+	if r.background.idle = 0; r.background.timer == nil && !r.Options.Manual && !r.closed {
+		r.background.timer = time.AfterFunc(tickInterval, r.tick)
 	}
 }
 
-func (r *Replica) doChores() {
+func (r *Replica) tick() {
 	err := r.sealFiles(false)
 	r.mu.Lock()
-	publish := r.chores.publish
+	publish := r.background.publish
 	r.announce()
 	r.mu.Unlock()
 	if publish {
@@ -53,11 +53,11 @@ func (r *Replica) doChores() {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.chores.idle++; !r.closed && (r.chores.idle < idleRounds || r.chores.publish || r.open.dirty()) {
-		r.chores.timer.Reset(choreInterval)
+	if r.background.idle++; !r.closed && (r.background.idle < idleTicks || r.background.publish || r.open.dirty()) {
+		r.background.timer.Reset(tickInterval)
 		return
 	}
-	r.chores.timer = nil
+	r.background.timer = nil
 	r.Tree.DropCache()
 }
 
@@ -66,7 +66,7 @@ func (r *Replica) Seal() error {
 	err := r.sealFiles(true)
 	r.mu.Lock()
 	r.Tree.EndPauses()
-	publish := r.chores.publish
+	publish := r.background.publish
 	r.announce()
 	r.mu.Unlock()
 	if publish {
@@ -80,7 +80,7 @@ func (r *Replica) Publish() error {
 	if err := r.Guard.Reserve(0, kv.Relief); err != nil {
 		return err
 	}
-	r.ProbeUse(func(api.ObjectID) bool { return false })
+	r.CheckLocks(func(api.ObjectID) bool { return false })
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.publishLocked()
@@ -98,7 +98,7 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 	}
 	var backlog apply.Backlog
 	err := r.updateLocked(options, func(tx *tree.Tx) error {
-		r.publishing.Store(new(r.standingLocked()))
+		r.publishing.Store(new(r.statusLocked()))
 		defer r.publishing.Store(nil)
 		for f := range r.open.all {
 			if f.writers > 0 || f.dirty.Load() {
@@ -111,7 +111,7 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 		backlog = apply.Publish(tx, lost, merge(tx))
 		return nil
 	})
-	if r.chores.publish = err != nil || backlog.Retry; err == nil {
+	if r.background.publish = err != nil || backlog.Retry; err == nil {
 		r.backlog = backlog
 		r.Fetcher.PruneOversize(backlog.Missing)
 	}
@@ -121,9 +121,9 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 	return err
 }
 
-// ProbeUse finds out which open files are locked or mapped, among those that are
+// CheckLocks finds out which open files are locked or mapped, among those that are
 // deferred or about to change. It asks the system, so it holds no lock meanwhile.
-func (r *Replica) ProbeUse(changing func(api.ObjectID) bool) {
+func (r *Replica) CheckLocks(changing func(api.ObjectID) bool) {
 	use := r.Hooks.Load().Use
 	if use == nil {
 		return
@@ -154,6 +154,6 @@ func (r *Replica) ProbeUse(changing func(api.ObjectID) bool) {
 func (r *Replica) ApplyMerge(knowledge vv.Vector, options tree.Options, merge func(*tree.Tx) apply.NewFiles) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.chores.announce = r.chores.announce || r.Tree.NeedsResync() || !r.Tree.Knowledge().Covers(knowledge)
+	r.background.announce = r.background.announce || r.Tree.NeedsResync() || !r.Tree.Knowledge().Covers(knowledge)
 	return r.mergeLocked(TxOptions{Options: options}, merge)
 }

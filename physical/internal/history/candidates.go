@@ -13,23 +13,23 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// Worth ranks versions for a disk that is short. The lowest go first.
-type Worth uint8
+// Priority ranks versions for a disk that is short. The lowest go first.
+type Priority uint8
 
 const (
-	oneOfMany Worth = iota
-	oneOfFew        // or the latest of many
-	onlyOne         // or the last that a removed file had
+	oneOfMany Priority = iota
+	oneOfFew           // or the latest of many
+	onlyOne            // or the last that a removed file had
 	mergeBase
 )
 
 // manyVersions is how many make a path a busy one.
 const manyVersions = 3
 
-// Surplus is a version that history can give up, if those before it have gone.
-type Surplus struct {
-	Worth Worth
-	Time  api.Time
+// Candidate is a version that history can give up, if those before it have gone.
+type Candidate struct {
+	Priority Priority
+	Time     api.Time
 	// Events has its own, and then any that hold nothing but some of the same bytes.
 	Events []api.EventID
 	// Latest is when the last of those ended.
@@ -41,12 +41,12 @@ type Surplus struct {
 }
 
 // Compare gives the order in which versions go, within a volume and across volumes.
-func (s *Surplus) Compare(other *Surplus) int {
-	return cmp.Or(cmp.Compare(s.Worth, other.Worth), cmp.Compare(s.Time, other.Time))
+func (s *Candidate) Compare(other *Candidate) int {
+	return cmp.Or(cmp.Compare(s.Priority, other.Priority), cmp.Compare(s.Time, other.Time))
 }
 
 // Rank lists the versions in history, in the order in which they are to go.
-func Rank(records *rowstore.Snapshot, isBase func(*api.Event) bool) ([]Surplus, error) {
+func Rank(records *rowstore.Snapshot, isBase func(*api.Event) bool) ([]Candidate, error) {
 	type trail struct {
 		versions int
 		latest   api.EventID
@@ -59,29 +59,29 @@ func Rank(records *rowstore.Snapshot, isBase func(*api.Event) bool) ([]Surplus, 
 		return event.Place
 	}
 	err := records.Events(0, func(event api.Event) bool {
-		if IsBare(&event) || holdsBytes(&event) {
+		if IsThinned(&event) || holdsBytes(&event) {
 			trails[placeOf(&event)] = trail{trails[placeOf(&event)].versions + 1, event.ID}
 		}
 		return true
 	})
-	var all []Surplus
+	var all []Candidate
 	err = errors.Join(err, records.Events(0, func(event api.Event) bool {
 		if !holdsBytes(&event) {
 			return true
 		}
-		trail, worth := trails[placeOf(&event)], oneOfFew
+		trail, priority := trails[placeOf(&event)], oneOfFew
 		switch latest := trail.latest == event.ID; {
 		case isBase(&event):
-			worth = mergeBase
+			priority = mergeBase
 		case trail.versions == 1, latest && event.Kind == api.Removed && event.Note != changes.NameStays:
-			worth = onlyOne
+			priority = onlyOne
 		case trail.versions >= manyVersions && !latest:
-			worth = oneOfMany
+			priority = oneOfMany
 		}
-		all = append(all, Surplus{Worth: worth, Time: event.Time, Latest: event.Time, Events: []api.EventID{event.ID}, refs: Refs(&event)})
+		all = append(all, Candidate{Priority: priority, Time: event.Time, Latest: event.Time, Events: []api.EventID{event.ID}, refs: Refs(&event)})
 		return true
 	}))
-	slices.SortStableFunc(all, func(a, b Surplus) int { return a.Compare(&b) })
+	slices.SortStableFunc(all, func(a, b Candidate) int { return a.Compare(&b) })
 	return all, err
 }
 
@@ -92,25 +92,27 @@ func holdsBytes(event *api.Event) bool {
 // inUse is the owner of the blobs that history cannot free.
 const inUse = math.MaxInt32
 
-// Scale finds what giving up each version would free. Versions share blobs, and a blob is
+// SizeCounter finds what giving up each version would free. Versions share blobs, and a blob is
 // freed with the last that has it: its owner.
-type Scale struct {
+type SizeCounter struct {
 	blobs *blob.Store
 	// owners goes by the start of a hash.
 	owners map[uint64]int32
 }
 
-// NewScale must be told of all that is in use before it weighs.
-func NewScale(blobs *blob.Store) *Scale { return &Scale{blobs: blobs, owners: map[uint64]int32{}} }
+// NewSizeCounter must be told of all that is in use before it weighs.
+func NewSizeCounter(blobs *blob.Store) *SizeCounter {
+	return &SizeCounter{blobs: blobs, owners: map[uint64]int32{}}
+}
 
 // Use notes content that stays.
-func (s *Scale) Use(ref api.Ref) error {
+func (s *SizeCounter) Use(ref api.Ref) error {
 	_, _, err := s.claim(ref, inUse, true)
 	return err
 }
 
-// Weigh takes what Rank gave, and leaves out the versions that would free nothing.
-func (s *Scale) Weigh(ranked []Surplus) ([]Surplus, error) {
+// Measure takes what Rank gave, and leaves out the versions that would free nothing.
+func (s *SizeCounter) Measure(ranked []Candidate) ([]Candidate, error) {
 	for i := len(ranked) - 1; i >= 0; i-- {
 		version, first := &ranked[i], int32(inUse)
 		for _, ref := range version.refs {
@@ -125,12 +127,12 @@ func (s *Scale) Weigh(ranked []Surplus) ([]Surplus, error) {
 			with.Events, with.Latest = append(with.Events, version.Events...), max(with.Latest, version.Time)
 		}
 	}
-	return slices.DeleteFunc(ranked, func(s Surplus) bool { return s.Bytes == 0 }), nil
+	return slices.DeleteFunc(ranked, func(s Candidate) bool { return s.Bytes == 0 }), nil
 }
 
 // claim gives an owner the blobs of a tree that have none, and returns their bytes. Versions
 // are weighed from the last to go, so the root's owner is the first to go of all below it.
-func (s *Scale) claim(ref api.Ref, owner int32, stored bool) (first int32, bytes int64, err error) {
+func (s *SizeCounter) claim(ref api.Ref, owner int32, stored bool) (first int32, bytes int64, err error) {
 	if ref.IsHole() {
 		return inUse, 0, nil
 	}

@@ -14,16 +14,16 @@ import (
 const (
 	// maxAhead bounds what is fetched ahead of one reader, and so its memory.
 	maxAhead = 8 << 20
-	// flightBytes is about how much one call asks for.
-	flightBytes = 1 << 20
-	// stride is how far a read may lie from the last and still count as the next.
+	// requestBytes is about how much one call asks for.
+	requestBytes = 1 << 20
+	// maxSkip is how far a read may lie from the last and still count as the next.
 	// The kernel's requests overtake each other.
-	stride = 1 << 20
+	maxSkip = 1 << 20
 )
 
-// farReader reads content that is not stored, and fetches ahead of a sequential
+// remoteReader reads content that is not stored, and fetches ahead of a sequential
 // reader. It is for one goroutine.
-type farReader struct {
+type remoteReader struct {
 	fetcher *Fetcher
 	root    api.Ref
 	fetch   Func
@@ -35,23 +35,23 @@ type farReader struct {
 	ctx    context.Context
 	cancel context.CancelFunc
 
-	flights map[api.BlobID]*flight
-	next    int64 // where the last read ended
-	streak  int64 // bytes that were read in sequence
-	planned int64 // where the chunks that were asked for end
+	requests   map[api.BlobID]*request
+	next       int64 // where the last read ended
+	sequential int64 // bytes that were read in sequence
+	planned    int64 // where the chunks that were asked for end
 }
 
-// flight is one call for blobs. Its results may be read once done is closed.
-type flight struct {
+// request is one call for blobs. Its results may be read once done is closed.
+type request struct {
 	end  int64
 	done chan struct{}
 	got  map[api.BlobID][]byte
 	err  error
 }
 
-func newFarReader(blobs *healing, root api.Ref, fetch Func, cached *cache.Cache) *farReader {
+func newRemoteReader(blobs *healingSession, root api.Ref, fetch Func, cached *cache.Cache) *remoteReader {
 	fetcher := blobs.fetcher
-	f := &farReader{fetcher: fetcher, root: root, fetch: fetch, cache: cached, outline: content.NewOutline(blobs, root), flights: map[api.BlobID]*flight{}}
+	f := &remoteReader{fetcher: fetcher, root: root, fetch: fetch, cache: cached, outline: content.NewOutline(blobs, root), requests: map[api.BlobID]*request{}}
 	f.local = func(id api.BlobID) bool { return cached.Has(id) || fetcher.Stores(api.Ref{BlobID: id}) }
 	f.ctx, f.cancel = context.WithCancel(context.Background())
 	return f
@@ -59,15 +59,15 @@ func newFarReader(blobs *healing, root api.Ref, fetch Func, cached *cache.Cache)
 
 // prepare asks for the chunks of a read, and of twice as much again as has been
 // read in sequence.
-func (f *farReader) prepare(offset, length int64) error {
-	if offset < f.next-stride || offset > f.next+stride {
-		f.streak, f.planned = 0, offset
-		clear(f.flights)
+func (f *remoteReader) prepare(offset, length int64) error {
+	if offset < f.next-maxSkip || offset > f.next+maxSkip {
+		f.sequential, f.planned = 0, offset
+		clear(f.requests)
 	}
-	needed, ahead := min(offset+length, f.root.Size), min(2*f.streak, maxAhead)
-	f.next, f.streak, f.planned = needed, f.streak+length, max(f.planned, offset)
-	maps.DeleteFunc(f.flights, func(_ api.BlobID, old *flight) bool { return old.end < offset-stride })
-	if f.planned >= needed+ahead-min(ahead/2, flightBytes) {
+	needed, ahead := min(offset+length, f.root.Size), min(2*f.sequential, maxAhead)
+	f.next, f.sequential, f.planned = needed, f.sequential+length, max(f.planned, offset)
+	maps.DeleteFunc(f.requests, func(_ api.BlobID, old *request) bool { return old.end < offset-maxSkip })
+	if f.planned >= needed+ahead-min(ahead/2, requestBytes) {
 		return nil
 	}
 	var ids []api.BlobID
@@ -78,14 +78,14 @@ func (f *farReader) prepare(offset, length int64) error {
 		if err != nil && f.planned < needed {
 			return err
 		} else if err != nil {
-			f.streak = 0 // the read that needs it will say why
+			f.sequential = 0 // the read that needs it will say why
 			break
 		}
-		if f.planned = end; !chunk.IsHole() && f.flights[chunk.BlobID] == nil && !f.local(chunk.BlobID) {
-			f.flights[chunk.BlobID] = &flight{} // until launch; a chunk may repeat
+		if f.planned = end; !chunk.IsHole() && f.requests[chunk.BlobID] == nil && !f.local(chunk.BlobID) {
+			f.requests[chunk.BlobID] = &request{} // until launch; a chunk may repeat
 			ids, size = append(ids, chunk.BlobID), size+chunk.Size
 		}
-		if size >= flightBytes {
+		if size >= requestBytes {
 			f.launch(ids)
 			ids, size = nil, 0
 		}
@@ -93,13 +93,13 @@ func (f *farReader) prepare(offset, length int64) error {
 	return nil
 }
 
-func (f *farReader) launch(ids []api.BlobID) {
+func (f *remoteReader) launch(ids []api.BlobID) {
 	if len(ids) == 0 {
 		return
 	}
-	call := &flight{end: f.planned, done: make(chan struct{}), got: map[api.BlobID][]byte{}}
+	call := &request{end: f.planned, done: make(chan struct{}), got: map[api.BlobID][]byte{}}
 	for _, id := range ids {
-		f.flights[id] = call
+		f.requests[id] = call
 	}
 	go func() {
 		defer close(call.done)
@@ -112,33 +112,33 @@ func (f *farReader) launch(ids []api.BlobID) {
 	}()
 }
 
-func (f *farReader) get(id api.BlobID, buf []byte) ([]byte, error) {
-	if f.flights[id] == nil {
+func (f *remoteReader) get(id api.BlobID, buf []byte) ([]byte, error) {
+	if f.requests[id] == nil {
 		if data := f.cache.Get(id); data != nil {
 			return append(buf[:0], data...), nil
 		}
 		f.launch([]api.BlobID{id})
 	}
-	call := f.flights[id]
+	call := f.requests[id]
 	<-call.done
 	if data := call.got[id]; data != nil {
 		return append(buf[:0], data...), nil
 	}
 	// The next read asks afresh.
-	clear(f.flights)
-	f.streak, f.planned = 0, 0
-	return nil, f.fetcher.absence(call.err)
+	clear(f.requests)
+	f.sequential, f.planned = 0, 0
+	return nil, f.fetcher.absentError(call.err)
 }
 
 // ContentFrom opens a version as fetch alone gives it, past the store and the cache.
 // With a nil fetch it is the store alone.
 func (f *Fetcher) ContentFrom(data api.Ref, fetch Func) *Content {
 	c := f.Content(data)
-	c.draft.dropFar()
+	c.draft.dropRemote()
 	blobs := c.draft.blobs
 	if blobs.exclusive = true; fetch != nil {
-		blobs.far = newFarReader(blobs, data, fetch, nil)
-		blobs.far.local = func(api.BlobID) bool { return false }
+		blobs.remote = newRemoteReader(blobs, data, fetch, nil)
+		blobs.remote.local = func(api.BlobID) bool { return false }
 	}
 	return c
 }
