@@ -22,7 +22,7 @@ protoc-gen-go-grpc := google.golang.org/grpc/cmd/protoc-gen-go-grpc@v1.6.2
 
 export PATH := $(PATH):/usr/sbin:/sbin
 
-.PHONY: bench breaking build check-install dist install run test soak fuzz demo screenshot lint generate clean help
+.PHONY: bench breaking build check-install dist install run quick test soak fuzz demo screenshot lint generate clean help
 
 # The tags leave out what would slow every command's start.
 build: ## build bin/ficus
@@ -44,6 +44,13 @@ check-install: dist ## have an ordinary user run the .deb, and an installation f
 run: build ## leave a volume mounted at DIR (default ~/Ficus)
 	@$(NEED) fusermount3:fuse3
 	@scripts/run.sh bin/ficus "$(DIR)"
+
+# These run daemons for minutes, and need root, namespaces or a browser.
+SYSTEM_TESTS := e2e|faulttest|mixtest|nettest|pagetest|posixtest
+
+quick: ## run the tests that need no root, browser or namespaces, in about a minute
+	@$(NEED) git:git
+	go test -short $(TESTFLAGS) $$(go list ./... | grep -vE '/($(SYSTEM_TESTS))$$')
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
 UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|TestAGarbledSector|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst|ExactRestore|GivesWayByWorth|KeepsToItsShare|BusyDatabase|FeaturesMixed

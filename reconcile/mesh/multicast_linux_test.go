@@ -18,6 +18,9 @@ func isolated(t *testing.T) bool {
 		ip(t, "link set lo up")
 		return true
 	}
+	if testing.Short() {
+		t.Skip("it needs a network namespace")
+	}
 	t.Parallel()
 	child := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=2m")
 	child.Env = append(os.Environ(), insideNamespace+"=1", "PATH="+os.Getenv("PATH")+":/usr/sbin:/sbin")

@@ -21,6 +21,9 @@ func smallDisk(t *testing.T) string {
 		check(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=160m"))
 		return dir
 	}
+	if testing.Short() {
+		t.Skip("it needs namespaces")
+	}
 	cmd := child(t, t.TempDir())
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Cloneflags:  syscall.CLONE_NEWUSER | syscall.CLONE_NEWNS,

@@ -194,7 +194,7 @@ func oddSnapshots(seed int) (first, second []byte) {
 }
 
 func TestOddRecordsLeaveAWorkingTree(t *testing.T) {
-	runs, taken := *histories/10, 0
+	runs, taken := historyCount()/10, 0
 	for seed := *firstSeed; seed < *firstSeed+runs; seed++ {
 		first, second := oddSnapshots(seed)
 		if f := attempt(func() { taken += mergeArbitrary(t, first, second) }); f != nil {

@@ -12,18 +12,20 @@ import (
 	"ficus/reconcile/mesh/plan"
 )
 
-var manyFiles = flag.Int("files", scale(1000, 100_000), "how many files are made and removed during the long absence")
+var manyFiles = flag.Int("files", 0, "how many files are made and removed during the long absence (default 1000)")
+
+func fileCount() int { return cmp.Or(*manyFiles, scale(1000, 100_000)) }
 
 func TestLongAbsence(t *testing.T) {
 	c := newCluster(3, 0, 256)
 	a, b, away := c.replicas[0], c.replicas[1], c.replicas[2]
 	a.write(top("diary"), "day 000")
 	c.stabilize()
-	for i := range *manyFiles {
+	for i := range fileCount() {
 		a.write(top(fmt.Sprint(i)), "x")
 	}
 	b.pull(a)
-	for i := range *manyFiles {
+	for i := range fileCount() {
 		check(a.Unlink(top(fmt.Sprint(i))))
 	}
 	for day := 5; day <= 365; day += 30 {
@@ -35,7 +37,7 @@ func TestLongAbsence(t *testing.T) {
 			t.Fatalf("%d names were collected while a member was away", collected)
 		}
 	}
-	if lag := a.replicator.Lags()[away.Self()]; !lag.Awaited || b.Standing().Tombstones != int64(*manyFiles) {
+	if lag := a.replicator.Lags()[away.Self()]; !lag.Awaited || b.Standing().Tombstones != int64(fileCount()) {
 		t.Errorf("there are %d tombstones, and of the absent member it says %+v", b.Standing().Tombstones, lag)
 	}
 	c.stabilize()

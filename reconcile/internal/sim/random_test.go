@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
@@ -15,18 +16,20 @@ import (
 )
 
 var (
-	histories = flag.Int("histories", scale(2000, 100_000), "how many random histories to run")
+	histories = flag.Int("histories", 0, "how many random histories to run (default 2000)")
 	firstSeed = flag.Int("seed", 1, "the seed of the first history")
 )
 
-// scale picks the size of a test. The simulator has one thread of control, so the
-// race detector only slows it, and gets a twentieth.
+func historyCount() int { return cmp.Or(*histories, scale(2000, 100_000)) }
+
+// scale picks the size of a test. With -short it is a twentieth, and so it is under the
+// race detector, which only slows a simulator that has one thread of control.
 func scale(usual, soak int) int {
 	info, _ := debug.ReadBuildInfo()
 	switch {
 	case os.Getenv("FICUS_SOAK") != "":
 		return soak
-	case info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}):
+	case testing.Short(), info != nil && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}):
 		return usual / 20
 	}
 	return usual
@@ -71,7 +74,7 @@ func TestRandomHistories(t *testing.T) {
 	var workers sync.WaitGroup
 	for range runtime.GOMAXPROCS(0) {
 		workers.Go(func() {
-			for i := int(next.Add(1)); i <= *histories && failures.Load() < enough; i = int(next.Add(1)) {
+			for i := int(next.Add(1)); i <= historyCount() && failures.Load() < enough; i = int(next.Add(1)) {
 				seed := *firstSeed + i - 1
 				watchdog := time.AfterFunc(10*time.Minute, func() { panic(fmt.Sprintf("seed %d hangs", seed)) })
 				if w, f := history(seed, sabotage{}); f != nil {
