@@ -207,3 +207,31 @@ func TestATimeThatHasExpiredIsRefused(t *testing.T) {
 	d.expectRestore(physical.Restoring{At: &expired, Exact: true}, "f: <nil>")
 	d.expectAfter(0, "second third second")
 }
+
+// One merge or resolution can edit a file and remove another at the same instant.
+func TestARemovedFileComesBackAsItWasRemoved(t *testing.T) {
+	for name, want := range map[string][]string{"": {"f: <nil>", "other: <nil>"}, "f": {"f: <nil>"}} {
+		d := newDiarist(t)
+		f, other := api.Place{Parent: api.Root, Name: "f"}, api.Place{Parent: api.Root, Name: "other"}
+		d.save(0, "old")
+		_, err := d.Create(other, api.Spec{Kind: api.KindFile})
+		d.check(err)
+		stat, err := d.Lookup(f)
+		d.check(err)
+		d.now = d.now.Add(time.Hour)
+		file, err := d.Open(stat.ID, stat.Generation, api.ReadWrite)
+		d.check(err)
+		_, err = file.WriteAt([]byte("new"), 0)
+		d.check(errors.Join(err, file.Close()))
+		_, err = d.SetAttr(stat.ID, api.AttrChange{Mode: new(api.Mode(0o600))})
+		d.check(errors.Join(err, d.Unlink(other)))
+		d.now = d.now.Add(time.Second)
+		d.check(d.Unlink(f))
+
+		d.expectRestore(physical.Restoring{Path: name}, want...)
+		d.expectAfter(0, "new new old")
+		if stat, err = d.Lookup(f); stat.Mode != 0o600 {
+			t.Errorf("restoring %q gave the mode %o: %v", name, stat.Mode, err)
+		}
+	}
+}

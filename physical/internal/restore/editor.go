@@ -54,10 +54,9 @@ type dated struct {
 	path  string
 }
 
-func newEditor(ctx context.Context, replica *core.Replica, request Request, at api.Time) (*editor, error) {
-	past, err := newPast(replica, at)
-	heal := sync.OnceFunc(func() { _, _ = replica.Fetcher.Heal(ctx) }) // what stays damaged is reported
-	return &editor{past: past, Request: request, ctx: ctx, touched: map[api.ObjectID]bool{}, heal: heal}, err
+func newEditor(ctx context.Context, past *past, request Request) *editor {
+	heal := sync.OnceFunc(func() { _, _ = past.replica.Fetcher.Heal(ctx) }) // what stays damaged is reported
+	return &editor{past: past, Request: request, ctx: ctx, touched: map[api.ObjectID]bool{}, heal: heal}
 }
 
 // operation reports whether it changed anything. It may be run twice.

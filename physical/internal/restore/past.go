@@ -20,8 +20,11 @@ const sealDelay = api.Time(10 * time.Second)
 // reads the rest from the present. It reads on in the log after each look at the present,
 // so it stays true while the tree changes.
 type past struct {
-	replica   *core.Replica
-	at        api.Time
+	replica *core.Replica
+	at      api.Time
+	// asRemoved gives each removed object the state in which it was removed, whatever
+	// it was at the time. Its last edit may be as late as the first removal of another.
+	asRemoved bool
 	self      api.MemberID
 	knowledge vv.Vector
 
@@ -59,9 +62,9 @@ type change struct {
 	left     bool
 }
 
-func newPast(replica *core.Replica, at api.Time) (*past, error) {
+func newPast(replica *core.Replica, at api.Time, asRemoved bool) (*past, error) {
 	p := &past{
-		replica: replica, at: at, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
+		replica: replica, at: at, asRemoved: asRemoved, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
 		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
 	}
 	err := p.replica.View(func(tx *view.Tx) error {
@@ -112,6 +115,9 @@ func (p *past) undo(event *api.Event) {
 	case api.Conflicted, api.Settled:
 		return
 	default:
+	}
+	if p.asRemoved && event.Kind != api.Removed {
+		return
 	}
 	if c.local == nil {
 		c.local = new(prior.Local)
@@ -243,7 +249,7 @@ func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error
 		old.problem = errNoAttributes
 	}
 	// The passing states that no peer saw leave no event.
-	tooLate := !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
+	tooLate := !p.asRemoved && !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
 	if thinned || tooLate || old.Kind == 0 {
 		return old, p.useEarlierVersion(old, at)
 	}

@@ -145,10 +145,11 @@ func undoRemovals(ctx context.Context, replica *core.Replica, request Request, s
 	if run = slices.DeleteFunc(run, func(r Removal) bool { return r.Time < *since }); len(run) == 0 {
 		return fmt.Errorf("%w among the removals in history", api.ErrNotFound)
 	}
-	e, err := newEditor(ctx, replica, request, run[len(run)-1].Time-1)
+	then, err := newPast(replica, run[len(run)-1].Time-1, true)
 	if err != nil {
 		return err
 	}
+	e := newEditor(ctx, then, request)
 	// Folders come before their entries. Of those at one path, the latest that was shown counts.
 	slices.SortStableFunc(run, func(a, b Removal) int {
 		switch {

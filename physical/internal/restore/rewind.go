@@ -43,10 +43,11 @@ func rewind(ctx context.Context, replica *core.Replica, request Request, at api.
 		return fmt.Errorf("%w at that time: this node's history goes back only to %s", api.ErrNotFound,
 			reach.Since.Std().Add(time.Second-1).Format(time.DateTime))
 	}
-	e, err := newEditor(ctx, replica, request, at)
+	then, err := newPast(replica, at, false)
 	if err != nil {
 		return err
 	}
+	e := newEditor(ctx, then, request)
 	way, err := e.find(split(e.Path))
 	if err != nil {
 		return err

@@ -28,10 +28,11 @@ func restoreVersion(ctx context.Context, replica *core.Replica, request Request,
 	if version.Ended.ID != 0 {
 		before = version.Ended.Time - 1
 	}
-	e, err := newEditor(ctx, replica, request, before)
+	then, err := newPast(replica, before, false)
 	if err != nil {
 		return err
 	}
+	e := newEditor(ctx, then, request)
 	old, err := e.stateOf(version)
 	if err != nil {
 		return err
