@@ -124,16 +124,8 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 
 // release is a sweep that does not count what is released as in use.
 func (m *Manager) release(ctx context.Context, chosen selection) (freed int64, err error) {
-	err = m.upkeep.BetweenSweeps(func() (err error) {
-		freed, err = m.sweep(ctx, chosen)
-		return err
-	})
-	return freed, err
-}
-
-func (m *Manager) sweep(ctx context.Context, chosen selection) (freed int64, err error) {
 	var gone []api.ObjectID
-	freed, err = m.replica.Blobs.Sweep(ctx, func(mark func(api.Ref)) error {
+	freed, err = m.upkeep.SweepExcept(ctx, func(mark func(api.Ref)) error {
 		records, err := m.replica.DurableSnapshot()
 		if err != nil {
 			return err

@@ -196,9 +196,9 @@ func NewVolume(replica *core.Replica, log *history.Log, checker *fsck.Checker, n
 	return &Volume{replica: replica, log: log, checker: checker, node: node}
 }
 
-// BetweenSweeps runs some work while no sweep is under way.
-func (v *Volume) BetweenSweeps(work func() error) error {
+// SweepExcept frees all content but for what keep marks, and what is open.
+func (v *Volume) SweepExcept(ctx context.Context, keep func(mark func(api.Ref)) error) (freed int64, err error) {
 	v.sweeping.Lock()
 	defer v.sweeping.Unlock()
-	return work()
+	return v.replica.Blobs.Sweep(ctx, keep)
 }
