@@ -20,7 +20,7 @@ linters:
         - name: receiver-naming
         - name: superfluous-else
         - name: var-naming
-    # A folder imports only from the rows above it in docs/internals/design.md.
+    # A folder imports only from the rows above it in docs/internals/architecture.md.
     depguard:
       rules:
         vv:
@@ -56,6 +56,81 @@ linters:
           deny:
             - {pkg: ficus/, desc: "blob, content and cache import only api, kv and blob"}
             - {pkg: github.com/dgraph-io, desc: only kv knows Badger}
+        # Under physical/internal, each rule is a layer. See docs/internals/architecture.md.
+        physical-storage:
+          files: ["**/physical/internal/{kv,blob,content,cache,layout,settings,diskspace,fetch}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/blob
+            - ficus/physical/internal/content
+            - ficus/physical/internal/cache
+            - ficus/physical/internal/layout
+            - ficus/physical/internal/settings
+            - ficus/physical/internal/diskspace
+            - ficus/physical/internal/fetch
+          deny: [{pkg: ficus/physical, desc: storage knows no tree}]
+        physical-reading:
+          files: ["**/physical/internal/{tree/rowstore,tree/view,tree/changes}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/blob
+            - ficus/physical/internal/content
+            - ficus/physical/internal/tree/rowpb
+            - ficus/physical/internal/tree/rowstore
+            - ficus/physical/internal/tree/view
+          deny: [{pkg: ficus/physical, desc: these lie below the derivation of the tree}]
+        physical-tree:
+          files: ["**/physical/internal/tree/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/blob
+            - ficus/physical/internal/content
+            - ficus/physical/internal/tree
+          deny: [{pkg: ficus/physical, desc: the tree knows no replica}]
+        physical-core:
+          files: ["**/physical/internal/core/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/blob
+            - ficus/physical/internal/content
+            - ficus/physical/internal/cache
+            - ficus/physical/internal/layout
+            - ficus/physical/internal/settings
+            - ficus/physical/internal/diskspace
+            - ficus/physical/internal/fetch
+            - ficus/physical/internal/tree
+            - ficus/physical/internal/core
+          deny: [{pkg: ficus/physical, desc: core knows nothing that is built on it}]
+        physical-services:
+          files: ["**/physical/internal/{history,exchange,restore,inventory,fsck}/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/blob
+            - ficus/physical/internal/content
+            - ficus/physical/internal/cache
+            - ficus/physical/internal/settings
+            - ficus/physical/internal/fetch
+            - ficus/physical/internal/tree
+            - ficus/physical/internal/core
+            - ficus/physical/internal/history
+          deny: [{pkg: ficus/physical, desc: these build only on core and history}]
+        physical-upkeep:
+          files: ["**/physical/internal/upkeep/**", "!$test"]
+          list-mode: lax
+          allow:
+            - ficus/physical/internal/kv
+            - ficus/physical/internal/content
+            - ficus/physical/internal/settings
+            - ficus/physical/internal/tree
+            - ficus/physical/internal/core
+            - ficus/physical/internal/history
+            - ficus/physical/internal/fsck
+          deny: [{pkg: ficus/physical, desc: upkeep knows no exchange and no eviction}]
         volume:
           files: ["**/volume/**"]
           list-mode: lax

@@ -7,7 +7,7 @@ import (
 	"ficus/vv"
 )
 
-// The table's keys; docs/format.md describes their values. Capital letters
+// The table's keys; docs/internals/format.md describes their values. Capital letters
 // belong to package blob, and "g" and "x" to package physical.
 const (
 	CountersKey  = "m"
