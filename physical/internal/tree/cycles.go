@@ -8,10 +8,19 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// PlaceFolders places folders whose names have changed. Any cycle runs through one of
-// them or through a folder already on a detour, so those are worked out afresh.
-// Cycles are disjoint and each is broken by its own members alone, so the order
-// of the work does not matter, and every replica gets the same tree.
+// This file breaks the cycles that concurrent folder moves can form:
+//
+//	A: mv x y/x
+//	B: mv y x/y
+//
+// After the merge each folder names the other as its parent. One move is undone: that folder
+// is shown where it came from (Name.From), or else in lost+found. No record is written. The
+// choice is kept in Row.CycleBreak, and every replica derives the same.
+
+// PlaceFolders places folders whose names have changed. Any cycle runs through one of them or
+// through a folder that already has a cycle break, so all of those are worked out afresh.
+// Cycles are disjoint, and each is broken by looking at its own folders alone, so the order of
+// the work does not matter.
 func (tx *Tx) PlaceFolders(moved []*rowstore.Row) {
 	rows := slices.Clone(moved)
 	for _, id := range tx.Indexed(rowstore.DisplacedRows) {
@@ -32,7 +41,8 @@ func (tx *Tx) PlaceFolders(moved []*rowstore.Row) {
 	}
 }
 
-// cycleAbove follows a folder's parents, and returns the cycle they end in.
+// cycleAbove follows a folder's parents, and returns the cycle that they end in, or nil. The
+// rooted set remembers the folders that lead to no cycle.
 func (tx *Tx) cycleAbove(row *rowstore.Row, rooted map[api.ObjectID]bool) []*rowstore.Row {
 	var path []*rowstore.Row
 	position := map[api.ObjectID]int{}
@@ -58,11 +68,13 @@ func (tx *Tx) cycleAbove(row *rowstore.Row, rooted map[api.ObjectID]bool) []*row
 	return nil
 }
 
-// breakCycle undoes the latest move in a cycle that can be undone. A folder never
-// goes back into a removed one, which some replicas may have collected.
+// breakCycle undoes the highest-ranked move in a cycle that can be undone, or else sends a
+// folder to lost+found. It returns the folder that it chose. A folder never goes back into a
+// removed one, which some replicas may have collected.
 func (tx *Tx) breakCycle(cycle []*rowstore.Row) *rowstore.Row {
-	// A cycle through a local name exists on this node alone, so no shared move may give way.
-	// With a peer's folder in it, the local one gets an id of its own at once, and goes back.
+	// A cycle through a local folder exists on this node alone, so no shared move may be undone
+	// for it. The local folder goes to lost+found instead, but only briefly: since it holds a
+	// peer's folder, Publish gives it a new id (apply.forkLocal), which ends the cycle.
 	for i, child := range cycle {
 		if row := cycle[(i+1)%len(cycle)]; row.Local && !child.Local {
 			tx.Edit(row)

@@ -5,25 +5,25 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// Handle is what an open file remembers, so that its writes make sense whatever
-// has happened to the object since.
+// Handle is what an open file remembers, so that its writes can become a version even if a
+// merge has replaced or removed the object since.
 type Handle struct {
 	ID         api.ObjectID
 	Generation api.Generation
 	// Base is the version that the handle's bytes continue.
 	Base api.Content
-	// Place and Path are where the file was last shown: Path has its records,
-	// then those of the folders above it.
+	// Place is where the file was last shown. Path has the records that it had then, followed by
+	// those of each folder above it.
 	Place api.Place
 	Path  []api.Object
 }
 
-// NewHandle opens the side that a row shows.
+// NewHandle returns a handle on the sibling that a row shows.
 func NewHandle(r *rowstore.Row) Handle {
 	return Handle{ID: r.ID(), Generation: r.Generation, Base: *r.Content()}
 }
 
-// RememberPath notes where a file is shown, before a merge might take that away.
+// RememberPath notes in h where its file is shown, before a merge can remove that name.
 func (tx *Tx) RememberPath(h *Handle) {
 	row := tx.Row(h.ID)
 	if !row.Visible() {

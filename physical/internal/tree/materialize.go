@@ -7,13 +7,14 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// Materialize makes a derived dentry a recorded one, at the same place.
+// Materialize writes a derived dentry as a name record, at the same place.
 func (tx *Tx) Materialize(row *rowstore.Row, dentry rowstore.Dentry) {
 	tx.MoveLinks(row, []rowstore.Dentry{dentry}, api.Name{Place: dentry.Place, Derived: true, Rank: tx.Rank()})
 }
 
-// MaterializeFolder materializes a folder and those above it, so that none vanishes or jumps
-// when its entries change. It returns the folder's depth.
+// MaterializeFolder materializes a folder and those above it, so that none vanishes or moves
+// when its entries change. A Local operation may write no shared record, so it only keeps
+// removed folders shown. The result is the folder's depth.
 func (tx *Tx) MaterializeFolder(dir *rowstore.Row, scope Visibility) (depth int) {
 	var moved []*rowstore.Row
 	for ; len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {
@@ -32,8 +33,8 @@ func (tx *Tx) MaterializeFolder(dir *rowstore.Row, scope Visibility) (depth int)
 	return depth
 }
 
-// MaterializeCycleBreaks materializes the given folders and all that are on a detour, as a
-// change to any folder's name could end or alter a cycle.
+// MaterializeCycleBreaks materializes the given folders, and every folder with a cycle break,
+// because a change to any folder's name could end or alter a cycle.
 func (tx *Tx) MaterializeCycleBreaks(dirs ...*rowstore.Row) {
 	for _, id := range tx.Indexed(rowstore.DisplacedRows) {
 		if row := tx.Row(id); row.CycleBreak != rowstore.NoCycleBreak && row.Visible() && !slices.Contains(dirs, row) {
@@ -49,10 +50,10 @@ func (tx *Tx) MaterializeCycleBreaks(dirs ...*rowstore.Row) {
 	}
 }
 
-// MaterializeAlias gives the files that are shown under an alias that name for good.
+// MaterializeAlias renames a bucket's files to the alias under which they are shown, if any.
 func (tx *Tx) MaterializeAlias(source api.Place) {
 	s := tx.Bucket(source)
-	if s.Alias == "" || len(s.Files) == 0 { // an alias outlives its files until the next settle
+	if s.Alias == "" || len(s.Files) == 0 { // an alias outlives its files until ResolveNames
 		return
 	}
 	rank, alias := tx.Rank(), api.Place{Parent: source.Parent, Name: s.Alias}
@@ -62,8 +63,8 @@ func (tx *Tx) MaterializeAlias(source api.Place) {
 	tx.ShowFile(alias, tx.Row(s.Files[0]))
 }
 
-// MaterializeAliases comes before a change to a file's sides, as an alias is named
-// after the author of one.
+// MaterializeAliases materializes the aliases of all a file's names. It must precede a change
+// to the file's siblings, because an alias is named after the author of one.
 func (tx *Tx) MaterializeAliases(row *rowstore.Row) {
 	for _, dentry := range row.Dentries {
 		tx.MaterializeAlias(dentry.BucketKey())

@@ -10,31 +10,16 @@ import (
 	"ficus/vv"
 )
 
-// This file decides among the objects that claim one name. It runs after all
-// the rows of a step have moved, so that passing states leave no trace.
+// This file decides what a name shows when several objects claim it:
+//
+//	folders d and d     one folder, their union         uniteFolders
+//	files f and f       one is shown, the rest hidden   resolveFiles
+//	folder n, file n    the file is n.conflict-NODE     assignAliases
+//
+// A change to a bucket only marks its name dirty. ResolveNames decides once all the rows of a
+// step have moved, so that intermediate states leave no trace.
 
-// renameDisplacedLocals moves aside the local files that have lost their name: to a folder, or to
-// another local file when two folders became one.
-func (tx *Tx) renameDisplacedLocals(at api.Place) {
-	u := tx.Dirty.names[at]
-	losers := u.displaced
-	if s := tx.Bucket(at); len(s.Dirs) > 0 && !s.Private.IsZero() && tx.Row(s.Private).Local {
-		losers = append(losers, s.Private)
-	}
-	u.displaced = nil
-	for _, id := range losers {
-		switch row, s := tx.Row(id), tx.Bucket(at); {
-		case !row.Private || len(row.DentriesIn(at)) == 0 || len(s.Dirs) == 0 && s.Private == id:
-		case len(s.Dirs) == 0 && s.Private.IsZero():
-			tx.enterBucket(at, row)
-		default:
-			tx.MoveLinks(row, row.DentriesIn(at), api.Name{Place: tx.FreeName(at, tx.Self)})
-			tx.Events.Note(api.Settled, id, "this local file was renamed, as something else took its name")
-		}
-	}
-}
-
-// dirtySet is the buckets that wait to be settled, and what is known of why.
+// dirtySet holds the names that wait for ResolveNames, and what it needs to know of their changes.
 type dirtySet struct {
 	queue []api.Place
 	names map[api.Place]*dirtyName
@@ -42,57 +27,59 @@ type dirtySet struct {
 	Show  vv.Stamp // the version that a local operation has just written
 }
 
-// dirtyName is the file that a bucket showed before the round.
+// dirtyName remembers the file and content that a bucket showed before it became dirty.
 type dirtyName struct {
 	file    api.ObjectID
 	content *api.Content
 	chosen  api.ObjectID // the file that a local operation put there
-	// displaced are private files whose bucket another has entered.
+	// displaced lists the private files that another private file has pushed out of the bucket.
 	displaced []api.ObjectID
 	queued    bool
 }
 
-// mark is what happened to a file in this round.
+// mark says what has happened to a file since the last ResolveNames.
 type mark uint8
 
 const (
 	wasShown        mark = 1 << iota // it left a bucket that showed it
-	switchedContent                  // its shown side ended, and another took over
+	switchedContent                  // its shown sibling went, and an unrelated one is shown
 )
 
-func (r *dirtySet) mark(id api.ObjectID, m mark) {
-	if r.marks == nil {
-		r.marks = map[api.ObjectID]mark{}
+func (d *dirtySet) mark(id api.ObjectID, m mark) {
+	if d.marks == nil {
+		d.marks = map[api.ObjectID]mark{}
 	}
-	r.marks[id] |= m
+	d.marks[id] |= m
 }
 
-// MarkDirty queues a bucket that is about to change, and returns it.
+// MarkDirty queues a bucket for ResolveNames, and returns it. Call it before the bucket changes.
 func (tx *Tx) MarkDirty(at api.Place) rowstore.Bucket {
-	s, u := tx.Bucket(at), tx.Dirty.names[at]
-	if u == nil {
-		u = &dirtyName{}
+	s, dirty := tx.Bucket(at), tx.Dirty.names[at]
+	if dirty == nil {
+		dirty = &dirtyName{}
 		if len(s.Files) > 0 {
-			u.file, u.content = s.Files[0], tx.Row(s.Files[0]).Content()
+			dirty.file, dirty.content = s.Files[0], tx.Row(s.Files[0]).Content()
 		}
 		if tx.Dirty.names == nil {
 			tx.Dirty.names = map[api.Place]*dirtyName{}
 		}
-		tx.Dirty.names[at] = u
+		tx.Dirty.names[at] = dirty
 	}
-	if !u.queued {
-		u.queued = true
+	if !dirty.queued {
+		dirty.queued = true
 		tx.Dirty.queue = append(tx.Dirty.queue, at)
 	}
 	return s
 }
 
-// ShowFile has a bucket show the given file, whatever else claims it.
+// ShowFile makes ResolveNames prefer the given file to the others in a bucket.
 func (tx *Tx) ShowFile(at api.Place, row *rowstore.Row) {
 	tx.MarkDirty(at)
 	tx.Dirty.names[at].chosen = row.ID()
 }
 
+// ResolveNames decides what each dirty name shows. That can dirty more names, so it repeats
+// until none is left.
 func (tx *Tx) ResolveNames() {
 	for len(tx.Dirty.queue) > 0 && tx.Err == nil {
 		var clashing []api.ObjectID
@@ -116,6 +103,27 @@ func (tx *Tx) ResolveNames() {
 	}
 }
 
+// renameDisplacedLocals moves aside the local files that have lost their name: to a folder, or to
+// another local file when two folders became one.
+func (tx *Tx) renameDisplacedLocals(at api.Place) {
+	dirty := tx.Dirty.names[at]
+	losers := dirty.displaced
+	if s := tx.Bucket(at); len(s.Dirs) > 0 && !s.Private.IsZero() && tx.Row(s.Private).Local {
+		losers = append(losers, s.Private)
+	}
+	dirty.displaced = nil
+	for _, id := range losers {
+		switch row, s := tx.Row(id), tx.Bucket(at); {
+		case !row.Private || len(row.DentriesIn(at)) == 0 || len(s.Dirs) == 0 && s.Private == id:
+		case len(s.Dirs) == 0 && s.Private.IsZero():
+			tx.enterBucket(at, row)
+		default:
+			tx.MoveLinks(row, row.DentriesIn(at), api.Name{Place: tx.FreeName(at, tx.Self)})
+			tx.Events.Note(api.Settled, id, "this local file was renamed, as something else took its name")
+		}
+	}
+}
+
 // uniteFolders shows all the folders of one name as one. The host stays the same while
 // it can, so that programs keep their working directory.
 func (tx *Tx) uniteFolders(at api.Place) {
@@ -135,7 +143,7 @@ func (tx *Tx) uniteFolders(at api.Place) {
 	}
 }
 
-// Rehost moves a folder's entries to the buckets of another host.
+// Rehost sets a folder's Host and Parts, and moves its entries to the new host's buckets.
 func (tx *Tx) Rehost(dir *rowstore.Row, host api.ObjectID, parts []api.ObjectID) {
 	if dir.Host == host && slices.Equal(dir.Parts, parts) {
 		return
@@ -156,7 +164,8 @@ func (tx *Tx) Rehost(dir *rowstore.Row, host api.ObjectID, parts []api.ObjectID)
 	}
 }
 
-// resolveFiles picks the file to show. It reports whether aliases may have moved.
+// resolveFiles picks the file that a bucket shows, and flags a conflict. It reports whether
+// the folder's aliases must be assigned again.
 func (tx *Tx) resolveFiles(at api.Place) bool {
 	was := tx.Bucket(at)
 	s := was
@@ -176,13 +185,15 @@ func (tx *Tx) resolveFiles(at api.Place) bool {
 	return s.Clashes() || was.Alias != "" || strings.Contains(at.Name, view.ConflictInfix)
 }
 
-// chooseFile goes on showing the side that was shown, or what became of it.
+// chooseFile picks among the files that claim one name. It prefers the one that was shown, or
+// its successor, so that a file does not change under its user.
 func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *rowstore.Row {
 	before := tx.Dirty.names[at]
 	rows := tx.FileRows(files)
 	shown := best(rows, func(row *rowstore.Row) int {
 		marks, side, incumbent := tx.Dirty.marks[row.ID()], row.Content(), row.ID() == before.file
-		// On demand, a side can be read, and so go on being shown, without being stored.
+		// An on-demand replica can read a sibling from a peer, so it can go on showing one that it
+		// does not store.
 		readable := !row.Lacking || tx.IsStored(side) || tx.Tree.OnDemand() && incumbent && before.content != nil && side.SameBytes(before.content)
 		return score(row.ID() == before.chosen, readable, incumbent && marks&switchedContent == 0,
 			before.content != nil && row.Object().Lineage(side).Has(before.content.Stamp),
@@ -198,8 +209,8 @@ func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *rowstore.Row {
 	return best(duplicates, func(row *rowstore.Row) int { return score(!row.Dentries[0].Revived) })
 }
 
-// assignAliases names the files in a folder that lost their name to a folder. All are
-// named afresh, in order, so that the result does not depend on history.
+// assignAliases gives an alias to each file in a folder that has lost its name. All are
+// assigned afresh, in order, so that the result does not depend on history.
 func (tx *Tx) assignAliases(host api.ObjectID) {
 	clashes := tx.ClashesIn(host)
 	for _, at := range clashes {
@@ -227,7 +238,7 @@ func (tx *Tx) pointAlias(at api.Place, source string) {
 	tx.putBucket(at, was, s)
 }
 
-// putBucket replaces was, the bucket's present value.
+// putBucket is StoreBucket, and also invalidates the bucket's old and new aliases.
 func (tx *Tx) putBucket(at api.Place, was, s rowstore.Bucket) {
 	if !tx.StoreBucket(at, was, s) {
 		return

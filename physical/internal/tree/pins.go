@@ -8,7 +8,7 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// BecomeOnDemand is for a new replica.
+// BecomeOnDemand makes a new replica on-demand: it will store only what MustStore says.
 func (tx *Tx) BecomeOnDemand() {
 	tx.KV.Set(view.OnDemandKey, []byte{1})
 	tx.Tree.PinState.OnDemand = true
@@ -39,15 +39,16 @@ func (tx *Tx) setPins(keys []string, pinned bool) (changed bool) {
 	return changed
 }
 
-// Pin has the replica keep an object, and all that is or comes below it.
+// Pin makes the replica store an object and everything below it, now or later.
 func (tx *Tx) Pin(id api.ObjectID) {
 	tx.setPins(pinKeys(tx.Row(id)), true)
 	tx.markNamesakesLacking(tx.Row(id))
 	tx.WalkFiles(id, tx.markLacking)
 }
 
-// markNamesakesLacking wants all else that claims one of a row's names, as a pin on the name
-// covers it: hidden sides, or a folder that the row clashes with.
+// markNamesakesLacking marks for fetching the other objects that claim one of a row's names,
+// since a pin on the name covers them too: hidden files, or a folder that the row clashes
+// with.
 func (tx *Tx) markNamesakesLacking(row *rowstore.Row) {
 	for _, dentry := range row.Dentries {
 		s := tx.Bucket(dentry.BucketKey())
@@ -57,8 +58,8 @@ func (tx *Tx) markNamesakesLacking(row *rowstore.Row) {
 	}
 }
 
-// Unpin takes the pins off a name and off all that goes by it, or with the zero
-// place off the root. It reports whether there were any.
+// Unpin removes the pins from a name and from every object that claims it. The zero place
+// means the root. It reports whether there were any pins.
 func (tx *Tx) Unpin(at api.Place) bool {
 	if at == (api.Place{}) {
 		return tx.setPins(pinKeys(tx.Row(api.Root)), false)
@@ -74,7 +75,7 @@ func (tx *Tx) Unpin(at api.Place) bool {
 	return tx.setPins(keys, false)
 }
 
-// markLacking leaves a file that is to be kept, and is not stored, for Publish to list.
+// markLacking flags a shared file whose bytes are not all here, so that Publish lists it as missing.
 func (tx *Tx) markLacking(row *rowstore.Row) {
 	if !row.Lacking && !row.Private && !tx.StoresAll(row) {
 		tx.Edit(row)
@@ -82,7 +83,7 @@ func (tx *Tx) markLacking(row *rowstore.Row) {
 	}
 }
 
-// Recheck finds the given files missing again, if they are to be kept and are gone.
+// Recheck calls MarkLackingIfNeeded for files whose bytes may have gone.
 func (tx *Tx) Recheck(ids []api.ObjectID) {
 	for _, id := range ids {
 		tx.CommitIfLarge()
@@ -90,21 +91,22 @@ func (tx *Tx) Recheck(ids []api.ObjectID) {
 	}
 }
 
+// MarkLackingIfNeeded marks a file for fetching, if it must be stored here and is not.
 func (tx *Tx) MarkLackingIfNeeded(row *rowstore.Row) {
 	if tx.MustStore(row) {
 		tx.markLacking(row)
 	}
 }
 
-// followPins runs before each commit. It moves pins along with what has moved, and
-// wants whatever has come under one, or under a policy that this replica holds.
+// followPins runs before each commit. It moves pins along with renamed objects, and marks for
+// fetching whatever has moved under a pin, or under a policy that this replica stores.
 func (tx *Tx) followPins() {
 	pins := tx.Tree.PinState.Keys
 	assigned := tx.Tree.OnDemand() && tx.Tree.Placement() != nil
 	if len(pins) == 0 && !assigned {
 		return
 	}
-	for _, e := range tx.Edited { // the rows that want adds have not moved
+	for _, e := range tx.Edited { // rows edited by this loop have not moved, and need no visit
 		row := e.Row
 		if row.IsEmpty() && row.ID() != api.Root {
 			tx.setPins(pinKeys(row), false)

@@ -12,9 +12,9 @@ import (
 
 // This file derives where one object is shown, and with which content.
 
-// ChangeRecords lets mutate alter the records that a row shows, and derives the rest.
-// It reports whether other bytes are shown now. A folder's place is left to
-// PlaceFolders, as it depends on the other folders that move with it.
+// ChangeRecords runs mutate, which alters a row's records, and then derives the row's shown
+// content and dentries. It reports whether other bytes are shown now. A folder's place is left
+// to PlaceFolders, as it depends on the other folders that move with it.
 func (tx *Tx) ChangeRecords(row *rowstore.Row, mutate func()) (replaced bool) {
 	for _, dentry := range row.Dentries {
 		tx.MarkDirty(dentry.BucketKey())
@@ -22,7 +22,7 @@ func (tx *Tx) ChangeRecords(row *rowstore.Row, mutate func()) (replaced bool) {
 	return tx.changeNames(row, mutate)
 }
 
-// changeNames is change, settling only the buckets that the row enters or leaves.
+// changeNames is like ChangeRecords, but dirties only the buckets that the row enters or leaves.
 func (tx *Tx) changeNames(row *rowstore.Row, mutate func()) (replaced bool) {
 	tx.Edit(row)
 	before := row.Content()
@@ -36,7 +36,7 @@ func (tx *Tx) changeNames(row *rowstore.Row, mutate func()) (replaced bool) {
 	return replaced
 }
 
-// changeAttrs is change for attributes alone, which decide no place and no side.
+// changeAttrs is like ChangeRecords for attributes alone, which affect neither place nor content.
 func (tx *Tx) changeAttrs(row *rowstore.Row, mutate func()) (replaced bool) {
 	tx.Edit(row)
 	mutate()
@@ -44,7 +44,9 @@ func (tx *Tx) changeAttrs(row *rowstore.Row, mutate func()) (replaced bool) {
 	return false
 }
 
-// ChooseContent goes on showing the side that was shown, or what became of it.
+// ChooseContent picks the sibling that a row shows. It prefers the one just written, then the
+// one shown before, then a stored one, then a successor of before. It reports whether other
+// bytes are shown now.
 func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bool) {
 	object := row.Object()
 	sides := object.Sides()
@@ -63,7 +65,7 @@ func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bo
 	}
 	for _, duplicate := range sides {
 		if duplicate.SameBytes(side) {
-			side = duplicate // the last, so that its times show everywhere
+			side = duplicate // always the last, so that every replica shows the same times
 		}
 	}
 	row.Shown = side.Stamp
@@ -122,6 +124,7 @@ func (tx *Tx) Place(row *rowstore.Row) {
 	tx.SetDentries(row, dentries)
 }
 
+// SetDentries replaces a row's dentries, and updates the buckets and the parents' counts.
 func (tx *Tx) SetDentries(row *rowstore.Row, dentries []rowstore.Dentry) {
 	old := row.Dentries
 	if slices.Equal(old, dentries) {
@@ -141,7 +144,7 @@ func (tx *Tx) SetDentries(row *rowstore.Row, dentries []rowstore.Dentry) {
 	if len(dentries) == 0 {
 		row.Host, row.Parts = api.ObjectID{}, nil
 	}
-	// Additions come first, so that a revived folder does not blink out.
+	// Count additions first, so that a revived folder is never empty, and so hidden, in between.
 	for _, dentry := range taken {
 		tx.countChild(dentry.Place.Parent, row, +1)
 	}
@@ -167,8 +170,8 @@ func (tx *Tx) enterBucket(at api.Place, row *rowstore.Row) {
 	case row.IsDir():
 		s.Dirs = append(slices.Clip(s.Dirs), id)
 	case row.Private:
-		if u := tx.Dirty.names[at]; !s.Private.IsZero() {
-			u.displaced = append(u.displaced, s.Private)
+		if dirty := tx.Dirty.names[at]; !s.Private.IsZero() {
+			dirty.displaced = append(dirty.displaced, s.Private)
 		}
 		s.Private = id
 	default:

@@ -5,9 +5,9 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// This file keeps the files and folders that a policy makes local. They are private
-// rows, so they have no stamps that a peer could hear of; and working on them writes
-// no shared record either, not even their folder's time.
+// This file handles private rows, among them the files and folders that a policy makes local.
+// Peers never hear of their stamps. Working on them writes no shared record either, not even
+// their folder's mtime.
 
 // makePrivate makes a file private. To other nodes it has been removed.
 func (tx *Tx) makePrivate(row *rowstore.Row) {
@@ -52,8 +52,8 @@ func (tx *Tx) Share(row *rowstore.Row) {
 	})
 }
 
-// Discard removes a private object. Whatever is known of it from before it was
-// private is shown by the next Publish.
+// Discard removes a private object. Any shared records that it has from before it became
+// private are shown by the next Publish.
 func (tx *Tx) Discard(row *rowstore.Row) {
 	tx.ChangeRecords(row, func() {
 		row.Published = &api.Object{ID: row.ID(), Kind: row.Kind()}
@@ -64,17 +64,18 @@ func (tx *Tx) Discard(row *rowstore.Row) {
 	}
 }
 
-// Visibility says who hears of an object, or of an operation.
+// Visibility says whether an object, or an operation, is replicated.
 type Visibility uint8
 
 const (
-	Shared Visibility = iota
+	Shared Visibility = iota // peers hear of it
 	// Private objects are a database's sidecar files, and files without a name.
 	Private
 	// Local ones are kept on this node by a policy. An operation on them writes no shared record.
 	Local
 )
 
+// LocalIf returns Local if isLocal, and else Shared.
 func LocalIf(isLocal bool) Visibility {
 	if isLocal {
 		return Local
@@ -88,7 +89,7 @@ func (tx *Tx) countLocal(parent api.ObjectID, more int64) {
 	row.Locals += more
 }
 
-// KeepForLocals keeps a folder that a peer has removed in view while it is worked in here.
+// KeepForLocals sets whether a folder that a peer has removed stays shown for local work in it.
 func (tx *Tx) KeepForLocals(dir *rowstore.Row, keep bool) {
 	if dir.KeptForLocals != keep {
 		tx.Edit(dir)
@@ -96,7 +97,8 @@ func (tx *Tx) KeepForLocals(dir *rowstore.Row, keep bool) {
 	}
 }
 
-// ShareLocal shares a local object where it is. In a conflict, this node goes on showing its own.
+// ShareLocal shares a local object at its present name. If that makes a conflict, this node
+// goes on showing its own file.
 func (tx *Tx) ShareLocal(row *rowstore.Row) {
 	tx.MaterializeFolder(tx.Row(row.Dentries[0].Host), Shared)
 	tx.Share(row)
@@ -106,7 +108,7 @@ func (tx *Tx) ShareLocal(row *rowstore.Row) {
 	tx.ResolveNames()
 }
 
-// SetLocal changes the flag of a row that stays where it is.
+// SetLocal sets a row's Local flag, and updates its parents' counts of local entries.
 func (tx *Tx) SetLocal(row *rowstore.Row, local bool) {
 	tx.Edit(row)
 	for _, dentry := range row.Dentries {

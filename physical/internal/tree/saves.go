@@ -17,8 +17,8 @@ const (
 	maxSaves   = 256
 )
 
-// saveTracker recognises an editor's save that goes through a vacant name. It only
-// adds ancestry and picks among names, so forgetting is harmless.
+// saveTracker recognises an editor's save that first vacates the name, by renaming or removing
+// the old file. It only adds ancestry and picks among names, so it may safely forget.
 type saveTracker struct {
 	vacated map[api.Place]vacancy
 	// backups gives the name that a file had until a save moved it away.
@@ -31,6 +31,7 @@ type vacancy struct {
 	since   api.Time
 }
 
+// NoteVacated records that a shared file with the given ancestry has just left its name.
 func (s *saveTracker) NoteVacated(e view.Entry, lineage vv.Ancestry, now api.Time) {
 	if e.Row.Kind() != api.KindFile || e.Row.Private {
 		return
@@ -44,7 +45,7 @@ func (s *saveTracker) NoteVacated(e view.Entry, lineage vv.Ancestry, now api.Tim
 	}
 }
 
-// Awaits reports whether a shared file has only just left a name.
+// Awaits reports whether a shared file left a name within the saveWindow.
 func (s *saveTracker) Awaits(at api.Place, now api.Time) bool {
 	v, found := s.vacated[at]
 	return found && time.Duration(now-v.since).Abs() <= saveWindow
@@ -65,8 +66,9 @@ func (s *saveTracker) Inherit(at api.Place, now api.Time) vv.Ancestry {
 	return v.lineage
 }
 
-// OriginalName returns the name under which the sides that an unlink spares come back.
-// Those in an editor's backup belong at the file's name, unless written as the backup.
+// OriginalName returns the name at which the siblings that survive an unlink reappear. If the
+// unlinked file is an editor's backup, that is the name it had before the save, unless a
+// sibling was written under the backup's name.
 func (s *saveTracker) OriginalName(row *rowstore.Row, unlinked api.Place) string {
 	saved, found := s.backups[row.ID()]
 	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {

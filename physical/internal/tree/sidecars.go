@@ -8,7 +8,7 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// MarkDraft notes that a database's unit may differ from its last version.
+// MarkDraft notes that a database or its sidecars may differ from its last version.
 func (tx *Tx) MarkDraft(database *rowstore.Row) {
 	if database.Draft == nil {
 		tx.Edit(database)
@@ -16,6 +16,7 @@ func (tx *Tx) MarkDraft(database *rowstore.Row) {
 	}
 }
 
+// ShareSidecars turns a file's sidecars into ordinary shared files, unless they are local.
 func (tx *Tx) ShareSidecars(row *rowstore.Row) {
 	for _, sidecar := range tx.Sidecars(row) {
 		if !sidecar.Local {
@@ -24,12 +25,12 @@ func (tx *Tx) ShareSidecars(row *rowstore.Row) {
 	}
 }
 
-// updateSidecars runs when a bucket has settled. A version from outside brings its
-// own sidecars; after a local change, the names say what belongs together.
+// updateSidecars runs after a dirty name is resolved. A whole version, as from a peer, brings
+// its own sidecars. After a local edit, the names say which files are sidecars.
 func (tx *Tx) updateSidecars(at api.Place, before *dirtyName) {
 	s := tx.Bucket(at)
 	if !s.Private.IsZero() && tx.Row(s.Private).Local {
-		return // what lies beside it is its own
+		return // the files beside a local file are its own, and stay
 	}
 	var file *rowstore.Row
 	if len(s.Files) > 0 {
@@ -47,13 +48,13 @@ func (tx *Tx) updateSidecars(at api.Place, before *dirtyName) {
 		}
 	case !wasDatabase && !isDatabase, wasDatabase && isDatabase && before.content.SameBytes(file.Content()):
 	case file != nil && tx.DatabaseOpen(file), wasDatabase && tx.OpenState(tx.Row(before.file)).Open:
-		// It has only moved to another host, sidecars and all.
+		// The open database has only moved to another host folder, with its sidecars.
 	default:
 		tx.unpackSidecars(at, file)
 	}
 }
 
-// adoptSidecars takes the files beside a database into its unit.
+// adoptSidecars turns the shared files that are named like a database's sidecars into sidecars.
 func (tx *Tx) adoptSidecars(at api.Place, database *rowstore.Row) {
 	for _, suffix := range view.SidecarSuffixes {
 		s := tx.Bucket(view.Beside(at, suffix))

@@ -10,7 +10,7 @@ import (
 	"ficus/vv"
 )
 
-// Stamp mints the next local stamp, and at a run's first write its writer.
+// Stamp mints the next local stamp. The first write of a run also mints a new writer.
 func (tx *Tx) Stamp() vv.Stamp {
 	if tx.Writer == 0 {
 		var err error
@@ -23,7 +23,7 @@ func (tx *Tx) Stamp() vv.Stamp {
 	return tx.Last
 }
 
-// Origin stamps a change to the tree.
+// Origin stamps a change to a shared record. It fails the transaction on a read-only replica.
 func (tx *Tx) Origin() api.Origin {
 	tx.Fail(tx.Tree.Writable())
 	return api.Origin{Stamp: tx.Stamp(), Author: tx.Self, Time: tx.Time()}
@@ -41,6 +41,7 @@ func (tx *Tx) PrivateOrigin() api.Origin {
 	return api.Origin{Stamp: *private, Author: tx.Self, Time: tx.Time()}
 }
 
+// OriginFor stamps a change to a row, privately if the row is private.
 func (tx *Tx) OriginFor(row *rowstore.Row) api.Origin {
 	if row.Private {
 		return tx.PrivateOrigin()
@@ -48,9 +49,11 @@ func (tx *Tx) OriginFor(row *rowstore.Row) api.Origin {
 	return tx.Origin()
 }
 
-// Rank is the same for every record that one operation moves.
+// Rank returns the rank of a move: the number of updates that this replica knows of. An
+// operation takes it once, and gives the same rank to every record that it moves.
 func (tx *Tx) Rank() api.Rank { return api.Rank(tx.Knowledge().Sum()) }
 
+// MintWriter returns a random writer id outside the reserved range.
 func (t *Tree) MintWriter() (vv.Writer, error) {
 	var random [8]byte
 	if _, err := io.ReadFull(t.Config.Rand, random[:]); err != nil {

@@ -9,12 +9,12 @@ import (
 	"ficus/vv"
 )
 
-// maxDeadLinks keeps a file that is linked and unlinked for ever, as a lock, within
-// api.MaxVersions. Past it a new tombstone replaces the older ones, at the risk
-// that a concurrent removal of the other names leaves the file as a conflict.
+// maxDeadLinks keeps a file that is linked and unlinked endlessly, as a lock file is, within
+// api.MaxVersions. Past it a new tombstone replaces the older ones, at the risk that a
+// concurrent removal of the other names leaves the file as a conflict.
 const maxDeadLinks = 32
 
-// TombstoneDuplicates removes from a bucket the sides that have the same bytes as c, other
+// TombstoneDuplicates removes from a bucket the siblings that have the same bytes as c, other
 // than those of the object except.
 func (tx *Tx) TombstoneDuplicates(at api.Place, kind api.Kind, c *api.Content, except api.ObjectID) {
 	for _, row := range tx.FileRows(rowstore.DropID(tx.Bucket(at).Files, except)) {
@@ -24,12 +24,13 @@ func (tx *Tx) TombstoneDuplicates(at api.Place, kind api.Kind, c *api.Content, e
 	}
 }
 
-// Tombstone deletes an object's names in one bucket, covering the contents seen.
+// Tombstone deletes an object's names in one bucket. It covers only the siblings in seen, so
+// any others reappear as a remove/update conflict.
 func (tx *Tx) Tombstone(row *rowstore.Row, at api.Place, seen []*api.Content) {
 	tx.TombstoneAs(row, at, at.Name, seen)
 }
 
-// TombstoneAs is bury, with the name under which the other sides are to come back.
+// TombstoneAs is Tombstone, with the name at which the uncovered siblings are to reappear.
 func (tx *Tx) TombstoneAs(row *rowstore.Row, at api.Place, name string, seen []*api.Content) {
 	tx.supersedeTombstones(row)
 	object, dentries := row.Object(), row.DentriesIn(at)
@@ -43,13 +44,13 @@ func (tx *Tx) TombstoneAs(row *rowstore.Row, at api.Place, name string, seen []*
 		spared := slices.DeleteFunc(object.Sides(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
 		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
 	}
-	if len(tombstone.Spared) > 0 { // they still need their merge base
+	if len(tombstone.Spared) > 0 { // the surviving siblings still need their merge base
 		for _, old := range NamesOf(object, dentries) {
 			tombstone.Replaces = tombstone.Replaces.Join(old.Replaces).Fold(tx.Collected)
 		}
 	}
 	if name := row.FolderName(); name != nil {
-		tombstone.From = name.From // it may yet return, and in a cycle
+		tombstone.From = name.From // the folder may be revived, and then need a cycle break
 	}
 	var add api.Object
 	for _, dentry := range dentries {
@@ -64,9 +65,9 @@ func (tx *Tx) TombstoneAs(row *rowstore.Row, at api.Place, name string, seen []*
 	}
 }
 
-// supersedeTombstones comes before a change to a file that a rename saved from removal. It
-// replaces the tombstones that still cover its sides, or they would take effect
-// again, and only on the replicas that have not collected them.
+// supersedeTombstones must precede a change to a file that a concurrent rename saved from
+// removal. It replaces the tombstones that still cover the file's siblings. Otherwise they
+// would take effect again, and only on the replicas that have not collected them.
 func (tx *Tx) supersedeTombstones(row *rowstore.Row) {
 	object := row.Object()
 	var drop, add api.Object
@@ -79,7 +80,7 @@ func (tx *Tx) supersedeTombstones(row *rowstore.Row) {
 		return
 	}
 	origin := tx.OriginFor(row)
-	// One that lost to a rename is simply dropped.
+	// Only deleted links get a new tombstone. One that lost to a rename is simply dropped.
 	for _, name := range NamesOf(&drop, rowstore.DeadLinks(object)) {
 		name.Origin, name.Covers = origin, CoveredStamps(object)
 		add.Names = append(add.Names, name)

@@ -27,11 +27,12 @@ type Config struct {
 	Placer api.Placer
 
 	Rand io.Reader
-	// AwaitSaves delays some renames by peers. It needs a timer that calls Publish.
+	// AwaitSaves defers a peer's rename that looks like half of an editor's save. It needs a
+	// timer that calls Publish.
 	AwaitSaves bool
 	// Oversize says that a version's bytes do not fit the disk.
 	Oversize func(*api.Content) bool
-	// Notify takes the Changes of each step of a long transaction.
+	// Notify receives the invalidations of each step of a long transaction.
 	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.
 	Batch int
@@ -44,8 +45,9 @@ type Tree struct {
 	Saves  saveTracker
 	// private mints the stamps of rows that never leave this node.
 	private vv.Stamp
-	// Paused holds hidden sides of removed files, and files that a peer moved
-	// aside, until such changes have stopped.
+	// Paused lists the files whose publishing is deferred for a moment: those with siblings that
+	// survived a local removal, and those that a peer moved aside in a save. The pause ends
+	// shortly after LastRemoval, the time of the last such change.
 	Paused      map[api.ObjectID]bool
 	LastRemoval time.Time
 }
@@ -57,5 +59,5 @@ func Open(config Config) (*Tree, error) {
 	return t, t.Load()
 }
 
-// EndPauses lets the next Publish show the sides that removals spared.
+// EndPauses lets the next Publish show the paused files.
 func (t *Tree) EndPauses() { clear(t.Paused) }

@@ -38,6 +38,7 @@ type Tx struct {
 	source Source
 }
 
+// txState is the part of a Tx that As shares.
 type txState struct {
 	view.Tx
 	Tree *Tree
@@ -50,11 +51,11 @@ type txState struct {
 
 // Result says what a committed transaction did.
 type Result struct {
-	Changes []api.Change
+	Changes []api.Change // what the kernel must invalidate
 	// Unlinked lists the files that lost their last name to a local operation.
 	Unlinked []Handle
 	Pending  bool // it left work for Publish
-	Logged   bool
+	Logged   bool // it added events to the log
 }
 
 // Begin starts a transaction, which must end in Commit or Abort.
@@ -86,7 +87,8 @@ func (tx *Tx) CommitIfLarge() {
 	tx.TrimCache()
 }
 
-// CommitStep commits, and lets go of all that would grow with a long transaction.
+// CommitStep commits the work so far, and releases the blobs and invalidations that would
+// otherwise pile up in a long transaction.
 func (tx *Tx) CommitStep() {
 	if tx.Checkpoint(); tx.Err != nil {
 		return
@@ -97,7 +99,7 @@ func (tx *Tx) CommitStep() {
 	}
 }
 
-// Checkpoint derives what is left to derive, logs the changes and stores them.
+// Checkpoint resolves dirty names, logs the changes and stores them. The transaction can go on.
 func (tx *Tx) Checkpoint() {
 	tx.ResolveNames()
 	tx.followPins()
@@ -125,7 +127,7 @@ func (tx *Tx) notePending() {
 		if hasLocals && mayShareLocals(row, was) {
 			tx.RecheckLocals, tx.Result.Pending = true, true
 		}
-		// A peer's entry must not show in a local folder until some later Publish.
+		// Publish must run at once, so that a peer's entry is not left showing in a local folder.
 		tx.Tree.PinState.NeedsPublish = tx.Tree.PinState.NeedsPublish || row.RevivedByPeer() && !was.RevivedByPeer()
 		tx.Result.Pending = tx.Result.Pending || row.IsPending()
 	}

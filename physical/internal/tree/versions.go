@@ -55,7 +55,8 @@ func (tx *Tx) AddObject(at api.Place, spec api.Spec, initial Initial, scope Visi
 	return row
 }
 
-// AliasOf gives equal resolutions of one conflict the same second stamp.
+// AliasOf returns a content's Alias: a second stamp, hashed from its parents and its bytes.
+// Replicas that resolve one conflict in the same way thus get the same alias.
 func AliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
 	input := vv.EncodeStamps(slices.SortedFunc(slices.Values(parents), vv.Stamp.Compare))
 	for _, ref := range result.Refs() {
@@ -65,13 +66,13 @@ func AliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
 	return vv.Stamp{Writer: max(vv.Writer(binary.BigEndian.Uint64(sum[:])), api.FirstWriter), Counter: 1}
 }
 
-// ReplaceVersions replaces versions that a row shows. Versions that are known but held
-// back stay, and so end up concurrent with the new ones.
+// ReplaceVersions replaces the versions in drop with those in add, and reports whether other
+// bytes are shown now. Deferred versions stay, and so end up concurrent with the new ones.
 func (tx *Tx) ReplaceVersions(row *rowstore.Row, drop, add api.Object) (replaced bool) {
 	change := tx.ChangeRecords
 	if n := len(row.Dentries); n > 1 && row.Dentries[0].BucketKey() != row.Dentries[n-1].BucketKey() &&
 		len(row.Object().Contents) == 1 && len(drop.Contents)+len(add.Contents) == 0 {
-		change = tx.changeNames // its other names, which may be many, go on showing the same
+		change = tx.changeNames // its other links, which may be many, are unaffected
 	}
 	if len(drop.Names)+len(add.Names)+len(drop.Contents)+len(add.Contents) == 0 {
 		change = tx.changeAttrs
@@ -97,7 +98,7 @@ func NamesOf(object *api.Object, dentries []rowstore.Dentry) []api.Name {
 	})
 }
 
-// stampsOf lists contents as a name refers to them.
+// stampsOf lists the stamps and aliases of contents. A tombstone refers to them by both.
 func stampsOf(contents ...*api.Content) []vv.Stamp {
 	var stamps []vv.Stamp
 	for _, c := range contents {
@@ -139,13 +140,14 @@ func (tx *Tx) MoveLinks(row *rowstore.Row, dentries []rowstore.Dentry, template 
 	tx.ReplaceVersions(row, drop, add)
 }
 
-// AddVersion stamps next and puts it in place of the contents in drop.
+// AddVersion stamps next and puts it in place of the contents in drop. With show, it becomes
+// the shown sibling.
 func (tx *Tx) AddVersion(row *rowstore.Row, drop api.Object, next api.Content, show bool) api.Content {
 	if tx.supersedeTombstones(row); tx.wouldBranch(row, next.Ancestry) {
-		tx.Writer = 0
+		tx.Writer = 0 // take a fresh writer
 	}
-	// Ancestry that came along the path can name a side that this write does not
-	// replace. Naming its alias would outdate it.
+	// Ancestry that was inherited from a file's name can include a sibling that this write does
+	// not replace. Leave out that sibling's alias, or a merge would drop it as replaced.
 	staying := row.Known.Without(drop).Contents
 	next.Ancestry = slices.DeleteFunc(slices.Clone(next.Ancestry), func(s vv.Stamp) bool {
 		return slices.ContainsFunc(staying, func(c api.Content) bool { return !c.Alias.IsZero() && vv.Ancestry{s}.Has(c.Alias) })
