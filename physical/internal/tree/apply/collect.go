@@ -9,9 +9,18 @@ import (
 	"ficus/vv"
 )
 
-// Collect drops the deleted names, and the objects without a name, whose every
-// version is settled: covered by every member's floor. It returns how many
-// tombstones went. History is not touched.
+// This file decides which tombstones may go. One may go once it is causally stable: every
+// member has it, and knows that all the others do. Even then a removed folder stays while
+// another record refers to it:
+//
+//	A: rm -r d
+//	B: echo text > d/new
+//
+// The tombstone of d is its only name record, so it is needed to show d/new.
+
+// Collect drops the deleted names, and the objects without a name, of each row whose versions
+// are all covered by stable, the causally stable vector. It returns how many tombstones went.
+// History is not touched.
 func Collect(tx *tree.Tx, stable vv.Vector) int64 {
 	if tx.Merging {
 		return 0
@@ -28,7 +37,8 @@ func Collect(tx *tree.Tx, stable vv.Vector) int64 {
 		case row.Known.Linked() && !row.Known.Incomplete():
 			dropDeadLinks(tx, row)
 		case row.Visible() && !row.Private || row.RevivedByPeer() || len(row.Known.Claims()) > 0:
-			// Whoever changes it has seen all its versions, so it stays where it is shown.
+			// A revived object keeps its tombstone, which says where it is shown. Whoever changes it
+			// next has seen all its versions.
 		case row.IsDir():
 			dirs = append(dirs, id)
 		default:
@@ -43,9 +53,9 @@ func Collect(tx *tree.Tx, stable vv.Vector) int64 {
 	return before - tx.Tombstones
 }
 
-// endCycleBreaks materializes the moves that were set aside, once one is settled. The
-// removed folders in its cycle would otherwise have to be kept for good. Replicas
-// that do so at once write the same, and any real change wins over it.
+// endCycleBreaks materializes all cycle breaks, once one of them is causally stable. The
+// removed folders in its cycle could otherwise never be collected. Replicas that do this
+// concurrently write the same names, and any real change wins over them.
 func endCycleBreaks(tx *tree.Tx, stable vv.Vector) {
 	if tx.Tree.Writable() == nil && slices.ContainsFunc(tx.Indexed(rowstore.DisplacedRows), func(id api.ObjectID) bool {
 		row := tx.Row(id)
@@ -55,8 +65,8 @@ func endCycleBreaks(tx *tree.Tx, stable vv.Vector) {
 	}
 }
 
-// collectFolders spares the folders that a kept record refers to, and those
-// above them.
+// collectFolders drops the removed folders in dirs, except those in kept or in use, and their
+// ancestors.
 func collectFolders(tx *tree.Tx, dirs, kept []api.ObjectID, stable vv.Vector) {
 	for id := range foldersInUse(tx, stable) {
 		kept = append(kept, id)
@@ -77,8 +87,8 @@ func collectFolders(tx *tree.Tx, dirs, kept []api.ObjectID, stable vv.Vector) {
 	}
 }
 
-// foldersInUse returns the folders in which an object that is unsettled, held
-// back or on a detour could come to be shown.
+// foldersInUse returns the folders in which an object could yet be shown, because it is not
+// causally stable, is deferred, or is displaced by a cycle break or a missing parent.
 func foldersInUse(tx *tree.Tx, stable vv.Vector) map[api.ObjectID]bool {
 	ids, err := rowstore.ChangedSince(tx.KV, tx.Knowledge(), stable)
 	tx.Fail(err)
@@ -89,7 +99,7 @@ func foldersInUse(tx *tree.Tx, stable vv.Vector) map[api.ObjectID]bool {
 		tx.TrimCache()
 		row := tx.Row(id)
 		if row.IsDir() && !row.Visible() && (row.Known.CoveredBy(stable) || len(row.Known.Proper().Names) == 0) {
-			continue // it may go itself
+			continue // this folder may itself be collected
 		}
 		if !row.IsDir() && !row.HasUnpublished() && row.Known.CoveredBy(stable) {
 			continue // it only lacks its bytes

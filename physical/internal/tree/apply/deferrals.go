@@ -12,23 +12,32 @@ import (
 	"ficus/vv"
 )
 
+// This file decides which merged files Publish must not show yet. A file is deferred while its
+// bytes are missing, a program is using the old version, or it is paused. That can defer
+// others, so that one author's changes appear in order:
+//
+//	A: git commit     writes .git/objects/ab/cd, then .git/refs/heads/main
+//
+// If B has the ref's bytes but not the object's, it defers both. Order is kept within a scope:
+// a git repository, or else a single folder.
+
 // maxNoRoom bounds Backlog.NoRoom.
 const maxNoRoom = 100
 
-// deferrals says which files go on showing their earlier records.
+// deferrals is the set of files that go on showing their earlier records after one Publish.
 type deferrals struct {
 	Backlog
 	deferred map[api.ObjectID]bool
-	// after gives, for an author and a scope, each run's first update that waits
-	// for its bytes. That author's later changes in the scope wait with it.
+	// after gives, for an author and a scope, each writer's first update that waits for its
+	// bytes. That author's later changes in the scope are deferred with it.
 	after map[authorScope][]api.Origin
-	// reserved are the names that a held file is about to take or leave. Nothing
-	// else may, or a save by rename would be shown by halves.
+	// reserved are the names that a deferred file is about to take or leave. No other file may
+	// take or leave them, or only half of a save by rename would be shown.
 	reserved map[api.Place]bool
 	// lostAt are the names claimed by versions whose bytes no member has.
 	lostAt map[api.Place]bool
-	scopes map[api.ObjectID]api.ObjectID
-	// repositories are the scopes that are git's.
+	scopes map[api.ObjectID]api.ObjectID // caches the results of scope
+	// repositories are the scopes that are git repositories.
 	repositories map[api.ObjectID]bool
 }
 
@@ -37,80 +46,82 @@ type authorScope struct {
 	scope  api.ObjectID
 }
 
+// planDeferrals finds the files that must be deferred for their own sake, then those that must
+// wait for them, until the set stops growing.
 func planDeferrals(tx *tree.Tx, files []api.ObjectID, lost func(vv.Stamp) bool) *deferrals {
-	h := &deferrals{
+	d := &deferrals{
 		deferred: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, reserved: map[api.Place]bool{},
 		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{}, repositories: map[api.ObjectID]bool{},
 	}
 	for _, id := range files {
 		tx.CommitIfLarge()
 		row := tx.Row(id)
-		waiting, busy := h.awaitBytes(tx, row, lost), isBusy(tx, row)
+		waiting, busy := d.awaitBytes(tx, row, lost), isBusy(tx, row)
 		if busy {
-			h.InUse = append(h.InUse, tx.Path(row.Dentries[0].Place))
+			d.InUse = append(d.InUse, tx.Path(row.Dentries[0].Place))
 		}
-		h.Retry = h.Retry || busy || tx.Tree.Paused[id] || row.Draft != nil
+		d.Retry = d.Retry || busy || tx.Tree.Paused[id] || row.Draft != nil
 		if row.Published != nil && (waiting || busy || tx.Tree.Paused[id]) {
-			h.add(row)
+			d.add(row)
 		}
 	}
-	// A read-only member cannot rescue a version, so it goes on showing it.
-	stuck := len(h.lostAt) > 0 && tx.Tree.Writable() != nil
-	for grew := len(h.deferred) > 0 || stuck; grew && tx.Err == nil; {
+	// A read-only member cannot use rewriteShownVersion, so it defers the lost version instead.
+	stuck := len(d.lostAt) > 0 && tx.Tree.Writable() != nil
+	for grew := len(d.deferred) > 0 || stuck; grew && tx.Err == nil; {
 		grew = false
 		for _, id := range files {
 			tx.CommitIfLarge()
-			if row := tx.Row(id); !h.deferred[id] && row.Published != nil && (h.mustWait(tx, row) || stuck && h.wouldShowLost(tx, row)) {
-				h.add(row)
+			if row := tx.Row(id); !d.deferred[id] && row.Published != nil && (d.mustWait(tx, row) || stuck && d.wouldShowLost(tx, row)) {
+				d.add(row)
 				grew = true
 			}
 		}
 	}
-	return h
+	return d
 }
 
-// awaitBytes notes the sides of a row that are to be stored and are not, and reports
-// whether any of them may yet come.
-func (h *deferrals) awaitBytes(tx *tree.Tx, row *rowstore.Row, lost func(vv.Stamp) bool) (waiting bool) {
+// awaitBytes adds to the backlog the siblings of a row that must be stored and are not. It
+// reports whether the row should wait for any of them.
+func (d *deferrals) awaitBytes(tx *tree.Tx, row *rowstore.Row, lost func(vv.Stamp) bool) (waiting bool) {
 	lacking, keeps := false, tx.MustStore(row)
 	for _, side := range row.Known.Sides() {
 		if !keeps || tx.IsStored(side) {
 			continue
 		}
 		lacking = true
-		h.Missing = append(h.Missing, *side)
+		d.Missing = append(d.Missing, *side)
 		rule := tx.Rule(row)
 		if rule.Within > 0 || tx.Tree.OnDemand() && !tx.UnderPin(row) {
-			if h.FetchRules == nil {
-				h.FetchRules = map[vv.Stamp]api.Rule{}
+			if d.FetchRules == nil {
+				d.FetchRules = map[vv.Stamp]api.Rule{}
 			}
-			h.FetchRules[side.Stamp] = rule
+			d.FetchRules[side.Stamp] = rule
 		}
 		oversize := tx.Tree.Config.Oversize != nil && tx.Tree.Config.Oversize(side)
 		for i, claim := range row.Known.Claims() {
 			if lost(side.Stamp) {
-				h.lostAt[claim.Place] = true
+				d.lostAt[claim.Place] = true
 				continue
 			}
-			if oversize && i == 0 && len(h.NoRoom) < maxNoRoom {
-				h.NoRoom = append(h.NoRoom, tx.Path(claim.Place))
+			if oversize && i == 0 && len(d.NoRoom) < maxNoRoom {
+				d.NoRoom = append(d.NoRoom, tx.Path(claim.Place))
 			}
-			// A file that will not come must not pass for an empty one. Shown with its size, it
-			// can at least be read from a peer.
+			// A file too large for the disk is not deferred if it now shows as empty, which would
+			// mislead. Shown with its true size, it can at least be read from a peer.
 			waiting = waiting || !oversize || !showsEmpty(row)
-			key := authorScope{side.Author, h.scope(tx, claim.Place.Parent)}
+			key := authorScope{side.Author, d.scope(tx, claim.Place.Parent)}
 			if oversize {
-				// Only git's own folder still waits, as its refs would lead to absent objects.
-				if key.scope = h.gitFolder(tx, claim.Place.Parent); key.scope.IsZero() {
+				// Only .git itself waits for an oversize file, as its refs would lead to absent objects.
+				if key.scope = d.gitFolder(tx, claim.Place.Parent); key.scope.IsZero() {
 					continue
 				}
 			}
-			if rule.Within > 0 && !oversize && !h.repositories[key.scope] {
-				continue // its neighbours were given no leave to wait
+			if rule.Within > 0 && !oversize && !d.repositories[key.scope] {
+				continue // a policy lets this file come late, but not the files beside it
 			}
-			firsts := h.after[key]
+			firsts := d.after[key]
 			if i := slices.IndexFunc(firsts, func(o api.Origin) bool { return o.Stamp.Writer == side.Stamp.Writer }); i < 0 {
-				h.after[key] = append(firsts, side.Origin)
+				d.after[key] = append(firsts, side.Origin)
 			} else if changes.IsLater(firsts[i], side.Origin) {
 				firsts[i] = side.Origin
 			}
@@ -127,13 +138,13 @@ func showsEmpty(row *rowstore.Row) bool {
 	return row.Visible() && row.Content() != nil && row.Content().Data.Size == 0
 }
 
-// survives reports whether the bytes that a row shows are still one of its sides.
+// survives reports whether the bytes that a row shows are still among its known siblings.
 func survives(row *rowstore.Row) bool {
 	return slices.ContainsFunc(row.Known.Sides(), row.Content().SameBytes)
 }
 
-// isBusy reports whether publishing would pull a file from under a program. An open
-// database also finds its journal by name, so it must not move.
+// isBusy reports whether publishing would replace a file that a program is using. An open
+// database must not be renamed either, because SQLite finds its journal by name.
 func isBusy(tx *tree.Tx, row *rowstore.Row) bool {
 	if row.Published == nil || !row.Visible() {
 		return false
@@ -144,8 +155,8 @@ func isBusy(tx *tree.Tx, row *rowstore.Row) bool {
 	return tx.OpenState(row).Busy && !survives(row)
 }
 
-// movedAside reports whether a peer's rename looks like the first half of an
-// editor's save, or would take a conflict away from its path as such a save does.
+// movedAside reports whether a peer's deferred rename looks like the first half of an editor's
+// save: the new name ends in "~", or the file is in conflict.
 func movedAside(tx *tree.Tx, row *rowstore.Row) bool {
 	if !tx.Tree.Config.AwaitSaves || row.Published == nil || row.Private || row.Kind() != api.KindFile || !row.Visible() || row.Content() == nil {
 		return false
@@ -155,8 +166,8 @@ func movedAside(tx *tree.Tx, row *rowstore.Row) bool {
 	return len(changed) > 1 && survives(row) && (backup || tx.Bucket(row.Dentries[0].BucketKey()).Conflict)
 }
 
-// awaitSave pauses a file that was moved aside, until the rest of the save has come.
-// Shown by halves, the save would swap this node's side of a conflict for the peer's.
+// awaitSave pauses a file that was moved aside, until the rest of the save has come. Showing
+// the first half alone would swap this node's side of a conflict for the peer's.
 func awaitSave(tx *tree.Tx, row *rowstore.Row, wasAside bool) {
 	if aside := movedAside(tx, row); aside && !wasAside {
 		tx.Tree.Paused[row.ID()], tx.Tree.LastRemoval = true, tx.Tree.Now()
@@ -166,30 +177,30 @@ func awaitSave(tx *tree.Tx, row *rowstore.Row, wasAside bool) {
 }
 
 // wouldShowLost reports whether publishing would swap stored bytes for lost ones.
-func (h *deferrals) wouldShowLost(tx *tree.Tx, row *rowstore.Row) bool {
-	return len(h.lostAt) > 0 && row.Published != nil && row.Visible() && !survives(row) && tx.IsStored(row.Content()) &&
-		slices.ContainsFunc(view.AllPlaces(row), func(at api.Place) bool { return h.lostAt[at] }) &&
+func (d *deferrals) wouldShowLost(tx *tree.Tx, row *rowstore.Row) bool {
+	return len(d.lostAt) > 0 && row.Published != nil && row.Visible() && !survives(row) && tx.IsStored(row.Content()) &&
+		slices.ContainsFunc(view.AllPlaces(row), func(at api.Place) bool { return d.lostAt[at] }) &&
 		!slices.ContainsFunc(row.Known.Sides(), tx.IsStored)
 }
 
-func (h *deferrals) add(row *rowstore.Row) {
-	h.deferred[row.ID()] = true
+func (d *deferrals) add(row *rowstore.Row) {
+	d.deferred[row.ID()] = true
 	for _, at := range changedPlaces(row) {
-		h.reserved[at] = true
+		d.reserved[at] = true
 	}
 }
 
-// mustWait reports whether a row must wait for one that is held.
-func (h *deferrals) mustWait(tx *tree.Tx, row *rowstore.Row) bool {
-	if slices.ContainsFunc(changedPlaces(row), func(at api.Place) bool { return h.reserved[at] }) {
+// mustWait reports whether a row must be deferred because another one is.
+func (d *deferrals) mustWait(tx *tree.Tx, row *rowstore.Row) bool {
+	if slices.ContainsFunc(changedPlaces(row), func(at api.Place) bool { return d.reserved[at] }) {
 		return true
 	}
 	news := row.Known.Without(*row.Published)
 	for origin := range news.Origins {
 		for _, at := range view.AllPlaces(row) {
-			firsts := h.after[authorScope{origin.Author, h.scope(tx, at.Parent)}]
-			if len(h.NoRoom) > 0 {
-				firsts = slices.Concat(firsts, h.after[authorScope{origin.Author, h.gitFolder(tx, at.Parent)}])
+			firsts := d.after[authorScope{origin.Author, d.scope(tx, at.Parent)}]
+			if len(d.NoRoom) > 0 {
+				firsts = slices.Concat(firsts, d.after[authorScope{origin.Author, d.gitFolder(tx, at.Parent)}])
 			}
 			if slices.ContainsFunc(firsts, func(first api.Origin) bool { return changes.IsLater(origin, first) }) {
 				return true
@@ -210,9 +221,9 @@ func changedPlaces(row *rowstore.Row) []api.Place {
 }
 
 // gitFolder returns the .git folder or the bare repository that a folder is in, or zero.
-func (h *deferrals) gitFolder(tx *tree.Tx, id api.ObjectID) api.ObjectID {
-	top := h.scope(tx, id)
-	if !h.repositories[top] {
+func (d *deferrals) gitFolder(tx *tree.Tx, id api.ObjectID) api.ObjectID {
+	top := d.scope(tx, id)
+	if !d.repositories[top] {
 		return api.ObjectID{}
 	}
 	git := tx.Bucket(api.Place{Parent: top, Name: ".git"}).Dirs
@@ -229,8 +240,8 @@ func (h *deferrals) gitFolder(tx *tree.Tx, id api.ObjectID) api.ObjectID {
 
 // scope returns the top of the git repository that a folder is in, or else the
 // folder itself.
-func (h *deferrals) scope(tx *tree.Tx, id api.ObjectID) api.ObjectID {
-	scope, found := h.scopes[id]
+func (d *deferrals) scope(tx *tree.Tx, id api.ObjectID) api.ObjectID {
+	scope, found := d.scopes[id]
 	if found {
 		return scope
 	}
@@ -238,16 +249,16 @@ func (h *deferrals) scope(tx *tree.Tx, id api.ObjectID) api.ObjectID {
 	for dir := tx.Row(scope); ; dir = tx.Row(dir.Dentries[0].Host) {
 		has := func(name string) bool { return len(tx.Bucket(api.Place{Parent: dir.ID(), Name: name}).Dirs) > 0 }
 		if has(".git") {
-			scope, h.repositories[dir.ID()] = dir.ID(), true
+			scope, d.repositories[dir.ID()] = dir.ID(), true
 			break
 		}
 		if has("objects") && has("refs") {
-			scope, h.repositories[dir.ID()] = dir.ID(), true // a bare repository, unless a .git turns up above
+			scope, d.repositories[dir.ID()] = dir.ID(), true // a bare repository, unless a .git turns up above
 		}
 		if len(dir.Dentries) == 0 {
 			break
 		}
 	}
-	h.scopes[id] = scope
+	d.scopes[id] = scope
 	return scope
 }

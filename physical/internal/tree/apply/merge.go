@@ -19,8 +19,8 @@ import (
 // a crash comes between, the same merge must be run again before any other.
 func BeginMerge(tx *tree.Tx) { tx.Merging = true }
 
-// Merge replaces what is known of an object, and reports whether that brought
-// news. The tree goes on showing what it did, until Publish.
+// Merge replaces an object's known records with what rule makes of them, and reports whether
+// anything but placeholders changed. The tree goes on showing the old records until Publish.
 func Merge(tx *tree.Tx, id api.ObjectID, rule func(known api.Object) (api.Object, error)) bool {
 	tx.CommitIfLarge()
 	row := tx.Row(id)
@@ -53,7 +53,7 @@ func EndMerge(tx *tree.Tx, knowledge, collected vv.Vector) {
 	}
 }
 
-// rewritePlaceholders writes a row's placeholders again, under fresh stamps.
+// rewritePlaceholders turns a row's placeholders into ordinary versions, under fresh stamps.
 func rewritePlaceholders(tx *tree.Tx, row *rowstore.Row) {
 	if !row.Known.HasStandIns() || tx.Tree.Writable() != nil {
 		return
@@ -61,7 +61,8 @@ func rewritePlaceholders(tx *tree.Tx, row *rowstore.Row) {
 	placeholders := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
 	placeholders.Contents = slices.Clone(placeholders.Contents)
 	for i := range placeholders.Contents {
-		// Under its old stamp, it is the version that others go on editing or removing.
+		// Keep the old stamp as an alias, so that other members' edits and removals of the
+		// original apply to this copy.
 		c := &placeholders.Contents[i]
 		c.Mtime, c.Alias = row.Known.Mtime(c), cmp.Or(c.Alias, c.Stamp)
 	}
@@ -69,8 +70,8 @@ func rewritePlaceholders(tx *tree.Tx, row *rowstore.Row) {
 	tx.ChangeRecords(row, func() { row.Known = row.Known.Proper().With(fresh) })
 }
 
-// prunePlaceholderFolders keeps the collected folders that late work needs, and lets
-// go of the rest, which came along with a snapshot just in case.
+// prunePlaceholderFolders keeps the placeholders of collected folders that a late update needs
+// as its parents. It drops the rest, which a snapshot carried only in case.
 func prunePlaceholderFolders(tx *tree.Tx, dirs []api.ObjectID) {
 	if len(dirs) == 0 {
 		return

@@ -11,12 +11,12 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// policyDigestKey has the digest of the placement that the rows were last brought in line with.
+// policyDigestKey holds the digest of the policies that followPolicies last applied.
 const policyDigestKey = "xtree/placed"
 
-// followPolicies ends each Publish. When the policies have changed, it wants what has
-// come under one that this replica holds, and has local files looked at again.
-func followPolicies(tx *tree.Tx) (held []api.PolicyID) {
+// followPolicies ends each Publish, and returns the policies that this replica stores. If the
+// policies have changed, it marks their files for fetching, and has local files checked again.
+func followPolicies(tx *tree.Tx) (stored []api.PolicyID) {
 	if tx.Tree.Placer == nil {
 		return nil
 	}
@@ -24,7 +24,7 @@ func followPolicies(tx *tree.Tx) (held []api.PolicyID) {
 	var folders []api.ObjectID
 	if placement := tx.Tree.Placement(); placement != nil {
 		digest = placement.Digest()
-		held, folders = placement.Held()
+		stored, folders = placement.Held()
 	}
 	for _, folder := range slices.SortedFunc(maps.Keys(tx.Tree.StrictFolders()), api.ObjectID.Compare) {
 		digest += rowstore.IDKey(folder)
@@ -33,7 +33,7 @@ func followPolicies(tx *tree.Tx) (held []api.PolicyID) {
 		p.PolicyDigest = new(string(tx.Get(policyDigestKey)))
 	}
 	if digest == *tx.Tree.PinState.PolicyDigest {
-		return held
+		return stored
 	}
 	for _, folder := range folders {
 		if tx.Tree.OnDemand() && tx.Row(folder).Visible() {
@@ -45,8 +45,8 @@ func followPolicies(tx *tree.Tx) (held []api.PolicyID) {
 	}
 	tx.RecheckLocals = tx.RecheckLocals || tx.Locals > 0
 	tx.KV.Set(policyDigestKey, []byte(digest))
-	tx.Tree.PinState.PolicyDigest = nil // it counts only once it is committed
-	return held
+	tx.Tree.PinState.PolicyDigest = nil // read it again next time, in case this commit fails
+	return stored
 }
 
 // shareFormerLocals shares whatever is local and no longer should be, after a policy has gone
@@ -76,7 +76,8 @@ func shareFormerLocals(tx *tree.Tx) (waiting bool) {
 	return waiting
 }
 
-// staysLocal also holds for what has lost its name or its folder through nobody's wish.
+// staysLocal reports whether a policy still makes a dentry local. An object that was moved to
+// an alias or to lost+found stays local too, since nobody asked for that move.
 func staysLocal(tx *tree.Tx, row *rowstore.Row, dentry rowstore.Dentry) bool {
 	at := dentry.BucketKey()
 	if !tx.Row(at.Parent).Local && view.InStrict(tx.View(), at) {
@@ -88,8 +89,8 @@ func staysLocal(tx *tree.Tx, row *rowstore.Row, dentry rowstore.Dentry) bool {
 		slices.ContainsFunc(tx.Steps(dentry.Place, false), func(step api.Step) bool { return step.Folder == api.Orphanage })
 }
 
-// forkLocal gives the local side of a contested object an id of its own, so that both
-// can be shown.
+// forkLocal gives a local object a new id, after a peer has revived the id that it had while
+// it was shared. Both objects can then be shown.
 func forkLocal(tx *tree.Tx, old *rowstore.Row) {
 	published := *old.Published
 	published.ID = api.ObjectID(tx.PrivateOrigin().Stamp)

@@ -11,31 +11,40 @@ import (
 	"ficus/vv"
 )
 
-// removalPause is how long after the last removal the spared sides stay hidden.
+// This file makes merged records visible. A row goes through these states:
+//
+//	              Known   Published   the user sees
+//	at first      v1      nil         v1
+//	after Merge   v2      v1          v1
+//	published     v2      nil         v2
+//
+// A row stays in the middle state while it is deferred; deferrals.go says when.
+
+// removalPause is how long after Tree.LastRemoval the paused files stay deferred.
 const removalPause = 2 * time.Second
 
 // Backlog is what Publish could not finish.
 type Backlog struct {
-	// Missing lists the versions whose bytes are wanted and not stored.
+	// Missing lists the versions whose bytes must be stored here, and are not.
 	Missing []api.Content
-	// FetchRules gives the rule for those of them that policies say when to fetch.
+	// FetchRules gives the rule of each Missing version for which a policy says when to fetch.
 	FetchRules map[vv.Stamp]api.Rule
 	// Policies lists the policies whose files are all stored, or among the Missing.
 	Policies []api.PolicyID
 	// InUse lists the paths at which a program keeps an older version in use.
 	InUse []string
-	// NoRoom lists the paths of the Missing that do not fit the disk.
+	// NoRoom lists the paths of the Missing versions that do not fit the disk.
 	NoRoom []string
-	// Retry says that time alone, or a program letting go, may help.
+	// Retry says that a later Publish may get further, once time has passed or a file is closed.
 	Retry bool
 }
 
-// Publish shows whatever is known and no longer deferred. It is told which
-// versions' bytes no member has, and so are not worth waiting for.
-// The transaction's source must be FromVersions.
+// Publish shows whatever is known and need not be deferred. It does not wait for a version of
+// which lost reports that no member has the bytes. The transaction's source must be
+// FromVersions.
 //
-// If new files is not nil, it is the rest of a merge that EndMerge has just ended. Until all are
-// in, the knowledge is ahead of the rows, so after a crash they must be given again.
+// If newFiles is not nil, it is the rest of a merge that EndMerge has just ended. Until all
+// are in, the knowledge is ahead of the rows, so after a crash they must be given again.
 func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	if newFiles != nil {
 		tx.Merging = true
@@ -45,7 +54,7 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	if tx.Tree.Now().Sub(tx.Tree.LastRemoval).Abs() >= removalPause {
 		tx.Tree.EndPauses()
 	}
-	// This node's own files keep the sidecars that lie beside them.
+	// These steps change this node's own files, so they must not replace the sidecars beside them.
 	own := tx.As(tree.FromCommand)
 	dirs, files, placeholders, revived := finishClosed(own)
 	publishFolders(tx, dirs)
@@ -99,8 +108,8 @@ func finishClosed(tx *tree.Tx) (dirs, files, placeholders []api.ObjectID, revive
 	return dirs, files, placeholders, revived
 }
 
-// publishFolders never holds a folder back, so held files always have a place.
-// Each step takes a folder's ancestors along, or it would be an orphan till then.
+// publishFolders never defers a folder, so deferred files always have a place. Each batch
+// includes its folders' ancestors, or they would be in lost+found until a later batch.
 func publishFolders(tx *tree.Tx, dirs []api.ObjectID) {
 	for step := range slices.Chunk(dirs, tx.Tree.Config.Batch) {
 		var moved []*rowstore.Row
@@ -138,8 +147,8 @@ func publishRow(tx *tree.Tx, row *rowstore.Row) {
 	tx.Events.NoteAutoResolved(row)
 }
 
-// rewriteShownVersion writes the shown version again, when it is about to give way to one
-// whose bytes are lost. The two then stand as a conflict.
+// rewriteShownVersion writes the shown version again, when it is about to be replaced by one
+// whose bytes are lost. The two then stand as a conflict, and the stored bytes survive.
 func rewriteShownVersion(tx *tree.Tx, row *rowstore.Row, plan *deferrals) {
 	if !plan.wouldShowLost(tx, row) {
 		return
@@ -151,8 +160,8 @@ func rewriteShownVersion(tx *tree.Tx, row *rowstore.Row, plan *deferrals) {
 	tx.AddVersion(row, api.Object{}, again, false)
 }
 
-// Closed is told that a file's last handle has gone. It reports whether Publish
-// was waiting for that.
+// Closed must be called when a file's last handle closes. It reports whether Publish has work
+// to do on the file or its database.
 func Closed(tx *tree.Tx, row *rowstore.Row) bool {
 	for _, dentry := range row.Dentries {
 		if len(tx.Bucket(dentry.BucketKey()).Files) > 1 {

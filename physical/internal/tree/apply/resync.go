@@ -11,12 +11,12 @@ import (
 	"ficus/vv"
 )
 
-// A salvaged replica may lack versions that its knowledge covers, and a peer would
-// take their absence for a replacement. So it serves no snapshot until it has been
-// mended: merged with a peer's whole state. It then claims only that peer's
-// knowledge, and what it has beyond that moves to fresh writers.
+// A salvaged replica may lack versions that its knowledge covers, and a peer would take their
+// absence to mean that they were replaced. So it serves no snapshot until it has resynced:
+// merged a peer's whole state. It then claims only that peer's knowledge, and its versions
+// beyond that are restamped with fresh writers.
 
-// Resync is one such merge. It can be repeated after a crash.
+// Resync is one merge of a peer's whole state. It can be repeated after a crash.
 type Resync struct {
 	salvaged, peer vv.Vector
 	seed           []byte
@@ -25,6 +25,7 @@ type Resync struct {
 // Rule merges one object, given what this replica knew before.
 type Rule func(local, remote api.Object, known vv.Vector) (api.Object, error)
 
+// BeginResync marks a salvaged replica as needing a resync, and saves its knowledge for that.
 func BeginResync(tx *tree.Tx) {
 	var err error
 	tx.ResyncSalt, err = tx.Tree.MintWriter()
@@ -40,7 +41,7 @@ func NewResync(tx *tree.Tx, peer vv.Vector) *Resync {
 	return &Resync{salvaged, peer, binary.BigEndian.AppendUint64(digest[:], uint64(tx.ResyncSalt))}
 }
 
-// newStamp returns the stamp that a version has after the mending.
+// newStamp returns the stamp that a version has after the resync.
 func (m *Resync) newStamp(stamp vv.Stamp) vv.Stamp {
 	if m.salvaged.Has(stamp) && !m.peer.Has(stamp) {
 		sum := sha256.Sum256(binary.BigEndian.AppendUint64(slices.Clip(m.seed), uint64(stamp.Writer)))
@@ -49,17 +50,17 @@ func (m *Resync) newStamp(stamp vv.Stamp) vv.Stamp {
 	return stamp
 }
 
-// Rule adapts the ordinary rule, for use in a transaction.
+// Rule wraps the ordinary merge rule for a resync within tx.
 func (m *Resync) Rule(tx *tree.Tx, rule Rule) Rule {
 	return func(local, remote api.Object, known vv.Vector) (api.Object, error) {
 		key := rowstore.SuspectPrefix + rowstore.IDKey(local.ID)
-		_, doubted, err := tx.KV.Get(key)
-		if tx.Flag(key, doubted, false); err != nil {
+		_, suspect, err := tx.KV.Get(key)
+		if tx.Flag(key, suspect, false); err != nil {
 			return local, err
 		}
-		// Only a row that is surely up to date may say that a version was replaced.
+		// Only a row that is surely up to date may show, by lacking a version, that it was replaced.
 		proper := local.Proper()
-		if !doubted && !proper.IsEmpty() {
+		if !suspect && !proper.IsEmpty() {
 			merged, err := rule(local, remote, known)
 			return m.restamp(merged), err
 		}
@@ -68,7 +69,7 @@ func (m *Resync) Rule(tx *tree.Tx, rule Rule) Rule {
 	}
 }
 
-// provenOlder returns the versions of news that those of local are seen to replace.
+// provenOlder returns the versions in news that a version in local provably replaces.
 func provenOlder(news, local api.Object) (older api.Object) {
 	precedes := func(a, b vv.Stamp) bool {
 		return a == vv.Stamp(local.ID) || a.Writer == b.Writer && a.Counter < b.Counter
@@ -91,15 +92,15 @@ func provenOlder(news, local api.Object) (older api.Object) {
 	return older
 }
 
-// restamp restamps an object's versions, and its references to them.
+// restamp applies newStamp to an object's versions, and to its references to them.
 func (m *Resync) restamp(object api.Object) api.Object {
 	moved := object.WithOrigins(func(o *api.Origin) {
 		if !o.StandIn {
 			o.Stamp = m.newStamp(o.Stamp)
 		}
 	})
-	// A third member may have the originals. Its edits and removals hold for the
-	// copies, by their aliases, and a removal here goes on covering both.
+	// A third member may have the versions under their old stamps. Aliases make its edits and
+	// removals apply to the restamped copies, and a tombstone here covers both stamps.
 	for i := range moved.Contents {
 		if c, old := &moved.Contents[i], object.Contents[i].Stamp; c.Alias.IsZero() && c.Stamp != old {
 			c.Alias = old
@@ -123,7 +124,8 @@ func (m *Resync) restamp(object api.Object) api.Object {
 	return api.Object{ID: object.ID}.With(moved)
 }
 
-// EndResync gives up the salvaged knowledge. EndMerge must follow.
+// EndResync replaces the salvaged knowledge with the peer's and the fresh writers'. EndMerge
+// must follow.
 func EndResync(tx *tree.Tx, m *Resync) {
 	knowledge := m.peer
 	for _, head := range tx.Knowledge() {
