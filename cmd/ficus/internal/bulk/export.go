@@ -119,7 +119,7 @@ func (out *exporter) database(e *api.Entry, at api.Place, parent *os.File, path 
 	if e.Stat.Kind != api.KindFile || out.replica == nil || !out.replica.IsOpen(at) {
 		return false, nil
 	}
-	_ = out.replica.Seal() // on a full disk, the last version must do
+	_ = out.replica.Seal() // on a full disk, export the last sealed version
 	versions, err := out.replica.Versions(at)
 	i := slices.IndexFunc(versions, func(v api.Version) bool { return v.Shown && v.Content.Database })
 	if err != nil || i < 0 {
@@ -242,7 +242,7 @@ type sparseReader interface {
 	Next(offset int64, region api.Region) (int64, error)
 }
 
-// copy leaves a file's holes.
+// copy preserves a file's holes.
 func (out *exporter) copy(from sparseReader, size int64, to *os.File) (err error) {
 	var written int64
 	for offset, end := int64(0), int64(0); offset < size; offset = written {

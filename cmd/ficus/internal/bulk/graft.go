@@ -48,7 +48,7 @@ func (out *exporter) graft(point *api.Entry, parent *os.File, path string) error
 	case out.OpenRemote == nil:
 		err = errNotStored
 	default:
-		inside, _ := filepath.Rel(out.top, path) // it was made from that
+		inside, _ := filepath.Rel(out.top, path) // path is always below top
 		if below.files, top.Stat, err = out.OpenRemote(inside); err != nil {
 			err = fmt.Errorf("%w, and %s", errNotStored, err.Error())
 		}

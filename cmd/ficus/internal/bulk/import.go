@@ -67,7 +67,7 @@ func (j *Job) Import(ctx context.Context, src string, dir api.ObjectID, copyAttr
 	return j.end(in.volume(j.Replica, top, dir, copyAttrs))
 }
 
-// volume copies a folder's entries into one of a replica, durably.
+// volume copies a folder's entries into a folder of a replica, and syncs that replica.
 func (in importer) volume(replica *physical.Replica, from *source, dir api.ObjectID, copyAttrs bool) error {
 	in.replica, in.files, in.links = replica, replica.Outside(), map[fileID]api.ObjectID{}
 	stat, err := replica.Stat(dir)
@@ -77,7 +77,7 @@ func (in importer) volume(replica *physical.Replica, from *source, dir api.Objec
 	return errors.Join(err, replica.Sync())
 }
 
-// folder gives a folder that it has made the time of its source.
+// folder copies a folder's entries. If the import made dir, it also copies the modification time.
 func (in *importer) folder(from *source, dir *api.Stat, made bool) error {
 	if in.Exclusively == nil {
 		return in.entries(from, dir, made)
@@ -193,8 +193,8 @@ func (in *importer) entry(parent *os.File, from *source, at api.Place) (err erro
 	return nil
 }
 
-// fits keeps a large file that cannot fit from using up history on the way, and from ending
-// the import. One that is there already takes no room.
+// fits refuses a large file that cannot fit. Trying to write it would evict history, and then
+// end the whole import. A file that is there already needs no room.
 func (in *importer) fits(from *source, at api.Place) error {
 	const large = 8 << 20
 	size := min(from.info.Size, from.info.Blocks*512)

@@ -15,7 +15,7 @@ import (
 const (
 	// maxPasses is how often a file that changes is read, in search of two equal readings.
 	maxPasses = 4
-	// clockStep is more than the step of the clock that dates changes to files.
+	// clockStep is longer than the granularity of file timestamps.
 	clockStep = 20 * time.Millisecond
 )
 
@@ -93,8 +93,8 @@ func (in *importer) read(file *os.File, info *unix.Stat_t, to io.WriterAt) error
 	return nil
 }
 
-// nextData finds the next range that is no hole. Where the system cannot tell,
-// that is all the rest.
+// nextData finds the next range that is not a hole. If the system cannot tell, it returns
+// the rest of the file.
 func nextData(file *os.File, offset, size int64, sparse bool) (start, end int64) {
 	if !sparse {
 		return offset, size

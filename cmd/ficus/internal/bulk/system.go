@@ -27,7 +27,7 @@ func openAt(dir *os.File, name string, flags int) (*os.File, error) {
 	return os.NewFile(uintptr(fd), name), nil
 }
 
-// readXattrs goes by the path for what is not open, such as a FIFO.
+// readXattrs uses the path for a file that is not open, such as a FIFO.
 func readXattrs(s *source, buffer []byte) (map[string][]byte, error) {
 	list, get := func(to []byte) (int, error) { return unix.Llistxattr(s.path, to) }, func(name string, to []byte) (int, error) { return unix.Lgetxattr(s.path, name, to) }
 	if s.file != nil {

@@ -10,7 +10,7 @@ import (
 	"ficus/cmd/ficus/internal/commands/output"
 )
 
-// bashCompletion takes the cases that give each command's words. With none, bash offers files.
+// bashCompletion is filled in with each command's subcommands and flags. Where there are none, bash offers files.
 const bashCompletion = `_ficus() {
 	local path_= word words flags
 	for word in "${COMP_WORDS[@]:1:COMP_CWORD-1}"; do

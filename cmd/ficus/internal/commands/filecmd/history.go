@@ -50,7 +50,7 @@ func History() *cli.Command {
 	}))
 }
 
-// describeEnd says what became of a version, and where if that was not at the path asked for.
+// describeEnd says how a version was replaced or removed. It adds the path if that differs from the one asked for.
 func describeEnd(r *control.Revision, asked string) string {
 	e := r.GetEnded()
 	switch {

@@ -36,7 +36,7 @@ func metricsFlag() cli.Flag {
 const logFile, logMegabytes, oldLogs = "daemon.log", 5, 3
 
 func runDaemon(c *cli.Context) error {
-	// A terminal that closes may send this twice, and nohup asks for it to be ignored.
+	// A closing terminal may send SIGHUP twice, so it stays caught. Under nohup it stays ignored.
 	if !signal.Ignored(syscall.SIGHUP) {
 		ctx, stop := signal.NotifyContext(c.Context, syscall.SIGHUP)
 		defer stop()

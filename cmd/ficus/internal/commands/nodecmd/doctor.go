@@ -24,7 +24,7 @@ import (
 	"ficus/physical"
 )
 
-// lowSpace is where the disk is reported, well before writes begin to fail.
+// lowSpace is the free space below which doctor warns, well before writes begin to fail.
 const lowSpace = 1 << 30
 
 // finding is the result of one check. One that is not OK says what to do.

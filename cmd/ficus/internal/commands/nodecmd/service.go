@@ -63,7 +63,7 @@ func unit(c *cli.Context) (string, error) {
 	}
 	words := []string{`"` + unitEscapes.Replace(program) + `"`, "daemon"}
 	for _, flag := range [][2]string{{"home", config.Home}, {"name", config.Name}, {"listen", config.Listen}, {"metrics", config.Metrics}} {
-		// The manager may not have this shell's XDG_DATA_HOME.
+		// systemd may not have this shell's XDG_DATA_HOME.
 		if c.String(flag[0]) != "" || flag[0] == "home" && c.NArg() == 0 {
 			words = append(words, "--"+flag[0], `"`+strings.ReplaceAll(unitEscapes.Replace(flag[1]), "$", "$$")+`"`)
 		}

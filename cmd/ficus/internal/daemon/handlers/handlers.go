@@ -1,5 +1,5 @@
 // Package handlers assembles the control socket's service from the packages below it, each of
-// which answers the commands on one subject.
+// which answers the commands on one subject. Its tests cover the decisions to drop data.
 package handlers
 
 import (

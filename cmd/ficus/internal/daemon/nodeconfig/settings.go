@@ -28,7 +28,7 @@ const (
 	offlineSetting = "daemon/offline"
 )
 
-// Settings are those of a running node.
+// Settings holds a running node's settings.
 type Settings struct {
 	Volumes *volumes.Set
 	Mesh    *mesh.Mesh

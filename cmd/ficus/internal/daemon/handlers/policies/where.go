@@ -86,7 +86,7 @@ func listedHolders(at volumes.Location, p graft.Point) *control.GraftHolders {
 	return listed
 }
 
-// lastAnswers dates the reports that a census used for the peers that did not answer.
+// lastAnswers says how old the reports are that a census used for peers that did not answer.
 func lastAnswers(m proof.Mesh, vol *volumes.Volume, census *safety.Census) (answers []*control.LastAnswer) {
 	lags := vol.Replicator.Lags()
 	for _, peer := range m.Peers(vol.Replica.Volume()) {

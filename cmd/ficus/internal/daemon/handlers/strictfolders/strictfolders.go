@@ -161,7 +161,7 @@ func Describe(at volumes.Location) (folders []*control.StrictFolder) {
 	return folders
 }
 
-// strictFolders lists those at or below a location, and the one that it lies in.
+// strictFolders lists the strict folders at or below a location, and the one that it lies in.
 func strictFolders(at volumes.Location) (found []strict.Status) {
 	for _, status := range at.Strict.Statuses() {
 		if path, _ := at.StrictPath(status.Charter); at.Covers(path) || at.Under(path) {
