@@ -77,7 +77,7 @@ func (e Explanation) LocalLosses() (lines []string) {
 	if e.LocalEarlier.Count > 0 {
 		lines = append(lines, describe(e.LocalEarlier, "earlier version"))
 	}
-	if locals := e.At.Replica.Standing().Locals; lines == nil && locals > 0 {
+	if locals := e.At.Replica.Status().Locals; lines == nil && locals > 0 {
 		lines = []string{text.Count(locals, "item")}
 	} else if lines == nil {
 		return nil

@@ -79,7 +79,7 @@ func AskConnected(m Mesh, vol *volumes.Volume) Query {
 
 // AskAfterSync first syncs with every reachable member, which sends any unsent work, and asks those.
 func AskAfterSync(ctx context.Context, m Mesh, vol *volumes.Volume, progress func(api.Progress)) (Query, error) {
-	if vol.Replica.Standing().Mending {
+	if vol.Replica.Status().NeedsResync {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
 		_, _ = m.Sync(ctx, vol.Replica.Volume(), 0, progress)
 	}

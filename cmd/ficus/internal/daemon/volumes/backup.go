@@ -61,7 +61,7 @@ func (b backup) erase() {
 func (v *Volume) BackUpPeers() {
 	if v.HasPeers() {
 		v.backup.set(peersSetting, []byte{1})
-	} else if !v.Replica.Glance().Mending {
+	} else if !v.Replica.CachedStatus().NeedsResync {
 		v.backup.set(peersSetting, nil)
 	}
 }
@@ -76,12 +76,12 @@ const LostPeersMessage = "it was rebuilt, and has lost the records of its peers;
 
 // HasLostPeers reports whether a rebuild lost the record of every other member.
 func (v *Volume) HasLostPeers() bool {
-	return v.Replica.Standing().Mending && len(v.Replica.Members()) <= 1 && v.backup.get(peersSetting) != nil
+	return v.Replica.Status().NeedsResync && len(v.Replica.Members()) <= 1 && v.backup.get(peersSetting) != nil
 }
 
 // restoreBackup gives a rebuilt replica the settings that it lost, and then updates the copies.
 func (v *Volume) restoreBackup(id *identity.Identity, name string) error {
-	rebuilt, mount := v.Replica.Standing().Mending, &control.MountSetting{}
+	rebuilt, mount := v.Replica.Status().NeedsResync, &control.MountSetting{}
 	if rebuilt && v.MountDir() == "" && proto.Unmarshal(v.backup.get(mountSetting), mount) == nil {
 		if err := v.save(mount); err != nil {
 			return err

@@ -63,7 +63,7 @@ func check(ctx context.Context, store *physical.Store, vols volumes.List, repair
 			after = problems(vol, found)
 		}
 		checked := &control.Checked{Volume: vol.Replica.Volume().String(), Mount: []byte(vol.MountDir()), Objects: found.Checked.Objects, Bytes: found.Checked.Bytes}
-		checked.Mended = !vol.Replica.Standing().Mending
+		checked.Mended = !vol.Replica.Status().NeedsResync
 		remains := map[physical.Problem]bool{}
 		for _, p := range after {
 			remains[p] = true
@@ -79,7 +79,7 @@ func check(ctx context.Context, store *physical.Store, vols volumes.List, repair
 // problems adds to a replica's findings what a rebuild has left undone.
 func problems(v *volumes.Volume, found *physical.Findings) []physical.Problem {
 	problems, self, members := found.Problems, v.Replica.Self(), v.Replica.Members()
-	if !v.Replica.Standing().Mending {
+	if !v.Replica.Status().NeedsResync {
 		return problems
 	}
 	if grafted, _ := v.Graft.WasGrafted(); v.MountDir() == "" && !grafted { // notes that cannot be read are a finding already

@@ -65,7 +65,7 @@ func (h SyncHandler) Sync(request *control.SyncRequest, stream control.Control_S
 func (h SyncHandler) SyncVolume(ctx context.Context, vol *volumes.Volume, with api.MemberID, report *rpc.Reporter) (*control.Synced, error) {
 	h.Volumes.Grafts.Propagate()
 	defer h.Volumes.Grafts.Propagate()
-	if vol.Replica.Standing().Mending {
+	if vol.Replica.Status().NeedsResync {
 		// Peers can pull from a rebuilt replica only after it has pulled. Failures show below.
 		_, _ = h.Mesh.Sync(ctx, vol.Replica.Volume(), with, report.Progress)
 	}
@@ -156,7 +156,7 @@ func (h SyncHandler) Collect(ctx context.Context, request *control.CollectReques
 		if err := at.Replica.Seal(); err != nil {
 			return nil, err
 		}
-		before := at.Replica.Standing().Tombstones
+		before := at.Replica.Status().Tombstones
 		if err := h.exchangeReports(ctx, at.Replica.Volume()); err != nil {
 			return nil, err
 		}

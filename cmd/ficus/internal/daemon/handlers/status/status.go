@@ -43,7 +43,7 @@ func (h StatusHandler) Status(_ context.Context, target *control.Target) (*contr
 
 // Describe returns a volume's status. With an error, it still returns what it could find out.
 func (h StatusHandler) Describe(vol *volumes.Volume) (*control.Volume, error) {
-	id, counts := vol.Replica.Volume(), vol.Replica.Standing()
+	id, counts := vol.Replica.Volume(), vol.Replica.Status()
 	self, _ := volume.Lookup(vol.Replica, vol.Replica.Self())
 	conflicts, conflictsErr := vol.Replica.CountConflicts()
 	unsent, unsentErr := vol.Replicator.Unsent()
@@ -51,7 +51,7 @@ func (h StatusHandler) Describe(vol *volumes.Volume) (*control.Volume, error) {
 	described := &control.Volume{
 		Id: id.String(), Mount: []byte(vol.DisplayDir()), Mounted: vol.Visible(), ReadOnly: self.ReadOnly, Retired: h.Mesh.Retired(id),
 		Conflicts: int64(conflicts), Tombstones: counts.Tombstones, Unsent: unsent, Missing: int64(len(counts.Missing)),
-		Held: rpc.ToBytes(counts.Held), Objects: counts.Objects, Stored: vol.Replica.Size(), Free: space.Free,
+		Held: rpc.ToBytes(counts.InUse), Objects: counts.Objects, Stored: vol.Replica.Size(), Free: space.Free,
 	}
 	if mountErr := vol.MountError(); !described.GetMounted() && vol.MountSetting().GetMounted() {
 		described.Problem = []byte("it was unmounted from outside")
