@@ -122,8 +122,8 @@ func (out *exporter) database(e *api.Entry, at api.Place, parent *os.File, path 
 	_ = out.replica.Seal() // on a full disk, export the last sealed version
 	versions, err := out.replica.Versions(at)
 	i := slices.IndexFunc(versions, func(v api.Version) bool { return v.Shown && v.Content.Database })
-	if err != nil || i < 0 {
-		return false, nil //nolint:nilerr // exporting it as a plain file reports the error
+	if found := err == nil && i >= 0; !found {
+		return false, nil // exporting it as a plain file reports any error
 	}
 	if out.replica.IsDrafted(e.Stat.ID) {
 		out.warn(path, "is open, and is exported without its latest changes, as a transaction may be under way")

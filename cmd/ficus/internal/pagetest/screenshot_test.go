@@ -43,7 +43,9 @@ func TestScreenshot(t *testing.T) {
 	})
 	page := openPage(laptop)
 	page.await("#count", "1")
-	rig.Eventually(t, "every peer is in sync", func() bool { return strings.Count(page.value("document.body.innerText"), "has everything") == len(all)-1 })
+	rig.Eventually(t, "every peer is in sync", func() bool {
+		return strings.Count(page.value("document.body.innerText"), "has everything") == len(all)-1
+	})
 	page.value(fmt.Sprintf(hideScratchPath, laptop.Dir))
 	page.do(chromedp.EmulateViewport(1100, 600, chromedp.EmulateScale(1.5)))
 	picture, err := chromedp.Run(page.ctx, chromedp.CaptureScreenshot())
