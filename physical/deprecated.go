@@ -5,7 +5,7 @@ import (
 	"ficus/vv"
 )
 
-// Standing is the first form of Status.
+// Standing is the earlier form of Status.
 //
 // Deprecated: Use Status.
 type Standing struct {
@@ -19,12 +19,12 @@ type Standing struct {
 	Waiting, Mending                   bool
 }
 
-// Standing is Status in its first form.
+// Standing returns Status in its earlier form.
 //
 // Deprecated: Use Status.
 func (r *Replica) Standing() Standing { return standingOf(r.Status()) }
 
-// Glance is CachedStatus in its first form.
+// Glance returns CachedStatus in its earlier form.
 //
 // Deprecated: Use CachedStatus.
 func (r *Replica) Glance() Standing { return standingOf(r.CachedStatus()) }

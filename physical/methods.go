@@ -29,7 +29,7 @@ type treeAccess interface {
 	Publish() error
 }
 
-// conflicts lists and settles conflicts. See core.Replica.
+// conflicts lists and resolves conflicts. See core.Replica.
 type conflicts interface {
 	Conflicts() (conflicts []api.Conflict, err error)
 	Conflict(at api.Place) (conflict api.Conflict, err error)
@@ -80,7 +80,7 @@ type exchanges interface {
 	Merge(stage *Stage, merge Merge) (changed int64, err error)
 	Recover(describe func(note []byte) (Merge, error)) error
 	AwaitMerge()
-	Collect(settled vv.Vector) (collected int64, err error)
+	Collect(stable vv.Vector) (collected int64, err error)
 	Fill(ctx context.Context, progress func(api.Progress)) error
 	FillFrom(ctx context.Context, versions []api.Content, fetch Fetch, progress func(bytes int64)) error
 }

@@ -70,11 +70,11 @@ func inMemory(id api.VolumeID, table *kv.Table, options Options) (*Replica, erro
 	return assemble(c, nil), nil
 }
 
-// Inventory lists what the replica has, and proves that it can read it.
+// Inventory returns the means to list what the replica has, and to prove that it can read it.
 func (r *Replica) Inventory() Inventory { return inventory.New(r.core) }
 
-// CountUnsent counts the files and folders with work that elsewhere does not
-// cover, unsealed writes included. A folder's own time does not count.
+// CountUnsent counts the files and folders with an update that the vector elsewhere does not
+// cover, or with unsealed writes. A change to a folder's mtime alone does not count.
 func (r *Replica) CountUnsent(elsewhere vv.Vector) (int64, error) {
 	return r.Inventory().CountUnsent(elsewhere, elsewhere.Has)
 }
@@ -95,7 +95,8 @@ func (r *Replica) Restore(ctx context.Context, restoring Restoring) error {
 	return restore.Run(ctx, r.log, restoring)
 }
 
-// Removals lists those at or below a path that could belong to the latest run, the latest first.
+// Removals lists the removals at or below a path that could belong to the latest run of them,
+// such as one `rm -r`. The latest comes first.
 func Removals(r *Replica, path string) ([]Removal, error) { return restore.Removals(r.core, path) }
 
 // Sweep expires old history and frees the content that nothing refers to any

@@ -178,7 +178,7 @@ func (s *Store) Create(id api.VolumeID, self api.MemberID, setup func(*Replica) 
 	} else if found {
 		return nil, fmt.Errorf("volume %s %w", id, api.ErrExists)
 	}
-	// Until it is complete, a crash erases it.
+	// List it as dropped until it is complete, so that the next Open erases it after a crash.
 	if err := s.settings.Put(key, []byte(layout.VolumeDropped)); err != nil {
 		return nil, err
 	}
@@ -227,7 +227,7 @@ func (s *Store) erase(id api.VolumeID) error {
 	return s.settings.Put(layout.VolumeKey(id), nil)
 }
 
-// Close seals open files, makes everything durable and lets go of the folder.
+// Close seals open files, makes everything durable and unlocks the folder.
 func (s *Store) Close() error {
 	s.stop()
 	s.running.Wait()
@@ -241,7 +241,7 @@ func (s *Store) Close() error {
 	return errors.Join(append(errs, s.lock.Close())...)
 }
 
-// SetRetention applies the share at once, and the age at each volume's next sweep.
+// SetRetention applies the Percent at once, and the Age at each volume's next sweep.
 func (s *Store) SetRetention(retention Retention) error { return s.upkeep.SetRetention(retention) }
 
 // Verify checks the checksums in the database's files.

@@ -79,10 +79,10 @@ const AdmissionKey = view.MemberAdmission
 // MemberOf reads an object of api.KindMember.
 func MemberOf(object *api.Object) api.Member { return view.MemberOf(object) }
 
-// Roots lists the tops of a version's content trees.
+// Roots lists the root blobs of a version's content trees.
 func Roots(version *api.Content) []api.BlobID { return fetch.Roots(version) }
 
-// Probe has a source that cannot Verify send whole versions, and checks them. It stores
+// Probe fetches whole versions from a source that cannot Verify, and checks them. It stores
 // nothing, and returns a test for the roots that came complete.
 func Probe(ctx context.Context, refs []api.Ref, from Fetch) (func(api.BlobID) bool, error) {
 	return content.Probe(ctx, refs, from)
