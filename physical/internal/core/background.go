@@ -14,11 +14,11 @@ import (
 
 const (
 	tickInterval = time.Second
-	// idleTicks is how many rounds without use end the timer and free the caches.
+	// idleTicks is how many ticks without use stop the timer and free the caches.
 	idleTicks = 20
 )
 
-// background is the work that a replica puts off for a moment.
+// background is the state of the timer that seals, publishes and announces.
 type background struct {
 	timer    *time.Timer
 	idle     int
@@ -26,9 +26,9 @@ type background struct {
 	announce bool // knowledge grew, and Hooks.Changed has not been told
 }
 
-func (c *background) stop() {
-	if c.timer != nil {
-		c.timer.Stop()
+func (b *background) stop() {
+	if b.timer != nil {
+		b.timer.Stop()
 	}
 }
 
@@ -61,7 +61,7 @@ func (r *Replica) tick() {
 	r.Tree.DropCache()
 }
 
-// Seal makes versions of all that was written, and shows what removals spared.
+// Seal makes versions of all unsealed writes, and publishes paused files without more delay.
 func (r *Replica) Seal() error {
 	err := r.sealFiles(true)
 	r.mu.Lock()
@@ -75,7 +75,7 @@ func (r *Replica) Seal() error {
 	return err
 }
 
-// Publish shows what was deferred and need not be any more.
+// Publish shows the deferred changes that need wait no longer.
 func (r *Replica) Publish() error {
 	if err := r.Guard.Reserve(0, kv.Relief); err != nil {
 		return err
@@ -121,8 +121,8 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 	return err
 }
 
-// CheckLocks finds out which open files are locked or mapped, among those that are
-// deferred or about to change. It asks the system, so it holds no lock meanwhile.
+// CheckLocks updates which open files are locked or mapped, among those that are deferred or
+// about to change. It releases the replica's lock while it asks the system.
 func (r *Replica) CheckLocks(changing func(api.ObjectID) bool) {
 	use := r.Hooks.Load().Use
 	if use == nil {
@@ -149,8 +149,8 @@ func (r *Replica) CheckLocks(changing func(api.ObjectID) bool) {
 	}
 }
 
-// ApplyMerge runs the last step of a merge and then Publish, in one transaction.
-// Hooks.Changed is told if the merge brings the given knowledge as news.
+// ApplyMerge runs the last step of a merge and then Publish, in one transaction. Hooks.Changed
+// is called if the replica did not have the given knowledge already.
 func (r *Replica) ApplyMerge(knowledge vv.Vector, options tree.Options, merge func(*tree.Tx) apply.NewFiles) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()

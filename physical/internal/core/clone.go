@@ -12,7 +12,7 @@ func (h *handle) Clone(source api.File, limit int64) (size int64, err error) {
 	if !ours || from.replica != h.replica {
 		return 0, nil
 	}
-	// The source may move on as soon as it is unlocked.
+	// Pin the source's bytes, as it may be changed as soon as it is unlocked.
 	session := h.replica.Blobs.Begin()
 	defer session.Close()
 	from.lock()
@@ -43,7 +43,7 @@ func Freeze(file api.File) (frozen *fetch.Content, size int64) {
 	h.lock()
 	defer h.mu.Unlock()
 	if !h.emptied {
-		_ = h.sealLocked() // then it is not Sealed
+		_ = h.sealLocked() // on failure, Sealed reports false
 	}
 	if data, sealed := h.draft.Sealed(); sealed {
 		return h.replica.Fetcher.Content(data), data.Size

@@ -43,7 +43,7 @@ func (r *Replica) IsOpen(at api.Place) (open bool) {
 	return open
 }
 
-// CountConflicts is cheaper than listing them.
+// CountConflicts counts the conflicts, more cheaply than listing them.
 func (r *Replica) CountConflicts() (conflicts int, err error) {
 	err = r.View(func(tx *view.Tx) error {
 		conflicts = tx.CountConflicts()
@@ -52,8 +52,8 @@ func (r *Replica) CountConflicts() (conflicts int, err error) {
 	return conflicts, err
 }
 
-// Versions returns what stands at a place: the versions of its conflict, or else
-// the one that is shown. A folder has none.
+// Versions returns the versions of the conflict at a place, or else the one that is shown. A
+// folder has none.
 func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 	if err := r.sealPlace(at); err != nil {
 		return nil, err
@@ -74,15 +74,15 @@ func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 	return versions, err
 }
 
-// Resolve settles the conflict at a place, or fails with api.ErrNotFound if there
-// is none. For api.Replace, the Content that the data came from must still be open.
+// Resolve ends the conflict at a place, or fails with api.ErrNotFound if there is none. For
+// api.Replace, the Content that the data came from must still be open.
 func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
-	// Unsealed writes are a version that the decision may not have been about.
+	// Seal first: unsealed writes are a version that the resolver has not seen.
 	if err := r.sealPlace(at); err != nil {
 		return err
 	}
 	kept := func() (refs []api.Ref) {
-		versions, _ := r.Versions(at) // the second try says what is wrong
+		versions, _ := r.Versions(at) // resolve reports any error when it is tried again
 		for _, version := range versions {
 			if resolution.Action == api.KeepBoth || version.Content.Stamp == resolution.Version {
 				refs = append(refs, version.Content.Refs()...)
@@ -103,7 +103,7 @@ func (r *Replica) resolve(at api.Place, resolution api.Resolution) error {
 	})
 }
 
-// Show has a conflict show another of its sides here. It writes no record.
+// Show makes a conflict show another of its sides on this node. It writes no record.
 func (r *Replica) Show(at api.Place, version api.Version) error {
 	options := TxOptions{Options: tree.Options{Source: tree.FromVersions, Unlogged: true}}
 	return r.UpdateWith(kv.Relief, options, func(tx *tree.Tx) error { return fsops.Show(tx, at, version) })

@@ -10,10 +10,10 @@ import (
 	"ficus/vv"
 )
 
-// sealDatabase makes one version of an open SQLite database and its sidecars,
-// unless a transaction is under way. All are locked together, so that no write
-// falls between them. With askLocks it also minds SQLite's own lock, which is the
-// only sign of a transaction that has no journal open.
+// sealDatabase makes one version of an open SQLite database and its sidecars, unless a
+// transaction is under way. All are locked together, so that no write falls between them. With
+// askLocks it also checks SQLite's own lock, which is the only sign of a transaction that has
+// no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
 	files, done, err := r.retainOpen(func(tx *view.Tx) []*openFile {
@@ -39,8 +39,8 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	}
 	writeLocked, alone := false, len(files) == 1 && files[0].object == id
 	if use := r.Hooks.Load().Use; askLocks && alone && use != nil {
-		held := use([]api.ObjectID{id})[id]
-		writeLocked = held.Mapped || slices.ContainsFunc(held.Locks, func(lock api.Lock) bool { return lock.Exclusive })
+		usage := use([]api.ObjectID{id})[id]
+		writeLocked = usage.Mapped || slices.ContainsFunc(usage.Locks, func(lock api.Lock) bool { return lock.Exclusive })
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -55,7 +55,7 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	unsealed := false
 	err := r.viewLocked(func(tx *view.Tx) error {
 		row := tx.Row(id)
-		// A sidecar that was opened since may hold writes that we have not got.
+		// A sidecar that was opened after sealDatabase locked the files may have unsealed writes.
 		unsealed = slices.ContainsFunc(r.openFilesOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
 		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Content() != nil {
 			options.Unlogged, run = f.replacesIntermediate(row), f.run
@@ -75,8 +75,9 @@ func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
 	})
 }
 
-// journalRemoved is told of the moment at which SQLite commits. A database that
-// is always busy is between transactions at no other time that we can know of.
+// journalRemoved seals a database, at most once a tick, when SQLite commits by removing its
+// journal. For a database that is always busy, that is the only known moment between
+// transactions.
 func (r *Replica) journalRemoved(database api.ObjectID) {
 	r.mu.Lock()
 	generations := r.open[database]
@@ -91,9 +92,9 @@ func (r *Replica) journalRemoved(database api.ObjectID) {
 	}
 }
 
-// syncCommit makes a journal's removal durable, if SQLite synced the transaction.
-// It does not ask for that, as on a disk only a power cut could undo it, and that
-// would end the program too. But the program outlives a killed daemon.
+// syncCommit makes a journal's removal durable, if SQLite synced the transaction. SQLite does
+// not sync the removal itself: on a local disk only a power cut could undo it, and that would
+// end the program too. But here the program can outlive a killed daemon.
 func (r *Replica) syncCommit(database api.ObjectID) error {
 	r.mu.Lock()
 	synced := slices.ContainsFunc(r.open[database], func(f *openFile) bool { return f.synced.Swap(false) })
@@ -114,16 +115,16 @@ func (r *Replica) IsDrafted(id api.ObjectID) (drafted bool) {
 	return drafted
 }
 
-// Withheld is Seal, and lists the open databases whose changes it could not make a
-// version of, as they may be within a transaction.
+// Withheld calls Seal, and lists the open databases whose changes are still in no version,
+// because they may be within a transaction.
 func (r *Replica) Withheld() (paths []string, err error) {
 	if err := r.Seal(); err != nil {
 		return nil, err
 	}
 	err = r.View(func(tx *view.Tx) error {
 		for id := range r.open {
-			if unit := tx.DatabaseFiles(tx.Row(id)); len(unit) > 0 && unit[0].Draft != nil && !unit[0].Private {
-				paths = append(paths, tx.PathOf(unit[0]))
+			if files := tx.DatabaseFiles(tx.Row(id)); len(files) > 0 && files[0].Draft != nil && !files[0].Private {
+				paths = append(paths, tx.PathOf(files[0]))
 			}
 		}
 		return nil

@@ -19,8 +19,8 @@ type files struct {
 	source  tree.Source
 }
 
-// Outside returns the replica's files for use past the mount: Watch reports all
-// that is changed through them.
+// Outside returns the replica's files for callers that bypass the mount. Watch reports every
+// change made through them, so that the kernel hears of it.
 func (r *Replica) Outside() api.Files { return files{replica: r, source: tree.FromCommand} }
 
 func (v files) change(need kv.Need, change func(*tree.Tx) error) error {
@@ -83,9 +83,9 @@ func (r *Replica) Put(at api.Place, spec api.Spec, data api.Ref, mtime api.Time,
 	return files{replica: r, source: tree.FromCommand}.create(at, spec, tree.Initial{Data: data, Mtime: &mtime, Xattrs: xattrs})
 }
 
-func (v files) create(at api.Place, spec api.Spec, filling tree.Initial) (stat api.Stat, err error) {
+func (v files) create(at api.Place, spec api.Spec, initial tree.Initial) (stat api.Stat, err error) {
 	err = v.change(kv.Growth, func(tx *tree.Tx) error {
-		row, err := fsops.Create(tx, at, spec, filling, fsops.ByPolicy)
+		row, err := fsops.Create(tx, at, spec, initial, fsops.ByPolicy)
 		if err == nil {
 			stat = tx.Stat(row)
 		}
@@ -114,8 +114,8 @@ func (v files) Unlink(at api.Place) error {
 	err := v.change(kv.Relief, func(tx *tree.Tx) error {
 		if row, err := tx.Lookup(at); err == nil {
 			v.replica.saveStat(tx, row)
-			if unit := tx.DatabaseFiles(row); row.Private && len(unit) > 0 && unit[0] != row {
-				database = unit[0].ID()
+			if group := tx.DatabaseFiles(row); row.Private && len(group) > 0 && group[0] != row {
+				database = group[0].ID()
 			}
 		}
 		return fsops.Unlink(tx, at)
@@ -127,8 +127,9 @@ func (v files) Unlink(at api.Place) error {
 	return err
 }
 
-// saveStat comes before an open file loses its name or its version. It can then still describe
-// itself, and a later write to it has a place.
+// saveStat must precede an open file's loss of its name or its version. It saves the
+// attributes and path, so that the handle can still answer Stat, and a later write has a
+// place.
 func (r *Replica) saveStat(tx *tree.Tx, row *rowstore.Row) {
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.stat = tx.Stat(row)
@@ -179,12 +180,12 @@ func (r *Replica) setAttr(id api.ObjectID, change api.AttrChange, source tree.So
 		if f == nil || !f.dirty.Load() {
 			return nil
 		}
-		// The time belongs to the version that is yet to be sealed.
+		// The mtime belongs to the version that is yet to be sealed.
 		if change.Mtime != nil {
 			f.mtime.Store(int64(*change.Mtime))
 			change.Mtime = nil
 		}
-		// Archivers set on each new file what it has already.
+		// Archivers set attributes that a new file has already, which needs no transaction.
 		stat = tx.Stat(row)
 		if done = unchanged(change.Mode, stat.Mode) && unchanged(change.Owner, stat.Owner) && unchanged(change.Group, stat.Group) && change.Atime == nil; done {
 			f.ctime.Store(int64(r.Now()))

@@ -19,7 +19,7 @@ type handle struct {
 	closed atomic.Bool
 }
 
-// lock gives the caller the draft, brought up to date.
+// lock takes the file's lock, and applies any pending remote append to its draft.
 func (f *openFile) lock() {
 	f.mu.Lock()
 	if extended := f.extension.Swap(nil); extended != nil {
@@ -45,7 +45,7 @@ func (h *handle) Next(offset int64, region api.Region) (int64, error) {
 	return h.draft.Next(offset, region)
 }
 
-// modify changes the draft, in a way that can be repeated once there is room.
+// modify runs a change to the draft. The change must be repeatable: it is retried if the disk is full.
 func (h *handle) modify(bytes int64, need kv.Need, change func() error) error {
 	r := h.replica
 	if h.access != api.ReadWrite {
@@ -100,7 +100,7 @@ func (h *handle) Zero(offset, length int64) error {
 	return h.modify(0, kv.Relief, func() error { return h.draft.Zero(offset, length) })
 }
 
-// row returns the file's row, if that still describes this generation.
+// row returns the file's row, and reports whether it still describes this generation.
 func (f *openFile) row(tx *view.Tx) (*rowstore.Row, bool) {
 	row := tx.Row(f.handle.ID)
 	return row, !f.unlinked && row.Generation == f.handle.Generation && row.Content() != nil
@@ -155,7 +155,7 @@ func (h *handle) SetAttr(change api.AttrChange) (stat api.Stat, err error) {
 		if h.unlinked || !visible {
 			return nil
 		}
-		// Attributes are versioned apart, so they hold for the newer content too.
+		// Attributes are separate records, so the change applies to the newer content too.
 		change.Mtime = nil
 		return r.updateLocked(SourceOptions(tree.FromCommand), func(tx *tree.Tx) error { return fsops.SetAttr(tx, tx.Row(h.object), change) })
 	})
@@ -168,8 +168,8 @@ func assign[T api.Mode | api.Principal | api.Time](to, from *T) {
 	}
 }
 
-// Flush implements api.File. A shell closes one descriptor of a file between
-// emptying and filling it, so the empty state waits for Close.
+// Flush implements api.File. It does not seal an emptied file: a shell closes one descriptor
+// between truncating and writing, so the empty state waits for Close.
 func (h *handle) Flush() error {
 	h.lock()
 	defer h.mu.Unlock()

@@ -26,19 +26,19 @@ func (r *Replica) SetNotes(notes map[string]string) error {
 	return r.Sync()
 }
 
-// Rules returns the volume's ledger, which is shared, and a channel that is closed when
-// that or a member has changed.
+// Rules returns the volume's ledger, which the caller must not change, and a channel that is
+// closed when the ledger or a member changes.
 func (r *Replica) Rules() (api.Ledger, <-chan struct{}) { return r.Tree.Rules() }
 
-// Placement returns what Options.Placer made of the records.
+// Placement returns the policies in force, or nil if there are none.
 func (r *Replica) Placement() api.Placement { return r.Tree.Placement() }
 
-// SetLedger writes some entries, durably, and follows them. An empty value removes one.
+// SetLedger writes some entries of the ledger, durably, and applies them. An empty value removes one.
 func (r *Replica) SetLedger(changes map[string]string) error {
 	return r.updateRules(func(tx *tree.Tx) error { return fsops.SetLedger(tx, changes) })
 }
 
-// SetProfile changes what this member's record says of it.
+// SetProfile changes the profile in this replica's own member record.
 func (r *Replica) SetProfile(change func(*api.Profile)) error {
 	return r.updateRules(func(tx *tree.Tx) error {
 		if self, recorded := r.Tree.Member(r.Self()); recorded && !self.Retired {

@@ -27,24 +27,24 @@ type openFile struct {
 	// The replica's lock guards these.
 	handle        tree.Handle
 	refs, writers int
-	unlinked      bool     // a local operation took its last name: writes go nowhere
+	unlinked      bool     // a local operation removed its last name; it is never sealed
 	inUse         bool     // locked or mapped, when that was last probed
 	stat          api.Stat // for when the row no longer describes this generation
 	loggedAt      api.Time // when it last made an entry in the log
 	sealedAt      api.Time // when, as a database, it last made a version
-	run           vv.Stamp // the first version that it made
+	run           vv.Stamp // the first version sealed since it was last opened for writing
 
 	// mu guards these.
 	mu         sync.Mutex
 	draft      *fetch.Draft
 	dirtySince api.Time
-	// emptied says that it was cut to nothing and not yet written: a state that
-	// passes, and that peers should not see.
+	// emptied says that the file was truncated to nothing and not yet written. Peers should not
+	// see that intermediate state.
 	emptied bool
 
 	// These are read under either lock.
 	dirty                      atomic.Bool
-	synced                     atomic.Bool // as a database, since its last commit
+	synced                     atomic.Bool // a database was synced since its last commit
 	size, stored, mtime, ctime atomic.Int64
 	extension                  atomic.Pointer[api.Ref] // a remote append that the draft has yet to take
 }
@@ -80,7 +80,7 @@ func (o openFiles) dirty() bool {
 	return false
 }
 
-// State implements tree.OpenFiles.
+// State implements view.OpenFiles.
 func (o openFiles) State(id api.ObjectID, generation api.Generation) view.OpenState {
 	f := o.get(id, generation)
 	if f == nil || f.unlinked {
@@ -89,8 +89,8 @@ func (o openFiles) State(id api.ObjectID, generation api.Generation) view.OpenSt
 	return view.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
 }
 
-// Extend implements tree.OpenFiles. A handle that may write has not seen the
-// appended bytes and could overwrite them, so it stays on its own version.
+// Extend implements view.OpenFiles. A handle that may write has not seen the appended bytes
+// and could overwrite them, so it stays on its own version.
 func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.Content) bool {
 	f := o.get(id, generation)
 	if f == nil || f.writers > 0 || f.dirty.Load() || f.unlinked {
@@ -106,7 +106,7 @@ func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.C
 	return true
 }
 
-// acquire returns the open file of a row's generation. It needs the replica's lock.
+// acquire returns a new handle on a row's current generation. It needs the replica's lock.
 func (r *Replica) acquire(tx *view.Tx, row *rowstore.Row, access api.Access) *handle {
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
@@ -162,7 +162,7 @@ func (r *Replica) afterClose(id api.ObjectID) {
 	r.background.publish = r.background.publish || err != nil
 }
 
-// overlay puts into stat what only the open file knows.
+// overlay updates stat with the size and times that only the open file knows.
 func (f *openFile) overlay(stat *api.Stat, detached bool) {
 	if detached || f.dirty.Load() {
 		stat.Size, stat.Stored = f.size.Load(), f.stored.Load()
@@ -195,11 +195,12 @@ func (v files) Open(id api.ObjectID, generation api.Generation, access api.Acces
 	return file, err
 }
 
-// reopen needs the replica's lock.
+// reopen returns one more handle on the file. It needs the replica's lock.
 func (f *openFile) reopen(access api.Access) *handle {
 	if f.refs++; access == api.ReadWrite {
 		f.writers++
-		// The last writer's handle may be released late, and what it left is no passing state.
+		// The previous writer's handle may be released late. Its last version must not count as an
+		// intermediate version of this writer.
 		f.loggedAt, f.run = 0, vv.Stamp{}
 	}
 	return &handle{openFile: f, access: access}
@@ -234,7 +235,8 @@ func (v files) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, erro
 	return file, stat, nil
 }
 
-// OpenContents lists the content that open files started from. It needs a transaction.
+// OpenContents lists the content that open files are based on. Its argument shows that the
+// caller holds the lock.
 func (r *Replica) OpenContents(*view.Tx) (refs []api.Ref) {
 	for f := range r.open.all {
 		refs = append(refs, f.handle.Base.Data)
@@ -252,7 +254,7 @@ func (r *Replica) Unsealed(tx *view.Tx) (ids []api.ObjectID) {
 	return ids
 }
 
-// SaveStats comes before whatever is at some places loses its name or its version. See saveStat.
+// SaveStats calls saveStat for the files at some places, before they are replaced or removed.
 func (r *Replica) SaveStats(tx *tree.Tx, places ...api.Place) {
 	for i := 0; len(r.open) > 0 && i < len(places); i++ {
 		if row, err := tx.Lookup(places[i]); err == nil {
@@ -261,7 +263,7 @@ func (r *Replica) SaveStats(tx *tree.Tx, places ...api.Place) {
 	}
 }
 
-// InUse reports whether a file is open, or shows anything but what is known. It needs the lock.
+// InUse reports whether a file is open, deferred or private, or has a draft. It needs the lock.
 func (r *Replica) InUse(row *rowstore.Row) bool {
 	return len(r.open[row.ID()]) > 0 || row.Published != nil || row.Draft != nil
 }

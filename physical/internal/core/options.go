@@ -16,24 +16,24 @@ import (
 // Node is what a replica needs of the store that it is in.
 type Node interface {
 	diskspace.Reclaimer
-	// OpenCache returns the place for the chunks that an on-demand replica fetches to read.
+	// OpenCache returns the cache for the chunks that an on-demand replica fetches to read.
 	OpenCache(api.VolumeID) (*cache.Cache, error)
-	// ReportDamage has damaged content looked at now, rather than within the minute.
+	// ReportDamage asks for damaged content to be healed now, rather than within the minute.
 	ReportDamage()
 }
 
 // Hooks are how the layers above take part. Any may be nil.
 type Hooks struct {
-	// Changed is told that knowledge grew. It runs under the replica's lock.
+	// Changed is called when knowledge has grown. It runs under the replica's lock.
 	Changed func()
-	// Lost says that no member has a version's bytes. It runs under the lock.
+	// Lost reports whether no member has a version's bytes. It runs under the lock.
 	Lost func(vv.Stamp) bool
-	// Forkable says that a member could still bring a version that forks from one
-	// which has been replaced here.
+	// Forkable reports whether a member could still bring a concurrent edit of a version that
+	// successor has replaced here. That version is then needed as a merge base.
 	Forkable func(version, successor vv.Stamp) bool
-	// Placed says that all of a policy's holders have confirmed a file. It runs under the lock.
+	// Placed reports whether all of a policy's holders have confirmed a file. It runs under the lock.
 	Placed func(*Placed) bool
-	// ReliedOn says that some member is on demand, and so has records without their bytes.
+	// ReliedOn reports whether some member is on demand, and so has records without their bytes.
 	ReliedOn func() bool
 	// Fetch asks other members for blobs that are damaged or absent here.
 	Fetch func(ctx context.Context, blobs []api.BlobID, receive func(api.BlobID, []byte) error) error
@@ -57,9 +57,9 @@ type Options struct {
 	Log  *slog.Logger
 	// Batch is how many objects are merged in memory at a time.
 	Batch int
-	// Placer is what policies go by. Only a store that is just read may lack one.
+	// Placer turns the ledger into policies. It may be nil only if the store is just read.
 	Placer api.Placer
-	// Spare stands in for the free space of a replica in memory. Without it there is no end to that.
+	// Spare gives the free space of a replica in memory. Without it, the space is unlimited.
 	Spare func() int64
 	// Manual turns off timers and background upkeep.
 	Manual bool

@@ -12,6 +12,7 @@ func names(path string) []string {
 	return strings.FieldsFunc(path, func(r rune) bool { return r == '/' })
 }
 
+// IsAbsence reports whether err says that a path does not exist.
 func IsAbsence(err error) bool {
 	return errors.Is(err, api.ErrNotFound) || errors.Is(err, api.ErrNotDir)
 }
@@ -60,7 +61,7 @@ func (r *Replica) GraftPoints() (ids []api.ObjectID, err error) {
 	return ids, err
 }
 
-// PathOf spells out where an object is shown.
+// PathOf returns the path at which an object is shown.
 func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
 	err = r.View(func(tx *view.Tx) error {
 		row := tx.Row(id)
@@ -73,7 +74,7 @@ func (r *Replica) PathOf(id api.ObjectID) (path string, err error) {
 	return path, err
 }
 
-// IsLocal reports whether an object never leaves this node. So it is if that cannot be read.
+// IsLocal reports whether an object never leaves this node. If its row cannot be read, it says yes.
 func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
 	err := r.View(func(tx *view.Tx) error {
 		local = tx.Row(id).Private
@@ -82,7 +83,7 @@ func (r *Replica) IsLocal(id api.ObjectID) (local bool) {
 	return local || err != nil
 }
 
-// Steps returns the way from the root to a place, which need not be taken.
+// Steps returns the path from the root to a place, which may be vacant, as policies match it.
 func (r *Replica) Steps(at api.Place, isDir bool) (path []api.Step, err error) {
 	err = r.View(func(tx *view.Tx) error {
 		path = tx.Steps(at, isDir)
@@ -91,7 +92,7 @@ func (r *Replica) Steps(at api.Place, isDir bool) (path []api.Step, err error) {
 	return path, err
 }
 
-// Whereabouts finds an object's folders.
+// Whereabouts returns an object's parent folders and the parts of its union.
 func (r *Replica) Whereabouts(id api.ObjectID) (w view.Location, err error) {
 	err = r.View(func(tx *view.Tx) error {
 		w = tx.Locate(tx.Row(id))

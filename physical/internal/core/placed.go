@@ -7,23 +7,24 @@ import (
 	"ficus/vv"
 )
 
-// Placed is a file, with all that decides where its copies are.
+// Placed describes a file, with all that decides where its copies must be.
 type Placed struct {
 	Path   string
 	Object api.Object
 	Bytes  int64
 	Rule   api.Rule
 	Local  bool
-	// Way covers the names of the folders above it. A member that lacks it may have
-	// the file under another policy.
+	// Way covers the name records of the folders above the file. A member whose knowledge lacks
+	// it may see the file at another path, and so under another policy.
 	Way vv.Vector
-	// Awaited says that this replica wants some of its bytes and does not have them yet,
-	// and Stored that it has them all.
+	// Awaited says that this replica must store some of the bytes and lacks them. Stored says
+	// that it has them all.
 	Awaited, Stored bool
 	// Drafted says that it is an open database with changes that are in no version yet.
 	Drafted bool
 }
 
+// Place describes a row as a Placed.
 func (r *Replica) Place(tx *view.Tx, row *rowstore.Row) *Placed {
 	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
 	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.StoresAll(row)); !row.Visible() {

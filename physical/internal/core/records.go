@@ -9,10 +9,10 @@ import (
 	"ficus/vv"
 )
 
-// ScanStep is how many entries a survey looks at before it lets others work.
+// ScanStep is how many entries a long scan reads before it releases the replica's lock.
 const ScanStep = 256
 
-// Touch is some versions of one object's records.
+// Touch lists the origins of some versions of one object's records.
 type Touch struct {
 	ID      api.ObjectID
 	Origins []api.Origin
@@ -20,7 +20,7 @@ type Touch struct {
 	Lacking, NoRoom bool
 }
 
-// Touches gives all the versions of some objects' records.
+// Touches returns the origins of all the known versions of some objects.
 func (r *Replica) Touches(ids ...api.ObjectID) (touches []Touch, err error) {
 	for step := range slices.Chunk(ids, ScanStep) {
 		err := r.View(func(tx *view.Tx) error {

@@ -47,13 +47,13 @@ type Replica struct {
 	Fetcher *fetch.Fetcher
 	Hooks   atomic.Pointer[Hooks]
 	self    atomic.Uint64
-	// closing says that open files take no more writes.
+	// closing says that open files accept no more writes.
 	closing atomic.Bool
-	// publishing is set while Publish holds mu.
+	// publishing holds the status from before a Publish, while that holds mu. See CachedStatus.
 	publishing atomic.Pointer[Status]
 	// Dropped counts the tombstones and events that have gone since the last sweep.
 	Dropped atomic.Int64
-	// Unreadable is what the last check found for Status.Damaged.
+	// Unreadable lists the versions that the last check found damaged, for Status.Damaged.
 	Unreadable atomic.Pointer[[]vv.Stamp]
 
 	// mu guards all below.
@@ -80,7 +80,8 @@ func Open(id api.VolumeID, table *kv.Table, blobs *blob.Store, node Node, option
 	if err != nil {
 		return nil, err
 	}
-	// A merge in memory also changes the folders of its objects, so it needs slack.
+	// Batch is doubled since a merge in memory changes its objects' folders too, and must fit
+	// one commit.
 	r.Tree, err = tree.Open(tree.Config{
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
 		Notify: r.notify, Placer: options.Placer, Oversize: r.Fetcher.IsOversize,
@@ -103,11 +104,13 @@ func Open(id api.VolumeID, table *kv.Table, blobs *blob.Store, node Node, option
 // Volume implements api.Registry.
 func (r *Replica) Volume() api.VolumeID { return r.ID }
 
+// Now returns the time by the replica's clock.
 func (r *Replica) Now() api.Time { return api.TimeOf(r.Options.Now()) }
 
+// Since returns how far t is from now, in either direction, as the clock may have been set back.
 func (r *Replica) Since(t api.Time) time.Duration { return time.Duration(r.Now() - t).Abs() }
 
-// Close makes everything durable. EndWrites and Seal come before it.
+// Close makes everything durable, and closes the replica. Call EndWrites and Seal first.
 func (r *Replica) Close() error {
 	r.mu.Lock()
 	r.closed = true
@@ -121,8 +124,8 @@ func (r *Replica) Close() error {
 // full replica has yet.
 func (r *Replica) OnDemand() bool { return r.Fetcher.OnDemand() }
 
-// BecomeOnDemand is for a replica that has not exchanged yet: others rely on one
-// that has reported itself full.
+// BecomeOnDemand makes a replica on-demand. It must not have exchanged yet, because other
+// members rely on a replica that has reported itself full.
 func (r *Replica) BecomeOnDemand() error {
 	return errors.Join(r.Update(kv.Relief, func(tx *tree.Tx) error {
 		tx.BecomeOnDemand()

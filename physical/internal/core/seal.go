@@ -15,9 +15,9 @@ import (
 )
 
 const (
-	// sealAfter is how long writes to a file that stays open wait to be a version.
+	// sealAfter is how long writes to a file that stays open wait before they are sealed.
 	sealAfter = 2 * time.Second
-	// intermediateFor is how long one open file's unshared versions stay out of history.
+	// intermediateFor is how long an open file's intermediate versions stay out of history.
 	intermediateFor = time.Minute
 )
 
@@ -77,21 +77,23 @@ func (f *openFile) sealLocked() error {
 	f.noteVersion(&next.Base)
 	f.handle, f.stat.Mtime = next, mtime
 	f.dirty.Store(false)
-	// The row has the bytes now, but it may lose them to a merge while we read.
+	// Keep the new bytes pinned: a merge may replace them in the row while the file is still read.
 	f.session.Reset()
 	f.session.Pin(data)
 	return nil
 }
 
-// noteVersion comes before a version becomes the file's base. It needs the replica's lock.
+// noteVersion remembers the first version that the open file makes. It must run before sealed
+// becomes the file's base, and needs the replica's lock.
 func (f *openFile) noteVersion(sealed *api.Content) {
 	if f.run.IsZero() && sealed.Stamp != f.handle.Base.Stamp {
 		f.run = sealed.Stamp
 	}
 }
 
-// replacesIntermediate reports whether the version about to be replaced is a passing state
-// of this open file that no peer has seen, and so not worth a place in history.
+// replacesIntermediate reports whether the version about to be replaced is an intermediate
+// version, which history need not keep: it is empty, or this open file made it and no peer has
+// seen it. One version is kept in each intermediateFor all the same.
 func (f *openFile) replacesIntermediate(row *rowstore.Row) bool {
 	r, side := f.replica, row.Content()
 	unseen := side.Stamp.Writer == r.Tree.Last.Writer && (side.Stamp.Writer != r.shared.Writer || side.Stamp.Counter > r.shared.Counter)
@@ -155,8 +157,8 @@ func (r *Replica) openFilesOf(rows ...*rowstore.Row) []*openFile {
 	return files
 }
 
-// EndWrites waits for the writes under way and refuses later ones, so that the next
-// seal has every write that succeeded. A file that was emptied can no longer be filled.
+// EndWrites waits for the writes under way and refuses later ones, so that the next seal has
+// every write that succeeded. That includes an emptied file, as no write can follow now.
 func (r *Replica) EndWrites() error {
 	r.closing.Store(true)
 	files, done, err := r.retainOpen(func(*view.Tx) []*openFile { return slices.Collect(r.open.all) })
@@ -169,8 +171,8 @@ func (r *Replica) EndWrites() error {
 	return err
 }
 
-// sealFiles seals every open file, or those whose writes have waited long enough.
-// One that was emptied waits to be filled or closed, however long that takes.
+// sealFiles seals every open file, or only those whose writes have waited for sealAfter. An
+// emptied file waits to be written or closed, however long that takes.
 func (r *Replica) sealFiles(all bool) error {
 	r.mu.Lock()
 	idle := len(r.open) == 0 || !r.open.dirty() && !r.background.publish
@@ -187,7 +189,7 @@ func (r *Replica) sealFiles(all bool) error {
 				files = append(files, f)
 			}
 		}
-		// In the order of their last writes, as a program's later file may name its earlier.
+		// Seal in the order of the last writes, as a program's later file may refer to its earlier one.
 		slices.SortFunc(files, func(a, b *openFile) int {
 			return cmp.Or(cmp.Compare(a.ctime.Load(), b.ctime.Load()), a.handle.ID.Compare(b.handle.ID), cmp.Compare(a.handle.Generation, b.handle.Generation))
 		})

@@ -8,7 +8,7 @@ import (
 // Cached returns the bytes in the cache.
 func (r *Replica) Cached() int64 { return r.Fetcher.Cache.Size() }
 
-// Events visits the log after a given event, oldest first, until visit refuses.
+// Events visits the log after a given event, oldest first, until visit returns false.
 func (r *Replica) Events(after api.EventID, visit func(api.Event) bool) error {
 	return r.Tree.Events(after, visit)
 }
@@ -31,9 +31,9 @@ func (r *Replica) Recall(version vv.Stamp) (api.Object, error) { return r.Tree.R
 type Status struct {
 	Knowledge, Collected vv.Vector
 	Objects, Tombstones  int64
-	// Missing lists the versions whose bytes are wanted and not stored.
+	// Missing lists the versions whose bytes must be stored here, and are not.
 	Missing []api.Content
-	// FetchRules gives the rule for those of them that policies say when to fetch.
+	// FetchRules gives the rule of each Missing version for which a policy says when to fetch.
 	FetchRules map[vv.Stamp]api.Rule
 	// Policies lists the policies whose files are all stored, or among the Missing.
 	Policies []api.PolicyID
@@ -41,9 +41,9 @@ type Status struct {
 	Locals int64
 	// InUse lists the paths at which a program keeps an older version in use.
 	InUse []string
-	// NoRoom lists the paths of the Missing that do not fit the disk.
+	// NoRoom lists the paths of the Missing versions that do not fit the disk.
 	NoRoom []string
-	// Waiting says that something is deferred that time alone may release.
+	// Waiting says that some deferred change may be shown once time has passed or a file is closed.
 	Waiting bool
 	// Shown adds up the bytes of the files that are shown.
 	Shown int64
@@ -54,15 +54,15 @@ type Status struct {
 	NeedsResync bool
 }
 
-// Status is cheap. What it returns is durable after the next Sync.
+// Status returns the replica's vectors and counts, cheaply. They are durable after the next Sync.
 func (r *Replica) Status() Status {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return r.statusLocked()
 }
 
-// CachedStatus is Standing for callers that must not wait for a large merge to be
-// published. Meanwhile it gives the standing from before; Hooks.Changed follows.
+// CachedStatus is Status for callers that must not wait while a large merge is published.
+// Meanwhile it returns the status from before the merge; Hooks.Changed is called afterwards.
 func (r *Replica) CachedStatus() Status {
 	if before := r.publishing.Load(); before != nil {
 		return *before
@@ -82,14 +82,14 @@ func (r *Replica) statusLocked() Status {
 // Size returns the bytes in the replica's packs, history included.
 func (r *Replica) Size() int64 { return r.Blobs.Size() }
 
-// Usage changes whenever a sweep may find more to free.
+// Usage is a comparable value that changes whenever a sweep may find more to free.
 type Usage struct {
 	event            api.EventID
 	tombstones, Size int64
 	openFiles        int // one that has no name keeps its bytes until it is closed
 }
 
-// Usage is cheap.
+// Usage returns the replica's present Usage, cheaply.
 func (r *Replica) Usage() Usage {
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -28,7 +28,7 @@ func (r *Replica) viewLocked(read func(*view.Tx) error) error {
 	return tx.Err
 }
 
-// Update runs a transaction of the default kind, if the disk has room for the need.
+// Update runs a transaction with the default options, if the disk has room for the need.
 func (r *Replica) Update(need kv.Need, change func(*tree.Tx) error) error {
 	return r.UpdateWith(need, TxOptions{}, change)
 }
@@ -40,10 +40,12 @@ type TxOptions struct {
 	Quiet bool
 }
 
+// SourceOptions returns the default options, with the given source.
 func SourceOptions(source tree.Source) TxOptions {
 	return TxOptions{Options: tree.Options{Source: source}}
 }
 
+// UpdateWith is Update with options.
 func (r *Replica) UpdateWith(need kv.Need, options TxOptions, change func(*tree.Tx) error) error {
 	return r.locked(need, func() error { return r.updateLocked(options, change) })
 }
@@ -91,14 +93,14 @@ func (r *Replica) updateLocked(options TxOptions, change func(*tree.Tx) error) e
 	return nil
 }
 
-// notify needs the lock.
+// notify passes invalidations to the watchers. It needs the lock.
 func (r *Replica) notify(changes []api.Change) {
 	for notice := range r.watchers {
 		(*notice)(changes)
 	}
 }
 
-// announce needs the lock.
+// announce calls Hooks.Changed, if knowledge has grown since the last call. It needs the lock.
 func (r *Replica) announce() {
 	if changed := r.Hooks.Load().Changed; r.background.announce && changed != nil {
 		changed()
@@ -114,7 +116,7 @@ func (r *Replica) MarkShared() {
 	r.shared = r.Tree.Last
 }
 
-// UpdateNow is update without a search for room, for the work that makes room.
+// UpdateNow is Update without reclaiming disk space, for use by the code that reclaims it.
 func (r *Replica) UpdateNow(change func(*tree.Tx) error) error {
 	if err := r.Table.Room(0, kv.Relief); err != nil {
 		return err
@@ -124,6 +126,7 @@ func (r *Replica) UpdateNow(change func(*tree.Tx) error) error {
 	return r.updateLocked(TxOptions{}, change)
 }
 
+// DurableSnapshot syncs the table, and returns a snapshot of it.
 func (r *Replica) DurableSnapshot() (*rowstore.Snapshot, error) {
 	if err := r.Table.Sync(); err != nil {
 		return nil, err
