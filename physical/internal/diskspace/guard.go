@@ -13,8 +13,8 @@ import (
 type Reclaimer interface {
 	// Reclaims counts the times that something was freed.
 	Reclaims() uint64
-	// MakeRoom frees space until a table has room for some bytes. It reports whether
-	// anything was freed, by this call or another, since Reclaims gave before.
+	// MakeRoom frees space until a table has room for some bytes. It reports whether this call
+	// or another has freed anything since Reclaims returned before.
 	MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint64) bool
 	// Space counts as free whatever MakeRoom could free.
 	Space() (total, free int64, err error)
@@ -26,12 +26,12 @@ type Guard struct {
 	Table *kv.Table
 	// Reclaimer is nil for a replica outside a store.
 	Reclaimer Reclaimer
-	// Spare, if set, stands in for the free space of a replica in memory.
+	// Spare, if set, gives the free space of a replica in memory.
 	Spare func() int64
 }
 
-// Reserve says whether the disk can take some bytes, after caches and history have given
-// way. Nothing is given up for bytes that would not fit even so.
+// Reserve returns nil if the disk can take some bytes, after dropping caches and history if
+// need be. No history is dropped for growth that would not fit even so.
 func (g Guard) Reserve(bytes int64, need kv.Need) error {
 	return g.retry(func() error { return g.Table.Room(bytes, need) }, func(before uint64) bool { return g.Reclaimer.MakeRoom(g.Table, bytes, need, before) })
 }
