@@ -10,11 +10,11 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// smallestDelta is the size below which a file is not worth looking for a base.
+// smallestDelta is the size below which a file is fetched whole, without looking for a base.
 const smallestDelta = 8 << 10
 
-// bases pairs the versions that are to be fetched with what is shown in their place,
-// so that only what changed has to come.
+// bases pairs each version that is to be fetched with the content now shown at its place, so
+// that only the difference has to be sent.
 type bases struct {
 	*content.Bases
 	replica *core.Replica
@@ -38,16 +38,16 @@ func (b bases) expect(next *api.Content) {
 		return err
 	})
 	b.pair(next.Data, shown.Data)
-	for _, companion := range next.Companions {
+	for _, sidecar := range next.Companions {
 		for _, old := range shown.Companions {
-			if old.Suffix == companion.Suffix {
-				b.pair(companion.Data, old.Data)
+			if old.Suffix == sidecar.Suffix {
+				b.pair(sidecar.Data, old.Data)
 			}
 		}
 	}
 }
 
-// expectMissing is expect for the versions that are merged, and wait for some content.
+// expectMissing calls expect for the merged versions that lack one of the given contents.
 func (b bases) expectMissing(roots []api.Ref) {
 	missing := b.replica.Status().Missing
 	if len(missing) == 0 {

@@ -12,14 +12,24 @@ import (
 	"ficus/vv"
 )
 
+// Exchange is one replica's side of reconciliation.
+type Exchange struct {
+	replica *core.Replica
+	// merging is held for the whole of a merge, which may release the replica's lock between steps.
+	merging sync.Mutex
+}
+
+// New returns a replica's Exchange. There must be only one for each replica.
+func New(replica *core.Replica) *Exchange { return &Exchange{replica: replica} }
+
 // AwaitMerge returns once the merge or collection that is under way has ended.
 func (e *Exchange) AwaitMerge() {
 	e.merging.Lock()
 	defer e.merging.Unlock()
 }
 
-// Collect drops the tombstones whose every version is settled: past phase two.
-// It returns how many went.
+// Collect drops the tombstones whose versions are all covered by stable, the causally stable
+// vector. It returns how many went.
 func (e *Exchange) Collect(stable vv.Vector) (collected int64, err error) {
 	e.merging.Lock()
 	defer e.merging.Unlock()
@@ -30,16 +40,6 @@ func (e *Exchange) Collect(stable vv.Vector) (collected int64, err error) {
 	e.replica.Dropped.Add(collected)
 	return collected, err
 }
-
-// Exchange is one replica's side of reconciliation.
-type Exchange struct {
-	replica *core.Replica
-	// merging is held for the whole of a merge, which may let go of the replica's lock.
-	merging sync.Mutex
-}
-
-// New must be called once for a replica.
-func New(replica *core.Replica) *Exchange { return &Exchange{replica: replica} }
 
 // BetweenMerges runs some work while no merge or collection is under way.
 func (e *Exchange) BetweenMerges(work func() error) error {

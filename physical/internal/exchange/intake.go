@@ -13,7 +13,7 @@ import (
 	"ficus/physical/internal/fetch"
 )
 
-// SendBlobs gives send those of the blobs that are stored and intact.
+// SendBlobs calls send for each of the blobs that is stored and intact. It skips the others.
 func (e *Exchange) SendBlobs(ctx context.Context, ids []api.BlobID, send func(api.BlobID, []byte) error) error {
 	if len(ids) > api.MaxFetch {
 		return fmt.Errorf("%w: %d blobs asked for at once", api.ErrTooBig, len(ids))
@@ -53,8 +53,8 @@ func (e *Exchange) Intake() *Intake {
 	return &Intake{replica: e.replica, session: session, bases: newBases(e.replica, session)}
 }
 
-// Expect is told of a version that is not merged yet, so that Gather fetches only how it
-// differs from the one that is shown.
+// Expect announces a version that is not merged yet, so that Gather fetches only its
+// difference from the one that is shown.
 func (in *Intake) Expect(version *api.Content) { in.bases.expect(version) }
 
 // Has reports whether all of some content is stored.
@@ -65,8 +65,8 @@ func (in *Intake) Has(data api.Ref) (bool, error) {
 	return in.session.Has(data.BlobID)
 }
 
-// Gather fetches what is not stored of the given content, small files first. That
-// the peer lacks some is no error. If some does not fit the disk, the rest still comes.
+// Gather fetches the parts of the given content that are not stored, small files first. It is
+// no error if the peer lacks some. If some does not fit the disk, the rest is still fetched.
 func (in *Intake) Gather(ctx context.Context, peer api.Peer, roots []api.Ref, progress func(bytes int64)) error {
 	fetch := func(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) error {
 		lacking := len(ids)
@@ -89,11 +89,11 @@ func (in *Intake) Lacked() bool { return in.lacked.Load() }
 // Close ends the intake.
 func (in *Intake) Close() { in.session.Close() }
 
-// Fill fetches, from any member, all that is missing, and durably shows what came.
-// That some could not be had is no error.
+// Fill fetches the missing content from any member, then publishes and syncs. It is no error
+// if some could not be fetched.
 func (e *Exchange) Fill(ctx context.Context, progress func(api.Progress)) error {
 	status := e.replica.Status()
-	// What a policy alone brings here waits for its turn, and minds the quota.
+	// Skip what only a policy without a delay asks for: that is scheduled apart, within the quota.
 	missing := slices.DeleteFunc(slices.Clone(status.Missing), func(c api.Content) bool {
 		rule, deferred := status.FetchRules[c.Stamp]
 		return deferred && rule.Within == 0

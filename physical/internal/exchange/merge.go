@@ -15,10 +15,19 @@ import (
 	"ficus/vv"
 )
 
+// This file merges a staged snapshot so that a crash cannot leave half of it.
+//
+// A small stage is merged and published in one transaction (finish). A large one takes three
+// steps, and after a crash Recover runs them again from the stored stage:
+//
+//  1. inSteps sets MergingKey, and merges the objects in batches. Nothing is shown yet.
+//  2. finish advances the knowledge, and publishes.
+//  3. Within that, newFiles merges the plain new files, which step 1 skipped.
+
 const (
 	// MergingKey names the member whose stage is half merged.
 	MergingKey = "u"
-	// newFilesKey is set while only that stage's new files are left. It has the
+	// newFilesKey is set while only that stage's new files are left to merge. Its value is the
 	// knowledge from before the merge.
 	newFilesKey = "q"
 )
@@ -33,10 +42,10 @@ type Merge struct {
 	Total bool
 	// Rule merges one object, given this replica's knowledge before the merge.
 	Rule apply.Rule
-	// Fetched says that the news of at most one chunk is all stored, by an Intake
+	// Fetched says that every new content of at most one chunk has been stored, by an Intake
 	// that is still open.
 	Fetched bool
-	// Stepped, if set, is told of each step of a long merge.
+	// Stepped, if set, is called after each step of a long merge.
 	Stepped func()
 }
 
@@ -66,8 +75,8 @@ func (e *Exchange) interrupted() (*Stage, error) {
 	return e.Stage(api.MemberID(binary.BigEndian.Uint64(value)))
 }
 
-// Merge takes in a stage, publishes it and clears it. It returns how many objects
-// changed. Users see all of it or none, and a crash cannot leave half.
+// Merge merges a stage, publishes it and clears it. It returns how many objects changed. Users
+// see all of it or none, and a crash cannot leave half.
 func (e *Exchange) Merge(stage *Stage, merge Merge) (changed int64, err error) {
 	e.merging.Lock()
 	defer e.merging.Unlock()
@@ -117,7 +126,7 @@ type merger struct {
 	Merge
 	replica     *core.Replica
 	known       vv.Vector // before the merge
-	first       bool      // the tree is empty, and its first contents are not news
+	first       bool      // the tree is empty, so what arrives is not logged
 	hasNewFiles bool      // some objects are left for Publish to merge
 	changed     int64
 }
@@ -138,14 +147,14 @@ func bind(tx *tree.Tx, rule apply.Rule, remote *api.Object, known vv.Vector) fun
 	return func(local api.Object) (api.Object, error) {
 		merged, err := rule(local, *remote, known)
 		if errors.Is(err, api.ErrInvalid) && tx.Merging {
-			return local, nil // a forgery must not leave the merge unfinished for good
+			return local, nil // an invalid object must not block the merge for ever
 		}
 		return merged, err
 	}
 }
 
-// leavesForLater reports whether an object can be merged as it is published. One
-// that waits for its bytes cannot, as it holds others back.
+// leavesForLater reports whether an object can be merged as it is published. One that lacks
+// its bytes cannot, as other files may have to be deferred with it.
 func (m *merger) leavesForLater(object *api.Object) bool {
 	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.Fetcher.Stores(object.Contents[0].Data))
 }
@@ -190,7 +199,7 @@ func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 		}
 		return flush()
 	}
-	// addAbsent adds the local objects that the snapshot passed over, up to an id.
+	// addAbsent adds, as empty objects, the local ones before next that the snapshot lacks.
 	addAbsent := func(next *api.Object) error {
 		for ; len(local) > 0 && (next == nil || local[0].Compare(next.ID) <= 0); local = local[1:] {
 			if next == nil || local[0] != next.ID {
@@ -220,6 +229,7 @@ func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 	return flush()
 }
 
+// finish merges the objects that are still in memory, advances the knowledge, and publishes.
 func (m *merger) finish(stage *Stage) error {
 	r := m.replica
 	return r.ApplyMerge(m.Knowledge, tree.Options{Source: tree.FromVersions, Unlogged: m.first}, func(tx *tree.Tx) apply.NewFiles {
@@ -260,7 +270,7 @@ func (m *merger) newFiles(tx *tree.Tx, stage *Stage) apply.NewFiles {
 	}
 }
 
-// unstage ends a merge in steps. What is left of the stage is rubbish.
+// unstage ends a merge in steps. The empty note marks the rest of the stage as garbage.
 func unstage(tx *tree.Tx, stage *Stage) {
 	tx.KV.Delete(MergingKey)
 	tx.KV.Set(stage.key(), nil)

@@ -33,7 +33,7 @@ func (e *Exchange) Snapshot() (*Snapshot, error) {
 	return &Snapshot{Knowledge: records.Knowledge(), Collected: records.Collected, Objects: records.Objects, records: records}, nil
 }
 
-// Close lets go of the snapshot.
+// Close releases the snapshot.
 func (s *Snapshot) Close() { s.records.Close() }
 
 // ChangedSince lists, in order, the objects with a version that known lacks.

@@ -14,12 +14,12 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// A stage's note is at stagePrefix + member, and the rest below that. An empty note
-// means that the rest is rubbish.
+// A stage's note is stored at stagePrefix + member, and its objects under keys that extend
+// that one. An empty note means that those are garbage.
 const (
 	stagePrefix = "g"
-	// Objects come in id order, and are stored in runs: a key for each would cost as
-	// much as the merge. After a cut, those that come again are stored singly.
+	// Objects come in id order, and are stored in runs: a key for each would cost as much as the
+	// merge. Objects that are sent again after an interruption are stored singly.
 	runPrefix    = "r" // + the id of its last object
 	resentPrefix = "a" // + id
 	lastKey      = "l" // the id of the last object in a run
@@ -30,9 +30,9 @@ const (
 	decodedBatches = 4
 )
 
-// Stage gathers the objects of a snapshot until all have come. A small one stays
-// in memory; a large one, or one that was cut, is kept with a note that says how
-// far it got. It is for one goroutine, and a member has one at a time.
+// Stage gathers the objects of a snapshot until all have come. A small one stays in memory; a
+// large or interrupted one is stored, with a note that says how far it got. It is for one
+// goroutine, and each member has at most one.
 type Stage struct {
 	replica *core.Replica
 	from    api.MemberID
@@ -40,9 +40,9 @@ type Stage struct {
 	objects []api.Object // not yet stored
 	bytes   int
 	stored  bool
-	// decoded is all that is stored, while that is little and came in one go.
+	// decoded is a copy of the stored objects, while they are few and came without interruption.
 	decoded []api.Object
-	kept    int // its bytes
+	kept    int // bytes that Keep has stored
 }
 
 // Stage returns the stage for a member's snapshots, as it was left.
@@ -57,7 +57,7 @@ func (s *Stage) key() string {
 	return string(binary.BigEndian.AppendUint64([]byte(stagePrefix), uint64(s.from)))
 }
 
-// Note returns what the last Add said, or nothing for an empty stage.
+// Note returns the note of the last Add, or nothing for an empty stage.
 func (s *Stage) Note() []byte { return s.note }
 
 // Add takes objects in id order, which replace any staged earlier under those ids.
@@ -111,8 +111,7 @@ func (s *Stage) Keep() error {
 	return nil
 }
 
-// Each visits the objects in id order. An object is the caller's to keep, but not
-// its address.
+// Each visits the objects in id order. The caller may keep a copy of an object, but not the pointer.
 func (s *Stage) Each(visit func(*api.Object) error) error {
 	if objects := s.objects; !s.stored || s.decoded != nil {
 		if s.stored {
@@ -133,7 +132,7 @@ func (s *Stage) Each(visit func(*api.Object) error) error {
 	return errors.Join(err, reader.err)
 }
 
-// stageReader lays the objects that came again over the runs.
+// stageReader reads the runs, and merges in the objects that were sent again.
 type stageReader struct {
 	*Stage
 	visit  func(*api.Object) error
