@@ -52,7 +52,7 @@ func (c *Content) Seal(size int64) (data api.Ref, err error) {
 	return data, err
 }
 
-// Close lets go of the bytes.
+// Close lets the bytes be swept again.
 func (c *Content) Close() {
 	c.draft.Close()
 	c.session.Close()

@@ -21,7 +21,28 @@ import (
 // Func asks for blobs. When receive refuses one, it may be given another copy.
 type Func = content.Fetch
 
-// Stores takes what cannot be looked up as stored; reading it reports the fault.
+// Fetcher reads one replica's content, and asks other members for what is absent or damaged
+// here. It takes the replica's lock only indirectly, when it reclaims disk space.
+type Fetcher struct {
+	blobs    *blob.Store
+	guard    diskspace.Guard
+	settings *settings.Local
+	log      *slog.Logger
+	// peers returns nil while no daemon runs.
+	peers    func() Func
+	onDemand atomic.Bool
+	Cache    *cache.Cache // nil without a disk, and on a full replica
+	oversize oversize
+}
+
+// New returns a Fetcher. It calls peers each time that it needs other members.
+func New(blobs *blob.Store, guard diskspace.Guard, local *settings.Local, log *slog.Logger, peers func() Func) (*Fetcher, error) {
+	f := &Fetcher{blobs: blobs, guard: guard, settings: local, log: log, peers: peers}
+	return f, f.oversize.load(local)
+}
+
+// Stores reports whether all the contents are stored. One that cannot be looked up counts as
+// stored; reading it reports the fault.
 func (f *Fetcher) Stores(refs ...api.Ref) bool {
 	return !slices.ContainsFunc(refs, func(ref api.Ref) bool {
 		if ref.IsHole() {
@@ -32,7 +53,7 @@ func (f *Fetcher) Stores(refs ...api.Ref) bool {
 	})
 }
 
-// FromPeers asks the other members.
+// FromPeers is the Func that asks the other members.
 func (f *Fetcher) FromPeers(ctx context.Context, ids []api.BlobID, receive func(api.BlobID, []byte) error) error {
 	if fetch := f.peers(); fetch != nil {
 		return fetch(ctx, ids, receive)
@@ -40,8 +61,8 @@ func (f *Fetcher) FromPeers(ctx context.Context, ids []api.BlobID, receive func(
 	return errors.New("the daemon is not running")
 }
 
-// absentError is the error for content that no member gave. On a full replica that is
-// a fault, and on one that is on demand an everyday matter of who can be reached.
+// absentError returns the error for content that no member supplied. On a full replica that is
+// a fault. On an on-demand one it only means that no holder can be reached.
 func (f *Fetcher) absentError(why error) error {
 	if !f.OnDemand() {
 		return api.ErrAbsent
@@ -90,8 +111,8 @@ func verified(receive func(api.BlobID, []byte) error) func(api.BlobID, []byte) e
 	}
 }
 
-// WithBytes runs an operation that makes new versions of old ones. On demand, it
-// fetches their bytes if the operation turns out to need them.
+// WithBytes runs an operation that makes new versions from old ones. If that fails on an
+// on-demand replica for lack of their bytes, it fetches refs and runs the operation again.
 func (f *Fetcher) WithBytes(ctx context.Context, refs func() []api.Ref, operation func() error) error {
 	err := operation()
 	if !f.OnDemand() || !errors.Is(err, api.ErrAbsent) {
@@ -105,36 +126,16 @@ func (f *Fetcher) WithBytes(ctx context.Context, refs func() []api.Ref, operatio
 	return operation()
 }
 
-// Fetcher reads one replica's content, and turns to other members for what is absent or
-// damaged here. It never takes the replica's lock, but for making room.
-type Fetcher struct {
-	blobs    *blob.Store
-	guard    diskspace.Guard
-	settings *settings.Local
-	log      *slog.Logger
-	// peers returns nil while no daemon runs.
-	peers    func() Func
-	onDemand atomic.Bool
-	Cache    *cache.Cache // nil without a disk, and on a full replica
-	oversize oversize
-}
-
-// New calls peers each time that it needs them.
-func New(blobs *blob.Store, guard diskspace.Guard, local *settings.Local, log *slog.Logger, peers func() Func) (*Fetcher, error) {
-	f := &Fetcher{blobs: blobs, guard: guard, settings: local, log: log, peers: peers}
-	return f, f.oversize.load(local)
-}
-
 // OnDemand reports whether content is expected to be absent here.
 func (f *Fetcher) OnDemand() bool { return f.onDemand.Load() }
 
-// SetOnDemand makes it so. Reads keep what they fetch in the cache, which may be nil.
+// SetOnDemand makes the fetcher on-demand. Reads keep what they fetch in cached, which may be nil.
 func (f *Fetcher) SetOnDemand(cached *cache.Cache) {
 	f.Cache = cached
 	f.onDemand.Store(true)
 }
 
-// Roots lists the tops of a version's content trees.
+// Roots lists the root blobs of a version's content trees.
 func Roots(version *api.Content) (roots []api.BlobID) {
 	for _, ref := range version.Refs() {
 		if !ref.IsHole() {

@@ -15,17 +15,17 @@ import (
 // healTimeout bounds the wait for a peer's copy of one blob.
 const healTimeout = 20 * time.Second
 
-// healingSession is a session that turns to other members for what it cannot read.
+// healingSession is a blob session that asks other members for what it cannot read.
 type healingSession struct {
 	*blob.Session
 	fetcher *Fetcher
 	remote  *remoteReader // for content that is known not to be stored
-	// exclusive confines it to far if there is one, and else to the store.
+	// exclusive confines reads to remote if that is set, and else to the store.
 	exclusive bool
 }
 
-// Get repairs a damaged blob. An absent one is only passed through, as a list
-// may be stored only after its subtree.
+// Get reads a blob, and replaces a damaged one with a peer's copy. An absent blob is fetched
+// but not stored, since a list may be stored only after its whole subtree.
 func (h *healingSession) Get(id api.BlobID, buf []byte) ([]byte, error) {
 	if h.remote != nil && h.exclusive {
 		return h.remote.get(id, buf)
@@ -67,6 +67,7 @@ func (f *Fetcher) Heal(ctx context.Context) (healed int, err error) {
 	return f.HealFrom(ctx, fetch)
 }
 
+// HealFrom is Heal with one source.
 func (f *Fetcher) HealFrom(ctx context.Context, fetch Func) (healed int, err error) {
 	session := f.blobs.Begin()
 	defer session.Close()
@@ -94,7 +95,7 @@ func (f *Fetcher) HealFrom(ctx context.Context, fetch Func) (healed int, err err
 	if healed > 0 {
 		f.log.Warn("healed damaged content from a peer", "blobs", healed)
 	}
-	// Nothing could tell of the faults below a list while that was damaged.
+	// Check below the healed lists: a damaged list hid any faults in its subtree.
 	verifier := f.blobs.Verifier()
 	for i := 0; i < len(lists) && err == nil; i++ {
 		_, err = verifier.Readable(ctx, lists[i], false)

@@ -18,17 +18,19 @@ import (
 )
 
 const (
-	// oversizeSetting keeps some of the list through a restart, after which there may be no peer to ask.
+	// oversizeSetting saves the largest entries across a restart, after which there may be no
+	// peer to measure against.
 	oversizeSetting = "physical/oversize"
 	savedOversize   = 1024
 	// transferHeadroom is what large files leave free, for small changes and the user's own writes.
 	transferHeadroom = 2 << 20
 )
 
-// oversize lists the content that is wanted and does not fit the disk. Nothing waits for it.
+// oversize lists the content that must be stored but does not fit the disk. Other files are
+// not deferred for it.
 type oversize struct {
 	mu sync.Mutex
-	// lacking has how many bytes each tree needed when it was measured.
+	// lacking gives the bytes that each tree needed when it was measured.
 	lacking map[api.BlobID]int64
 }
 
@@ -63,7 +65,7 @@ func (o *oversize) has(version *api.Content) bool {
 	return len(o.lacking) > 0 && slices.ContainsFunc(version.Refs(), func(ref api.Ref) bool { _, listed := o.lacking[ref.BlobID]; return listed })
 }
 
-// update takes some trees off the list, and puts others on it.
+// update lists the trees of asked that are in unfit, and unlists the others.
 func (o *oversize) update(to *settings.Local, asked []api.Ref, unfit map[api.BlobID]int64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -83,7 +85,8 @@ func (o *oversize) update(to *settings.Local, asked []api.Ref, unfit map[api.Blo
 	}
 }
 
-// prune forgets what is no longer wanted. It is slow to, as a pull measures before it merges.
+// prune forgets the trees that are no longer missing. It waits until the list is long, since a
+// pull measures a tree before its merge makes it missing.
 func (o *oversize) prune(to *settings.Local, missing []api.Content) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -113,15 +116,16 @@ func (o *oversize) save(to *settings.Local) {
 	_ = to.QueueSetting(oversizeSetting, value)                                                  // the next pull measures again
 }
 
-// transfer brings content from other members. All that is fetched to be stored goes through it.
+// transfer fetches content from other members. All content that is fetched to be stored goes
+// through it.
 type transfer struct {
 	fetcher *Fetcher
 	session *blob.Session
 	fetch   Func
 }
 
-// gather fetches the trees that fit the disk, small ones first. It does not begin one that
-// cannot be finished, and then fails with api.ErrNoSpace, after all the others have come.
+// gather fetches the trees that fit the disk, small ones first. It skips any that could not be
+// finished, and in that case returns api.ErrNoSpace once all the others have come.
 func (t transfer) gather(ctx context.Context, roots []api.Ref, progress func(bytes int64)) error {
 	fetcher := t.fetcher
 	fitting, unfit, err := t.splitByFit(ctx, roots)
@@ -172,7 +176,8 @@ func (t transfer) splitByFit(ctx context.Context, roots []api.Ref) (fitting []ap
 				return nil, nil, err
 			}
 		}
-		// The free space is an estimate, and history gives way only for what will really fit.
+		// The free space is an estimate. Reserve may drop history, so ask it only for a tree that
+		// should fit.
 		if needed := withOverhead(lacking); lacking > 0 && (needed > room || fetcher.guard.Reserve(promised+needed, kv.Growth) != nil) {
 			unfit[root.BlobID] = lacking
 		} else {

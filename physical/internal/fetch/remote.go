@@ -16,8 +16,8 @@ const (
 	maxAhead = 8 << 20
 	// requestBytes is about how much one call asks for.
 	requestBytes = 1 << 20
-	// maxSkip is how far a read may lie from the last and still count as the next.
-	// The kernel's requests overtake each other.
+	// maxSkip is how far a read may lie from the last one and still count as sequential, since
+	// the kernel's requests overtake each other.
 	maxSkip = 1 << 20
 )
 
@@ -57,7 +57,7 @@ func newRemoteReader(blobs *healingSession, root api.Ref, fetch Func, cached *ca
 	return f
 }
 
-// prepare asks for the chunks of a read, and of twice as much again as has been
+// prepare requests the chunks of a read. It also reads ahead by twice the bytes that have been
 // read in sequence.
 func (f *remoteReader) prepare(offset, length int64) error {
 	if offset < f.next-maxSkip || offset > f.next+maxSkip {
@@ -82,7 +82,7 @@ func (f *remoteReader) prepare(offset, length int64) error {
 			break
 		}
 		if f.planned = end; !chunk.IsHole() && f.requests[chunk.BlobID] == nil && !f.local(chunk.BlobID) {
-			f.requests[chunk.BlobID] = &request{} // until launch; a chunk may repeat
+			f.requests[chunk.BlobID] = &request{} // a marker until launch, as a chunk may repeat
 			ids, size = append(ids, chunk.BlobID), size+chunk.Size
 		}
 		if size >= requestBytes {
@@ -130,8 +130,8 @@ func (f *remoteReader) get(id api.BlobID, buf []byte) ([]byte, error) {
 	return nil, f.fetcher.absentError(call.err)
 }
 
-// ContentFrom opens a version as fetch alone gives it, past the store and the cache.
-// With a nil fetch it is the store alone.
+// ContentFrom opens a version that is read only through fetch, bypassing the store and the
+// cache. With a nil fetch it is read only from the store.
 func (f *Fetcher) ContentFrom(data api.Ref, fetch Func) *Content {
 	c := f.Content(data)
 	c.draft.dropRemote()
