@@ -17,11 +17,21 @@ import (
 	"ficus/vv"
 )
 
+// Checker finds one replica's damage, and heals it from peers.
+type Checker struct {
+	replica *core.Replica
+	// seenDamage lists the blobs that could not be healed. Only the node's upkeep uses it.
+	seenDamage []api.BlobID
+}
+
+// NewChecker returns a Checker for a replica.
+func NewChecker(replica *core.Replica) *Checker { return &Checker{replica: replica} }
+
 // Problem is something that Check found.
 type Problem struct {
 	Path string // empty if it concerns no file that can be named
 	What string
-	// Unsound says that only Rebuild mends it. Heal mends the others.
+	// Unsound says that only a rebuild can repair it. Heal repairs the others.
 	Unsound bool
 }
 
@@ -30,7 +40,7 @@ type Findings struct {
 	Checked  api.Progress
 	Problems []Problem
 
-	absent     []api.BlobID // that should be stored, and are not even indexed
+	absent     []api.BlobID // blobs that should be stored, and are not even indexed
 	unreadable []vv.Stamp   // the versions that this replica cannot give a peer
 }
 
@@ -90,7 +100,7 @@ func (c *Checker) checkRecords(ctx context.Context, done api.Progress, progress 
 	return &s.Findings, nil
 }
 
-// fault finds the first blob of some content that is damaged or absent, and says which.
+// fault returns the first blob of some content that is damaged or absent, with the error for it.
 func (s *scan) fault(refs []api.Ref) (at api.Ref, err error) {
 	session := s.replica.Blobs.Begin()
 	defer session.Close()
@@ -165,7 +175,8 @@ func (s *scan) checkVersion(row *rowstore.Row, version *api.Content) error {
 	return nil
 }
 
-// checkHistory passes over what is absent: history also lists versions whose bytes never came.
+// checkHistory reports damaged versions in history. It ignores absent ones, since history also
+// lists versions whose bytes never came.
 func (s *scan) checkHistory(ctx context.Context) error {
 	var failed error
 	err := s.records.Events(0, func(event api.Event) bool {
@@ -199,13 +210,3 @@ func (c *Checker) Heal(ctx context.Context, found *Findings, progress func(api.P
 		}
 	}
 }
-
-// Checker finds one replica's damage, and heals it from peers.
-type Checker struct {
-	replica *core.Replica
-	// seenDamage could not be healed. Only the node's upkeep uses it.
-	seenDamage []api.BlobID
-}
-
-// NewChecker must be called once for a replica.
-func NewChecker(replica *core.Replica) *Checker { return &Checker{replica: replica} }

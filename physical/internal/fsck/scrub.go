@@ -14,8 +14,8 @@ import (
 // scrubSetting holds when the last pass began and, during one, the last blob checked.
 const scrubSetting = "physical/scrub"
 
-// Scrub checks the hashes of about budget bytes of content, going on from where
-// it last stopped.
+// Scrub checks the hashes of about budget bytes of content, going on from where it last
+// stopped. It reports whether a pass was due or under way.
 func (c *Checker) Scrub(ctx context.Context, budget int64) (wasDue bool, err error) {
 	state, err := c.replica.Setting(scrubSetting)
 	if err != nil {
@@ -40,7 +40,8 @@ func (c *Checker) Scrub(ctx context.Context, budget int64) (wasDue bool, err err
 	return true, c.replica.QueueSetting(scrubSetting, state)
 }
 
-// FindMissingPacks comes before the replica's first report, which must not claim their content.
+// FindMissingPacks marks the content of missing packs as damaged. It must run before the
+// replica's first report to its peers, which must not claim that content.
 func (c *Checker) FindMissingPacks() error {
 	ctx := context.Background()
 	if err := c.replica.Blobs.FindMissingPacks(ctx); err != nil || len(c.replica.Blobs.Damaged()) == 0 {
@@ -72,9 +73,9 @@ func (c *Checker) HealFrom(ctx context.Context, fetch fetch.Func) error {
 	return nil
 }
 
-// HealKnownDamage heals what is known to be damaged, and finds the versions that stay
-// so. Peers are told of those, or they would wait for them. Unless it is a matter
-// of routine, it acts only on damage that is new.
+// HealKnownDamage heals the blobs that are known to be damaged, and finds the versions that
+// stay damaged. Peers are told of those, or they would wait for them. Unless routine is set,
+// it acts only on new damage.
 func (c *Checker) HealKnownDamage(ctx context.Context, routine bool) error {
 	if !routine && slices.Equal(c.replica.Blobs.Damaged(), c.seenDamage) {
 		return nil
