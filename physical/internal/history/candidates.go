@@ -13,28 +13,28 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// Priority ranks versions for a disk that is short. The lowest go first.
+// Priority ranks versions for dropping when the disk is short. The lowest go first.
 type Priority uint8
 
 const (
-	oneOfMany Priority = iota
-	oneOfFew           // or the latest of many
-	onlyOne            // or the last that a removed file had
+	oneOfMany Priority = iota // an older version of a path with manyVersions or more
+	oneOfFew                  // or the latest of many
+	onlyOne                   // or the last that a removed file had
 	mergeBase
 )
 
 // manyVersions is how many make a path a busy one.
 const manyVersions = 3
 
-// Candidate is a version that history can give up, if those before it have gone.
+// Candidate is a version that history can drop, once the candidates before it have gone.
 type Candidate struct {
 	Priority Priority
 	Time     api.Time
-	// Events has its own, and then any that hold nothing but some of the same bytes.
+	// Events lists the version's own event, and then those whose bytes would all be freed with it.
 	Events []api.EventID
-	// Latest is when the last of those ended.
+	// Latest is when the last of their versions ended.
 	Latest api.Time
-	// Bytes is what that frees.
+	// Bytes is the space that dropping them frees.
 	Bytes int64
 
 	refs []api.Ref
@@ -92,15 +92,15 @@ func holdsBytes(event *api.Event) bool {
 // inUse is the owner of the blobs that history cannot free.
 const inUse = math.MaxInt32
 
-// SizeCounter finds what giving up each version would free. Versions share blobs, and a blob is
-// freed with the last that has it: its owner.
+// SizeCounter finds how much dropping each version would free. Versions share blobs, so each
+// blob is counted for its owner: the last version to go that refers to it.
 type SizeCounter struct {
 	blobs *blob.Store
-	// owners goes by the start of a hash.
+	// owners maps the first 8 bytes of a blob's hash to the index of its owner.
 	owners map[uint64]int32
 }
 
-// NewSizeCounter must be told of all that is in use before it weighs.
+// NewSizeCounter returns an empty counter. Call Use for all live content before Measure.
 func NewSizeCounter(blobs *blob.Store) *SizeCounter {
 	return &SizeCounter{blobs: blobs, owners: map[uint64]int32{}}
 }
@@ -111,7 +111,8 @@ func (s *SizeCounter) Use(ref api.Ref) error {
 	return err
 }
 
-// Measure takes what Rank gave, and leaves out the versions that would free nothing.
+// Measure fills in the Bytes of the candidates from Rank, and leaves out those that would free
+// nothing.
 func (s *SizeCounter) Measure(ranked []Candidate) ([]Candidate, error) {
 	for i := len(ranked) - 1; i >= 0; i-- {
 		version, first := &ranked[i], int32(inUse)
@@ -130,8 +131,9 @@ func (s *SizeCounter) Measure(ranked []Candidate) ([]Candidate, error) {
 	return slices.DeleteFunc(ranked, func(s Candidate) bool { return s.Bytes == 0 }), nil
 }
 
-// claim gives an owner the blobs of a tree that have none, and returns their bytes. Versions
-// are weighed from the last to go, so the root's owner is the first to go of all below it.
+// claim gives an owner those blobs of a tree that have none yet. It returns the root's owner,
+// and the bytes claimed. Versions claim in reverse order of dropping, so the root's owner is
+// the first to go among the owners in its tree.
 func (s *SizeCounter) claim(ref api.Ref, owner int32, stored bool) (first int32, bytes int64, err error) {
 	if ref.IsHole() {
 		return inUse, 0, nil

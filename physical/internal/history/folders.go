@@ -8,7 +8,7 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Folders follows the folders of events to where they are now, or were last.
+// Folders finds where the folders that events refer to are now, or were when they were removed.
 type Folders struct {
 	replica *core.Replica
 	removed map[api.ObjectID]api.Place
@@ -22,7 +22,7 @@ type folder struct {
 	known  bool
 }
 
-// NewFolders reads the log.
+// NewFolders reads the removed folders from a replica's log.
 func NewFolders(replica *core.Replica) (*Folders, error) {
 	f := &Folders{replica: replica, removed: map[api.ObjectID]api.Place{}, found: map[api.ObjectID]folder{api.Root: {known: true}}}
 	return f, replica.Tree.Events(0, func(event api.Event) bool {
@@ -36,7 +36,7 @@ func NewFolders(replica *core.Replica) (*Folders, error) {
 // Err returns the first failure to read a folder.
 func (f *Folders) Err() error { return f.err }
 
-// Path spells out a place by its folders' latest names. Failing that it gives the path as it was.
+// Path returns the path of a place, by its folders' latest names. If those are unknown it returns was.
 func (f *Folders) Path(at api.Place, was string) string {
 	if dir := f.FindFolder(at.Parent); dir.known {
 		return path.Join(dir.path, at.Name)
@@ -44,6 +44,7 @@ func (f *Folders) Path(at api.Place, was string) string {
 	return was
 }
 
+// FindFolder returns a folder's latest path and parent.
 func (f *Folders) FindFolder(id api.ObjectID) folder {
 	found, tried := f.found[id]
 	if tried || id.IsZero() || f.err != nil {

@@ -12,11 +12,11 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Coverage says from when on the log is complete. Events are numbered, so a gap shows that
-// some went without notice: the first release dropped them so, and damage can.
+// Coverage says since when the log is complete. Events are numbered, so a gap shows that some
+// were lost unrecorded, to damage or to the first release's trimming.
 type Coverage struct {
 	Since api.Time
-	// Checked is the event up to which Since allows for gaps.
+	// Checked is the last event that has been checked for a gap before it.
 	Checked api.EventID
 }
 
@@ -31,7 +31,7 @@ func (r *Coverage) pass(event *api.Event) {
 	r.Checked = event.ID
 }
 
-// Check brings a reach up to date with at most limit further events, or with 0 all.
+// Check returns the coverage after checking at most limit further events, or all with a limit of 0.
 func (r Coverage) Check(replica *core.Replica, limit int) (Coverage, error) {
 	var last api.EventID
 	err := replica.View(func(tx *view.Tx) error {
@@ -46,7 +46,7 @@ func (r Coverage) Check(replica *core.Replica, limit int) (Coverage, error) {
 	ended := true
 	err = replica.Tree.Events(r.Checked, func(event api.Event) bool {
 		if event.ID == 1 && ChangesTree(&event) {
-			r.Since = min(r.Since, event.Time-1) // it may have been admitted again since
+			r.Since = min(r.Since, event.Time-1) // the member may have been admitted again since
 		}
 		r.pass(&event)
 		limit--
@@ -64,14 +64,14 @@ const (
 	cutSetting   = "physical/cut"
 )
 
-// cut is the last time that history gave way for room.
+// cut records the last time that versions were dropped to free disk space.
 type cut struct {
 	At api.Time
-	// Through is when the latest version that it has given up so had ended.
+	// Through is when the latest version dropped in that way had ended.
 	Through api.Time
 }
 
-// Begin is for a transaction that changes the tree without a word in the log.
+// Begin makes history start now. It is for a transaction that changes the tree without logging.
 func Begin(tx *tree.Tx, now api.Time) {
 	value, _ := binary.Append(nil, binary.BigEndian, Coverage{Since: now, Checked: tx.LastEvent}) // it has a fixed size
 	tx.KV.Set(settings.Prefix+reachSetting, value)
@@ -81,12 +81,12 @@ func Begin(tx *tree.Tx, now api.Time) {
 type Reach struct {
 	// Since is the earliest time that a restore can go back to.
 	Since api.Time
-	// CutAt is when history last gave way for room, and zero if all that it lost so has expired
-	// anyway. The versions that ended after CutThrough were spared.
+	// CutAt is when versions were last dropped to free disk space, or zero if all of those would
+	// have expired by now. The versions that ended after CutThrough were not dropped.
 	CutAt, CutThrough api.Time
 }
 
-// Reach is cheap.
+// Reach says how far back history goes. It is cheap.
 func (l *Log) Reach() (Reach, error) {
 	reach, err := l.Coverage(1)
 	last, cutErr := settings.ReadRecord[cut](&l.Replica.Local, cutSetting)
@@ -96,7 +96,7 @@ func (l *Log) Reach() (Reach, error) {
 	return Reach{reach.Since, last.At, last.Through}, errors.Join(err, cutErr)
 }
 
-// Coverage looks at so many of the events that it has not yet, or with 0 at all.
+// Coverage returns the stored coverage, after checking at most limit further events, or all with 0.
 func (l *Log) Coverage(limit int) (Coverage, error) {
 	reach, err := settings.ReadRecord[Coverage](&l.Replica.Local, reachSetting)
 	if err != nil {

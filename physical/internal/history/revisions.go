@@ -15,7 +15,7 @@ import (
 type Revision struct {
 	api.Version
 	Path string
-	// Ended says how and when it went. It has no ID for a version that stands.
+	// Ended says how and when the version was replaced or removed. It has no ID for a current one.
 	Ended api.Event
 }
 
@@ -41,14 +41,15 @@ func (l *Log) History(path string) ([]Revision, error) {
 	if err != nil {
 		return nil, err
 	}
-	// here gives a path its folders' present names, if those lead to the one asked for.
+	// here reports whether an event's place is at or below the path. If it is so by its folders'
+	// present names, it also rewrites the logged path with those.
 	here := func(place api.Place, spelled *string) bool {
 		if now := folders.Path(place, *spelled); Below(path, now) && now != "" {
 			*spelled = now
 		}
 		return place == at && !at.IsZero() || Below(path, *spelled) && *spelled != ""
 	}
-	// movedAway holds the files that left the path, until we know what they held then.
+	// movedAway holds the files that were renamed away, until a later event shows what they held.
 	movedAway := map[api.ObjectID]api.Event{}
 	err = l.Replica.Events(0, func(event api.Event) bool {
 		left, away := movedAway[event.Object]
@@ -80,8 +81,9 @@ func (l *Log) History(path string) ([]Revision, error) {
 	return distinct(append(standing, latestFirst(past)...)), err
 }
 
-// latestFirst goes by the log, but for inherited versions, which were logged late. Each of those
-// comes after all that had ended by its time, and after those of its path that it descends from.
+// latestFirst sorts by the order of the log, except for inherited versions, which were logged
+// late. Each of those counts as later than the versions that had ended by its time, and than
+// its ancestors at the same path.
 func latestFirst(past []Revision) []Revision {
 	slices.SortStableFunc(past, func(a, b Revision) int { return cmp.Compare(b.Ended.ID, a.Ended.ID) })
 	isInherited := func(v Revision) bool { return v.Ended.Kind == api.Inherited }
@@ -110,8 +112,8 @@ func latestFirst(past []Revision) []Revision {
 	return slices.Concat(before...)
 }
 
-// distinct lists each version once. One that a save or a resolution removed in favour
-// of its successor was, to the user, replaced.
+// distinct lists each version once. A version that a save or a resolution removed in favour of
+// its successor is listed as edited, which is how the user saw it.
 func distinct(sorted []Revision) []Revision {
 	listed, successors := map[vv.Stamp]bool{}, map[string]vv.Ancestry{}
 	var revisions []Revision
@@ -128,8 +130,8 @@ func distinct(sorted []Revision) []Revision {
 	return revisions
 }
 
-// revisions lists the contents in an event, but for the nothing that a new file
-// holds until it is first written.
+// revisions lists the contents in an event, except the empty content of a new file that its
+// first write replaced.
 func (l *Log) revisions(event, ended api.Event) []Revision {
 	var revisions []Revision
 	ended.Gone = api.Object{}

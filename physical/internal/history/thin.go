@@ -8,10 +8,10 @@ import (
 )
 
 const (
-	// A file of this size costs history much for a small change.
+	// Each version of a file of this size can cost history much, even for a small change.
 	largeFile = 1 << 20
-	// busyAfter is how many later versions make those of a database or a large file
-	// passing states, though it was closed after each.
+	// busyAfter is how many later versions make those of a database or a large file count as
+	// intermediate versions, although the file was closed after each.
 	busyAfter = 100
 )
 
@@ -28,7 +28,7 @@ func spacing(age time.Duration) time.Duration {
 	return 24 * time.Hour
 }
 
-// trimPlan is what history gives up with age.
+// trimPlan lists what history drops because of age.
 type trimPlan struct {
 	// Dropped events leave the log. Thinned ones stay, without their contents.
 	Dropped, Thinned []api.EventID
@@ -40,14 +40,14 @@ type trimPlan struct {
 type trimRules struct {
 	Now  api.Time
 	Keep time.Duration
-	// IsBase finds the events that hold the base of a conflict. They stay.
+	// IsBase reports whether an event holds a merge base. Those stay.
 	IsBase func(*api.Event) bool
-	// Stable says that every member has heard of an update.
+	// Stable reports whether the update that made an event is causally stable.
 	Stable func(*api.Event) bool
 }
 
-// trail is the versions of one place. The latest always stays, so one is thinned only when
-// the next is seen.
+// trail tracks the versions of one place. The latest always stays, so a candidate is thinned
+// only when the next version is seen.
 type trail struct {
 	later     int // versions still to come
 	kept      api.Time
@@ -55,7 +55,7 @@ type trail struct {
 	candidate api.EventID
 }
 
-// Plan reads the log, and changes nothing.
+// Plan reads the log and chooses what to drop. It changes nothing.
 func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 	trails := map[api.Place]trail{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
@@ -104,7 +104,7 @@ func (t trimRules) spacing(event *api.Event, later int) time.Duration {
 	age, version := time.Duration(t.Now-event.Time), &event.Gone.Contents[0]
 	large := version.Data.Size >= largeFile
 	switch {
-	case len(event.Gone.Contents) > 1 || t.IsBase(event): // the first has a resolution's losing side
+	case len(event.Gone.Contents) > 1 || t.IsBase(event): // several contents include a resolution's losing side
 		return 0
 	case event.Prior.Passing && large:
 		// Each can cost the whole file, so their number grows only with the logarithm of time.
@@ -117,20 +117,21 @@ func (t trimRules) spacing(event *api.Event, later int) time.Duration {
 	return 0
 }
 
-// intermediateEvent is one of an object's that replaced a version, from its first passing state on.
+// intermediateEvent is an event that replaced a version of an object. Plan lists them from the
+// object's first intermediate version on.
 type intermediateEvent struct {
 	id               api.EventID
 	bare, saysNoMore bool
 }
 
-// saysNoMore reports whether an event only ended a passing state.
+// saysNoMore reports whether an event records nothing but the end of an intermediate version.
 func saysNoMore(event *api.Event) bool {
 	prior := &event.Prior
 	return event.Kind == api.Edited && prior.Passing && prior.Attributes.Kind == 0 && prior.Place == api.PriorPlace{}
 }
 
-// redundant keeps a busy file from filling the log. Of a run of passing states that are
-// gone, the last event is enough to say so.
+// redundant lists the events that can go, so that a busy file does not fill the log. Of a run
+// of thinned intermediate versions, the last event is enough to show that they are gone.
 func redundant(events []intermediateEvent, thinned map[api.EventID]bool) (ids []api.EventID) {
 	gone := func(e intermediateEvent) bool { return e.bare || thinned[e.id] }
 	for i, event := range events[:len(events)-1] {

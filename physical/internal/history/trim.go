@@ -48,7 +48,7 @@ func (l *Log) TrimHistory(keep time.Duration) error {
 	if err != nil {
 		return err
 	}
-	// First, so that no crash leaves a gap that it does not allow for.
+	// Save the coverage first, so that a crash cannot leave a gap in the log that it does not cover.
 	reach.Since = max(reach.Since, plan.Expired)
 	if err := settings.QueueRecord(&l.Replica.Local, reachSetting, reach); err != nil {
 		return err
@@ -73,7 +73,8 @@ func (l *Log) forget(ids []api.EventID, keepEvents bool) error {
 	return nil
 }
 
-// DropVersions keeps the events, so that a restore can say what it lacks.
+// DropVersions drops the contents of some versions. It keeps their events, so that a restore
+// can say what it lacks.
 func (l *Log) DropVersions(versions []*Candidate) error {
 	last, err := settings.ReadRecord[cut](&l.Replica.Local, cutSetting)
 	var ids []api.EventID
