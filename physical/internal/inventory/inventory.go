@@ -24,7 +24,7 @@ func New(r *core.Replica) Inventory { return Inventory{r} }
 // Item is a file, or one earlier version of a file.
 type Item struct {
 	core.Placed
-	// Versions are a file's sides, or the one earlier version.
+	// Versions are a file's siblings, or the one earlier version.
 	Versions []ItemVersion
 	// Ended is when an earlier version went to history, and zero for a file.
 	Ended api.Time
@@ -40,8 +40,8 @@ type ItemVersion struct {
 	Here, Shown bool
 }
 
-// Files visits the regular files at or below an object, each once, with those that they
-// hide. An older version that is still shown comes as an earlier one.
+// Files visits each regular file at or below an object once, including hidden ones. An old
+// version that is still shown, because its successor is deferred, comes as an earlier version.
 func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item) error) error {
 	r, seen := in.replica, map[api.ObjectID]bool{}
 	each := func(ids []api.ObjectID) error {
@@ -52,7 +52,7 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 					if seen[row.ID()] || row.Private && !row.Local {
 						return
 					}
-					// Only these can be met again.
+					// Remember only the files that can be met again, to save memory.
 					if len(row.Dentries) != 1 || row.ID() != id || tx.InConflict(row) || row.Published != nil || row.Lacking {
 						seen[row.ID()] = true
 					}
@@ -78,8 +78,8 @@ func (in Inventory) Files(ctx context.Context, id api.ObjectID, visit func(*Item
 	return err
 }
 
-// unshownBelow lists the files that no listing may lead to: those that are deferred and
-// have no place yet, and the sides of conflicts.
+// unshownBelow lists the files that a folder listing may miss: deferred ones that have no
+// place yet, and the sides of conflicts.
 func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err error) {
 	err = in.replica.View(func(tx *view.Tx) error {
 		dir := tx.Row(top)
@@ -104,7 +104,7 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 	return ids, err
 }
 
-// HeldBack lists the paths of the files with a version that is known, and not shown yet.
+// HeldBack lists the paths of the files whose new content is deferred.
 func (in Inventory) HeldBack() (paths []string, err error) {
 	err = in.replica.View(func(tx *view.Tx) error {
 		tx.Unpublished(func(row *rowstore.Row, _ []api.Origin) {
@@ -119,7 +119,7 @@ func (in Inventory) HeldBack() (paths []string, err error) {
 	return paths, err
 }
 
-// claimedPath is where a row is shown, or else is to be.
+// claimedPath returns the path at which a row is shown, or else will be once it is published.
 func claimedPath(tx *view.Tx, row *rowstore.Row) string {
 	if claims := row.Known.Claims(); !row.Visible() && len(claims) > 0 {
 		return tx.Path(claims[0].Place)
@@ -159,8 +159,8 @@ func earlierItem(path string, ended api.Time, from *api.Object, version ItemVers
 	return &Item{Placed: core.Placed{Path: path, Object: object, Bytes: version.Data.Size, Stored: version.Here}, Versions: []ItemVersion{version}, Ended: ended}
 }
 
-// Earlier visits the versions of files in history that wanted picks, but for empty ones.
-// Those of local files are Local.
+// Earlier visits the non-empty versions of files in history, for the events that wanted picks.
+// Versions of local files have Local set.
 func (in Inventory) Earlier(ctx context.Context, wanted func(*api.Event) bool, visit func(*Item) error) error {
 	r, known := in.replica, in.replica.Status().Knowledge
 	for after, more := api.EventID(0), true; more; {

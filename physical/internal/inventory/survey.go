@@ -11,12 +11,12 @@ import (
 	"ficus/vv"
 )
 
-// Survey visits the regular files at or below an object. The replica stays in use.
+// Survey visits the regular files at or below an object. The replica stays usable meanwhile.
 func (in Inventory) Survey(ctx context.Context, id api.ObjectID, visit func(*core.Placed)) error {
 	return in.eachEntry(ctx, id, func(ids []api.ObjectID) error { return in.surveyEach(ids, visit) })
 }
 
-// eachEntry visits all but the folders at or below an object, a few at a time.
+// eachEntry visits the objects other than folders at or below an object, a few at a time.
 func (in Inventory) eachEntry(ctx context.Context, id api.ObjectID, visit func([]api.ObjectID) error) error {
 	stat, err := in.replica.Stat(id)
 	if err != nil || stat.Kind != api.KindDir {
@@ -75,8 +75,8 @@ func (in Inventory) surveyEach(ids []api.ObjectID, visit func(*core.Placed)) err
 	return err
 }
 
-// CountUnsent counts the files and folders with an update that is not safe. It looks only
-// beyond elsewhere, which must cover nothing that is not.
+// CountUnsent counts the files and folders with unsealed writes, or an update that is not
+// safe. It skips the updates that elsewhere covers, so those must all be safe.
 func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (int64, error) {
 	r := in.replica
 	ids, err := r.Tree.ChangedSince(r.Status().Knowledge, elsewhere)

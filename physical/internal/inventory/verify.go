@@ -18,12 +18,13 @@ type Claim struct {
 	Object  api.ObjectID
 	Version vv.Stamp
 	Roots   []api.BlobID
-	// Skim settles for chunks that lie within their packs and are not known to be damaged.
+	// Skim skips reading the chunks: it is enough that they lie within their packs and are not
+	// known to be damaged.
 	Skim bool
 }
 
-// Verify says of each version whether the replica keeps it, in the tree or in history, and
-// has just read all its bytes. Bytes that merely wait to be swept do not count.
+// Verify reports for each claim whether the replica keeps the version, in the tree or in
+// history, and has just read all its bytes. Bytes that only wait to be swept do not count.
 func (in Inventory) Verify(ctx context.Context, claims []Claim) ([]bool, error) {
 	r := in.replica
 	verifier, proven, faults := r.Blobs.Verifier(), make([]bool, len(claims)), false
@@ -57,8 +58,8 @@ func (in Inventory) keeps(claim Claim) (keeps bool, err error) {
 	return !old.IsEmpty() && has(&old.Contents[0]), err
 }
 
-// Inherit adds another member's earlier version to history, unless it is there or its
-// bytes are not. The Intake that fetched them must still be open.
+// Inherit adds another member's earlier version to history, unless history has it already or
+// its bytes are not stored. The Intake that fetched them must still be open.
 func (in Inventory) Inherit(path string, ended api.Time, version api.Object) error {
 	r, c := in.replica, &version.Contents[0]
 	if old, err := r.Recall(c.Stamp); err != nil || !old.IsEmpty() || !r.Fetcher.Stores(c.Refs()...) {
