@@ -25,10 +25,12 @@ const (
 	VolumesFolder = "volumes"
 )
 
+// VolumeDir returns a volume's folder within the store in dir.
 func VolumeDir(dir string, id api.VolumeID) string {
 	return filepath.Join(dir, VolumesFolder, id.String())
 }
 
+// PackDir returns the folder of a volume's packs.
 func PackDir(dir string, id api.VolumeID) string { return filepath.Join(VolumeDir(dir, id), "packs") }
 
 // VolumesIn lists the volumes that have a folder in a store.
@@ -120,6 +122,7 @@ func InUse(dir string) bool {
 	return errors.Is(errors.Join(err, lock.Close()), unix.EWOULDBLOCK)
 }
 
+// PathExists reports whether a path exists. If that cannot be found out, it says yes.
 func PathExists(path string) bool {
 	_, err := os.Lstat(path)
 	return !errors.Is(err, fs.ErrNotExist)
@@ -132,4 +135,5 @@ const (
 	VolumeDropped = "dropped"
 )
 
+// VolumeKey returns the key that lists a volume in the node's table.
 func VolumeKey(id api.VolumeID) string { return VolumePrefix + string(id[:]) }
