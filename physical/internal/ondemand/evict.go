@@ -13,8 +13,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Safe says that a member which never evicts has all of an object's records, and
-// the bytes of its sides.
+// Safe reports whether a member that never evicts has all of an object's records, and the
+// bytes of its siblings.
 type Safe func(*api.Object) bool
 
 // Reason says why a file was not evicted.
@@ -31,7 +31,7 @@ const (
 	LastCopy     Reason = "this may be its last copy"
 )
 
-// Refusal is a file that stays.
+// Refusal is a file that was not evicted.
 type Refusal struct {
 	Path string
 	Why  Reason
@@ -43,7 +43,7 @@ type Eviction struct {
 	Refused      []Refusal
 }
 
-// selection lists what a sweep is to let go of, as far as it is still safe by then.
+// selection lists the files and history that a sweep is to free, if they are still safe by then.
 type selection struct {
 	safe    Safe
 	files   map[api.ObjectID]bool
@@ -57,7 +57,7 @@ func siblingRefs(row *rowstore.Row) (refs []api.Ref) {
 	return slices.DeleteFunc(refs, api.Ref.IsHole)
 }
 
-// refusal is empty if a file's bytes may go.
+// refusal returns why a file's bytes must stay, or "" if they may go.
 func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 	switch {
 	case tx.Pinned(row):
@@ -82,8 +82,8 @@ func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 	return LastCopy
 }
 
-// Evict frees the space of the files at or below an object, and of their history.
-// No record changes, so nothing of it travels.
+// Evict frees the space of the files at or below an object, and of their history. No record
+// changes, so peers hear nothing of it.
 func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done Eviction, err error) {
 	var roots []api.Ref
 	paths, cached := map[string]bool{}, m.replica.Fetcher.Cache.Holding()
@@ -107,7 +107,7 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	if err != nil || len(chosen.files) == 0 {
 		return done, err
 	}
-	// A chunk is cached under the first version that needed it.
+	// A chunk is cached under the first version that needed it, so forget earlier versions too.
 	err = m.replica.Events(0, func(event api.Event) bool {
 		if chosen.history(&event) {
 			roots = append(roots, history.Refs(&event)...)
@@ -122,7 +122,7 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	return done, err
 }
 
-// release is a sweep that does not count what is released as in use.
+// release runs a sweep that treats the selected content as garbage.
 func (m *Manager) release(ctx context.Context, chosen selection) (freed int64, err error) {
 	var gone []api.ObjectID
 	freed, err = m.upkeep.SweepExcept(ctx, func(mark func(api.Ref)) error {
@@ -152,7 +152,7 @@ func (m *Manager) release(ctx context.Context, chosen selection) (freed int64, e
 			return true
 		}))
 	})
-	// A pin may have come meanwhile, and found the bytes still there.
+	// A pin set during the sweep found the bytes still there, so it did not ask to fetch them.
 	return freed, errors.Join(err, m.replica.Update(kv.Relief, func(tx *tree.Tx) error {
 		tx.Recheck(gone)
 		return nil

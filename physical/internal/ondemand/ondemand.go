@@ -15,6 +15,18 @@ import (
 	"ficus/vv"
 )
 
+// Manager decides which files' bytes one on-demand replica keeps.
+type Manager struct {
+	replica *core.Replica
+	upkeep  *upkeep.Volume
+	usage   usage
+}
+
+// NewManager returns a replica's Manager. There must be only one for each replica.
+func NewManager(replica *core.Replica, volume *upkeep.Volume) *Manager {
+	return &Manager{replica: replica, upkeep: volume}
+}
+
 // Pins lists the pinned paths. The root's is empty.
 func (m *Manager) Pins() (paths []string, err error) {
 	err = m.replica.View(func(tx *view.Tx) error {
@@ -49,15 +61,16 @@ func (m *Manager) Unpin(at api.Place) (found bool, err error) {
 
 // Holding describes the files at or below an object.
 type Holding struct {
-	// Versions are the ones shown.
+	// Versions are those that the shared files show.
 	Versions []api.Content
-	// Kept says that a pin keeps the object here, and Stored that this replica has the
-	// Versions. Those leave out what is Local. Awaited counts the files of which it lacks a version that it wants.
+	// Kept says that a pin keeps the object here, Stored that this replica has the bytes of all
+	// the Versions, and Local that the object is local. Awaited counts the files with a version
+	// that must be stored and is not.
 	Kept, Stored, Local bool
 	Awaited             int
 }
 
-// Holding seals what is open first.
+// Holding seals open files, and describes the files at or below an object.
 func (m *Manager) Holding(id api.ObjectID) (h Holding, err error) {
 	if err := m.replica.Seal(); err != nil {
 		return h, err
@@ -97,16 +110,4 @@ func (m *Manager) Unstored(versions []vv.Stamp) ([]vv.Stamp, error) {
 		return nil
 	})
 	return slices.DeleteFunc(slices.Clone(versions), func(s vv.Stamp) bool { return stored[s] }), err
-}
-
-// Manager decides which files' bytes one on-demand replica keeps.
-type Manager struct {
-	replica *core.Replica
-	upkeep  *upkeep.Volume
-	usage   usage
-}
-
-// NewManager must be called once for a replica.
-func NewManager(replica *core.Replica, volume *upkeep.Volume) *Manager {
-	return &Manager{replica: replica, upkeep: volume}
 }

@@ -13,13 +13,13 @@ import (
 )
 
 const (
-	// A tally is good for recountAfter, or for recountRest times as long as it took.
+	// A usage count is valid for recountAfter, or for recountRest times as long as it took if longer.
 	recountAfter = 10 * time.Minute
 	recountRest  = 500
 )
 
-// usage is what the last look at the files found. It spares Trim that work, but may
-// be too high: pinned files go, and bytes still being written look like overhead.
+// usage is the result of the last scan of the files, which saves Trim from repeating it. It
+// may be too high: pinned files get removed, and bytes still being written look like overhead.
 type usage struct {
 	outside  int64 // how much of the packs is outside the quota
 	assigned int64 // how much of that is here for the sake of policies
@@ -30,7 +30,7 @@ type usage struct {
 	outdated atomic.Bool
 }
 
-// candidate is a stored file that is not to be kept.
+// candidate is a stored file that the replica need not store.
 type candidate struct {
 	id        api.ObjectID
 	bytes     int64
@@ -42,22 +42,22 @@ type candidate struct {
 // are not pinned may take half, and the cache has the rest. With a nil safe, no
 // such file goes. It is cheap while there is nothing to do, and for one caller at a time.
 func (m *Manager) Trim(ctx context.Context, share int64, safe Safe) (err error) {
-	t := &m.usage
-	stale := t.outdated.Swap(false) || share != t.share || m.replica.Since(t.takenAt) >= t.goodFor
-	if t.share = share; stale {
-		t.outside, t.goodFor = 0, 0
+	counted := &m.usage
+	stale := counted.outdated.Swap(false) || share != counted.share || m.replica.Since(counted.takenAt) >= counted.goodFor
+	if counted.share = share; stale {
+		counted.outside, counted.goodFor = 0, 0
 	}
 	if self, _ := m.replica.Tree.Member(m.replica.Self()); self.Limited {
-		share = max(0, share-t.assigned)
+		share = max(0, share-counted.assigned)
 	}
-	unpinned := func() int64 { return max(0, m.replica.Size()-t.outside) }
+	unpinned := func() int64 { return max(0, m.replica.Size()-counted.outside) }
 	if (safe != nil || stale) && unpinned() > share/2 {
-		t.takenAt = m.replica.Now()
+		counted.takenAt = m.replica.Now()
 		if err = m.trimFiles(ctx, share/2, safe); err == nil {
-			t.goodFor = max(recountAfter, recountRest*m.replica.Since(t.takenAt))
+			counted.goodFor = max(recountAfter, recountRest*m.replica.Since(counted.takenAt))
 		}
 	}
-	t.over = unpinned() > share/2
+	counted.over = unpinned() > share/2
 	m.replica.Fetcher.Cache.SetLimit(share - min(unpinned(), share/2))
 	return err
 }
@@ -86,7 +86,7 @@ func (m *Manager) trimFiles(ctx context.Context, limit int64, safe Safe) error {
 			chosen.files[file.id], left = true, left-file.bytes
 		}
 	}
-	// All history that a full replica has been told of goes too.
+	// All history that is safe on a full replica goes too.
 	chosen.history = func(*api.Event) bool { return true }
 	if len(chosen.files) > 0 || left <= limit {
 		_, err = m.release(ctx, chosen)
