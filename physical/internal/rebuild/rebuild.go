@@ -14,8 +14,9 @@ import (
 	"ficus/physical/internal/layout"
 )
 
-// A rebuild works in one folder, which a rename then marks as finished. That
-// folder takes the damaged files, and gets its last name.
+// A rebuild works in rebuildingFolder, and renames that to rebuiltFolder when it is done.
+// Finish then swaps the damaged database for the fresh one inside it, and renames the folder
+// again, to asidePrefix and the time.
 const (
 	rebuildingFolder = "rebuilding"
 	rebuiltFolder    = "rebuilt"
@@ -24,7 +25,7 @@ const (
 	asidePrefix      = "damaged-"
 )
 
-// Rebuilt says what Rebuild did.
+// Rebuilt says what a rebuild did.
 type Rebuilt struct {
 	// Aside is the folder that has the damaged store, whole.
 	Aside   string
@@ -35,10 +36,10 @@ type Rebuilt struct {
 type Salvaged struct {
 	Volume  api.VolumeID
 	Objects int64
-	// Incomplete says that records may have been lost. Lost names those that can be named.
+	// Incomplete says that records may have been lost. Lost lists those whose paths are known.
 	Incomplete bool
 	Lost       []string
-	// Unnamed counts the contents that no record leads to. They are files in the
+	// Unnamed counts the contents that no record refers to. They are saved as files in the
 	// folder Written, unless the disk had too little room.
 	Unnamed int
 	Written string
@@ -80,8 +81,8 @@ func Run(ctx context.Context, dir string, node api.NodeKey, options core.Options
 	return rebuilt, nil
 }
 
-// linkPacks gives every pack a second name. Packs of an earlier run never change,
-// so that keeps them whole, whatever later sweeps do, and takes no space until then.
+// linkPacks hard-links every pack into another folder. Packs of an earlier run never change,
+// so the links preserve them whatever later sweeps do, and take no space until then.
 func linkPacks(from, to string) error {
 	ids, err := layout.VolumesIn(from)
 	for _, id := range ids {

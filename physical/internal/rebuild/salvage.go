@@ -46,7 +46,7 @@ func (s *salvager) run(ctx context.Context) (volumes []Salvaged, err error) {
 	if err != nil {
 		return nil, err
 	}
-	// The store's own ballast serves, so that this needs no second one.
+	// Share the damaged store's ballast file, so that the disk need not hold a second one.
 	fresh := filepath.Join(s.into, freshFolder)
 	if s.db, err = kv.OpenBeside(fresh, s.from, s.options.Log); err != nil {
 		return nil, err
@@ -116,7 +116,7 @@ func (s *salvager) records(r *core.Replica, old *kv.Remains) error {
 	if err != nil {
 		return err
 	}
-	// A replica that finds no membership of its own gets one when it is invited again.
+	// A replica whose member id is lost takes a random one, until it is invited again.
 	self, members := r.Tree.Self, r.Members()
 	if i := slices.IndexFunc(members, func(m api.Member) bool { return m.Key == s.node && !m.Retired }); self == 0 && i >= 0 {
 		self = members[i].ID
@@ -126,7 +126,7 @@ func (s *salvager) records(r *core.Replica, old *kv.Remains) error {
 	return errors.Join(err, r.SetSelf(self), r.Salvage(old))
 }
 
-// findLosses finds what has lost its record, and what its name.
+// findLosses finds the names that have lost their record, and the contents that have lost their name.
 func (s *salvager) findLosses(ctx context.Context, r *core.Replica, old *kv.Remains) (Salvaged, error) {
 	records, err := r.DurableSnapshot()
 	if err != nil {
