@@ -21,7 +21,7 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// What a restore says of the things that it cannot give back as they were.
+// A restore reports these for a path that it cannot bring back as it was.
 var (
 	errGone         = errors.New("history no longer has that version")
 	errNoAttributes = errors.New("its mode, owner or attributes were changed since, and an earlier release did not log what they had been")
@@ -40,7 +40,7 @@ type editor struct {
 	*past
 	Request
 	ctx context.Context
-	// dated lists the folders whose times are to be set at the end, as their entries change till then.
+	// dated lists the folders whose mtimes are set at the end, since their entries change until then.
 	dated []dated
 	// touched holds the folders in which a change was reported.
 	touched map[api.ObjectID]bool
@@ -59,10 +59,11 @@ func newEditor(ctx context.Context, past *past, request Request) *editor {
 	return &editor{past: past, Request: request, ctx: ctx, touched: map[api.ObjectID]bool{}, heal: heal}
 }
 
-// operation reports whether it changed anything. It may be run twice.
+// operation is one change to the tree. It reports whether it changed anything, and may be run twice.
 type operation func(*view.Tx, fsops.Restorer) (changed bool, err error)
 
-// apply runs an operation on some places as one transaction. A place without a name is its folder.
+// apply runs an operation on some places as one transaction, and fetches content if the
+// operation needs its bytes. A place without a name means its folder.
 func (e *editor) apply(content *api.Content, do operation, places ...api.Place) (changed bool, err error) {
 	if content == nil {
 		content = &api.Content{}
@@ -83,8 +84,8 @@ func (e *editor) apply(content *api.Content, do operation, places ...api.Place) 
 
 var errDamaged = fmt.Errorf("it is back, but %w; `ficus fsck --repair` asks the peers for it", api.ErrDamaged)
 
-// damageTo is the flaw of a version that has just been brought back. It comes back all the
-// same, as most of it may still be read.
+// damageTo returns errDamaged if a version that was just restored is damaged, and no peer
+// heals it. The version is restored all the same, as most of it may still be readable.
 func (e *editor) damageTo(content *api.Content, changed bool) error {
 	blobs := e.replica.Blobs
 	if !changed || len(blobs.Damaged()) == 0 {
@@ -100,7 +101,7 @@ func (e *editor) damageTo(content *api.Content, changed bool) error {
 	return nil
 }
 
-// checkBarred says why nothing may be changed at some places, if so.
+// checkBarred returns the reason from Request.Barred, if any of the places is in or is such a folder.
 func (e *editor) checkBarred(tx *view.Tx, places ...api.Place) error {
 	for i := 0; len(e.Barred) > 0 && i < len(places); i++ {
 		var folders []api.ObjectID
@@ -121,7 +122,8 @@ func (e *editor) checkBarred(tx *view.Tx, places ...api.Place) error {
 
 func partsOf(row *rowstore.Row) []api.ObjectID { return append([]api.ObjectID{row.ID()}, row.Parts...) }
 
-// report reports the outcome for one path, and returns only what ends the whole restore.
+// report passes the outcome for one path to Request.Report. It returns an error only if the
+// whole restore must end.
 func (e *editor) report(at api.Place, path string, changed bool, err error) error {
 	switch {
 	case e.ctx.Err() != nil:
@@ -135,7 +137,7 @@ func (e *editor) report(at api.Place, path string, changed bool, err error) erro
 	return nil
 }
 
-// remade is told of the folder that now stands for some that were.
+// remade tells Request.Remade that the folder id now replaces those of old.
 func (e *editor) remade(old *entry, id api.ObjectID, path string) (err error) {
 	if e.Remade == nil || slices.Contains(old.ids, id) {
 		return nil
@@ -146,7 +148,7 @@ func (e *editor) remade(old *entry, id api.ObjectID, path string) (err error) {
 	return err
 }
 
-// occupied reports whether something has a path now, and at which place.
+// occupied reports whether a path exists now, and at which place.
 func (e *editor) occupied(path string) (at api.Place, taken bool) {
 	_ = e.replica.View(func(tx *view.Tx) error { // a failure shows in the restore that follows
 		var row *rowstore.Row
@@ -157,9 +159,9 @@ func (e *editor) occupied(path string) (at api.Place, taken bool) {
 	return at, taken
 }
 
-// folderAt returns the folder at a path, which is to hold something that was local or was
-// not. It makes those that are missing, each like what model gives for so many levels up,
-// or else as mkdir would.
+// folderAt returns the folder at a path, and makes any that are missing on the way. Each gets
+// the attributes that model gives for so many levels up, or else those of mkdir. Unless local,
+// the folders are made shared, as they are to hold a shared object.
 func (e *editor) folderAt(whole string, local bool, model func(up int) (*entry, error)) (api.ObjectID, error) {
 	dir, names := api.Root, split(whole)
 	for i, name := range names {
@@ -207,7 +209,8 @@ func (e *editor) makeFolder(at api.Place, old *entry, local bool, path string) (
 	return id, errors.Join(e.report(at, path, true, nil), e.remade(old, id, path))
 }
 
-// foldersAbove is a model for folderAt: the folder of a place, and those that it was last in.
+// foldersAbove returns a model for folderAt, which gives the past state of a place's folder
+// and of that folder's ancestors.
 func (e *editor) foldersAbove(folders *history.Folders, at api.Place) func(int) (*entry, error) {
 	return func(up int) (*entry, error) {
 		id := at.Parent

@@ -11,15 +11,17 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// This file lists the folders of the past.
+// This file lists a folder as it was at the past time.
 
-// claim is a name that an object had then.
+// claim is a name that an object had at the past time.
 type claim struct {
 	placed
 	now     present
-	shownAs string // at present
+	shownAs string // the name under which it is listed now
 }
 
+// claims lists the wanted names in some folders: the present ones, less those that came since,
+// plus those that left.
 func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claims []claim, err error) {
 	for _, dir := range dirs {
 		for after, more := "", true; more && err == nil; more = after != "" {
@@ -51,7 +53,7 @@ func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claim
 	return claims, p.readLog()
 }
 
-// entries returns what went by the wanted names, in some folders that were shown as one.
+// entries returns the past entries with the wanted names, in the union of some folders.
 func (p *past) entries(dirs []api.ObjectID, wanted func(name string) bool) (map[string]*entry, error) {
 	claims, err := p.claims(dirs, wanted)
 	if err != nil {
@@ -84,7 +86,7 @@ func (p *past) entries(dirs []api.ObjectID, wanted func(name string) bool) (map[
 	return entries, nil
 }
 
-// alias returns the name under which a file was shown, when something else had its own.
+// alias returns the name under which a file was shown, when another object had its real name.
 func (p *past) alias(c *claim, dirs []api.ObjectID, author api.MemberID) string {
 	for _, dir := range dirs {
 		if alias := p.aliases[api.Place{Parent: dir, Name: c.place.Name}]; alias != "" {
@@ -97,7 +99,7 @@ func (p *past) alias(c *claim, dirs []api.ObjectID, author api.MemberID) string 
 	return p.replica.Tree.AliasOf(c.place.Name, author)
 }
 
-// rank is highest for the file that was shown, of those that claimed one name.
+// rank is highest for the file that was shown, among those that claimed one name.
 func (p *past) rank(c *claim, dirs []api.ObjectID) int {
 	switch {
 	case slices.ContainsFunc(dirs, func(dir api.ObjectID) bool { return p.shown[api.Place{Parent: dir, Name: c.place.Name}] == c.object }):
@@ -108,7 +110,7 @@ func (p *past) rank(c *claim, dirs []api.ObjectID) int {
 	return 0
 }
 
-// unite adds a folder with a higher id to those that were shown as one.
+// unite adds a folder with a higher id to a union.
 func (e *entry) unite(part *entry) {
 	e.ids, e.Mtime, e.Local = append(e.ids, part.ids...), max(e.Mtime, part.Mtime), e.Local && part.Local
 	if part.Xattrs != nil {
@@ -118,14 +120,14 @@ func (e *entry) unite(part *entry) {
 	}
 }
 
-// find returns what was at a path and at each folder on the way, the root first, or nothing.
-// Whatever has been renamed since may go by its present name.
+// find returns the past entries along a path, the root first, or nil if there were none. An
+// object that has been renamed since may be given by its present name.
 func (p *past) find(names []string) ([]*entry, error) {
 	root, err := p.object(api.Root, api.Place{})
 	way := []*entry{root}
 	for i := 0; err == nil && i < len(names); i++ {
 		var entries map[string]*entry
-		// An alias begins with the file's own name.
+		// Match prefixes, as an alias begins with the file's real name.
 		if entries, err = p.entries(way[i].ids, func(name string) bool { return name != "" && strings.HasPrefix(names[i], name) }); err != nil {
 			break
 		}
@@ -141,7 +143,7 @@ func (p *past) find(names []string) ([]*entry, error) {
 	return way, err
 }
 
-// renamed returns what the thing at a present path was, or nil if it was made since.
+// renamed returns the past state of the object at a present path, or nil if it was made since.
 func (p *past) renamed(names []string) (*entry, error) {
 	var found placed
 	err := p.replica.View(func(tx *view.Tx) error {

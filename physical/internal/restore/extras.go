@@ -12,10 +12,10 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// extras is what a rewind finds at names that held nothing at that time.
+// extras lists the objects that a rewind finds at names that were vacant at the past time.
 type extras struct {
 	newer []extra
-	// parked gives the place from which something was moved out of the way.
+	// parked maps the temporary name of an object that was moved out of the way to its earlier place.
 	parked map[api.Place]api.Place
 }
 
@@ -36,12 +36,12 @@ func parkedName(name string, n int) string {
 }
 
 func (w *rewinder) park(at, from api.Place, whole string) {
-	if w.parked[at] = from; w.top.IsZero() { // no listing will find it
+	if w.parked[at] = from; w.top.IsZero() { // above the top, no folder listing will find it
 		w.newer = append(w.newer, extra{at, path.Join(path.Dir(whole), at.Name)})
 	}
 }
 
-// list returns the names in a folder, but for a database's sidecars.
+// list returns the names in a folder, except a database's sidecars.
 func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 	const page = 1024
 	for after, listed := "", page; listed == page && err == nil; {
@@ -61,7 +61,7 @@ func (e *editor) list(dir api.ObjectID) (names []string, err error) {
 	return names, err
 }
 
-// found is what has a name at present. Its id is zero if nothing has.
+// found describes the object that has a name now. Its id is zero if there is none.
 type found struct {
 	id             api.ObjectID
 	isDir, existed bool
@@ -81,7 +81,7 @@ func (w *rewinder) lookup(at api.Place) (f found, err error) {
 	return f, err
 }
 
-// clear deals with the extras that were not moved back after all.
+// clear deals with the extras that the rewind has not moved back to another name.
 func (w *rewinder) clear() error {
 	for i := 0; i < len(w.newer); i++ {
 		x := w.newer[i]
@@ -103,6 +103,7 @@ func (w *rewinder) clear() error {
 	return nil
 }
 
+// handleNewer reports an object that was made since the past time. An exact rewind removes it first.
 func (w *rewinder) handleNewer(x extra) (err error) {
 	gone := false
 	if w.touched[x.at.Parent] = true; w.exact {
@@ -114,7 +115,8 @@ func (w *rewinder) handleNewer(x extra) (err error) {
 	return err
 }
 
-// merge moves what was made since in a parked folder to the folder that has its name again.
+// merge moves the entries of a parked folder, which was made since, into the restored folder
+// that now has its name.
 func (w *rewinder) merge(x extra, dir api.ObjectID, home api.Place) error {
 	into, err := w.lookup(home)
 	if err != nil {
@@ -145,7 +147,7 @@ func (w *rewinder) merge(x extra, dir api.ObjectID, home api.Place) error {
 	return err
 }
 
-// remove sends something to history, with all below it that is not spared.
+// remove sends an object to history, with everything below it that is not spared.
 func (w *rewinder) remove(x extra) (gone bool, err error) {
 	there, err := w.lookup(x.at)
 	if err != nil || there.id.IsZero() || w.spared[there.id] {
@@ -166,7 +168,7 @@ func (w *rewinder) remove(x extra) (gone bool, err error) {
 	if gone, err = w.removeOne(x.at); err != nil {
 		return false, err
 	}
-	// A file that had lost the name to this one may have it now.
+	// A file that was shown under an alias may have taken over the name.
 	if next, err := w.lookup(x.at); err != nil || !next.id.IsZero() && next.id != there.id {
 		return w.remove(x)
 	}

@@ -13,33 +13,46 @@ import (
 	"ficus/vv"
 )
 
-// sealDelay bounds how long after a write its event is logged, which bears the write's time.
+// This file derives the tree of an earlier time by undoing the log's later events. Say the
+// time is 10:00, and the log has:
+//
+//	10:05  edited   a        (the event holds the old content)
+//	10:07  renamed  a to b
+//	10:09  created  c
+//
+// Then the past has a, which left since, and lacks b and c, which came since. The first event
+// after 10:00 that replaced the file's content says what it held. Whatever no event mentions
+// is as it is now.
+
+// sealDelay bounds how long after a write its event is logged. The event bears the time of the
+// write, so it can follow later events in the log.
 const sealDelay = api.Time(10 * time.Second)
 
-// past is the tree as it was shown at a time. It holds only what has changed since, and
-// reads the rest from the present. It reads on in the log after each look at the present,
-// so it stays true while the tree changes.
+// past is the tree as it was shown at a time. It holds only what has changed since, and reads
+// the rest from the present tree. After each such read it catches up with the log, so it stays
+// correct while the tree changes.
 type past struct {
 	replica *core.Replica
 	at      api.Time
-	// asRemoved gives each removed object the state in which it was removed, whatever
-	// it was at the time. Its last edit may be as late as the first removal of another.
+	// asRemoved gives each removed object the state in which it was removed, and not its state
+	// at the time. In one run of removals, a file may be edited after another has been removed.
 	asRemoved bool
 	self      api.MemberID
 	knowledge vv.Vector
 
-	read api.EventID
-	cut  api.Time // of the first event that is undone, once there is one
-	// kept gives the last version at each place that ended in time, and is in history.
+	read api.EventID // the last event read
+	cut  api.Time    // the time of the first event that is undone, once there is one
+	// kept gives, for each place, the last event before the cut whose version is still in history.
 	kept map[api.Place]api.EventID
 	// left gives, for each folder, the objects that were there and have gone.
 	left map[api.ObjectID][]placed
-	// came says of each place that an object has left or come to since whether it came first.
+	// came says, for each place that an object has left or taken since, whether it took it
+	// first, and so was not there at the past time.
 	came    map[placed]bool
 	changes map[api.ObjectID]*change
-	// shown gives the file that had a name which several claimed.
+	// shown gives the file that was shown at a name that several claimed.
 	shown map[api.Place]api.ObjectID
-	// aliases gives the name under which a file was shown that had lost its own.
+	// aliases gives the alias of a file that had lost its name to another object.
 	aliases map[api.Place]string
 }
 
@@ -48,18 +61,18 @@ type placed struct {
 	place  api.Place
 }
 
-// change is what the log says that an object was.
+// change is what the log says of an object's past state.
 type change struct {
-	gone api.EventID // the event that has its content, or a removed folder
-	// attributes is nil if it had those that gone has, or else has them still.
+	gone api.EventID // the event that holds its content, or the folder's removal
+	// attributes is nil if they are those in the event gone or, without one, the present ones.
 	attributes *view.Attributes
 	modeStamp  vv.Stamp
 	folderTime api.Time
 	// unlogged says that the first release logged a change of attributes, without the old ones.
 	unlogged bool
 	local    *bool
-	names    int // how many more it had
-	left     bool
+	names    int  // how many more links it had than it has now
+	left     bool // it has left a place that it had
 }
 
 func newPast(replica *core.Replica, at api.Time, asRemoved bool) (*past, error) {
@@ -100,6 +113,7 @@ func (p *past) change(id api.ObjectID) *change {
 	return p.changes[id]
 }
 
+// undo notes what an event changed. Events come oldest first, so the first value noted stands.
 func (p *past) undo(event *api.Event) {
 	p.undoPlace(event.Place, event.Prior.Place)
 	p.undoPlace(event.FromPlace, event.Prior.FromPlace)
@@ -164,26 +178,26 @@ func (p *past) come(c *change, to placed) {
 	}
 }
 
-// existed reports whether an object that is shown was so then.
+// existed reports whether an object that is shown now was shown at the past time too.
 func (p *past) existed(row *rowstore.Row) bool {
 	c := p.changes[row.ID()]
 	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
 }
 
-// entry is what went by a name.
+// entry is what a name showed at the past time.
 type entry struct {
 	view.State
 	// ids has the object, or all the folders that were shown as one.
 	ids   []api.ObjectID
 	links int
-	// problem says why the state is not what it was. If lost, there is none to bring back.
+	// problem says why State differs from the true past state. If lost, there is nothing to restore.
 	problem error
 	lost    bool
 }
 
 func (e *entry) isDir() bool { return e.Kind == api.KindDir }
 
-// present is what a look at the tree found of an object.
+// present is an object's state in the tree now.
 type present struct {
 	view.State
 	links int
@@ -204,7 +218,7 @@ func (p *past) look(id api.ObjectID) (now present, err error) {
 	return now, err
 }
 
-// object returns what an object was, at one of the places that it had.
+// object returns an object's past state, at one of the places that it had.
 func (p *past) object(id api.ObjectID, at api.Place) (*entry, error) {
 	now, err := p.look(id)
 	if err == nil {
@@ -248,7 +262,7 @@ func (p *past) rewind(id api.ObjectID, at api.Place, now present) (*entry, error
 	if c.unlogged && old.Kind != api.KindGraft {
 		old.problem = errNoAttributes
 	}
-	// The passing states that no peer saw leave no event.
+	// A version written after the past time may have replaced an intermediate one, with no event.
 	tooLate := !p.asRemoved && !old.Content.Run.IsZero() && old.Content.Time > p.at && old.Content.Author == p.self
 	if thinned || tooLate || old.Kind == 0 {
 		return old, p.useEarlierVersion(old, at)
@@ -262,15 +276,15 @@ func stateIn(event *api.Event) view.State {
 	return state
 }
 
-// guessLocal makes up for the first release, which did not log what was local. The stamps
-// of that are in no vector.
+// guessLocal makes up for the first release, which did not log whether an object was local. A
+// local object's stamps are private, so the replica's knowledge does not cover them.
 func (p *past) guessLocal(state *view.State) {
 	if !state.Local && !state.Stamp.IsZero() && !p.knowledge.Has(state.Stamp) {
 		state.Local, state.Guessed = true, true
 	}
 }
 
-// useEarlierVersion puts the last earlier version at a place in the stead of one that is gone.
+// useEarlierVersion substitutes the last earlier version at a place for one that history has lost.
 func (p *past) useEarlierVersion(old *entry, at api.Place) error {
 	event, err := p.replica.Tree.Event(p.kept[at])
 	if err != nil || len(event.Gone.Contents) == 0 {

@@ -21,12 +21,12 @@ import (
 // RemovalGap is the longest pause within what counts as one `rm -r`.
 const RemovalGap = 10 * time.Second
 
-// Removal is one that has left something missing.
+// Removal is a logged removal whose path is still missing.
 type Removal struct {
 	Time api.Time
-	// Path is where that belongs now.
+	// Path is where the removed object belongs now.
 	Path string
-	// Graft is the volume that it led to, if it was a graft point.
+	// Graft is the volume that the object led to, if it was a graft point.
 	Graft *api.VolumeID
 
 	placed
@@ -39,8 +39,8 @@ type step struct {
 	removal bool
 }
 
-// Removals lists those at or below a path, the latest first. It goes back to the last change
-// to something that one of them removed, however long the pauses between them.
+// Removals lists the removals at or below a path, the latest first. It goes back as far as the
+// last change to any object that they removed, however long the pauses between them.
 func Removals(replica *core.Replica, top string) ([]Removal, error) {
 	folders, err := history.NewFolders(replica)
 	if err != nil {
@@ -50,7 +50,8 @@ func Removals(replica *core.Replica, top string) ([]Removal, error) {
 }
 
 func removals(replica *core.Replica, folders *history.Folders, top string) ([]Removal, error) {
-	// What was removed follows its folder. Only a name that leads to nothing so means the old one.
+	// Match by the folders' present names first, so that a removed file follows its renamed
+	// folder. Only if that finds nothing, match by the paths as they were logged.
 	found, err := removalsBy(replica, top, func(event *api.Event) string { return folders.Path(event.Place, event.Path) })
 	if err = cmp.Or(err, folders.Err()); err != nil || len(found) > 0 {
 		return found, err
@@ -77,7 +78,7 @@ func removalsBy(replica *core.Replica, top string, pathOf func(*api.Event) strin
 	})
 	removed := map[api.ObjectID]bool{}
 	for _, step := range slices.Backward(steps) {
-		// What was removed was still being worked on, so the run began after this.
+		// An object that was removed later was still being changed here, so the run began after this.
 		if err != nil || !step.removal && removed[step.object] {
 			break
 		}
@@ -108,8 +109,8 @@ func stepOf(event *api.Event, path, top string) step {
 	return s
 }
 
-// isLock recognises what git removes at the end of a command. Bringing that back
-// with a folder that was removed just after would lock the repository.
+// isLock recognises the empty lock files that git removes at the end of a command. Restoring
+// one, with a folder that was removed just after, would lock the repository.
 func isLock(event *api.Event) bool {
 	contents := event.Gone.Contents
 	return event.Gone.Kind == api.KindFile && strings.HasSuffix(event.Place.Name, ".lock") && len(contents) > 0 && contents[0].Data.Size == 0
@@ -128,8 +129,8 @@ func RunStart(removals []Removal) api.Time {
 	return start
 }
 
-// undoRemovals brings back what the removals since a time took, or with nil the latest run of
-// them. It leaves alone what is there, and what has merely moved.
+// undoRemovals brings back what was removed since a time, or with nil in the latest run of
+// removals. It leaves alone what still exists, and what has only moved.
 func undoRemovals(ctx context.Context, replica *core.Replica, request Request, since *api.Time) error {
 	folders, err := history.NewFolders(replica)
 	if err != nil {
@@ -173,7 +174,7 @@ func undoRemovals(ctx context.Context, replica *core.Replica, request Request, s
 type undoer struct {
 	*editor
 	folders *history.Folders
-	// again gives the file that was made for one that had several names.
+	// again maps a removed file that had several links to its new copy, so that those can be linked too.
 	again map[api.ObjectID]api.ObjectID
 }
 
@@ -193,7 +194,7 @@ func (u undoer) undo(removal *Removal) (at api.Place, changed bool, err error) {
 	}
 	var made api.ObjectID
 	changed, err = u.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
-		// A file that has lost only one of its names is missing all the same.
+		// If the file still has another link, or has been restored at one, link it again.
 		if row := tx.Row(cmp.Or(u.again[removal.object], removal.object)); row.Visible() {
 			old.problem = nil
 			return true, r.Link(row, at)
@@ -210,7 +211,7 @@ func (u undoer) undo(removal *Removal) (at api.Place, changed bool, err error) {
 		u.again[removal.object] = made
 	}
 	if errors.Is(old.problem, errNoAttributes) {
-		old.problem = nil // it has those with which it was removed
+		old.problem = nil // it gets the attributes that it had when it was removed
 	}
 	return at, changed, cmp.Or(err, u.damageTo(&old.Content, changed), old.problem)
 }

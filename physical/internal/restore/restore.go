@@ -19,22 +19,22 @@ import (
 // removes goes to history.
 type Request struct {
 	Path string
-	// At most one of these is set. With none, a file gets its previous version, and
-	// anything else what the latest run of removals took.
+	// At most one of Version and At is set. With neither, a file gets its previous version, and
+	// any other path gets back what the latest run of removals took.
 	Version vv.Stamp
 	At      *api.Time
-	// RemovedSince says when that run began, where it went through several volumes.
+	// RemovedSince gives the start of that run, for one that went through several volumes.
 	RemovedSince *api.Time
 	// Exact, with At, removes what was made since.
 	Exact bool
 	// Barred gives the folders in which nothing may be changed, and why.
 	Barred map[api.ObjectID]error
 
-	// Report is told of each path that was restored, or could not be as it was.
+	// Report is called for each path that was restored, or could not be restored as it was.
 	Report func(path string, err error)
-	// Newer, if set, is told of what was made since At, but not of what lies below that.
+	// Newer, if set, is called for each object made since At, but not for those below it.
 	Newer func(path string)
-	// Remade, if set, is told of a folder that stands for an earlier one, before it is filled.
+	// Remade, if set, is called for a new folder that replaces an earlier one, before it is filled.
 	Remade func(was, now api.ObjectID, path string) error
 }
 
@@ -64,7 +64,7 @@ func Run(ctx context.Context, log *history.Log, request Request) error {
 	default:
 		err = undoRemovals(ctx, r, request, request.RemovedSince)
 		if errors.Is(err, api.ErrNotFound) && stat.Kind == 0 && request.RemovedSince == nil {
-			// A file that came and went on a member that has left was never removed here.
+			// A version inherited from a member that has left has no removal in this log.
 			if version, none := chooseVersion(log, request.Path, vv.Stamp{}, 0); none == nil && version.Ended.Kind == api.Inherited {
 				err = restoreVersion(ctx, r, request, version)
 			}
@@ -89,7 +89,7 @@ func chooseVersion(log *history.Log, path string, stamp vv.Stamp, present api.Ki
 	if len(fitting) == 0 {
 		return chosenVersion{}, fmt.Errorf("%w in history", api.ErrNotFound)
 	}
-	// Of the sides that went together, the one that was shown is the previous version.
+	// Of siblings that ended together, the one that was shown is the previous version.
 	v := fitting[max(0, slices.IndexFunc(fitting, func(v history.Revision) bool {
 		return v.Ended.Time == fitting[0].Ended.Time && history.WasShown(&v.Ended)
 	}))]

@@ -18,15 +18,17 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// rewinder makes the tree at or below a path what it was. It goes down the tree of that
-// time, and gives each name back to the object that had it, so that a folder keeps its
-// policies and a file its conflicts and links. Only what has gone, or left the path, is made again.
+// rewinder returns the tree at or below a path to its past state. It walks down the past tree,
+// and gives each name back to the object that had it, so that a folder keeps its policies and
+// a file its conflicts and links. Only an object that has gone, or has left the path, is made
+// anew.
 type rewinder struct {
 	*editor
 	exact bool
 	top   api.ObjectID // the folder at the path, once it is there
 
-	// replacements gives the object that took the place of one, and claimed holds all that have a place.
+	// replacements maps a past file with several links to the object that now takes its place.
+	// claimed holds the objects that have been given their past name.
 	replacements map[api.ObjectID]api.ObjectID
 	claimed      map[api.ObjectID]bool
 	// linked holds the places that files with several names were given.
@@ -36,8 +38,8 @@ type rewinder struct {
 	extras
 }
 
-// rewind makes each path at or below one hold what it did at a time. With exact, all else
-// there goes to history.
+// rewind makes every path at or below the request's hold what it did at a time. With exact,
+// everything else there goes to history.
 func rewind(ctx context.Context, replica *core.Replica, request Request, at api.Time, reach history.Coverage, exact bool) error {
 	if at < reach.Since {
 		return fmt.Errorf("%w at that time: this node's history goes back only to %s", api.ErrNotFound,
@@ -65,7 +67,7 @@ func rewind(ctx context.Context, replica *core.Replica, request Request, at api.
 	return e.finish()
 }
 
-// begin is given what was at the path and above it, or nil.
+// begin starts the rewind, given the result of past.find for the path.
 func (w *rewinder) begin(way []*entry) (err error) {
 	if way == nil {
 		at, taken := w.occupied(w.Path)
@@ -85,20 +87,20 @@ func (w *rewinder) begin(way []*entry) (err error) {
 	return w.entry(top, old, w.Path)
 }
 
-// outcome is what giving back one name did.
+// outcome is the result of restoring one name.
 type outcome struct {
-	parts  []api.ObjectID // what has it now
-	parked []api.Place    // where those that had it were put
+	parts  []api.ObjectID // the object that has it now, with the other parts of its union
+	parked []api.Place    // where the objects that were in the way have been moved
 }
 
-// entry gives back one name, and all below it. The root's place has no name.
+// entry restores one name, and all below it. The root's place has no name.
 func (w *rewinder) entry(at api.Place, old *entry, path string) error {
 	if old.lost {
 		w.spared[old.ids[0]] = true
 		return w.report(at, path, false, old.problem)
 	}
 	got, changed, err := w.give(at, old, false)
-	if errors.Is(err, api.ErrCrossVolume) { // between local and shared, as mv would
+	if errors.Is(err, api.ErrCrossVolume) { // copy between local and shared, as mv would
 		got, changed, err = w.give(at, old, true)
 	}
 	if err != nil {
@@ -130,6 +132,7 @@ func (w *rewinder) entry(at api.Place, old *entry, path string) error {
 	return w.folder(id, old, path)
 }
 
+// give restores one name in one transaction. With asCopy it makes a new object, and moves none.
 func (w *rewinder) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
 	changed, err = w.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		got = outcome{}
@@ -167,7 +170,7 @@ func (w *rewinder) folder(dir api.ObjectID, old *entry, top string) error {
 	return err
 }
 
-// place puts at a name the object that had it, or one to stand for it.
+// place puts at a name the object that had it, or a replacement.
 func (w *rewinder) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry, asCopy bool, got *outcome) (row *rowstore.Row, moved bool, err error) {
 	if at.Name == "" {
 		return tx.Row(api.Root), false, nil
@@ -187,7 +190,7 @@ func (w *rewinder) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry
 	if there != nil && from.IsZero() && link == nil && w.fits(there, old) && !unfit(there) {
 		return there, false, nil
 	}
-	// A file that had lost the name to what is there gets it next.
+	// Repeat, as a file that was shown under an alias takes over the vacated name.
 	for ; there != nil; there, _ = tx.Lookup(at) {
 		if parked, err := w.vacate(tx, r, there, at, old); err != nil {
 			return nil, false, err
@@ -210,7 +213,7 @@ func (w *rewinder) place(tx *view.Tx, r fsops.Restorer, at api.Place, old *entry
 	return row, true, err
 }
 
-// fill gives an object the rest of a state. A folder's time is left for the end.
+// fill gives an object its past content and attributes. A folder's mtime is left for finish.
 func fill(tx *view.Tx, r fsops.Restorer, at api.Place, row *rowstore.Row, old *entry) (changed bool, err error) {
 	attributes := old.Attributes
 	if old.isDir() {
@@ -235,15 +238,16 @@ func (w *rewinder) represents(row *rowstore.Row, old *entry) bool {
 	return !w.claimed[row.ID()] && row.Known.Kind == old.Kind && slices.ContainsFunc(partsOf(row), func(id api.ObjectID) bool { return slices.Contains(old.ids, id) })
 }
 
-// movedTo returns the place from which to move back what had a name. A restore takes nothing
-// from outside its path, but for what had the path itself, if that is vacant.
+// movedTo returns the place to which the past entry's object has moved, if it can be moved
+// back. A restore takes nothing from outside its path, except the object that had the path
+// itself, if that is vacant.
 func (w *rewinder) movedTo(tx *view.Tx, to api.Place, old *entry, vacant bool) api.Place {
 	for _, id := range old.ids {
 		row := tx.Row(cmp.Or(w.replacements[id], id))
 		for _, dentry := range row.Dentries {
 			from := api.Place{Parent: dentry.Host, Name: dentry.Place.Name}
 			_, parked := w.parked[from]
-			shown, _ := tx.Lookup(from) // a side that is hidden there is copied instead
+			shown, _ := tx.Lookup(from) // a hidden side of a conflict is copied instead
 			switch {
 			case shown == nil || id == api.Orphanage || !w.represents(shown, old) || w.linked[from] || w.checkBarred(tx, from) != nil:
 			case old.links > 1 && !parked && !w.came[placed{row.ID(), dentry.Place}]: // it had that name too
@@ -259,7 +263,7 @@ func within(tx *view.Tx, at api.Place, dir api.ObjectID) bool {
 	return slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Folder == dir })
 }
 
-// linkable returns the file that had a name among others, if it still has one.
+// linkable returns the past entry's file, if it had several links and still has one.
 func (w *rewinder) linkable(tx *view.Tx, old *entry) *rowstore.Row {
 	if row := tx.Row(cmp.Or(w.replacements[old.ids[0]], old.ids[0])); old.links > 1 && !old.isDir() && row.Visible() {
 		return row
@@ -267,7 +271,7 @@ func (w *rewinder) linkable(tx *view.Tx, old *entry) *rowstore.Row {
 	return nil
 }
 
-// fits reports whether something that was made since can stand for what had its name.
+// fits reports whether an object that was made since can be reused for the past entry at its name.
 func (w *rewinder) fits(there *rowstore.Row, old *entry) bool {
 	switch {
 	case there.Known.Kind != old.Kind || w.claimed[there.ID()] || w.existed(there):
@@ -280,7 +284,8 @@ func (w *rewinder) fits(there *rowstore.Row, old *entry) bool {
 	return len(there.Dentries) == 1 || old.Content.SameBytes(there.Content())
 }
 
-// vacate frees a name. A folder, and a file that may be wanted elsewhere, are parked beside it.
+// vacate frees a name. A folder, or a file that may belong at another past name, is parked:
+// renamed to NAME.moved-aside. Any other file is removed.
 func (w *rewinder) vacate(tx *view.Tx, r fsops.Restorer, there *rowstore.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
 	came := slices.ContainsFunc(there.Dentries, func(s rowstore.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })

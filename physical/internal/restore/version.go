@@ -12,12 +12,12 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// chosenVersion is one that a path has had.
+// chosenVersion is the version of a path that a restore is to bring back.
 type chosenVersion struct {
 	api.Version
-	// Ended has no ID if it stands at the path.
+	// Ended has no ID if the version is still at the path.
 	Ended *api.Event
-	// Previous says that it was not asked for by name, and is meant to be the last that went.
+	// Previous says that no stamp was given, so the version is meant to be the last one replaced.
 	Previous bool
 }
 
@@ -42,7 +42,7 @@ func restoreVersion(ctx context.Context, replica *core.Replica, request Request,
 		return err
 	}
 	dir, name := path.Split(e.Path)
-	_, taken := e.occupied(e.Path) // and so stays shared or local
+	_, taken := e.occupied(e.Path) // an existing file stays shared or local, as it is
 	parent, err := e.folderAt(dir, old.Local || taken, e.foldersAbove(folders, version.Ended.Place))
 	if err != nil {
 		return err
@@ -79,7 +79,7 @@ func (e *editor) stateOf(version chosenVersion) (view.State, error) {
 		e.guessLocal(&state)
 		return state, nil
 	}
-	// It still stands, as a side of a conflict or under another name.
+	// It is not in history, so it still exists: as a side of a conflict, or under another name.
 	now, err := e.look(version.Object)
 	if now.Kind == 0 {
 		now.Attributes = view.AttributesOf(&api.Object{Kind: version.Kind}, 0)
