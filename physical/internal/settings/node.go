@@ -8,6 +8,9 @@ import (
 	"ficus/api"
 )
 
+// Node is the settings of a node as a whole.
+type Node struct{ Local }
+
 const (
 	quotaSetting = "physical/quota"
 	defaultQuota = 2 << 30
@@ -23,13 +26,13 @@ func (s *Node) Quota() (int64, error) {
 	return int64(binary.BigEndian.Uint64(value)), err
 }
 
-// HasQuota reports whether one was set. Only then does it bound what policies Put here.
+// HasQuota reports whether a quota was set. Only then does it bound what policies store here.
 func (s *Node) HasQuota() (bool, error) {
 	value, err := s.Setting(quotaSetting)
 	return value != nil, err
 }
 
-// SetQuota takes effect at each replica's next Trim.
+// SetQuota sets the Quota, which takes effect at each replica's next Trim.
 func (s *Node) SetQuota(bytes int64) error {
 	if bytes < 0 {
 		return fmt.Errorf("%w: a negative quota", api.ErrInvalid)
@@ -46,6 +49,7 @@ type Retention struct {
 	Percent int
 }
 
+// DefaultRetention applies until the user sets another.
 var DefaultRetention = Retention{Age: 30 * 24 * time.Hour, Percent: 10}
 
 // Retention returns the node's setting.
@@ -57,10 +61,7 @@ func (s *Node) Retention() (Retention, error) {
 	return Retention{Age: time.Duration(binary.BigEndian.Uint64(value)), Percent: int(value[8])}, nil
 }
 
-// Node are the settings of a node as a whole.
-type Node struct{ Local }
-
-// SaveRetention only stores the setting.
+// SaveRetention stores the setting. upkeep.Node.SetRetention also applies it.
 func (s *Node) SaveRetention(retention Retention) error {
 	return s.SetSetting(retentionSetting, append(binary.BigEndian.AppendUint64(nil, uint64(retention.Age)), byte(retention.Percent)))
 }

@@ -8,9 +8,10 @@ import (
 	"ficus/physical/internal/kv"
 )
 
+// Prefix starts the table key of every setting.
 const Prefix = "x"
 
-// Local are the values in one table.
+// Local is the settings in one table.
 type Local struct {
 	Table *kv.Table
 }
@@ -29,6 +30,7 @@ func (s *Local) QueueSetting(key string, value []byte) error {
 	return s.Queue(Prefix+key, value)
 }
 
+// Queue is QueueSetting for a raw table key, without the Prefix.
 func (s *Local) Queue(key string, value []byte) error {
 	tx := s.Table.Begin()
 	if value == nil {
@@ -39,6 +41,7 @@ func (s *Local) Queue(key string, value []byte) error {
 	return tx.Commit()
 }
 
+// Put is SetSetting for a raw table key, without the Prefix.
 func (s *Local) Put(key string, value []byte) error {
 	if err := s.Queue(key, value); err != nil {
 		return err
@@ -64,6 +67,7 @@ func QueueRecord[T comparable](to *Local, key string, record T) error {
 	return to.QueueSetting(key, value)
 }
 
+// Salvage copies the settings from the remains of a damaged table.
 func (s *Local) Salvage(old *kv.Remains) error {
 	return errors.Join(old.Each(Prefix, func(setting kv.Remnant) error { return s.Queue(setting.Key, setting.Value) }), s.Table.Sync())
 }
