@@ -8,79 +8,81 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Invalidations collects which of the kernel's cached answers a transaction makes wrong.
+// Invalidations collects the entries and attributes that a transaction makes stale in the
+// kernel's cache.
 type Invalidations struct {
 	Tx *view.Tx
-	// All is false for a call of the kernel, which knows of the entries in direct.
+	// All reports every change. It is false for a call from the kernel, which already knows
+	// about the entries in direct.
 	All     bool
 	direct  []api.Place
 	changes []api.Change
 }
 
 // Asked notes an entry that the caller itself asked to change.
-func (v *Invalidations) Asked(at api.Place) { v.direct = append(v.direct, at) }
+func (inv *Invalidations) Asked(at api.Place) { inv.direct = append(inv.direct, at) }
 
 // Take returns what was collected since the last call.
-func (v *Invalidations) Take() (changes []api.Change) {
-	changes, v.changes = v.changes, nil
+func (inv *Invalidations) Take() (changes []api.Change) {
+	changes, inv.changes = inv.changes, nil
 	return changes
 }
 
-// Record adds the transaction's edits. It comes before they are flushed.
-func (v *Invalidations) Record() {
-	for _, e := range v.Tx.Edited {
-		v.row(e.Row, &e.Was)
+// Record adds the transaction's edits. It must run before they are flushed.
+func (inv *Invalidations) Record() {
+	for _, e := range inv.Tx.Edited {
+		inv.row(e.Row, &e.Was)
 	}
-	for at, e := range v.Tx.BucketEdits {
+	for at, e := range inv.Tx.BucketEdits {
 		if e.Owner() != e.Showed {
-			v.Name(at)
+			inv.Name(at)
 		}
 	}
 }
 
-// Name reports a name in every part of a union: a program can be in any.
-func (v *Invalidations) Name(at api.Place) {
-	before := len(v.changes)
-	if v.report(at); len(v.changes) > before {
-		v.changes[before].Folder = len(v.Tx.Bucket(at).Dirs) > 0
+// Name invalidates a name in every part of a union, since a program may have any of them open.
+func (inv *Invalidations) Name(at api.Place) {
+	before := len(inv.changes)
+	if inv.report(at); len(inv.changes) > before {
+		inv.changes[before].Folder = len(inv.Tx.Bucket(at).Dirs) > 0
 	}
-	for _, part := range v.Tx.Row(at.Parent).Parts {
-		v.report(api.Place{Parent: part, Name: at.Name})
-	}
-}
-
-func (v *Invalidations) report(at api.Place) {
-	if v.All || !slices.Contains(v.direct, at) {
-		v.changes = append(v.changes, api.Change{Object: at.Parent, Name: at.Name})
+	for _, part := range inv.Tx.Row(at.Parent).Parts {
+		inv.report(api.Place{Parent: part, Name: at.Name})
 	}
 }
 
-// union reports the names that a folder gained or lost by joining or leaving one.
-func (v *Invalidations) union(row, was *rowstore.Row) {
+func (inv *Invalidations) report(at api.Place) {
+	if inv.All || !slices.Contains(inv.direct, at) {
+		inv.changes = append(inv.changes, api.Change{Object: at.Parent, Name: at.Name})
+	}
+}
+
+// union invalidates the names that a folder gained or lost by joining or leaving a union.
+func (inv *Invalidations) union(row, was *rowstore.Row) {
 	for _, host := range []api.ObjectID{was.HostID(), row.HostID()} {
-		v.Tx.ScanBuckets(host, "", func(at api.Place, _ rowstore.Bucket) bool {
-			v.report(api.Place{Parent: row.ID(), Name: at.Name})
+		inv.Tx.ScanBuckets(host, "", func(at api.Place, _ rowstore.Bucket) bool {
+			inv.report(api.Place{Parent: row.ID(), Name: at.Name})
 			return true
 		})
 	}
 	// The scan misses what left the old host in this transaction.
-	for at := range v.Tx.BucketEdits {
+	for at := range inv.Tx.BucketEdits {
 		if at.Parent == was.HostID() {
-			v.report(api.Place{Parent: row.ID(), Name: at.Name})
+			inv.report(api.Place{Parent: row.ID(), Name: at.Name})
 		}
 	}
 }
 
-func (v *Invalidations) row(row, was *rowstore.Row) {
+func (inv *Invalidations) row(row, was *rowstore.Row) {
 	if !was.Visible() {
 		return
 	}
 	if row.Host != was.Host {
-		v.union(row, was)
+		inv.union(row, was)
 	}
-	if parts := v.Tx.Parts(row); v.All || len(parts) > 1 || row.Host != was.Host || len(was.Parts) > 0 {
+	if parts := inv.Tx.Parts(row); inv.All || len(parts) > 1 || row.Host != was.Host || len(was.Parts) > 0 {
 		for _, part := range parts {
-			v.changes = append(v.changes, api.Change{Object: part.ID()})
+			inv.changes = append(inv.changes, api.Change{Object: part.ID()})
 		}
 	}
 	if row.Generation == was.Generation {
@@ -88,9 +90,9 @@ func (v *Invalidations) row(row, was *rowstore.Row) {
 	}
 	for _, dentry := range row.Dentries {
 		at := dentry.BucketKey()
-		if s := v.Tx.Bucket(at); s.Alias != "" {
+		if s := inv.Tx.Bucket(at); s.Alias != "" {
 			at.Name = s.Alias
 		}
-		v.Name(at)
+		inv.Name(at)
 	}
 }

@@ -10,16 +10,16 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Log says what a transaction did, as events in the replica's log.
+// Log turns a transaction's edits into events in the replica's log.
 type Log struct {
 	Tx *view.Tx
 	// SkipEdits leaves only the notes to be logged.
 	SkipEdits bool
 	notes     []api.Event
-	Wrote     bool
+	Wrote     bool // at least one event was logged
 }
 
-// Record logs the transaction's edits and notes. It comes before they are flushed.
+// Record logs the transaction's edits and notes. It must run before they are flushed.
 func (l *Log) Record() {
 	if !l.SkipEdits {
 		for _, e := range l.Tx.Edited {
@@ -30,13 +30,13 @@ func (l *Log) Record() {
 	l.logNotes()
 }
 
-// NameStays is the note of a removal that, to the user, replaced the file.
+// NameStays is the note on a removal after which another object has the name, as in a save.
 const NameStays = "replaced: the name stays"
 
-// logEdit compares what a row showed with what it shows.
+// logEdit logs the difference between what a row showed and what it shows now.
 func (l *Log) logEdit(e *rowstore.RowEdit) {
 	row, was := e.Row, &e.Was
-	if was.IsSidecar() { // the log has not heard of it
+	if was.IsSidecar() { // sidecars are not logged, so it counts as new
 		was = rowstore.BlankRow(row.ID())
 	}
 	if row.IsSidecar() || !row.Visible() && !was.Visible() {
@@ -46,7 +46,8 @@ func (l *Log) logEdit(e *rowstore.RowEdit) {
 	gone, left, taken := goneFrom(was, row), placesOnlyIn(was, row), placesOnlyIn(row, was)
 	retouched, redated := changedAttributes(was, row, &news)
 	prior := api.Prior{Local: was.Local, Hidden: len(gone.Contents) > 0 && gone.Contents[0].Stamp != was.Shown}
-	// A new version has its own time, and a folder's is logged with its entries.
+	// Log the old mtime only if nothing else records it. A replaced version carries its own, and
+	// a folder's is logged with the change to its entries.
 	if redated = redated && (len(gone.Contents) == 0 || prior.Hidden) && (!row.IsDir() || !row.Visible()); retouched || redated {
 		prior.Attributes, prior.Mtime, e.TimeLogged = attributesOnly(was), was.Mtime(), true
 	}
@@ -87,12 +88,13 @@ func attributesOnly(row *rowstore.Row) api.Object {
 	return api.Object{Kind: object.Kind, Attrs: object.Attrs}
 }
 
-// changedAttributes says whether the modification time changed, and whether any other did.
+// changedAttributes reports whether any attribute other than a time changed, and whether the
+// mtime did.
 func changedAttributes(was, row *rowstore.Row, news *api.Object) (others, mtime bool) {
 	if !was.Visible() {
 		return false, false
 	} else if !row.Visible() {
-		return false, was.Touched != 0 // the rest goes to history with it
+		return false, was.Touched != 0 // its other attributes go to history with the removal
 	}
 	before, after := view.AttributesOf(was.Object(), was.Mtime()), view.AttributesOf(row.Object(), row.Mtime())
 	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime })
@@ -122,7 +124,7 @@ func redated(e *rowstore.RowEdit) bool {
 	return !e.TimeLogged && e.Row.IsDir() && e.Row.Visible() && e.Was.Visible() && e.Row.Mtime() != e.Was.Mtime()
 }
 
-// logFolderTimes logs those that did not change together with an entry.
+// logFolderTimes logs the changes to folders' mtimes that no entry's event has recorded.
 func (l *Log) logFolderTimes() {
 	for _, e := range l.Tx.Edited {
 		if redated(e) {
@@ -154,8 +156,8 @@ func placesOnlyIn(row, other *rowstore.Row) []api.Place {
 	return only
 }
 
-// goneFrom returns the sides that was showed and row does not, with their
-// attributes; for a folder that is gone, just its attributes.
+// goneFrom returns the siblings that were in was and are not in row, the shown one first, with
+// their attributes. For a removed folder it returns just the attributes.
 func goneFrom(was, row *rowstore.Row) api.Object {
 	if !was.Visible() {
 		return api.Object{}
@@ -181,7 +183,8 @@ func (l *Log) Note(kind api.EventKind, id api.ObjectID, text string) {
 	l.notes = append(l.notes, api.Event{Kind: kind, Object: id, Note: text})
 }
 
-// NoteAutoResolved logs the concurrent updates to a name that needed no person.
+// NoteAutoResolved logs the concurrent updates to a name that a merge rule decided, without a
+// conflict.
 func (l *Log) NoteAutoResolved(row *rowstore.Row) {
 	names, before := row.Known.Names, l.Tx.Edits[row.ID()].Was.Object().Names
 	if slices.EqualFunc(names, before, func(a, b api.Name) bool { return a.Stamp == b.Stamp }) {
@@ -220,8 +223,8 @@ func (l *Log) logNotes() {
 	l.notes = nil
 }
 
-// hasPublishedChild tells a folder that was revived from one whose entries' removal
-// is merely still to be published.
+// hasPublishedChild reports whether a removed folder was really revived, and is not merely
+// still shown because the removal of its entries is deferred.
 func (l *Log) hasPublishedChild(dir *rowstore.Row) bool {
 	found := false
 	l.Tx.Fail(l.Tx.List(dir.ID(), "", func(_ string, row *rowstore.Row) bool {
@@ -231,7 +234,7 @@ func (l *Log) hasPublishedChild(dir *rowstore.Row) bool {
 	return found
 }
 
-// log adds an event, and puts it down to the latest of some versions.
+// log stores an event, and attributes it to the latest version in news, or else to this node.
 func (l *Log) log(event api.Event, news *api.Object) {
 	latest := api.Origin{Author: l.Tx.Self}
 	for origin := range news.Origins {
@@ -251,8 +254,9 @@ func (l *Log) log(event api.Event, news *api.Object) {
 	l.Wrote = true
 }
 
-// IsLater orders one author's updates. Between two runs only the clock can, and all
-// that it decides here is what waits.
+// IsLater reports whether a came after b, for two updates by one author. Across two runs of
+// the daemon only the clock can tell. That is safe: it affects what is deferred and whom the
+// log names, never what survives.
 func IsLater(a, b api.Origin) bool {
 	if a.Stamp.Writer == b.Stamp.Writer {
 		return a.Stamp.Counter > b.Stamp.Counter
