@@ -12,8 +12,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// setAttrs replaces every version of the given attributes. The marks of removed
-// attributes go too: the new stamp is enough to carry their removal to peers.
+// setAttrs replaces every version of the given attributes. It also drops the tombstones of
+// removed attributes: the new stamp is enough to carry their removal to peers.
 func setAttrs(tx *tree.Tx, row *rowstore.Row, attrs ...api.Attr) {
 	origin := tx.OriginFor(row)
 	for i := range attrs {
@@ -22,7 +22,7 @@ func setAttrs(tx *tree.Tx, row *rowstore.Row, attrs ...api.Attr) {
 	object := row.Object()
 	var drop api.Object
 	for _, old := range object.Attrs {
-		// Each side of a conflict has its own modification time.
+		// Each sibling has its own modification time, so the hidden ones keep theirs.
 		otherSide := slices.ContainsFunc(object.Contents, func(c api.Content) bool { return c.Stamp == old.For && c.Stamp != row.Shown })
 		if old.Deleted || !otherSide && slices.ContainsFunc(attrs, func(a api.Attr) bool { return a.Key == old.Key }) {
 			drop.Attrs = append(drop.Attrs, old)
@@ -128,7 +128,7 @@ func putXattr(tx *tree.Tx, row *rowstore.Row, attr api.Attr) error {
 	return tx.Err
 }
 
-// SetNotes writes some notes. An empty value removes one.
+// SetNotes writes some of the volume's notes. An empty value removes one.
 func SetNotes(tx *tree.Tx, notes map[string]string) error {
 	if err := tx.Tree.Writable(); err != nil {
 		return err

@@ -22,7 +22,7 @@ func checkSpec(spec api.Spec) error {
 	return nil
 }
 
-// vacantEntry is the first step of giving something a new name.
+// vacantEntry looks up a name that is about to be taken. It fails with ErrExists if it is in use.
 func vacantEntry(tx *tree.Tx, at api.Place) (view.Entry, error) {
 	e, found, err := tx.LookupEntry(at)
 	if err == nil && found {
@@ -31,7 +31,7 @@ func vacantEntry(tx *tree.Tx, at api.Place) (view.Entry, error) {
 	return e, err
 }
 
-// Create makes an object.
+// Create makes a shared or local object. A file named as a database's sidecar becomes one.
 func Create(tx *tree.Tx, at api.Place, spec api.Spec, initial tree.Initial, locality Locality) (*rowstore.Row, error) {
 	if err := checkSpec(spec); err != nil {
 		return nil, err

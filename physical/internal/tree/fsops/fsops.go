@@ -10,8 +10,9 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// prepareEntries is the first step of an operation that adds or removes entries. After it
-// none of them is an alias. It returns the depth of the last one's folder.
+// prepareEntries is the first step of an operation that adds or removes entries. It
+// materializes their folders and aliases, so that the operation changes no other visible name.
+// It returns the depth of the last entry's folder.
 func prepareEntries(tx *tree.Tx, scope tree.Visibility, entries ...*view.Entry) (depth int) {
 	for _, e := range entries {
 		tx.Invalidations.Asked(e.Asked)

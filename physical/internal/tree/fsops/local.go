@@ -10,8 +10,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// takesLocal is LocalAt for a name that is about to be taken. What is saved in place
-// of a shared file is shared, or an edit would be a removal for everyone else.
+// takesLocal reports whether an object that takes a name will be local. A file saved in place
+// of a shared file is shared, or the edit would be a removal for everyone else.
 func takesLocal(tx *tree.Tx, e view.Entry, isDir bool, locality Locality) bool {
 	if !tx.Row(e.At.Parent).Local && view.InStrict(tx.View(), e.At) {
 		return false
@@ -23,10 +23,11 @@ func takesLocal(tx *tree.Tx, e view.Entry, isDir bool, locality Locality) bool {
 	return tx.Row(e.At.Parent).Local || !succeeds && tx.LocalAt(e.At, isDir)
 }
 
+// errCrossing reaches programs as EXDEV, so that mv falls back to copying.
 var errCrossing = fmt.Errorf("%w: it cannot be moved between local and shared in one step", api.ErrCrossVolume)
 
-// canShare says why a local file cannot become shared, if so: a name of it, other than
-// the one at a place, is in a local folder.
+// canShare returns errCrossing if a local file cannot become shared, because one of its names,
+// other than the one at except, is in a local folder.
 func canShare(tx *view.Tx, row *rowstore.Row, except api.Place) error {
 	if slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return s.BucketKey() != except && tx.Row(s.Place.Parent).Local }) {
 		return errCrossing
@@ -44,13 +45,13 @@ const (
 	asLocal
 )
 
-// What follows makes shared things local, when they are moved to a local name. To other
-// nodes they have been removed. Each keeps its id, which the kernel and open files hold.
+// The rest of this file makes shared objects local, when they are moved to a local name. To
+// other nodes they have been removed. Each keeps its id, which the kernel and open files use.
 
-// maxUnshared bounds the work of one rename. Beyond it the error has mv copy instead.
+// maxUnshared bounds how many objects one rename makes local. Beyond it, mv has to copy.
 const maxUnshared = 10_000
 
-// endsLocal says whether what a rename moves is local afterwards.
+// endsLocal reports whether the object that a rename moves is local afterwards.
 func endsLocal(tx *tree.Tx, source, target view.Entry, mode api.RenameMode, locality Locality) (bool, error) {
 	row := source.Row
 	if mode == api.RenameExchange {
@@ -65,7 +66,7 @@ func endsLocal(tx *tree.Tx, source, target view.Entry, mode api.RenameMode, loca
 	case !local || row.Private:
 		return local, nil
 	case !tx.Row(target.At.Parent).Local && (len(row.Dentries) > 1 || row.Kind() == api.KindGraft || view.ContainsStrict(tx.View(), row) || tx.RuleAt(source.At, row.IsDir()).Local):
-		return false, nil // it was shared before there was a rule
+		return false, nil // it stays shared: it predates the rule, or cannot be local
 	}
 	budget := maxUnshared
 	if !canUnshare(tx, row, &budget) {
@@ -74,7 +75,8 @@ func endsLocal(tx *tree.Tx, source, target view.Entry, mode api.RenameMode, loca
 	return true, nil
 }
 
-// entriesOf lists the objects in a folder's entries.
+// entriesOf lists the objects in a host folder's buckets, and stops once past limit. It also
+// reports whether those are free of conflicts and hidden files.
 func entriesOf(tx *tree.Tx, dir *rowstore.Row, limit int) (ids []api.ObjectID, clear bool) {
 	clear = true
 	tx.ScanBuckets(dir.ID(), "", func(_ api.Place, s rowstore.Bucket) bool {
@@ -84,6 +86,7 @@ func entriesOf(tx *tree.Tx, dir *rowstore.Row, limit int) (ids []api.ObjectID, c
 	return ids, clear
 }
 
+// canUnshare reports whether a row and all below it can become local, within a budget of objects.
 func canUnshare(tx *tree.Tx, row *rowstore.Row, budget *int) bool {
 	switch *budget--; {
 	case row.Local:
@@ -97,8 +100,8 @@ func canUnshare(tx *tree.Tx, row *rowstore.Row, budget *int) bool {
 	return clear && !slices.ContainsFunc(ids, func(id api.ObjectID) bool { return !canUnshare(tx, tx.Row(id), budget) })
 }
 
-// unshareEntry makes what is shown at an entry local. The other sides of a conflict
-// stay behind, as they do after a removal.
+// unshareEntry makes what is shown at an entry local. The other sides of a conflict stay
+// behind, as they do after a removal.
 func unshareEntry(tx *tree.Tx, e *view.Entry) {
 	switch row := e.Row; {
 	case row.Private:

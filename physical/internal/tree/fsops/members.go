@@ -22,8 +22,8 @@ func SetSelf(tx *tree.Tx, id api.MemberID) {
 	tx.LoadRules()
 }
 
-// PutMember writes whatever differs from the member's record. Nothing is ever
-// unset, so a retirement outlasts every concurrent write.
+// PutMember writes the fields that differ from the member's record. No field is ever unset, so
+// a retirement outlasts every concurrent write.
 func PutMember(tx *tree.Tx, member api.Member) {
 	yes := func(set bool) string { return strings.Repeat("1", int(rowstore.BoolToInt(set))) }
 	putMemberAttrs(tx, member.ID, slices.DeleteFunc([]api.Attr{
@@ -74,7 +74,7 @@ const (
 	maxLedgerBytes = api.MaxMessage / 8
 )
 
-// SetLedger writes some entries. An empty value removes one.
+// SetLedger writes some entries of the volume's ledger. An empty value removes one.
 func SetLedger(tx *tree.Tx, changes map[string]string) error {
 	var drop, add api.Object
 	current, _ := tx.Tree.Rules()

@@ -10,8 +10,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// Unlink removes a name, and with it only the side that was shown. Other sides
-// come back after a pause.
+// Unlink removes a name, and with it only the sibling that was shown. Any others reappear
+// after a pause.
 func Unlink(tx *tree.Tx, at api.Place) error {
 	e, err := tx.ExistingEntry(at)
 	if err != nil {
@@ -39,7 +39,8 @@ func Unlink(tx *tree.Tx, at api.Place) error {
 	return errors.Join(tx.Err, tx.Tree.Writable())
 }
 
-// tombstoneEntry removes some of an entry's files, as far as they are what it showed.
+// tombstoneEntry removes the names of some of an entry's files. It covers only the siblings
+// that have the bytes that the entry showed.
 func tombstoneEntry(tx *tree.Tx, e view.Entry, files []api.ObjectID) {
 	shown := e.Row.Content()
 	for _, row := range tx.FileRows(files) {
@@ -58,7 +59,8 @@ func noteUnlinked(tx *tree.Tx, row *rowstore.Row) {
 	}
 }
 
-// hideSparedVersions hides a file's spared sides, so that `rm -r` finds its folder empty.
+// hideSparedVersions hides for a moment the siblings that survived a removal, so that `rm -r`
+// finds the folder empty.
 func hideSparedVersions(tx *tree.Tx, row *rowstore.Row) {
 	tx.ChangeRecords(row, func() {
 		published := *row.Object()

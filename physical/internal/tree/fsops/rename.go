@@ -11,7 +11,7 @@ import (
 	"ficus/vv"
 )
 
-// Rename moves a name, with every duplicate, side and part that goes by it.
+// Rename moves a name, with every object behind it: hidden files, or the parts of a union.
 func Rename(tx *tree.Tx, from, to api.Place, mode api.RenameMode, locality Locality) error {
 	source, err := tx.ExistingEntry(from)
 	if err != nil {
@@ -66,7 +66,7 @@ func Rename(tx *tree.Tx, from, to api.Place, mode api.RenameMode, locality Local
 	return tx.Err
 }
 
-// keepShown removes the duplicates that would be shown in place of a file just moved.
+// keepShown removes the duplicates that would otherwise be shown in place of a file just moved.
 func keepShown(tx *tree.Tx, row *rowstore.Row, at api.Place) {
 	if row.IsDir() || row.Private || len(tx.Bucket(at).Files) < 2 {
 		return
@@ -122,8 +122,8 @@ func moversOf(tx *tree.Tx, e view.Entry) []mover {
 	return movers
 }
 
-// moveAll returns the folders among the movers. The first mover is the one shown,
-// and it alone is the successor of what it replaces.
+// moveAll moves the movers to a place, and returns the folders among them. Only the first
+// mover, which is the one shown, inherits the ancestry in replaces.
 func moveAll(tx *tree.Tx, movers []mover, to api.Place, rank api.Rank, replaces vv.Ancestry) (dirs []*rowstore.Row) {
 	tx.ShowFile(to, movers[0].row)
 	for _, m := range movers {
@@ -147,8 +147,8 @@ func lineageOf(e view.Entry) vv.Ancestry {
 	return e.Row.Object().Lineage(e.Row.Content())
 }
 
-// renameOver covers only the side that the target showed. Its other sides stay, in
-// conflict with the newcomer, as they were with the file that it replaces.
+// renameOver removes only the sibling that the target showed. Any others stay, in conflict
+// with the moved file, as they were with the file that it replaces.
 func renameOver(tx *tree.Tx, source, target view.Entry, rank api.Rank) (dirs []*rowstore.Row) {
 	var replaces vv.Ancestry
 	switch {

@@ -11,8 +11,8 @@ import (
 	"ficus/vv"
 )
 
-// Resolve settles the conflict that is shown at a place. Whatever is kept gets a
-// fresh version, so it outlives a different resolution made elsewhere meanwhile.
+// Resolve ends the conflict that is shown at a place. Whatever is kept gets a fresh version,
+// so that it survives a different resolution made concurrently elsewhere.
 func Resolve(tx *tree.Tx, at api.Place, resolution api.Resolution) error {
 	conflict, err := tx.Conflict(at)
 	if err != nil {
@@ -86,7 +86,7 @@ func checkResolution(tx *tree.Tx, e view.Entry, conflict api.Conflict, resolutio
 	return tx.Tree.Writable()
 }
 
-// keepVersion puts one version in place of all the sides of its object.
+// keepVersion writes sides[kept] as a new version, which replaces all the siblings of its object.
 func keepVersion(tx *tree.Tx, e view.Entry, sides []api.Version, kept int, seen []vv.Stamp) {
 	row, next := tx.Row(sides[kept].Object), sides[kept].Content
 	next.Alias, next.Place = tree.AliasOf(seen, &next), e.At
@@ -101,7 +101,7 @@ func keepVersion(tx *tree.Tx, e view.Entry, sides []api.Version, kept int, seen 
 	}
 }
 
-// copySibling copies one side to a new file, NAME.conflict-NODE.
+// copySibling copies one side of a conflict to a new file, NAME.conflict-NODE.
 func copySibling(tx *tree.Tx, source api.Place, side api.Version) {
 	from, c := tx.Row(side.Object), side.Content
 	stat := tx.Stat(from)
@@ -112,7 +112,7 @@ func copySibling(tx *tree.Tx, source api.Place, side api.Version) {
 	touchFolder(tx, at.Parent, tree.Shared)
 }
 
-// Show has the conflict at a place show one of its versions.
+// Show makes the conflict at a place show another of its versions here. It writes no record.
 func Show(tx *tree.Tx, at api.Place, version api.Version) error {
 	e, err := tx.ExistingEntry(at)
 	if err != nil {

@@ -14,7 +14,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// graftTable begins the attributes of a graft point that say where its volume is now.
+// graftTable is the prefix of a graft point's attributes that say where its volume is now. A
+// restore leaves them alone.
 const graftTable = "graft."
 
 var errDatabaseOpen = fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
@@ -24,7 +25,7 @@ var errDatabaseOpen = fmt.Errorf("the database is %w; close the programs that ha
 // the policies would say of something new.
 type Restorer struct{ tx *tree.Tx }
 
-// NewRestorer needs a transaction whose source is FromVersions.
+// NewRestorer returns a Restorer on a transaction, whose source must be FromVersions.
 func NewRestorer(tx *tree.Tx) Restorer { return Restorer{tx} }
 
 func localityOf(state *view.State) Locality {
@@ -37,7 +38,7 @@ func localityOf(state *view.State) Locality {
 	return asShared
 }
 
-// checkIdle refuses a database that is in use, and a journal apart from its database.
+// checkIdle refuses to change a database that is in use, or a sidecar on its own.
 func (r Restorer) checkIdle(row *rowstore.Row) error {
 	if row.IsSidecar() || len(r.tx.DatabaseFiles(row)) > 0 && (row.Draft != nil || r.tx.DatabaseOpen(row)) {
 		return errDatabaseOpen
@@ -45,7 +46,7 @@ func (r Restorer) checkIdle(row *rowstore.Row) error {
 	if !row.Local || row.Kind() != api.KindFile {
 		return nil
 	}
-	// A local database and its journals are files like any other to the rest of the tree.
+	// A local database and its journals are ordinary local files, so they need their own check.
 	database := cmp.Or(view.LocalDatabase(r.tx.View(), row.Dentries[0].BucketKey()), row)
 	if r.tx.OpenState(database).Open && r.tx.IsDatabase(database.Content().Data) {
 		return errDatabaseOpen
@@ -53,8 +54,8 @@ func (r Restorer) checkIdle(row *rowstore.Row) error {
 	return nil
 }
 
-// prepareFor comes before some content is put at a place. SQLite would replay into a database
-// whatever journal lay beside it, so those go.
+// prepareFor checks that some content is stored, before it is put at a place. If it is a
+// database, stray journals beside that place are removed, or SQLite would replay them into it.
 func (r Restorer) prepareFor(at api.Place, content *api.Content) error {
 	tx := r.tx
 	if !tx.IsStored(content) {
@@ -75,7 +76,7 @@ func (r Restorer) prepareFor(at api.Place, content *api.Content) error {
 	return nil
 }
 
-// Create makes an object like one that has gone.
+// Create makes a new object from the state of one that has gone.
 func (r Restorer) Create(at api.Place, old *view.State) (*rowstore.Row, error) {
 	e, err := vacantEntry(r.tx, at)
 	if err != nil {
@@ -97,8 +98,8 @@ func (r Restorer) Create(at api.Place, old *view.State) (*rowstore.Row, error) {
 	return Create(r.tx, at, spec, tree.Initial{Data: c.Data, Mtime: &old.Mtime, Xattrs: old.Xattrs, Sidecars: c.Companions}, localityOf(old))
 }
 
-// Rewrite gives the file at a place other bytes, and reports whether it had to. Without a
-// time it is dated now.
+// Rewrite gives the file at a place other bytes, and reports whether they differed. A nil
+// mtime means now.
 func (r Restorer) Rewrite(at api.Place, row *rowstore.Row, content *api.Content, mtime *api.Time) (bool, error) {
 	tx := r.tx
 	if row.Draft == nil && content.SameBytes(row.Content()) {
@@ -121,7 +122,7 @@ func (r Restorer) Rewrite(at api.Place, row *rowstore.Row, content *api.Content,
 	return true, tx.Err
 }
 
-// SetAttributes gives an object some attributes, and reports whether it had to.
+// SetAttributes gives an object its old attributes, and reports whether any differed.
 func (r Restorer) SetAttributes(row *rowstore.Row, old *view.Attributes) (changed bool, err error) {
 	tx := r.tx
 	stat, xattrs := tx.Stat(row), tx.Xattrs(row)
@@ -165,12 +166,12 @@ func (r Restorer) Share(row *rowstore.Row) bool {
 	return true
 }
 
-// WouldShare reports whether the policies share something new at a place.
+// WouldShare reports whether a new object at a place would be shared, by the policies.
 func (r Restorer) WouldShare(at api.Place, kind api.Kind) bool {
 	return !r.tx.LocalAt(at, kind == api.KindDir)
 }
 
-// Rename moves something to a vacant name, where it is local if it was so in a state.
+// Rename moves an object to a vacant name. It ends up local or shared, as it was in old.
 func (r Restorer) Rename(from, to api.Place, old *view.State) error {
 	row, err := r.tx.Lookup(from)
 	if err == nil {
@@ -189,7 +190,7 @@ func (r Restorer) Link(row *rowstore.Row, at api.Place) error {
 	return Link(r.tx, row, at, localityOf(&view.State{Local: row.Local}))
 }
 
-// Unlink removes a file as a program would: the other sides of a conflict come back.
+// Unlink removes a file as a program would: the other sides of a conflict reappear.
 func (r Restorer) Unlink(at api.Place) error {
 	row, err := r.tx.Lookup(at)
 	if err == nil {
@@ -218,7 +219,7 @@ func (r Restorer) Remove(at api.Place) error {
 		return err
 	}
 	for _, row := range tx.FileRows(e.Group) {
-		// Nobody has seen such a side, and history could not keep it.
+		// Nobody here has seen a sibling that is not stored, and history could not keep it.
 		if slices.ContainsFunc(row.Object().Sides(), func(side *api.Content) bool { return !tx.IsStored(side) }) {
 			return fmt.Errorf("%w; `ficus resolve` settles it", api.ErrConflict)
 		}
@@ -232,7 +233,7 @@ func (r Restorer) Remove(at api.Place) error {
 	return tx.Err
 }
 
-// Inherit adds to history a version that was never shown here. The object holds just that.
+// Inherit adds to history a version that was never shown here, as an object with that one content.
 func Inherit(tx *tree.Tx, path string, ended api.Time, version api.Object) {
 	tx.LastEvent++
 	// The event names no object of the tree, so that nothing takes it for that object's past.

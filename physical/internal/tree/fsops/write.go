@@ -10,7 +10,8 @@ import (
 	"ficus/vv"
 )
 
-// restorePlaceholders brings back, as placeholders, what was collected of a handle's path.
+// restorePlaceholders brings back, as placeholders, the records of an open file and its
+// folders that were collected while it was open.
 func restorePlaceholders(tx *tree.Tx, h *tree.Handle) {
 	var dirs []*rowstore.Row
 	for _, saved := range h.Path[min(1, len(h.Path)):] {
@@ -30,8 +31,8 @@ func restorePlaceholders(tx *tree.Tx, h *tree.Handle) {
 	}
 }
 
-// Write seals a handle's bytes as a version, which becomes its Base. A database's
-// bytes become its draft instead, which SealDatabase publishes.
+// Write seals a handle's bytes as a version, which becomes its Base. A database's bytes become
+// its draft instead, which SealDatabase later turns into a version.
 func Write(tx *tree.Tx, h *tree.Handle, data api.Ref, mtime api.Time, run vv.Stamp) error {
 	row := tx.Row(h.ID)
 	current := row.Generation == h.Generation && row.Content() != nil
@@ -74,7 +75,7 @@ func putVersion(tx *tree.Tx, row *rowstore.Row, h *tree.Handle, next api.Content
 			drop.Contents = append(drop.Contents, *c)
 		}
 	}
-	// Where it is itself a hidden duplicate, the user has another file in front of them.
+	// Duplicates are removed only at the names that show this file. Elsewhere the user sees another.
 	shownAt := slices.DeleteFunc(slices.Clone(dentries), func(s rowstore.Dentry) bool { return row.Private || tx.Bucket(s.BucketKey()).Files[0] != row.ID() })
 	h.Base = tx.AddVersion(row, drop, next, current)
 	if side := row.Content(); side != nil && side.SameBytes(&h.Base) && (current || len(dentries) == 0) {
@@ -103,9 +104,9 @@ func tombstoneNewDuplicates(tx *tree.Tx, row *rowstore.Row, written *api.Content
 	}
 }
 
-// SealDatabase makes a version of a database's draft and its sidecars, unless
-// a transaction is under way: a hot journal says so, or else the caller's
-// writeLocked. A WAL needs no wait, as frames count only once they are committed.
+// SealDatabase makes a version of a database's draft and its sidecars, unless an SQLite
+// transaction is under way, as a hot journal or the caller's writeLocked shows. A WAL needs no
+// wait, as its frames count only once they are committed.
 func SealDatabase(tx *tree.Tx, row *rowstore.Row, writeLocked bool, run vv.Stamp) {
 	if row.Draft == nil {
 		return
