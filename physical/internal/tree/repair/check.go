@@ -20,7 +20,7 @@ type Inconsistency struct {
 	What string
 }
 
-// folderCounts is what a folder's row claims, less what has been found.
+// folderCounts is the counts in a folder's row, less the entries found so far. All must end at zero.
 type folderCounts struct {
 	children, subdirs, locals int64
 	parent                    api.ObjectID
@@ -90,7 +90,7 @@ func (c *checker) get(key string) ([]byte, bool) {
 	return value, found
 }
 
-// row takes one that cannot be decoded for missing; the scan of the rows reports it.
+// row treats a row that cannot be decoded as missing; the scan of the rows reports it.
 func (c *checker) row(id api.ObjectID) *rowstore.Row {
 	if value, found := c.get(rowstore.RowPrefix + rowstore.IDKey(id)); found {
 		if row, err := rowstore.DecodeRow(value); err == nil {
@@ -212,7 +212,7 @@ func (c *checker) checkCounts() {
 	}
 }
 
-// PathOf returns where a row is shown, or else was last; or nothing.
+// PathOf returns the path at which a row is shown, or else the path of a name that it had, or "".
 func PathOf(s *rowstore.Snapshot, row *rowstore.Row) string {
 	switch {
 	case row.ID() == api.Root:
@@ -225,7 +225,7 @@ func PathOf(s *rowstore.Snapshot, row *rowstore.Row) string {
 	return ""
 }
 
-// placePath spells a place, with "?" for what cannot be found of the way to it.
+// placePath returns the path of a place, with "?" for the part that cannot be found.
 func placePath(s *rowstore.Snapshot, at api.Place) string {
 	names, reader := []string{at.Name}, checker{Snapshot: s}
 	for at.Parent != api.Root {

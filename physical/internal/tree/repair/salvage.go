@@ -12,12 +12,12 @@ import (
 	"ficus/vv"
 )
 
-// Salvage fills an empty tree with the records and the log in the remains of
-// another, and derives all the rest afresh. With doubtAll, no row is taken to be
-// up to date. The tree is left to be mended.
-func Salvage(tx *tree.Tx, old *kv.Remains, doubtAll bool) {
+// Salvage fills an empty tree with the records and the log from the remains of a damaged one,
+// and derives all the rest afresh. With suspectAll, no row is taken to be up to date. The tree
+// then needs a resync.
+func Salvage(tx *tree.Tx, old *kv.Remains, suspectAll bool) {
 
-	doubtAll = salvageState(tx, old) || doubtAll
+	suspectAll = salvageState(tx, old) || suspectAll
 	tx.Fail(old.Each(rowstore.EventPrefix, func(remnant kv.Remnant) error {
 		if event, err := rowstore.DecodeEvent(remnant.Key, remnant.Value); err == nil {
 			tx.LastEvent = max(tx.LastEvent, event.ID)
@@ -27,12 +27,12 @@ func Salvage(tx *tree.Tx, old *kv.Remains, doubtAll bool) {
 		}
 		return tx.Err
 	}))
-	// What an earlier salvage doubted stays in doubt.
-	doubtAll = doubtAll || tx.ResyncSalt != 0
+	// If an earlier salvage was never resynced, any row may be out of date.
+	suspectAll = suspectAll || tx.ResyncSalt != 0
 	var dirs, private, files []api.ObjectID
 	latest := map[vv.Writer]vv.Counter{}
 	tx.Fail(old.Each(rowstore.RowPrefix, func(remnant kv.Remnant) error {
-		row := salvageRow(tx, remnant, doubtAll)
+		row := salvageRow(tx, remnant, suspectAll)
 		switch {
 		case row == nil:
 			return tx.Err
@@ -69,8 +69,8 @@ func Salvage(tx *tree.Tx, old *kv.Remains, doubtAll bool) {
 	}
 }
 
-// salvageState takes over the counters and vectors. It reports whether the rows
-// were in the middle of a merge.
+// salvageState copies the old counters and vectors. It reports whether a merge was half done,
+// or may have been.
 func salvageState(tx *tree.Tx, old *kv.Remains) (merging bool) {
 	var values [3][]byte
 	for i, key := range []string{rowstore.CountersKey, rowstore.KnowledgeKey, rowstore.CollectedKey} {
@@ -87,8 +87,9 @@ func salvageState(tx *tree.Tx, old *kv.Remains) (merging bool) {
 	return was.Merging
 }
 
-// salvageRow stores what is not derived of an old row, unless that is unsound.
-func salvageRow(tx *tree.Tx, remnant kv.Remnant, doubtAll bool) *rowstore.Row {
+// salvageRow stores the fields of an old row that are not derived. It returns nil if the row
+// is invalid.
+func salvageRow(tx *tree.Tx, remnant kv.Remnant, suspectAll bool) *rowstore.Row {
 	old, err := rowstore.DecodeRow(remnant.Value)
 	if err != nil || remnant.Key != rowstore.RowPrefix+rowstore.IDKey(old.ID()) || old.Known.IsEmpty() && old.Published == nil ||
 		!old.Known.IsEmpty() && old.Known.Validate() != nil {
@@ -103,7 +104,7 @@ func salvageRow(tx *tree.Tx, remnant kv.Remnant, doubtAll bool) *rowstore.Row {
 	}
 	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.IsStored(side) })
 	tx.Generation = max(tx.Generation, row.Generation)
-	if doubtAll || remnant.Stale {
+	if suspectAll || remnant.Stale {
 		tx.KV.Set(rowstore.SuspectPrefix+rowstore.IDKey(row.ID()), nil)
 	}
 	return row
@@ -125,7 +126,7 @@ func placeSalvaged(tx *tree.Tx, row *rowstore.Row) {
 		tx.Place(row)
 		return
 	}
-	// The version has its journals, whatever became of their own rows.
+	// Unpack the sidecars from the version, since their own rows may be lost.
 	tx.ResolveNames()
 	tx.Place(row)
 	tx.As(tree.FromVersions).ResolveNames()
@@ -143,8 +144,8 @@ func LostPaths(s *rowstore.Snapshot, old *kv.Remains) (paths []string, err error
 	return paths, cmp.Or(err, reader.err)
 }
 
-// RecordsWhole reports whether no record can be missing from the remains.
+// RecordsWhole reports whether the remains surely have every record.
 func RecordsWhole(old *kv.Remains) bool { return old.Whole(rowstore.RowPrefix) }
 
-// StateWhole reports whether the remains have the last of the counters.
+// StateWhole reports whether the remains surely have the latest counters.
 func StateWhole(old *kv.Remains) bool { return old.Whole(rowstore.CountersKey) }
