@@ -6,17 +6,14 @@ import (
 	"ficus/api"
 )
 
-func DropID(ids []api.ObjectID, id api.ObjectID) []api.ObjectID {
-	return slices.DeleteFunc(slices.Clone(ids), func(e api.ObjectID) bool { return e == id })
-}
-
-// Bucket lists the objects that claim one name in one host folder. Folders have
-// the name if there are any, then a database's sidecar, then the files.
+// Bucket lists the objects that claim one name in one host folder. The name goes to the
+// folders if there are any, else to the private file, else to the first shared file.
 type Bucket struct {
 	Dirs    []api.ObjectID // the first is the host of them all
-	Private api.ObjectID
-	Files   []api.ObjectID // the first is shown, the rest are hidden sides
-	// Files that lost the name are shown under alias, whose bucket points back.
+	Private api.ObjectID   // a sidecar or a local file
+	Files   []api.ObjectID // the first is shown; the rest are hidden behind it
+	// When a folder or a private file has the name, the Files are shown under Alias, as
+	// NAME.conflict-NODE. The alias's own bucket points back with AliasOf.
 	Alias, AliasOf string
 	Conflict       bool
 }
@@ -41,7 +38,7 @@ func (s *Bucket) Owner() api.ObjectID {
 	return api.ObjectID{}
 }
 
-// Prior is what the log must say of the bucket, before it changes.
+// Prior returns what the log records of the bucket before a change, for a later restore.
 func (s *Bucket) Prior() api.PriorPlace {
 	prior := api.PriorPlace{Alias: s.Alias}
 	if len(s.Files) > 1 {
@@ -50,8 +47,10 @@ func (s *Bucket) Prior() api.PriorPlace {
 	return prior
 }
 
+// Clashes reports whether the bucket's files have lost the name to a folder or a private file.
 func (s *Bucket) Clashes() bool { return len(s.Files) > 0 && s.Owner() != s.Files[0] }
 
+// Claimants lists every object in the bucket.
 func (s *Bucket) Claimants() []api.ObjectID {
 	all := slices.Concat(s.Dirs, s.Files)
 	if !s.Private.IsZero() {
@@ -65,7 +64,7 @@ func (s *Bucket) equal(other *Bucket) bool {
 		s.Alias == other.Alias && s.AliasOf == other.AliasOf && s.Conflict == other.Conflict
 }
 
-// Bucket returns a copy whose slices are shared.
+// Bucket returns the bucket of a name in a host folder. Its slices must not be changed.
 func (tx *Tx) Bucket(at api.Place) Bucket {
 	if e := tx.BucketEdits[at]; e != nil {
 		return e.Bucket
@@ -80,7 +79,7 @@ func (tx *Tx) Bucket(at api.Place) Bucket {
 	return s
 }
 
-// ScanBuckets visits a host's buckets that sort after a name, until visit refuses.
+// ScanBuckets visits a host's buckets that sort after a name, until visit returns false.
 func (tx *Tx) ScanBuckets(host api.ObjectID, after string, visit func(api.Place, Bucket) bool) {
 	prefix := keyOf(BucketPrefix, host, "")
 	tx.Scan(prefix, prefix+after+"\x00", func(key string, value []byte) bool {
@@ -97,7 +96,7 @@ func (tx *Tx) CacheBucket(at api.Place, s Bucket) {
 	}
 }
 
-// StoreBucket replaces was, the bucket's present value, and reports whether they differ.
+// StoreBucket replaces was, the bucket's present value, with s. It reports whether they differ.
 func (tx *Tx) StoreBucket(at api.Place, was, s Bucket) bool {
 	if s.equal(&was) {
 		return false
@@ -124,4 +123,9 @@ func (tx *Tx) StoreBucket(at api.Place, was, s Bucket) bool {
 		host.Subdirs += more
 	}
 	return true
+}
+
+// DropID returns a copy of ids without id.
+func DropID(ids []api.ObjectID, id api.ObjectID) []api.ObjectID {
+	return slices.DeleteFunc(slices.Clone(ids), func(e api.ObjectID) bool { return e == id })
 }

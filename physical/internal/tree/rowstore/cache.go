@@ -11,7 +11,7 @@ const cachedBuckets = 4096
 // the newer is full. Within a transaction, an id always gives the same *Row.
 type rowCache struct {
 	young, old map[api.ObjectID]*Row
-	// buckets has committed buckets, empty ones too: a name is used in bursts.
+	// buckets caches committed buckets, even empty ones, because a name is used in bursts.
 	buckets map[api.Place]Bucket
 }
 

@@ -7,13 +7,13 @@ import (
 	"ficus/vv"
 )
 
-// The table's keys; docs/internals/format.md describes their values. Capital letters
-// belong to package blob, and "g" and "x" to package physical.
+// The table's keys; docs/internals/format.md describes their values. Capital letters belong to
+// package blob, "g", "q" and "u" to exchange, and "x" to settings.
 const (
 	CountersKey  = "m"
 	KnowledgeKey = "v"
 	CollectedKey = "w"
-	SalvagedKey  = "n" // the knowledge that a salvage found, until the replica is mended
+	SalvagedKey  = "n" // the knowledge that a salvage found, kept until the resync
 
 	RowPrefix       = "o" // + id
 	BucketPrefix    = "s" // + folder id + name
@@ -42,13 +42,14 @@ var (
 	DisplacedRows     = Index{DisplacedPrefix, (*Row).isDisplaced}
 	GraftRows         = Index{graftPrefix, (*Row).isGraftPoint}
 	FoldersWithLocals = Index{localPrefix, (*Row).hostsLocals}
-	// RowIndexes have keys of their own. The others are ranges of the rows' keys.
+	// RowIndexes are the indexes that have keys of their own. The others are ranges of row keys.
 	RowIndexes = []Index{GarbageRows, PendingRows, DisplacedRows, GraftRows, FoldersWithLocals}
 
 	allRows    = Index{RowPrefix, func(row *Row) bool { return !row.IsEmpty() }}
 	MemberRows = Index{RowPrefix + IDKey(api.MemberObject(0))[:8], func(row *Row) bool { return row.Kind() == api.KindMember }}
 )
 
+// IdLength is the length of an id within a key.
 const IdLength = 16
 
 // IDKey is the fixed-width form of an id, which sorts as ids do.
@@ -72,12 +73,14 @@ func keyOf(prefix string, id api.ObjectID, rest string) string {
 	return prefix + string(key[:]) + rest
 }
 
+// PlaceKey returns the key of a place. ParsePlace is its inverse.
 func PlaceKey(prefix string, at api.Place) string { return keyOf(prefix, at.Parent, at.Name) }
 
 func ParsePlace(key string) api.Place {
 	return api.Place{Parent: ParseID(key[1:]), Name: key[1+IdLength:]}
 }
 
+// StampKey returns an object's key in the stamp index, which ChangedSince scans.
 func StampKey(stamp vv.Stamp, id api.ObjectID) string {
 	first, second := idBytes(api.ObjectID(stamp)), idBytes(id)
 	return StampPrefix + string(first[:]) + string(second[:])
@@ -89,7 +92,7 @@ func EventKey(id api.EventID) string {
 
 func eventAt(key string) api.EventID { return api.EventID(binary.BigEndian.Uint64([]byte(key[1:]))) }
 
-// IndexKeys lists the index entries that a row calls for.
+// IndexKeys lists the index keys that must exist for a row.
 func IndexKeys(row *Row) (keys []string) {
 	for _, head := range row.heads() {
 		keys = append(keys, StampKey(head, row.ID()))

@@ -24,6 +24,7 @@ func versionKeys(event *api.Event) []string {
 	return keys
 }
 
+// PutEvent stores an event, and indexes its contents by stamp for Recall.
 func (tx *Tx) PutEvent(event *api.Event) {
 	encodeEvent(tx.encoder(), event)
 	tx.set(EventKey(event.ID))
@@ -53,7 +54,7 @@ func readEvent(from kv.Reader, key string) (api.Event, error) {
 	return DecodeEvent(key, value)
 }
 
-// Events visits the log after a given event, until visit refuses. It needs no lock.
+// Events visits the log after a given event, until visit returns false. It needs no lock.
 func (t *Store) Events(after api.EventID, visit func(api.Event) bool) error {
 	return scanEvents(t.Table, after, visit)
 }
@@ -61,8 +62,8 @@ func (t *Store) Events(after api.EventID, visit func(api.Event) bool) error {
 // Event returns one event, or the zero Event if it is gone. It needs no lock.
 func (t *Store) Event(id api.EventID) (api.Event, error) { return readEvent(t.Table, EventKey(id)) }
 
-// Recall returns a content from history, by its stamp or alias, as an object that
-// holds just that. The object is empty if there is none. It needs no lock.
+// Recall finds a content in history by its stamp or alias, and returns an object with only
+// that content. The object is empty if there is none. It needs no lock.
 func (t *Store) Recall(version vv.Stamp) (api.Object, error) {
 	key, found, err := t.Table.Get(versionPrefix + IDKey(api.ObjectID(version)))
 	if err != nil || !found {
@@ -77,15 +78,15 @@ func (t *Store) Recall(version vv.Stamp) (api.Object, error) {
 	return event.Gone, nil
 }
 
-// ForgetEvent takes an event's contents out of history and, unless the bare event is to
-// stay, the event out of the log.
+// ForgetEvent drops an event's contents from history. Unless keepEvent is set, it deletes the
+// event too.
 func (tx *Tx) ForgetEvent(id api.EventID, keepEvent bool) {
 	event, err := readEvent(tx.KV, EventKey(id))
 	if tx.Fail(err); event.ID == 0 {
 		return
 	}
 	for _, key := range versionKeys(&event) {
-		// A version that came back and went again is found under the later event.
+		// A version that was replaced twice is indexed under the later event, which keeps the key.
 		if string(tx.Get(key)) == EventKey(id) {
 			tx.KV.Delete(key)
 		}

@@ -9,27 +9,27 @@ import (
 
 // Row is all that a replica stores about one object.
 type Row struct {
-	// Known holds the merged records, which are what peers get.
+	// Known holds every record merged so far. Peers are sent these.
 	Known api.Object
-	// Published, when set, holds the records that the tree shows instead: earlier
-	// ones while a change is deferred, or those of a private row.
+	// Published, when set, holds the records that the tree shows instead of Known: the earlier
+	// ones while a peer's change is deferred, or those of a private row.
 	Published *api.Object
-	// Private rows are SQLite's sidecars, unnamed files, and the Local ones that a
-	// policy keeps on this node. Changes to them go to Published alone.
+	// Changes to a Private row go to Published alone, so peers never hear of them. It is an
+	// SQLite sidecar, an unnamed file, or an object that a policy keeps Local to this node.
 	Private, Local bool
-	// Lacking says that the bytes of one of Known's sides are wanted and not stored.
+	// Lacking says that the bytes of one of Known's siblings must be stored here, and are not yet.
 	Lacking bool
 	// Draft is a database's durable state that is not yet a version.
 	Draft *Draft
 
-	Dentries   []Dentry
-	Shown      vv.Stamp // the side that is shown
+	Dentries   []Dentry // where the object is shown
+	Shown      vv.Stamp // the sibling that is shown
 	Generation api.Generation
 	Ctime      api.Time
-	Stored     int64 // bytes of the shown side that are not holes
+	Stored     int64 // bytes of the shown sibling that are not holes
 
-	// Folders of one name are shown as one. The Host keeps the buckets of all,
-	// and lists the others as its Parts.
+	// Folders with one name are shown as their union. One of them, the host, keeps the buckets
+	// of all and lists the others in Parts. Those others point to it with Host.
 	Host       api.ObjectID
 	Parts      []api.ObjectID
 	Children   int64 // dentries whose parent is this folder
@@ -37,8 +37,8 @@ type Row struct {
 	CycleBreak CycleBreak
 
 	Locals        int64    // children that are local
-	Touched       api.Time // when those last changed, which is no shared record
-	KeptForLocals bool     // it is removed, and shown for the sake of local work
+	Touched       api.Time // when they last changed; kept out of the shared mtime
+	KeptForLocals bool     // a peer removed the folder, but local work keeps it shown
 }
 
 // Draft is the bytes of a database between two versions.
@@ -47,13 +47,14 @@ type Draft struct {
 	Mtime api.Time
 }
 
-// Dentry is a claim that has been entered in a bucket.
+// Dentry is one place at which an object is shown: a claim that has been entered in a bucket.
 type Dentry struct {
 	api.Claim
-	Host   api.ObjectID // of the claim's parent
-	Orphan bool         // the claim had no place, and was given one in lost+found
+	Host   api.ObjectID // the host of the claim's parent folder
+	Orphan bool         // the claim had no valid place, so it is in lost+found
 }
 
+// BucketKey returns the place of the bucket that holds the dentry.
 func (s Dentry) BucketKey() api.Place { return api.Place{Parent: s.Host, Name: s.Place.Name} }
 
 // ID returns the object's id.
@@ -83,6 +84,7 @@ func (r *Row) IsDir() bool { return r.Kind() == api.KindDir }
 // Visible reports whether the object has a place in the tree.
 func (r *Row) Visible() bool { return len(r.Dentries) > 0 || r.ID() == api.Root }
 
+// HostID returns the folder that keeps this folder's buckets. Outside a union that is itself.
 func (r *Row) HostID() api.ObjectID {
 	if r.Host.IsZero() {
 		return r.ID()
@@ -95,10 +97,12 @@ func (r *Row) DentriesIn(key api.Place) []Dentry {
 	return slices.DeleteFunc(slices.Clone(r.Dentries), func(s Dentry) bool { return s.BucketKey() != key })
 }
 
+// IsEmpty reports whether the row holds nothing that needs storing.
 func (r *Row) IsEmpty() bool {
 	return r.Known.IsEmpty() && r.Published == nil && len(r.Dentries) == 0 && r.Children == 0 && r.Subdirs == 0
 }
 
+// IsPending reports whether apply.Publish has work to do on the row.
 func (r *Row) IsPending() bool {
 	if r.Private {
 		return len(r.Dentries) == 0 || r.RevivedByPeer()
@@ -106,7 +110,7 @@ func (r *Row) IsPending() bool {
 	return r.Lacking || r.HasUnpublished() || r.Known.HasStandIns()
 }
 
-// HasUnpublished reports whether the row shows anything but what is known.
+// HasUnpublished reports whether a shared row shows something other than Known.
 func (r *Row) HasUnpublished() bool {
 	return !r.Private && (r.Published != nil || r.Draft != nil)
 }
@@ -119,7 +123,7 @@ func (r *Row) hasGarbage() bool {
 	return len(DeadLinks(&r.Known)) > 0 || !r.Known.IsEmpty() && r.Known.Incomplete()
 }
 
-// tombstones leaves out a deleted name that is shown: to the user it is live.
+// tombstones counts the row's deleted names. A revived row has none: to the user it is live.
 func (r *Row) tombstones() int64 {
 	if len(r.Dentries) > 0 && r.Dentries[0].Revived {
 		return 0
@@ -127,7 +131,8 @@ func (r *Row) tombstones() int64 {
 	return int64(len(DeadLinks(&r.Known)))
 }
 
-// placeholderHead is a stamp that nobody knows, so placeholders are news to every peer.
+// placeholderHead is the stamp under which placeholders are indexed. No knowledge covers it,
+// so they are sent to every peer.
 var placeholderHead = vv.Stamp{Writer: api.FirstWriter - 1, Counter: 1}
 
 // heads returns each writer's latest stamp among the known versions.
@@ -156,7 +161,7 @@ func (r *Row) Refs() []api.Ref {
 	return refs
 }
 
-// BlankRow stands for an object of which nothing is stored.
+// BlankRow returns the row of an object of which nothing is stored.
 func BlankRow(id api.ObjectID) *Row {
 	row := &Row{Known: api.Object{ID: id}}
 	if id == api.Root || id == api.Orphanage {
@@ -169,12 +174,12 @@ func BlankRow(id api.ObjectID) *Row {
 type CycleBreak uint8
 
 const (
-	NoCycleBreak CycleBreak = iota
-	MoveUndone
+	NoCycleBreak CycleBreak = iota // where its name says
+	MoveUndone                     // where it was before the move
 	MovedToLostAndFound
 )
 
-// FirstPlace is where a row is shown. The root has none.
+// FirstPlace returns the place of the row's first dentry, or zero if it has none, as for the root.
 func (r *Row) FirstPlace() api.Place {
 	if len(r.Dentries) == 0 {
 		return api.Place{}
@@ -184,6 +189,7 @@ func (r *Row) FirstPlace() api.Place {
 
 func (r *Row) isGraftPoint() bool { return r.Kind() == api.KindGraft && r.Visible() }
 
+// IsSidecar reports whether the row is private but not local: an SQLite sidecar or an unnamed file.
 func (r *Row) IsSidecar() bool { return r.Private && !r.Local }
 
 // hostsLocals reports whether a shared folder has local entries.
@@ -191,7 +197,8 @@ func (r *Row) hostsLocals() bool { return r.Locals > 0 && !r.Local }
 
 const LostAndFoundName = "lost+found"
 
-// IsParent reports whether the row is a folder that can be given a place.
+// IsParent reports whether the row can hold entries: it is a built-in folder, or a folder with
+// a name, even a deleted one.
 func (r *Row) IsParent() bool {
 	return r.IsDir() && (r.ID().Writer < api.FirstWriter || len(r.Object().Names) > 0)
 }
@@ -207,7 +214,8 @@ func (r *Row) FolderName() *api.Name {
 	return nil
 }
 
-// FolderClaims shows a removed folder for as long as it has entries.
+// FolderClaims returns the place that a folder claims. A removed folder claims its old place
+// for as long as it has entries, or is kept for local work.
 func (r *Row) FolderClaims() []api.Claim {
 	name := r.FolderName()
 	if name == nil || name.Deleted && r.Children == 0 && !r.KeptForLocals {
@@ -220,7 +228,7 @@ func (r *Row) FolderClaims() []api.Claim {
 	return []api.Claim{claim}
 }
 
-// Differing drops the dentries with which both lists begin or end.
+// Differing returns both lists without their common prefix and suffix.
 func Differing(a, b []Dentry) (_, _ []Dentry) {
 	for len(a) > 0 && len(b) > 0 && a[0] == b[0] {
 		a, b = a[1:], b[1:]
@@ -244,12 +252,12 @@ func DeadLinks(object *api.Object) (dead []Dentry) {
 	return dead
 }
 
-// IsDerived reports whether the row's records do not say that it is at this dentry.
+// IsDerived reports whether a dentry comes from a merge rule, and not from the row's own records.
 func (r *Row) IsDerived(dentry Dentry) bool {
 	return r.ID() != api.Orphanage && (dentry.Revived || dentry.Orphan || r.CycleBreak != NoCycleBreak)
 }
 
-// Mtime is the row's own. Folders that are shown as one have the latest of theirs.
+// Mtime returns this row's modification time. A union shows the latest among its parts.
 func (r *Row) Mtime() api.Time {
 	mtime := r.Object().Mtime(r.Content())
 	if r.Touched != 0 {
@@ -258,7 +266,7 @@ func (r *Row) Mtime() api.Time {
 	return mtime
 }
 
-// RevivedByPeer reports whether a peer's work has brought back an object that is local here.
+// RevivedByPeer reports whether a peer has revived an object that was shared once, and is now local.
 func (r *Row) RevivedByPeer() bool {
 	if !r.Local || r.Known.IsEmpty() {
 		return false

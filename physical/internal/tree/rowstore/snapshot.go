@@ -29,7 +29,7 @@ func (t *Store) Snapshot() (*Snapshot, error) {
 	return s, nil
 }
 
-// Close lets go of the snapshot.
+// Close releases the snapshot.
 func (s *Snapshot) Close() { s.KV.Close() }
 
 // ChangedSince lists, in order, the objects with a version that known lacks, or
@@ -38,11 +38,13 @@ func (s *Snapshot) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 	return ChangedSince(s.KV, s.Knowledge().With(placeholderHead), known)
 }
 
-// ChangedSince is Snapshot.ChangedSince for the present. It needs no lock.
+// ChangedSince lists changed objects from the live table, not a snapshot. It needs no lock.
 func (t *Store) ChangedSince(knowledge, known vv.Vector) ([]api.ObjectID, error) {
 	return ChangedSince(t.Table, knowledge, known)
 }
 
+// ChangedSince lists, in order, the objects with a version that known lacks, by any writer in
+// knowledge.
 func ChangedSince(from kv.Reader, knowledge, known vv.Vector) ([]api.ObjectID, error) {
 	var ids []api.ObjectID
 	for _, head := range knowledge {
@@ -72,8 +74,8 @@ func (s *Snapshot) Object(id api.ObjectID) (api.Object, error) {
 	return row.Known, err
 }
 
-// Rows visits every row in id order. It fails unless the scan was complete, as
-// a row that is passed over must never be taken for one that was collected.
+// Rows visits every row in id order. It fails if it finds more or fewer objects than the
+// counters say, because a peer would take a missing row for one that was collected.
 func (s *Snapshot) Rows(visit func(*Row) error) error {
 	var failed error
 	var objects int64
@@ -94,7 +96,7 @@ func (s *Snapshot) Rows(visit func(*Row) error) error {
 	return failed
 }
 
-// Events visits the log after a given event, until visit refuses.
+// Events visits the log after a given event, until visit returns false.
 func (s *Snapshot) Events(after api.EventID, visit func(api.Event) bool) error {
 	return scanEvents(s.KV, after, visit)
 }

@@ -16,10 +16,7 @@ import (
 	"ficus/vv"
 )
 
-// NeedsResync reports whether the replica was salvaged, and has met no peer since.
-func (s *ReplicaState) NeedsResync() bool { return s.ResyncSalt != 0 }
-
-// Counters is the replica's counters. A transaction works on a copy.
+// Counters is the replica's totals and flags, stored under one key. A transaction works on a copy.
 type Counters struct {
 	Self          api.MemberID
 	Last          vv.Stamp // the latest local stamp, which may be ahead of the stored knowledge
@@ -30,15 +27,15 @@ type Counters struct {
 	Merging       bool      // a merge is half done: the knowledge does not match the rows
 	ShownBytes    int64     // the sum of the rows' Stored
 	Locals        int64     // rows that are local
-	RecheckLocals bool      // some of them may have to be shared
-	ResyncSalt    vv.Writer // random while the replica needs mending, and else zero
+	RecheckLocals bool      // some local rows may have to become shared
+	ResyncSalt    vv.Writer // random while the replica needs a resync, and else zero
 }
 
-// ReplicaState is all that a transaction may change outside the table.
+// ReplicaState is the state of the whole replica that a transaction may change, beside its rows.
 type ReplicaState struct {
 	Counters
-	StoredKnowledge vv.Vector
-	Collected       vv.Vector
+	StoredKnowledge vv.Vector // without the latest local stamps; see Knowledge
+	Collected       vv.Vector // tombstones that this covers may have been collected
 	Writer          vv.Writer // zero until this run's first write
 }
 
@@ -52,6 +49,7 @@ type Store struct {
 	scratch api.Encoder
 }
 
+// ReadState reads the counters and vectors from a table or a snapshot.
 func ReadState(from kv.Reader) (ReplicaState, error) {
 	var values [3][]byte
 	for i, key := range []string{CountersKey, KnowledgeKey, CollectedKey} {
@@ -63,7 +61,7 @@ func ReadState(from kv.Reader) (ReplicaState, error) {
 	return DecodeState(values)
 }
 
-// DecodeState takes the values of the meta, knowledge and collected keys.
+// DecodeState decodes the values of CountersKey, KnowledgeKey and CollectedKey, in that order.
 func DecodeState(values [3][]byte) (ReplicaState, error) {
 	var m rowpb.Meta
 	d := api.Decoder{Err: proto.Unmarshal(values[0], &m)}
@@ -79,7 +77,7 @@ func DecodeState(values [3][]byte) (ReplicaState, error) {
 	return s, AsDamage(d.Err)
 }
 
-// CountRow counts a row in, or with a sign of -1 out.
+// CountRow adds a row to the totals, or with a sign of -1 subtracts it.
 func (m *Counters) CountRow(row *Row, sign int64) {
 	m.Objects += sign * BoolToInt(!row.Known.IsEmpty())
 	m.Tombstones += sign * row.tombstones()
@@ -87,7 +85,7 @@ func (m *Counters) CountRow(row *Row, sign int64) {
 	m.Locals += sign * BoolToInt(row.Local)
 }
 
-// AsDamage marks a failure to decode what the store gave.
+// AsDamage turns a failure to decode a stored value into api.ErrDamaged.
 func AsDamage(err error) error {
 	if err == nil {
 		return nil
@@ -95,7 +93,10 @@ func AsDamage(err error) error {
 	return fmt.Errorf("%w: %s", api.ErrDamaged, err.Error())
 }
 
-// Knowledge covers every update that is merged here.
+// NeedsResync reports whether the replica was salvaged, and has not yet resynced with a peer.
+func (s *ReplicaState) NeedsResync() bool { return s.ResyncSalt != 0 }
+
+// Knowledge returns the version vector of every update that is merged here.
 func (s *ReplicaState) Knowledge() vv.Vector { return s.StoredKnowledge.With(s.Last) }
 
 // DropCache frees the decoded rows of an idle replica.
@@ -104,7 +105,7 @@ func (t *Store) DropCache() {
 	t.Table.Rest()
 }
 
-// Begin dates the transaction's changes, or with zero leaves that to the clock.
+// Begin starts a transaction whose changes are dated now. If now is zero, the clock dates them.
 func (s *Store) Begin(now api.Time) Tx {
 	s.cache.trim()
 	return Tx{ReplicaState: s.ReplicaState, store: s, KV: s.Table.Begin(), now: now}

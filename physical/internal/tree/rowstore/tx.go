@@ -8,8 +8,8 @@ import (
 	"ficus/vv"
 )
 
-// Tx reads and writes rows. The first failure of the store sticks: later reads see
-// nothing, and the commit reports it. So the code between need not check.
+// Tx reads and writes rows. It keeps the store's first error in Err: later reads return
+// nothing, and the commit fails. So callers need not check each step.
 type Tx struct {
 	ReplicaState
 	store *Store
@@ -18,28 +18,29 @@ type Tx struct {
 	now   api.Time
 
 	Edits       map[api.ObjectID]*RowEdit
-	Edited      []*RowEdit
+	Edited      []*RowEdit // the values of Edits, in order of first edit
 	BucketEdits map[api.Place]*bucketEdit
 }
 
-// RowEdit is a changed row and what it was.
+// RowEdit is a changed row, and a copy of it from before the change.
 type RowEdit struct {
 	Row *Row
 	Was Row
-	// TimeLogged says that an event has the modification time that it had.
+	// TimeLogged says that an event already records the row's earlier modification time.
 	TimeLogged bool
 }
 
-// TrimCache bounds the memory of a long scan. No *Row may be changed after it.
+// TrimCache bounds the memory of a long scan. A *Row obtained before it must not be changed after.
 func (tx *Tx) TrimCache() { tx.store.cache.trim() }
 
+// Fail records err, unless the transaction has failed already. A nil err does nothing.
 func (tx *Tx) Fail(err error) {
 	if tx.Err == nil {
 		tx.Err = err
 	}
 }
 
-// Time is the same for all of a transaction.
+// Time returns the transaction's time, which is the same for all its changes.
 func (tx *Tx) Time() api.Time {
 	if tx.now == 0 {
 		tx.now = api.TimeOf(tx.store.Now())
@@ -49,7 +50,8 @@ func (tx *Tx) Time() api.Time {
 
 func (tx *Tx) Get(key string) []byte { return tx.read(tx.KV, key) }
 
-// committed is get for rows and buckets, whose changes the transaction has at hand.
+// committed is Get without the transaction's own writes. Rows and buckets use it, since their
+// changes are in Edits and BucketEdits.
 func (tx *Tx) committed(key string) []byte { return tx.read(tx.store.Table, key) }
 
 func (tx *Tx) read(from kv.Reader, key string) []byte {
@@ -61,7 +63,7 @@ func (tx *Tx) read(from kv.Reader, key string) []byte {
 	return value
 }
 
-// encoder starts a value, which set then stores.
+// encoder returns the emptied scratch encoder, whose message set then stores.
 func (tx *Tx) encoder() *api.Encoder {
 	e := &tx.store.scratch
 	e.Message = e.Message[:0]
@@ -70,14 +72,15 @@ func (tx *Tx) encoder() *api.Encoder {
 
 func (tx *Tx) set(key string) { tx.KV.Set(key, tx.store.scratch.Message) }
 
+// Scan visits the keys with a prefix, starting at from, until visit returns false or tx fails.
 func (tx *Tx) Scan(prefix, from string, visit func(key string, value []byte) bool) {
 	if tx.Err == nil {
 		tx.Fail(tx.KV.Scan(prefix, from, func(key string, value []byte) bool { return visit(key, value) && tx.Err == nil }))
 	}
 }
 
-// Row returns an object's row, blank if nothing is stored. It must not be
-// changed before a call to edit, nor kept past the transaction.
+// Row returns an object's row, blank if nothing is stored. The row must not be changed before
+// a call to Edit, nor kept past the transaction.
 func (tx *Tx) Row(id api.ObjectID) *Row {
 	if e := tx.Edits[id]; e != nil {
 		return e.Row
@@ -98,7 +101,7 @@ func (tx *Tx) Row(id api.ObjectID) *Row {
 	return row
 }
 
-// NewRow is Row for an id that was just minted, which spares the lookup.
+// NewRow returns an editable row for an id that was just minted, without a lookup.
 func (tx *Tx) NewRow(id api.ObjectID, kind api.Kind) *Row {
 	row := BlankRow(id)
 	tx.store.cache.put(row)
@@ -107,6 +110,7 @@ func (tx *Tx) NewRow(id api.ObjectID, kind api.Kind) *Row {
 	return row
 }
 
+// Edit must be called before a row is changed. It keeps the old value, and has Flush store the row.
 func (tx *Tx) Edit(row *Row) {
 	if tx.Edits[row.ID()] != nil {
 		return
@@ -213,7 +217,7 @@ func (tx *Tx) storeRow(e *RowEdit) {
 	tx.CountRow(row, +1)
 }
 
-// Flag keeps a key that has no value in step with a fact.
+// Flag adds or deletes a key without a value, when the fact that it stands for has changed.
 func (tx *Tx) Flag(key string, was, is bool) {
 	if is && !was {
 		tx.KV.Add(key)
