@@ -10,7 +10,7 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// ConflictKind says what, if anything, a person must settle in a bucket.
+// ConflictKind returns the kind of conflict in a bucket, or "" if there is none.
 func (tx *Tx) ConflictKind(at api.Place, s rowstore.Bucket) api.ConflictKind {
 	if len(s.Files) == 0 {
 		return ""
@@ -32,7 +32,7 @@ func (tx *Tx) ConflictKind(at api.Place, s rowstore.Bucket) api.ConflictKind {
 	return ""
 }
 
-// Conflicts visits every conflict, until visit refuses.
+// Conflicts visits every conflict, until visit returns false.
 func (tx *Tx) Conflicts(visit func(api.Conflict) bool) error {
 	tx.Scan(rowstore.ConflictPrefix, "", func(key string, _ []byte) bool {
 		tx.TrimCache()
@@ -41,7 +41,7 @@ func (tx *Tx) Conflicts(visit func(api.Conflict) bool) error {
 	return tx.Err
 }
 
-// CountConflicts is cheaper than listing them.
+// CountConflicts counts the conflicts without reading their rows.
 func (tx *Tx) CountConflicts() int {
 	conflicts := 0
 	tx.Scan(rowstore.ConflictPrefix, "", func(string, []byte) bool {
@@ -63,8 +63,9 @@ func (tx *Tx) Conflict(at api.Place) (api.Conflict, error) {
 	return tx.conflictAt(e.Source), tx.Err
 }
 
-// conflictAt lists versions in an order, and with ids, that are the same on every
-// node. Of duplicates it gives the one in the oldest object.
+// conflictAt describes the conflict in a bucket. The order and ids of its versions are the
+// same on every node. Versions with equal bytes are listed once, as the one in the oldest
+// object.
 func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 	s := tx.Bucket(source)
 	conflict := api.Conflict{Place: source, Kind: tx.ConflictKind(source, s)}
@@ -110,7 +111,7 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 	return conflict
 }
 
-// Version describes one side of a row.
+// Version describes one sibling of a row.
 func (tx *Tx) Version(row *rowstore.Row, side *api.Content) api.Version {
 	c := *side
 	c.Mtime, c.Ancestry = row.Object().Mtime(side), row.Object().Lineage(side)
@@ -121,7 +122,7 @@ func (tx *Tx) Version(row *rowstore.Row, side *api.Content) api.Version {
 	return version
 }
 
-// nameVersion stands for the removal, or the folder, that a file is in conflict with.
+// nameVersion describes the removal, or the folder, that a file is in conflict with.
 func (tx *Tx) nameVersion(row *rowstore.Row, name *api.Name) api.Version {
 	return api.Version{
 		Object: row.ID(), Kind: row.Kind(), Node: tx.Tree.NodeName(name.Author), Deleted: name.Deleted,
@@ -129,12 +130,12 @@ func (tx *Tx) nameVersion(row *rowstore.Row, name *api.Name) api.Version {
 	}
 }
 
-// InConflict reports whether a file is at a name that needs a person.
+// InConflict reports whether any of a file's names has a conflict.
 func (tx *Tx) InConflict(row *rowstore.Row) bool {
 	return slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return tx.Bucket(s.BucketKey()).Conflict })
 }
 
-// Suffixed shortens name as far as needed, between characters, to fit a suffix.
+// Suffixed appends a suffix to name. If that is too long, it cuts name at a character boundary.
 func Suffixed(name, suffix string) string {
 	suffix = strings.NewReplacer("/", "_", "\x00", "_").Replace(suffix)
 	if room := api.MaxName - len(suffix); len(name) > room {
@@ -146,13 +147,15 @@ func Suffixed(name, suffix string) string {
 	return name + suffix
 }
 
-// DuplicatesOf returns the sides of row that have the same bytes as c.
+// DuplicatesOf returns the siblings of row that have the given kind and the same bytes as c.
 func DuplicatesOf(row *rowstore.Row, kind api.Kind, c *api.Content) []*api.Content {
 	return slices.DeleteFunc(row.Object().Sides(), func(side *api.Content) bool { return row.Kind() != kind || !side.SameBytes(c) })
 }
 
+// ConflictInfix is the middle of an alias, NAME.conflict-NODE.
 const ConflictInfix = ".conflict-"
 
+// ClashesIn lists the buckets of a host folder whose files have lost the name.
 func (tx *Tx) ClashesIn(host api.ObjectID) []api.Place {
 	var clashes []api.Place
 	tx.Scan(rowstore.ConflictPrefix+rowstore.IDKey(host), "", func(key string, _ []byte) bool {
@@ -176,7 +179,7 @@ func (tx *Tx) FreeName(at api.Place, author api.MemberID) api.Place {
 	}
 }
 
-// AliasOf is the name under which a file is shown when something else has its own.
+// AliasOf returns NAME.conflict-NODE, without checking that it is free.
 func (t *Tree) AliasOf(name string, author api.MemberID) string {
 	return Suffixed(name, ConflictInfix+t.NodeName(author))
 }

@@ -8,10 +8,20 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
+// Entry is a name that a user can see.
+type Entry struct {
+	At     api.Place // as it is listed, in the host folder
+	Asked  api.Place // as the caller spelled it, in any part of the folder
+	Source api.Place // the bucket that holds it, which differs for an alias
+	Row    *rowstore.Row
+	// Group lists every object behind this name: a union's parts, or the files in a conflict.
+	Group []api.ObjectID
+}
+
 // GraftPoints lists the graft points that are shown, in id order.
 func (tx *Tx) GraftPoints() []api.ObjectID { return tx.Indexed(rowstore.GraftRows) }
 
-// WalkFiles visits the regular files at or below an object, with those that they hide.
+// WalkFiles visits the regular files at or below an object, including those hidden behind them.
 func (tx *Tx) WalkFiles(id api.ObjectID, visit func(*rowstore.Row)) {
 	row := tx.Row(id)
 	if !row.IsDir() {
@@ -40,6 +50,7 @@ func (tx *Tx) visitFiles(ids []api.ObjectID, visit func(*rowstore.Row)) {
 	}
 }
 
+// ErrLostRow is the error for an object that is referred to, but whose row is missing.
 func ErrLostRow(id api.ObjectID) error {
 	return fmt.Errorf("%w: the record of object %s is missing; run ficus fsck", api.ErrDamaged, id)
 }
@@ -56,8 +67,8 @@ func (tx *Tx) folder(id api.ObjectID) (*rowstore.Row, error) {
 	return tx.Row(row.HostID()), nil
 }
 
-// LookupEntry finds a name in any part of a folder. Where there is no such entry, the
-// one returned has only its place.
+// LookupEntry finds a name in a folder, which may be any part of a union. If there is no such
+// entry, only the places of the result are set.
 func (tx *Tx) LookupEntry(at api.Place) (e Entry, found bool, err error) {
 	if err := api.CheckName(at.Name); err != nil {
 		return Entry{}, false, err
@@ -71,6 +82,7 @@ func (tx *Tx) LookupEntry(at api.Place) (e Entry, found bool, err error) {
 	return e, found, tx.Err
 }
 
+// ExistingEntry is LookupEntry, but returns ErrNotFound if there is no entry.
 func (tx *Tx) ExistingEntry(at api.Place) (Entry, error) {
 	e, found, err := tx.LookupEntry(at)
 	if err == nil && !found {
@@ -85,14 +97,14 @@ func (tx *Tx) Lookup(at api.Place) (*rowstore.Row, error) {
 	return e.Row, err
 }
 
-// List visits a folder's entries that sort after a name, until visit refuses.
+// List visits a folder's entries that sort after a name, until visit returns false.
 func (tx *Tx) List(id api.ObjectID, after string, visit func(name string, row *rowstore.Row) bool) error {
 	dir, err := tx.folder(id)
 	if err != nil || dir.Children == 0 && len(dir.Parts) == 0 {
 		return err
 	}
 	tx.ScanBuckets(dir.ID(), after, func(at api.Place, s rowstore.Bucket) bool {
-		tx.CacheBucket(at, s) // what is listed is mostly used next
+		tx.CacheBucket(at, s) // a listed name is usually looked up next
 		e, found := tx.entryOf(at, s)
 		return !found || visit(e.At.Name, e.Row)
 	})
@@ -111,30 +123,20 @@ func (tx *Tx) Parts(row *rowstore.Row) []*rowstore.Row {
 	return parts
 }
 
-// FileRows returns files that claim a bucket, the oldest id last.
+// FileRows returns the rows of a bucket's files, by descending id.
 func (tx *Tx) FileRows(files []api.ObjectID) []*rowstore.Row {
 	rows := make([]*rowstore.Row, 0, len(files))
 	for _, id := range files {
 		row := tx.Row(id)
 		if row.Content() == nil || !row.Visible() {
 			tx.Fail(ErrLostRow(id))
-			// The transaction will not commit; this only lets it get there.
+			// The transaction has failed. A dummy row keeps callers from panicking until it ends.
 			row = &rowstore.Row{Known: api.Object{ID: id, Contents: []api.Content{{}}}, Dentries: []rowstore.Dentry{{}}}
 		}
 		rows = append(rows, row)
 	}
 	slices.SortFunc(rows, func(a, b *rowstore.Row) int { return b.ID().Compare(a.ID()) })
 	return rows
-}
-
-// Entry is a name that a user can see.
-type Entry struct {
-	At     api.Place // as it is listed, in the host folder
-	Asked  api.Place // as the caller spelled it, in any part of the folder
-	Source api.Place // the bucket that holds it, which differs for an alias
-	Row    *rowstore.Row
-	// Group is all that goes by this name: a union's parts, a conflict's sides.
-	Group []api.ObjectID
 }
 
 func (tx *Tx) entryOf(at api.Place, s rowstore.Bucket) (Entry, bool) {
@@ -171,8 +173,9 @@ type Child struct {
 	ShownAs string
 }
 
-// Children visits the entries whose parent is one part of a folder, in the buckets after a
-// name. It returns where to go on, or nothing at the end. A database's sidecars are left out.
+// Children visits one page of the entries whose parent is dir itself, and not another part of
+// its union, starting after a name. It returns the name to continue after, or "" at the end.
+// Sidecars are left out.
 func Children(tx *Tx, dir api.ObjectID, after string, visit func(Child)) (next string) {
 	const page = 1024
 	row := tx.Row(dir)

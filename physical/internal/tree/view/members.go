@@ -50,6 +50,7 @@ func MemberOf(object *api.Object) api.Member {
 	return member
 }
 
+// LoadMembers refreshes the tree's cached members, and then its rules.
 func (tx *Tx) LoadMembers() {
 	var members []api.Member
 	for _, id := range tx.Indexed(rowstore.MemberRows) {
@@ -82,7 +83,7 @@ func (t *Tree) NodeName(id api.MemberID) string {
 	return id.String()
 }
 
-// Writable says why this replica may not change the tree, if so.
+// Writable returns nil if this replica may change the tree, and else the reason why not.
 func (t *Tree) Writable() error {
 	switch self, known := t.Member(t.Self); {
 	case !known:

@@ -8,7 +8,8 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// AllPlaces lists the names that a row has now, then those that it is to have.
+// AllPlaces lists the places that a row's shown records claim, then those that Known claims. A
+// place that is not about to change appears twice.
 func AllPlaces(row *rowstore.Row) []api.Place {
 	var all []api.Place
 	for _, claim := range slices.Concat(row.Object().Claims(), row.Known.Claims()) {
@@ -17,7 +18,7 @@ func AllPlaces(row *rowstore.Row) []api.Place {
 	return all
 }
 
-// Steps returns the way from the root to a place.
+// Steps returns the path from the root to a place, in the form that policies are matched against.
 func (tx *Tx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	for {
 		dir := tx.Row(tx.Row(at.Parent).HostID())
@@ -30,7 +31,7 @@ func (tx *Tx) Steps(at api.Place, isDir bool) (path []api.Step) {
 	}
 }
 
-// PathOf spells out where a row is shown.
+// PathOf returns the path at which a row is shown, or "" if it has none.
 func (tx *Tx) PathOf(row *rowstore.Row) string {
 	if len(row.Dentries) == 0 {
 		return ""
@@ -38,7 +39,7 @@ func (tx *Tx) PathOf(row *rowstore.Row) string {
 	return tx.Path(row.Dentries[0].Place)
 }
 
-// Path spells out a place, from the root. It works in removed folders too.
+// Path returns the path of a place, from the root. It works in removed folders too.
 func (tx *Tx) Path(at api.Place) string {
 	names := []string{at.Name}
 	// Removed folders can form a cycle.
@@ -62,11 +63,11 @@ func (tx *Tx) Path(at api.Place) string {
 // Location says where an object is shown or, if nowhere, where it was.
 type Location struct {
 	Parents []api.ObjectID
-	// Parts are the folders that are shown as this one, in id order. Else it is just the object.
+	// Parts are the folders of the object's union, in id order, or else just the object.
 	Parts []api.ObjectID
 }
 
-// Locate finds a row's folders.
+// Locate returns a row's parent folders and the parts of its union.
 func (tx *Tx) Locate(row *rowstore.Row) Location {
 	host := tx.Row(row.HostID())
 	w := Location{Parts: append([]api.ObjectID{host.ID()}, host.Parts...)}

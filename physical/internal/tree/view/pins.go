@@ -8,8 +8,8 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// This file decides what a replica is to store. A pin is on an object, so that it
-// follows a rename, and on its name, so that it passes to what is saved over it.
+// This file decides which files a replica must store. A pin is set both on an object, so that
+// it follows a rename, and on its name, so that it passes to a file saved over that name.
 
 // These keys are among the settings, so a rebuild keeps them.
 const (
@@ -19,13 +19,13 @@ const (
 	PinnedNames   = pinPrefix + "n" // + folder id + name
 )
 
-// pinState is what MustStore goes by.
+// pinState caches the pins and the on-demand flag, for MustStore.
 type pinState struct {
 	OnDemand bool
-	Keys     map[string]bool // by key
-	// PolicyDigest is the value of policyDigestKey, or nil until that is read.
+	Keys     map[string]bool // the table keys of all pins
+	// PolicyDigest caches the value of apply's policyDigestKey. It is nil until that is read.
 	PolicyDigest *string
-	// NeedsPublish says that a transaction has left files to be fetched.
+	// NeedsPublish says that a transaction has left new work for Publish, such as files to fetch.
 	NeedsPublish bool
 }
 
@@ -41,27 +41,28 @@ func (tx *Tx) loadPins() {
 // OnDemand reports whether the replica stores only what MustStore says.
 func (t *Tree) OnDemand() bool { return t.PinState.OnDemand }
 
-// NeedsPublish reports, once, that another Publish would find more content missing.
+// NeedsPublish reports whether another Publish would find new work, and clears the flag.
 func (t *Tree) NeedsPublish() bool {
 	grown := t.PinState.NeedsPublish
 	t.PinState.NeedsPublish = false
 	return grown
 }
 
-// MustStore is the one decision on whether this replica is to store an object's bytes.
-// Fetching, deferring and eviction all follow it. Whatever makes it true of more
-// objects must call want for them.
+// MustStore decides whether this replica must store an object's bytes. Fetching, deferral and
+// eviction all follow it. Code that makes it true of more objects must call
+// tree.Tx.MarkLackingIfNeeded for them.
 func (tx *Tx) MustStore(row *rowstore.Row) bool {
 	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep
 }
 
+// UnderPin reports whether a pin covers a row, at a name that it has or is about to have.
 func (tx *Tx) UnderPin(row *rowstore.Row) bool {
 	pins := tx.Tree.PinState.Keys
 	return len(pins) > 0 && (pins[PinnedObjects+rowstore.IDKey(row.ID())] || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return tx.pinnedAt(s.Place) }) ||
 		row.Published != nil && slices.ContainsFunc(row.Known.Claims(), func(c api.Claim) bool { return tx.pinnedAt(c.Place) }))
 }
 
-// Pinned reports whether it is a pin that keeps a file on an on-demand replica.
+// Pinned reports whether a shared file is under a pin on an on-demand replica.
 func (tx *Tx) Pinned(row *rowstore.Row) bool {
 	return tx.Tree.OnDemand() && !row.Private && tx.UnderPin(row)
 }
@@ -91,12 +92,13 @@ func (tx *Tx) Pins() (paths []string) {
 	return slices.Compact(paths)
 }
 
-// StoresAll reports whether the bytes of all of a row's sides are here.
+// StoresAll reports whether the bytes of all of a row's siblings are here.
 func (tx *Tx) StoresAll(row *rowstore.Row) bool {
 	return !slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.IsStored(side) })
 }
 
-// Unpublished visits the rows that do not show all that is known, with what that is.
+// Unpublished visits each row that has deferred versions or lacks bytes, with the origins of
+// the versions concerned.
 func (tx *Tx) Unpublished(visit func(*rowstore.Row, []api.Origin)) {
 	for _, id := range tx.Indexed(rowstore.PendingRows) {
 		row := tx.Row(id)

@@ -9,14 +9,15 @@ import (
 	"ficus/vv"
 )
 
-// rules is what the members and the ledger say. It never changes.
+// rules is an immutable view of the ledger, and of the policies that follow from it and the members.
 type rules struct {
 	ledger    api.Ledger
 	placement api.Placement         // nil without policies
 	strict    map[api.ObjectID]bool // folders
-	replaced  chan struct{}
+	replaced  chan struct{}         // closed when newer rules are loaded
 }
 
+// LoadRules refreshes the tree's cached ledger, placement and strict folders.
 func (tx *Tx) LoadRules() {
 	loaded := &rules{ledger: api.Ledger{}, strict: map[api.ObjectID]bool{}, replaced: make(chan struct{})}
 	for _, attr := range tx.Row(api.LedgerObject).Known.Attrs {
@@ -42,19 +43,20 @@ func (tx *Tx) LoadRules() {
 	}
 }
 
-// Rules returns the ledger, and a channel that is closed when that or a member has
-// changed. It needs no transaction.
+// Rules returns the ledger, and a channel that is closed when the ledger or a member changes.
+// It needs no transaction.
 func (t *Tree) Rules() (api.Ledger, <-chan struct{}) {
 	current := t.rules.Load()
 	return current.ledger, current.replaced
 }
 
-// Placement is nil if there is no policy. It needs no transaction.
+// Placement returns the policies in force, or nil if there are none. It needs no transaction.
 func (t *Tree) Placement() api.Placement { return t.rules.Load().placement }
 
-// StrictFolders must not be changed.
+// StrictFolders returns the set of strict folders, which the caller must not change.
 func (t *Tree) StrictFolders() map[api.ObjectID]bool { return t.rules.Load().strict }
 
+// IsStrict reports whether a host folder, or another part of its union, is marked strict.
 func IsStrict(tx *Tx, dir *rowstore.Row) bool {
 	strict := tx.Tree.StrictFolders()
 	return len(strict) > 0 && (strict[dir.ID()] || slices.ContainsFunc(dir.Parts, func(part api.ObjectID) bool { return strict[part] }))
@@ -65,7 +67,7 @@ func InStrict(tx *Tx, at api.Place) bool {
 	return len(tx.Tree.StrictFolders()) > 0 && slices.ContainsFunc(tx.Steps(at, false), func(step api.Step) bool { return step.Strict })
 }
 
-// RepositoryNames are what git itself knows a repository by.
+// RepositoryNames are the entries by which git recognises a repository.
 var RepositoryNames = []string{"refs", "objects", "HEAD"}
 
 func isRepository(tx *Tx, dir *rowstore.Row) bool {
@@ -75,6 +77,7 @@ func isRepository(tx *Tx, dir *rowstore.Row) bool {
 	})
 }
 
+// RuleAt returns what the policies say of a place.
 func (tx *Tx) RuleAt(at api.Place, isDir bool) api.Rule {
 	if placement := tx.Tree.Placement(); placement != nil {
 		return placement.Rule(tx.Steps(at, isDir))
@@ -82,8 +85,8 @@ func (tx *Tx) RuleAt(at api.Place, isDir bool) api.Rule {
 	return api.Rule{}
 }
 
-// Rule returns what the policies say of a file. Of several names, shown or yet to be,
-// the one counts that asks most of this replica.
+// Rule returns what the policies say of a file. If it has several names, shown or deferred,
+// the rule that demands most of this replica wins.
 func (tx *Tx) Rule(row *rowstore.Row) (rule api.Rule) {
 	if tx.Tree.Placement() == nil || row.Private {
 		return rule
@@ -104,7 +107,7 @@ func (tx *Tx) LocalAt(at api.Place, isDir bool) bool {
 	if tx.Tree.Placement() == nil {
 		return false
 	}
-	// A local database's journals are of no use to anyone else.
+	// A local database's journals are local too: they are of no use to anyone else.
 	for _, suffix := range SidecarSuffixes {
 		if name, found := strings.CutSuffix(at.Name, suffix); found && !isDir {
 			if e, found := tx.FindEntry(api.Place{Parent: at.Parent, Name: name}); found && e.Row.Local && !e.Row.IsDir() {

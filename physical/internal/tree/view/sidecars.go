@@ -12,20 +12,21 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// This file makes an SQLite database and its sidecars one unit. Beside a
-// database they are private rows, and their bytes travel inside its versions.
+// This file treats an SQLite database and its sidecars as one. Beside a database, the sidecars
+// are private rows, and their bytes travel inside the database's versions.
 
+// SidecarSuffixes are what SQLite appends to a database's name to name its sidecars.
 var SidecarSuffixes = []string{api.JournalSuffix, api.WALSuffix, api.ShmSuffix}
 
 const (
 	sqliteMagic   = "SQLite format 3\x00"
 	sqliteMinPage = 512
-	// A journal is hot while it starts with this, which a commit removes or zeroes.
+	// JournalMagic starts a hot journal. A commit removes or zeroes it.
 	JournalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
 )
 
-// FirstBytes reads the first n bytes of some content, or as many as it has. Bytes that
-// cannot be read count as absent; whoever reads the file will be told.
+// FirstBytes reads the first n bytes of some content, or as many as it has. On an error it
+// returns nil; whoever reads the file later gets the error.
 func (tx *Tx) FirstBytes(data api.Ref, n int) []byte {
 	draft := content.NewDraft(tx.Blobs(), data)
 	defer draft.Close()
@@ -37,6 +38,7 @@ func (tx *Tx) FirstBytes(data api.Ref, n int) []byte {
 	return head[:n]
 }
 
+// IsDatabase reports whether some content looks like an SQLite database.
 func (tx *Tx) IsDatabase(data api.Ref) bool {
 	return data.Size > 0 && data.Size%sqliteMinPage == 0 && string(tx.FirstBytes(data, len(sqliteMagic))) == sqliteMagic
 }
@@ -49,8 +51,9 @@ func (tx *Tx) fileAt(at api.Place) *rowstore.Row {
 	return nil
 }
 
-// DatabaseFor returns the database whose sidecar would have this name. SQLite
-// makes its first journal while the database is still empty.
+// DatabaseFor returns the shared database whose sidecar would have this name, or nil. An empty
+// file that is open for writing counts, because SQLite makes its first journal while the
+// database is still empty.
 func (tx *Tx) DatabaseFor(at api.Place) *rowstore.Row {
 	for _, suffix := range SidecarSuffixes {
 		name, found := strings.CutSuffix(at.Name, suffix)
@@ -65,6 +68,7 @@ func (tx *Tx) DatabaseFor(at api.Place) *rowstore.Row {
 	return nil
 }
 
+// Beside returns the place of the sidecar with the given suffix, for a database at a place.
 func Beside(at api.Place, suffix string) api.Place {
 	return api.Place{Parent: at.Parent, Name: at.Name + suffix}
 }
@@ -101,6 +105,7 @@ func (tx *Tx) DatabaseFiles(row *rowstore.Row) []*rowstore.Row {
 	return files
 }
 
+// DatabaseOpen reports whether any of a row's DatabaseFiles is open.
 func (tx *Tx) DatabaseOpen(row *rowstore.Row) bool {
 	return slices.ContainsFunc(tx.DatabaseFiles(row), func(r *rowstore.Row) bool { return tx.OpenState(r).Open })
 }
@@ -119,7 +124,7 @@ func (tx *Tx) Journals(database *rowstore.Row) []api.Companion {
 	return journals
 }
 
-// DatabaseName returns that of the database whose journal would have a name.
+// DatabaseName strips the suffix from a sidecar's name.
 func DatabaseName(journal string) (name string, found bool) {
 	for i := 0; !found && i < len(SidecarSuffixes); i++ {
 		name, found = strings.CutSuffix(journal, SidecarSuffixes[i])
@@ -127,7 +132,7 @@ func DatabaseName(journal string) (name string, found bool) {
 	return name, found
 }
 
-// LocalDatabase returns the one whose journal would be at a place, or nil.
+// LocalDatabase returns the local database whose sidecar would be at a place, or nil.
 func LocalDatabase(tx *Tx, at api.Place) *rowstore.Row {
 	name, found := DatabaseName(at.Name)
 	if !found {

@@ -27,12 +27,13 @@ func xattrsOf(object *api.Object, into map[string][]byte) {
 }
 
 const (
+	// NotePrefix starts the keys of the attributes that Notes returns.
 	NotePrefix api.AttrKey = "n:"
 	// MaxNotes leaves room for concurrent versions within api.MaxVersions.
 	MaxNotes = api.MaxVersions / 4
 )
 
-// Notes returns the attributes of the root that no program sees.
+// Notes returns the volume's notes: attributes of the root that the mount does not show.
 func (tx *Tx) Notes() map[string]string {
 	notes := map[string]string{}
 	for _, attr := range tx.Row(api.Root).Object().Attrs {

@@ -18,14 +18,14 @@ type Attributes struct {
 	Xattrs       map[string][]byte
 }
 
-// State is all that an object shows, but for its names.
+// State is everything that an object shows, except its names.
 type State struct {
 	Kind    api.Kind
 	Content api.Content // of anything but a folder
 	Local   bool
 	// Guessed says that the log does not confirm Local, so the policies decide.
 	Guessed bool
-	// Stamp is that of one of its records.
+	// Stamp is the stamp of its content or, for a folder, of its mode.
 	Stamp vv.Stamp
 	Attributes
 }
@@ -41,7 +41,7 @@ func AttributesOf(object *api.Object, mtime api.Time) Attributes {
 	return a
 }
 
-// SameButTime compares all but the modification times.
+// SameButTime reports whether the attributes are equal, apart from the modification time.
 func (a *Attributes) SameButTime(other *Attributes) bool {
 	return a.Mode == other.Mode && a.Owner == other.Owner && a.Group == other.Group && maps.EqualFunc(a.Xattrs, other.Xattrs, bytes.Equal)
 }
@@ -63,7 +63,8 @@ func stateOf(object *api.Object, side *api.Content, mtime api.Time) State {
 	return state
 }
 
-// StateOf describes what an event replaced or removed. That must still have its contents.
+// StateOf describes what an event replaced or removed. Unless it is a folder, gone must still
+// have its contents.
 func StateOf(gone *api.Object) State {
 	if gone.Kind == api.KindDir {
 		return stateOf(gone, nil, gone.Mtime(nil))

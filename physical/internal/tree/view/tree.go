@@ -12,10 +12,10 @@ import (
 
 // OpenFiles tells the tree what programs are doing with files.
 type OpenFiles interface {
-	// State says how the given generation of a file is held.
+	// State describes the handles on one generation of a file.
 	State(id api.ObjectID, generation api.Generation) OpenState
-	// Extend offers the readers of a generation a newer content. It reports
-	// whether that only appends, so that the generation goes on.
+	// Extend offers a newer content to the readers of a generation. It reports whether next only
+	// appends to what they have, in which case the generation continues.
 	Extend(id api.ObjectID, generation api.Generation, next api.Content) bool
 }
 
@@ -27,7 +27,7 @@ type OpenState struct {
 	Busy bool
 }
 
-// Tree is what reading the tree needs beside the rows.
+// Tree is the row store, with the rest of the state that reading the tree needs.
 type Tree struct {
 	rowstore.Store
 	Blobs  *blob.Store
@@ -36,7 +36,7 @@ type Tree struct {
 
 	members atomic.Pointer[[]api.Member]
 	rules   atomic.Pointer[rules]
-	// PinState changes at once, as a pin too many or too few loses nothing.
+	// PinState is not rolled back with a transaction, as a pin too many or too few loses no data.
 	PinState pinState
 }
 
@@ -50,6 +50,13 @@ func (t *Tree) Load() (err error) {
 	tx.LoadMembers()
 	tx.loadPins()
 	return tx.Err
+}
+
+// Tx reads the tree that users see.
+type Tx struct {
+	rowstore.Tx
+	Tree    *Tree
+	session *blob.Session
 }
 
 // IsStored reports whether all the bytes of c are here.
@@ -66,15 +73,9 @@ func (tx *Tx) IsStored(c *api.Content) bool {
 	return true
 }
 
+// OpenState describes the handles on a row's current generation.
 func (tx *Tx) OpenState(row *rowstore.Row) OpenState {
 	return tx.Tree.Files.State(row.ID(), row.Generation)
-}
-
-// Tx reads the tree that users see.
-type Tx struct {
-	rowstore.Tx
-	Tree    *Tree
-	session *blob.Session
 }
 
 // Read starts a transaction that changes nothing. It must end in Abort.
@@ -86,7 +87,7 @@ func (t *Tree) BeginView(now api.Time) Tx { return Tx{Tx: t.Store.Begin(now), Tr
 // View returns the reading part of a transaction that embeds this one.
 func (tx *Tx) View() *Tx { return tx }
 
-// Blobs keeps whatever the transaction finds stored from being swept.
+// Blobs returns the transaction's blob session, which keeps the blobs it finds from being swept.
 func (tx *Tx) Blobs() *blob.Session {
 	if tx.session == nil {
 		tx.session = tx.Tree.Blobs.Begin()
@@ -94,7 +95,7 @@ func (tx *Tx) Blobs() *blob.Session {
 	return tx.session
 }
 
-// ReleaseBlobs lets sweeps have what the transaction has looked at so far.
+// ReleaseBlobs lets the blobs that the transaction has used so far be swept again.
 func (tx *Tx) ReleaseBlobs() {
 	if tx.session != nil {
 		tx.session.Reset()
