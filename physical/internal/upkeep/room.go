@@ -3,17 +3,18 @@ package upkeep
 import "ficus/physical/internal/kv"
 
 const (
-	// A search for room frees one part in so many of the disk more than it must, if that
-	// costs nothing of more worth, so that the next write does not start another.
+	// A search for room frees 1/headroomShare of the disk more than it must, so that the next
+	// write does not start another. It drops no history of a higher priority for that.
 	headroomShare = 100
-	// A disk is short for other programs with less than one part in so many free, up to a limit.
+	// The disk is short for other programs when less than 1/shortShare of it, and less than
+	// maxShort bytes, is free.
 	shortShare = 20
 	maxShort   = 10 << 30
 )
 
-// MakeRoom sweeps every replica and then gives up the caches and history, until there
-// is room for the one that asks. It reports whether anything was freed since the count of reliefs that
-// it is given, by this search or by another's.
+// MakeRoom sweeps every replica, and then drops cached chunks and history, until the table has
+// room for some bytes. It reports whether this call or another has freed anything since
+// Reclaims returned before.
 func (n *Node) MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint64) bool {
 	n.reclaiming.Lock()
 	defer n.reclaiming.Unlock()
@@ -33,7 +34,7 @@ func (n *Node) MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint6
 		if err != nil || short == 0 && (search.dropped || spare-bytes >= total/headroomShare/2) {
 			break
 		}
-		// Whatever can be had is worth having for a removal, or a write that was accepted.
+		// For a removal, or a write that was already accepted, free even less than is needed.
 		if !search.shrinkCaches(short+total/headroomShare) && !search.dropHistory(short, total/headroomShare, need == kv.Relief) {
 			break
 		}
@@ -41,8 +42,8 @@ func (n *Node) MakeRoom(table *kv.Table, bytes int64, need kv.Need, before uint6
 	return n.reclaims.Load() != before
 }
 
-// enforceHistoryShare gives other programs the room that history takes beyond its share, while
-// the disk is short.
+// enforceHistoryShare drops the history beyond its share of the disk, while the disk is short
+// for other programs.
 func (n *Node) enforceHistoryShare() {
 	retention, err := n.settings.Retention()
 	total, spare, spaceErr := n.db.Space()
@@ -61,8 +62,8 @@ func (n *Node) enforceHistoryShare() {
 	}
 }
 
-// reclaimable estimates the bytes that would give way to a write: caches, history and
-// garbage. It errs low, as content that files share counts for each of them.
+// reclaimable estimates the bytes that MakeRoom could free: caches, history and garbage. It
+// errs low, as content that files share counts for each of them.
 func (n *Node) reclaimable() (bytes int64) {
 	for _, v := range n.volumes() {
 		r := v.replica
@@ -72,7 +73,7 @@ func (n *Node) reclaimable() (bytes int64) {
 	return bytes
 }
 
-// Space counts as free whatever a write could have.
+// Space returns the size of the disk and its free space, which includes what MakeRoom could free.
 func (n *Node) Space() (total, free int64, err error) {
 	total, spare, err := n.db.Space()
 	return total, max(0, spare+n.reclaimable()), err

@@ -12,8 +12,8 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// After it was searched, an unchanged replica rests for at least minRest, and for
-// restFactor times as long as that took.
+// After a search, an unchanged replica is not swept again for minRest, or for restFactor times
+// as long as its sweep took if that is longer.
 const (
 	minRest    = time.Second
 	restFactor = 20
@@ -27,7 +27,7 @@ type lastSearch struct {
 	measured   bool
 }
 
-// search looks for room in all of a node's replicas. It needs the store's relief lock.
+// search looks for room in all of a node's replicas. It needs Node.reclaiming.
 type search struct {
 	node    *Node
 	volumes []*Volume
@@ -55,12 +55,12 @@ func (s *search) sweep() {
 		}
 		now := v.replica.Options.Now()
 		state.Size = v.replica.Size()
-		// Where a sweep fails, giving up history would free nothing.
+		// If the sweep failed, dropping history would free nothing, so offer no candidates.
 		v.lastSearch = lastSearch{state: state, restUntil: now.Add(max(minRest, restFactor*now.Sub(began))), measured: err != nil}
 	}
 }
 
-// shrinkCaches takes some bytes from the caches, and reports whether they had any.
+// shrinkCaches frees some bytes from the caches, and reports whether they had any.
 func (s *search) shrinkCaches(bytes int64) bool {
 	var freed int64
 	for _, v := range s.volumes {
@@ -73,14 +73,14 @@ func (s *search) shrinkCaches(bytes int64) bool {
 	return freed > 0
 }
 
-// candidate is a version that one of the replicas can give up.
+// candidate is a version that one of the replicas can drop.
 type candidate struct {
 	*history.Candidate
 	volume *Volume
 }
 
-// candidates lists what history can give up, in the order in which it is to go. A restore
-// may be after any of it, so meanwhile there is nothing.
+// candidates lists the versions that history can drop, in order. While a restore runs there
+// are none, as it may need any of them.
 func (s *search) candidates() (all []candidate) {
 	if slices.ContainsFunc(s.volumes, func(v *Volume) bool { return v.restores > 0 }) {
 		return nil
@@ -114,7 +114,7 @@ func measureHistory(v *Volume) ([]history.Candidate, error) {
 	if err != nil || len(ranked) == 0 {
 		return nil, err
 	}
-	scale, tombstones := history.NewSizeCounter(v.replica.Blobs), v.needsTombstones()
+	counter, tombstones := history.NewSizeCounter(v.replica.Blobs), v.needsTombstones()
 	var inUseNow []api.Ref
 	err = v.replica.View(func(tx *view.Tx) error {
 		inUseNow = v.replica.OpenContents(tx)
@@ -122,7 +122,7 @@ func measureHistory(v *Volume) ([]history.Candidate, error) {
 	})
 	use := func(ref api.Ref, why Reason) {
 		if err == nil && (why == inUse || why == inTombstone && tombstones) {
-			err = scale.Use(ref)
+			err = counter.Use(ref)
 		}
 	}
 	for _, ref := range inUseNow {
@@ -131,27 +131,27 @@ func measureHistory(v *Volume) ([]history.Candidate, error) {
 	if scanErr := EachContent(context.Background(), records, use); scanErr != nil || err != nil {
 		return nil, errors.Join(scanErr, err)
 	}
-	return scale.Measure(ranked)
+	return counter.Measure(ranked)
 }
 
 func (s *search) historyBytes() (bytes int64) {
-	for _, o := range s.candidates() {
-		bytes += o.Bytes
+	for _, c := range s.candidates() {
+		bytes += c.Bytes
 	}
 	return bytes
 }
 
-// dropHistory drops versions that take some bytes, and up to headroom more that are of no
-// higher worth. Unless part is enough, it drops none if all would not do. It reports
-// whether it dropped any.
+// dropHistory drops versions until some bytes are freed, and up to headroom more if those have
+// no higher priority. If all of history would not free enough, it drops nothing, unless part
+// is set. It reports whether it dropped any.
 func (s *search) dropHistory(bytes, headroom int64, part bool) bool {
 	chosen, highest := map[*Volume][]*history.Candidate{}, history.Priority(0)
 	var freed int64
-	for _, o := range s.candidates() {
-		if freed >= bytes && (freed+o.Bytes > bytes+headroom || o.Priority > highest) {
+	for _, c := range s.candidates() {
+		if freed >= bytes && (freed+c.Bytes > bytes+headroom || c.Priority > highest) {
 			break
 		}
-		chosen[o.volume], highest, freed = append(chosen[o.volume], o.Candidate), o.Priority, freed+o.Bytes
+		chosen[c.volume], highest, freed = append(chosen[c.volume], c.Candidate), c.Priority, freed+c.Bytes
 	}
 	if freed < bytes && !part {
 		return false
@@ -166,7 +166,7 @@ func (s *search) dropHistory(bytes, headroom int64, part bool) bool {
 	return dropped
 }
 
-// ProtectHistory keeps history from giving way until done is called.
+// ProtectHistory keeps history from being dropped for disk space, until done is called.
 func (v *Volume) ProtectHistory() (done func()) {
 	if v.node == nil {
 		return func() {}

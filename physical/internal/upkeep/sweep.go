@@ -17,7 +17,30 @@ import (
 	"ficus/physical/internal/tree/rowstore"
 )
 
-// sweptSetting holds the extent after the last sweep, so that a restart causes none.
+// Volume is the upkeep of one replica.
+type Volume struct {
+	replica *core.Replica
+	log     *history.Log
+	checker *fsck.Checker
+	node    *Node // nil for a replica outside a store
+	// sweeping is held for the whole of a sweep.
+	sweeping sync.Mutex
+
+	// Node.reclaiming guards these.
+	lastSearch lastSearch
+	restores   int // restores under way
+
+	// Only Node.Run uses these.
+	failed       time.Time // when a sweep last failed
+	delayedSince time.Time // since when a sweep has waited for a transfer
+}
+
+// NewVolume returns a replica's upkeep. There must be only one for each replica. The node may be nil.
+func NewVolume(replica *core.Replica, log *history.Log, checker *fsck.Checker, node *Node) *Volume {
+	return &Volume{replica: replica, log: log, checker: checker, node: node}
+}
+
+// sweptSetting holds the extent after the last sweep, so that a restart does not cause another.
 const sweptSetting = "physical/swept"
 
 // extent is the bytes in a replica's packs, and those that its files account for.
@@ -34,6 +57,7 @@ func (v *Volume) extent() extent {
 	return current
 }
 
+// NoteSweep records that the replica has no garbage now.
 func (v *Volume) NoteSweep() error {
 	return settings.QueueRecord(&v.replica.Local, sweptSetting, v.extent())
 }
@@ -48,9 +72,9 @@ func (v *Volume) lastSweep() (last extent, known bool) {
 // more. It returns the bytes freed.
 func (v *Volume) Sweep(ctx context.Context) (freed int64, err error) { return v.sweep(ctx, false) }
 
-// sweep, on a full disk, keeps nothing for a removed file's tombstone, which may
-// wait long for an absent member. A concurrent rename can bring the file back, but
-// whoever made that has the bytes, unless it is on demand.
+// sweep is Sweep. With diskFull it also frees the content that only a tombstone refers to, as
+// that may wait long for an absent member. A concurrent rename can revive the file, but
+// whoever renamed it has the bytes, unless that member is on demand.
 func (v *Volume) sweep(ctx context.Context, diskFull bool) (freed int64, err error) {
 	v.sweeping.Lock()
 	defer v.sweeping.Unlock()
@@ -60,8 +84,8 @@ func (v *Volume) sweep(ctx context.Context, diskFull bool) (freed int64, err err
 	diskFull = diskFull && !v.needsTombstones()
 	v.replica.Dropped.Store(0)
 	freed, err = v.sweepBlobs(ctx, diskFull, false)
-	// Nothing goes while a file's list of chunks cannot be read, since any chunk may
-	// be that file's. History is not worth that.
+	// Nothing can be freed while a version's list of chunks is unreadable, since any chunk may
+	// be in it. So heal, and sweep again without the damaged versions that are not in use.
 	if errors.Is(err, api.ErrDamaged) {
 		if _, err = v.replica.Fetcher.Heal(ctx); err == nil {
 			freed, err = v.sweepBlobs(ctx, diskFull, true)
@@ -75,6 +99,7 @@ func (v *Volume) sweep(ctx context.Context, diskFull bool) (freed int64, err err
 	return freed, err
 }
 
+// needsTombstones reports whether a removed file's content must stay even on a full disk.
 func (v *Volume) needsTombstones() bool {
 	reliedOn := v.replica.Hooks.Load().ReliedOn
 	return v.replica.OnDemand() || reliedOn != nil && reliedOn()
@@ -109,6 +134,7 @@ const (
 	inTombstone
 )
 
+// EachContent visits all content that the rows and the log refer to, with the reason to keep it.
 func EachContent(ctx context.Context, records *rowstore.Snapshot, visit func(api.Ref, Reason)) error {
 	err := records.Rows(func(row *rowstore.Row) error {
 		why := inTombstone
@@ -144,15 +170,15 @@ func (v *Volume) sweepIsDue() bool {
 		return false
 	}
 	if last, known := v.lastSweep(); known {
-		// What new files account for is no garbage.
+		// Growth that new files account for is not garbage.
 		current := v.extent()
 		age, grown := v.replica.Since(last.At), current.Size-last.Size-max(0, current.Shown-last.Shown)
 		if age < sweepInterval && grown < max(sweepGrowth, last.Size/4) && (age < sweepGap || v.replica.Dropped.Load() == 0) {
 			return false
 		}
 	}
-	// A sweep would take the chunks of files that have come only in part, or of those
-	// whose records a peer is yet to bring back. But they may never come.
+	// Put off a sweep that would take the chunks of partly fetched files, or of files whose
+	// records a resync has yet to bring back. But not for ever, as those may never come.
 	if v.delayedSince.IsZero() {
 		v.delayedSince = now
 	}
@@ -173,30 +199,7 @@ func (v *Volume) sweepIfDue(ctx context.Context) error {
 	return err
 }
 
-// Volume is the upkeep of one replica.
-type Volume struct {
-	replica *core.Replica
-	log     *history.Log
-	checker *fsck.Checker
-	node    *Node // nil for a replica outside a store
-	// sweeping is held for the whole of a sweep.
-	sweeping sync.Mutex
-
-	// The node's relief lock guards these.
-	lastSearch lastSearch
-	restores   int // under way
-
-	// Only Node.Run uses these.
-	failed       time.Time // when a sweep last did
-	delayedSince time.Time // since when a sweep has waited for a transfer
-}
-
-// NewVolume must be called once for a replica. The node may be nil.
-func NewVolume(replica *core.Replica, log *history.Log, checker *fsck.Checker, node *Node) *Volume {
-	return &Volume{replica: replica, log: log, checker: checker, node: node}
-}
-
-// SweepExcept frees all content but for what keep marks, and what is open.
+// SweepExcept frees all content except what keep marks, and what is open.
 func (v *Volume) SweepExcept(ctx context.Context, keep func(mark func(api.Ref)) error) (freed int64, err error) {
 	v.sweeping.Lock()
 	defer v.sweeping.Unlock()

@@ -1,5 +1,5 @@
-// Package upkeep frees disk space: by sweeps on a timer, and by giving up caches and
-// history when a write needs the room. Its timer also drives the scrub.
+// Package upkeep frees disk space: by sweeps on a timer, and by dropping caches and history
+// when a write needs the room. Its timer also drives the scrub.
 package upkeep
 
 import (
@@ -21,12 +21,29 @@ const (
 	sweepInterval  = 24 * time.Hour
 	// sweepGap keeps sweeps, which read every record, from following each other.
 	sweepGap    = 10 * time.Minute
-	sweepGrowth = 256 << 20
+	sweepGrowth = 256 << 20 // bytes of possible garbage that bring a sweep forward
 	// scrubStep checks 45 GiB a day, at about a thousandth of a core.
 	scrubStep = 32 << 20
-	// scrubsAtOnce keeps a node with many volumes from checking all in one round.
+	// scrubsAtOnce keeps a node with many volumes from scrubbing them all in one tick.
 	scrubsAtOnce = 8
 )
+
+// Node is the upkeep of all the replicas on one disk. It is a diskspace.Reclaimer.
+type Node struct {
+	db       *kv.DB
+	settings *settings.Node
+	log      *slog.Logger
+	volumes  func() []*Volume
+
+	reclaiming  sync.Mutex    // one search for room at a time
+	reclaims    atomic.Uint64 // how often one has freed something
+	damageFound chan struct{}
+}
+
+// NewNode returns a node's upkeep. It calls volumes each time that it needs them.
+func NewNode(db *kv.DB, local *settings.Node, log *slog.Logger, volumes func() []*Volume) *Node {
+	return &Node{db: db, settings: local, log: log, volumes: volumes, damageFound: make(chan struct{}, 1)}
+}
 
 // Run sweeps, scrubs and heals, until the context ends.
 func (n *Node) Run(ctx context.Context) {
@@ -64,23 +81,6 @@ func (n *Node) Run(ctx context.Context) {
 	}
 }
 
-// Node is the upkeep of all the replicas on one disk. It is a diskspace.Reclaimer.
-type Node struct {
-	db       *kv.DB
-	settings *settings.Node
-	log      *slog.Logger
-	volumes  func() []*Volume
-
-	reclaiming  sync.Mutex    // one search for room at a time
-	reclaims    atomic.Uint64 // how often one has freed something
-	damageFound chan struct{}
-}
-
-// NewNode calls volumes each time that it needs them.
-func NewNode(db *kv.DB, local *settings.Node, log *slog.Logger, volumes func() []*Volume) *Node {
-	return &Node{db: db, settings: local, log: log, volumes: volumes, damageFound: make(chan struct{}, 1)}
-}
-
 // ReportDamage wakes Run.
 func (n *Node) ReportDamage() {
 	select {
@@ -89,8 +89,8 @@ func (n *Node) ReportDamage() {
 	}
 }
 
-// SetRetention applies the share at once, and the age at each volume's next sweep, which
-// it brings forward.
+// SetRetention applies the Percent at once, and the Age at each volume's next sweep, which it
+// brings forward.
 func (n *Node) SetRetention(retention settings.Retention) error {
 	err := n.settings.SaveRetention(retention)
 	for _, v := range n.volumes() {
