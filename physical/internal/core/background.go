@@ -115,7 +115,7 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 		r.backlog = backlog
 		r.Fetcher.PruneOversize(backlog.Missing)
 	}
-	if err == nil && r.Tree.NeedsPublish() {
+	if err == nil && r.Tree.TakeNeedsPublish() {
 		return r.publishLocked()
 	}
 	return err

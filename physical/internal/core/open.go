@@ -153,7 +153,7 @@ func (f *openFile) release(writer bool) {
 func (r *Replica) afterClose(id api.ObjectID) {
 	waiting := false
 	err := r.updateLocked(TxOptions{Quiet: true}, func(tx *tree.Tx) error {
-		waiting = apply.Closed(tx, tx.Row(id))
+		waiting = apply.FileClosed(tx, tx.Row(id))
 		return nil
 	})
 	if err == nil && waiting {

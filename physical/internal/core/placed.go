@@ -24,15 +24,15 @@ type Placed struct {
 	Drafted bool
 }
 
-// Place describes a row as a Placed.
-func (r *Replica) Place(tx *view.Tx, row *rowstore.Row) *Placed {
-	p := &Placed{Object: row.Known, Bytes: row.Stored, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
+// PlacedOf describes a row as a Placed.
+func (r *Replica) PlacedOf(tx *view.Tx, row *rowstore.Row) *Placed {
+	p := &Placed{Object: row.Known, Bytes: row.StoredBytes, Rule: tx.Rule(row), Local: row.Local, Awaited: row.Lacking, Drafted: row.Draft != nil}
 	if p.Stored = !row.Lacking && (!r.OnDemand() || tx.StoresAll(row)); !row.Visible() {
 		return p
 	}
 	p.Path = tx.PathOf(row)
 	for dir := tx.Row(row.Dentries[0].Place.Parent); len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Place.Parent) {
-		for _, name := range dir.Known.Proper().Names {
+		for _, name := range dir.Known.WithoutPlaceholders().Names {
 			p.Way = p.Way.With(name.Stamp)
 		}
 	}

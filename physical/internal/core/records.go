@@ -45,7 +45,7 @@ func (r *Replica) ChangedSince(known vv.Vector) ([]api.ObjectID, error) {
 func (r *Replica) Unshown() (touches []Touch, err error) {
 	err = r.View(func(tx *view.Tx) error {
 		tx.Unpublished(func(row *rowstore.Row, origins []api.Origin) {
-			noRoom := row.Lacking && slices.ContainsFunc(row.Known.Sides(), r.Fetcher.IsOversize)
+			noRoom := row.Lacking && slices.ContainsFunc(row.Known.Siblings(), r.Fetcher.IsOversize)
 			touches = append(touches, Touch{row.ID(), origins, row.Lacking, noRoom})
 		})
 		return nil

@@ -116,8 +116,8 @@ func (r *Replica) MarkShared() {
 	r.shared = r.Tree.Last
 }
 
-// UpdateNow is Update without reclaiming disk space, for use by the code that reclaims it.
-func (r *Replica) UpdateNow(change func(*tree.Tx) error) error {
+// UpdateNoReclaim is Update without reclaiming disk space, for use by the code that reclaims it.
+func (r *Replica) UpdateNoReclaim(change func(*tree.Tx) error) error {
 	if err := r.Table.Room(0, kv.Relief); err != nil {
 		return err
 	}

@@ -153,9 +153,9 @@ func bind(tx *tree.Tx, rule apply.Rule, remote *api.Object, known vv.Vector) fun
 	}
 }
 
-// leavesForLater reports whether an object can be merged as it is published. One that lacks
+// mergesAtPublish reports whether an object can be merged as it is published. One that lacks
 // its bytes cannot, as other files may have to be deferred with it.
-func (m *merger) leavesForLater(object *api.Object) bool {
+func (m *merger) mergesAtPublish(object *api.Object) bool {
 	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.Fetcher.Stores(object.Contents[0].Data))
 }
 
@@ -214,7 +214,7 @@ func (m *merger) inSteps(stage *Stage, mayLeave bool) error {
 		if err := addAbsent(object); err != nil {
 			return err
 		}
-		if mayLeave && m.leavesForLater(object) {
+		if mayLeave && m.mergesAtPublish(object) {
 			m.hasNewFiles = true
 			return nil
 		}
@@ -234,7 +234,7 @@ func (m *merger) finish(stage *Stage) error {
 	r := m.replica
 	return r.ApplyMerge(m.Knowledge, tree.Options{Source: tree.FromVersions, Unlogged: m.first}, func(tx *tree.Tx) apply.NewFiles {
 		if m.first && (stage.stored || len(stage.objects) > 0) {
-			history.Begin(tx, r.Now())
+			history.StartAt(tx, r.Now())
 		}
 		m.apply(tx, stage.objects)
 		if tx.NeedsResync() {

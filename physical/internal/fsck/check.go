@@ -148,7 +148,7 @@ func (s *scan) checkVersion(row *rowstore.Row, version *api.Content) error {
 		return fault
 	}
 	shown := row.Visible() && (version.Stamp == row.Shown || version.Stamp.IsZero())
-	isSide := slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return side.Stamp == version.Stamp })
+	isSide := slices.ContainsFunc(row.Known.Siblings(), func(side *api.Content) bool { return side.Stamp == version.Stamp })
 	problem := Problem{Path: repair.PathOf(s.records, row), What: "its content is damaged"}
 	if errors.Is(fault, api.ErrAbsent) {
 		awaited := slices.Contains(version.Refs(), at) && (row.Lacking || row.Published != nil || !isSide && !shown)

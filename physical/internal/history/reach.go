@@ -20,7 +20,7 @@ type Coverage struct {
 	Checked api.EventID
 }
 
-func (r *Coverage) pass(event *api.Event) {
+func (r *Coverage) checkGap(event *api.Event) {
 	if event.ID <= r.Checked {
 		return
 	}
@@ -48,7 +48,7 @@ func (r Coverage) Check(replica *core.Replica, limit int) (Coverage, error) {
 		if event.ID == 1 && ChangesTree(&event) {
 			r.Since = min(r.Since, event.Time-1) // the member may have been admitted again since
 		}
-		r.pass(&event)
+		r.checkGap(&event)
 		limit--
 		ended = limit != 0
 		return ended
@@ -64,15 +64,15 @@ const (
 	cutSetting   = "physical/cut"
 )
 
-// cut records the last time that versions were dropped to free disk space.
-type cut struct {
+// lastDrop records the last time that versions were dropped to free disk space.
+type lastDrop struct {
 	At api.Time
 	// Through is when the latest version dropped in that way had ended.
 	Through api.Time
 }
 
-// Begin makes history start now. It is for a transaction that changes the tree without logging.
-func Begin(tx *tree.Tx, now api.Time) {
+// StartAt makes history start now. It is for a transaction that changes the tree without logging.
+func StartAt(tx *tree.Tx, now api.Time) {
 	value, _ := binary.Append(nil, binary.BigEndian, Coverage{Since: now, Checked: tx.LastEvent}) // it has a fixed size
 	tx.KV.Set(settings.Prefix+reachSetting, value)
 }
@@ -89,9 +89,9 @@ type Reach struct {
 // Reach says how far back history goes. It is cheap.
 func (l *Log) Reach() (Reach, error) {
 	reach, err := l.Coverage(1)
-	last, cutErr := settings.ReadRecord[cut](&l.Replica.Local, cutSetting)
+	last, cutErr := settings.ReadRecord[lastDrop](&l.Replica.Local, cutSetting)
 	if last.Through <= reach.Since {
-		last = cut{}
+		last = lastDrop{}
 	}
 	return Reach{reach.Since, last.At, last.Through}, errors.Join(err, cutErr)
 }

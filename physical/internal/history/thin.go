@@ -79,7 +79,7 @@ func (t trimRules) Plan(replica *core.Replica) (plan trimPlan, err error) {
 			return true
 		}
 		if _, busy := intermediate[event.Object]; busy || event.Prior.Passing {
-			intermediate[event.Object] = append(intermediate[event.Object], intermediateEvent{event.ID, IsThinned(&event), saysNoMore(&event)})
+			intermediate[event.Object] = append(intermediate[event.Object], intermediateEvent{event.ID, IsThinned(&event), onlyEndsIntermediate(&event)})
 		}
 		trail := trails[event.Place]
 		if trail.later--; len(event.Gone.Contents) > 0 {
@@ -120,12 +120,12 @@ func (t trimRules) spacing(event *api.Event, later int) time.Duration {
 // intermediateEvent is an event that replaced a version of an object. Plan lists them from the
 // object's first intermediate version on.
 type intermediateEvent struct {
-	id               api.EventID
-	bare, saysNoMore bool
+	id             api.EventID
+	bare, onlyEnds bool
 }
 
-// saysNoMore reports whether an event records nothing but the end of an intermediate version.
-func saysNoMore(event *api.Event) bool {
+// onlyEndsIntermediate reports whether an event records nothing but the end of an intermediate version.
+func onlyEndsIntermediate(event *api.Event) bool {
 	prior := &event.Prior
 	return event.Kind == api.Edited && prior.Passing && prior.Attributes.Kind == 0 && prior.Place == api.PriorPlace{}
 }
@@ -135,7 +135,7 @@ func saysNoMore(event *api.Event) bool {
 func redundant(events []intermediateEvent, thinned map[api.EventID]bool) (ids []api.EventID) {
 	gone := func(e intermediateEvent) bool { return e.bare || thinned[e.id] }
 	for i, event := range events[:len(events)-1] {
-		if event.saysNoMore && gone(event) && gone(events[i+1]) {
+		if event.onlyEnds && gone(event) && gone(events[i+1]) {
 			ids = append(ids, event.id)
 		}
 	}

@@ -59,7 +59,7 @@ func (l *Log) TrimHistory(keep time.Duration) error {
 func (l *Log) forget(ids []api.EventID, keepEvents bool) error {
 	r := l.Replica
 	for step := range slices.Chunk(ids, 1024) {
-		err := r.UpdateNow(func(tx *tree.Tx) error {
+		err := r.UpdateNoReclaim(func(tx *tree.Tx) error {
 			for _, id := range step {
 				tx.ForgetEvent(id, keepEvents)
 			}
@@ -76,7 +76,7 @@ func (l *Log) forget(ids []api.EventID, keepEvents bool) error {
 // DropVersions drops the contents of some versions. It keeps their events, so that a restore
 // can say what it lacks.
 func (l *Log) DropVersions(versions []*Candidate) error {
-	last, err := settings.ReadRecord[cut](&l.Replica.Local, cutSetting)
+	last, err := settings.ReadRecord[lastDrop](&l.Replica.Local, cutSetting)
 	var ids []api.EventID
 	for _, version := range versions {
 		ids, last.Through = append(ids, version.Events...), max(last.Through, version.Latest)

@@ -108,7 +108,7 @@ func (in Inventory) unshownBelow(top api.ObjectID) (ids []api.ObjectID, err erro
 func (in Inventory) HeldBack() (paths []string, err error) {
 	err = in.replica.View(func(tx *view.Tx) error {
 		tx.Unpublished(func(row *rowstore.Row, _ []api.Origin) {
-			sides := row.Known.Sides()
+			sides := row.Known.Siblings()
 			if row.Published != nil && len(sides) > 0 && (row.Content() == nil || !slices.ContainsFunc(sides, row.Content().SameBytes)) {
 				paths = append(paths, claimedPath(tx, row))
 			}
@@ -132,7 +132,7 @@ func (in Inventory) itemsOf(tx *view.Tx, row *rowstore.Row) []*Item {
 	version := func(c *api.Content) ItemVersion {
 		return ItemVersion{*c, r.Fetcher.Stores(c.Refs()...), c.Stamp == row.Shown}
 	}
-	file := &Item{Placed: *r.Place(tx, row), Hidden: !row.Visible(), Kept: tx.MustStore(row) || r.InUse(row)}
+	file := &Item{Placed: *r.PlacedOf(tx, row), Hidden: !row.Visible(), Kept: tx.MustStore(row) || r.InUse(row)}
 	if file.Path = claimedPath(tx, row); row.Visible() {
 		shown, err := tx.Lookup(row.Dentries[0].Place)
 		file.Hidden = err == nil && shown.ID() != row.ID() && shown.Content() != nil && !shown.Local
@@ -140,11 +140,11 @@ func (in Inventory) itemsOf(tx *view.Tx, row *rowstore.Row) []*Item {
 	if row.Local {
 		file.Object = *row.Object()
 	}
-	items, sides := []*Item{file}, file.Object.Sides()
+	items, sides := []*Item{file}, file.Object.Siblings()
 	for _, side := range sides {
 		file.Versions = append(file.Versions, version(side))
 	}
-	for _, side := range row.Object().Sides() {
+	for _, side := range row.Object().Siblings() {
 		if !slices.ContainsFunc(sides, side.SameBytes) {
 			older := earlierItem(file.Path, r.Now(), row.Object(), version(side))
 			older.Hidden, older.Kept = file.Hidden, true

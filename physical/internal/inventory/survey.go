@@ -64,7 +64,7 @@ func (in Inventory) surveyEach(ids []api.ObjectID, visit func(*core.Placed)) err
 	err := in.replica.View(func(tx *view.Tx) error {
 		for _, id := range ids {
 			if row := tx.Row(id); row.Known.Kind == api.KindFile && row.Visible() && (!row.Private || row.Local) {
-				files = append(files, in.replica.Place(tx, row))
+				files = append(files, in.replica.PlacedOf(tx, row))
 			}
 		}
 		return nil

@@ -48,7 +48,7 @@ func (in Inventory) keeps(claim Claim) (keeps bool, err error) {
 	has := func(c *api.Content) bool { return slices.Equal(fetch.Roots(c), claim.Roots) }
 	err = in.replica.View(func(tx *view.Tx) error {
 		row := tx.Row(claim.Object)
-		keeps = slices.ContainsFunc(row.Known.Sides(), has) || !row.Private && slices.ContainsFunc(row.Object().Sides(), has)
+		keeps = slices.ContainsFunc(row.Known.Siblings(), has) || !row.Private && slices.ContainsFunc(row.Object().Siblings(), has)
 		return nil
 	})
 	if keeps || err != nil {

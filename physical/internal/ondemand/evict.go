@@ -51,7 +51,7 @@ type selection struct {
 }
 
 func siblingRefs(row *rowstore.Row) (refs []api.Ref) {
-	for _, side := range row.Known.Sides() {
+	for _, side := range row.Known.Siblings() {
 		refs = append(refs, side.Refs()...)
 	}
 	return slices.DeleteFunc(refs, api.Ref.IsHole)
@@ -67,7 +67,7 @@ func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 	case m.replica.InUse(row):
 		return Opened
 	case safe(&row.Known):
-		if placed := m.replica.Hooks.Load().Placed; placed != nil && tx.Rule(row).Policy != 0 && !placed(m.replica.Place(tx, row)) {
+		if placed := m.replica.Hooks.Load().Placed; placed != nil && tx.Rule(row).Policy != 0 && !placed(m.replica.PlacedOf(tx, row)) {
 			return Surplus
 		}
 		return ""

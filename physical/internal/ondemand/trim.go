@@ -111,11 +111,11 @@ func (m *Manager) candidates(ctx context.Context, safe Safe) (candidates []candi
 		}
 		return m.replica.View(func(tx *view.Tx) error {
 			if row := tx.Row(old.ID()); tx.MustStore(row) {
-				if pinned += row.Stored; !row.Private && !tx.Pinned(row) {
-					assigned += row.Stored
+				if pinned += row.StoredBytes; !row.Private && !tx.Pinned(row) {
+					assigned += row.StoredBytes
 				}
 			} else {
-				candidates = append(candidates, candidate{row.ID(), row.Stored, row.Ctime, safe != nil && m.refusal(tx, row, safe) == ""})
+				candidates = append(candidates, candidate{row.ID(), row.StoredBytes, row.Ctime, safe != nil && m.refusal(tx, row, safe) == ""})
 			}
 			return nil
 		})

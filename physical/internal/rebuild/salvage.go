@@ -141,7 +141,7 @@ func (s *salvager) findLosses(ctx context.Context, r *core.Replica, old *kv.Rema
 	var unnamed []api.Ref
 	var bytes int64
 	roots := func(mark func(api.Ref)) error {
-		return upkeep.EachContent(ctx, records, func(ref api.Ref, _ upkeep.Reason) { mark(ref) })
+		return upkeep.EachContent(ctx, records, func(ref api.Ref, _ upkeep.KeepReason) { mark(ref) })
 	}
 	err = r.Blobs.Prune(ctx, roots, func(ref api.Ref) { unnamed, bytes = append(unnamed, ref), bytes+min(ref.Size, 1<<40)+4096 })
 	if err != nil || !salvaged.Incomplete || len(unnamed) == 0 {

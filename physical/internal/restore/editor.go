@@ -230,7 +230,7 @@ func (e *editor) finish() error {
 		at := api.Place{Parent: dir.id}
 		changed, err := e.apply(nil, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 			row := tx.Row(dir.id)
-			if !row.Visible() || dir.id == api.Orphanage || tx.Stat(row).Mtime == dir.mtime {
+			if !row.Visible() || dir.id == api.LostAndFound || tx.Stat(row).Mtime == dir.mtime {
 				return false, nil
 			}
 			return true, r.SetTime(row, dir.mtime)

@@ -38,7 +38,7 @@ func (p *past) claims(dirs []api.ObjectID, wanted func(name string) bool) (claim
 	if err = cmp.Or(err, p.readLog()); err != nil {
 		return nil, err
 	}
-	claims = slices.DeleteFunc(claims, func(c claim) bool { _, moved := p.came[c.placed]; return moved })
+	claims = slices.DeleteFunc(claims, func(c claim) bool { _, moved := p.arrivedFirst[c.placed]; return moved })
 	for _, dir := range dirs {
 		for _, from := range p.left[dir] {
 			if wanted(from.place.Name) {
@@ -96,7 +96,7 @@ func (p *past) alias(c *claim, dirs []api.ObjectID, author api.MemberID) string 
 	if c.shownAs != "" && c.shownAs != c.place.Name {
 		return c.shownAs
 	}
-	return p.replica.Tree.AliasOf(c.place.Name, author)
+	return p.replica.Tree.ConflictName(c.place.Name, author)
 }
 
 // rank is highest for the file that was shown, among those that claimed one name.

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"path"
 	"strconv"
-	"strings"
 
 	"ficus/api"
 	"ficus/physical/internal/tree/fsops"
@@ -29,10 +28,7 @@ func parkedName(name string, n int) string {
 	if n > 1 {
 		suffix += "-" + strconv.Itoa(n)
 	}
-	if room := api.MaxName - len(suffix); len(name) > room {
-		name = strings.ToValidUTF8(name[:room], "")
-	}
-	return name + suffix
+	return view.Suffixed(name, suffix)
 }
 
 func (w *rewinder) park(at, from api.Place, whole string) {
@@ -81,8 +77,8 @@ func (w *rewinder) lookup(at api.Place) (f found, err error) {
 	return f, err
 }
 
-// clear deals with the extras that the rewind has not moved back to another name.
-func (w *rewinder) clear() error {
+// handleExtras deals with the extras that the rewind has not moved back to another name.
+func (w *rewinder) handleExtras() error {
 	for i := 0; i < len(w.newer); i++ {
 		x := w.newer[i]
 		there, err := w.lookup(x.at)
@@ -92,7 +88,7 @@ func (w *rewinder) clear() error {
 		case parked && !there.isDir, there.stale: // it was replaced
 			_, err = w.remove(x)
 		case parked && !w.exact && !there.existed:
-			err = w.merge(x, there.id, home)
+			err = w.mergeParked(x, there.id, home)
 		default:
 			err = w.handleNewer(x)
 		}
@@ -115,9 +111,9 @@ func (w *rewinder) handleNewer(x extra) (err error) {
 	return err
 }
 
-// merge moves the entries of a parked folder, which was made since, into the restored folder
+// mergeParked moves the entries of a parked folder, which was made since, into the restored folder
 // that now has its name.
-func (w *rewinder) merge(x extra, dir api.ObjectID, home api.Place) error {
+func (w *rewinder) mergeParked(x extra, dir api.ObjectID, home api.Place) error {
 	into, err := w.lookup(home)
 	if err != nil {
 		return err

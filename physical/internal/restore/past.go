@@ -46,10 +46,10 @@ type past struct {
 	kept map[api.Place]api.EventID
 	// left gives, for each folder, the objects that were there and have gone.
 	left map[api.ObjectID][]placed
-	// came says, for each place that an object has left or taken since, whether it took it
+	// arrivedFirst says, for each place that an object has left or taken since, whether it took it
 	// first, and so was not there at the past time.
-	came    map[placed]bool
-	changes map[api.ObjectID]*change
+	arrivedFirst map[placed]bool
+	changes      map[api.ObjectID]*change
 	// shown gives the file that was shown at a name that several claimed.
 	shown map[api.Place]api.ObjectID
 	// aliases gives the alias of a file that had lost its name to another object.
@@ -77,7 +77,7 @@ type change struct {
 
 func newPast(replica *core.Replica, at api.Time, asRemoved bool) (*past, error) {
 	p := &past{
-		replica: replica, at: at, asRemoved: asRemoved, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, came: map[placed]bool{},
+		replica: replica, at: at, asRemoved: asRemoved, kept: map[api.Place]api.EventID{}, left: map[api.ObjectID][]placed{}, arrivedFirst: map[placed]bool{},
 		changes: map[api.ObjectID]*change{}, shown: map[api.Place]api.ObjectID{}, aliases: map[api.Place]string{},
 	}
 	err := p.replica.View(func(tx *view.Tx) error {
@@ -126,7 +126,7 @@ func (p *past) undo(event *api.Event) {
 		p.come(c, placed{event.Object, event.Place})
 	case api.Created:
 		p.come(c, placed{event.Object, event.Place})
-	case api.Conflicted, api.Settled:
+	case api.Conflicted, api.AutoResolved:
 		return
 	default:
 	}
@@ -143,7 +143,7 @@ func (p *past) undo(event *api.Event) {
 		c.attributes = new(view.AttributesOf(&prior.Attributes, prior.Mtime))
 		c.modeStamp = cmp.Or(prior.Attributes.Attr(api.AttrMode), &api.Attr{}).Stamp
 	}
-	c.unlogged = c.unlogged || c.attributes == nil && event.Kind == api.Retouched
+	c.unlogged = c.unlogged || c.attributes == nil && event.Kind == api.AttrsChanged
 	if event.Gone.Kind != 0 && !prior.Hidden {
 		c.gone = event.ID
 	}
@@ -165,23 +165,23 @@ func (p *past) undoPlace(at api.Place, prior api.PriorPlace) {
 
 func (p *past) leave(c *change, from placed) {
 	c.names++
-	if _, known := p.came[from]; !known {
-		p.came[from], c.left = false, true
+	if _, known := p.arrivedFirst[from]; !known {
+		p.arrivedFirst[from], c.left = false, true
 		p.left[from.place.Parent] = append(p.left[from.place.Parent], from)
 	}
 }
 
 func (p *past) come(c *change, to placed) {
 	c.names--
-	if _, known := p.came[to]; !known {
-		p.came[to] = true
+	if _, known := p.arrivedFirst[to]; !known {
+		p.arrivedFirst[to] = true
 	}
 }
 
 // existed reports whether an object that is shown now was shown at the past time too.
 func (p *past) existed(row *rowstore.Row) bool {
 	c := p.changes[row.ID()]
-	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return !p.came[placed{row.ID(), s.Place}] })
+	return c == nil || c.left || slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return !p.arrivedFirst[placed{row.ID(), s.Place}] })
 }
 
 // entry is what a name showed at the past time.

@@ -63,7 +63,7 @@ func removalsBy(replica *core.Replica, top string, pathOf func(*api.Event) strin
 	var steps []step
 	standing := map[string]bool{}
 	err = replica.Tree.Events(0, func(event api.Event) bool {
-		if event.Place.IsZero() || event.Kind == api.Settled || event.Kind == api.Conflicted || event.Kind == api.Touched {
+		if event.Place.IsZero() || event.Kind == api.AutoResolved || event.Kind == api.Conflicted || event.Kind == api.Touched {
 			return true
 		}
 		if path := pathOf(&event); history.Below(top, path) {

@@ -61,7 +61,7 @@ func rewind(ctx context.Context, replica *core.Replica, request Request, at api.
 	if err := w.begin(way); err != nil {
 		return err
 	}
-	if err := w.clear(); err != nil {
+	if err := w.handleExtras(); err != nil {
 		return err
 	}
 	return e.finish()
@@ -99,9 +99,9 @@ func (w *rewinder) entry(at api.Place, old *entry, path string) error {
 		w.spared[old.ids[0]] = true
 		return w.report(at, path, false, old.problem)
 	}
-	got, changed, err := w.give(at, old, false)
+	got, changed, err := w.restoreName(at, old, false)
 	if errors.Is(err, api.ErrCrossVolume) { // copy between local and shared, as mv would
-		got, changed, err = w.give(at, old, true)
+		got, changed, err = w.restoreName(at, old, true)
 	}
 	if err != nil {
 		for _, id := range old.ids {
@@ -132,8 +132,8 @@ func (w *rewinder) entry(at api.Place, old *entry, path string) error {
 	return w.folder(id, old, path)
 }
 
-// give restores one name in one transaction. With asCopy it makes a new object, and moves none.
-func (w *rewinder) give(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
+// restoreName restores one name in one transaction. With asCopy it makes a new object, and moves none.
+func (w *rewinder) restoreName(at api.Place, old *entry, asCopy bool) (got outcome, changed bool, err error) {
 	changed, err = w.apply(&old.Content, func(tx *view.Tx, r fsops.Restorer) (bool, error) {
 		got = outcome{}
 		row, moved, err := w.place(tx, r, at, old, asCopy, &got)
@@ -249,8 +249,8 @@ func (w *rewinder) movedTo(tx *view.Tx, to api.Place, old *entry, vacant bool) a
 			_, parked := w.parked[from]
 			shown, _ := tx.Lookup(from) // a hidden side of a conflict is copied instead
 			switch {
-			case shown == nil || id == api.Orphanage || !w.represents(shown, old) || w.linked[from] || w.checkBarred(tx, from) != nil:
-			case old.links > 1 && !parked && !w.came[placed{row.ID(), dentry.Place}]: // it had that name too
+			case shown == nil || id == api.LostAndFound || !w.represents(shown, old) || w.linked[from] || w.checkBarred(tx, from) != nil:
+			case old.links > 1 && !parked && !w.arrivedFirst[placed{row.ID(), dentry.Place}]: // it had that name too
 			case w.top.IsZero() && vacant && !within(tx, to, shown.ID()), !w.top.IsZero() && within(tx, from, w.top):
 				return from
 			}
@@ -288,7 +288,7 @@ func (w *rewinder) fits(there *rowstore.Row, old *entry) bool {
 // renamed to NAME.moved-aside. Any other file is removed.
 func (w *rewinder) vacate(tx *view.Tx, r fsops.Restorer, there *rowstore.Row, at api.Place, old *entry) (parked api.Place, err error) {
 	isDir, existed := there.Known.Kind == api.KindDir, w.existed(there)
-	came := slices.ContainsFunc(there.Dentries, func(s rowstore.Dentry) bool { return w.came[placed{there.ID(), s.Place}] })
+	came := slices.ContainsFunc(there.Dentries, func(s rowstore.Dentry) bool { return w.arrivedFirst[placed{there.ID(), s.Place}] })
 	switch {
 	case isDir && !existed && !old.isDir() && !w.exact:
 		return parked, errFolderInTheWay

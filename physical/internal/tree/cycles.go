@@ -37,7 +37,7 @@ func (tx *Tx) PlaceFolders(moved []*rowstore.Row) {
 		}
 	}
 	for _, row := range rows {
-		tx.Place(row)
+		tx.PlaceRow(row)
 	}
 }
 

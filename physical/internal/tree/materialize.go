@@ -20,7 +20,7 @@ func (tx *Tx) MaterializeFolder(dir *rowstore.Row, scope Visibility) (depth int)
 	for ; len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {
 		for _, part := range tx.Parts(dir) {
 			if scope == Local {
-				tx.KeepForLocals(part, part.Dentries[0].Revived && part.ID() != api.Orphanage)
+				tx.KeepForLocals(part, part.Dentries[0].Revived && part.ID() != api.LostAndFound)
 			} else if part.IsDerived(part.Dentries[0]) {
 				moved = append(moved, part)
 			}

@@ -119,7 +119,7 @@ func (tx *Tx) renameDisplacedLocals(at api.Place) {
 			tx.enterBucket(at, row)
 		default:
 			tx.MoveLinks(row, row.DentriesIn(at), api.Name{Place: tx.FreeName(at, tx.Self)})
-			tx.Events.Note(api.Settled, id, "this local file was renamed, as something else took its name")
+			tx.Events.Note(api.AutoResolved, id, "this local file was renamed, as something else took its name")
 		}
 	}
 }
@@ -160,7 +160,7 @@ func (tx *Tx) Rehost(dir *rowstore.Row, host api.ObjectID, parts []api.ObjectID)
 		return true
 	})
 	for _, id := range entries {
-		tx.Place(tx.Row(id))
+		tx.PlaceRow(tx.Row(id))
 	}
 }
 
@@ -220,7 +220,7 @@ func (tx *Tx) assignAliases(host api.ObjectID) {
 	}
 	for _, at := range clashes {
 		was := tx.Bucket(at)
-		s, sides := was, tx.FileRows(was.Files)[0].Object().Sides()
+		s, sides := was, tx.FileRows(was.Files)[0].Object().Siblings()
 		if tx.Err != nil {
 			return
 		}
@@ -234,7 +234,7 @@ func (tx *Tx) assignAliases(host api.ObjectID) {
 func (tx *Tx) pointAlias(at api.Place, source string) {
 	was := tx.Bucket(at)
 	s := was
-	s.AliasOf = source
+	s.AliasFor = source
 	tx.putBucket(at, was, s)
 }
 

@@ -32,7 +32,7 @@ func (tx *Tx) changeNames(row *rowstore.Row, mutate func()) (replaced bool) {
 		return false
 	}
 	replaced = tx.ChooseContent(row, before)
-	tx.Place(row)
+	tx.PlaceRow(row)
 	return replaced
 }
 
@@ -49,9 +49,9 @@ func (tx *Tx) changeAttrs(row *rowstore.Row, mutate func()) (replaced bool) {
 // bytes are shown now.
 func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bool) {
 	object := row.Object()
-	sides := object.Sides()
+	sides := object.Siblings()
 	if len(sides) == 0 {
-		row.Shown, row.Stored = vv.Stamp{}, 0
+		row.Shown, row.StoredBytes = vv.Stamp{}, 0
 		return before != nil
 	}
 	continues := func(c *api.Content) bool {
@@ -73,8 +73,8 @@ func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bo
 		return false
 	}
 	var err error
-	if row.Stored, err = content.Stored(tx.Blobs(), side.Data); err != nil {
-		row.Stored = side.Data.Size // only du looks at it; a read will report the fault
+	if row.StoredBytes, err = content.Stored(tx.Blobs(), side.Data); err != nil {
+		row.StoredBytes = side.Data.Size // only du looks at it; a read will report the fault
 	}
 	return true
 }
@@ -105,8 +105,8 @@ func (tx *Tx) NewGeneration(row *rowstore.Row) {
 	row.Generation = tx.Generation
 }
 
-// Place enters a row in the buckets that its records claim.
-func (tx *Tx) Place(row *rowstore.Row) {
+// PlaceRow enters a row in the buckets that its records claim.
+func (tx *Tx) PlaceRow(row *rowstore.Row) {
 	claims := row.Object().Claims()
 	if row.IsDir() {
 		claims = row.FolderClaims()
@@ -116,7 +116,7 @@ func (tx *Tx) Place(row *rowstore.Row) {
 		dentry := rowstore.Dentry{Claim: claim}
 		if row.CycleBreak == rowstore.MovedToLostAndFound || !tx.Row(claim.Place.Parent).IsParent() {
 			dentry.Orphan = true
-			dentry.Place = api.Place{Parent: api.Orphanage, Name: view.Suffixed(claim.Place.Name, "-"+row.ID().String())}
+			dentry.Place = api.Place{Parent: api.LostAndFound, Name: view.Suffixed(claim.Place.Name, "-"+row.ID().String())}
 		}
 		dentry.Host = tx.Row(dentry.Place.Parent).HostID()
 		dentries = append(dentries, dentry)
@@ -131,7 +131,7 @@ func (tx *Tx) SetDentries(row *rowstore.Row, dentries []rowstore.Dentry) {
 		return
 	}
 	tx.Edit(row)
-	left, taken := rowstore.Differing(old, dentries)
+	left, taken := rowstore.TrimCommon(old, dentries)
 	for _, dentry := range left {
 		if !slices.ContainsFunc(dentries, func(s rowstore.Dentry) bool { return s.BucketKey() == dentry.BucketKey() }) {
 			tx.leaveBucket(dentry.BucketKey(), row)
@@ -158,7 +158,7 @@ func (tx *Tx) countChild(id api.ObjectID, child *rowstore.Row, more int64) {
 	tx.Edit(parent)
 	parent.Children, parent.Locals = parent.Children+more, parent.Locals+more*rowstore.BoolToInt(child.Local)
 	if parent.Children == 0 || parent.Children == more {
-		tx.Place(parent)
+		tx.PlaceRow(parent)
 	}
 }
 

@@ -11,11 +11,11 @@ import (
 
 // makePrivate makes a file private. To other nodes it has been removed.
 func (tx *Tx) makePrivate(row *rowstore.Row) {
-	published, generation, shown, stored := *row.Object(), row.Generation, row.Shown, row.Stored
-	tx.Tombstone(row, row.Dentries[0].BucketKey(), published.Sides())
+	published, generation, shown, stored := *row.Object(), row.Generation, row.Shown, row.StoredBytes
+	tx.Tombstone(row, row.Dentries[0].BucketKey(), published.Siblings())
 	row.Private, row.Published = true, &published
-	row.Generation, row.Shown, row.Stored = generation, shown, stored
-	tx.Place(row)
+	row.Generation, row.Shown, row.StoredBytes = generation, shown, stored
+	tx.PlaceRow(row)
 }
 
 // Share makes a private object an ordinary one, with all its records written anew.
@@ -58,7 +58,7 @@ func (tx *Tx) Discard(row *rowstore.Row) {
 	tx.ChangeRecords(row, func() {
 		row.Published = &api.Object{ID: row.ID(), Kind: row.Kind()}
 	})
-	tx.Place(row)
+	tx.PlaceRow(row)
 	if row.Private, row.Local = false, false; row.Known.IsEmpty() {
 		row.Published = nil
 	}

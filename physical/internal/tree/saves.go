@@ -71,7 +71,7 @@ func (s *saveTracker) Inherit(at api.Place, now api.Time) vv.Ancestry {
 // sibling was written under the backup's name.
 func (s *saveTracker) OriginalName(row *rowstore.Row, unlinked api.Place) string {
 	saved, found := s.backups[row.ID()]
-	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Sides(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {
+	if found && saved.Parent == unlinked.Parent && !slices.ContainsFunc(row.Object().Siblings(), func(c *api.Content) bool { return c.Place.Name == unlinked.Name }) {
 		return saved.Name
 	}
 	return unlinked.Name

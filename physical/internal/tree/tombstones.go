@@ -41,7 +41,7 @@ func (tx *Tx) TombstoneAs(row *rowstore.Row, at api.Place, name string, seen []*
 		}
 	}
 	if len(tombstone.Left) == 0 {
-		spared := slices.DeleteFunc(object.Sides(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
+		spared := slices.DeleteFunc(object.Siblings(), func(side *api.Content) bool { return slices.Contains(stampsOf(seen...), side.Stamp) })
 		tombstone.Covers, tombstone.Spared = append(tombstone.Covers, stampsOf(seen...)...), stampsOf(spared...)
 	}
 	if len(tombstone.Spared) > 0 { // the surviving siblings still need their merge base
@@ -72,7 +72,7 @@ func (tx *Tx) supersedeTombstones(row *rowstore.Row) {
 	object := row.Object()
 	var drop, add api.Object
 	for _, name := range object.Names {
-		if name.Deleted && slices.ContainsFunc(stampsOf(object.Sides()...), func(s vv.Stamp) bool { return slices.Contains(name.Covers, s) }) {
+		if name.Deleted && slices.ContainsFunc(stampsOf(object.Siblings()...), func(s vv.Stamp) bool { return slices.Contains(name.Covers, s) }) {
 			drop.Names = append(drop.Names, name)
 		}
 	}

@@ -47,9 +47,9 @@ type Tree struct {
 	private vv.Stamp
 	// Paused lists the files whose publishing is deferred for a moment: those with siblings that
 	// survived a local removal, and those that a peer moved aside in a save. The pause ends
-	// shortly after LastRemoval, the time of the last such change.
-	Paused      map[api.ObjectID]bool
-	LastRemoval time.Time
+	// shortly after LastPause, the time of the last such change.
+	Paused    map[api.ObjectID]bool
+	LastPause time.Time
 }
 
 // Open reads a replica's counters and members. An empty table is a new replica.

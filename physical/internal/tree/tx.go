@@ -72,7 +72,7 @@ func (tx *Tx) As(source Source) *Tx { return &Tx{tx.txState, source} }
 // Commit makes the changes visible, to be made durable with the next group. The
 // Result also covers what a long transaction had committed before it failed.
 func (tx *Tx) Commit() (Result, error) {
-	tx.Checkpoint()
+	tx.DeriveAndFlush()
 	tx.Abort()
 	tx.Result.Changes, tx.Result.Logged = tx.Invalidations.Take(), tx.Events.Wrote
 	return tx.Result, tx.Err
@@ -90,7 +90,7 @@ func (tx *Tx) CommitIfLarge() {
 // CommitStep commits the work so far, and releases the blobs and invalidations that would
 // otherwise pile up in a long transaction.
 func (tx *Tx) CommitStep() {
-	if tx.Checkpoint(); tx.Err != nil {
+	if tx.DeriveAndFlush(); tx.Err != nil {
 		return
 	}
 	tx.ReleaseBlobs()
@@ -99,8 +99,8 @@ func (tx *Tx) CommitStep() {
 	}
 }
 
-// Checkpoint resolves dirty names, logs the changes and stores them. The transaction can go on.
-func (tx *Tx) Checkpoint() {
+// DeriveAndFlush resolves dirty names, logs the changes and stores them. The transaction can go on.
+func (tx *Tx) DeriveAndFlush() {
 	tx.ResolveNames()
 	tx.followPins()
 	tx.Events.Record()

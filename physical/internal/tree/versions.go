@@ -16,7 +16,7 @@ type Initial struct {
 	Mtime  *api.Time
 	Xattrs map[string][]byte
 
-	Sidecars []api.Companion
+	Sidecars []api.Sidecar
 }
 
 // AddObject adds an object, and checks nothing.
@@ -51,13 +51,13 @@ func (tx *Tx) AddObject(at api.Place, spec api.Spec, initial Initial, scope Visi
 	}
 	tx.NewGeneration(row)
 	tx.ReplaceVersions(row, api.Object{}, add)
-	tx.Place(row)
+	tx.PlaceRow(row)
 	return row
 }
 
-// AliasOf returns a content's Alias: a second stamp, hashed from its parents and its bytes.
+// ResolutionStamp returns a content's Alias: a second stamp, hashed from its parents and its bytes.
 // Replicas that resolve one conflict in the same way thus get the same alias.
-func AliasOf(parents []vv.Stamp, result *api.Content) vv.Stamp {
+func ResolutionStamp(parents []vv.Stamp, result *api.Content) vv.Stamp {
 	input := vv.EncodeStamps(slices.SortedFunc(slices.Values(parents), vv.Stamp.Compare))
 	for _, ref := range result.Refs() {
 		input = binary.BigEndian.AppendUint64(append(input, ref.Hash[:]...), uint64(ref.Size))
@@ -86,7 +86,7 @@ func (tx *Tx) ReplaceVersions(row *rowstore.Row, drop, add api.Object) (replaced
 			row.Known = row.Known.Without(drop).With(add)
 		}
 		if !row.Private && row.Published != nil && row.Known.Outlives() {
-			row.Known = row.Known.Completed(*row.Published)
+			row.Known = row.Known.WithPlaceholders(*row.Published)
 		}
 	})
 }

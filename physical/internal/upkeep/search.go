@@ -120,7 +120,7 @@ func measureHistory(v *Volume) ([]history.Candidate, error) {
 		inUseNow = v.replica.OpenContents(tx)
 		return nil
 	})
-	use := func(ref api.Ref, why Reason) {
+	use := func(ref api.Ref, why KeepReason) {
 		if err == nil && (why == inUse || why == inTombstone && tombstones) {
 			err = counter.Use(ref)
 		}

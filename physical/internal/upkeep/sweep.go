@@ -117,7 +117,7 @@ func (v *Volume) sweepBlobs(ctx context.Context, diskFull, dropDamagedPast bool)
 			return err
 		}
 		defer records.Close()
-		return EachContent(ctx, records, func(ref api.Ref, why Reason) {
+		return EachContent(ctx, records, func(ref api.Ref, why KeepReason) {
 			if why == inUse || (why == inHistory || !diskFull) && (!dropDamagedPast || !damaged(ref)) {
 				mark(ref)
 			}
@@ -125,20 +125,20 @@ func (v *Volume) sweepBlobs(ctx context.Context, diskFull, dropDamagedPast bool)
 	})
 }
 
-// Reason says why some content is kept.
-type Reason uint8
+// KeepReason says why some content is kept.
+type KeepReason uint8
 
 const (
-	inUse Reason = iota
+	inUse KeepReason = iota
 	inHistory
 	inTombstone
 )
 
 // EachContent visits all content that the rows and the log refer to, with the reason to keep it.
-func EachContent(ctx context.Context, records *rowstore.Snapshot, visit func(api.Ref, Reason)) error {
+func EachContent(ctx context.Context, records *rowstore.Snapshot, visit func(api.Ref, KeepReason)) error {
 	err := records.Rows(func(row *rowstore.Row) error {
 		why := inTombstone
-		if row.Visible() || row.Published != nil || row.Draft != nil || len(row.Known.Sides()) > 0 {
+		if row.Visible() || row.Published != nil || row.Draft != nil || len(row.Known.Siblings()) > 0 {
 			why = inUse
 		}
 		for _, ref := range row.Refs() {

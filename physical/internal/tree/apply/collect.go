@@ -49,7 +49,7 @@ func Collect(tx *tree.Tx, stable vv.Vector) int64 {
 		endCycleBreaks(tx, stable)
 		collectFolders(tx, dirs, kept, stable)
 	}
-	tx.Checkpoint()
+	tx.DeriveAndFlush()
 	return before - tx.Tombstones
 }
 
@@ -98,7 +98,7 @@ func foldersInUse(tx *tree.Tx, stable vv.Vector) map[api.ObjectID]bool {
 	for _, id := range ids {
 		tx.TrimCache()
 		row := tx.Row(id)
-		if row.IsDir() && !row.Visible() && (row.Known.CoveredBy(stable) || len(row.Known.Proper().Names) == 0) {
+		if row.IsDir() && !row.Visible() && (row.Known.CoveredBy(stable) || len(row.Known.WithoutPlaceholders().Names) == 0) {
 			continue // this folder may itself be collected
 		}
 		if !row.IsDir() && !row.HasUnpublished() && row.Known.CoveredBy(stable) {

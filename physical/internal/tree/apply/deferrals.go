@@ -84,7 +84,7 @@ func planDeferrals(tx *tree.Tx, files []api.ObjectID, lost func(vv.Stamp) bool) 
 // reports whether the row should wait for any of them.
 func (d *deferrals) awaitBytes(tx *tree.Tx, row *rowstore.Row, lost func(vv.Stamp) bool) (waiting bool) {
 	lacking, keeps := false, tx.MustStore(row)
-	for _, side := range row.Known.Sides() {
+	for _, side := range row.Known.Siblings() {
 		if !keeps || tx.IsStored(side) {
 			continue
 		}
@@ -140,7 +140,7 @@ func showsEmpty(row *rowstore.Row) bool {
 
 // survives reports whether the bytes that a row shows are still among its known siblings.
 func survives(row *rowstore.Row) bool {
-	return slices.ContainsFunc(row.Known.Sides(), row.Content().SameBytes)
+	return slices.ContainsFunc(row.Known.Siblings(), row.Content().SameBytes)
 }
 
 // isBusy reports whether publishing would replace a file that a program is using. An open
@@ -170,7 +170,7 @@ func movedAside(tx *tree.Tx, row *rowstore.Row) bool {
 // the first half alone would swap this node's side of a conflict for the peer's.
 func awaitSave(tx *tree.Tx, row *rowstore.Row, wasAside bool) {
 	if aside := movedAside(tx, row); aside && !wasAside {
-		tx.Tree.Paused[row.ID()], tx.Tree.LastRemoval = true, tx.Tree.Now()
+		tx.Tree.Paused[row.ID()], tx.Tree.LastPause = true, tx.Tree.Now()
 	} else if wasAside && !aside {
 		delete(tx.Tree.Paused, row.ID())
 	}
@@ -180,7 +180,7 @@ func awaitSave(tx *tree.Tx, row *rowstore.Row, wasAside bool) {
 func (d *deferrals) wouldShowLost(tx *tree.Tx, row *rowstore.Row) bool {
 	return len(d.lostAt) > 0 && row.Published != nil && row.Visible() && !survives(row) && tx.IsStored(row.Content()) &&
 		slices.ContainsFunc(view.AllPlaces(row), func(at api.Place) bool { return d.lostAt[at] }) &&
-		!slices.ContainsFunc(row.Known.Sides(), tx.IsStored)
+		!slices.ContainsFunc(row.Known.Siblings(), tx.IsStored)
 }
 
 func (d *deferrals) add(row *rowstore.Row) {

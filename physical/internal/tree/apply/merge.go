@@ -29,7 +29,7 @@ func Merge(tx *tree.Tx, id api.ObjectID, rule func(known api.Object) (api.Object
 		return false
 	}
 	tx.Edit(row)
-	before, after := row.Known.Proper(), merged.Proper()
+	before, after := row.Known.WithoutPlaceholders(), merged.WithoutPlaceholders()
 	if row.Published == nil && !tree.OutsideTree(merged.Kind) {
 		published := row.Known
 		published.Kind, published.Born = merged.Kind, merged.Born
@@ -55,7 +55,7 @@ func EndMerge(tx *tree.Tx, knowledge, collected vv.Vector) {
 
 // rewritePlaceholders turns a row's placeholders into ordinary versions, under fresh stamps.
 func rewritePlaceholders(tx *tree.Tx, row *rowstore.Row) {
-	if !row.Known.HasStandIns() || tx.Tree.Writable() != nil {
+	if !row.Known.HasPlaceholders() || tx.Tree.Writable() != nil {
 		return
 	}
 	placeholders := row.Known.Where(func(o api.Origin) bool { return o.StandIn })
@@ -67,7 +67,7 @@ func rewritePlaceholders(tx *tree.Tx, row *rowstore.Row) {
 		c.Mtime, c.Alias = row.Known.Mtime(c), cmp.Or(c.Alias, c.Stamp)
 	}
 	fresh := placeholders.WithOrigins(func(o *api.Origin) { o.Stamp, o.StandIn = tx.Stamp(), false })
-	tx.ChangeRecords(row, func() { row.Known = row.Known.Proper().With(fresh) })
+	tx.ChangeRecords(row, func() { row.Known = row.Known.WithoutPlaceholders().With(fresh) })
 }
 
 // prunePlaceholderFolders keeps the placeholders of collected folders that a late update needs
@@ -90,7 +90,7 @@ func prunePlaceholderFolders(tx *tree.Tx, dirs []api.ObjectID) {
 		need(id)
 	}
 	for _, id := range dirs {
-		if row := tx.Row(id); row.Visible() || len(row.Known.Proper().Names) > 0 {
+		if row := tx.Row(id); row.Visible() || len(row.Known.WithoutPlaceholders().Names) > 0 {
 			need(id)
 		}
 	}
@@ -99,7 +99,7 @@ func prunePlaceholderFolders(tx *tree.Tx, dirs []api.ObjectID) {
 		if row := tx.Row(id); needed[id] {
 			rewritePlaceholders(tx, row)
 		} else {
-			tx.ChangeRecords(row, func() { row.Known = row.Known.Proper() })
+			tx.ChangeRecords(row, func() { row.Known = row.Known.WithoutPlaceholders() })
 			dropped = append(dropped, row)
 		}
 	}

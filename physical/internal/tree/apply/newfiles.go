@@ -21,7 +21,7 @@ func IsNewFile(o *api.Object, known, sender vv.Vector) bool {
 		return false
 	}
 	name, content := &o.Names[0], &o.Contents[0]
-	return !name.Deleted && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasStandIns() && !o.Incomplete()
+	return !name.Deleted && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasPlaceholders() && !o.Incomplete()
 }
 
 // NewFile is an object whose merge is left until it is published.

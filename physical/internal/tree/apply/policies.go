@@ -86,7 +86,7 @@ func staysLocal(tx *tree.Tx, row *rowstore.Row, dentry rowstore.Dentry) bool {
 	lost := at
 	lost.Name, _, _ = strings.Cut(at.Name, view.ConflictInfix)
 	return tx.LocalAt(at, row.IsDir()) || lost != at && tx.LocalAt(lost, row.IsDir()) ||
-		slices.ContainsFunc(tx.Steps(dentry.Place, false), func(step api.Step) bool { return step.Folder == api.Orphanage })
+		slices.ContainsFunc(tx.Steps(dentry.Place, false), func(step api.Step) bool { return step.Folder == api.LostAndFound })
 }
 
 // forkLocal gives a local object a new id, after a peer has revived the id that it had while
@@ -95,19 +95,19 @@ func forkLocal(tx *tree.Tx, old *rowstore.Row) {
 	published := *old.Published
 	published.ID = api.ObjectID(tx.PrivateOrigin().Stamp)
 	row := tx.NewRow(published.ID, published.Kind)
-	row.Private, row.Local, row.Published, row.Shown, row.Stored, row.Ctime = true, true, &published, old.Shown, old.Stored, old.Ctime
+	row.Private, row.Local, row.Published, row.Shown, row.StoredBytes, row.Ctime = true, true, &published, old.Shown, old.StoredBytes, old.Ctime
 	tx.NewGeneration(row)
 	if !row.IsDir() {
 		tx.Discard(old)
-		tx.Place(row)
+		tx.PlaceRow(row)
 	} else {
-		tx.Place(row)
+		tx.PlaceRow(row)
 		for _, id := range tx.LocalsIn(old.ID()) {
 			child := tx.Row(id)
 			for _, dentry := range slices.DeleteFunc(slices.Clone(child.Dentries), func(s rowstore.Dentry) bool { return s.Place.Parent != old.ID() }) {
 				tx.MoveLinks(child, []rowstore.Dentry{dentry}, api.Name{Place: api.Place{Parent: row.ID(), Name: dentry.Place.Name}})
 			}
-			tx.Place(child)
+			tx.PlaceRow(child)
 		}
 		tx.Rehost(old, api.ObjectID{}, nil) // it leaves its union, with the entries that peers gave it
 		tx.Discard(old)

@@ -51,7 +51,7 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	} else if tx.Merging {
 		return Backlog{Retry: true}
 	}
-	if tx.Tree.Now().Sub(tx.Tree.LastRemoval).Abs() >= removalPause {
+	if tx.Tree.Now().Sub(tx.Tree.LastPause).Abs() >= removalPause {
 		tx.Tree.EndPauses()
 	}
 	// These steps change this node's own files, so they must not replace the sidecars beside them.
@@ -92,7 +92,7 @@ func finishClosed(tx *tree.Tx) (dirs, files, placeholders []api.ObjectID, revive
 			revived = revived || row.Local
 		case row.IsDir():
 			dirs = append(dirs, id)
-			if row.Known.HasStandIns() {
+			if row.Known.HasPlaceholders() {
 				placeholders = append(placeholders, id)
 			}
 		case row.Private && !tx.OpenState(row).Open:
@@ -155,14 +155,14 @@ func rewriteShownVersion(tx *tree.Tx, row *rowstore.Row, plan *deferrals) {
 	}
 	// Several replicas may do this, and the alias makes their copies one version.
 	again := *row.Content()
-	again.Ancestry, again.Alias = row.Published.Lineage(&again), tree.AliasOf([]vv.Stamp{again.Stamp}, &again)
+	again.Ancestry, again.Alias = row.Published.Lineage(&again), tree.ResolutionStamp([]vv.Stamp{again.Stamp}, &again)
 	again.Mtime, again.Place = row.Published.Mtime(row.Content()), row.Dentries[0].Place
 	tx.AddVersion(row, api.Object{}, again, false)
 }
 
-// Closed must be called when a file's last handle closes. It reports whether Publish has work
+// FileClosed must be called when a file's last handle closes. It reports whether Publish has work
 // to do on the file or its database.
-func Closed(tx *tree.Tx, row *rowstore.Row) bool {
+func FileClosed(tx *tree.Tx, row *rowstore.Row) bool {
 	for _, dentry := range row.Dentries {
 		if len(tx.Bucket(dentry.BucketKey()).Files) > 1 {
 			tx.MarkDirty(dentry.BucketKey()) // it may have been shown in place of a duplicate

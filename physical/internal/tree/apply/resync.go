@@ -55,11 +55,11 @@ func (m *Resync) Rule(tx *tree.Tx, rule Rule) Rule {
 	return func(local, remote api.Object, known vv.Vector) (api.Object, error) {
 		key := rowstore.SuspectPrefix + rowstore.IDKey(local.ID)
 		_, suspect, err := tx.KV.Get(key)
-		if tx.Flag(key, suspect, false); err != nil {
+		if tx.SetFlag(key, suspect, false); err != nil {
 			return local, err
 		}
 		// Only a row that is surely up to date may show, by lacking a version, that it was replaced.
-		proper := local.Proper()
+		proper := local.WithoutPlaceholders()
 		if !suspect && !proper.IsEmpty() {
 			merged, err := rule(local, remote, known)
 			return m.restamp(merged), err

@@ -77,7 +77,7 @@ func (l *Log) logEdit(e *rowstore.RowEdit) {
 	case len(news.Contents) > 0 || len(gone.Contents) > 0:
 		log(api.Edited, row.FirstPlace(), api.Place{})
 	case retouched:
-		log(api.Retouched, row.FirstPlace(), api.Place{})
+		log(api.AttrsChanged, row.FirstPlace(), api.Place{})
 	case prior.Attributes.Kind != 0 || row.Local != was.Local:
 		log(api.Touched, row.FirstPlace(), api.Place{})
 	}
@@ -94,7 +94,7 @@ func changedAttributes(was, row *rowstore.Row, news *api.Object) (others, mtime 
 	if !was.Visible() {
 		return false, false
 	} else if !row.Visible() {
-		return false, was.Touched != 0 // its other attributes go to history with the removal
+		return false, was.LocalMtime != 0 // its other attributes go to history with the removal
 	}
 	before, after := view.AttributesOf(was.Object(), was.Mtime()), view.AttributesOf(row.Object(), row.Mtime())
 	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime })
@@ -147,7 +147,7 @@ func (l *Log) nameStays(was *rowstore.Row, left api.Place) bool {
 
 func placesOnlyIn(row, other *rowstore.Row) []api.Place {
 	var only []api.Place
-	dentries, _ := rowstore.Differing(row.Dentries, other.Dentries)
+	dentries, _ := rowstore.TrimCommon(row.Dentries, other.Dentries)
 	for _, dentry := range dentries {
 		if !slices.ContainsFunc(other.Dentries, func(s rowstore.Dentry) bool { return s.Place == dentry.Place }) {
 			only = append(only, dentry.Place)
@@ -164,8 +164,8 @@ func goneFrom(was, row *rowstore.Row) api.Object {
 	}
 	old := was.Object()
 	gone := api.Object{ID: old.ID, Kind: old.Kind, Born: old.Born, Attrs: old.Attrs}
-	sides := row.Object().Sides()
-	for _, side := range old.Sides() {
+	sides := row.Object().Siblings()
+	for _, side := range old.Siblings() {
 		if !slices.ContainsFunc(sides, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {
 			c := *side
 			c.Mtime, c.Ancestry = old.Mtime(side), old.Lineage(side).Fold(nil)
@@ -195,9 +195,9 @@ func (l *Log) NoteAutoResolved(row *rowstore.Row) {
 			switch loser := &names[i]; {
 			case loser == winner || loser.Link != winner.Link || loser.Derived || winner.Deleted:
 			case loser.Deleted:
-				l.Note(api.Settled, row.ID(), "kept: it was renamed while "+l.Tx.Tree.NodeName(loser.Author)+" removed it")
+				l.Note(api.AutoResolved, row.ID(), "kept: it was renamed while "+l.Tx.Tree.NodeName(loser.Author)+" removed it")
 			case loser.Place != winner.Place:
-				l.Note(api.Settled, row.ID(), "renamed two ways: this name won over that of "+l.Tx.Tree.NodeName(loser.Author))
+				l.Note(api.AutoResolved, row.ID(), "renamed two ways: this name won over that of "+l.Tx.Tree.NodeName(loser.Author))
 			}
 		}
 	}
@@ -207,11 +207,11 @@ func (l *Log) logNotes() {
 	for _, e := range l.Tx.Edited {
 		row, was := e.Row, &e.Was
 		switch {
-		case !row.IsDir() || len(row.Dentries) == 0 || row.ID() == api.Orphanage:
+		case !row.IsDir() || len(row.Dentries) == 0 || row.ID() == api.LostAndFound:
 		case row.CycleBreak != rowstore.NoCycleBreak && was.CycleBreak == rowstore.NoCycleBreak:
-			l.Note(api.Settled, row.ID(), "its move was set aside, as it would have closed a cycle")
+			l.Note(api.AutoResolved, row.ID(), "its move was set aside, as it would have closed a cycle")
 		case row.Dentries[0].Revived && (len(was.Dentries) == 0 || !was.Dentries[0].Revived) && l.hasPublishedChild(row):
-			l.Note(api.Settled, row.ID(), "kept: it was removed while an entry was added or edited")
+			l.Note(api.AutoResolved, row.ID(), "kept: it was removed while an entry was added or edited")
 		}
 	}
 	for _, event := range l.notes {

@@ -64,7 +64,7 @@ func SetAttr(tx *tree.Tx, row *rowstore.Row, change api.AttrChange) error {
 	for _, part := range parts {
 		tx.Edit(part)
 		if part.Ctime = tx.Time(); change.Mtime != nil {
-			part.Touched = 0
+			part.LocalMtime = 0
 		}
 		if part.Draft != nil && change.Mtime != nil {
 			part.Draft = &rowstore.Draft{Data: part.Draft.Data, Mtime: *change.Mtime}

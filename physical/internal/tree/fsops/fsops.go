@@ -40,8 +40,8 @@ func touchFolder(tx *tree.Tx, dir api.ObjectID, scope tree.Visibility) {
 	if row := tx.Row(dir); scope == tree.Local && !row.Local {
 		tx.Fail(tx.Tree.Writable())
 		tx.Edit(row)
-		row.Touched, row.Ctime = tx.Time(), tx.Time()
-	} else if dir != api.Orphanage {
+		row.LocalMtime, row.Ctime = tx.Time(), tx.Time()
+	} else if dir != api.LostAndFound {
 		setAttrs(tx, row, api.Attr{Key: api.AttrMtime, Number: int64(tx.Time())})
 	}
 }

@@ -141,6 +141,6 @@ func unshare(tx *tree.Tx, row *rowstore.Row) {
 		tx.SetDentries(row, nil)
 	}
 	row.Private, row.Local, row.Lacking, row.Published = true, true, false, &published
-	row.Generation, row.Shown, row.Stored = was.Generation, was.Shown, was.Stored
-	tx.Place(row)
+	row.Generation, row.Shown, row.StoredBytes = was.Generation, was.Shown, was.StoredBytes
+	tx.PlaceRow(row)
 }

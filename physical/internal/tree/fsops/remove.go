@@ -49,7 +49,7 @@ func tombstoneEntry(tx *tree.Tx, e view.Entry, files []api.ObjectID) {
 			hideSparedVersions(tx, row)
 		}
 	}
-	tx.Tree.LastRemoval = tx.Tree.Now()
+	tx.Tree.LastPause = tx.Tree.Now()
 }
 
 // noteUnlinked notes a file that is about to lose a name, if that is its last.
@@ -84,7 +84,7 @@ func Rmdir(tx *tree.Tx, at api.Place) error {
 		tx.MaterializeCycleBreaks()
 	}
 	tx.PlaceFolders(tombstoneFolder(tx, e))
-	tx.Tree.LastRemoval = tx.Tree.Now()
+	tx.Tree.LastPause = tx.Tree.Now()
 	touchFolder(tx, e.At.Parent, scope)
 	return tx.Err
 }

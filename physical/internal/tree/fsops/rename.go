@@ -93,7 +93,7 @@ func checkRename(tx *tree.Tx, source, target view.Entry, mode api.RenameMode) er
 }
 
 func checkMove(tx *tree.Tx, e view.Entry, to api.Place) error {
-	if slices.Contains(e.Group, api.Orphanage) {
+	if slices.Contains(e.Group, api.LostAndFound) {
 		return fmt.Errorf("%w: %s stays where it is; move its entries", api.ErrBusy, rowstore.LostAndFoundName)
 	}
 	for dir := tx.Row(to.Parent); e.Row.IsDir() && len(dir.Dentries) > 0; dir = tx.Row(dir.Dentries[0].Host) {

@@ -54,11 +54,11 @@ func Resolve(tx *tree.Tx, at api.Place, resolution api.Resolution) error {
 		survivor = sides[keep].Object
 		keepVersion(tx, e, sides, keep, resolution.Seen)
 		if resolution.Note != "" {
-			tx.Events.Note(api.Settled, survivor, resolution.Note)
+			tx.Events.Note(api.AutoResolved, survivor, resolution.Note)
 		}
 	}
 	for _, row := range tx.FileRows(rowstore.DropID(e.Group, survivor)) {
-		tx.Tombstone(row, e.Source, row.Object().Sides())
+		tx.Tombstone(row, e.Source, row.Object().Siblings())
 	}
 	return tx.Err
 }
@@ -81,7 +81,7 @@ func checkResolution(tx *tree.Tx, e view.Entry, conflict api.Conflict, resolutio
 	}
 	staysShown := resolution.Action == api.KeepBoth || resolution.Action == api.Take && conflict.Versions[chosen].Shown
 	if e.Row.Draft != nil || !staysShown && tx.DatabaseOpen(e.Row) {
-		return fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
+		return errDatabaseOpen
 	}
 	return tx.Tree.Writable()
 }
@@ -89,7 +89,7 @@ func checkResolution(tx *tree.Tx, e view.Entry, conflict api.Conflict, resolutio
 // keepVersion writes sides[kept] as a new version, which replaces all the siblings of its object.
 func keepVersion(tx *tree.Tx, e view.Entry, sides []api.Version, kept int, seen []vv.Stamp) {
 	row, next := tx.Row(sides[kept].Object), sides[kept].Content
-	next.Alias, next.Place = tree.AliasOf(seen, &next), e.At
+	next.Alias, next.Place = tree.ResolutionStamp(seen, &next), e.At
 	for _, side := range sides {
 		next.Ancestry = next.Ancestry.Join(side.Content.Ancestry)
 	}

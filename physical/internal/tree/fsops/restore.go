@@ -14,9 +14,9 @@ import (
 	"ficus/physical/internal/tree/view"
 )
 
-// graftTable is the prefix of a graft point's attributes that say where its volume is now. A
+// graftAttrPrefix is the prefix of a graft point's attributes that say where its volume is now. A
 // restore leaves them alone.
-const graftTable = "graft."
+const graftAttrPrefix = "graft."
 
 var errDatabaseOpen = fmt.Errorf("the database is %w; close the programs that have it open", api.ErrBusy)
 
@@ -137,7 +137,7 @@ func (r Restorer) SetAttributes(row *rowstore.Row, old *view.Attributes) (change
 	for _, name := range slices.Compact(names) {
 		value, has := xattrs[name]
 		was, had := old.Xattrs[name]
-		if err == nil && (has != had || !bytes.Equal(value, was)) && !strings.HasPrefix(name, graftTable) {
+		if err == nil && (has != had || !bytes.Equal(value, was)) && !strings.HasPrefix(name, graftAttrPrefix) {
 			changed, err = true, putXattr(tx, row, api.Attr{Key: api.XattrPrefix + api.AttrKey(name), Bytes: string(was), Deleted: !had})
 		}
 	}
@@ -212,7 +212,7 @@ func (r Restorer) Remove(at api.Place) error {
 		return err
 	case e.Row.IsDir():
 		return Rmdir(tx, at)
-	case e.Row.Private || len(e.Group) == 1 && len(e.Row.Object().Sides()) == 1:
+	case e.Row.Private || len(e.Group) == 1 && len(e.Row.Object().Siblings()) == 1:
 		return r.Unlink(at)
 	}
 	if err := r.checkIdle(e.Row); err != nil {
@@ -220,14 +220,14 @@ func (r Restorer) Remove(at api.Place) error {
 	}
 	for _, row := range tx.FileRows(e.Group) {
 		// Nobody here has seen a sibling that is not stored, and history could not keep it.
-		if slices.ContainsFunc(row.Object().Sides(), func(side *api.Content) bool { return !tx.IsStored(side) }) {
+		if slices.ContainsFunc(row.Object().Siblings(), func(side *api.Content) bool { return !tx.IsStored(side) }) {
 			return fmt.Errorf("%w; `ficus resolve` settles it", api.ErrConflict)
 		}
 	}
 	prepareEntries(tx, tree.Shared, &e)
 	noteUnlinked(tx, e.Row)
 	for _, row := range tx.FileRows(e.Group) {
-		tx.Tombstone(row, e.Source, row.Object().Sides())
+		tx.Tombstone(row, e.Source, row.Object().Siblings())
 	}
 	touchFolder(tx, e.At.Parent, tree.Shared)
 	return tx.Err

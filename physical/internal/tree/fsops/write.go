@@ -16,7 +16,7 @@ func restorePlaceholders(tx *tree.Tx, h *tree.Handle) {
 	var dirs []*rowstore.Row
 	for _, saved := range h.Path[min(1, len(h.Path)):] {
 		if dir := tx.Row(saved.ID); dir.Known.Incomplete() {
-			tx.ChangeRecords(dir, func() { dir.Known = dir.Known.Completed(saved) })
+			tx.ChangeRecords(dir, func() { dir.Known = dir.Known.WithPlaceholders(saved) })
 			dirs = append(dirs, dir)
 		}
 	}
@@ -27,7 +27,7 @@ func restorePlaceholders(tx *tree.Tx, h *tree.Handle) {
 		saved := h.Path[0]
 		saved.Contents = nil // the write brings its own
 		tx.Edit(row)
-		row.Known = row.Known.Completed(saved)
+		row.Known = row.Known.WithPlaceholders(saved)
 	}
 }
 
@@ -117,7 +117,7 @@ func SealDatabase(tx *tree.Tx, row *rowstore.Row, writeLocked bool, run vv.Stamp
 		next.Companions = journals
 	}
 	// In its first transaction a database has no header yet, so the journal must tell.
-	hot := slices.ContainsFunc(journals, func(c api.Companion) bool {
+	hot := slices.ContainsFunc(journals, func(c api.Sidecar) bool {
 		return string(tx.FirstBytes(c.Data, len(view.JournalMagic))) == view.JournalMagic
 	})
 	starting := next.Data.Size == 0 && tx.OpenState(row).Writing

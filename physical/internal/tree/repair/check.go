@@ -53,7 +53,7 @@ func Check(s *rowstore.Snapshot, visit func(*rowstore.Row) error, report func(In
 	for _, in := range append([]rowstore.Index{{Prefix: rowstore.StampPrefix}}, rowstore.RowIndexes...) {
 		prefix := in.Prefix
 		c.scan(prefix, func(key string, _ []byte) {
-			if row := c.row(rowstore.ParseID(key[len(key)-rowstore.IdLength:])); !slices.Contains(rowstore.IndexKeys(row), key) {
+			if row := c.row(rowstore.ParseID(key[len(key)-rowstore.IDLength:])); !slices.Contains(rowstore.IndexKeys(row), key) {
 				c.reportRow(row, "index %q has an entry that its record does not call for", prefix)
 			}
 		})
@@ -128,7 +128,7 @@ func (c *checker) checkRecords(row *rowstore.Row) {
 			c.reportRow(row, "%v", err)
 		}
 	}
-	if proper := row.Known.Proper(); !c.Merging && !proper.CoveredBy(c.known) {
+	if proper := row.Known.WithoutPlaceholders(); !c.Merging && !proper.CoveredBy(c.known) {
 		c.reportRow(row, "it has a version that the replica does not know of")
 	}
 	for _, key := range rowstore.IndexKeys(row) {
@@ -144,7 +144,7 @@ func (c *checker) checkDentries(row *rowstore.Row) {
 		claims = row.FolderClaims()
 		counts := c.folder(row.ID())
 		counts.children, counts.subdirs, counts.locals = counts.children+row.Children, counts.subdirs+row.Subdirs, counts.locals+row.Locals
-	} else if row.Visible() && !slices.Contains(row.Object().Sides(), row.Content()) {
+	} else if row.Visible() && !slices.Contains(row.Object().Siblings(), row.Content()) {
 		c.reportRow(row, "it shows a version that it does not have")
 	}
 	if !slices.EqualFunc(claims, row.Dentries, func(claim api.Claim, dentry rowstore.Dentry) bool { return dentry.Orphan || claim == dentry.Claim }) {
@@ -181,7 +181,7 @@ func (c *checker) checkBucket(key string, value []byte) {
 			problem("it is missing from the list of conflicts")
 		}
 	}
-	if s.Clashes() && c.bucket(api.Place{Parent: at.Parent, Name: s.Alias}).AliasOf != at.Name {
+	if s.Clashes() && c.bucket(api.Place{Parent: at.Parent, Name: s.Alias}).AliasFor != at.Name {
 		problem("a file that lost this name has no other")
 	}
 	c.folder(at.Parent).subdirs -= rowstore.BoolToInt(len(s.Dirs) > 0)

@@ -121,7 +121,7 @@ func TestEachCheckCanFail(t *testing.T) {
 		"the folder cannot be reached": func(s specimen) {
 			s.rewrite(s.dir, func(r *rowstore.Row) { r.Dentries[0].Place.Parent = r.ID() })
 		},
-		"0 bytes, and has 4, 0 and 7": func(s specimen) { s.rewrite(s.file, func(r *rowstore.Row) { r.Stored = 7 }) },
+		"0 bytes, and has 4, 0 and 7": func(s specimen) { s.rewrite(s.file, func(r *rowstore.Row) { r.StoredBytes = 7 }) },
 		"of the log cannot be read":   func(s specimen) { s.Set(rowstore.EventKey(1), []byte{0xff}) },
 	} {
 		s := newSpecimen(t)

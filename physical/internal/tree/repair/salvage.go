@@ -22,7 +22,7 @@ func Salvage(tx *tree.Tx, old *kv.Remains, suspectAll bool) {
 		if event, err := rowstore.DecodeEvent(remnant.Key, remnant.Value); err == nil {
 			tx.LastEvent = max(tx.LastEvent, event.ID)
 			if tx.PutEvent(&event); event.ID%1024 == 0 {
-				tx.Checkpoint()
+				tx.DeriveAndFlush()
 			}
 		}
 		return tx.Err
@@ -43,7 +43,7 @@ func Salvage(tx *tree.Tx, old *kv.Remains, suspectAll bool) {
 		default:
 			files = append(files, row.ID())
 		}
-		proper := row.Known.Proper()
+		proper := row.Known.WithoutPlaceholders()
 		for origin := range proper.Origins {
 			latest[origin.Stamp.Writer] = max(latest[origin.Stamp.Writer], origin.Stamp.Counter)
 		}
@@ -53,14 +53,14 @@ func Salvage(tx *tree.Tx, old *kv.Remains, suspectAll bool) {
 		tx.StoredKnowledge = tx.StoredKnowledge.With(vv.Stamp{Writer: writer, Counter: counter})
 	}
 	apply.BeginResync(tx)
-	tx.Checkpoint()
+	tx.DeriveAndFlush()
 	for step := range slices.Chunk(dirs, tx.Tree.Config.Batch) {
 		rows := make([]*rowstore.Row, len(step))
 		for i, id := range step {
 			rows[i] = tx.Row(id)
 		}
 		tx.PlaceFolders(rows)
-		tx.Checkpoint()
+		tx.DeriveAndFlush()
 		tx.CommitIfLarge()
 	}
 	for _, id := range slices.Concat(private, files) {
@@ -99,10 +99,10 @@ func salvageRow(tx *tree.Tx, remnant kv.Remnant, suspectAll bool) *rowstore.Row 
 	row := tx.Row(old.ID())
 	tx.Edit(row)
 	*row = rowstore.Row{
-		Known: old.Known, Published: old.Published, Private: old.Private, Local: old.Local, Touched: old.Touched, Draft: old.Draft,
-		Shown: old.Shown, Generation: old.Generation, Ctime: old.Ctime, Stored: old.Stored,
+		Known: old.Known, Published: old.Published, Private: old.Private, Local: old.Local, LocalMtime: old.LocalMtime, Draft: old.Draft,
+		Shown: old.Shown, Generation: old.Generation, Ctime: old.Ctime, StoredBytes: old.StoredBytes,
 	}
-	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.IsStored(side) })
+	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Siblings(), func(side *api.Content) bool { return !tx.IsStored(side) })
 	tx.Generation = max(tx.Generation, row.Generation)
 	if suspectAll || remnant.Stale {
 		tx.KV.Set(rowstore.SuspectPrefix+rowstore.IDKey(row.ID()), nil)
@@ -112,7 +112,7 @@ func salvageRow(tx *tree.Tx, remnant kv.Remnant, suspectAll bool) *rowstore.Row 
 
 func placeSalvaged(tx *tree.Tx, row *rowstore.Row) {
 	tx.Edit(row)
-	if !slices.Contains(row.Object().Sides(), row.Content()) {
+	if !slices.Contains(row.Object().Siblings(), row.Content()) {
 		tx.ChooseContent(row, nil)
 	}
 	for _, claim := range row.Object().Claims() {
@@ -123,12 +123,12 @@ func placeSalvaged(tx *tree.Tx, row *rowstore.Row) {
 		}
 	}
 	if side := row.Content(); side == nil || len(side.Companions) == 0 || row.Draft != nil {
-		tx.Place(row)
+		tx.PlaceRow(row)
 		return
 	}
 	// Unpack the sidecars from the version, since their own rows may be lost.
 	tx.ResolveNames()
-	tx.Place(row)
+	tx.PlaceRow(row)
 	tx.As(tree.FromVersions).ResolveNames()
 }
 

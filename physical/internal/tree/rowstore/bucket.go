@@ -13,9 +13,9 @@ type Bucket struct {
 	Private api.ObjectID   // a sidecar or a local file
 	Files   []api.ObjectID // the first is shown; the rest are hidden behind it
 	// When a folder or a private file has the name, the Files are shown under Alias, as
-	// NAME.conflict-NODE. The alias's own bucket points back with AliasOf.
-	Alias, AliasOf string
-	Conflict       bool
+	// NAME.conflict-NODE. The alias's own bucket points back with AliasFor.
+	Alias, AliasFor string
+	Conflict        bool
 }
 
 // bucketEdit is a changed bucket and the object that it showed before.
@@ -61,7 +61,7 @@ func (s *Bucket) Claimants() []api.ObjectID {
 
 func (s *Bucket) equal(other *Bucket) bool {
 	return slices.Equal(s.Dirs, other.Dirs) && slices.Equal(s.Files, other.Files) && s.Private == other.Private &&
-		s.Alias == other.Alias && s.AliasOf == other.AliasOf && s.Conflict == other.Conflict
+		s.Alias == other.Alias && s.AliasFor == other.AliasFor && s.Conflict == other.Conflict
 }
 
 // Bucket returns the bucket of a name in a host folder. Its slices must not be changed.
@@ -115,7 +115,7 @@ func (tx *Tx) StoreBucket(at api.Place, was, s Bucket) bool {
 		tx.set(PlaceKey(BucketPrefix, at))
 	}
 	if was.Conflict != s.Conflict {
-		tx.Flag(PlaceKey(ConflictPrefix, at), was.Conflict, s.Conflict)
+		tx.SetFlag(PlaceKey(ConflictPrefix, at), was.Conflict, s.Conflict)
 	}
 	if more := BoolToInt(len(s.Dirs) > 0) - BoolToInt(len(was.Dirs) > 0); more != 0 {
 		host := tx.Row(at.Parent)

@@ -55,7 +55,7 @@ func (r *Row) Encode(e *api.Encoder) {
 	e.Stamp(7, r.Shown)
 	e.Varint(8, uint64(r.Generation))
 	e.Fixed64(9, uint64(r.Ctime))
-	e.Varint(10, uint64(r.Stored))
+	e.Varint(10, uint64(r.StoredBytes))
 	e.Stamp(11, vv.Stamp(r.Host))
 	encodeIDs(e, 12, r.Parts)
 	e.Varint(13, uint64(r.Children))
@@ -63,7 +63,7 @@ func (r *Row) Encode(e *api.Encoder) {
 	e.Varint(15, uint64(r.CycleBreak))
 	e.Bool(16, r.Local)
 	e.Varint(17, uint64(r.Locals))
-	e.Fixed64(18, uint64(r.Touched))
+	e.Fixed64(18, uint64(r.LocalMtime))
 	e.Bool(19, r.KeptForLocals)
 }
 
@@ -90,7 +90,7 @@ func DecodeRow(value []byte) (*Row, error) {
 		case 9:
 			r.Ctime = api.Time(f.Value)
 		case 10:
-			r.Stored = int64(f.Value)
+			r.StoredBytes = int64(f.Value)
 		case 11:
 			r.Host = d.ID(f.Bytes)
 		case 12:
@@ -106,7 +106,7 @@ func DecodeRow(value []byte) (*Row, error) {
 		case 17:
 			r.Locals = int64(f.Value)
 		case 18:
-			r.Touched = api.Time(f.Value)
+			r.LocalMtime = api.Time(f.Value)
 		case 19:
 			r.KeptForLocals = f.Bool()
 		}
@@ -156,7 +156,7 @@ func (s *Bucket) Encode(e *api.Encoder) {
 	encodeIDs(e, 2, s.Files)
 	e.Stamp(3, vv.Stamp(s.Private))
 	e.Text(4, s.Alias)
-	e.Text(5, s.AliasOf)
+	e.Text(5, s.AliasFor)
 	e.Bool(6, s.Conflict)
 }
 
@@ -173,7 +173,7 @@ func DecodeBucket(value []byte) (s Bucket, _ error) {
 		case 4:
 			s.Alias = string(f.Bytes)
 		case 5:
-			s.AliasOf = string(f.Bytes)
+			s.AliasFor = string(f.Bytes)
 		case 6:
 			s.Conflict = f.Bool()
 		}

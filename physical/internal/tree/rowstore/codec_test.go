@@ -33,7 +33,7 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		}, {Origin: origin, Derived: true}},
 		Contents: []api.Content{{
 			Origin: origin, Data: ref, Target: string(make([]byte, 200)), Device: 18, Mtime: 19, Place: place, Ancestry: list(20), Alias: nth(21),
-			Database: true, Companions: []api.Companion{{Suffix: "-wal", Data: ref}}, Run: nth(40),
+			Database: true, Companions: []api.Sidecar{{Suffix: "-wal", Data: ref}}, Run: nth(40),
 		}},
 		Attrs: []api.Attr{{Origin: origin, Key: "key", Number: -22, Bytes: "value", Deleted: true, For: nth(23)}},
 	}
@@ -52,10 +52,10 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 	row := &Row{
 		Known: object, Published: &api.Object{Kind: api.KindFile}, Private: true, Draft: &Draft{Data: ref, Mtime: 24},
 		Dentries: []Dentry{{Claim: api.Claim{Link: api.LinkID(nth(25)), Place: place, Revived: true}, Host: nthID(26)}, {Claim: api.Claim{Place: place}, Host: place.Parent, Orphan: true}},
-		Shown:    nth(27), Generation: 28, Ctime: 29, Stored: 30, Host: nthID(31), Parts: []api.ObjectID{nthID(32)}, Children: 33, Subdirs: 34, CycleBreak: MovedToLostAndFound,
-		Local: true, Locals: 35, Touched: 36,
+		Shown:    nth(27), Generation: 28, Ctime: 29, StoredBytes: 30, Host: nthID(31), Parts: []api.ObjectID{nthID(32)}, Children: 33, Subdirs: 34, CycleBreak: MovedToLostAndFound,
+		Local: true, Locals: 35, LocalMtime: 36,
 	}
-	s := Bucket{Dirs: []api.ObjectID{nthID(1)}, Files: []api.ObjectID{nthID(2)}, Private: nthID(3), Alias: "a", AliasOf: "b", Conflict: true}
+	s := Bucket{Dirs: []api.ObjectID{nthID(1)}, Files: []api.ObjectID{nthID(2)}, Private: nthID(3), Alias: "a", AliasFor: "b", Conflict: true}
 	counts := Counters{Self: 1, Last: nth(2), Generation: 3, LastEvent: 4, Objects: 5, Tombstones: 6, Merging: true, ShownBytes: 7, ResyncSalt: 8, Locals: 9, RecheckLocals: true}
 	event := api.Event{
 		ID: 1, Time: 2, Kind: api.Renamed, Node: "node", By: nth(3), Note: "note", Object: nthID(4), Path: "a/b", From: "c",

@@ -49,13 +49,13 @@ var (
 	MemberRows = Index{RowPrefix + IDKey(api.MemberObject(0))[:8], func(row *Row) bool { return row.Kind() == api.KindMember }}
 )
 
-// IdLength is the length of an id within a key.
-const IdLength = 16
+// IDLength is the length of an id within a key.
+const IDLength = 16
 
 // IDKey is the fixed-width form of an id, which sorts as ids do.
 func IDKey(id api.ObjectID) string { return keyOf("", id, "") }
 
-func idBytes(id api.ObjectID) (key [IdLength]byte) {
+func idBytes(id api.ObjectID) (key [IDLength]byte) {
 	binary.BigEndian.PutUint64(key[:], uint64(id.Writer))
 	binary.BigEndian.PutUint64(key[8:], uint64(id.Counter))
 	return key
@@ -63,7 +63,7 @@ func idBytes(id api.ObjectID) (key [IdLength]byte) {
 
 // ParseID reads the id at the start of key.
 func ParseID(key string) api.ObjectID {
-	raw := []byte(key[:IdLength])
+	raw := []byte(key[:IDLength])
 	return api.ObjectID{Writer: vv.Writer(binary.BigEndian.Uint64(raw)), Counter: vv.Counter(binary.BigEndian.Uint64(raw[8:]))}
 }
 
@@ -77,7 +77,7 @@ func keyOf(prefix string, id api.ObjectID, rest string) string {
 func PlaceKey(prefix string, at api.Place) string { return keyOf(prefix, at.Parent, at.Name) }
 
 func ParsePlace(key string) api.Place {
-	return api.Place{Parent: ParseID(key[1:]), Name: key[1+IdLength:]}
+	return api.Place{Parent: ParseID(key[1:]), Name: key[1+IDLength:]}
 }
 
 // StampKey returns an object's key in the stamp index, which ChangedSince scans.

@@ -22,11 +22,11 @@ type Row struct {
 	// Draft is a database's durable state that is not yet a version.
 	Draft *Draft
 
-	Dentries   []Dentry // where the object is shown
-	Shown      vv.Stamp // the sibling that is shown
-	Generation api.Generation
-	Ctime      api.Time
-	Stored     int64 // bytes of the shown sibling that are not holes
+	Dentries    []Dentry // where the object is shown
+	Shown       vv.Stamp // the sibling that is shown
+	Generation  api.Generation
+	Ctime       api.Time
+	StoredBytes int64 // bytes of the shown sibling that are not holes
 
 	// Folders with one name are shown as their union. One of them, the host, keeps the buckets
 	// of all and lists the others in Parts. Those others point to it with Host.
@@ -37,7 +37,7 @@ type Row struct {
 	CycleBreak CycleBreak
 
 	Locals        int64    // children that are local
-	Touched       api.Time // when they last changed; kept out of the shared mtime
+	LocalMtime    api.Time // when they last changed; kept out of the shared mtime
 	KeptForLocals bool     // a peer removed the folder, but local work keeps it shown
 }
 
@@ -107,7 +107,7 @@ func (r *Row) IsPending() bool {
 	if r.Private {
 		return len(r.Dentries) == 0 || r.RevivedByPeer()
 	}
-	return r.Lacking || r.HasUnpublished() || r.Known.HasStandIns()
+	return r.Lacking || r.HasUnpublished() || r.Known.HasPlaceholders()
 }
 
 // HasUnpublished reports whether a shared row shows something other than Known.
@@ -164,7 +164,7 @@ func (r *Row) Refs() []api.Ref {
 // BlankRow returns the row of an object of which nothing is stored.
 func BlankRow(id api.ObjectID) *Row {
 	row := &Row{Known: api.Object{ID: id}}
-	if id == api.Root || id == api.Orphanage {
+	if id == api.Root || id == api.LostAndFound {
 		row.Known.Kind = api.KindDir
 	}
 	return row
@@ -205,7 +205,7 @@ func (r *Row) IsParent() bool {
 
 // FolderName returns the winning version of a folder's one name, or nil.
 func (r *Row) FolderName() *api.Name {
-	if r.ID() == api.Orphanage {
+	if r.ID() == api.LostAndFound {
 		return &api.Name{Place: api.Place{Parent: api.Root, Name: LostAndFoundName}, Deleted: true}
 	}
 	if links := r.Object().Links(); r.IsDir() && len(links) > 0 {
@@ -228,8 +228,8 @@ func (r *Row) FolderClaims() []api.Claim {
 	return []api.Claim{claim}
 }
 
-// Differing returns both lists without their common prefix and suffix.
-func Differing(a, b []Dentry) (_, _ []Dentry) {
+// TrimCommon returns both lists without their common prefix and suffix.
+func TrimCommon(a, b []Dentry) (_, _ []Dentry) {
 	for len(a) > 0 && len(b) > 0 && a[0] == b[0] {
 		a, b = a[1:], b[1:]
 	}
@@ -254,14 +254,14 @@ func DeadLinks(object *api.Object) (dead []Dentry) {
 
 // IsDerived reports whether a dentry comes from a merge rule, and not from the row's own records.
 func (r *Row) IsDerived(dentry Dentry) bool {
-	return r.ID() != api.Orphanage && (dentry.Revived || dentry.Orphan || r.CycleBreak != NoCycleBreak)
+	return r.ID() != api.LostAndFound && (dentry.Revived || dentry.Orphan || r.CycleBreak != NoCycleBreak)
 }
 
 // Mtime returns this row's modification time. A union shows the latest among its parts.
 func (r *Row) Mtime() api.Time {
 	mtime := r.Object().Mtime(r.Content())
-	if r.Touched != 0 {
-		return max(mtime, r.Touched)
+	if r.LocalMtime != 0 {
+		return max(mtime, r.LocalMtime)
 	}
 	return mtime
 }

@@ -53,7 +53,7 @@ func ChangedSince(from kv.Reader, knowledge, known vv.Vector) ([]api.ObjectID, e
 		}
 		first := StampKey(vv.Stamp{Writer: head.Writer, Counter: known.Get(head.Writer) + 1}, api.ObjectID{})
 		err := from.Scan(first[:1+8], first, func(key string, _ []byte) bool {
-			ids = append(ids, ParseID(key[1+IdLength:]))
+			ids = append(ids, ParseID(key[1+IDLength:]))
 			return true
 		})
 		if err != nil {

@@ -81,7 +81,7 @@ func DecodeState(values [3][]byte) (ReplicaState, error) {
 func (m *Counters) CountRow(row *Row, sign int64) {
 	m.Objects += sign * BoolToInt(!row.Known.IsEmpty())
 	m.Tombstones += sign * row.tombstones()
-	m.ShownBytes += sign * row.Stored
+	m.ShownBytes += sign * row.StoredBytes
 	m.Locals += sign * BoolToInt(row.Local)
 }
 

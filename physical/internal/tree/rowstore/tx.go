@@ -210,15 +210,15 @@ func (tx *Tx) storeRow(e *RowEdit) {
 	}
 	for _, in := range RowIndexes {
 		if had, has := in.Has(was), in.Has(row); had != has {
-			tx.Flag(keyOf(in.Prefix, id, ""), had, has)
+			tx.SetFlag(keyOf(in.Prefix, id, ""), had, has)
 		}
 	}
 	tx.CountRow(was, -1)
 	tx.CountRow(row, +1)
 }
 
-// Flag adds or deletes a key without a value, when the fact that it stands for has changed.
-func (tx *Tx) Flag(key string, was, is bool) {
+// SetFlag adds or deletes a key without a value, when the fact that it stands for has changed.
+func (tx *Tx) SetFlag(key string, was, is bool) {
 	if is && !was {
 		tx.KV.Add(key)
 	} else if was && !is {

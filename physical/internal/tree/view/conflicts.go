@@ -18,7 +18,7 @@ func (tx *Tx) ConflictKind(at api.Place, s rowstore.Bucket) api.ConflictKind {
 	rows := tx.FileRows(s.Files)
 	revived := true
 	for _, row := range rows {
-		if len(DuplicatesOf(row, rows[0].Kind(), rows[0].Content())) != len(row.Object().Sides()) {
+		if len(DuplicatesOf(row, rows[0].Kind(), rows[0].Content())) != len(row.Object().Siblings()) {
 			return api.UpdateUpdate
 		}
 		revived = revived && slices.ContainsFunc(row.Dentries, func(s rowstore.Dentry) bool { return s.Revived && s.BucketKey() == at })
@@ -79,7 +79,7 @@ func (tx *Tx) conflictAt(source api.Place) api.Conflict {
 	}
 	shown := tx.Row(s.Files[0])
 	for _, row := range slices.Backward(rows) {
-		for _, side := range slices.Backward(row.Object().Sides()) {
+		for _, side := range slices.Backward(row.Object().Siblings()) {
 			version := tx.Version(row, side)
 			version.Shown = row.Kind() == shown.Kind() && side.SameBytes(shown.Content())
 			duplicate := slices.IndexFunc(conflict.Versions, func(v api.Version) bool { return v.Kind == row.Kind() && v.Content.SameBytes(side) })
@@ -149,7 +149,7 @@ func Suffixed(name, suffix string) string {
 
 // DuplicatesOf returns the siblings of row that have the given kind and the same bytes as c.
 func DuplicatesOf(row *rowstore.Row, kind api.Kind, c *api.Content) []*api.Content {
-	return slices.DeleteFunc(row.Object().Sides(), func(side *api.Content) bool { return row.Kind() != kind || !side.SameBytes(c) })
+	return slices.DeleteFunc(row.Object().Siblings(), func(side *api.Content) bool { return row.Kind() != kind || !side.SameBytes(c) })
 }
 
 // ConflictInfix is the middle of an alias, NAME.conflict-NODE.
@@ -172,14 +172,14 @@ func (tx *Tx) FreeName(at api.Place, author api.MemberID) api.Place {
 	suffix := ConflictInfix + tx.Tree.NodeName(author)
 	free := api.Place{Parent: at.Parent, Name: Suffixed(at.Name, suffix)}
 	for n := 2; ; n++ {
-		if s := tx.Bucket(free); s.Owner().IsZero() && s.AliasOf == "" {
+		if s := tx.Bucket(free); s.Owner().IsZero() && s.AliasFor == "" {
 			return free
 		}
 		free.Name = Suffixed(at.Name, suffix+"-"+strconv.Itoa(n))
 	}
 }
 
-// AliasOf returns NAME.conflict-NODE, without checking that it is free.
-func (t *Tree) AliasOf(name string, author api.MemberID) string {
+// ConflictName returns NAME.conflict-NODE, without checking that it is free.
+func (t *Tree) ConflictName(name string, author api.MemberID) string {
 	return Suffixed(name, ConflictInfix+t.NodeName(author))
 }

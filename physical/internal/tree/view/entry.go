@@ -148,8 +148,8 @@ func (tx *Tx) entryOf(at api.Place, s rowstore.Bucket) (Entry, bool) {
 		e.Group = []api.ObjectID{s.Private}
 	case len(s.Files) > 0:
 		e.Group = s.Files
-	case s.AliasOf != "":
-		e.Source.Name = s.AliasOf
+	case s.AliasFor != "":
+		e.Source.Name = s.AliasFor
 		e.Group = tx.Bucket(e.Source).Files
 	}
 	if len(e.Group) == 0 {

@@ -41,8 +41,8 @@ func (tx *Tx) loadPins() {
 // OnDemand reports whether the replica stores only what MustStore says.
 func (t *Tree) OnDemand() bool { return t.PinState.OnDemand }
 
-// NeedsPublish reports whether another Publish would find new work, and clears the flag.
-func (t *Tree) NeedsPublish() bool {
+// TakeNeedsPublish reports whether another Publish would find new work, and clears the flag.
+func (t *Tree) TakeNeedsPublish() bool {
 	grown := t.PinState.NeedsPublish
 	t.PinState.NeedsPublish = false
 	return grown
@@ -94,7 +94,7 @@ func (tx *Tx) Pins() (paths []string) {
 
 // StoresAll reports whether the bytes of all of a row's siblings are here.
 func (tx *Tx) StoresAll(row *rowstore.Row) bool {
-	return !slices.ContainsFunc(row.Known.Sides(), func(side *api.Content) bool { return !tx.IsStored(side) })
+	return !slices.ContainsFunc(row.Known.Siblings(), func(side *api.Content) bool { return !tx.IsStored(side) })
 }
 
 // Unpublished visits each row that has deferred versions or lacks bytes, with the origins of
@@ -107,7 +107,7 @@ func (tx *Tx) Unpublished(visit func(*rowstore.Row, []api.Origin)) {
 			news := row.Known.Without(*row.Published)
 			origins = slices.Collect(news.Origins)
 		}
-		for _, side := range row.Known.Sides() {
+		for _, side := range row.Known.Siblings() {
 			if row.Lacking && !tx.IsStored(side) {
 				origins = append(origins, side.Origin)
 			}

@@ -112,13 +112,13 @@ func (tx *Tx) DatabaseOpen(row *rowstore.Row) bool {
 
 // Journals returns the sidecars that hold data. The -shm file is an index that
 // SQLite rebuilds, and that readers write to as well, so it never travels.
-func (tx *Tx) Journals(database *rowstore.Row) []api.Companion {
-	var journals []api.Companion
+func (tx *Tx) Journals(database *rowstore.Row) []api.Sidecar {
+	var journals []api.Sidecar
 	for suffix, sidecar := range tx.Sidecars(database) {
 		data := sidecar.Content().Data
 		hot := suffix == api.JournalSuffix && len(bytes.Trim(tx.FirstBytes(data, len(JournalMagic)), "\x00")) > 0
 		if hot || suffix == api.WALSuffix && data.Size > 0 {
-			journals = append(journals, api.Companion{Suffix: suffix, Data: data})
+			journals = append(journals, api.Sidecar{Suffix: suffix, Data: data})
 		}
 	}
 	return journals

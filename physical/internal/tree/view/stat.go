@@ -88,8 +88,8 @@ func baseStat(object *api.Object) api.Stat {
 func (tx *Tx) statFolder(stat *api.Stat, row *rowstore.Row, parts []*rowstore.Row) {
 	for _, part := range parts {
 		stat.Mtime = max(stat.Mtime, part.Object().Mtime(nil))
-		if part.Touched != 0 {
-			stat.Mtime = max(stat.Mtime, part.Touched)
+		if part.LocalMtime != 0 {
+			stat.Mtime = max(stat.Mtime, part.LocalMtime)
 		}
 	}
 	stat.Parent = api.Root
@@ -111,7 +111,7 @@ func statFile(stat *api.Stat, row *rowstore.Row) {
 		stat.Links = uint32(len(buckets))
 	}
 	if side := row.Content(); side != nil {
-		stat.Size, stat.Stored = side.Data.Size+int64(len(side.Target)), row.Stored
+		stat.Size, stat.Stored = side.Data.Size+int64(len(side.Target)), row.StoredBytes
 		stat.Target, stat.Device = side.Target, side.Device
 	}
 	if row.Draft != nil {
