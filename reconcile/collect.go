@@ -39,7 +39,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 		case <-time.After(collectDelay):
 		}
 		// While a member is offline nothing more becomes stable, so a pass would be useless.
-		status := r.replica.Standing()
+		status := r.replica.Status()
 		stable := r.lastReports().Stable(r.Members(), r.Self(), status.Knowledge)
 		if tried.Covers(stable) && (status.Tombstones == left || !stable.Covers(status.Knowledge) && left >= 0) {
 			continue
@@ -50,7 +50,7 @@ func (r *Replicator) Run(ctx context.Context, log *slog.Logger) {
 			}
 			continue
 		}
-		tried, left = stable, r.replica.Standing().Tombstones
+		tried, left = stable, r.replica.Status().Tombstones
 	}
 }
 
@@ -70,7 +70,7 @@ type Lag struct {
 
 // Lags describes every other active member.
 func (r *Replicator) Lags() map[api.MemberID]Lag {
-	status, lags := r.replica.Standing(), map[api.MemberID]Lag{}
+	status, lags := r.replica.Status(), map[api.MemberID]Lag{}
 	// While any member is behind in phase one, no other is to blame for phase two.
 	phaseOne := !r.lastReports().Floor(r.Members(), r.Self(), status.Knowledge).Covers(status.Knowledge)
 	for member, report := range r.lastReports().Others(r.Members(), r.Self()) {

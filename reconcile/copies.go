@@ -95,7 +95,7 @@ func (r *Replicator) Examine(ctx context.Context, id api.ObjectID, visit func(Co
 // ExamineUnconfirmed visits the files that some holder has yet to confirm, and perhaps others. Its
 // cost follows their number; it reports false if there were too many to look at.
 func (r *Replicator) ExamineUnconfirmed(visit func(Copies)) (whole bool, err error) {
-	plan, status := r.Plan(), r.replica.Standing()
+	plan, status := r.Plan(), r.replica.Status()
 	if len(plan.Entries) == 0 {
 		return true, nil
 	}

@@ -104,8 +104,8 @@ func TestTwoStoresExchangeAndCollect(t *testing.T) {
 		a.pull(b)
 	}
 	for _, n := range []*diskNode{a, b} {
-		if collected := must(n.replicator.Collect()); collected != 2 || n.Standing().Tombstones != 0 {
-			t.Errorf("collected %d names, and left %d", collected, n.Standing().Tombstones)
+		if collected := must(n.replicator.Collect()); collected != 2 || n.Status().Tombstones != 0 {
+			t.Errorf("collected %d names, and left %d", collected, n.Status().Tombstones)
 		}
 	}
 }

@@ -49,10 +49,10 @@ func (r *Replicator) fetchJobs() ([]*fetchJob, error) {
 			d.since = map[api.PolicyID]api.Time{} // the versions' own times will do
 		}
 	}
-	status, now := r.replica.Standing(), api.TimeOf(r.options.Now())
+	status, now := r.replica.Status(), api.TimeOf(r.options.Now())
 	byPolicy, since := map[api.PolicyID]*fetchJob{}, map[api.PolicyID]api.Time{}
 	for _, version := range status.Missing {
-		rule, deferred := status.Deferred[version.Stamp]
+		rule, deferred := status.FetchRules[version.Stamp]
 		if !deferred {
 			continue
 		}

@@ -64,7 +64,7 @@ func (r *Replicator) FetchDue(ctx context.Context, fetch physical.Fetch) (next t
 // Rush fetches from one peer all the content that policies have delayed, and good copies of
 // damaged blobs. Call it after a pull.
 func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.Progress)) (outcome api.Outcome, err error) {
-	if len(r.replica.Standing().Deferred) > 0 {
+	if len(r.replica.Status().FetchRules) > 0 {
 		r.fetchScheduler.rushing.Add(1)
 		defer r.fetchScheduler.rushing.Add(-1)
 		_, err = r.fetchDue(ctx, peer.Fetch, func(bytes int64) {
@@ -75,8 +75,8 @@ func (r *Replicator) Rush(ctx context.Context, peer api.Peer, progress func(api.
 	if err == nil || errors.Is(err, api.ErrNoSpace) {
 		err = r.replica.HealFrom(ctx, peer.Fetch)
 	}
-	status := r.replica.Standing()
-	outcome.Missing, outcome.Held, outcome.NoRoom = len(status.Missing), status.Held, status.NoRoom
+	status := r.replica.Status()
+	outcome.Missing, outcome.Held, outcome.NoRoom = len(status.Missing), status.InUse, status.NoRoom
 	return outcome, err
 }
 
@@ -142,7 +142,7 @@ func (d *fetchRound) run(ctx context.Context, e *fetchJob, progress func(int64))
 	for i := range e.versions {
 		asked[e.versions[i].Stamp] = true
 	}
-	left := len(slices.DeleteFunc(slices.Clone(d.replica.Standing().Missing), func(c api.Content) bool { return !asked[c.Stamp] }))
+	left := len(slices.DeleteFunc(slices.Clone(d.replica.Status().Missing), func(c api.Content) bool { return !asked[c.Stamp] }))
 	if left < len(asked) {
 		d.signal()
 	}

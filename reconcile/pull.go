@@ -63,8 +63,8 @@ func (r *Replicator) PullFrom(ctx context.Context, from api.Member, peer api.Pee
 	if r.options.Shown != nil {
 		r.options.Shown()
 	}
-	status := r.replica.Standing()
-	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held, p.outcome.NoRoom = p.meter.total.Bytes, len(status.Missing), status.Held, status.NoRoom
+	status := r.replica.Status()
+	p.outcome.Bytes, p.outcome.Missing, p.outcome.Held, p.outcome.NoRoom = p.meter.total.Bytes, len(status.Missing), status.InUse, status.NoRoom
 	return p.outcome, err
 }
 
@@ -104,8 +104,8 @@ func (p *pull) round(ctx context.Context) error {
 	if err := errors.Join(err, fetchErr); err != nil {
 		return err
 	}
-	status := p.replica.Standing()
-	urgent := slices.DeleteFunc(slices.Clone(status.Missing), func(c api.Content) bool { _, deferred := status.Deferred[c.Stamp]; return deferred })
+	status := p.replica.Status()
+	urgent := slices.DeleteFunc(slices.Clone(status.Missing), func(c api.Content) bool { _, deferred := status.FetchRules[c.Stamp]; return deferred })
 	if err := p.fetch(ctx, fetchListOf(urgent)); err != nil {
 		return err
 	}
@@ -178,13 +178,13 @@ func (p *pull) await() error {
 
 // publish shows the files whose bytes have come since they were merged.
 func (p *pull) publish() error {
-	before := p.replica.Standing()
-	if len(before.Missing)+len(before.Held) == 0 {
+	before := p.replica.Status()
+	if len(before.Missing)+len(before.InUse) == 0 {
 		return nil
 	}
 	err := p.replica.Publish()
 
-	if len(p.replica.Standing().Missing) < len(before.Missing) {
+	if len(p.replica.Status().Missing) < len(before.Missing) {
 		p.signal()
 	}
 	return err

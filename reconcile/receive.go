@@ -51,7 +51,7 @@ func (n *stageNote) merge() physical.Merge {
 // receiver stages one snapshot.
 type receiver struct {
 	stage  *physical.Stage
-	status physical.Standing // when the request was made
+	status physical.Status // when the request was made
 	meter  *meter
 
 	note     stageNote
@@ -69,7 +69,7 @@ func (r *Replicator) receive(ctx context.Context, from api.MemberID, peer api.Pe
 		return nil, err
 	}
 	for attempt := 0; ; attempt++ {
-		in := &receiver{stage: stage, status: r.replica.Standing(), meter: meter}
+		in := &receiver{stage: stage, status: r.replica.Status(), meter: meter}
 		if in.note, err = decodeNote(stage.Note()); err != nil {
 			in.note = stageNote{}
 		}
@@ -104,7 +104,7 @@ func (in *receiver) keep() error {
 
 func (in *receiver) request(base vv.Vector, reports rules.Reports) *pb.PullRequest {
 	known, collected := in.status.Knowledge, in.status.Collected.Digest()
-	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:], Total: in.status.Mending}
+	request := &pb.PullRequest{Knowledge: known.Diff(base), Collected: collected[:], Total: in.status.NeedsResync}
 	if base != nil {
 		digest := base.Digest()
 		request.Base = digest[:]

@@ -105,7 +105,7 @@ func (r *Replicator) signal() {
 func (r *Replicator) Changed() <-chan struct{} { return r.changed }
 
 // Knowledge covers every update that is merged here.
-func (r *Replicator) Knowledge() vv.Vector { return r.replica.Glance().Knowledge }
+func (r *Replicator) Knowledge() vv.Vector { return r.replica.CachedStatus().Knowledge }
 
 // Seal makes versions of all that was written, and shows the updates that were held back for
 // an editor's save.
@@ -120,7 +120,7 @@ func (r *Replicator) Seal() error {
 // Restless reports whether exchanges may help: a member's report is behind what
 // is known here, or content is missing.
 func (r *Replicator) Restless() bool {
-	status := r.replica.Glance()
+	status := r.replica.CachedStatus()
 	for _, report := range r.lastReports().Others(r.Members(), r.Self()) {
 		if !report.Floor.Covers(status.Knowledge) || len(report.Missing) > 0 || report.MissingMore {
 			return true

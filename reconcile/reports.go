@@ -78,10 +78,10 @@ func (r *Replicator) loadReports() error {
 	}
 	var m pb.SnapshotHeader
 	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
-	knowledge, status := d.Vector(nil, m.GetKnowledge()), r.replica.Standing()
+	knowledge, status := d.Vector(nil, m.GetKnowledge()), r.replica.Status()
 	reports, err := decodeReports(m.GetReports(), knowledge)
 	// After a rebuild, the stored reports may cover updates that this replica has lost.
-	if err != nil || d.Err != nil || status.Mending || !status.Knowledge.Covers(knowledge) {
+	if err != nil || d.Err != nil || status.NeedsResync || !status.Knowledge.Covers(knowledge) {
 		reports = rules.Reports{} // gossip brings them all again
 	}
 	r.reports.Store(&reports)
@@ -91,7 +91,7 @@ func (r *Replicator) loadReports() error {
 // storeReports is called with r.reporting held. Reports reach the disk after the merges that
 // they came with, as the store keeps the order of writes.
 func (r *Replicator) storeReports(reports rules.Reports) error {
-	knowledge := r.replica.Standing().Knowledge
+	knowledge := r.replica.Status().Knowledge
 	all := func(api.MemberID, rules.Serial) bool { return true }
 	value, err := proto.Marshal(&pb.SnapshotHeader{Knowledge: knowledge.Diff(nil), Reports: encodeReports(reports, knowledge, all)})
 	if err == nil {
@@ -134,7 +134,7 @@ func (r *Replicator) takeReports(received rules.Reports) (news int, err error) {
 func (r *Replicator) report() (rules.Reports, error) {
 	r.reporting.Lock()
 	defer r.reporting.Unlock()
-	status, reports, self := r.replica.Standing(), r.lastReports(), r.Self()
+	status, reports, self := r.replica.Status(), r.lastReports(), r.Self()
 	own := rules.Report{
 		Knowledge: status.Knowledge, Floor: reports.Floor(r.Members(), self, status.Knowledge),
 	}
@@ -143,7 +143,7 @@ func (r *Replicator) report() (rules.Reports, error) {
 		own.Missing = slices.Clone(own.Missing[:api.MaxMissing])
 	}
 	if own.OnDemand = r.OnDemand(); own.OnDemand {
-		own.Policies = status.Holds
+		own.Policies = status.Policies
 		var err error
 		if own.Lacks, err = r.lacks(reports, status.Knowledge); err != nil {
 			return nil, err

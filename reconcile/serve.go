@@ -48,7 +48,7 @@ func (r *Replicator) Pull(ctx context.Context, request *pb.PullRequest, send fun
 	if d.Err != nil {
 		return d.Err
 	}
-	if r.replica.Standing().Mending {
+	if r.replica.Status().NeedsResync {
 		return r.serveDuringResync(request, s.known, send)
 	}
 	reports, err := r.report()

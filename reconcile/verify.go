@@ -31,7 +31,7 @@ func (r *Replicator) sendVerified(ctx context.Context, request *pb.VerifyRequest
 	}
 	// A failure to send shows again with the answer.
 	stop := r.heartbeat(func() { _ = send(&pb.PullReply{}) })
-	status := r.replica.Standing()
+	status := r.replica.Status()
 	readable, err := r.replica.Inventory().Verify(ctx, claims)
 	if err == nil {
 		err = r.replica.Sync()
@@ -39,13 +39,13 @@ func (r *Replicator) sendVerified(ctx context.Context, request *pb.VerifyRequest
 	switch stop(); {
 	case err != nil:
 		return err
-	case status.Mending:
+	case status.NeedsResync:
 		return errResyncing
 	case r.verifySuspended.Load() > 0:
 		return errLeaving
 	}
 	return send(&pb.PullReply{End: &pb.SnapshotEnd{}, Verified: &pb.VerifyReply{
-		Knowledge: status.Knowledge.Diff(nil), OnDemand: r.OnDemand(), Policies: convertIDs[uint64](status.Holds), Readable: readable,
+		Knowledge: status.Knowledge.Diff(nil), OnDemand: r.OnDemand(), Policies: convertIDs[uint64](status.Policies), Readable: readable,
 	}})
 }
 

@@ -62,7 +62,7 @@ func contactWitnesses(ctx context.Context, v *Volume) (witnesses []*witness) {
 // ownWitness has this replica answer as a peer would.
 func ownWitness(v *Volume) *witness {
 	w := &witness{Member: memberOf(v, v.Replica.Self())}
-	w.report = rules.Report{Knowledge: v.Replica.Standing().Knowledge, OnDemand: v.Replica.OnDemand()}
+	w.report = rules.Report{Knowledge: v.Replica.Status().Knowledge, OnDemand: v.Replica.OnDemand()}
 	w.verify = func(ctx context.Context, questions []question) ([]bool, error) {
 		claims := make([]physical.Claim, len(questions))
 		for i, q := range questions {

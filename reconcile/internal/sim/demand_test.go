@@ -48,7 +48,7 @@ func (n *node) storedSiblings() (stored []sibling) {
 // judgeStorage is for a volume at rest. Each node has what it is to keep, and
 // nothing is missing but what a lost disk held.
 func (n *node) judgeStorage() {
-	missing := n.Standing().Missing
+	missing := n.Status().Missing
 	for _, version := range missing {
 		if token := n.world.tokenOf(version); !n.world.excused(token) {
 			fail(lastCopyDropped, "nobody has the bytes of %s for %s", token, n.name)

@@ -28,14 +28,14 @@ func (n *node) expectStep(verb string, args []string) bool {
 	case "base":
 		got = []string{args[0], n.mergeBase(n.entry(args[0]))}
 	case "tombstones":
-		got = []string{fmt.Sprint(n.Standing().Tombstones)}
+		got = []string{fmt.Sprint(n.Status().Tombstones)}
 	case "missing":
-		for _, version := range n.Standing().Missing {
+		for _, version := range n.Status().Missing {
 			got = append(got, n.world.tokenOf(version))
 		}
 		slices.Sort(got)
 	case "no-room":
-		got = n.Standing().NoRoom
+		got = n.Status().NoRoom
 	case "history":
 		got = slices.DeleteFunc(slices.Sorted(maps.Keys(n.copies())), n.view.holds)
 	case "nodes":
@@ -43,7 +43,7 @@ func (n *node) expectStep(verb string, args []string) bool {
 			got = append(got, other.name)
 		}
 	case "held":
-		got = n.Standing().Held
+		got = n.Status().InUse
 	case "got":
 		got = []string{fmt.Sprint("objects=", n.last.objects), fmt.Sprint("blobs=", n.last.blobs), fmt.Sprint("total=", n.last.outcome.Total)}
 	case "logged":

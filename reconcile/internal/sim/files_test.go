@@ -77,7 +77,7 @@ func (op *operation) perform(verb string, args []string) {
 	case verb == "ln" && !e.isDir() && e.Kind != api.KindGraft && op.view.byPath[args[1]] == nil:
 		if to, possible := op.place(args[1]); possible {
 			op.want[args[1]], op.touches = op.want[p], append(op.touches, e.ID)
-			if _, err := op.Link(e.ID, to); errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Standing().Locals > 0) {
+			if _, err := op.Link(e.ID, to); errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Status().Locals > 0) {
 				delete(op.want, args[1])
 				op.refuse(err, err)
 			} else {
@@ -170,7 +170,7 @@ func (op *operation) rename(e *entry, to string, swap bool) {
 	}
 	err := op.Rename(e.at, at, mode)
 	switch {
-	case errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Standing().Locals > 0):
+	case errors.Is(err, api.ErrCrossVolume) && (op.Placement() != nil || op.Status().Locals > 0):
 		op.refuse(err, err)
 	case target != nil && target.ID == e.ID:
 		op.refuse(err, nil)

@@ -37,13 +37,13 @@ func TestLongAbsence(t *testing.T) {
 			t.Fatalf("%d names were collected while a member was away", collected)
 		}
 	}
-	if lag := a.replicator.Lags()[away.Self()]; !lag.Awaited || b.Standing().Tombstones != int64(fileCount()) {
-		t.Errorf("there are %d tombstones, and of the absent member it says %+v", b.Standing().Tombstones, lag)
+	if lag := a.replicator.Lags()[away.Self()]; !lag.Awaited || b.Status().Tombstones != int64(fileCount()) {
+		t.Errorf("there are %d tombstones, and of the absent member it says %+v", b.Status().Tombstones, lag)
 	}
 	c.stabilize()
 	for _, r := range c.replicas {
 		// What is left is three members, the root and the diary.
-		if s := r.Standing(); s.Tombstones != 0 || s.Objects != 5 || r.read(top("diary")) != "day 365" {
+		if s := r.Status(); s.Tombstones != 0 || s.Objects != 5 || r.read(top("diary")) != "day 365" {
 			t.Errorf("%d tombstones and %d objects are left, and the diary says %q", s.Tombstones, s.Objects, r.read(top("diary")))
 		}
 	}
@@ -56,7 +56,7 @@ func TestLinkingAsALockKeepsTheRecordSmall(t *testing.T) {
 		must(a.Link(id, top("lock")))
 		check(a.Unlink(top("lock")))
 	}
-	if left := a.Standing().Tombstones; left == 0 || left > 32 {
+	if left := a.Status().Tombstones; left == 0 || left > 32 {
 		t.Errorf("%d tombstones wait for the other member", left)
 	}
 }
@@ -176,6 +176,6 @@ func removal(b *testing.B, size int) {
 		b.ReportMetric(float64(r.exchanges), stage+"-exchanges")
 		b.ReportMetric(float64(r.bytes), stage+"-B")
 	}
-	until("spread", 2, func(s *scheduled) bool { return s.Standing().Tombstones == 0 })
-	until("collect", 6, func(s *scheduled) bool { return s.Standing().Tombstones > 0 })
+	until("spread", 2, func(s *scheduled) bool { return s.Status().Tombstones == 0 })
+	until("collect", 6, func(s *scheduled) bool { return s.Status().Tombstones > 0 })
 }

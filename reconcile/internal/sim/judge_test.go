@@ -31,7 +31,7 @@ type witness struct{ node, shared string }
 func (n *node) review() { n.judgeView(n.observe()) }
 
 func (n *node) judgeView(v *view) {
-	j, standing := &n.world.judge, n.Standing()
+	j, standing := &n.world.judge, n.Status()
 	if !j.stamps.Covers(standing.Knowledge) {
 		n.act(n.crossings(&event{rescues: len(standing.Missing) > 0}, v))
 	}
@@ -203,9 +203,9 @@ func (n *node) judgeCollected(stamp vv.Stamp, name string) {
 // judgeEnd is for a volume that has come to rest.
 func (w *world) judgeEnd() {
 	for _, n := range w.live() {
-		standing := n.Standing()
+		standing := n.Status()
 		if n.awareness.heard != w.nodes[0].awareness.heard || standing.Waiting || n.hasPlaceholders() {
-			fail(divergence, "%s is not level, or holds back %v", n.name, standing.Held)
+			fail(divergence, "%s is not level, or holds back %v", n.name, standing.InUse)
 		}
 		for _, version := range standing.Missing {
 			if slices.ContainsFunc(w.live(), func(other *node) bool { return other.stores(version.Data) }) {
@@ -224,7 +224,7 @@ func (w *world) judgeEnd() {
 
 // judgeRecords allows no record that the tree does not need.
 func (n *node) judgeRecords() {
-	standing := n.Standing()
+	standing := n.Status()
 	if standing.Tombstones != 0 || !standing.Collected.Equal(standing.Knowledge) {
 		fail(neverCollected, "%s has %d tombstones, and has collected %v of %v", n.name, standing.Tombstones, standing.Collected, standing.Knowledge)
 	}

@@ -187,7 +187,7 @@ func (n *node) names() map[vv.Stamp]string {
 func (n *node) collect() {
 	n.leaveMerge()
 	var names map[vv.Stamp]string
-	before := n.Standing()
+	before := n.Status()
 	if before.Tombstones > 0 {
 		names = n.names()
 	}
@@ -196,7 +196,7 @@ func (n *node) collect() {
 	} else {
 		must(n.replicator.Collect())
 	}
-	if after := n.Standing(); after.Tombstones != before.Tombstones || after.Objects != before.Objects || !after.Knowledge.Equal(before.Knowledge) {
+	if after := n.Status(); after.Tombstones != before.Tombstones || after.Objects != before.Objects || !after.Knowledge.Equal(before.Knowledge) {
 		kept := n.names()
 		for _, stamp := range slices.SortedFunc(maps.Keys(names), vv.Stamp.Compare) {
 			if _, found := kept[stamp]; !found {
@@ -214,9 +214,9 @@ func (w *world) converge(gossip bool) {
 	const enough = 20
 	hub, others := w.nodes[0], w.live()[1:]
 	lacks := func(n, from *node) bool {
-		mine := n.Standing()
-		return gossip && n.replicator.Restless() || len(mine.Missing) > 0 || len(from.Standing().Missing) > 0 ||
-			n.awareness.heard.or(from.awareness.heard) != n.awareness.heard || !mine.Knowledge.Covers(from.Standing().Knowledge) || from.hasPlaceholders()
+		mine := n.Status()
+		return gossip && n.replicator.Restless() || len(mine.Missing) > 0 || len(from.Status().Missing) > 0 ||
+			n.awareness.heard.or(from.awareness.heard) != n.awareness.heard || !mine.Knowledge.Covers(from.Status().Knowledge) || from.hasPlaceholders()
 	}
 	for round, news := 0, true; news; round++ {
 		if round == enough {
@@ -239,12 +239,12 @@ func (w *world) converge(gossip bool) {
 func (w *world) wait() (waited bool) {
 	for _, n := range w.live() {
 		if n.pulling == nil && !n.showsAll() {
-			before := n.Standing()
+			before := n.Status()
 			w.now = w.now.Add(7 * time.Second)
 			check(n.Publish())
 			n.paused = false
 			n.review()
-			waited = waited || before.Waiting != n.Standing().Waiting || !before.Knowledge.Equal(n.Standing().Knowledge)
+			waited = waited || before.Waiting != n.Status().Waiting || !before.Knowledge.Equal(n.Status().Knowledge)
 		}
 	}
 	return waited
@@ -282,7 +282,7 @@ func (w *world) finish() {
 	// A newcomer shows what the records alone mean, with no history.
 	founder.invite("new", false)
 	w.quiesce()
-	if slices.ContainsFunc(w.live(), func(n *node) bool { return !n.Standing().Collected.Covers(n.Standing().Knowledge) }) {
+	if slices.ContainsFunc(w.live(), func(n *node) bool { return !n.Status().Collected.Covers(n.Status().Knowledge) }) {
 		w.quiesce() // collecting can write down a folder's place
 	}
 	w.judgeEnd()

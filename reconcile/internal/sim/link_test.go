@@ -118,9 +118,9 @@ func (n *node) pull(from *node, o options) (news bool) {
 		// A node keeps its own report, and passes it on even as another member.
 		from.awareness = from.awareness.reporting(from)
 		from.durable = from.awareness
-		t.offered, t.knowledge = new(from.awareness), from.Standing().Knowledge
+		t.offered, t.knowledge = new(from.awareness), from.Status().Knowledge
 	}
-	replicator, before := n.replicator, n.Standing().Knowledge
+	replicator, before := n.replicator, n.Status().Knowledge
 	t.idle = n.showsAll() && n.awareness.heard.or(from.awareness.heard) == n.awareness.heard && pause+step == 0 && from.writable()
 	run := func(suspend func(struct{}) bool) {
 		var last api.Progress
@@ -147,7 +147,7 @@ func (n *node) pull(from *node, o options) (news bool) {
 		n.pulling = t
 		n.advance()
 	}
-	return t.outcome.Reports > 0 || t.outcome.Bytes > 0 || !before.Equal(n.Standing().Knowledge)
+	return t.outcome.Reports > 0 || t.outcome.Bytes > 0 || !before.Equal(n.Status().Knowledge)
 }
 
 func (n *node) advance() {
@@ -184,7 +184,7 @@ func (n *node) conclude(t *transfer) {
 	if n.last = t.traffic; n.world.afterPull != nil {
 		n.world.afterPull(n)
 	}
-	if !t.idle || !n.showsAll() || !n.world.judge.stamps.Covers(n.Standing().Knowledge) {
+	if !t.idle || !n.showsAll() || !n.world.judge.stamps.Covers(n.Status().Knowledge) {
 		n.review()
 	}
 	if t.err == nil {
@@ -194,7 +194,7 @@ func (n *node) conclude(t *transfer) {
 
 // absorb tells the judge of a transfer, if it has been merged.
 func (n *node) absorb(t *transfer) bool {
-	merged := t.offered != nil && n.Standing().Knowledge.Covers(t.knowledge)
+	merged := t.offered != nil && n.Status().Knowledge.Covers(t.knowledge)
 	if merged {
 		n.awareness = n.awareness.hearing(t.offered)
 	}

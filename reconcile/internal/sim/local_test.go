@@ -106,7 +106,7 @@ func localHistory(random *rand.Rand, said *[]string) {
 		}
 	})
 	for i, r := range c.replicas {
-		if !r.Standing().Knowledge.Equal(c.replicas[0].Standing().Knowledge) {
+		if !r.Status().Knowledge.Equal(c.replicas[0].Status().Knowledge) {
 			fail(restless, "node %d is not level", i)
 		}
 	}

@@ -126,7 +126,7 @@ func (m awareness) hearing(sender *awareness) awareness {
 // act adds an event that a node has just caused.
 func (n *node) act(e *event) {
 	j := &n.world.judge
-	j.stamps = j.stamps.Join(n.Standing().Knowledge)
+	j.stamps = j.stamps.Join(n.Status().Knowledge)
 	e.index, e.node, e.heard, e.seen, e.stamps = len(j.events), n, n.awareness.heard, n.awareness.seen, j.stamps
 	e.step = n.world.script[len(n.world.script)-1]
 	j.events = append(j.events, e)

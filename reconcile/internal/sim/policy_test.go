@@ -59,15 +59,15 @@ func (n *node) policyStep(verb string, args []string) bool {
 
 // rush fetches what policies have left for later, as `ficus sync` does after a pull.
 func (n *node) rush(from *node) (news bool) {
-	if from == nil || from == n || n.pulling != nil || len(n.Standing().Deferred) == 0 || n.refuses(from) || from.refuses(n) {
+	if from == nil || from == n || n.pulling != nil || len(n.Status().FetchRules) == 0 || n.refuses(from) || from.refuses(n) {
 		return false
 	}
 	from.leaveMerge()
-	before := n.Standing()
+	before := n.Status()
 	outcome := must(n.replicator.Rush(context.Background(), &link{to: from.replicator}, func(api.Progress) {}))
 	n.review()
 	n.sync()
-	return outcome.Bytes > 0 || len(before.Missing) != len(n.Standing().Missing) || !before.Knowledge.Equal(n.Standing().Knowledge)
+	return outcome.Bytes > 0 || len(before.Missing) != len(n.Status().Missing) || !before.Knowledge.Equal(n.Status().Knowledge)
 }
 
 // assigned lists the files that the node's policies keep on it.
@@ -160,9 +160,9 @@ func lostNode(b *testing.B, size int) {
 		if s == hub {
 			c.now = c.now.Add(40 * time.Second)
 		}
-		before := s.Standing().Knowledge
+		before := s.Status().Knowledge
 		must(s.replicator.ReplaceLostHolders(ctx, contacts))
-		if !before.Equal(s.Standing().Knowledge) && s != hub {
+		if !before.Equal(s.Status().Knowledge) && s != hub {
 			r.pull(hub, s)
 			writes, r.exchanges = writes+1, r.exchanges+1
 		}
@@ -171,7 +171,7 @@ func lostNode(b *testing.B, size int) {
 	for _, s := range r.all[1:] {
 		r.pull(s, hub)
 		r.exchanges, fetches = r.exchanges+1, fetches+deliver(s.replica)
-		if held(s.replica)+len(s.Standing().Missing) > 0 {
+		if held(s.replica)+len(s.Status().Missing) > 0 {
 			b.Fatal("a member still counts on the lost node, or lacks a copy")
 		}
 	}

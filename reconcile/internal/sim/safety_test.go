@@ -174,7 +174,7 @@ func (n *node) leave(o options) {
 	n.closeAll()
 	resume := n.replicator.SuspendVerify()
 	verdict := q.assess(safety.Loss{Action: safety.Leave})
-	if resume(); !w.leaves && (verdict.Shared() || verdict.Local.Count+verdict.LocalEarlier.Count+n.Standing().Locals > 0) {
+	if resume(); !w.leaves && (verdict.Shared() || verdict.Local.Count+verdict.LocalEarlier.Count+n.Status().Locals > 0) {
 		return
 	}
 	n.review()

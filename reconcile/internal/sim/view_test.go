@@ -131,7 +131,7 @@ func (n *node) inspect(e *entry, conflicts []api.Conflict) []api.Conflict {
 	}
 	if e.Kind == api.KindFile {
 		e.absent = !n.stores(e.data)
-		if n.unsealed(e) == nil && e.Size != e.data.Size || e.absent && !n.OnDemand() && len(n.Standing().Missing) == 0 {
+		if n.unsealed(e) == nil && e.Size != e.data.Size || e.absent && !n.OnDemand() && len(n.Status().Missing) == 0 {
 			fail(malformed, "%s gives %s the wrong size, or cannot read it and is not looking for its bytes", n.name, e.path)
 		}
 	}

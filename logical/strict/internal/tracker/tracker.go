@@ -75,7 +75,7 @@ func (t *Tracker) CheckRoom(updates vv.Vector) error {
 // Shows reports whether the folder shows some updates. It first closes and seals
 // whatever defers them.
 func (t *Tracker) Shows(updates vv.Vector) (bool, error) {
-	if !t.Replica.Glance().Knowledge.Covers(updates) {
+	if !t.Replica.CachedStatus().Knowledge.Covers(updates) {
 		return false, nil
 	}
 	behind, err := t.behind(updates)
@@ -148,14 +148,14 @@ func (t *Tracker) scan(accepted vv.Vector) error {
 // ShownUpdates is the replica's knowledge, cut off before the first update of each writer
 // that the folder does not show.
 func (t *Tracker) ShownUpdates() (vv.Vector, error) {
-	knowledge := t.Replica.Standing().Knowledge
+	knowledge := t.Replica.Status().Knowledge
 	_, unshown, err := t.unshown()
 	return knowledge.Before(unshown), err
 }
 
 // Stores reports whether the replica has some updates, with their bytes.
 func (t *Tracker) Stores(updates vv.Vector) (bool, error) {
-	if !t.Replica.Standing().Knowledge.Covers(updates) {
+	if !t.Replica.Status().Knowledge.Covers(updates) {
 		return false, nil
 	}
 	behind, err := t.behind(updates)
