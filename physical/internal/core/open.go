@@ -263,7 +263,8 @@ func (r *Replica) SaveStats(tx *tree.Tx, places ...api.Place) {
 	}
 }
 
-// InUse reports whether a file is open, deferred or private, or has a draft. It needs the lock.
+// InUse reports whether a file is open, deferred or private, or is a database with a draft. A
+// closed file counts as open until its writes are sealed. It needs the lock.
 func (r *Replica) InUse(row *rowstore.Row) bool {
 	return len(r.open[row.ID()]) > 0 || row.Published != nil || row.Draft != nil
 }

@@ -11,7 +11,7 @@ import (
 type Placed struct {
 	Path   string
 	Object api.Object
-	Bytes  int64
+	Bytes  int64 // of the shown version, outside holes, whether or not they are here
 	Rule   api.Rule
 	Local  bool
 	// Way covers the name records of the folders above the file. A member whose knowledge lacks

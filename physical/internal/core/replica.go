@@ -13,7 +13,8 @@
 //  7. Store.mu, and the locks inside blob, kv and cache
 //
 // So nothing may ask for disk space under Replica.mu, and the Hooks that run under it
-// must not call the replica.
+// must not call the replica. A write may ask under openFile.mu, so a sweep must never take
+// that, nor ask for space itself.
 package core
 
 import (

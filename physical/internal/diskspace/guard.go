@@ -20,8 +20,9 @@ type Reclaimer interface {
 	Space() (total, free int64, err error)
 }
 
-// Guard checks one replica's writes against the free space. Making room takes every
-// replica's lock in turn, so the caller must hold none.
+// Guard checks one replica's writes against the free space. Making room sweeps every
+// replica in turn, so the caller must not hold any Replica.mu, or be part of a sweep. It may
+// hold an open file's lock. Package core gives the order.
 type Guard struct {
 	Table *kv.Table
 	// Reclaimer is nil for a replica outside a store.

@@ -20,7 +20,8 @@ type Safe func(*api.Object) bool
 // Reason says why a file was not evicted.
 type Reason string
 
-// The reasons.
+// The reasons. Opened stands for all of core.Replica.InUse, so no program need have the file
+// open. Assigned also covers private files.
 const (
 	Pinned       Reason = "it is pinned"
 	Assigned     Reason = "a policy keeps it on this node"

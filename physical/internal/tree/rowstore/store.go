@@ -25,7 +25,7 @@ type Counters struct {
 	Objects       int64
 	Tombstones    int64
 	Merging       bool      // a merge is half done: the knowledge does not match the rows
-	ShownBytes    int64     // the sum of the rows' Stored
+	ShownBytes    int64     // the sum of the rows' StoredBytes
 	Locals        int64     // rows that are local
 	RecheckLocals bool      // some local rows may have to become shared
 	ResyncSalt    vv.Writer // random while the replica needs a resync, and else zero

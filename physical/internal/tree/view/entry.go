@@ -22,6 +22,7 @@ type Entry struct {
 func (tx *Tx) GraftPoints() []api.ObjectID { return tx.Indexed(rowstore.GraftRows) }
 
 // WalkFiles visits the regular files at or below an object, including those hidden behind them.
+// Below a folder it skips private files, and visits a file once for each of its names.
 func (tx *Tx) WalkFiles(id api.ObjectID, visit func(*rowstore.Row)) {
 	row := tx.Row(id)
 	if !row.IsDir() {

@@ -3,7 +3,8 @@
 //
 // # Lock order
 //
-// This is the order of all the daemon's locks. Take them from the top down.
+// This is the order of the locks in package daemon and those below it. Take them from the top
+// down. A replica's are in package physical/internal/core.
 //
 //  1. Set.writeMu, by BeginWrite or BlockWrites.
 //  2. Set.arrangeMu, by Arrange.
