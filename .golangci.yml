@@ -8,6 +8,8 @@ linters:
     errcheck:
       exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln]
     nolintlint:
+      # nilerr does not report the same lines on every run.
+      allow-unused: true
       require-explanation: true
       require-specific: true
     revive:

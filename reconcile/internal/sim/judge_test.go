@@ -31,9 +31,9 @@ type witness struct{ node, shared string }
 func (n *node) review() { n.judgeView(n.observe()) }
 
 func (n *node) judgeView(v *view) {
-	j, standing := &n.world.judge, n.Status()
-	if !j.stamps.Covers(standing.Knowledge) {
-		n.act(n.crossings(&event{rescues: len(standing.Missing) > 0}, v))
+	j, status := &n.world.judge, n.Status()
+	if !j.stamps.Covers(status.Knowledge) {
+		n.act(n.crossings(&event{rescues: len(status.Missing) > 0}, v))
 	}
 	n.judgeLocals(v)
 	n.view = v
@@ -203,11 +203,11 @@ func (n *node) judgeCollected(stamp vv.Stamp, name string) {
 // judgeEnd is for a volume that has come to rest.
 func (w *world) judgeEnd() {
 	for _, n := range w.live() {
-		standing := n.Status()
-		if n.awareness.heard != w.nodes[0].awareness.heard || standing.Waiting || n.hasPlaceholders() {
-			fail(divergence, "%s is not level, or holds back %v", n.name, standing.InUse)
+		status := n.Status()
+		if n.awareness.heard != w.nodes[0].awareness.heard || status.Waiting || n.hasPlaceholders() {
+			fail(divergence, "%s is not level, or holds back %v", n.name, status.InUse)
 		}
-		for _, version := range standing.Missing {
+		for _, version := range status.Missing {
 			if slices.ContainsFunc(w.live(), func(other *node) bool { return other.stores(version.Data) }) {
 				fail(lostUpdate, "%s never got the bytes of %s", n.name, w.tokenOf(version))
 			}
@@ -224,9 +224,9 @@ func (w *world) judgeEnd() {
 
 // judgeRecords allows no record that the tree does not need.
 func (n *node) judgeRecords() {
-	standing := n.Status()
-	if standing.Tombstones != 0 || !standing.Collected.Equal(standing.Knowledge) {
-		fail(neverCollected, "%s has %d tombstones, and has collected %v of %v", n.name, standing.Tombstones, standing.Collected, standing.Knowledge)
+	status := n.Status()
+	if status.Tombstones != 0 || !status.Collected.Equal(status.Knowledge) {
+		fail(neverCollected, "%s has %d tombstones, and has collected %v of %v", n.name, status.Tombstones, status.Collected, status.Knowledge)
 	}
 	snapshot := must(n.Snapshot())
 	defer snapshot.Close()

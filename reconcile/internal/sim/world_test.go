@@ -214,8 +214,8 @@ func (n *node) writable() bool {
 
 // showsAll reports whether the node shows all that it has heard.
 func (n *node) showsAll() bool {
-	standing := n.Status()
-	return !n.paused && !standing.Waiting && len(standing.Missing)+len(standing.InUse) == 0 && (n.pulling == nil || !n.pulling.merging)
+	status := n.Status()
+	return !n.paused && !status.Waiting && len(status.Missing)+len(status.InUse) == 0 && (n.pulling == nil || !n.pulling.merging)
 }
 
 // hasPlaceholders reports whether a node that cannot write has stand-ins to pass on. They are
