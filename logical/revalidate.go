@@ -46,6 +46,7 @@ func (fs *filesystem) invalidate(extent api.Invalidation) {
 	fs.caches.strict.enqueue(names, nil)
 }
 
+// onChanges hears of every change below the mount, in ordinary folders too.
 func (fs *filesystem) onChanges(changes []api.Change) {
 	if len(changes) == 1 && changes[0].Doubt != api.NoInvalidation {
 		fs.invalidate(changes[0].Doubt)

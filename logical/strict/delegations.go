@@ -75,7 +75,7 @@ func (f *folder) pin(held *pins, claims ...table.Claim) bool {
 	return true
 }
 
-// checkTimeout fails if a call has waited too long. The caller holds f.mu.
+// noteContention records what other nodes are asking for. The caller holds f.mu.
 func (f *folder) noteContention() {
 	if f.table.Index%64 == 0 {
 		maps.DeleteFunc(f.contended, func(_ api.ObjectID, at time.Time) bool { return time.Since(at) > contendedFor })

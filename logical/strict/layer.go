@@ -2,7 +2,7 @@
 // the optimistic replica. Before a node changes something there, it becomes the primary for it
 // by getting a delegation in a table that raft replicates. Before it reads, it makes sure that
 // no other node is primary. The files themselves travel by ordinary reconciliation.
-// docs/strict.md says what that guarantees, and docs/internals/design.md how.
+// docs/strict.md says what that guarantees, and docs/internals/strict-protocol.md how.
 package strict
 
 import (

@@ -35,7 +35,7 @@ type waitLimit struct {
 
 func defaultWait() waitLimit { return waitLimit{began: time.Now(), limit: leasedTimeout} }
 
-// noteContention records what other nodes are asking for. The caller holds f.mu.
+// checkTimeout fails if a call has waited too long. The caller holds f.mu.
 func (f *folder) checkTimeout(p waitLimit) error {
 	switch {
 	case f.ctx.Err() != nil || f.quorum == nil:

@@ -37,7 +37,8 @@ type Verdict struct {
 	evictable map[api.ObjectID]vv.Vector
 }
 
-// Shared reports whether anything but local files is at stake.
+// Shared reports whether anything but local files is at stake. A new field belongs here, and in
+// the daemon's proof.Explanation.Losses, by which commands refuse.
 func (v *Verdict) Shared() bool {
 	return v.Files.Count+v.Earlier.Count+v.Changes+v.Unconfirmed.Count > 0 || v.LastFull || v.LastWriter || len(v.Strict) > 0
 }

@@ -74,6 +74,7 @@ func (t *Table) Wanted(delegation *Delegation) bool {
 	return slices.ContainsFunc(t.Delegations, func(other Delegation) bool { return other.Granted == 0 && other.Excludes(delegation) })
 }
 
+// grant grants each waiting delegation that no earlier one excludes. This alone picks primaries.
 func (t *Table) grant() {
 	for i := range t.Delegations {
 		if h := &t.Delegations[i]; h.Granted == 0 && len(t.Blockers(h)) == 0 {

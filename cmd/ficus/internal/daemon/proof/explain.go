@@ -44,7 +44,8 @@ func (e Explanation) unanswered() (reasons []string, away bool) {
 	return reasons, away
 }
 
-// Losses lists all that would be lost, except local files.
+// Losses lists all that would be lost, except local files. Commands refuse by these lines, so
+// a field of the verdict that has none here does not stop them.
 func (e Explanation) Losses() (lines []string) {
 	add := func(when bool, format string, args ...any) {
 		if when {
