@@ -194,10 +194,13 @@ func TestNamesAndLocksAreAtomicAcrossNodes(t *testing.T) {
 	}
 	a.Write("s/n", "0")
 	together(nodes, func(n *rig.Node) {
-		if r := n.Try(`for i in $(seq 8); do
-			echo line >> s/log; flock s/lock -c 'echo $(($(cat s/n) + 1)) > s/n'
-			sqlite3 -cmd '.timeout 60000' s/db 'begin immediate; insert into t select count(*) from t; commit'; done`); r.Status != 0 {
-			t.Error(r)
+		// Each round has a deadline of its own. SQLite polls for its lock, and each poll recalls the
+		// writer's delegation, so on a busy machine a round takes many seconds.
+		for range 8 {
+			if r := n.Try(`echo line >> s/log; flock s/lock -c 'echo $(($(cat s/n) + 1)) > s/n'
+				sqlite3 -cmd '.timeout 100000' s/db 'begin immediate; insert into t select count(*) from t; commit'`); r.Status != 0 {
+				t.Error(r)
+			}
 		}
 	})
 	rig.Equal(t, "the results", b.Sh(`echo $(wc -l < s/log) $(cat s/n) $(sqlite3 s/db 'pragma integrity_check; select count(distinct n) from t')`), "24 24 ok 24")

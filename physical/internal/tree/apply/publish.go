@@ -20,7 +20,7 @@ import (
 //
 // A row stays in the middle state while it is deferred; deferrals.go says when.
 
-// removalPause is how long after Tree.LastRemoval the paused files stay deferred.
+// removalPause is how long after Tree.LastPause the paused files stay deferred.
 const removalPause = 2 * time.Second
 
 // Backlog is what Publish could not finish.
