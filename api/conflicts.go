@@ -14,6 +14,9 @@ const (
 	UpdateUpdate ConflictKind = "update/update"
 	RemoveUpdate ConflictKind = "remove/update"
 	NameClash    ConflictKind = "name"
+	// UnitConflict is on a folder whose files make sense only together. Each of its versions
+	// is a whole side, and only Take and KeepBoth resolve it.
+	UnitConflict ConflictKind = "unit"
 )
 
 // Conflict is a path at which concurrent updates wait for a person.
@@ -78,8 +81,22 @@ type Resolution struct {
 	// by now, the resolution fails with ErrStale and changes nothing.
 	Seen    []vv.Stamp
 	Action  Action
-	Version vv.Stamp // for Take
+	Version vv.Stamp // for Take; in a UnitConflict, zero is whatever this node shows
 	Data    Ref      // for Replace
 	// Note is logged with an automatic resolution, to say that no person decided.
 	Note string
+}
+
+// UnitEntry is a file or folder on one side of a UnitConflict.
+type UnitEntry struct {
+	Path    string // from the volume's root
+	Object  ObjectID
+	Kind    Kind
+	Mode    Mode
+	Content Content // zero for a folder
+}
+
+// Same reports whether two entries hold the same, whatever their times.
+func (e *UnitEntry) Same(other *UnitEntry) bool {
+	return e.Kind == other.Kind && e.Mode == other.Mode && e.Content.SameBytes(&other.Content)
 }

@@ -58,6 +58,9 @@ type Rule struct {
 	Within time.Duration
 	// Local says that whatever is made there never leaves this node.
 	Local bool
+	// Unit says that the path is a folder which is declared a unit. NoUnit says that git
+	// repositories, databases and the like are not to be taken for units at or below it.
+	Unit, NoUnit bool
 }
 
 // Placement is a volume's policies, as they apply to one replica. It is immutable.

@@ -37,6 +37,7 @@ type conflicts interface {
 	Versions(at api.Place) (versions []api.Version, err error)
 	Resolve(at api.Place, resolution api.Resolution) error
 	Show(at api.Place, version api.Version) error
+	UnitSide(at api.Place, side vv.Stamp, all bool) (entries []api.UnitEntry, err error)
 }
 
 // volumeState is what a replica knows of itself, its members and their rules. See core.Replica.

@@ -8,6 +8,7 @@ import (
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
 	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/units"
 	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
@@ -59,6 +60,7 @@ func (r *Replica) tick() {
 	}
 	r.background.timer = nil
 	r.Tree.DropCache()
+	r.Tree.Units = units.Finder{}
 }
 
 // Seal makes versions of all unsealed writes, and publishes paused files without more delay.
@@ -114,6 +116,8 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 	if r.background.publish = err != nil || backlog.Retry; err == nil {
 		r.backlog = backlog
 		r.Fetcher.PruneOversize(backlog.Missing)
+	} else {
+		r.Tree.UnitFolders = nil // it may describe what was not committed
 	}
 	if err == nil && r.Tree.TakeNeedsPublish() {
 		return r.publishLocked()

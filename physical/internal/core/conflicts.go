@@ -15,6 +15,7 @@ import (
 // Conflicts lists the conflicts in the order of their paths.
 func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
 	err = r.View(func(tx *view.Tx) error {
+		conflicts = r.unitConflicts(tx)
 		return tx.Conflicts(func(conflict api.Conflict) bool {
 			conflicts = append(conflicts, conflict)
 			return true
@@ -27,7 +28,7 @@ func (r *Replica) Conflicts() (conflicts []api.Conflict, err error) {
 // Conflict returns the conflict that is shown at a place, or api.ErrNotFound.
 func (r *Replica) Conflict(at api.Place) (conflict api.Conflict, err error) {
 	err = r.View(func(tx *view.Tx) error {
-		conflict, err = tx.Conflict(at)
+		conflict, err = r.conflictAt(tx, at)
 		return err
 	})
 	return conflict, err
@@ -46,7 +47,7 @@ func (r *Replica) IsOpen(at api.Place) (open bool) {
 // CountConflicts counts the conflicts, more cheaply than listing them.
 func (r *Replica) CountConflicts() (conflicts int, err error) {
 	err = r.View(func(tx *view.Tx) error {
-		conflicts = tx.CountConflicts()
+		conflicts = tx.CountConflicts() + len(r.unitConflicts(tx))
 		return nil
 	})
 	return conflicts, err
@@ -77,6 +78,9 @@ func (r *Replica) Versions(at api.Place) (versions []api.Version, err error) {
 // Resolve ends the conflict at a place, or fails with api.ErrNotFound if there is none. For
 // api.Replace, the Content that the data came from must still be open.
 func (r *Replica) Resolve(at api.Place, resolution api.Resolution) error {
+	if conflict, err := r.Conflict(at); err == nil && conflict.Kind == api.UnitConflict {
+		return r.resolveUnit(at, resolution)
+	}
 	// Seal first: unsealed writes are a version that the resolver has not seen.
 	if err := r.sealPlace(at); err != nil {
 		return err

@@ -30,6 +30,7 @@ func (v files) change(need kv.Need, change func(*tree.Tx) error) error {
 // stat describes a row, with whatever has been written to it and not yet sealed.
 func (r *Replica) stat(tx *view.Tx, row *rowstore.Row) api.Stat {
 	stat := tx.Stat(row)
+	r.useAuthorsCtime(tx, row, &stat)
 	if f := r.open.get(row.ID(), row.Generation); f != nil {
 		f.overlay(&stat, !row.Visible())
 	}

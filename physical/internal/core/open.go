@@ -89,6 +89,16 @@ func (o openFiles) State(id api.ObjectID, generation api.Generation) view.OpenSt
 	return view.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
 }
 
+// Writing implements view.OpenFiles.
+func (o openFiles) Writing() (ids []api.ObjectID) {
+	for f := range o.all {
+		if !f.unlinked && (f.writers > 0 || f.dirty.Load()) {
+			ids = append(ids, f.object)
+		}
+	}
+	return ids
+}
+
 // Extend implements view.OpenFiles. A handle that may write has not seen the appended bytes
 // and could overwrite them, so it stays on its own version.
 func (o openFiles) Extend(id api.ObjectID, generation api.Generation, next api.Content) bool {

@@ -12,6 +12,7 @@ import (
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
 	"ficus/physical/internal/tree/apply"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -102,6 +103,15 @@ func (e *Exchange) merge(stage *Stage, merge Merge) (changed int64, err error) {
 	}
 	// An object that the sender lacks matters only if it may have been collected.
 	m.Total = merge.Total && (len(merge.Collected) > 0 || status.NeedsResync)
+	if r := e.replica; r.OnDemand() && r.Placement() == nil {
+		err = r.View(func(tx *view.Tx) error {
+			m.storesNothing = len(tx.Tree.PinState.Keys) == 0
+			return nil
+		})
+		if err != nil {
+			return 0, err
+		}
+	}
 	before, resumed, err := e.replica.Table.Get(newFilesKey)
 	if resumed {
 		m.hasNewFiles = true
@@ -124,11 +134,13 @@ func (e *Exchange) merge(stage *Stage, merge Merge) (changed int64, err error) {
 
 type merger struct {
 	Merge
-	replica     *core.Replica
-	known       vv.Vector // before the merge
-	first       bool      // the tree is empty, so what arrives is not logged
-	hasNewFiles bool      // some objects are left for Publish to merge
-	changed     int64
+	// storesNothing says that no pin or policy can make an on-demand replica wait for new bytes.
+	storesNothing bool
+	replica       *core.Replica
+	known         vv.Vector // before the merge
+	first         bool      // the tree is empty, so what arrives is not logged
+	hasNewFiles   bool      // some objects are left for Publish to merge
+	changed       int64
 }
 
 func (m *merger) apply(tx *tree.Tx, objects []api.Object) {
@@ -156,7 +168,7 @@ func bind(tx *tree.Tx, rule apply.Rule, remote *api.Object, known vv.Vector) fun
 // mergesAtPublish reports whether an object can be merged as it is published. One that lacks
 // its bytes cannot, as other files may have to be deferred with it.
 func (m *merger) mergesAtPublish(object *api.Object) bool {
-	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.replica.OnDemand() || m.fetched(object) || m.replica.Fetcher.Stores(object.Contents[0].Data))
+	return apply.IsNewFile(object, m.known, m.Knowledge) && (m.storesNothing || m.fetched(object) || m.replica.Fetcher.Stores(object.Contents[0].Data))
 }
 
 func (m *merger) fetched(newFile *api.Object) bool {

@@ -7,6 +7,7 @@ import (
 
 	"ficus/api"
 	"ficus/physical/internal/core"
+	"ficus/physical/internal/tree/rowstore"
 	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
@@ -92,6 +93,7 @@ func (in Inventory) CountUnsent(elsewhere vv.Vector, safe func(vv.Stamp) bool) (
 	err = r.View(func(tx *view.Tx) error {
 		for _, id := range ids {
 			news := tx.Row(id).Known.Where(func(o api.Origin) bool { return !o.StandIn && !safe(o.Stamp) })
+			news.Attrs = rowstore.WithoutHeads(news.Attrs)
 			onlyTime := news.Kind == api.KindDir && len(news.Names) == 0 && len(news.Attrs) == 1 && news.Attrs[0].Key == api.AttrMtime
 			if news.Kind != api.KindMember && news.Kind != api.KindLedger && !onlyTime && !news.IsEmpty() {
 				unsent[id] = true

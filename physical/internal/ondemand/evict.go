@@ -99,7 +99,7 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 				if here {
 					done.Files++
 				}
-			} else if why != "" && here {
+			} else if why != "" && here && !tx.ListsTrackedFiles(row) {
 				done.Refused = append(done.Refused, Refusal{tx.PathOf(row), why})
 			}
 		})

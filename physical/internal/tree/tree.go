@@ -13,6 +13,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/blob"
 	"ficus/physical/internal/kv"
+	"ficus/physical/internal/tree/units"
 	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
@@ -50,6 +51,13 @@ type Tree struct {
 	// shortly after LastPause, the time of the last such change.
 	Paused    map[api.ObjectID]bool
 	LastPause time.Time
+
+	Units units.Finder
+	// UnitFolders gives, for each folder of a unit that does not show all that is known, all the
+	// unit's folders. It is nil from a merge until Publish has looked.
+	UnitFolders map[api.ObjectID][]api.ObjectID
+	// Disputed lists the folders of each unit in which Publish last found a conflict.
+	Disputed [][]api.ObjectID
 }
 
 // Open reads a replica's counters and members. An empty table is a new replica.

@@ -6,6 +6,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/tree/changes"
 	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/units"
 	"ficus/physical/internal/tree/view"
 )
 
@@ -102,6 +103,7 @@ func (tx *Tx) CommitStep() {
 // DeriveAndFlush resolves dirty names, logs the changes and stores them. The transaction can go on.
 func (tx *Tx) DeriveAndFlush() {
 	tx.ResolveNames()
+	tx.advanceHeads()
 	tx.followPins()
 	tx.Events.Record()
 	tx.Invalidations.Record()
@@ -143,3 +145,11 @@ func mayShareLocals(row, was *rowstore.Row) bool {
 
 // OutsideTree reports whether objects of a kind have no place, and are never deferred.
 func OutsideTree(kind api.Kind) bool { return kind == api.KindMember || kind == api.KindLedger }
+
+// Abort undoes whatever was not committed. It is harmless after Commit.
+func (tx *Tx) Abort() {
+	if len(tx.Edited) > 0 {
+		tx.Tree.Units = units.Finder{} // it may have seen those changes
+	}
+	tx.Tx.Abort()
+}

@@ -48,15 +48,21 @@ type authorScope struct {
 
 // planDeferrals finds the files that must be deferred for their own sake, then those that must
 // wait for them, until the set stops growing.
-func planDeferrals(tx *tree.Tx, files []api.ObjectID, lost func(vv.Stamp) bool) *deferrals {
+func planDeferrals(tx *tree.Tx, files []api.ObjectID, wholes *unitPlan, lost func(vv.Stamp) bool) *deferrals {
 	d := &deferrals{
+		Backlog:  Backlog{InUse: wholes.inUse, Retry: wholes.retry},
 		deferred: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, reserved: map[api.Place]bool{},
 		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{}, repositories: map[api.ObjectID]bool{},
 	}
 	for _, id := range files {
 		tx.CommitIfLarge()
 		row := tx.Row(id)
-		waiting, busy := d.awaitBytes(tx, row, lost), isBusy(tx, row)
+		waiting := d.awaitBytes(tx, row, lost)
+		if wholes.decides(id) {
+			d.Retry = d.Retry || row.Draft != nil
+			continue
+		}
+		busy := isBusy(tx, row)
 		if busy {
 			d.InUse = append(d.InUse, tx.Path(row.Dentries[0].Place))
 		}
@@ -71,7 +77,7 @@ func planDeferrals(tx *tree.Tx, files []api.ObjectID, lost func(vv.Stamp) bool) 
 		grew = false
 		for _, id := range files {
 			tx.CommitIfLarge()
-			if row := tx.Row(id); !d.deferred[id] && row.Published != nil && (d.mustWait(tx, row) || stuck && d.wouldShowLost(tx, row)) {
+			if row := tx.Row(id); !d.deferred[id] && !wholes.decides(id) && row.Published != nil && (d.mustWait(tx, row) || stuck && d.wouldShowLost(tx, row)) {
 				d.add(row)
 				grew = true
 			}

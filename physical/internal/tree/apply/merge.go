@@ -12,6 +12,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/tree"
 	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/units"
 	"ficus/vv"
 )
 
@@ -36,7 +37,9 @@ func Merge(tx *tree.Tx, id api.ObjectID, rule func(known api.Object) (api.Object
 		row.Published = &published
 	}
 	wasAside := movedAside(tx, row)
-	row.Known = merged
+	if row.Known = merged; units.HasHeads(&merged) {
+		tx.Tree.UnitFolders = nil
+	}
 	awaitSave(tx, row, wasAside)
 	return !before.Same(&after)
 }

@@ -3,6 +3,7 @@ package apply
 import (
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
 
@@ -21,7 +22,7 @@ func IsNewFile(o *api.Object, known, sender vv.Vector) bool {
 		return false
 	}
 	name, content := &o.Names[0], &o.Contents[0]
-	return !name.Deleted && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasPlaceholders() && !o.Incomplete()
+	return !name.Deleted && !view.IsGitMetadata(name.Place.Name) && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasPlaceholders() && !o.Incomplete()
 }
 
 // NewFile is an object whose merge is left until it is published.
@@ -55,4 +56,16 @@ func publishNewFiles(tx *tree.Tx, newFiles NewFiles, plan *deferrals, lost func(
 		return tx.Err
 	}))
 	tx.Merging = false
+}
+
+// mergeNewFiles leaves them pending, like all other files, and lists them.
+func mergeNewFiles(tx *tree.Tx, newFiles NewFiles) (ids []api.ObjectID) {
+	tx.Fail(newFiles(func(a NewFile) error {
+		if tx.Row(a.ID).IsEmpty() && Merge(tx, a.ID, a.Rule) {
+			ids = append(ids, a.ID)
+		}
+		return tx.Err
+	}))
+	tx.Merging = false
+	return ids
 }

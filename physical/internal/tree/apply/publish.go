@@ -1,6 +1,7 @@
 package apply
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -8,6 +9,7 @@ import (
 	"ficus/physical/internal/tree"
 	"ficus/physical/internal/tree/fsops"
 	"ficus/physical/internal/tree/rowstore"
+	"ficus/physical/internal/tree/units"
 	"ficus/vv"
 )
 
@@ -56,21 +58,39 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	}
 	// These steps change this node's own files, so they must not replace the sidecars beside them.
 	own := tx.As(tree.FromCommand)
+	last := tx.Last
 	dirs, files, placeholders, revived := finishClosed(own)
-	publishFolders(tx, dirs)
-	plan := planDeferrals(tx, files, lost)
+	if tx.Last != last {
+		tx.DeriveAndFlush() // so that the heads of units have those changes
+	}
+	wholes := planUnits(tx, dirs, files, lost)
+	// New files can be shown one by one only if no unit holds any back.
+	if newFiles != nil && !wholes.isPlain() {
+		files, newFiles = append(files, mergeNewFiles(tx, newFiles)...), nil
+		wholes = planUnits(tx, dirs, files, lost)
+	}
+	wholes.record(tx)
+	publishFolders(tx, dirs, wholes)
+	wholes.writeHeldSides(tx)
+	plan := planDeferrals(tx, files, wholes, lost)
+	var scratch []api.ObjectID
 	for _, id := range files {
 		tx.CommitIfLarge()
 		row := tx.Row(id)
-		if !plan.deferred[id] {
+		deferred, side := plan.deferred[id] || wholes.held[id], wholes.records[id]
+		if !deferred && side == nil {
 			rewriteShownVersion(tx, row, plan)
 		}
-		if rewritePlaceholders(tx, row); !plan.deferred[id] {
-			publishRow(tx, row)
+		if rewritePlaceholders(tx, row); !deferred {
+			publishAs(tx, row, side, wholes.members[id])
+		}
+		if units.MayBeMoot(row.FirstPlace().Name) {
+			scratch = append(scratch, id)
 		}
 	}
 	publishNewFiles(tx, newFiles, plan, lost)
 	tx.ResolveNames()
+	dropMootConflicts(tx, scratch)
 	prunePlaceholderFolders(tx, placeholders)
 	tx.ResolveNames()
 	plan.Policies = followPolicies(tx)
@@ -108,18 +128,21 @@ func finishClosed(tx *tree.Tx) (dirs, files, placeholders []api.ObjectID, revive
 	return dirs, files, placeholders, revived
 }
 
-// publishFolders never defers a folder, so deferred files always have a place. Each batch
+// publishFolders defers a folder only with its unit, so other deferred files always have a place.
+// Each batch
 // includes its folders' ancestors, or they would be in lost+found until a later batch.
-func publishFolders(tx *tree.Tx, dirs []api.ObjectID) {
+func publishFolders(tx *tree.Tx, dirs []api.ObjectID, wholes *unitPlan) {
 	for step := range slices.Chunk(dirs, tx.Tree.Config.Batch) {
 		var moved []*rowstore.Row
 		for _, id := range step {
-			for row := tx.Row(id); row.IsDir() && row.Published != nil && !row.Private; {
-				if !slices.EqualFunc(row.Published.Names, row.Known.Names, func(a, b api.Name) bool { return a.Origin == b.Origin }) {
-					moved = append(moved, row)
-					tx.KeepForLocals(row, row.KeptForLocals && !row.Known.Linked())
+			for row := tx.Row(id); row.IsDir() && row.Published != nil && !row.Private && !wholes.held[row.ID()]; {
+				side := wholes.records[row.ID()]
+				if side != nil && side.Same(row.Published) {
+					break
 				}
-				publishRow(tx, row)
+				if publishFolder(tx, row, side, wholes.members[row.ID()]) {
+					moved = append(moved, row)
+				}
 				if name := row.FolderName(); name != nil {
 					row = tx.Row(name.Place.Parent)
 				}
@@ -133,18 +156,51 @@ func publishFolders(tx *tree.Tx, dirs []api.ObjectID) {
 	}
 }
 
+// publishFolder is publishAs for a folder. It reports whether the folder must be placed again.
+func publishFolder(tx *tree.Tx, row *rowstore.Row, records *api.Object, inUnit bool) (moved bool) {
+	next := cmp.Or(records, &row.Known)
+	if moved = !slices.EqualFunc(row.Object().Names, next.Names, func(a, b api.Name) bool { return a.Origin == b.Origin }); moved {
+		tx.KeepForLocals(row, row.KeptForLocals && !next.Linked())
+	}
+	publishAs(tx, row, records, inUnit)
+	return moved
+}
+
 // publishRow shows what is known of an object.
-func publishRow(tx *tree.Tx, row *rowstore.Row) {
-	if row.Published == nil {
+func publishRow(tx *tree.Tx, row *rowstore.Row) { publishAs(tx, row, nil, false) }
+
+// publishAs shows one side's records of an object, or with nil all that is known.
+func publishAs(tx *tree.Tx, row *rowstore.Row, records *api.Object, inUnit bool) {
+	if records != nil && records.Same(&row.Known) {
+		records = nil
+	}
+	if row.Published == nil || records != nil && records.Same(row.Published) {
 		return
 	}
+	// To users and their programs, a version that was only written again is no change.
+	if inUnit && row.Visible() && isRestamp(row, cmp.Or(records, &row.Known)) {
+		tx.Edit(row)
+		e := tx.Edits[row.ID()]
+		e.Restamped = e.Was.Object().Same(row.Published)
+		defer func(ctime api.Time) { row.Ctime = ctime }(row.Ctime)
+	}
 	before, extendable := row.Content(), row.Visible()
-	if tx.ChangeRecords(row, func() { row.Published = nil }) && row.Content() != nil {
+	if tx.ChangeRecords(row, func() { row.Published = records }) && row.Content() != nil {
 		if side := row.Content(); !extendable || side.Data.Size <= before.Data.Size || !tx.Tree.Files.Extend(row.ID(), row.Generation, *side) {
 			tx.NewGeneration(row)
 		}
 	}
-	tx.Events.NoteAutoResolved(row)
+	if records == nil {
+		tx.Events.NoteAutoResolved(row)
+	}
+}
+
+func isRestamp(row *rowstore.Row, next *api.Object) bool {
+	var content *api.Content
+	if siblings := next.Siblings(); len(siblings) > 0 {
+		content = siblings[len(siblings)-1]
+	}
+	return next.Mtime(content) == row.Published.Mtime(row.Content()) && units.SameButTimes(row.Published, next)
 }
 
 // rewriteShownVersion writes the shown version again, when it is about to be replaced by one

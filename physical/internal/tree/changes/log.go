@@ -35,6 +35,9 @@ const NameStays = "replaced: the name stays"
 
 // logEdit logs the difference between what a row showed and what it shows now.
 func (l *Log) logEdit(e *rowstore.RowEdit) {
+	if e.Restamped {
+		return
+	}
 	row, was := e.Row, &e.Was
 	if was.IsSidecar() { // sidecars are not logged, so it counts as new
 		was = rowstore.BlankRow(row.ID())
@@ -85,7 +88,7 @@ func (l *Log) logEdit(e *rowstore.RowEdit) {
 
 func attributesOnly(row *rowstore.Row) api.Object {
 	object := row.Object()
-	return api.Object{Kind: object.Kind, Attrs: object.Attrs}
+	return api.Object{Kind: object.Kind, Attrs: rowstore.WithoutHeads(object.Attrs)}
 }
 
 // changedAttributes reports whether any attribute other than a time changed, and whether the
@@ -97,7 +100,7 @@ func changedAttributes(was, row *rowstore.Row, news *api.Object) (others, mtime 
 		return false, was.LocalMtime != 0 // its other attributes go to history with the removal
 	}
 	before, after := view.AttributesOf(was.Object(), was.Mtime()), view.AttributesOf(row.Object(), row.Mtime())
-	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime })
+	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime && !rowstore.IsHead(a) })
 	return set || !before.SameButTime(&after), before.Mtime != after.Mtime
 }
 
@@ -163,7 +166,7 @@ func goneFrom(was, row *rowstore.Row) api.Object {
 		return api.Object{}
 	}
 	old := was.Object()
-	gone := api.Object{ID: old.ID, Kind: old.Kind, Born: old.Born, Attrs: old.Attrs}
+	gone := api.Object{ID: old.ID, Kind: old.Kind, Born: old.Born, Attrs: rowstore.WithoutHeads(old.Attrs)}
 	sides := row.Object().Siblings()
 	for _, side := range old.Siblings() {
 		if !slices.ContainsFunc(sides, func(c *api.Content) bool { return c.Stamp == side.Stamp }) {

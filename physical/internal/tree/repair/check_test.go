@@ -19,6 +19,8 @@ import (
 
 type nothingOpen struct{}
 
+func (nothingOpen) Writing() []api.ObjectID { return nil }
+
 func (nothingOpen) State(api.ObjectID, api.Generation) view.OpenState { return view.OpenState{} }
 
 func (nothingOpen) Extend(api.ObjectID, api.Generation, api.Content) bool { return false }

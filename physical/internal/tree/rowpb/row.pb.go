@@ -762,6 +762,107 @@ func (x *Event) GetFromAlias() []byte {
 	return nil
 }
 
+// The value of a folder's attributes "h:00", "h:01" and so on, joined. Peers get it too.
+type Head struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Kind          uint32                 `protobuf:"varint,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Seen          []byte                 `protobuf:"bytes,2,opt,name=seen,proto3" json:"seen,omitempty"` // vectors, as lists of stamps
+	Changes       []byte                 `protobuf:"bytes,3,opt,name=changes,proto3" json:"changes,omitempty"`
+	Edits         []byte                 `protobuf:"bytes,4,opt,name=edits,proto3" json:"edits,omitempty"`
+	Latest        []byte                 `protobuf:"bytes,5,opt,name=latest,proto3" json:"latest,omitempty"` // a stamp
+	LatestAuthor  uint64                 `protobuf:"fixed64,6,opt,name=latest_author,json=latestAuthor,proto3" json:"latest_author,omitempty"`
+	LatestTime    int64                  `protobuf:"fixed64,7,opt,name=latest_time,json=latestTime,proto3" json:"latest_time,omitempty"`
+	Restamped     bool                   `protobuf:"varint,8,opt,name=restamped,proto3" json:"restamped,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Head) Reset() {
+	*x = Head{}
+	mi := &file_physical_internal_tree_rowpb_row_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Head) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Head) ProtoMessage() {}
+
+func (x *Head) ProtoReflect() protoreflect.Message {
+	mi := &file_physical_internal_tree_rowpb_row_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Head.ProtoReflect.Descriptor instead.
+func (*Head) Descriptor() ([]byte, []int) {
+	return file_physical_internal_tree_rowpb_row_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Head) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *Head) GetSeen() []byte {
+	if x != nil {
+		return x.Seen
+	}
+	return nil
+}
+
+func (x *Head) GetChanges() []byte {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+func (x *Head) GetEdits() []byte {
+	if x != nil {
+		return x.Edits
+	}
+	return nil
+}
+
+func (x *Head) GetLatest() []byte {
+	if x != nil {
+		return x.Latest
+	}
+	return nil
+}
+
+func (x *Head) GetLatestAuthor() uint64 {
+	if x != nil {
+		return x.LatestAuthor
+	}
+	return 0
+}
+
+func (x *Head) GetLatestTime() int64 {
+	if x != nil {
+		return x.LatestTime
+	}
+	return 0
+}
+
+func (x *Head) GetRestamped() bool {
+	if x != nil {
+		return x.Restamped
+	}
+	return false
+}
+
 var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
 
 const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
@@ -852,7 +953,17 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"from_shown\x18\x14 \x01(\fR\tfromShown\x12\x14\n" +
 	"\x05alias\x18\x15 \x01(\fR\x05alias\x12\x1d\n" +
 	"\n" +
-	"from_alias\x18\x16 \x01(\fR\tfromAliasB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
+	"from_alias\x18\x16 \x01(\fR\tfromAlias\"\xda\x01\n" +
+	"\x04Head\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\rR\x04kind\x12\x12\n" +
+	"\x04seen\x18\x02 \x01(\fR\x04seen\x12\x18\n" +
+	"\achanges\x18\x03 \x01(\fR\achanges\x12\x14\n" +
+	"\x05edits\x18\x04 \x01(\fR\x05edits\x12\x16\n" +
+	"\x06latest\x18\x05 \x01(\fR\x06latest\x12#\n" +
+	"\rlatest_author\x18\x06 \x01(\x06R\flatestAuthor\x12\x1f\n" +
+	"\vlatest_time\x18\a \x01(\x10R\n" +
+	"latestTime\x12\x1c\n" +
+	"\trestamped\x18\b \x01(\bR\trestampedB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
 
 var (
 	file_physical_internal_tree_rowpb_row_proto_rawDescOnce sync.Once
@@ -866,7 +977,7 @@ func file_physical_internal_tree_rowpb_row_proto_rawDescGZIP() []byte {
 	return file_physical_internal_tree_rowpb_row_proto_rawDescData
 }
 
-var file_physical_internal_tree_rowpb_row_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_physical_internal_tree_rowpb_row_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_physical_internal_tree_rowpb_row_proto_goTypes = []any{
 	(*Row)(nil),       // 0: ficus.store.v1.Row
 	(*Draft)(nil),     // 1: ficus.store.v1.Draft
@@ -874,19 +985,20 @@ var file_physical_internal_tree_rowpb_row_proto_goTypes = []any{
 	(*Slot)(nil),      // 3: ficus.store.v1.Slot
 	(*Meta)(nil),      // 4: ficus.store.v1.Meta
 	(*Event)(nil),     // 5: ficus.store.v1.Event
-	(*pb.Object)(nil), // 6: ficus.v1.Object
-	(*pb.Ref)(nil),    // 7: ficus.v1.Ref
-	(*pb.Place)(nil),  // 8: ficus.v1.Place
+	(*Head)(nil),      // 6: ficus.store.v1.Head
+	(*pb.Object)(nil), // 7: ficus.v1.Object
+	(*pb.Ref)(nil),    // 8: ficus.v1.Ref
+	(*pb.Place)(nil),  // 9: ficus.v1.Place
 }
 var file_physical_internal_tree_rowpb_row_proto_depIdxs = []int32{
-	6, // 0: ficus.store.v1.Row.known:type_name -> ficus.v1.Object
-	6, // 1: ficus.store.v1.Row.served:type_name -> ficus.v1.Object
+	7, // 0: ficus.store.v1.Row.known:type_name -> ficus.v1.Object
+	7, // 1: ficus.store.v1.Row.served:type_name -> ficus.v1.Object
 	1, // 2: ficus.store.v1.Row.draft:type_name -> ficus.store.v1.Draft
 	2, // 3: ficus.store.v1.Row.spots:type_name -> ficus.store.v1.Spot
-	7, // 4: ficus.store.v1.Draft.data:type_name -> ficus.v1.Ref
-	8, // 5: ficus.store.v1.Spot.place:type_name -> ficus.v1.Place
-	6, // 6: ficus.store.v1.Event.gone:type_name -> ficus.v1.Object
-	6, // 7: ficus.store.v1.Event.attributes:type_name -> ficus.v1.Object
+	8, // 4: ficus.store.v1.Draft.data:type_name -> ficus.v1.Ref
+	9, // 5: ficus.store.v1.Spot.place:type_name -> ficus.v1.Place
+	7, // 6: ficus.store.v1.Event.gone:type_name -> ficus.v1.Object
+	7, // 7: ficus.store.v1.Event.attributes:type_name -> ficus.v1.Object
 	8, // [8:8] is the sub-list for method output_type
 	8, // [8:8] is the sub-list for method input_type
 	8, // [8:8] is the sub-list for extension type_name
@@ -905,7 +1017,7 @@ func file_physical_internal_tree_rowpb_row_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_physical_internal_tree_rowpb_row_proto_rawDesc), len(file_physical_internal_tree_rowpb_row_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

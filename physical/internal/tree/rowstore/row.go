@@ -2,6 +2,7 @@ package rowstore
 
 import (
 	"slices"
+	"strings"
 
 	"ficus/api"
 	"ficus/vv"
@@ -272,4 +273,18 @@ func (r *Row) RevivedByPeer() bool {
 		return false
 	}
 	return len(r.Known.Claims()) > 0 || r.Children > r.Locals
+}
+
+// HeadPrefix begins the keys of the attributes that hold a unit's heads. See package units.
+const HeadPrefix = "h:"
+
+// IsHead reports whether an attribute is part of a unit's head, and so nothing that users see.
+func IsHead(attr api.Attr) bool { return strings.HasPrefix(string(attr.Key), HeadPrefix) }
+
+// WithoutHeads leaves a folder's other attributes.
+func WithoutHeads(attrs []api.Attr) []api.Attr {
+	if !slices.ContainsFunc(attrs, IsHead) {
+		return attrs
+	}
+	return slices.DeleteFunc(slices.Clone(attrs), IsHead)
 }

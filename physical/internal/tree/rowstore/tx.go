@@ -28,6 +28,8 @@ type RowEdit struct {
 	Was Row
 	// TimeLogged says that an event already records the row's earlier modification time.
 	TimeLogged bool
+	// Restamped says that the row only got new stamps for what it showed already.
+	Restamped bool
 }
 
 // TrimCache bounds the memory of a long scan. A *Row obtained before it must not be changed after.

@@ -52,7 +52,30 @@ func (t *Tree) TakeNeedsPublish() bool {
 // eviction all follow it. Code that makes it true of more objects must call
 // tree.Tx.MarkLackingIfNeeded for them.
 func (tx *Tx) MustStore(row *rowstore.Row) bool {
-	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep
+	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep || tx.ListsTrackedFiles(row)
+}
+
+// IsGitMetadata reports whether a file of this name may say which others belong to a repository.
+func IsGitMetadata(name string) bool {
+	return name == "index" || name == ".git" || strings.HasPrefix(name, "sharedindex.")
+}
+
+// ListsTrackedFiles reports whether a row is git's index, or a .git file that leads to one. No
+// replica can tell a repository's files from others without those.
+func (tx *Tx) ListsTrackedFiles(row *rowstore.Row) bool {
+	// A submodule's index lies a few folders below .git.
+	const maxDepth = 8
+	if row.Kind() != api.KindFile || !slices.ContainsFunc(row.Known.Names, func(n api.Name) bool { return IsGitMetadata(n.Place.Name) }) {
+		return false
+	}
+	for depth := 0; depth < maxDepth && len(row.Known.Names) > 0; depth++ {
+		at := row.Known.Links()[0].Place
+		if at.Name == ".git" || at.Name == "worktrees" && depth == 2 {
+			return true
+		}
+		row = tx.Row(at.Parent)
+	}
+	return false
 }
 
 // UnderPin reports whether a pin covers a row, at a name that it has or is about to have.

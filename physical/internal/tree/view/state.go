@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"maps"
 	"slices"
+	"strings"
 
 	"ficus/api"
 	"ficus/physical/internal/tree/rowstore"
@@ -34,7 +35,7 @@ type State struct {
 func AttributesOf(object *api.Object, mtime api.Time) Attributes {
 	stat := baseStat(object)
 	a := Attributes{Mode: stat.Mode, Owner: stat.Owner, Group: stat.Group, Mtime: mtime}
-	if slices.ContainsFunc(object.Attrs, func(attr api.Attr) bool { return len(attr.Key) > len(api.XattrPrefix) }) {
+	if slices.ContainsFunc(object.Attrs, func(attr api.Attr) bool { return strings.HasPrefix(string(attr.Key), string(api.XattrPrefix)) }) {
 		a.Xattrs = map[string][]byte{}
 		xattrsOf(object, a.Xattrs)
 	}

@@ -17,6 +17,8 @@ type OpenFiles interface {
 	// Extend offers a newer content to the readers of a generation. It reports whether next only
 	// appends to what they have, in which case the generation continues.
 	Extend(id api.ObjectID, generation api.Generation, next api.Content) bool
+	// Writing lists the files that are open for writing.
+	Writing() []api.ObjectID
 }
 
 // OpenState describes the handles on a file.

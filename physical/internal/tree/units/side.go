@@ -1,0 +1,104 @@
+package units
+
+import (
+	"cmp"
+	"slices"
+
+	"ficus/api"
+	"ficus/physical/internal/tree/rowstore"
+	"ficus/vv"
+)
+
+// This file takes merged records apart. A side is the versions that its head has seen:
+//
+//	base    f = v1        g = v1
+//	A       f = v2                      head A has seen v1 and v2
+//	B                     g = v3        head B has seen v1 and v3
+//	merged  f = v2        g = v3
+//
+// The merge has dropped f's v1, which B still shows. So B's side is incomplete until B writes
+// that version again under a new stamp. Then any replica can show either side.
+
+// Records returns what a side shows of a pending row. They are incomplete if the merge has
+// dropped one of the side's versions, and its holder has not written it again yet.
+func (u *Unit) Records(side *Head, row *rowstore.Row) (records api.Object, complete bool) {
+	known := row.Known.WithoutPlaceholders()
+	if u.MergesByFile(row) {
+		return known, true
+	}
+	// What was made outside all sides is on each: an untracked file, before git was told of it.
+	id := vv.Stamp(row.ID())
+	records = known.Where(func(o api.Origin) bool { return side.Seen.Has(o.Stamp) || !u.IsOnASide(id) && !u.IsOnASide(o.Stamp) })
+	records.Names = dropReplaced(u, side, records.Names, func(n *api.Name) (vv.Stamp, api.LinkID) { return n.Stamp, n.Link })
+	records.Contents = dropReplaced(u, side, records.Contents, func(c *api.Content) (vv.Stamp, api.LinkID) { return c.Stamp, api.LinkID{} })
+	records.Attrs = dropReplaced(u, side, records.Attrs, func(a *api.Attr) (vv.Stamp, api.AttrKey) { return a.Stamp, a.Key })
+	if row.ID() != api.Root && !side.Seen.Has(id) && len(records.Names)+len(records.Contents) == 0 {
+		return api.Object{ID: row.ID(), Kind: row.Kind(), Born: known.Born}, true
+	}
+	records = u.withCommon(records, row)
+	for _, name := range known.Names {
+		if side.Seen.Has(cmp.Or(vv.Stamp(name.Link), id)) && !slices.ContainsFunc(records.Names, func(n api.Name) bool { return n.Link == name.Link }) {
+			return records, false
+		}
+	}
+	return records, !records.Incomplete() || len(records.Names) > 0 && !records.Linked()
+}
+
+// Held returns what a replica that holds a side goes on showing of a pending row.
+func (u *Unit) Held(row *rowstore.Row) api.Object {
+	shown := *row.Object()
+	if u.MergesByFile(row) {
+		return row.Known.WithoutPlaceholders()
+	} else if row.ID() != api.Root && len(shown.Names) == 0 {
+		return shown
+	}
+	return u.withCommon(shown, row)
+}
+
+// IsOnASide reports whether some head has seen an update. Those of an older peer are on none.
+func (u *Unit) IsOnASide(stamp vv.Stamp) bool {
+	return slices.ContainsFunc(u.Heads, func(head *Head) bool { return head.Seen.Has(stamp) })
+}
+
+// MergesByFile reports whether a row is in a work tree that the other heads only looked at. What
+// they changed there was not tracked on their side, and must not give way.
+func (u *Unit) MergesByFile(row *rowstore.Row) bool {
+	return u.State == Outdone && u.inWorkTree[row.ID()] && !slices.ContainsFunc(u.Heads, func(head *Head) bool { return head.Restamped && head != u.Sides[0] })
+}
+
+// withCommon adds the records that all sides share: the times of folders, and the name and the
+// attributes of the unit's own folder. Only its removal belongs to a side.
+func (u *Unit) withCommon(records api.Object, row *rowstore.Row) api.Object {
+	if !row.IsDir() {
+		return records
+	}
+	own, known := slices.Contains(u.Folders, row.ID()), row.Known.WithoutPlaceholders()
+	isCommon := func(a api.Attr) bool { return a.Key == api.AttrMtime || own && !rowstore.IsHead(a) }
+	common := api.Object{Attrs: slices.DeleteFunc(slices.Clone(known.Attrs), func(a api.Attr) bool { return !isCommon(a) })}
+	records.Attrs = slices.DeleteFunc(slices.Clone(records.Attrs), func(a api.Attr) bool {
+		return isCommon(a) && slices.ContainsFunc(common.Attrs, func(other api.Attr) bool { return other.Key == a.Key })
+	})
+	if live := slices.DeleteFunc(slices.Clone(known.Names), func(n api.Name) bool { return n.Deleted }); own && len(live) > 0 && (len(records.Names) == 0 || records.Linked()) {
+		records.Names = live
+	}
+	return records.With(common)
+}
+
+// dropReplaced leaves out the versions that a side has replaced, and only kept for another. Such
+// a version is on that other side, and its successor is not.
+func dropReplaced[V api.Name | api.Content | api.Attr, R api.LinkID | api.AttrKey](u *Unit, side *Head, versions []V, identify func(*V) (vv.Stamp, R)) []V {
+	if len(versions) < 2 {
+		return versions
+	}
+	return slices.DeleteFunc(slices.Clone(versions), func(old V) bool {
+		stamp, record := identify(&old)
+		return slices.ContainsFunc(versions, func(next V) bool {
+			successor, other := identify(&next)
+			return other == record && side.Seen.Has(successor) &&
+				slices.ContainsFunc(u.Heads, func(head *Head) bool { return head.Seen.Has(stamp) && !head.Seen.Has(successor) })
+		})
+	})
+}
+
+// InWorkTree reports whether a pending row lies outside git's own folder.
+func (u *Unit) InWorkTree(row *rowstore.Row) bool { return u.inWorkTree[row.ID()] }
