@@ -36,9 +36,9 @@ linters:
         physical:
           files: ["**/physical/**"]
           list-mode: lax
-          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/api/wire, ficus/physical]
+          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/api/wire, ficus/internal/sqlite, ficus/physical]
           deny:
-            - {pkg: ficus/, desc: physical imports only vv and api's records}
+            - {pkg: ficus/, desc: "physical imports only vv, api's records and sqlite"}
             - {pkg: google.golang.org/grpc, desc: physical knows no network}
             - {pkg: github.com/hanwen, desc: physical knows no FUSE}
         badgerfile:
@@ -170,7 +170,7 @@ linters:
           deny: [{pkg: ficus/scripts, desc: cmd imports only the rows above it}]
         # Under cmd, each rule is a layer, and may import only the layers before it.
         cmd-libraries:
-          files: ["**/cmd/ficus/internal/{bulk,control,sqlite,text,ui,when}/**", "**/cmd/ficus/internal/daemon/{rpc,volumes}/**"]
+          files: ["**/cmd/ficus/internal/{bulk,control,text,ui,when}/**", "**/cmd/ficus/internal/daemon/{rpc,volumes}/**"]
           list-mode: lax
           deny:
             - {pkg: ficus/cmd/ficus/internal/daemon, desc: "this is the lowest layer of cmd"}

@@ -82,6 +82,7 @@ func (r *Replica) Publish() error {
 	if err := r.Guard.Reserve(0, kv.Relief); err != nil {
 		return err
 	}
+	r.findSuperJournals()
 	r.CheckLocks(func(api.ObjectID) bool { return false })
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -16,9 +16,16 @@ import (
 // no journal open.
 func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	drafted := false
-	files, done, err := r.retainOpen(func(tx *view.Tx) []*openFile {
+	var alone []api.ObjectID // the databases with no sidecar open
+	files, done, err := r.retainOpen(func(tx *view.Tx) (files []*openFile) {
 		drafted = tx.Row(id).Draft != nil
-		return r.openFilesOf(tx.DatabaseFiles(tx.Row(id))...)
+		for _, row := range tx.SealedWith(tx.Row(id)) {
+			own := r.openFilesOf(tx.DatabaseFiles(row)...)
+			if files = append(files, own...); len(own) == 1 && own[0].object == row.ID() {
+				alone = append(alone, row.ID())
+			}
+		}
+		return files
 	})
 	defer done()
 	if err != nil {
@@ -37,10 +44,11 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 	if !drafted {
 		return nil
 	}
-	writeLocked, alone := false, len(files) == 1 && files[0].object == id
-	if use := r.Hooks.Load().Use; askLocks && alone && use != nil {
-		usage := use([]api.ObjectID{id})[id]
-		writeLocked = usage.Mapped || slices.ContainsFunc(usage.Locks, func(lock api.Lock) bool { return lock.Exclusive })
+	writeLocked := false
+	if use := r.Hooks.Load().Use; askLocks && len(alone) > 0 && use != nil {
+		for _, usage := range use(alone) {
+			writeLocked = writeLocked || usage.Mapped || slices.ContainsFunc(usage.Locks, func(lock api.Lock) bool { return lock.Exclusive })
+		}
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -49,27 +57,28 @@ func (r *Replica) sealDatabase(id api.ObjectID, askLocks bool) error {
 
 // commitDatabase makes a version of a database's draft. It needs the lock.
 func (r *Replica) commitDatabase(id api.ObjectID, writeLocked bool) error {
-	var f *openFile
 	var options TxOptions
 	var run vv.Stamp
-	unsealed := false
 	err := r.viewLocked(func(tx *view.Tx) error {
 		row := tx.Row(id)
-		// A sidecar that was opened after sealDatabase locked the files may have unsealed writes.
-		unsealed = slices.ContainsFunc(r.openFilesOf(tx.DatabaseFiles(row)...), func(f *openFile) bool { return f.dirty.Load() })
-		if f = r.open.get(id, row.Generation); !unsealed && f != nil && row.Content() != nil {
+		// History must keep the versions of the databases that are sealed with this one.
+		if f := r.open.get(id, row.Generation); f != nil && row.Content() != nil && len(tx.SealedWith(row)) == 1 {
 			options.Unlogged, run = f.replacesIntermediate(row), f.run
 		}
 		return nil
 	})
-	if err != nil || unsealed {
+	if err != nil {
 		return err
 	}
 	return r.updateLocked(options, func(tx *tree.Tx) error {
-		row := tx.Row(id)
-		if fsops.SealDatabase(tx, row, writeLocked, run); f != nil && row.Draft == nil && row.Content() != nil {
-			f.noteVersion(row.Content())
-			f.handle.Base, f.sealedAt = *row.Content(), r.Now()
+		group := tx.SealedWith(tx.Row(id))
+		fsops.SealDatabase(tx, tx.Row(id), writeLocked, run)
+		for _, row := range group {
+			if f := r.open.get(row.ID(), row.Generation); f != nil && row.Draft == nil && row.Content() != nil {
+				f.noteVersion(row.Content())
+				f.committed = f.committed || !row.Content().SameBytes(&f.handle.Base)
+				f.handle.Base, f.sealedAt = *row.Content(), r.Now()
+			}
 		}
 		return nil
 	})

@@ -41,7 +41,9 @@ func (r *Replica) stat(tx *view.Tx, row *rowstore.Row) api.Stat {
 func (v files) Lookup(at api.Place) (stat api.Stat, err error) {
 	err = v.replica.View(func(tx *view.Tx) error {
 		row, err := tx.Lookup(at)
-		if err == nil {
+		if err == nil && tx.Tree.Hides(row) {
+			return api.ErrNotFound
+		} else if err == nil {
 			stat = v.replica.stat(tx, row)
 		}
 		return err
@@ -66,6 +68,9 @@ func (v files) Stat(id api.ObjectID) (stat api.Stat, err error) {
 func (v files) ReadDir(dir api.ObjectID, after string, limit int) (entries []api.Entry, err error) {
 	err = v.replica.View(func(tx *view.Tx) error {
 		return tx.List(dir, after, func(name string, row *rowstore.Row) bool {
+			if tx.Tree.Hides(row) {
+				return true
+			}
 			entries = append(entries, api.Entry{Name: name, Stat: v.replica.stat(tx, row)})
 			return len(entries) < limit
 		})

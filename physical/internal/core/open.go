@@ -32,6 +32,7 @@ type openFile struct {
 	stat          api.Stat // for when the row no longer describes this generation
 	loggedAt      api.Time // when it last made an entry in the log
 	sealedAt      api.Time // when, as a database, it last made a version
+	committed     bool     // as a database, it has made a version
 	run           vv.Stamp // the first version sealed since it was last opened for writing
 
 	// mu guards these.
@@ -86,7 +87,7 @@ func (o openFiles) State(id api.ObjectID, generation api.Generation) view.OpenSt
 	if f == nil || f.unlinked {
 		return view.OpenState{}
 	}
-	return view.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load()}
+	return view.OpenState{Open: true, Writing: f.writers > 0, Busy: f.inUse || f.dirty.Load(), Unsealed: f.dirty.Load(), Committed: f.committed}
 }
 
 // Writing implements view.OpenFiles.
@@ -121,12 +122,17 @@ func (r *Replica) acquire(tx *view.Tx, row *rowstore.Row, access api.Access) *ha
 	f := r.open.get(row.ID(), row.Generation)
 	if f == nil {
 		f = &openFile{replica: r, object: row.ID(), session: r.Blobs.Begin(), handle: tree.NewHandle(row), stat: tx.Stat(row)}
-		base := f.handle.Base
+		base := *row.Held()
 		if row.Draft != nil {
 			base = api.Content{Data: row.Draft.Data}
 		}
 		f.session.Pin(base.Data)
 		f.draft = r.Fetcher.NewDraft(f.session, &base, r.OnDemand() || row.Lacking)
+		for _, sidecar := range base.Companions {
+			if sidecar.Suffix == api.JournalSuffix && r.Tree.ReadOnly() { // see view.Tree.Hides
+				f.draft.ReadRolledBack(sidecar.Data)
+			}
+		}
 		f.size.Store(base.Data.Size)
 		f.stored.Store(f.stat.Stored)
 		r.open[row.ID()] = append(r.open[row.ID()], f)
@@ -164,6 +170,7 @@ func (r *Replica) afterClose(id api.ObjectID) {
 	waiting := false
 	err := r.updateLocked(TxOptions{Quiet: true}, func(tx *tree.Tx) error {
 		waiting = apply.FileClosed(tx, tx.Row(id))
+		tx.TidySidecars(tx.Row(id))
 		return nil
 	})
 	if err == nil && waiting {
@@ -196,8 +203,8 @@ func (v files) Open(id api.ObjectID, generation api.Generation, access api.Acces
 			return api.ErrStale
 		case row.Known.Kind != api.KindFile:
 			return api.ErrInvalid
-		case access == api.ReadWrite && r.Tree.Writable() != nil:
-			return r.Tree.Writable()
+		case access == api.ReadWrite && r.Tree.MayWrite(row) != nil:
+			return r.Tree.MayWrite(row)
 		}
 		file = r.acquire(tx, row, access)
 		return nil
@@ -231,14 +238,18 @@ func (v files) CreateFile(at api.Place, spec api.Spec) (api.File, api.Stat, erro
 			row, err = fsops.Create(tx, at, spec, tree.Initial{}, fsops.ByPolicy)
 		}
 		if err == nil && tx.Err == nil {
-			file = r.acquire(tx.View(), row, api.ReadWrite)
+			access := api.ReadWrite
+			if r.Tree.MayWrite(row) != nil {
+				access = api.ReadOnly // a reader's empty WAL
+			}
+			file = r.acquire(tx.View(), row, access)
 			file.loggedAt, stat = r.Now(), file.stat
 		}
 		return err
 	})
 	if err != nil {
 		if file != nil {
-			file.release(true)
+			file.release(file.access == api.ReadWrite)
 		}
 		return nil, stat, err
 	}

@@ -5,7 +5,7 @@
 // A goroutine takes the locks of package physical in this order, and may skip any:
 //
 //  1. exchange.Exchange.merging, for a whole merge or collection
-//  2. openFile.mu, for one file's unsealed writes; a database's before its sidecars'
+//  2. openFile.mu, for one file's unsealed writes; databases' in id order, each before its sidecars'
 //  3. upkeep.Node.reclaiming, for a search for disk space
 //  4. upkeep.Volume.sweeping, for a sweep or an eviction
 //  5. history.Log.trimming

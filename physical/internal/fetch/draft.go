@@ -16,6 +16,7 @@ type Draft struct {
 	// parts are the base and, for a database, its sidecars. A database is fetched whole even to read.
 	parts    []api.Ref
 	database bool
+	rollback *rollback // nil unless ReadRolledBack was called
 }
 
 // NewDraft starts a draft from a version. Unless mayBeAbsent, it assumes that the bytes are stored.
@@ -55,6 +56,8 @@ func (d *Draft) ReadAt(p []byte, offset int64) (n int, err error) {
 	}
 	if err != nil {
 		return 0, err
+	} else if d.rollback != nil {
+		return d.rollback.readAt(d.Draft, p, offset)
 	}
 	return d.Draft.ReadAt(p, offset)
 }
@@ -83,13 +86,16 @@ func (d *Draft) Zero(offset, length int64) error {
 	return d.Draft.Zero(offset, length)
 }
 
-// Sealed is content.Draft.Sealed, but reports false if the bytes are not stored here.
+// Sealed is content.Draft.Sealed, but reports false if the bytes are not stored as they read.
 func (d *Draft) Sealed() (api.Ref, bool) {
 	data, sealed := d.Draft.Sealed()
-	return data, sealed && d.blobs.remote == nil
+	return data, sealed && d.blobs.remote == nil && d.rollback == nil
 }
 
 func (d *Draft) Close() {
 	d.dropRemote()
 	d.Draft.Close()
+	if d.rollback != nil {
+		d.rollback.journal.Close()
+	}
 }

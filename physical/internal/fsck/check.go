@@ -133,6 +133,8 @@ func (s *scan) checkRow(row *rowstore.Row) error {
 	}
 	if row.Draft != nil {
 		versions[vv.Stamp{}] = &api.Content{Data: row.Draft.Data}
+	} else if row.Equivalent != nil {
+		versions[vv.Stamp{}] = row.Equivalent
 	}
 	for _, stamp := range slices.SortedFunc(maps.Keys(versions), vv.Stamp.Compare) {
 		if err := s.checkVersion(row, versions[stamp]); err != nil {

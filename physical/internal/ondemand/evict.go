@@ -3,9 +3,11 @@ package ondemand
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
 	"ficus/api"
+	"ficus/physical/internal/core"
 	"ficus/physical/internal/history"
 	"ficus/physical/internal/kv"
 	"ficus/physical/internal/tree"
@@ -123,8 +125,23 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 	return done, err
 }
 
+// dropEquivalents gives up the bytes that readers left in the selected databases. No peer has
+// those, so a sweep would keep them.
+func (m *Manager) dropEquivalents(chosen selection) error {
+	return m.replica.UpdateWith(kv.Relief, core.SourceOptions(tree.FromVersions), func(tx *tree.Tx) error {
+		for _, id := range slices.SortedFunc(maps.Keys(chosen.files), api.ObjectID.Compare) {
+			tx.CommitIfLarge()
+			tx.DropEquivalent(tx.Row(id))
+		}
+		return nil
+	})
+}
+
 // release runs a sweep that treats the selected content as garbage.
 func (m *Manager) release(ctx context.Context, chosen selection) (freed int64, err error) {
+	if err := m.dropEquivalents(chosen); err != nil {
+		return 0, err
+	}
 	var gone []api.ObjectID
 	freed, err = m.upkeep.SweepExcept(ctx, func(mark func(api.Ref)) error {
 		records, err := m.replica.DurableSnapshot()

@@ -31,6 +31,7 @@ type dirtySet struct {
 type dirtyName struct {
 	file    api.ObjectID
 	content *api.Content
+	held    *api.Content // the bytes that stood for it
 	chosen  api.ObjectID // the file that a local operation put there
 	// displaced lists the private files that another private file has pushed out of the bucket.
 	displaced []api.ObjectID
@@ -58,7 +59,8 @@ func (tx *Tx) MarkDirty(at api.Place) rowstore.Bucket {
 	if dirty == nil {
 		dirty = &dirtyName{}
 		if len(s.Files) > 0 {
-			dirty.file, dirty.content = s.Files[0], tx.Row(s.Files[0]).Content()
+			shown := tx.Row(s.Files[0])
+			dirty.file, dirty.content, dirty.held = shown.ID(), shown.Content(), shown.Held()
 		}
 		if tx.Dirty.names == nil {
 			tx.Dirty.names = map[api.Place]*dirtyName{}
@@ -199,8 +201,8 @@ func (tx *Tx) chooseFile(at api.Place, files []api.ObjectID) *rowstore.Row {
 			before.content != nil && row.Object().Lineage(side).Has(before.content.Stamp),
 			marks&wasShown != 0, incumbent, side.Author == tx.Self)
 	})
-	if tx.OpenState(shown).Open {
-		return shown
+	if tx.OpenState(shown).Open || shown.Draft != nil || shown.Equivalent != nil {
+		return shown // the sidecars beside the name belong to its bytes
 	}
 	// Duplicates are one file, so every replica must show the same one's attributes.
 	duplicates := slices.DeleteFunc(rows, func(row *rowstore.Row) bool {

@@ -51,7 +51,7 @@ func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bo
 	object := row.Object()
 	sides := object.Siblings()
 	if len(sides) == 0 {
-		row.Shown, row.StoredBytes = vv.Stamp{}, 0
+		row.Shown, row.StoredBytes, row.Equivalent = vv.Stamp{}, 0, nil
 		return before != nil
 	}
 	continues := func(c *api.Content) bool {
@@ -72,6 +72,7 @@ func (tx *Tx) ChooseContent(row *rowstore.Row, before *api.Content) (replaced bo
 	if before != nil && before.SameBytes(side) {
 		return false
 	}
+	row.Equivalent = nil
 	var err error
 	if row.StoredBytes, err = content.Stored(tx.Blobs(), side.Data); err != nil {
 		row.StoredBytes = side.Data.Size // only du looks at it; a read will report the fault

@@ -58,6 +58,9 @@ type Tree struct {
 	UnitFolders map[api.ObjectID][]api.ObjectID
 	// Disputed lists the folders of each unit in which Publish last found a conflict.
 	Disputed [][]api.ObjectID
+
+	// SuperJournals lists the latest transactions over attached databases.
+	SuperJournals []*SuperJournal
 }
 
 // Open reads a replica's counters and members. An empty table is a new replica.

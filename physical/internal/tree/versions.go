@@ -44,7 +44,7 @@ func (tx *Tx) AddObject(at api.Place, spec api.Spec, initial Initial, scope Visi
 	if !row.IsDir() {
 		add.Contents = []api.Content{{
 			Origin: origin, Data: initial.Data, Target: spec.Target, Device: spec.Device, Mtime: mtime, Place: at,
-			Database: scope == Shared && tx.IsDatabase(initial.Data), Companions: initial.Sidecars,
+			Database: scope == Shared && (len(initial.Sidecars) > 0 || tx.IsDatabase(initial.Data)), Companions: initial.Sidecars,
 		}}
 	} else if initial.Mtime != nil {
 		add.Attrs = append(add.Attrs, api.Attr{Origin: origin, Key: api.AttrMtime, Number: int64(mtime)})

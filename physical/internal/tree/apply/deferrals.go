@@ -198,7 +198,7 @@ func (d *deferrals) add(row *rowstore.Row) {
 
 // mustWait reports whether a row must be deferred because another one is.
 func (d *deferrals) mustWait(tx *tree.Tx, row *rowstore.Row) bool {
-	if slices.ContainsFunc(changedPlaces(row), func(at api.Place) bool { return d.reserved[at] }) {
+	if slices.ContainsFunc(changedPlaces(row), func(at api.Place) bool { return d.reserved[at] }) || d.waitsForAttached(tx, row) {
 		return true
 	}
 	news := row.Known.Without(*row.Published)

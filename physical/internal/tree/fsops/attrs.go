@@ -36,7 +36,7 @@ func editableParts(tx *tree.Tx, row *rowstore.Row) ([]*rowstore.Row, error) {
 	if !row.Visible() && !row.Private {
 		return nil, api.ErrStale
 	}
-	return tx.Parts(row), tx.Tree.Writable()
+	return tx.Parts(row), tx.Tree.MayWrite(row)
 }
 
 // SetAttr changes an object's mode, owner or times.
@@ -67,7 +67,11 @@ func SetAttr(tx *tree.Tx, row *rowstore.Row, change api.AttrChange) error {
 			part.LocalMtime = 0
 		}
 		if part.Draft != nil && change.Mtime != nil {
-			part.Draft = &rowstore.Draft{Data: part.Draft.Data, Mtime: *change.Mtime}
+			tx.EditDraft(part, func(draft *rowstore.Draft) { draft.Mtime = *change.Mtime })
+		}
+		if part.Equivalent != nil && change.Mtime != nil {
+			part.Equivalent = new(*part.Equivalent)
+			part.Equivalent.Mtime = *change.Mtime
 		}
 		if len(attrs) > 0 {
 			setAttrs(tx, part, slices.Clone(attrs)...)

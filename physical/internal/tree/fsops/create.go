@@ -44,7 +44,11 @@ func Create(tx *tree.Tx, at api.Place, spec api.Spec, initial tree.Initial, loca
 		if database := tx.DatabaseFor(e.At); database != nil {
 			tx.Invalidations.Asked(e.Asked)
 			tx.MarkDraft(database)
-			return tx.AddObject(e.At, spec, initial, tree.Private), tx.Tree.Writable()
+			row := tx.AddObject(e.At, spec, initial, tree.Private)
+			if row.SidecarIs(api.WALSuffix) && initial.Data.Size == 0 {
+				return row, nil // even a reader needs one, though it writes nothing there
+			}
+			return row, tx.Tree.MayWrite(row)
 		}
 	}
 	scope := tree.LocalIf(spec.Kind != api.KindGraft && takesLocal(tx, e, spec.Kind == api.KindDir, locality))

@@ -94,7 +94,7 @@ func canUnshare(tx *tree.Tx, row *rowstore.Row, budget *int) bool {
 	case *budget < 0 || row.Private || len(row.Dentries) > 1 || row.Draft != nil || row.Kind() == api.KindGraft || view.IsStrict(tx.View(), row):
 		return false
 	case !row.IsDir():
-		return tx.IsStored(row.Content()) && len(tx.DatabaseFiles(row)) < 2
+		return tx.IsStored(row.Content()) && row.Equivalent == nil && len(tx.DatabaseFiles(row)) < 2
 	}
 	ids, clear := entriesOf(tx, row, *budget)
 	return clear && !slices.ContainsFunc(ids, func(id api.ObjectID) bool { return !canUnshare(tx, tx.Row(id), budget) })

@@ -48,7 +48,7 @@ func (r Restorer) checkIdle(row *rowstore.Row) error {
 	}
 	// A local database and its journals are ordinary local files, so they need their own check.
 	database := cmp.Or(view.LocalDatabase(r.tx.View(), row.Dentries[0].BucketKey()), row)
-	if r.tx.OpenState(database).Open && r.tx.IsDatabase(database.Content().Data) {
+	if r.tx.OpenState(database).Open && r.tx.IsLocalDatabase(database) {
 		return errDatabaseOpen
 	}
 	return nil
@@ -64,7 +64,7 @@ func (r Restorer) prepareFor(at api.Place, content *api.Content) error {
 	for _, suffix := range view.SidecarSuffixes {
 		journal, err := tx.Lookup(view.Beside(at, suffix))
 		switch {
-		case err != nil || journal.Kind() != api.KindFile || journal.IsSidecar() || !tx.IsDatabase(content.Data):
+		case err != nil || journal.Kind() != api.KindFile || journal.IsSidecar() || !content.Database && !tx.IsDatabase(content.Data):
 		case tx.OpenState(journal).Open:
 			return errDatabaseOpen
 		default:
@@ -115,7 +115,7 @@ func (r Restorer) Rewrite(at api.Place, row *rowstore.Row, content *api.Content,
 	if mtime != nil {
 		next.Mtime = *mtime
 	}
-	next.Database, next.Companions = !row.Private && row.Kind() == api.KindFile && tx.IsDatabase(content.Data), content.Companions
+	next.Database, next.Companions = !row.Private && row.Kind() == api.KindFile && (content.Database || tx.IsDatabase(content.Data)), content.Companions
 	putVersion(tx, row, &handle, next)
 	tx.NewGeneration(row)
 	tx.ResolveNames()

@@ -40,9 +40,10 @@ func Write(tx *tree.Tx, h *tree.Handle, data api.Ref, mtime api.Time, run vv.Sta
 	switch {
 	case row.Private && current:
 		putVersion(tx, row, h, next)
-	case current && row.Visible() && (row.Draft != nil || row.Content().Database || tx.IsDatabase(data)):
-		tx.Edit(row)
-		row.Draft, row.Ctime = &rowstore.Draft{Data: data, Mtime: mtime}, tx.Time()
+		noteSidecar(tx, row)
+	case current && row.Visible() && (row.Draft != nil || row.Held().Database || tx.IsDatabase(data)):
+		tx.EditDraft(row, func(draft *rowstore.Draft) { draft.Data, draft.Mtime = data, mtime })
+		row.Ctime = tx.Time()
 	case current && row.Visible() && row.Content().SameBytes(&next):
 		return SetAttr(tx, row, api.AttrChange{Mtime: &mtime})
 	default:
@@ -101,40 +102,5 @@ func tombstoneNewDuplicates(tx *tree.Tx, row *rowstore.Row, written *api.Content
 				tx.TombstoneDuplicates(dentry.BucketKey(), row.Kind(), written, shown.ID())
 			}
 		}
-	}
-}
-
-// SealDatabase makes a version of a database's draft and its sidecars, unless an SQLite
-// transaction is under way, as a hot journal or the caller's writeLocked shows. A WAL needs no
-// wait, as its frames count only once they are committed.
-func SealDatabase(tx *tree.Tx, row *rowstore.Row, writeLocked bool, run vv.Stamp) {
-	if row.Draft == nil {
-		return
-	}
-	next := api.Content{Data: row.Draft.Data, Mtime: row.Draft.Mtime, Database: tx.IsDatabase(row.Draft.Data), Run: run}
-	journals := tx.Journals(row)
-	if next.Database {
-		next.Companions = journals
-	}
-	// In its first transaction a database has no header yet, so the journal must tell.
-	hot := slices.ContainsFunc(journals, func(c api.Sidecar) bool {
-		return string(tx.FirstBytes(c.Data, len(view.JournalMagic))) == view.JournalMagic
-	})
-	starting := next.Data.Size == 0 && tx.OpenState(row).Writing
-	if tx.DatabaseOpen(row) && (starting || hot || next.Database && writeLocked) {
-		return
-	}
-	tx.Edit(row)
-	row.Draft = nil
-	switch side := row.Content(); {
-	case side == nil:
-	case !side.SameBytes(&next):
-		handle := tree.NewHandle(row)
-		putVersion(tx, row, &handle, next)
-	case row.Object().Mtime(side) != next.Mtime:
-		tx.Fail(SetAttr(tx, row, api.AttrChange{Mtime: &next.Mtime}))
-	}
-	if !next.Database {
-		tx.ShareSidecars(row)
 	}
 }

@@ -99,7 +99,7 @@ func salvageRow(tx *tree.Tx, remnant kv.Remnant, suspectAll bool) *rowstore.Row 
 	row := tx.Row(old.ID())
 	tx.Edit(row)
 	*row = rowstore.Row{
-		Known: old.Known, Published: old.Published, Private: old.Private, Local: old.Local, LocalMtime: old.LocalMtime, Draft: old.Draft,
+		Known: old.Known, Published: old.Published, Private: old.Private, Local: old.Local, LocalMtime: old.LocalMtime, Draft: old.Draft, Equivalent: old.Equivalent,
 		Shown: old.Shown, Generation: old.Generation, Ctime: old.Ctime, StoredBytes: old.StoredBytes,
 	}
 	row.Lacking = !row.Private && slices.ContainsFunc(row.Known.Siblings(), func(side *api.Content) bool { return !tx.IsStored(side) })
@@ -122,7 +122,7 @@ func placeSalvaged(tx *tree.Tx, row *rowstore.Row) {
 			return
 		}
 	}
-	if side := row.Content(); side == nil || len(side.Companions) == 0 || row.Draft != nil {
+	if side := row.Held(); side == nil || len(side.Companions) == 0 || row.Draft != nil {
 		tx.PlaceRow(row)
 		return
 	}

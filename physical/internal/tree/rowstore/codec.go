@@ -37,10 +37,9 @@ func (r *Row) Encode(e *api.Encoder) {
 	e.Bool(3, r.Private)
 	e.Bool(4, r.Lacking)
 	if r.Draft != nil {
-		start := e.Begin(5)
-		e.Ref(1, r.Draft.Data)
-		e.Fixed64(2, uint64(r.Draft.Mtime))
-		e.End(start)
+		r.Draft.encode(e, false)
+	} else if r.Equivalent != nil {
+		(&Draft{Data: r.Equivalent.Data, Mtime: r.Equivalent.Mtime}).encode(e, true)
 	}
 	for _, s := range r.Dentries {
 		start := e.Begin(6)
@@ -65,6 +64,20 @@ func (r *Row) Encode(e *api.Encoder) {
 	e.Varint(17, uint64(r.Locals))
 	e.Fixed64(18, uint64(r.LocalMtime))
 	e.Bool(19, r.KeptForLocals)
+	if r.Equivalent != nil {
+		e.Object(30, &api.Object{ID: r.ID(), Kind: r.Kind(), Contents: []api.Content{*r.Equivalent}})
+	}
+}
+
+func (draft *Draft) encode(e *api.Encoder, repeatsEquivalent bool) {
+	start := e.Begin(5)
+	e.Ref(1, draft.Data)
+	e.Fixed64(2, uint64(draft.Mtime))
+	e.Bool(3, draft.Journaled)
+	e.Bool(4, draft.Committed)
+	encodeIDs(e, 5, draft.Attached)
+	e.Bool(6, repeatsEquivalent)
+	e.End(start)
 }
 
 func DecodeRow(value []byte) (*Row, error) {
@@ -109,6 +122,10 @@ func DecodeRow(value []byte) (*Row, error) {
 			r.LocalMtime = api.Time(f.Value)
 		case 19:
 			r.KeptForLocals = f.Bool()
+		case 30:
+			if contents := d.Object(f.Bytes).Contents; len(contents) > 0 {
+				r.Equivalent = &contents[0]
+			}
 		}
 	}
 	d.Finish(&f)
@@ -116,16 +133,26 @@ func DecodeRow(value []byte) (*Row, error) {
 }
 
 func decodeDraft(d *api.Decoder, data []byte) *Draft {
-	draft, f := &Draft{}, wire.Fields{Rest: data}
+	draft, f, repeatsEquivalent := &Draft{}, wire.Fields{Rest: data}, false
 	for f.Next() {
 		switch f.Number {
 		case 1:
 			draft.Data = d.Ref(f.Bytes)
 		case 2:
 			draft.Mtime = api.Time(f.Value)
+		case 3:
+			draft.Journaled = f.Bool()
+		case 4:
+			draft.Committed = f.Bool()
+		case 5:
+			draft.Attached = decodeIDs(d, f.Bytes)
+		case 6:
+			repeatsEquivalent = f.Bool()
 		}
 	}
-	d.Finish(&f)
+	if d.Finish(&f); repeatsEquivalent {
+		return nil
+	}
 	return draft
 }
 

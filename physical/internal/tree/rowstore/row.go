@@ -22,6 +22,9 @@ type Row struct {
 	Lacking bool
 	// Draft is a database's durable state that is not yet a version.
 	Draft *Draft
+	// Equivalent, when set, is the database and journals that programs see in place of the shown
+	// version. It holds the same commits, as after a reader's checkpoint, and so is no update.
+	Equivalent *api.Content
 
 	Dentries    []Dentry // where the object is shown
 	Shown       vv.Stamp // the sibling that is shown
@@ -42,10 +45,16 @@ type Row struct {
 	KeptForLocals bool     // a peer removed the folder, but local work keeps it shown
 }
 
-// Draft is the bytes of a database between two versions.
+// Draft is the bytes of a database between two versions. Replace it, never modify it.
 type Draft struct {
 	Data  api.Ref
 	Mtime api.Time
+	// Journaled says that a sidecar had one of SQLite's headers, so that this is a database.
+	Journaled bool
+	// Committed says that the programs which have it open have made a version of it.
+	Committed bool
+	// Attached lists the databases whose drafts share a transaction with this one.
+	Attached []api.ObjectID
 }
 
 // Dentry is one place at which an object is shown: a claim that has been entered in a bucket.
@@ -76,6 +85,14 @@ func (r *Row) Content() *api.Content {
 		return &contents[i]
 	}
 	return nil
+}
+
+// Held returns the bytes that stand for the shown content on this node, or nil.
+func (r *Row) Held() *api.Content {
+	if r.Equivalent != nil {
+		return r.Equivalent
+	}
+	return r.Content()
 }
 
 func (r *Row) Kind() api.Kind { return r.Known.Kind }
@@ -159,6 +176,9 @@ func (r *Row) Refs() []api.Ref {
 	if r.Draft != nil {
 		refs = append(refs, r.Draft.Data)
 	}
+	if r.Equivalent != nil {
+		refs = append(refs, r.Equivalent.Refs()...)
+	}
 	return refs
 }
 
@@ -192,6 +212,11 @@ func (r *Row) isGraftPoint() bool { return r.Kind() == api.KindGraft && r.Visibl
 
 // IsSidecar reports whether the row is private but not local: an SQLite sidecar or an unnamed file.
 func (r *Row) IsSidecar() bool { return r.Private && !r.Local }
+
+// SidecarIs reports whether the row is a sidecar with the given suffix.
+func (r *Row) SidecarIs(suffix string) bool {
+	return r.IsSidecar() && strings.HasSuffix(r.FirstPlace().Name, suffix)
+}
 
 // hostsLocals reports whether a shared folder has local entries.
 func (r *Row) hostsLocals() bool { return r.Locals > 0 && !r.Local }

@@ -1,13 +1,13 @@
 package view
 
 import (
-	"bytes"
 	"errors"
 	"io"
 	"slices"
 	"strings"
 
 	"ficus/api"
+	"ficus/internal/sqlite"
 	"ficus/physical/internal/content"
 	"ficus/physical/internal/tree/rowstore"
 )
@@ -18,12 +18,8 @@ import (
 // SidecarSuffixes are what SQLite appends to a database's name to name its sidecars.
 var SidecarSuffixes = []string{api.JournalSuffix, api.WALSuffix, api.ShmSuffix}
 
-const (
-	sqliteMagic   = "SQLite format 3\x00"
-	sqliteMinPage = 512
-	// JournalMagic starts a hot journal. A commit removes or zeroes it.
-	JournalMagic = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
-)
+// Header reads the bytes by which SQLite's files are recognised.
+func (tx *Tx) Header(data api.Ref) []byte { return tx.FirstBytes(data, sqlite.HeadSize) }
 
 // FirstBytes reads the first n bytes of some content, or as many as it has. On an error it
 // returns nil; whoever reads the file later gets the error.
@@ -38,9 +34,24 @@ func (tx *Tx) FirstBytes(data api.Ref, n int) []byte {
 	return head[:n]
 }
 
-// IsDatabase reports whether some content looks like an SQLite database.
+// IsDatabase reports whether some content has the header of an SQLite database.
 func (tx *Tx) IsDatabase(data api.Ref) bool {
-	return data.Size > 0 && data.Size%sqliteMinPage == 0 && string(tx.FirstBytes(data, len(sqliteMagic))) == sqliteMagic
+	return sqlite.WholePages(data.Size) && sqlite.IsDatabase(tx.Header(data))
+}
+
+// HasSQLiteSidecar reports whether a file with one of SQLite's headers lies beside a name.
+func (tx *Tx) HasSQLiteSidecar(at api.Place) bool {
+	return slices.ContainsFunc(SidecarSuffixes, func(suffix string) bool {
+		e, found := tx.FindEntry(Beside(at, suffix))
+		return found && e.Row.Kind() == api.KindFile && sqlite.IsSidecar(tx.Header(e.Row.Content().Data))
+	})
+}
+
+// KnownBySidecar reports whether only its sidecars show that the file at a name is a database,
+// as when it is encrypted.
+func (tx *Tx) KnownBySidecar(at api.Place, file *rowstore.Row) bool {
+	held := file.Held()
+	return !held.Database && sqlite.WholePages(held.Data.Size) && tx.HasSQLiteSidecar(at)
 }
 
 // fileAt returns the shared regular file that has a name, or nil.
@@ -51,17 +62,22 @@ func (tx *Tx) fileAt(at api.Place) *rowstore.Row {
 	return nil
 }
 
-// DatabaseFor returns the shared database whose sidecar would have this name, or nil. An empty
-// file that is open for writing counts, because SQLite makes its first journal while the
-// database is still empty.
+// DatabaseFor returns the shared database whose sidecar would have this name, or nil. An open
+// file counts if it may yet turn out to be one: SQLite makes its first journal while the
+// database is still empty, and an encrypted database has no header.
 func (tx *Tx) DatabaseFor(at api.Place) *rowstore.Row {
 	for _, suffix := range SidecarSuffixes {
 		name, found := strings.CutSuffix(at.Name, suffix)
 		if !found {
 			continue
 		}
-		row := tx.fileAt(api.Place{Parent: at.Parent, Name: name})
-		if row != nil && (row.Draft != nil || row.Content().Database || row.Content().Data.Size == 0 && tx.OpenState(row).Writing) {
+		place := api.Place{Parent: at.Parent, Name: name}
+		row := tx.fileAt(place)
+		if row == nil {
+			continue
+		}
+		size, use := row.Held().Data.Size, tx.OpenState(row)
+		if row.Draft != nil || row.Held().Database || size == 0 && use.Writing || sqlite.WholePages(size) && use.Open || tx.KnownBySidecar(place, row) {
 			return row
 		}
 	}
@@ -95,7 +111,7 @@ func (tx *Tx) DatabaseFiles(row *rowstore.Row) []*rowstore.Row {
 	if row.Private && row.Visible() && !row.IsDir() {
 		row = tx.DatabaseFor(row.Dentries[0].BucketKey())
 	}
-	if row == nil || !row.Visible() || row.Draft == nil && (row.Content() == nil || !row.Content().Database) {
+	if row == nil || !row.Visible() || row.Draft == nil && (row.Held() == nil || !row.Held().Database) {
 		return nil
 	}
 	files := []*rowstore.Row{row}
@@ -116,7 +132,7 @@ func (tx *Tx) Journals(database *rowstore.Row) []api.Sidecar {
 	var journals []api.Sidecar
 	for suffix, sidecar := range tx.Sidecars(database) {
 		data := sidecar.Content().Data
-		hot := suffix == api.JournalSuffix && len(bytes.Trim(tx.FirstBytes(data, len(JournalMagic)), "\x00")) > 0
+		hot := suffix == api.JournalSuffix && !sqlite.IsCold(tx.Header(data))
 		if hot || suffix == api.WALSuffix && data.Size > 0 {
 			journals = append(journals, api.Sidecar{Suffix: suffix, Data: data})
 		}
@@ -139,8 +155,13 @@ func LocalDatabase(tx *Tx, at api.Place) *rowstore.Row {
 		return nil
 	}
 	row, err := tx.Lookup(api.Place{Parent: at.Parent, Name: name})
-	if err != nil || !row.Local || row.Kind() != api.KindFile || !tx.IsDatabase(row.Content().Data) {
+	if err != nil || !row.Local || row.Kind() != api.KindFile || !tx.IsLocalDatabase(row) {
 		return nil
 	}
 	return row
+}
+
+// IsLocalDatabase reports whether a local file is a database. Local contents are not marked.
+func (tx *Tx) IsLocalDatabase(row *rowstore.Row) bool {
+	return tx.IsDatabase(row.Content().Data) || tx.KnownBySidecar(row.Dentries[0].BucketKey(), row)
 }

@@ -116,5 +116,7 @@ func statFile(stat *api.Stat, row *rowstore.Row) {
 	}
 	if row.Draft != nil {
 		stat.Size, stat.Mtime = row.Draft.Data.Size, row.Draft.Mtime
+	} else if row.Equivalent != nil {
+		stat.Size, stat.Mtime = row.Equivalent.Data.Size, row.Equivalent.Mtime
 	}
 }

@@ -27,6 +27,10 @@ type OpenState struct {
 	// Busy means that the file has unsealed writes, a lock or a writable
 	// mapping, so that all openers must stay on this version.
 	Busy bool
+	// Unsealed means that it has writes which are not in its row yet.
+	Unsealed bool
+	// Committed means that it is a database, and has made a version since it was opened.
+	Committed bool
 }
 
 // Tree is the row store, with the rest of the state that reading the tree needs.

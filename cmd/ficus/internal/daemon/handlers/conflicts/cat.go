@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"slices"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon/rpc"
 	"ficus/cmd/ficus/internal/daemon/volumes"
-	"ficus/cmd/ficus/internal/sqlite"
+	"ficus/internal/sqlite"
 	"ficus/physical"
 	"ficus/reconcile"
 	"ficus/reconcile/resolve"
@@ -163,19 +164,23 @@ func sendVersion(at volumes.Location, version api.Version, request *control.CatR
 
 // sendFile sends a file's bytes. A database is sent with its journal or WAL applied, because
 // its own bytes may lack commits or be torn.
-func sendFile(at volumes.Location, version *api.Content, stream control.Control_CatServer, open func(api.Ref) *physical.Content) (err error) {
-	content := open(version.Data)
-	defer content.Close()
-	whole := io.NewSectionReader(content, 0, version.Data.Size)
-	for _, sidecar := range version.Companions {
-		log, recovered := open(sidecar.Data), sqlite.Checkpointed
-		defer log.Close()
-		if sidecar.Suffix == api.JournalSuffix {
-			recovered = sqlite.RolledBack
+func sendFile(at volumes.Location, version *api.Content, stream control.Control_CatServer, open func(api.Ref) *physical.Content) error {
+	var contents []*physical.Content
+	defer func() {
+		for _, content := range contents {
+			content.Close()
 		}
-		if whole, err = recovered(whole, io.NewSectionReader(log, 0, sidecar.Data.Size)); err != nil {
-			return fmt.Errorf("read the %s of %q: %w", sidecar.Suffix, at, err)
+	}()
+	whole, err := sqlite.Recovered(version, func(data api.Ref) *io.SectionReader {
+		contents = append(contents, open(data))
+		part := io.NewSectionReader(contents[len(contents)-1], 0, data.Size)
+		if slices.Contains(version.Companions, api.Sidecar{Suffix: api.JournalSuffix, Data: data}) {
+			return detached(at, part)
 		}
+		return part
+	})
+	if err != nil {
+		return fmt.Errorf("%q: %w", at, err)
 	}
 	for offset := int64(0); offset < whole.Size(); offset += rpc.BatchBytes {
 		data := make([]byte, min(rpc.BatchBytes, whole.Size()-offset))
@@ -187,4 +192,16 @@ func sendFile(at volumes.Location, version *api.Content, stream control.Control_
 		}
 	}
 	return nil
+}
+
+// detached drops a journal's mention of its super-journal, if that lies beside the database.
+// Only the first release leaves such a transaction undecided.
+func detached(at volumes.Location, journal *io.SectionReader) *io.SectionReader {
+	super, plain, _ := sqlite.SuperJournal(journal) // the rollback reports the error
+	if place, _, err := at.Find(); super != "" && err == nil {
+		if _, err := at.Replica.Lookup(api.Place{Parent: place.Parent, Name: path.Base(super)}); err == nil {
+			return plain
+		}
+	}
+	return journal
 }

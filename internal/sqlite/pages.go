@@ -1,10 +1,13 @@
-// Package sqlite reads a database as SQLite would leave it after recovery: with a
-// hot journal rolled back, or the commits in a WAL applied. It writes nothing.
+// Package sqlite recognises SQLite's files, and reads a database as SQLite would leave it after
+// recovery: with a hot journal rolled back, or the commits in a WAL applied. It writes nothing.
 package sqlite
 
 import (
 	"errors"
+	"fmt"
 	"io"
+
+	"ficus/api"
 )
 
 // pageNumber counts from 1.
@@ -50,4 +53,19 @@ func read(log *io.SectionReader, p []byte, offset int64) (bool, error) {
 
 func isBlockSize(size, least int64) bool {
 	return size >= least && size <= 64<<10 && size&(size-1) == 0
+}
+
+// Recovered returns a version of a file with its journal or WAL applied, if it has any.
+func Recovered(version *api.Content, open func(api.Ref) *io.SectionReader) (whole *io.SectionReader, err error) {
+	whole = open(version.Data)
+	for _, sidecar := range version.Companions {
+		apply := Checkpointed
+		if sidecar.Suffix == api.JournalSuffix {
+			apply = RolledBack
+		}
+		if whole, err = apply(whole, open(sidecar.Data)); err != nil {
+			return nil, fmt.Errorf("read the %s: %w", sidecar.Suffix, err)
+		}
+	}
+	return whole, nil
 }

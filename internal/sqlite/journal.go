@@ -1,9 +1,6 @@
 package sqlite
 
-import (
-	"bytes"
-	"io"
-)
+import "io"
 
 const (
 	journalMagic  = "\xd9\xd5\x05\xf9\x20\xa1\x63\xd7"
@@ -13,15 +10,19 @@ const (
 	checkStride = 200
 )
 
-// RolledBack returns a database without the transaction that its journal undoes.
+// RolledBack returns a database without the transaction that its journal undoes. A journal that
+// names a super-journal undoes nothing: that file is taken to be gone.
 func RolledBack(database, journal *io.SectionReader) (*io.SectionReader, error) {
+	if super, _, err := SuperJournal(journal); err != nil || super != "" {
+		return database, err
+	}
 	header := make([]byte, journalHeader)
 	if whole, err := read(journal, header, 0); !whole {
 		return database, err
 	}
 	pages, sector := pageNumber(word(header[16:])), int64(word(header[20:]))
 	o := &overlay{database: database, log: journal, pageSize: int64(word(header[24:])), pages: map[pageNumber]int64{}}
-	if !bytes.HasPrefix(header, []byte(journalMagic)) || !isBlockSize(sector, minSectorSize) || !isBlockSize(o.pageSize, minPageSize) {
+	if !IsHot(header) || !isBlockSize(sector, minSectorSize) || !isBlockSize(o.pageSize, minPageSize) {
 		return database, nil
 	}
 	return o.cutTo(pages), o.findOriginals(sector)
@@ -31,7 +32,7 @@ func RolledBack(database, journal *io.SectionReader) (*io.SectionReader, error) 
 func (o *overlay) findOriginals(sector int64) error {
 	header, record := make([]byte, journalHeader), make([]byte, 4+o.pageSize+4)
 	for offset := int64(0); ; offset = (offset + sector - 1) / sector * sector {
-		if whole, err := read(o.log, header, offset); !whole || !bytes.HasPrefix(header, []byte(journalMagic)) {
+		if whole, err := read(o.log, header, offset); !whole || !IsHot(header) {
 			return err
 		}
 		offset += sector

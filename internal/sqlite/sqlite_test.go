@@ -5,11 +5,11 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"testing"
 
-	"ficus/cmd/ficus/internal/rig"
-	"ficus/cmd/ficus/internal/sqlite"
+	"ficus/internal/sqlite"
 )
 
 // The checkpoint leaves stale frames behind the WAL's end, and the small cache
@@ -23,8 +23,23 @@ func section(data []byte) *io.SectionReader {
 	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
 }
 
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func run(dir string, args ...string) error {
+	command := exec.Command("sqlite3", args...)
+	command.Dir = dir
+	return command.Run()
+}
+
 func TestRecoveryGivesTheBytesThatSQLiteDoes(t *testing.T) {
-	rig.NeedTools(t, "sqlite3")
+	if _, err := exec.LookPath("sqlite3"); err != nil && os.Getenv("CI") == "" {
+		t.Skip("needs sqlite3")
+	}
 	for _, c := range []struct {
 		pragmas, suffix string
 		recovered       func(database, log *io.SectionReader) (*io.SectionReader, error)
@@ -37,10 +52,10 @@ func TestRecoveryGivesTheBytesThatSQLiteDoes(t *testing.T) {
 		dir := t.TempDir()
 		file := func(name string) []byte {
 			data, err := os.ReadFile(filepath.Join(dir, name))
-			rig.Check(t, err)
+			check(t, err)
 			return data
 		}
-		rig.Exec(t, dir, nil, "sqlite3", "-bail", "live", c.pragmas+history, ".shell cp live db; cp live"+c.suffix+" log").OK(t, c.pragmas)
+		check(t, run(dir, "-bail", "live", c.pragmas+history, ".shell cp live db; cp live"+c.suffix+" log"))
 		database, whole := file("db"), file("log")
 		logs := [][]byte{whole, whole[:10], whole[:len(whole)/9], whole[:len(whole)/2]}
 		for _, at := range []int{0, len(whole) / 20} {
@@ -48,13 +63,13 @@ func TestRecoveryGivesTheBytesThatSQLiteDoes(t *testing.T) {
 		}
 		for i, log := range logs {
 			name := fmt.Sprint("copy", i)
-			rig.Check(t, os.WriteFile(filepath.Join(dir, name), database, 0o644))
-			rig.Check(t, os.WriteFile(filepath.Join(dir, name+c.suffix), log, 0o644))
-			rig.Exec(t, dir, nil, "sqlite3", name, "pragma schema_version") // half a journal may leave it unreadable
+			check(t, os.WriteFile(filepath.Join(dir, name), database, 0o644))
+			check(t, os.WriteFile(filepath.Join(dir, name+c.suffix), log, 0o644))
+			_ = run(dir, name, "pragma schema_version") // half a journal may leave it unreadable
 			recovered, err := c.recovered(section(database), section(log))
-			rig.Check(t, err)
+			check(t, err)
 			got, err := io.ReadAll(recovered)
-			rig.Check(t, err)
+			check(t, err)
 			if want := file(name); !bytes.Equal(got, want) || i == 0 && bytes.Equal(got, database) {
 				t.Errorf("%s log %d: %d bytes became %d, and SQLite's %d", c.pragmas, i, len(database), len(got), len(want))
 			}
