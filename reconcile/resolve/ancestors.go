@@ -14,6 +14,8 @@ import (
 // errCrissCross says that the versions are themselves different resolutions.
 var errCrissCross = errors.New("they resolve an earlier conflict in different ways")
 
+var errUnrelated = errors.New("they have no common ancestor")
+
 // ancestors holds the versions from which a conflict's may have forked, as far as
 // this node or a peer still has them.
 type ancestors struct {
@@ -99,7 +101,7 @@ func (a *ancestors) base(x, y branch) ([]byte, error) {
 	}
 	switch {
 	case len(forks) == 0 || len(found) == len(forks) && len(latest) == 0:
-		return nil, refuse("they have no common ancestor")
+		return nil, refusal{errUnrelated}
 	case len(latest) == 0 || slices.ContainsFunc(forks, func(fork vv.Stamp) bool { return !covered.Has(fork) }):
 		// An older ancestor would make what both sides kept look like a change by each.
 		return nil, refuse("their common ancestor is in the history of no connected node")

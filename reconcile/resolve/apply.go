@@ -35,7 +35,8 @@ func (r *Resolver) Apply(ctx context.Context, rules []Rule, conflict *api.Confli
 
 func (r *Resolver) resolveWith(ctx context.Context, with string, conflict *api.Conflict) ([]byte, error) {
 	if with == ByMerge || with == ByUnion {
-		return r.MergeCleanly(ctx, conflict, map[string]Style{ByMerge: Markers, ByUnion: Union}[with])
+		// Nobody looks at the result, so unrelated texts are joined only where the rule asks for that.
+		return clean(r.Merge(ctx, conflict, map[string]Style{ByMerge: Markers, ByUnion: Union}[with]))
 	}
 	// Otherwise two nodes whose commands disagree would resolve each other's results for ever.
 	resolutions := slices.DeleteFunc(slices.Clone(conflict.Versions), func(v api.Version) bool { return v.Content.Alias.IsZero() })
@@ -56,9 +57,13 @@ func (r *Resolver) resolveWith(ctx context.Context, with string, conflict *api.C
 	return merged.text, err
 }
 
-// MergeCleanly is Merge, with an overlap as one more api.ErrConflict.
+// MergeCleanly is Merge, with an overlap as one more api.ErrConflict. Versions with no common
+// ancestor have only added lines, so all their lines are kept.
 func (r *Resolver) MergeCleanly(ctx context.Context, conflict *api.Conflict, style Style) ([]byte, error) {
-	merged, err := r.Merge(ctx, conflict, style)
+	return clean(r.merge(ctx, conflict, style, Union))
+}
+
+func clean(merged Merged, err error) ([]byte, error) {
 	if err == nil && len(merged.Overlaps) > 0 {
 		return nil, refuse("the changes overlap, at line %d of their common ancestor", merged.Overlaps[0])
 	}

@@ -104,7 +104,13 @@ func (r *Resolver) branches(conflict *api.Conflict) ([]branch, error) {
 
 // Merge merges all versions of a conflict. If they cannot be merged, the error is an
 // api.ErrConflict that says why. An overlap is no error: it is left in the result.
+// Versions with no common ancestor are merged as if that had been empty.
 func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Style) (Merged, error) {
+	return r.merge(ctx, conflict, style, style)
+}
+
+// merge is Merge, with a style of its own for versions that have no common ancestor.
+func (r *Resolver) merge(ctx context.Context, conflict *api.Conflict, style, unrelated Style) (Merged, error) {
 	branches, err := r.branches(conflict)
 	if err != nil {
 		return Merged{}, err
@@ -115,6 +121,10 @@ func (r *Resolver) Merge(ctx context.Context, conflict *api.Conflict, style Styl
 	}
 	var overlaps []int
 	merged, err := known.mergeAll(branches, func(base []byte, baseErr error, a, b branch) ([]byte, error) {
+		style := style
+		if errors.Is(baseErr, errUnrelated) {
+			style, baseErr = unrelated, nil
+		}
 		// A union drops no line that either side has, so it can do without a base.
 		result, err := mergeTexts(base, a, b, style)
 		if overlaps = append(overlaps, result.Overlaps...); err == nil && style != Union {

@@ -16,6 +16,8 @@ type Handle struct {
 	// those of each folder above it.
 	Place api.Place
 	Path  []api.Object
+	// OutsideTrash says that it was open outside the trash, so its program may not know of a move there.
+	OutsideTrash bool
 }
 
 // NewHandle returns a handle on the sibling that a row shows.
@@ -30,6 +32,7 @@ func (tx *Tx) RememberPath(h *Handle) {
 		return
 	}
 	h.Place, h.Path = row.Dentries[0].Place, nil
+	h.OutsideTrash = h.OutsideTrash || !tx.InTrash(h.Place)
 	for ; len(row.Dentries) > 0; row = tx.Row(row.Dentries[0].Place.Parent) {
 		h.Path = append(h.Path, *row.Object())
 	}

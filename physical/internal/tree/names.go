@@ -87,6 +87,7 @@ func (tx *Tx) ResolveNames() {
 		var clashing []api.ObjectID
 		for i := 0; i < len(tx.Dirty.queue); i++ {
 			at := tx.Dirty.queue[i]
+			tx.dropEmptyNamesakes(at)
 			tx.Dirty.names[at].queued = false
 			tx.renameDisplacedLocals(at)
 			tx.uniteFolders(at)

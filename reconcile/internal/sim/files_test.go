@@ -98,6 +98,7 @@ func (op *operation) create(verb string, at api.Place, args []string) {
 	}
 	if verb == "write" {
 		op.world.ref(args[1])
+		op.creates = true
 		file, _, err := op.CreateFile(at, spec)
 		check(err)
 		must(file.WriteAt(bytesOf(args[1]), 0))

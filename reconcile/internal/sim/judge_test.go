@@ -52,6 +52,7 @@ func (n *node) judgeView(v *view) {
 func (n *node) judgePromises() {
 	n.judgeSurvival()
 	n.judgeFiles()
+	n.judgeTrash()
 	n.judgeFolders(true)
 	// An open file goes on being shown in place of its twin, and local files keep names and folders.
 	if len(n.handles) > 0 || n.hasPlaceholders() || n.keepsForLocals() {
@@ -101,7 +102,7 @@ func (n *node) judgeSurvival() {
 	for e := range n.heard {
 		for _, w := range e.writes {
 			unlinks := 0
-			if !n.view.holds(w.token) && !n.heardAny(func(d *event) bool {
+			if !n.view.holds(w.token) && !n.gaveWay(e, w) && !n.heardAny(func(d *event) bool {
 				if slices.Contains(d.unlinks, w.token) && j.includes(d.heard, e, w) {
 					unlinks++
 				}

@@ -53,7 +53,9 @@ type event struct {
 	moves          api.ObjectID
 	// touches lists what it moved or worked in, which may outlive a removal.
 	touches []api.ObjectID
-	rescues bool // it wrote by itself while bytes were missing
+	trashes []string // the tokens that it put in the trash
+	creates bool     // it made the file that it wrote
+	rescues bool     // it wrote by itself while bytes were missing
 }
 
 // write puts a token in the volume. Equal resolutions have one key.

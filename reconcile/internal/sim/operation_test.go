@@ -77,6 +77,7 @@ func (op *operation) commit(err error) {
 	op.world.judge.noteDuplicates(op.writes)
 	v := op.compare()
 	op.crossings(&op.event, v)
+	op.trashes = newInTrash(op.view, v)
 	for _, token := range op.destroys {
 		if !v.holds(token) && op.showsAll() {
 			op.gone = append(op.gone, token)

@@ -19,6 +19,9 @@ func bytesOf(token string) []byte {
 	if strings.HasPrefix(token, "big") {
 		return slices.Concat([]byte(token), make([]byte, 4096), []byte(token+"."))
 	}
+	if token == emptyToken {
+		return nil
+	}
 	return []byte(token)
 }
 

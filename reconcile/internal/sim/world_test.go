@@ -253,7 +253,7 @@ func (w *world) do(line string) {
 }
 
 func (n *node) do(verb string, args []string) {
-	if !n.fileStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.policyStep(verb, args) && !n.historyStep(verb, args) && !n.expectStep(verb, args) {
+	if !n.fileStep(verb, args) && !n.desktopStep(verb, args) && !n.handleStep(verb, args) && !n.lifeStep(verb, args) && !n.demandStep(verb, args) && !n.policyStep(verb, args) && !n.historyStep(verb, args) && !n.expectStep(verb, args) {
 		fail(unexpected, "there is no step %q", verb)
 	}
 }

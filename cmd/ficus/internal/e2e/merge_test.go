@@ -107,10 +107,9 @@ func TestMergeKeepsBytesOrSaysWhyNot(t *testing.T) {
 		"utf-16":  {"\xff\xfea\x00\n\x00b\x00\n\x00c\x00", "\xff\xfeA\x00\n\x00b\x00\n\x00c\x00", "\xff\xfea\x00\n\x00b\x00\n\x00C\x00", "\xff\xfeA\x00\n\x00b\x00\n\x00C\x00"},
 	}
 	refused := map[string]struct{ base, a, b, says string }{
-		"overlap":   {"a\nb\n", "a\nX\n", "a\nY\n", "overlap, at line 2"},
-		"binary":    {"base\x00", "one\x00", "two\x00", "binary"},
-		"recoded":   {"a\n", "b\n", "\xff\xfea\x00\n\x00", "UTF-16LE"},
-		"unrelated": {"", "one\n", "two\n", "no common ancestor"},
+		"overlap": {"a\nb\n", "a\nX\n", "a\nY\n", "overlap, at line 2"},
+		"binary":  {"base\x00", "one\x00", "two\x00", "binary"},
+		"recoded": {"a\n", "b\n", "\xff\xfea\x00\n\x00", "UTF-16LE"},
 	}
 	for name, f := range refused {
 		files[name] = struct{ base, a, b, want string }{f.base, f.a, f.b, f.a}
@@ -134,13 +133,15 @@ func TestMergeKeepsBytesOrSaysWhyNot(t *testing.T) {
 		a.Refuses(4, f.says, "resolve", a.Path(name), "--merge")
 	}
 	a.Refuses(4, "one side removed it", "resolve", a.Path("removed"), "--merge")
-	a.Refuses(4, "no common ancestor", "resolve", a.Path("moved-in"), "--merge")
+	diffs := a.Must("diff", a.Dir)
+	a.Refuses(4, "no common ancestor", "cat", a.Path("moved-in"), "--base")
 	rig.Equal(t, "the status with some left", a.Run("resolve", a.Dir, "--merge").Status, 4)
-	rig.Equal(t, "conflicts left", a.Status().Conflicts, len(refused)+2)
+	rig.Equal(t, "conflicts left", a.Status().Conflicts, len(refused)+1)
+	a.Expect("moved-in", "0\n1\n2\n3\n")
 	for name, f := range files {
 		a.Expect(name, f.want)
 	}
-	contains(t, "the diffs", a.Must("diff", a.Dir), "Binary content of", "No base to compare with", "b removed it at")
+	contains(t, "the diffs", diffs, "Binary content of", "No base to compare with", "b removed it at")
 }
 
 func TestTheBaseOutlastsHistoryWhileAMemberIsAway(t *testing.T) {

@@ -74,6 +74,7 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	wholes.writeHeldSides(tx)
 	plan := planDeferrals(tx, files, wholes, lost)
 	var scratch []api.ObjectID
+	mayBeTrashed := slices.Clip(dirs)
 	for _, id := range files {
 		tx.CommitIfLarge()
 		row := tx.Row(id)
@@ -87,12 +88,16 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 		if units.MayBeMoot(row.FirstPlace().Name) {
 			scratch = append(scratch, id)
 		}
+		if tx.InTrash(row.FirstPlace()) {
+			mayBeTrashed = append(mayBeTrashed, id)
+		}
 	}
 	publishNewFiles(tx, newFiles, plan, lost)
 	tx.ResolveNames()
 	dropMootConflicts(tx, scratch)
 	prunePlaceholderFolders(tx, placeholders)
 	tx.ResolveNames()
+	fsops.RescueFromTrash(tx, mayBeTrashed) // a new file is found through its folder, whose time changed
 	plan.Policies = followPolicies(tx)
 	plan.Retry = shareFormerLocals(own) || revived || plan.Retry
 	return plan.Backlog

@@ -91,6 +91,9 @@ func attributesOnly(row *rowstore.Row) api.Object {
 	return api.Object{Kind: object.Kind, Attrs: rowstore.WithoutHeads(object.Attrs)}
 }
 
+// unlogged lists the attributes whose change is no event by itself.
+var unlogged = []api.AttrKey{api.AttrMtime, api.AttrAtime, view.AttrAttached, view.AttrTrashedFrom, view.AttrTrashSeen}
+
 // changedAttributes reports whether any attribute other than a time changed, and whether the
 // mtime did.
 func changedAttributes(was, row *rowstore.Row, news *api.Object) (others, mtime bool) {
@@ -100,7 +103,7 @@ func changedAttributes(was, row *rowstore.Row, news *api.Object) (others, mtime 
 		return false, was.LocalMtime != 0 // its other attributes go to history with the removal
 	}
 	before, after := view.AttributesOf(was.Object(), was.Mtime()), view.AttributesOf(row.Object(), row.Mtime())
-	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime && a.Key != api.AttrAtime && !rowstore.IsHead(a) })
+	set := row.ID() != api.Root && slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return !slices.Contains(unlogged, a.Key) && !rowstore.IsHead(a) })
 	return set || !before.SameButTime(&after), before.Mtime != after.Mtime
 }
 

@@ -59,6 +59,7 @@ func Create(tx *tree.Tx, at api.Place, spec api.Spec, initial tree.Initial, loca
 		return nil, fmt.Errorf("%w: folders nest at most %d deep", api.ErrNameTooLong, api.MaxDepth)
 	}
 	row := tx.AddObject(e.At, spec, initial, scope)
+	noteWorkInTrash(tx, row)
 	touchFolder(tx, e.At.Parent, scope)
 	if err := setXattrs(tx, row, initial.Xattrs); err != nil {
 		return nil, err
@@ -106,6 +107,7 @@ func Link(tx *tree.Tx, row *rowstore.Row, at api.Place, locality Locality) error
 		Replaces: tx.Tree.Saves.Inherit(e.At, tx.Time()).Fold(tx.Collected),
 	}
 	tx.ReplaceVersions(row, api.Object{}, api.Object{Names: []api.Name{name}})
+	noteWorkInTrash(tx, row)
 	touchFolder(tx, e.At.Parent, scope)
 	tx.ResolveNames()
 	return tx.Err

@@ -58,7 +58,9 @@ func Rename(tx *tree.Tx, from, to api.Place, mode api.RenameMode, locality Local
 	}
 	if keepShown(tx, source.Row, target.At); mode == api.RenameExchange {
 		keepShown(tx, target.Row, source.At)
+		noteMove(tx, target.Group, target.At, source.At)
 	}
+	noteMove(tx, source.Group, source.At, target.At)
 	touchFolder(tx, source.At.Parent, scope)
 	if target.At.Parent != source.At.Parent {
 		touchFolder(tx, target.At.Parent, scope)

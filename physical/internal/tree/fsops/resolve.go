@@ -53,6 +53,7 @@ func Resolve(tx *tree.Tx, at api.Place, resolution api.Resolution) error {
 	if keep >= 0 {
 		survivor = sides[keep].Object
 		keepVersion(tx, e, sides, keep, resolution.Seen)
+		noteWorkInTrash(tx, tx.Row(survivor))
 		if resolution.Note != "" {
 			tx.Events.Note(api.AutoResolved, survivor, resolution.Note)
 		}
@@ -109,6 +110,7 @@ func copySibling(tx *tree.Tx, source api.Place, side api.Version) {
 	at := tx.FreeName(source, c.Author)
 	row := tx.AddObject(at, spec, tree.Initial{Data: c.Data, Mtime: &c.Mtime, Sidecars: c.Companions}, tree.Shared)
 	tx.Fail(setXattrs(tx, row, tx.Xattrs(from)))
+	noteWorkInTrash(tx, row)
 	touchFolder(tx, at.Parent, tree.Shared)
 }
 

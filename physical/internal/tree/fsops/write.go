@@ -91,6 +91,7 @@ func putVersion(tx *tree.Tx, row *rowstore.Row, h *tree.Handle, next api.Content
 	if len(dentries) > 0 && dentries[0].Revived && !dentries[0].Orphan && row.Dentries[0].Place != dentries[0].Place {
 		tx.Materialize(row, dentries[0])
 	}
+	noteWriteInTrash(tx, row, h, &next)
 }
 
 // tombstoneNewDuplicates follows a write that may have made a file equal to another of the

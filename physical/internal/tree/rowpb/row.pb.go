@@ -46,6 +46,7 @@ type Row struct {
 	Locals        int64                  `protobuf:"varint,17,opt,name=locals,proto3" json:"locals,omitempty"`
 	Touched       int64                  `protobuf:"fixed64,18,opt,name=touched,proto3" json:"touched,omitempty"`
 	Lingers       bool                   `protobuf:"varint,19,opt,name=lingers,proto3" json:"lingers,omitempty"`
+	Equivalent    *pb.Object             `protobuf:"bytes,30,opt,name=equivalent,proto3" json:"equivalent,omitempty"` // with one content
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -213,12 +214,25 @@ func (x *Row) GetLingers() bool {
 	return false
 }
 
+func (x *Row) GetEquivalent() *pb.Object {
+	if x != nil {
+		return x.Equivalent
+	}
+	return nil
+}
+
 type Draft struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Data          *pb.Ref                `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
-	Mtime         int64                  `protobuf:"fixed64,2,opt,name=mtime,proto3" json:"mtime,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Data      *pb.Ref                `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	Mtime     int64                  `protobuf:"fixed64,2,opt,name=mtime,proto3" json:"mtime,omitempty"`
+	Journaled bool                   `protobuf:"varint,3,opt,name=journaled,proto3" json:"journaled,omitempty"`
+	Committed bool                   `protobuf:"varint,4,opt,name=committed,proto3" json:"committed,omitempty"`
+	Attached  []byte                 `protobuf:"bytes,5,opt,name=attached,proto3" json:"attached,omitempty"`
+	// There is no draft. This repeats the row's equivalent for a release that does not know that
+	// field, and would otherwise show the version's bytes without their WAL.
+	RepeatsEquivalent bool `protobuf:"varint,6,opt,name=repeats_equivalent,json=repeatsEquivalent,proto3" json:"repeats_equivalent,omitempty"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *Draft) Reset() {
@@ -263,6 +277,34 @@ func (x *Draft) GetMtime() int64 {
 		return x.Mtime
 	}
 	return 0
+}
+
+func (x *Draft) GetJournaled() bool {
+	if x != nil {
+		return x.Journaled
+	}
+	return false
+}
+
+func (x *Draft) GetCommitted() bool {
+	if x != nil {
+		return x.Committed
+	}
+	return false
+}
+
+func (x *Draft) GetAttached() []byte {
+	if x != nil {
+		return x.Attached
+	}
+	return nil
+}
+
+func (x *Draft) GetRepeatsEquivalent() bool {
+	if x != nil {
+		return x.RepeatsEquivalent
+	}
+	return false
 }
 
 type Spot struct {
@@ -867,7 +909,7 @@ var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
 
 const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\n" +
-	"&physical/internal/tree/rowpb/row.proto\x12\x0eficus.store.v1\x1a\x14api/pb/records.proto\"\xa2\x04\n" +
+	"&physical/internal/tree/rowpb/row.proto\x12\x0eficus.store.v1\x1a\x14api/pb/records.proto\"\xd4\x04\n" +
 	"\x03Row\x12&\n" +
 	"\x05known\x18\x01 \x01(\v2\x10.ficus.v1.ObjectR\x05known\x12(\n" +
 	"\x06served\x18\x02 \x01(\v2\x10.ficus.v1.ObjectR\x06served\x12\x18\n" +
@@ -890,10 +932,17 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\x05local\x18\x10 \x01(\bR\x05local\x12\x16\n" +
 	"\x06locals\x18\x11 \x01(\x03R\x06locals\x12\x18\n" +
 	"\atouched\x18\x12 \x01(\x10R\atouched\x12\x18\n" +
-	"\alingers\x18\x13 \x01(\bR\alingers\"@\n" +
+	"\alingers\x18\x13 \x01(\bR\alingers\x120\n" +
+	"\n" +
+	"equivalent\x18\x1e \x01(\v2\x10.ficus.v1.ObjectR\n" +
+	"equivalent\"\xc7\x01\n" +
 	"\x05Draft\x12!\n" +
 	"\x04data\x18\x01 \x01(\v2\r.ficus.v1.RefR\x04data\x12\x14\n" +
-	"\x05mtime\x18\x02 \x01(\x10R\x05mtime\"\x87\x01\n" +
+	"\x05mtime\x18\x02 \x01(\x10R\x05mtime\x12\x1c\n" +
+	"\tjournaled\x18\x03 \x01(\bR\tjournaled\x12\x1c\n" +
+	"\tcommitted\x18\x04 \x01(\bR\tcommitted\x12\x1a\n" +
+	"\battached\x18\x05 \x01(\fR\battached\x12-\n" +
+	"\x12repeats_equivalent\x18\x06 \x01(\bR\x11repeatsEquivalent\"\x87\x01\n" +
 	"\x04Spot\x12\x12\n" +
 	"\x04link\x18\x01 \x01(\fR\x04link\x12%\n" +
 	"\x05place\x18\x02 \x01(\v2\x0f.ficus.v1.PlaceR\x05place\x12\x18\n" +
@@ -995,15 +1044,16 @@ var file_physical_internal_tree_rowpb_row_proto_depIdxs = []int32{
 	7, // 1: ficus.store.v1.Row.served:type_name -> ficus.v1.Object
 	1, // 2: ficus.store.v1.Row.draft:type_name -> ficus.store.v1.Draft
 	2, // 3: ficus.store.v1.Row.spots:type_name -> ficus.store.v1.Spot
-	8, // 4: ficus.store.v1.Draft.data:type_name -> ficus.v1.Ref
-	9, // 5: ficus.store.v1.Spot.place:type_name -> ficus.v1.Place
-	7, // 6: ficus.store.v1.Event.gone:type_name -> ficus.v1.Object
-	7, // 7: ficus.store.v1.Event.attributes:type_name -> ficus.v1.Object
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	7, // 4: ficus.store.v1.Row.equivalent:type_name -> ficus.v1.Object
+	8, // 5: ficus.store.v1.Draft.data:type_name -> ficus.v1.Ref
+	9, // 6: ficus.store.v1.Spot.place:type_name -> ficus.v1.Place
+	7, // 7: ficus.store.v1.Event.gone:type_name -> ficus.v1.Object
+	7, // 8: ficus.store.v1.Event.attributes:type_name -> ficus.v1.Object
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_physical_internal_tree_rowpb_row_proto_init() }
