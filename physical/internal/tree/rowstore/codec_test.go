@@ -55,6 +55,8 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 		Shown:    nth(27), Generation: 28, Ctime: 29, StoredBytes: 30, Host: nthID(31), Parts: []api.ObjectID{nthID(32)}, Children: 33, Subdirs: 34, CycleBreak: MovedToLostAndFound,
 		Local: true, Locals: 35, LocalMtime: 36,
 	}
+	drafted := &Row{Draft: &Draft{Data: ref, Journaled: true, Committed: true, Attached: []api.ObjectID{nthID(1)}}}
+	recovered := &Row{Equivalent: &api.Content{Data: ref, Mtime: 1, Database: true}}
 	s := Bucket{Dirs: []api.ObjectID{nthID(1)}, Files: []api.ObjectID{nthID(2)}, Private: nthID(3), Alias: "a", AliasFor: "b", Conflict: true}
 	counts := Counters{Self: 1, Last: nth(2), Generation: 3, LastEvent: 4, Objects: 5, Tombstones: 6, Merging: true, ShownBytes: 7, ResyncSalt: 8, Locals: 9, RecheckLocals: true}
 	event := api.Event{
@@ -81,6 +83,18 @@ func TestCodecFollowsTheProtoFiles(t *testing.T) {
 				got, err := DecodeRow(data)
 				return err == nil && got.Lacking && got.KeptForLocals
 			}},
+		{drafted.Encode, &rowpb.Row{Known: &pb.Object{}, Draft: &rowpb.Draft{Data: pbRef, Journaled: true, Committed: true, Attached: coded(1)}},
+			func(data []byte) bool {
+				got, err := DecodeRow(data)
+				return err == nil && reflect.DeepEqual(got, drafted)
+			}},
+		{recovered.Encode, &rowpb.Row{
+			Known: &pb.Object{}, Draft: &rowpb.Draft{Data: pbRef, Mtime: 1, RepeatsEquivalent: true},
+			Equivalent: &pb.Object{Contents: []*pb.Content{{Origin: &pb.Origin{}, Data: pbRef, Mtime: 1, Database: true}}},
+		}, func(data []byte) bool {
+			got, err := DecodeRow(data)
+			return err == nil && reflect.DeepEqual(got, recovered)
+		}},
 		{s.Encode, &rowpb.Slot{Dirs: coded(1), Files: coded(2), Private: coded(3), Alias: []byte("a"), AliasOf: []byte("b"), Conflict: true},
 			func(data []byte) bool { got, err := DecodeBucket(data); return err == nil && got.equal(&s) }},
 		{counts.encode, &rowpb.Meta{Self: 1, Last: coded(2), Generation: 3, Event: 4, Objects: 5, Tombstones: 6, Merging: true, Shown: 7, MendingSalt: 8, Locals: 9, Unsorted: true},
