@@ -83,6 +83,23 @@ func TestOnlyUnseenWorkLeavesTheTrash(t *testing.T) {
 	a.Expect("e/f", "later")
 }
 
+func TestARepositoryLeavesTheTrashWhole(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "gio", "git")
+	const commit = "git add .; git -c user.name=t -c user.email=t@example.com commit -qm"
+	a, b := rig.Pair(t)
+	a.Sh("mkdir d; touch d/other; git init -q d/repo; cd d/repo; echo one | tee f g;" + commit + " one")
+	b.Apart(func() {
+		a.Sh(gioTrash + "d")
+		b.Sh("cd d/repo; echo two > f;" + commit + " two")
+	})
+	a.Sync()
+	for _, n := range []*rig.Node{a, b} {
+		rig.Equal(t, n.Name+"'s repository", n.Sh("(ls d; cd d/repo; git fsck; git status -s; git log --format=%s) | xargs"), "repo two one")
+		n.ExpectConflicts()
+	}
+}
+
 func TestAnEmptyFileGivesWay(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)

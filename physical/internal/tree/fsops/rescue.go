@@ -57,22 +57,44 @@ func rescue(tx *tree.Tx, row *rowstore.Row, t trashed) bool {
 	added := slices.ContainsFunc(object.Links(), func(n *api.Name) bool { return !n.Deleted && !n.Derived && !t.seen.Has(n.Stamp) })
 	// Emptying the trash spares the hidden sides of a conflict.
 	spared := !row.IsDir() && row.Dentries[0].Revived && object.Removal() != nil && !t.seen.Has(object.Removal().Stamp)
-	switch {
-	case added && row.HostID() != t.top.HostID():
-		tx.MoveLinks(row, row.Dentries, api.Name{Place: formerPlace(tx, row), Derived: true, Rank: tx.Rank()})
-		if row.IsDir() {
-			tx.PlaceFolders([]*rowstore.Row{row})
-		}
-		tx.Events.Note(api.AutoResolved, row.ID(), "kept: it was added while "+tx.Tree.NodeName(move.Author)+" moved its folder to the trash")
-	case len(edits) > 0 && isOutside(tx, edits[len(edits)-1].Place):
-		reviveAt(tx, row, edits[len(edits)-1].Place, move)
-	case len(edits) > 0 || spared:
-		reviveAt(tx, row, formerPlace(tx, row), move)
-	default:
+	if added = added && row.HostID() != t.top.HostID(); !added && !spared && len(edits) == 0 {
 		return false
 	}
-	unmarkTrashed(tx, row)
+	switch unit := trashedUnit(tx, row); {
+	case unit != nil:
+		// Its files make sense only together. If its sides are apart, it is a conflict already.
+		for _, part := range tx.Parts(unit) {
+			if part.Published == nil && !part.Private && !part.Dentries[0].Revived {
+				moveBack(tx, part, move)
+			}
+		}
+	case added:
+		moveBack(tx, row, move)
+	case len(edits) > 0 && isOutside(tx, edits[len(edits)-1].Place):
+		reviveAt(tx, row, edits[len(edits)-1].Place, move)
+	default:
+		reviveAt(tx, row, formerPlace(tx, row), move)
+	}
 	return true
+}
+
+// trashedUnit returns the outermost unit that holds a row and is itself in the trash, or nil.
+func trashedUnit(tx *tree.Tx, row *rowstore.Row) *rowstore.Row {
+	for _, scope := range tx.Tree.Units.Scopes(tx.View(), row.FirstPlace().Parent) {
+		if dir := tx.Row(scope.Unit); !scope.Former && tx.InTrash(dir.FirstPlace()) {
+			return dir
+		}
+	}
+	return nil
+}
+
+func moveBack(tx *tree.Tx, row *rowstore.Row, move api.Origin) {
+	tx.MoveLinks(row, row.Dentries, api.Name{Place: formerPlace(tx, row), Derived: true, Rank: tx.Rank()})
+	if row.IsDir() {
+		tx.PlaceFolders([]*rowstore.Row{row})
+	}
+	unmarkTrashed(tx, row)
+	tx.Events.Note(api.AutoResolved, row.ID(), "kept: it was added or changed while "+tx.Tree.NodeName(move.Author)+" moved it to the trash")
 }
 
 // reviveAt replaces a file's names by tombstones that cover none of its siblings, which then
@@ -95,6 +117,7 @@ func reviveAt(tx *tree.Tx, row *rowstore.Row, at api.Place, move api.Origin) {
 		add.Names = append(add.Names, tombstone)
 	}
 	tx.ReplaceVersions(row, api.Object{Names: object.Names}, add)
+	unmarkTrashed(tx, row)
 }
 
 // isOutside reports whether a place is in a shared folder, shown or removed, outside the trash.
