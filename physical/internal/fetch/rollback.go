@@ -1,6 +1,7 @@
 package fetch
 
 import (
+	"errors"
 	"io"
 
 	"ficus/api"
@@ -30,11 +31,11 @@ func (r *rollback) readAt(database *content.Draft, p []byte, offset int64) (int,
 		r.recovered = recovered
 	}
 	size, end := database.ReadAt(p, offset)
-	if end != nil && end != io.EOF {
+	if end != nil && !errors.Is(end, io.EOF) {
 		return size, end
 	}
 	n, err := r.recovered.ReadAt(p[:size], offset)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		return n, err
 	}
 	clear(p[n:size])
