@@ -212,7 +212,10 @@ func (f *Finder) contents(tx *view.Tx, dir api.ObjectID, name string) (refs []ap
 			refs = append(refs, shown.Data)
 		}
 		for i := 0; f.pending != nil && i < len(row.Known.Contents); i++ {
-			refs = append(refs, row.Known.Contents[i].Data)
+			// The bytes of one that was made and removed elsewhere never come.
+			if content := &row.Known.Contents[i]; slices.Contains(row.Known.Siblings(), content) || tx.IsStored(content) {
+				refs = append(refs, content.Data)
+			}
 		}
 	}
 	return refs
