@@ -170,7 +170,7 @@ linters:
           deny: [{pkg: ficus/scripts, desc: cmd imports only the rows above it}]
         # Under cmd, each rule is a layer, and may import only the layers before it.
         cmd-libraries:
-          files: ["**/cmd/ficus/internal/{bulk,control,text,ui,when}/**", "**/cmd/ficus/internal/daemon/{rpc,volumes}/**"]
+          files: ["**/cmd/ficus/internal/{bulk,control,gitmerge,text,ui,when}/**", "**/cmd/ficus/internal/daemon/{rpc,volumes}/**"]
           list-mode: lax
           deny:
             - {pkg: ficus/cmd/ficus/internal/daemon, desc: "this is the lowest layer of cmd"}

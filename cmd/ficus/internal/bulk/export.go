@@ -71,8 +71,14 @@ func (out *exporter) warnOmitted(within, dest string) error {
 	}
 	conflicts, err := out.replica.Conflicts()
 	for i := range conflicts {
-		if conflicts[i].Kind == api.UpdateUpdate {
-			name(conflicts[i].Path, "is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others")
+		const oneSide = "is in conflict as a whole; only the side shown here is exported, and `ficus diff` lists what the others have"
+		switch c := &conflicts[i]; {
+		case c.Kind == api.UpdateUpdate:
+			name(c.Path, "is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others")
+		case c.Kind == api.UnitConflict && c.Path == within:
+			out.warn(dest, oneSide)
+		case c.Kind == api.UnitConflict:
+			name(c.Path, oneSide)
 		}
 	}
 	awaited, awaitedErr := out.replica.Inventory().HeldBack()

@@ -25,6 +25,58 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+type SideEntry_Change int32
+
+const (
+	SideEntry_SAME    SideEntry_Change = 0
+	SideEntry_ADDED   SideEntry_Change = 1
+	SideEntry_CHANGED SideEntry_Change = 2
+	SideEntry_REMOVED SideEntry_Change = 3 // the rest describes the entry that is shown here
+)
+
+// Enum value maps for SideEntry_Change.
+var (
+	SideEntry_Change_name = map[int32]string{
+		0: "SAME",
+		1: "ADDED",
+		2: "CHANGED",
+		3: "REMOVED",
+	}
+	SideEntry_Change_value = map[string]int32{
+		"SAME":    0,
+		"ADDED":   1,
+		"CHANGED": 2,
+		"REMOVED": 3,
+	}
+)
+
+func (x SideEntry_Change) Enum() *SideEntry_Change {
+	p := new(SideEntry_Change)
+	*p = x
+	return p
+}
+
+func (x SideEntry_Change) String() string {
+	return protoimpl.X.EnumStringOf(x.Descriptor(), protoreflect.EnumNumber(x))
+}
+
+func (SideEntry_Change) Descriptor() protoreflect.EnumDescriptor {
+	return file_cmd_ficus_internal_control_control_proto_enumTypes[0].Descriptor()
+}
+
+func (SideEntry_Change) Type() protoreflect.EnumType {
+	return &file_cmd_ficus_internal_control_control_proto_enumTypes[0]
+}
+
+func (x SideEntry_Change) Number() protoreflect.EnumNumber {
+	return protoreflect.EnumNumber(x)
+}
+
+// Deprecated: Use SideEntry_Change.Descriptor instead.
+func (SideEntry_Change) EnumDescriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35, 0}
+}
+
 type Empty struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -2350,6 +2402,7 @@ type Conflict struct {
 	Path          []byte                 `protobuf:"bytes,2,opt,name=path,proto3" json:"path,omitempty"`
 	Kind          string                 `protobuf:"bytes,3,opt,name=kind,proto3" json:"kind,omitempty"`
 	Versions      []*Version             `protobuf:"bytes,4,rep,name=versions,proto3" json:"versions,omitempty"`
+	Encloses      bool                   `protobuf:"varint,5,opt,name=encloses,proto3" json:"encloses,omitempty"` // it is a unit's, and the target is only a part of that
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2412,6 +2465,262 @@ func (x *Conflict) GetVersions() []*Version {
 	return nil
 }
 
+func (x *Conflict) GetEncloses() bool {
+	if x != nil {
+		return x.Encloses
+	}
+	return false
+}
+
+// ListSideRequest asks how one side of a unit's conflict differs from what is shown here.
+type ListSideRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Side          string                 `protobuf:"bytes,2,opt,name=side,proto3" json:"side,omitempty"` // a version's id; empty for what is shown
+	All           bool                   `protobuf:"varint,3,opt,name=all,proto3" json:"all,omitempty"`  // also list what does not differ
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ListSideRequest) Reset() {
+	*x = ListSideRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ListSideRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ListSideRequest) ProtoMessage() {}
+
+func (x *ListSideRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ListSideRequest.ProtoReflect.Descriptor instead.
+func (*ListSideRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{33}
+}
+
+func (x *ListSideRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *ListSideRequest) GetSide() string {
+	if x != nil {
+		return x.Side
+	}
+	return ""
+}
+
+func (x *ListSideRequest) GetAll() bool {
+	if x != nil {
+		return x.All
+	}
+	return false
+}
+
+type SideListing struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Root          []byte                 `protobuf:"bytes,1,opt,name=root,proto3" json:"root,omitempty"` // the folder that shows the volume, where the paths begin
+	Entries       []*SideEntry           `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SideListing) Reset() {
+	*x = SideListing{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SideListing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SideListing) ProtoMessage() {}
+
+func (x *SideListing) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SideListing.ProtoReflect.Descriptor instead.
+func (*SideListing) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
+}
+
+func (x *SideListing) GetRoot() []byte {
+	if x != nil {
+		return x.Root
+	}
+	return nil
+}
+
+func (x *SideListing) GetEntries() []*SideEntry {
+	if x != nil {
+		return x.Entries
+	}
+	return nil
+}
+
+type SideEntry struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Path          []byte                 `protobuf:"bytes,1,opt,name=path,proto3" json:"path,omitempty"`
+	Change        SideEntry_Change       `protobuf:"varint,2,opt,name=change,proto3,enum=ficus.control.SideEntry_Change" json:"change,omitempty"`
+	Type          string                 `protobuf:"bytes,3,opt,name=type,proto3" json:"type,omitempty"`
+	Mode          uint32                 `protobuf:"varint,4,opt,name=mode,proto3" json:"mode,omitempty"`
+	Content       *pb.Ref                `protobuf:"bytes,5,opt,name=content,proto3" json:"content,omitempty"`
+	Link          []byte                 `protobuf:"bytes,6,opt,name=link,proto3" json:"link,omitempty"` // a symlink's target
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SideEntry) Reset() {
+	*x = SideEntry{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SideEntry) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SideEntry) ProtoMessage() {}
+
+func (x *SideEntry) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SideEntry.ProtoReflect.Descriptor instead.
+func (*SideEntry) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *SideEntry) GetPath() []byte {
+	if x != nil {
+		return x.Path
+	}
+	return nil
+}
+
+func (x *SideEntry) GetChange() SideEntry_Change {
+	if x != nil {
+		return x.Change
+	}
+	return SideEntry_SAME
+}
+
+func (x *SideEntry) GetType() string {
+	if x != nil {
+		return x.Type
+	}
+	return ""
+}
+
+func (x *SideEntry) GetMode() uint32 {
+	if x != nil {
+		return x.Mode
+	}
+	return 0
+}
+
+func (x *SideEntry) GetContent() *pb.Ref {
+	if x != nil {
+		return x.Content
+	}
+	return nil
+}
+
+func (x *SideEntry) GetLink() []byte {
+	if x != nil {
+		return x.Link
+	}
+	return nil
+}
+
+type ReadSideRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
+	Content       *pb.Ref                `protobuf:"bytes,2,opt,name=content,proto3" json:"content,omitempty"` // of a SideEntry
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReadSideRequest) Reset() {
+	*x = ReadSideRequest{}
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReadSideRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReadSideRequest) ProtoMessage() {}
+
+func (x *ReadSideRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReadSideRequest.ProtoReflect.Descriptor instead.
+func (*ReadSideRequest) Descriptor() ([]byte, []int) {
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *ReadSideRequest) GetTarget() *Target {
+	if x != nil {
+		return x.Target
+	}
+	return nil
+}
+
+func (x *ReadSideRequest) GetContent() *pb.Ref {
+	if x != nil {
+		return x.Content
+	}
+	return nil
+}
+
 type Version struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            string                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
@@ -2427,7 +2736,7 @@ type Version struct {
 
 func (x *Version) Reset() {
 	*x = Version{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2439,7 +2748,7 @@ func (x *Version) String() string {
 func (*Version) ProtoMessage() {}
 
 func (x *Version) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[33]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2452,7 +2761,7 @@ func (x *Version) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Version.ProtoReflect.Descriptor instead.
 func (*Version) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{33}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Version) GetId() string {
@@ -2518,7 +2827,7 @@ type Evicted struct {
 
 func (x *Evicted) Reset() {
 	*x = Evicted{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2530,7 +2839,7 @@ func (x *Evicted) String() string {
 func (*Evicted) ProtoMessage() {}
 
 func (x *Evicted) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[34]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2543,7 +2852,7 @@ func (x *Evicted) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evicted.ProtoReflect.Descriptor instead.
 func (*Evicted) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{34}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Evicted) GetFiles() int64 {
@@ -2598,7 +2907,7 @@ type Refusal struct {
 
 func (x *Refusal) Reset() {
 	*x = Refusal{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2610,7 +2919,7 @@ func (x *Refusal) String() string {
 func (*Refusal) ProtoMessage() {}
 
 func (x *Refusal) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[35]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2623,7 +2932,7 @@ func (x *Refusal) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refusal.ProtoReflect.Descriptor instead.
 func (*Refusal) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{35}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Refusal) GetPath() []byte {
@@ -2654,7 +2963,7 @@ type Holders struct {
 
 func (x *Holders) Reset() {
 	*x = Holders{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2666,7 +2975,7 @@ func (x *Holders) String() string {
 func (*Holders) ProtoMessage() {}
 
 func (x *Holders) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[36]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2679,7 +2988,7 @@ func (x *Holders) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holders.ProtoReflect.Descriptor instead.
 func (*Holders) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{36}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Holders) GetMount() []byte {
@@ -2735,7 +3044,7 @@ type GraftHolders struct {
 
 func (x *GraftHolders) Reset() {
 	*x = GraftHolders{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2747,7 +3056,7 @@ func (x *GraftHolders) String() string {
 func (*GraftHolders) ProtoMessage() {}
 
 func (x *GraftHolders) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[37]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2760,7 +3069,7 @@ func (x *GraftHolders) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftHolders.ProtoReflect.Descriptor instead.
 func (*GraftHolders) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{37}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *GraftHolders) GetPath() []byte {
@@ -2795,7 +3104,7 @@ type LastAnswer struct {
 
 func (x *LastAnswer) Reset() {
 	*x = LastAnswer{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2807,7 +3116,7 @@ func (x *LastAnswer) String() string {
 func (*LastAnswer) ProtoMessage() {}
 
 func (x *LastAnswer) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[38]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2820,7 +3129,7 @@ func (x *LastAnswer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LastAnswer.ProtoReflect.Descriptor instead.
 func (*LastAnswer) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{38}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *LastAnswer) GetNode() []byte {
@@ -2852,7 +3161,7 @@ type CatRequest struct {
 
 func (x *CatRequest) Reset() {
 	*x = CatRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2864,7 +3173,7 @@ func (x *CatRequest) String() string {
 func (*CatRequest) ProtoMessage() {}
 
 func (x *CatRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[39]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2877,7 +3186,7 @@ func (x *CatRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CatRequest.ProtoReflect.Descriptor instead.
 func (*CatRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{39}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *CatRequest) GetTarget() *Target {
@@ -2924,7 +3233,7 @@ type Data struct {
 
 func (x *Data) Reset() {
 	*x = Data{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2936,7 +3245,7 @@ func (x *Data) String() string {
 func (*Data) ProtoMessage() {}
 
 func (x *Data) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[40]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2949,7 +3258,7 @@ func (x *Data) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Data.ProtoReflect.Descriptor instead.
 func (*Data) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{40}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *Data) GetData() []byte {
@@ -2964,8 +3273,8 @@ type ResolveRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Target        *Target                `protobuf:"bytes,1,opt,name=target,proto3" json:"target,omitempty"`
 	Seen          []string               `protobuf:"bytes,2,rep,name=seen,proto3" json:"seen,omitempty"`
-	Action        uint32                 `protobuf:"varint,3,opt,name=action,proto3" json:"action,omitempty"` // an api.Action
-	Version       string                 `protobuf:"bytes,4,opt,name=version,proto3" json:"version,omitempty"`
+	Action        uint32                 `protobuf:"varint,3,opt,name=action,proto3" json:"action,omitempty"`  // an api.Action
+	Version       string                 `protobuf:"bytes,4,opt,name=version,proto3" json:"version,omitempty"` // empty for the side of a unit that is shown
 	Data          []byte                 `protobuf:"bytes,5,opt,name=data,proto3" json:"data,omitempty"`
 	Merge         bool                   `protobuf:"varint,6,opt,name=merge,proto3" json:"merge,omitempty"` // in place of an action
 	unknownFields protoimpl.UnknownFields
@@ -2974,7 +3283,7 @@ type ResolveRequest struct {
 
 func (x *ResolveRequest) Reset() {
 	*x = ResolveRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2986,7 +3295,7 @@ func (x *ResolveRequest) String() string {
 func (*ResolveRequest) ProtoMessage() {}
 
 func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[41]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2999,7 +3308,7 @@ func (x *ResolveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolveRequest.ProtoReflect.Descriptor instead.
 func (*ResolveRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{41}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *ResolveRequest) GetTarget() *Target {
@@ -3055,7 +3364,7 @@ type Resolver struct {
 
 func (x *Resolver) Reset() {
 	*x = Resolver{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3067,7 +3376,7 @@ func (x *Resolver) String() string {
 func (*Resolver) ProtoMessage() {}
 
 func (x *Resolver) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[42]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3080,7 +3389,7 @@ func (x *Resolver) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Resolver.ProtoReflect.Descriptor instead.
 func (*Resolver) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{42}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Resolver) GetDir() []byte {
@@ -3113,7 +3422,7 @@ type ResolverList struct {
 
 func (x *ResolverList) Reset() {
 	*x = ResolverList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3125,7 +3434,7 @@ func (x *ResolverList) String() string {
 func (*ResolverList) ProtoMessage() {}
 
 func (x *ResolverList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[43]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3138,7 +3447,7 @@ func (x *ResolverList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ResolverList.ProtoReflect.Descriptor instead.
 func (*ResolverList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{43}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *ResolverList) GetResolvers() []*Resolver {
@@ -3159,7 +3468,7 @@ type SetResolverRequest struct {
 
 func (x *SetResolverRequest) Reset() {
 	*x = SetResolverRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3171,7 +3480,7 @@ func (x *SetResolverRequest) String() string {
 func (*SetResolverRequest) ProtoMessage() {}
 
 func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[44]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3184,7 +3493,7 @@ func (x *SetResolverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetResolverRequest.ProtoReflect.Descriptor instead.
 func (*SetResolverRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{44}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *SetResolverRequest) GetTarget() *Target {
@@ -3217,7 +3526,7 @@ type Revisions struct {
 
 func (x *Revisions) Reset() {
 	*x = Revisions{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3229,7 +3538,7 @@ func (x *Revisions) String() string {
 func (*Revisions) ProtoMessage() {}
 
 func (x *Revisions) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[45]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3242,7 +3551,7 @@ func (x *Revisions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revisions.ProtoReflect.Descriptor instead.
 func (*Revisions) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{45}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *Revisions) GetRevisions() []*Revision {
@@ -3263,7 +3572,7 @@ type Revision struct {
 
 func (x *Revision) Reset() {
 	*x = Revision{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3275,7 +3584,7 @@ func (x *Revision) String() string {
 func (*Revision) ProtoMessage() {}
 
 func (x *Revision) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[46]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3288,7 +3597,7 @@ func (x *Revision) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revision.ProtoReflect.Descriptor instead.
 func (*Revision) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{46}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *Revision) GetPath() []byte {
@@ -3324,7 +3633,7 @@ type RestoreRequest struct {
 
 func (x *RestoreRequest) Reset() {
 	*x = RestoreRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3336,7 +3645,7 @@ func (x *RestoreRequest) String() string {
 func (*RestoreRequest) ProtoMessage() {}
 
 func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[47]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3349,7 +3658,7 @@ func (x *RestoreRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RestoreRequest.ProtoReflect.Descriptor instead.
 func (*RestoreRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{47}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{51}
 }
 
 func (x *RestoreRequest) GetTarget() *Target {
@@ -3396,7 +3705,7 @@ type NodeSettings struct {
 
 func (x *NodeSettings) Reset() {
 	*x = NodeSettings{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3408,7 +3717,7 @@ func (x *NodeSettings) String() string {
 func (*NodeSettings) ProtoMessage() {}
 
 func (x *NodeSettings) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[48]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3421,7 +3730,7 @@ func (x *NodeSettings) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NodeSettings.ProtoReflect.Descriptor instead.
 func (*NodeSettings) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{48}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{52}
 }
 
 func (x *NodeSettings) GetHistoryAge() int64 {
@@ -3483,7 +3792,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3495,7 +3804,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[49]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3508,7 +3817,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{49}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{53}
 }
 
 func (x *CopyRequest) GetTarget() *Target {
@@ -3538,7 +3847,7 @@ type GraftRequest struct {
 
 func (x *GraftRequest) Reset() {
 	*x = GraftRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3550,7 +3859,7 @@ func (x *GraftRequest) String() string {
 func (*GraftRequest) ProtoMessage() {}
 
 func (x *GraftRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[50]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3563,7 +3872,7 @@ func (x *GraftRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftRequest.ProtoReflect.Descriptor instead.
 func (*GraftRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{50}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{54}
 }
 
 func (x *GraftRequest) GetTarget() *Target {
@@ -3603,7 +3912,7 @@ type GraftReply struct {
 
 func (x *GraftReply) Reset() {
 	*x = GraftReply{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3615,7 +3924,7 @@ func (x *GraftReply) String() string {
 func (*GraftReply) ProtoMessage() {}
 
 func (x *GraftReply) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[51]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3628,7 +3937,7 @@ func (x *GraftReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftReply.ProtoReflect.Descriptor instead.
 func (*GraftReply) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{51}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{55}
 }
 
 func (x *GraftReply) GetVolume() string {
@@ -3657,7 +3966,7 @@ type GraftPoint struct {
 
 func (x *GraftPoint) Reset() {
 	*x = GraftPoint{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3669,7 +3978,7 @@ func (x *GraftPoint) String() string {
 func (*GraftPoint) ProtoMessage() {}
 
 func (x *GraftPoint) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[52]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3682,7 +3991,7 @@ func (x *GraftPoint) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftPoint.ProtoReflect.Descriptor instead.
 func (*GraftPoint) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{52}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{56}
 }
 
 func (x *GraftPoint) GetPath() []byte {
@@ -3772,7 +4081,7 @@ type GraftReplica struct {
 
 func (x *GraftReplica) Reset() {
 	*x = GraftReplica{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3784,7 +4093,7 @@ func (x *GraftReplica) String() string {
 func (*GraftReplica) ProtoMessage() {}
 
 func (x *GraftReplica) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[53]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3797,7 +4106,7 @@ func (x *GraftReplica) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GraftReplica.ProtoReflect.Descriptor instead.
 func (*GraftReplica) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{53}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{57}
 }
 
 func (x *GraftReplica) GetName() []byte {
@@ -3825,7 +4134,7 @@ type SetPolicyRequest struct {
 
 func (x *SetPolicyRequest) Reset() {
 	*x = SetPolicyRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3837,7 +4146,7 @@ func (x *SetPolicyRequest) String() string {
 func (*SetPolicyRequest) ProtoMessage() {}
 
 func (x *SetPolicyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[54]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3850,7 +4159,7 @@ func (x *SetPolicyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetPolicyRequest.ProtoReflect.Descriptor instead.
 func (*SetPolicyRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{54}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{58}
 }
 
 func (x *SetPolicyRequest) GetTarget() *Target {
@@ -3888,7 +4197,7 @@ type Policy struct {
 
 func (x *Policy) Reset() {
 	*x = Policy{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3900,7 +4209,7 @@ func (x *Policy) String() string {
 func (*Policy) ProtoMessage() {}
 
 func (x *Policy) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[55]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3913,7 +4222,7 @@ func (x *Policy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Policy.ProtoReflect.Descriptor instead.
 func (*Policy) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{55}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{59}
 }
 
 func (x *Policy) GetDir() []byte {
@@ -3967,7 +4276,7 @@ type PolicyList struct {
 
 func (x *PolicyList) Reset() {
 	*x = PolicyList{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3979,7 +4288,7 @@ func (x *PolicyList) String() string {
 func (*PolicyList) ProtoMessage() {}
 
 func (x *PolicyList) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[56]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3992,7 +4301,7 @@ func (x *PolicyList) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyList.ProtoReflect.Descriptor instead.
 func (*PolicyList) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{56}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{60}
 }
 
 func (x *PolicyList) GetPolicies() []*Policy {
@@ -4011,7 +4320,7 @@ type PolicyChecks struct {
 
 func (x *PolicyChecks) Reset() {
 	*x = PolicyChecks{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4023,7 +4332,7 @@ func (x *PolicyChecks) String() string {
 func (*PolicyChecks) ProtoMessage() {}
 
 func (x *PolicyChecks) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[57]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4036,7 +4345,7 @@ func (x *PolicyChecks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyChecks.ProtoReflect.Descriptor instead.
 func (*PolicyChecks) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{57}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{61}
 }
 
 func (x *PolicyChecks) GetChecks() []*PolicyCheck {
@@ -4067,7 +4376,7 @@ type PolicyCheck struct {
 
 func (x *PolicyCheck) Reset() {
 	*x = PolicyCheck{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4079,7 +4388,7 @@ func (x *PolicyCheck) String() string {
 func (*PolicyCheck) ProtoMessage() {}
 
 func (x *PolicyCheck) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[58]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4092,7 +4401,7 @@ func (x *PolicyCheck) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyCheck.ProtoReflect.Descriptor instead.
 func (*PolicyCheck) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{58}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{62}
 }
 
 func (x *PolicyCheck) GetPath() []byte {
@@ -4197,7 +4506,7 @@ type PolicyMatch struct {
 
 func (x *PolicyMatch) Reset() {
 	*x = PolicyMatch{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4209,7 +4518,7 @@ func (x *PolicyMatch) String() string {
 func (*PolicyMatch) ProtoMessage() {}
 
 func (x *PolicyMatch) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[59]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4222,7 +4531,7 @@ func (x *PolicyMatch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyMatch.ProtoReflect.Descriptor instead.
 func (*PolicyMatch) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{59}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{63}
 }
 
 func (x *PolicyMatch) GetPolicy() *Policy {
@@ -4261,7 +4570,7 @@ type Risks struct {
 
 func (x *Risks) Reset() {
 	*x = Risks{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4273,7 +4582,7 @@ func (x *Risks) String() string {
 func (*Risks) ProtoMessage() {}
 
 func (x *Risks) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[60]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4286,7 +4595,7 @@ func (x *Risks) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Risks.ProtoReflect.Descriptor instead.
 func (*Risks) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{60}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{64}
 }
 
 func (x *Risks) GetFiles() *Tally {
@@ -4348,7 +4657,7 @@ type Tally struct {
 
 func (x *Tally) Reset() {
 	*x = Tally{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4360,7 +4669,7 @@ func (x *Tally) String() string {
 func (*Tally) ProtoMessage() {}
 
 func (x *Tally) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[61]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4373,7 +4682,7 @@ func (x *Tally) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Tally.ProtoReflect.Descriptor instead.
 func (*Tally) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{61}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{65}
 }
 
 func (x *Tally) GetFiles() int64 {
@@ -4404,7 +4713,7 @@ type FileCopies struct {
 
 func (x *FileCopies) Reset() {
 	*x = FileCopies{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4416,7 +4725,7 @@ func (x *FileCopies) String() string {
 func (*FileCopies) ProtoMessage() {}
 
 func (x *FileCopies) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[62]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4429,7 +4738,7 @@ func (x *FileCopies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use FileCopies.ProtoReflect.Descriptor instead.
 func (*FileCopies) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{62}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{66}
 }
 
 func (x *FileCopies) GetPath() []byte {
@@ -4486,7 +4795,7 @@ type StrictRequest struct {
 
 func (x *StrictRequest) Reset() {
 	*x = StrictRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4498,7 +4807,7 @@ func (x *StrictRequest) String() string {
 func (*StrictRequest) ProtoMessage() {}
 
 func (x *StrictRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[63]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4511,7 +4820,7 @@ func (x *StrictRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictRequest.ProtoReflect.Descriptor instead.
 func (*StrictRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{63}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{67}
 }
 
 func (x *StrictRequest) GetTarget() *Target {
@@ -4551,7 +4860,7 @@ type StrictFolders struct {
 
 func (x *StrictFolders) Reset() {
 	*x = StrictFolders{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4563,7 +4872,7 @@ func (x *StrictFolders) String() string {
 func (*StrictFolders) ProtoMessage() {}
 
 func (x *StrictFolders) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[64]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4576,7 +4885,7 @@ func (x *StrictFolders) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictFolders.ProtoReflect.Descriptor instead.
 func (*StrictFolders) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{64}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{68}
 }
 
 func (x *StrictFolders) GetFolders() []*StrictFolder {
@@ -4606,7 +4915,7 @@ type StrictFolder struct {
 
 func (x *StrictFolder) Reset() {
 	*x = StrictFolder{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4618,7 +4927,7 @@ func (x *StrictFolder) String() string {
 func (*StrictFolder) ProtoMessage() {}
 
 func (x *StrictFolder) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[65]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4631,7 +4940,7 @@ func (x *StrictFolder) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use StrictFolder.ProtoReflect.Descriptor instead.
 func (*StrictFolder) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{65}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{69}
 }
 
 func (x *StrictFolder) GetPath() []byte {
@@ -4729,7 +5038,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4741,7 +5050,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[66]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4754,7 +5063,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{66}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{70}
 }
 
 func (x *Holding) GetNode() []byte {
@@ -4788,7 +5097,7 @@ type CompareRequest struct {
 
 func (x *CompareRequest) Reset() {
 	*x = CompareRequest{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[71]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4800,7 +5109,7 @@ func (x *CompareRequest) String() string {
 func (*CompareRequest) ProtoMessage() {}
 
 func (x *CompareRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[67]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[71]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4813,7 +5122,7 @@ func (x *CompareRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CompareRequest.ProtoReflect.Descriptor instead.
 func (*CompareRequest) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{67}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{71}
 }
 
 func (x *CompareRequest) GetTarget() *Target {
@@ -4839,7 +5148,7 @@ type Comparison struct {
 
 func (x *Comparison) Reset() {
 	*x = Comparison{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[72]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4851,7 +5160,7 @@ func (x *Comparison) String() string {
 func (*Comparison) ProtoMessage() {}
 
 func (x *Comparison) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[68]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[72]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4864,7 +5173,7 @@ func (x *Comparison) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Comparison.ProtoReflect.Descriptor instead.
 func (*Comparison) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{68}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{72}
 }
 
 func (x *Comparison) GetSides() []*Side {
@@ -4886,7 +5195,7 @@ type Side struct {
 
 func (x *Side) Reset() {
 	*x = Side{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[73]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4898,7 +5207,7 @@ func (x *Side) String() string {
 func (*Side) ProtoMessage() {}
 
 func (x *Side) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[69]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[73]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4911,7 +5220,7 @@ func (x *Side) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Side.ProtoReflect.Descriptor instead.
 func (*Side) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{69}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{73}
 }
 
 func (x *Side) GetLines() []*Line {
@@ -4952,7 +5261,7 @@ type Line struct {
 
 func (x *Line) Reset() {
 	*x = Line{}
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[74]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -4964,7 +5273,7 @@ func (x *Line) String() string {
 func (*Line) ProtoMessage() {}
 
 func (x *Line) ProtoReflect() protoreflect.Message {
-	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[70]
+	mi := &file_cmd_ficus_internal_control_control_proto_msgTypes[74]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -4977,7 +5286,7 @@ func (x *Line) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Line.ProtoReflect.Descriptor instead.
 func (*Line) Descriptor() ([]byte, []int) {
-	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{70}
+	return file_cmd_ficus_internal_control_control_proto_rawDescGZIP(), []int{74}
 }
 
 func (x *Line) GetText() string {
@@ -4998,7 +5307,7 @@ var File_cmd_ficus_internal_control_control_proto protoreflect.FileDescriptor
 
 const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\n" +
-	"(cmd/ficus/internal/control/control.proto\x12\rficus.control\x1a\x13api/pb/ledger.proto\"\a\n" +
+	"(cmd/ficus/internal/control/control.proto\x12\rficus.control\x1a\x13api/pb/ledger.proto\x1a\x14api/pb/records.proto\"\a\n" +
 	"\x05Empty\"1\n" +
 	"\aFailure\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
@@ -5190,12 +5499,35 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\breplaced\x18\b \x03(\tR\breplaced\"]\n" +
 	"\fConflictList\x125\n" +
 	"\tconflicts\x18\x01 \x03(\v2\x17.ficus.control.ConflictR\tconflicts\x12\x16\n" +
-	"\x06folder\x18\x02 \x01(\bR\x06folder\"|\n" +
+	"\x06folder\x18\x02 \x01(\bR\x06folder\"\x98\x01\n" +
 	"\bConflict\x12\x14\n" +
 	"\x05mount\x18\x01 \x01(\fR\x05mount\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
 	"\x04kind\x18\x03 \x01(\tR\x04kind\x122\n" +
-	"\bversions\x18\x04 \x03(\v2\x16.ficus.control.VersionR\bversions\"\x9b\x01\n" +
+	"\bversions\x18\x04 \x03(\v2\x16.ficus.control.VersionR\bversions\x12\x1a\n" +
+	"\bencloses\x18\x05 \x01(\bR\bencloses\"f\n" +
+	"\x0fListSideRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12\x12\n" +
+	"\x04side\x18\x02 \x01(\tR\x04side\x12\x10\n" +
+	"\x03all\x18\x03 \x01(\bR\x03all\"U\n" +
+	"\vSideListing\x12\x12\n" +
+	"\x04root\x18\x01 \x01(\fR\x04root\x122\n" +
+	"\aentries\x18\x02 \x03(\v2\x18.ficus.control.SideEntryR\aentries\"\xf6\x01\n" +
+	"\tSideEntry\x12\x12\n" +
+	"\x04path\x18\x01 \x01(\fR\x04path\x127\n" +
+	"\x06change\x18\x02 \x01(\x0e2\x1f.ficus.control.SideEntry.ChangeR\x06change\x12\x12\n" +
+	"\x04type\x18\x03 \x01(\tR\x04type\x12\x12\n" +
+	"\x04mode\x18\x04 \x01(\rR\x04mode\x12'\n" +
+	"\acontent\x18\x05 \x01(\v2\r.ficus.v1.RefR\acontent\x12\x12\n" +
+	"\x04link\x18\x06 \x01(\fR\x04link\"7\n" +
+	"\x06Change\x12\b\n" +
+	"\x04SAME\x10\x00\x12\t\n" +
+	"\x05ADDED\x10\x01\x12\v\n" +
+	"\aCHANGED\x10\x02\x12\v\n" +
+	"\aREMOVED\x10\x03\"i\n" +
+	"\x0fReadSideRequest\x12-\n" +
+	"\x06target\x18\x01 \x01(\v2\x15.ficus.control.TargetR\x06target\x12'\n" +
+	"\acontent\x18\x02 \x01(\v2\r.ficus.v1.RefR\acontent\"\x9b\x01\n" +
 	"\aVersion\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\fR\x04node\x12\x12\n" +
@@ -5406,7 +5738,7 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\aproblem\x18\x04 \x01(\fR\aproblem\"4\n" +
 	"\x04Line\x12\x12\n" +
 	"\x04text\x18\x01 \x01(\tR\x04text\x12\x18\n" +
-	"\adiffers\x18\x02 \x01(\bR\adiffers2\xcf\x11\n" +
+	"\adiffers\x18\x02 \x01(\bR\adiffers2\xdc\x12\n" +
 	"\aControl\x12;\n" +
 	"\x06Status\x12\x15.ficus.control.Target\x1a\x1a.ficus.control.StatusReply\x122\n" +
 	"\x04Stop\x12\x14.ficus.control.Empty\x1a\x14.ficus.control.Empty\x12?\n" +
@@ -5425,7 +5757,9 @@ const file_cmd_ficus_internal_control_control_proto_rawDesc = "" +
 	"\x04Fsck\x12\x1a.ficus.control.FsckRequest\x1a\x13.ficus.control.Step0\x01\x129\n" +
 	"\x03Log\x12\x19.ficus.control.LogRequest\x1a\x15.ficus.control.Events0\x01\x12A\n" +
 	"\tConflicts\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.ConflictList0\x01\x127\n" +
-	"\x03Cat\x12\x19.ficus.control.CatRequest\x1a\x13.ficus.control.Data0\x01\x12@\n" +
+	"\x03Cat\x12\x19.ficus.control.CatRequest\x1a\x13.ficus.control.Data0\x01\x12H\n" +
+	"\bListSide\x12\x1e.ficus.control.ListSideRequest\x1a\x1a.ficus.control.SideListing0\x01\x12A\n" +
+	"\bReadSide\x12\x1e.ficus.control.ReadSideRequest\x1a\x13.ficus.control.Data0\x01\x12@\n" +
 	"\aResolve\x12\x1d.ficus.control.ResolveRequest\x1a\x14.ficus.control.Empty(\x01\x12?\n" +
 	"\tResolvers\x12\x15.ficus.control.Target\x1a\x1b.ficus.control.ResolverList\x12F\n" +
 	"\vSetResolver\x12!.ficus.control.SetResolverRequest\x1a\x14.ficus.control.Empty\x12<\n" +
@@ -5457,226 +5791,243 @@ func file_cmd_ficus_internal_control_control_proto_rawDescGZIP() []byte {
 	return file_cmd_ficus_internal_control_control_proto_rawDescData
 }
 
-var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 71)
+var file_cmd_ficus_internal_control_control_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_cmd_ficus_internal_control_control_proto_msgTypes = make([]protoimpl.MessageInfo, 75)
 var file_cmd_ficus_internal_control_control_proto_goTypes = []any{
-	(*Empty)(nil),              // 0: ficus.control.Empty
-	(*Failure)(nil),            // 1: ficus.control.Failure
-	(*Target)(nil),             // 2: ficus.control.Target
-	(*Step)(nil),               // 3: ficus.control.Step
-	(*Progress)(nil),           // 4: ficus.control.Progress
-	(*Copied)(nil),             // 5: ficus.control.Copied
-	(*Synced)(nil),             // 6: ficus.control.Synced
-	(*Exchange)(nil),           // 7: ficus.control.Exchange
-	(*Transfer)(nil),           // 8: ficus.control.Transfer
-	(*StatusReply)(nil),        // 9: ficus.control.StatusReply
-	(*Volume)(nil),             // 10: ficus.control.Volume
-	(*Peer)(nil),               // 11: ficus.control.Peer
-	(*MountSetting)(nil),       // 12: ficus.control.MountSetting
-	(*OnlineRequest)(nil),      // 13: ficus.control.OnlineRequest
-	(*InitRequest)(nil),        // 14: ficus.control.InitRequest
-	(*InviteRequest)(nil),      // 15: ficus.control.InviteRequest
-	(*InviteReply)(nil),        // 16: ficus.control.InviteReply
-	(*JoinRequest)(nil),        // 17: ficus.control.JoinRequest
-	(*MountRequest)(nil),       // 18: ficus.control.MountRequest
-	(*RetireRequest)(nil),      // 19: ficus.control.RetireRequest
-	(*LeaveRequest)(nil),       // 20: ficus.control.LeaveRequest
-	(*SyncRequest)(nil),        // 21: ficus.control.SyncRequest
-	(*CollectRequest)(nil),     // 22: ficus.control.CollectRequest
-	(*CollectReply)(nil),       // 23: ficus.control.CollectReply
-	(*Collected)(nil),          // 24: ficus.control.Collected
-	(*FsckRequest)(nil),        // 25: ficus.control.FsckRequest
-	(*Checked)(nil),            // 26: ficus.control.Checked
-	(*Problem)(nil),            // 27: ficus.control.Problem
-	(*LogRequest)(nil),         // 28: ficus.control.LogRequest
-	(*Events)(nil),             // 29: ficus.control.Events
-	(*Event)(nil),              // 30: ficus.control.Event
-	(*ConflictList)(nil),       // 31: ficus.control.ConflictList
-	(*Conflict)(nil),           // 32: ficus.control.Conflict
-	(*Version)(nil),            // 33: ficus.control.Version
-	(*Evicted)(nil),            // 34: ficus.control.Evicted
-	(*Refusal)(nil),            // 35: ficus.control.Refusal
-	(*Holders)(nil),            // 36: ficus.control.Holders
-	(*GraftHolders)(nil),       // 37: ficus.control.GraftHolders
-	(*LastAnswer)(nil),         // 38: ficus.control.LastAnswer
-	(*CatRequest)(nil),         // 39: ficus.control.CatRequest
-	(*Data)(nil),               // 40: ficus.control.Data
-	(*ResolveRequest)(nil),     // 41: ficus.control.ResolveRequest
-	(*Resolver)(nil),           // 42: ficus.control.Resolver
-	(*ResolverList)(nil),       // 43: ficus.control.ResolverList
-	(*SetResolverRequest)(nil), // 44: ficus.control.SetResolverRequest
-	(*Revisions)(nil),          // 45: ficus.control.Revisions
-	(*Revision)(nil),           // 46: ficus.control.Revision
-	(*RestoreRequest)(nil),     // 47: ficus.control.RestoreRequest
-	(*NodeSettings)(nil),       // 48: ficus.control.NodeSettings
-	(*CopyRequest)(nil),        // 49: ficus.control.CopyRequest
-	(*GraftRequest)(nil),       // 50: ficus.control.GraftRequest
-	(*GraftReply)(nil),         // 51: ficus.control.GraftReply
-	(*GraftPoint)(nil),         // 52: ficus.control.GraftPoint
-	(*GraftReplica)(nil),       // 53: ficus.control.GraftReplica
-	(*SetPolicyRequest)(nil),   // 54: ficus.control.SetPolicyRequest
-	(*Policy)(nil),             // 55: ficus.control.Policy
-	(*PolicyList)(nil),         // 56: ficus.control.PolicyList
-	(*PolicyChecks)(nil),       // 57: ficus.control.PolicyChecks
-	(*PolicyCheck)(nil),        // 58: ficus.control.PolicyCheck
-	(*PolicyMatch)(nil),        // 59: ficus.control.PolicyMatch
-	(*Risks)(nil),              // 60: ficus.control.Risks
-	(*Tally)(nil),              // 61: ficus.control.Tally
-	(*FileCopies)(nil),         // 62: ficus.control.FileCopies
-	(*StrictRequest)(nil),      // 63: ficus.control.StrictRequest
-	(*StrictFolders)(nil),      // 64: ficus.control.StrictFolders
-	(*StrictFolder)(nil),       // 65: ficus.control.StrictFolder
-	(*Holding)(nil),            // 66: ficus.control.Holding
-	(*CompareRequest)(nil),     // 67: ficus.control.CompareRequest
-	(*Comparison)(nil),         // 68: ficus.control.Comparison
-	(*Side)(nil),               // 69: ficus.control.Side
-	(*Line)(nil),               // 70: ficus.control.Line
-	(*pb.Policy)(nil),          // 71: ficus.v1.Policy
+	(SideEntry_Change)(0),      // 0: ficus.control.SideEntry.Change
+	(*Empty)(nil),              // 1: ficus.control.Empty
+	(*Failure)(nil),            // 2: ficus.control.Failure
+	(*Target)(nil),             // 3: ficus.control.Target
+	(*Step)(nil),               // 4: ficus.control.Step
+	(*Progress)(nil),           // 5: ficus.control.Progress
+	(*Copied)(nil),             // 6: ficus.control.Copied
+	(*Synced)(nil),             // 7: ficus.control.Synced
+	(*Exchange)(nil),           // 8: ficus.control.Exchange
+	(*Transfer)(nil),           // 9: ficus.control.Transfer
+	(*StatusReply)(nil),        // 10: ficus.control.StatusReply
+	(*Volume)(nil),             // 11: ficus.control.Volume
+	(*Peer)(nil),               // 12: ficus.control.Peer
+	(*MountSetting)(nil),       // 13: ficus.control.MountSetting
+	(*OnlineRequest)(nil),      // 14: ficus.control.OnlineRequest
+	(*InitRequest)(nil),        // 15: ficus.control.InitRequest
+	(*InviteRequest)(nil),      // 16: ficus.control.InviteRequest
+	(*InviteReply)(nil),        // 17: ficus.control.InviteReply
+	(*JoinRequest)(nil),        // 18: ficus.control.JoinRequest
+	(*MountRequest)(nil),       // 19: ficus.control.MountRequest
+	(*RetireRequest)(nil),      // 20: ficus.control.RetireRequest
+	(*LeaveRequest)(nil),       // 21: ficus.control.LeaveRequest
+	(*SyncRequest)(nil),        // 22: ficus.control.SyncRequest
+	(*CollectRequest)(nil),     // 23: ficus.control.CollectRequest
+	(*CollectReply)(nil),       // 24: ficus.control.CollectReply
+	(*Collected)(nil),          // 25: ficus.control.Collected
+	(*FsckRequest)(nil),        // 26: ficus.control.FsckRequest
+	(*Checked)(nil),            // 27: ficus.control.Checked
+	(*Problem)(nil),            // 28: ficus.control.Problem
+	(*LogRequest)(nil),         // 29: ficus.control.LogRequest
+	(*Events)(nil),             // 30: ficus.control.Events
+	(*Event)(nil),              // 31: ficus.control.Event
+	(*ConflictList)(nil),       // 32: ficus.control.ConflictList
+	(*Conflict)(nil),           // 33: ficus.control.Conflict
+	(*ListSideRequest)(nil),    // 34: ficus.control.ListSideRequest
+	(*SideListing)(nil),        // 35: ficus.control.SideListing
+	(*SideEntry)(nil),          // 36: ficus.control.SideEntry
+	(*ReadSideRequest)(nil),    // 37: ficus.control.ReadSideRequest
+	(*Version)(nil),            // 38: ficus.control.Version
+	(*Evicted)(nil),            // 39: ficus.control.Evicted
+	(*Refusal)(nil),            // 40: ficus.control.Refusal
+	(*Holders)(nil),            // 41: ficus.control.Holders
+	(*GraftHolders)(nil),       // 42: ficus.control.GraftHolders
+	(*LastAnswer)(nil),         // 43: ficus.control.LastAnswer
+	(*CatRequest)(nil),         // 44: ficus.control.CatRequest
+	(*Data)(nil),               // 45: ficus.control.Data
+	(*ResolveRequest)(nil),     // 46: ficus.control.ResolveRequest
+	(*Resolver)(nil),           // 47: ficus.control.Resolver
+	(*ResolverList)(nil),       // 48: ficus.control.ResolverList
+	(*SetResolverRequest)(nil), // 49: ficus.control.SetResolverRequest
+	(*Revisions)(nil),          // 50: ficus.control.Revisions
+	(*Revision)(nil),           // 51: ficus.control.Revision
+	(*RestoreRequest)(nil),     // 52: ficus.control.RestoreRequest
+	(*NodeSettings)(nil),       // 53: ficus.control.NodeSettings
+	(*CopyRequest)(nil),        // 54: ficus.control.CopyRequest
+	(*GraftRequest)(nil),       // 55: ficus.control.GraftRequest
+	(*GraftReply)(nil),         // 56: ficus.control.GraftReply
+	(*GraftPoint)(nil),         // 57: ficus.control.GraftPoint
+	(*GraftReplica)(nil),       // 58: ficus.control.GraftReplica
+	(*SetPolicyRequest)(nil),   // 59: ficus.control.SetPolicyRequest
+	(*Policy)(nil),             // 60: ficus.control.Policy
+	(*PolicyList)(nil),         // 61: ficus.control.PolicyList
+	(*PolicyChecks)(nil),       // 62: ficus.control.PolicyChecks
+	(*PolicyCheck)(nil),        // 63: ficus.control.PolicyCheck
+	(*PolicyMatch)(nil),        // 64: ficus.control.PolicyMatch
+	(*Risks)(nil),              // 65: ficus.control.Risks
+	(*Tally)(nil),              // 66: ficus.control.Tally
+	(*FileCopies)(nil),         // 67: ficus.control.FileCopies
+	(*StrictRequest)(nil),      // 68: ficus.control.StrictRequest
+	(*StrictFolders)(nil),      // 69: ficus.control.StrictFolders
+	(*StrictFolder)(nil),       // 70: ficus.control.StrictFolder
+	(*Holding)(nil),            // 71: ficus.control.Holding
+	(*CompareRequest)(nil),     // 72: ficus.control.CompareRequest
+	(*Comparison)(nil),         // 73: ficus.control.Comparison
+	(*Side)(nil),               // 74: ficus.control.Side
+	(*Line)(nil),               // 75: ficus.control.Line
+	(*pb.Ref)(nil),             // 76: ficus.v1.Ref
+	(*pb.Policy)(nil),          // 77: ficus.v1.Policy
 }
 var file_cmd_ficus_internal_control_control_proto_depIdxs = []int32{
-	4,   // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
-	5,   // 1: ficus.control.Step.copied:type_name -> ficus.control.Copied
-	6,   // 2: ficus.control.Step.synced:type_name -> ficus.control.Synced
-	26,  // 3: ficus.control.Step.checked:type_name -> ficus.control.Checked
-	7,   // 4: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
-	8,   // 5: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
-	8,   // 6: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
-	1,   // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
-	10,  // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
-	11,  // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
-	55,  // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
-	65,  // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
-	4,   // 12: ficus.control.Peer.receiving:type_name -> ficus.control.Progress
-	2,   // 13: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
-	2,   // 14: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
-	2,   // 15: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
-	2,   // 16: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
-	2,   // 17: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
-	24,  // 18: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
-	10,  // 19: ficus.control.Collected.volume:type_name -> ficus.control.Volume
-	27,  // 20: ficus.control.Checked.problems:type_name -> ficus.control.Problem
-	2,   // 21: ficus.control.LogRequest.target:type_name -> ficus.control.Target
-	30,  // 22: ficus.control.Events.events:type_name -> ficus.control.Event
-	32,  // 23: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
-	33,  // 24: ficus.control.Conflict.versions:type_name -> ficus.control.Version
-	35,  // 25: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
-	37,  // 26: ficus.control.Holders.grafts:type_name -> ficus.control.GraftHolders
-	38,  // 27: ficus.control.Holders.last_answers:type_name -> ficus.control.LastAnswer
-	2,   // 28: ficus.control.CatRequest.target:type_name -> ficus.control.Target
-	2,   // 29: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
-	42,  // 30: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
-	2,   // 31: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
-	46,  // 32: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
-	33,  // 33: ficus.control.Revision.version:type_name -> ficus.control.Version
-	30,  // 34: ficus.control.Revision.ended:type_name -> ficus.control.Event
-	2,   // 35: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
-	2,   // 36: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
-	2,   // 37: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
-	2,   // 38: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
-	53,  // 39: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
-	2,   // 40: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
-	71,  // 41: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
-	71,  // 42: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
-	55,  // 43: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
-	58,  // 44: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
-	59,  // 45: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
-	59,  // 46: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
-	59,  // 47: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
-	55,  // 48: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
-	60,  // 49: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
-	37,  // 50: ficus.control.PolicyCheck.grafts:type_name -> ficus.control.GraftHolders
-	38,  // 51: ficus.control.PolicyCheck.last_answers:type_name -> ficus.control.LastAnswer
-	55,  // 52: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
-	61,  // 53: ficus.control.Risks.files:type_name -> ficus.control.Tally
-	61,  // 54: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
-	61,  // 55: ficus.control.Risks.late:type_name -> ficus.control.Tally
-	61,  // 56: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
-	61,  // 57: ficus.control.Risks.local:type_name -> ficus.control.Tally
-	62,  // 58: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
-	61,  // 59: ficus.control.Risks.earlier:type_name -> ficus.control.Tally
-	2,   // 60: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
-	65,  // 61: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
-	66,  // 62: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
-	66,  // 63: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
-	2,   // 64: ficus.control.CompareRequest.target:type_name -> ficus.control.Target
-	69,  // 65: ficus.control.Comparison.sides:type_name -> ficus.control.Side
-	70,  // 66: ficus.control.Side.lines:type_name -> ficus.control.Line
-	2,   // 67: ficus.control.Control.Status:input_type -> ficus.control.Target
-	0,   // 68: ficus.control.Control.Stop:input_type -> ficus.control.Empty
-	13,  // 69: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
-	14,  // 70: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
-	15,  // 71: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
-	17,  // 72: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
-	18,  // 73: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
-	2,   // 74: ficus.control.Control.Unmount:input_type -> ficus.control.Target
-	19,  // 75: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
-	20,  // 76: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
-	50,  // 77: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
-	2,   // 78: ficus.control.Control.Grafts:input_type -> ficus.control.Target
-	21,  // 79: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
-	22,  // 80: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
-	25,  // 81: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
-	28,  // 82: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
-	2,   // 83: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
-	39,  // 84: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
-	41,  // 85: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
-	2,   // 86: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
-	44,  // 87: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
-	2,   // 88: ficus.control.Control.History:input_type -> ficus.control.Target
-	47,  // 89: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
-	48,  // 90: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
-	2,   // 91: ficus.control.Control.Pin:input_type -> ficus.control.Target
-	2,   // 92: ficus.control.Control.Unpin:input_type -> ficus.control.Target
-	2,   // 93: ficus.control.Control.Evict:input_type -> ficus.control.Target
-	2,   // 94: ficus.control.Control.Where:input_type -> ficus.control.Target
-	54,  // 95: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
-	2,   // 96: ficus.control.Control.Policies:input_type -> ficus.control.Target
-	2,   // 97: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
-	63,  // 98: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
-	63,  // 99: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
-	2,   // 100: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
-	49,  // 101: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
-	49,  // 102: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
-	9,   // 103: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
-	0,   // 104: ficus.control.Control.Stop:output_type -> ficus.control.Empty
-	0,   // 105: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
-	3,   // 106: ficus.control.Control.Init:output_type -> ficus.control.Step
-	16,  // 107: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
-	3,   // 108: ficus.control.Control.Join:output_type -> ficus.control.Step
-	0,   // 109: ficus.control.Control.Mount:output_type -> ficus.control.Empty
-	0,   // 110: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
-	3,   // 111: ficus.control.Control.Retire:output_type -> ficus.control.Step
-	3,   // 112: ficus.control.Control.Leave:output_type -> ficus.control.Step
-	51,  // 113: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
-	52,  // 114: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
-	3,   // 115: ficus.control.Control.Sync:output_type -> ficus.control.Step
-	23,  // 116: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
-	3,   // 117: ficus.control.Control.Fsck:output_type -> ficus.control.Step
-	29,  // 118: ficus.control.Control.Log:output_type -> ficus.control.Events
-	31,  // 119: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
-	40,  // 120: ficus.control.Control.Cat:output_type -> ficus.control.Data
-	0,   // 121: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
-	43,  // 122: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
-	0,   // 123: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
-	45,  // 124: ficus.control.Control.History:output_type -> ficus.control.Revisions
-	3,   // 125: ficus.control.Control.Restore:output_type -> ficus.control.Step
-	48,  // 126: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
-	3,   // 127: ficus.control.Control.Pin:output_type -> ficus.control.Step
-	0,   // 128: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
-	34,  // 129: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
-	36,  // 130: ficus.control.Control.Where:output_type -> ficus.control.Holders
-	55,  // 131: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
-	56,  // 132: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
-	57,  // 133: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
-	65,  // 134: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
-	0,   // 135: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
-	64,  // 136: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
-	3,   // 137: ficus.control.Control.Import:output_type -> ficus.control.Step
-	3,   // 138: ficus.control.Control.Export:output_type -> ficus.control.Step
-	103, // [103:139] is the sub-list for method output_type
-	67,  // [67:103] is the sub-list for method input_type
-	67,  // [67:67] is the sub-list for extension type_name
-	67,  // [67:67] is the sub-list for extension extendee
-	0,   // [0:67] is the sub-list for field type_name
+	5,   // 0: ficus.control.Step.progress:type_name -> ficus.control.Progress
+	6,   // 1: ficus.control.Step.copied:type_name -> ficus.control.Copied
+	7,   // 2: ficus.control.Step.synced:type_name -> ficus.control.Synced
+	27,  // 3: ficus.control.Step.checked:type_name -> ficus.control.Checked
+	8,   // 4: ficus.control.Synced.exchanges:type_name -> ficus.control.Exchange
+	9,   // 5: ficus.control.Exchange.received:type_name -> ficus.control.Transfer
+	9,   // 6: ficus.control.Exchange.sent:type_name -> ficus.control.Transfer
+	2,   // 7: ficus.control.Exchange.failure:type_name -> ficus.control.Failure
+	11,  // 8: ficus.control.StatusReply.volumes:type_name -> ficus.control.Volume
+	12,  // 9: ficus.control.Volume.peers:type_name -> ficus.control.Peer
+	60,  // 10: ficus.control.Volume.unmet:type_name -> ficus.control.Policy
+	70,  // 11: ficus.control.Volume.strict:type_name -> ficus.control.StrictFolder
+	5,   // 12: ficus.control.Peer.receiving:type_name -> ficus.control.Progress
+	3,   // 13: ficus.control.InviteRequest.target:type_name -> ficus.control.Target
+	3,   // 14: ficus.control.RetireRequest.target:type_name -> ficus.control.Target
+	3,   // 15: ficus.control.LeaveRequest.target:type_name -> ficus.control.Target
+	3,   // 16: ficus.control.SyncRequest.target:type_name -> ficus.control.Target
+	3,   // 17: ficus.control.CollectRequest.target:type_name -> ficus.control.Target
+	25,  // 18: ficus.control.CollectReply.volumes:type_name -> ficus.control.Collected
+	11,  // 19: ficus.control.Collected.volume:type_name -> ficus.control.Volume
+	28,  // 20: ficus.control.Checked.problems:type_name -> ficus.control.Problem
+	3,   // 21: ficus.control.LogRequest.target:type_name -> ficus.control.Target
+	31,  // 22: ficus.control.Events.events:type_name -> ficus.control.Event
+	33,  // 23: ficus.control.ConflictList.conflicts:type_name -> ficus.control.Conflict
+	38,  // 24: ficus.control.Conflict.versions:type_name -> ficus.control.Version
+	3,   // 25: ficus.control.ListSideRequest.target:type_name -> ficus.control.Target
+	36,  // 26: ficus.control.SideListing.entries:type_name -> ficus.control.SideEntry
+	0,   // 27: ficus.control.SideEntry.change:type_name -> ficus.control.SideEntry.Change
+	76,  // 28: ficus.control.SideEntry.content:type_name -> ficus.v1.Ref
+	3,   // 29: ficus.control.ReadSideRequest.target:type_name -> ficus.control.Target
+	76,  // 30: ficus.control.ReadSideRequest.content:type_name -> ficus.v1.Ref
+	40,  // 31: ficus.control.Evicted.refusals:type_name -> ficus.control.Refusal
+	42,  // 32: ficus.control.Holders.grafts:type_name -> ficus.control.GraftHolders
+	43,  // 33: ficus.control.Holders.last_answers:type_name -> ficus.control.LastAnswer
+	3,   // 34: ficus.control.CatRequest.target:type_name -> ficus.control.Target
+	3,   // 35: ficus.control.ResolveRequest.target:type_name -> ficus.control.Target
+	47,  // 36: ficus.control.ResolverList.resolvers:type_name -> ficus.control.Resolver
+	3,   // 37: ficus.control.SetResolverRequest.target:type_name -> ficus.control.Target
+	51,  // 38: ficus.control.Revisions.revisions:type_name -> ficus.control.Revision
+	38,  // 39: ficus.control.Revision.version:type_name -> ficus.control.Version
+	31,  // 40: ficus.control.Revision.ended:type_name -> ficus.control.Event
+	3,   // 41: ficus.control.RestoreRequest.target:type_name -> ficus.control.Target
+	3,   // 42: ficus.control.CopyRequest.target:type_name -> ficus.control.Target
+	3,   // 43: ficus.control.GraftRequest.target:type_name -> ficus.control.Target
+	3,   // 44: ficus.control.GraftRequest.child:type_name -> ficus.control.Target
+	58,  // 45: ficus.control.GraftPoint.replicas:type_name -> ficus.control.GraftReplica
+	3,   // 46: ficus.control.SetPolicyRequest.target:type_name -> ficus.control.Target
+	77,  // 47: ficus.control.SetPolicyRequest.rule:type_name -> ficus.v1.Policy
+	77,  // 48: ficus.control.Policy.rule:type_name -> ficus.v1.Policy
+	60,  // 49: ficus.control.PolicyList.policies:type_name -> ficus.control.Policy
+	63,  // 50: ficus.control.PolicyChecks.checks:type_name -> ficus.control.PolicyCheck
+	64,  // 51: ficus.control.PolicyCheck.placing:type_name -> ficus.control.PolicyMatch
+	64,  // 52: ficus.control.PolicyCheck.local:type_name -> ficus.control.PolicyMatch
+	64,  // 53: ficus.control.PolicyCheck.outranked:type_name -> ficus.control.PolicyMatch
+	60,  // 54: ficus.control.PolicyCheck.below:type_name -> ficus.control.Policy
+	65,  // 55: ficus.control.PolicyCheck.risks:type_name -> ficus.control.Risks
+	42,  // 56: ficus.control.PolicyCheck.grafts:type_name -> ficus.control.GraftHolders
+	43,  // 57: ficus.control.PolicyCheck.last_answers:type_name -> ficus.control.LastAnswer
+	60,  // 58: ficus.control.PolicyMatch.policy:type_name -> ficus.control.Policy
+	66,  // 59: ficus.control.Risks.files:type_name -> ficus.control.Tally
+	66,  // 60: ficus.control.Risks.too_few:type_name -> ficus.control.Tally
+	66,  // 61: ficus.control.Risks.late:type_name -> ficus.control.Tally
+	66,  // 62: ficus.control.Risks.only_here:type_name -> ficus.control.Tally
+	66,  // 63: ficus.control.Risks.local:type_name -> ficus.control.Tally
+	67,  // 64: ficus.control.Risks.named:type_name -> ficus.control.FileCopies
+	66,  // 65: ficus.control.Risks.earlier:type_name -> ficus.control.Tally
+	3,   // 66: ficus.control.StrictRequest.target:type_name -> ficus.control.Target
+	70,  // 67: ficus.control.StrictFolders.folders:type_name -> ficus.control.StrictFolder
+	71,  // 68: ficus.control.StrictFolder.primaries:type_name -> ficus.control.Holding
+	71,  // 69: ficus.control.StrictFolder.locks:type_name -> ficus.control.Holding
+	3,   // 70: ficus.control.CompareRequest.target:type_name -> ficus.control.Target
+	74,  // 71: ficus.control.Comparison.sides:type_name -> ficus.control.Side
+	75,  // 72: ficus.control.Side.lines:type_name -> ficus.control.Line
+	3,   // 73: ficus.control.Control.Status:input_type -> ficus.control.Target
+	1,   // 74: ficus.control.Control.Stop:input_type -> ficus.control.Empty
+	14,  // 75: ficus.control.Control.SetOnline:input_type -> ficus.control.OnlineRequest
+	15,  // 76: ficus.control.Control.Init:input_type -> ficus.control.InitRequest
+	16,  // 77: ficus.control.Control.Invite:input_type -> ficus.control.InviteRequest
+	18,  // 78: ficus.control.Control.Join:input_type -> ficus.control.JoinRequest
+	19,  // 79: ficus.control.Control.Mount:input_type -> ficus.control.MountRequest
+	3,   // 80: ficus.control.Control.Unmount:input_type -> ficus.control.Target
+	20,  // 81: ficus.control.Control.Retire:input_type -> ficus.control.RetireRequest
+	21,  // 82: ficus.control.Control.Leave:input_type -> ficus.control.LeaveRequest
+	55,  // 83: ficus.control.Control.Graft:input_type -> ficus.control.GraftRequest
+	3,   // 84: ficus.control.Control.Grafts:input_type -> ficus.control.Target
+	22,  // 85: ficus.control.Control.Sync:input_type -> ficus.control.SyncRequest
+	23,  // 86: ficus.control.Control.Collect:input_type -> ficus.control.CollectRequest
+	26,  // 87: ficus.control.Control.Fsck:input_type -> ficus.control.FsckRequest
+	29,  // 88: ficus.control.Control.Log:input_type -> ficus.control.LogRequest
+	3,   // 89: ficus.control.Control.Conflicts:input_type -> ficus.control.Target
+	44,  // 90: ficus.control.Control.Cat:input_type -> ficus.control.CatRequest
+	34,  // 91: ficus.control.Control.ListSide:input_type -> ficus.control.ListSideRequest
+	37,  // 92: ficus.control.Control.ReadSide:input_type -> ficus.control.ReadSideRequest
+	46,  // 93: ficus.control.Control.Resolve:input_type -> ficus.control.ResolveRequest
+	3,   // 94: ficus.control.Control.Resolvers:input_type -> ficus.control.Target
+	49,  // 95: ficus.control.Control.SetResolver:input_type -> ficus.control.SetResolverRequest
+	3,   // 96: ficus.control.Control.History:input_type -> ficus.control.Target
+	52,  // 97: ficus.control.Control.Restore:input_type -> ficus.control.RestoreRequest
+	53,  // 98: ficus.control.Control.SetNode:input_type -> ficus.control.NodeSettings
+	3,   // 99: ficus.control.Control.Pin:input_type -> ficus.control.Target
+	3,   // 100: ficus.control.Control.Unpin:input_type -> ficus.control.Target
+	3,   // 101: ficus.control.Control.Evict:input_type -> ficus.control.Target
+	3,   // 102: ficus.control.Control.Where:input_type -> ficus.control.Target
+	59,  // 103: ficus.control.Control.SetPolicy:input_type -> ficus.control.SetPolicyRequest
+	3,   // 104: ficus.control.Control.Policies:input_type -> ficus.control.Target
+	3,   // 105: ficus.control.Control.CheckPolicy:input_type -> ficus.control.Target
+	68,  // 106: ficus.control.Control.StrictOn:input_type -> ficus.control.StrictRequest
+	68,  // 107: ficus.control.Control.StrictOff:input_type -> ficus.control.StrictRequest
+	3,   // 108: ficus.control.Control.StrictStatus:input_type -> ficus.control.Target
+	54,  // 109: ficus.control.Control.Import:input_type -> ficus.control.CopyRequest
+	54,  // 110: ficus.control.Control.Export:input_type -> ficus.control.CopyRequest
+	10,  // 111: ficus.control.Control.Status:output_type -> ficus.control.StatusReply
+	1,   // 112: ficus.control.Control.Stop:output_type -> ficus.control.Empty
+	1,   // 113: ficus.control.Control.SetOnline:output_type -> ficus.control.Empty
+	4,   // 114: ficus.control.Control.Init:output_type -> ficus.control.Step
+	17,  // 115: ficus.control.Control.Invite:output_type -> ficus.control.InviteReply
+	4,   // 116: ficus.control.Control.Join:output_type -> ficus.control.Step
+	1,   // 117: ficus.control.Control.Mount:output_type -> ficus.control.Empty
+	1,   // 118: ficus.control.Control.Unmount:output_type -> ficus.control.Empty
+	4,   // 119: ficus.control.Control.Retire:output_type -> ficus.control.Step
+	4,   // 120: ficus.control.Control.Leave:output_type -> ficus.control.Step
+	56,  // 121: ficus.control.Control.Graft:output_type -> ficus.control.GraftReply
+	57,  // 122: ficus.control.Control.Grafts:output_type -> ficus.control.GraftPoint
+	4,   // 123: ficus.control.Control.Sync:output_type -> ficus.control.Step
+	24,  // 124: ficus.control.Control.Collect:output_type -> ficus.control.CollectReply
+	4,   // 125: ficus.control.Control.Fsck:output_type -> ficus.control.Step
+	30,  // 126: ficus.control.Control.Log:output_type -> ficus.control.Events
+	32,  // 127: ficus.control.Control.Conflicts:output_type -> ficus.control.ConflictList
+	45,  // 128: ficus.control.Control.Cat:output_type -> ficus.control.Data
+	35,  // 129: ficus.control.Control.ListSide:output_type -> ficus.control.SideListing
+	45,  // 130: ficus.control.Control.ReadSide:output_type -> ficus.control.Data
+	1,   // 131: ficus.control.Control.Resolve:output_type -> ficus.control.Empty
+	48,  // 132: ficus.control.Control.Resolvers:output_type -> ficus.control.ResolverList
+	1,   // 133: ficus.control.Control.SetResolver:output_type -> ficus.control.Empty
+	50,  // 134: ficus.control.Control.History:output_type -> ficus.control.Revisions
+	4,   // 135: ficus.control.Control.Restore:output_type -> ficus.control.Step
+	53,  // 136: ficus.control.Control.SetNode:output_type -> ficus.control.NodeSettings
+	4,   // 137: ficus.control.Control.Pin:output_type -> ficus.control.Step
+	1,   // 138: ficus.control.Control.Unpin:output_type -> ficus.control.Empty
+	39,  // 139: ficus.control.Control.Evict:output_type -> ficus.control.Evicted
+	41,  // 140: ficus.control.Control.Where:output_type -> ficus.control.Holders
+	60,  // 141: ficus.control.Control.SetPolicy:output_type -> ficus.control.Policy
+	61,  // 142: ficus.control.Control.Policies:output_type -> ficus.control.PolicyList
+	62,  // 143: ficus.control.Control.CheckPolicy:output_type -> ficus.control.PolicyChecks
+	70,  // 144: ficus.control.Control.StrictOn:output_type -> ficus.control.StrictFolder
+	1,   // 145: ficus.control.Control.StrictOff:output_type -> ficus.control.Empty
+	69,  // 146: ficus.control.Control.StrictStatus:output_type -> ficus.control.StrictFolders
+	4,   // 147: ficus.control.Control.Import:output_type -> ficus.control.Step
+	4,   // 148: ficus.control.Control.Export:output_type -> ficus.control.Step
+	111, // [111:149] is the sub-list for method output_type
+	73,  // [73:111] is the sub-list for method input_type
+	73,  // [73:73] is the sub-list for extension type_name
+	73,  // [73:73] is the sub-list for extension extendee
+	0,   // [0:73] is the sub-list for field type_name
 }
 
 func init() { file_cmd_ficus_internal_control_control_proto_init() }
@@ -5685,21 +6036,22 @@ func file_cmd_ficus_internal_control_control_proto_init() {
 		return
 	}
 	file_cmd_ficus_internal_control_control_proto_msgTypes[22].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[47].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[48].OneofWrappers = []any{}
-	file_cmd_ficus_internal_control_control_proto_msgTypes[63].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[51].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[52].OneofWrappers = []any{}
+	file_cmd_ficus_internal_control_control_proto_msgTypes[67].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_cmd_ficus_internal_control_control_proto_rawDesc), len(file_cmd_ficus_internal_control_control_proto_rawDesc)),
-			NumEnums:      0,
-			NumMessages:   71,
+			NumEnums:      1,
+			NumMessages:   75,
 			NumExtensions: 0,
 			NumServices:   1,
 		},
 		GoTypes:           file_cmd_ficus_internal_control_control_proto_goTypes,
 		DependencyIndexes: file_cmd_ficus_internal_control_control_proto_depIdxs,
+		EnumInfos:         file_cmd_ficus_internal_control_control_proto_enumTypes,
 		MessageInfos:      file_cmd_ficus_internal_control_control_proto_msgTypes,
 	}.Build()
 	File_cmd_ficus_internal_control_control_proto = out.File

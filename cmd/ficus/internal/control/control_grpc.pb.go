@@ -40,6 +40,8 @@ const (
 	Control_Log_FullMethodName          = "/ficus.control.Control/Log"
 	Control_Conflicts_FullMethodName    = "/ficus.control.Control/Conflicts"
 	Control_Cat_FullMethodName          = "/ficus.control.Control/Cat"
+	Control_ListSide_FullMethodName     = "/ficus.control.Control/ListSide"
+	Control_ReadSide_FullMethodName     = "/ficus.control.Control/ReadSide"
 	Control_Resolve_FullMethodName      = "/ficus.control.Control/Resolve"
 	Control_Resolvers_FullMethodName    = "/ficus.control.Control/Resolvers"
 	Control_SetResolver_FullMethodName  = "/ficus.control.Control/SetResolver"
@@ -82,6 +84,8 @@ type ControlClient interface {
 	Log(ctx context.Context, in *LogRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Events], error)
 	Conflicts(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ConflictList], error)
 	Cat(ctx context.Context, in *CatRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error)
+	ListSide(ctx context.Context, in *ListSideRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SideListing], error)
+	ReadSide(ctx context.Context, in *ReadSideRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error)
 	Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error)
 	Resolvers(ctx context.Context, in *Target, opts ...grpc.CallOption) (*ResolverList, error)
 	SetResolver(ctx context.Context, in *SetResolverRequest, opts ...grpc.CallOption) (*Empty, error)
@@ -380,9 +384,47 @@ func (c *controlClient) Cat(ctx context.Context, in *CatRequest, opts ...grpc.Ca
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_CatClient = grpc.ServerStreamingClient[Data]
 
+func (c *controlClient) ListSide(ctx context.Context, in *ListSideRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[SideListing], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_ListSide_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ListSideRequest, SideListing]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListSideClient = grpc.ServerStreamingClient[SideListing]
+
+func (c *controlClient) ReadSide(ctx context.Context, in *ReadSideRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Data], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_ReadSide_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[ReadSideRequest, Data]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ReadSideClient = grpc.ServerStreamingClient[Data]
+
 func (c *controlClient) Resolve(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[ResolveRequest, Empty], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[10], Control_Resolve_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Resolve_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -415,7 +457,7 @@ func (c *controlClient) SetResolver(ctx context.Context, in *SetResolverRequest,
 
 func (c *controlClient) History(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Revisions], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[11], Control_History_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_History_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -434,7 +476,7 @@ type Control_HistoryClient = grpc.ServerStreamingClient[Revisions]
 
 func (c *controlClient) Restore(ctx context.Context, in *RestoreRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[12], Control_Restore_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[14], Control_Restore_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -463,7 +505,7 @@ func (c *controlClient) SetNode(ctx context.Context, in *NodeSettings, opts ...g
 
 func (c *controlClient) Pin(ctx context.Context, in *Target, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[13], Control_Pin_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[15], Control_Pin_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -572,7 +614,7 @@ func (c *controlClient) StrictStatus(ctx context.Context, in *Target, opts ...gr
 
 func (c *controlClient) Import(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[14], Control_Import_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[16], Control_Import_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -591,7 +633,7 @@ type Control_ImportClient = grpc.ServerStreamingClient[Step]
 
 func (c *controlClient) Export(ctx context.Context, in *CopyRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[Step], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[15], Control_Export_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Control_ServiceDesc.Streams[17], Control_Export_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -630,6 +672,8 @@ type ControlServer interface {
 	Log(*LogRequest, grpc.ServerStreamingServer[Events]) error
 	Conflicts(*Target, grpc.ServerStreamingServer[ConflictList]) error
 	Cat(*CatRequest, grpc.ServerStreamingServer[Data]) error
+	ListSide(*ListSideRequest, grpc.ServerStreamingServer[SideListing]) error
+	ReadSide(*ReadSideRequest, grpc.ServerStreamingServer[Data]) error
 	Resolve(grpc.ClientStreamingServer[ResolveRequest, Empty]) error
 	Resolvers(context.Context, *Target) (*ResolverList, error)
 	SetResolver(context.Context, *SetResolverRequest) (*Empty, error)
@@ -711,6 +755,12 @@ func (UnimplementedControlServer) Conflicts(*Target, grpc.ServerStreamingServer[
 }
 func (UnimplementedControlServer) Cat(*CatRequest, grpc.ServerStreamingServer[Data]) error {
 	return status.Error(codes.Unimplemented, "method Cat not implemented")
+}
+func (UnimplementedControlServer) ListSide(*ListSideRequest, grpc.ServerStreamingServer[SideListing]) error {
+	return status.Error(codes.Unimplemented, "method ListSide not implemented")
+}
+func (UnimplementedControlServer) ReadSide(*ReadSideRequest, grpc.ServerStreamingServer[Data]) error {
+	return status.Error(codes.Unimplemented, "method ReadSide not implemented")
 }
 func (UnimplementedControlServer) Resolve(grpc.ClientStreamingServer[ResolveRequest, Empty]) error {
 	return status.Error(codes.Unimplemented, "method Resolve not implemented")
@@ -1040,6 +1090,28 @@ func _Control_Cat_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Control_CatServer = grpc.ServerStreamingServer[Data]
+
+func _Control_ListSide_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ListSideRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).ListSide(m, &grpc.GenericServerStream[ListSideRequest, SideListing]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ListSideServer = grpc.ServerStreamingServer[SideListing]
+
+func _Control_ReadSide_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(ReadSideRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ControlServer).ReadSide(m, &grpc.GenericServerStream[ReadSideRequest, Data]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Control_ReadSideServer = grpc.ServerStreamingServer[Data]
 
 func _Control_Resolve_Handler(srv interface{}, stream grpc.ServerStream) error {
 	return srv.(ControlServer).Resolve(&grpc.GenericServerStream[ResolveRequest, Empty]{ServerStream: stream})
@@ -1456,6 +1528,16 @@ var Control_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "Cat",
 			Handler:       _Control_Cat_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ListSide",
+			Handler:       _Control_ListSide_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "ReadSide",
+			Handler:       _Control_ReadSide_Handler,
 			ServerStreams: true,
 		},
 		{

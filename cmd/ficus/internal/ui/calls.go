@@ -85,6 +85,7 @@ func addCalls(routes *http.ServeMux, connect func() (*control.Client, error)) {
 	add(g, "collect", unary(control.ControlClient.Collect))
 	add(g, "sync", streamed(control.ControlClient.Sync))
 	add(g, "conflicts", streamed(control.ControlClient.Conflicts))
+	add(g, "side", streamed(control.ControlClient.ListSide))
 	add(g, "log", streamed(control.ControlClient.Log))
 	add(g, "history", streamed(control.ControlClient.History))
 	add(g, "restore", streamed(control.ControlClient.Restore))

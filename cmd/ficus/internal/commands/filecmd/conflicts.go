@@ -9,6 +9,7 @@ import (
 
 	"github.com/urfave/cli/v2"
 
+	"ficus/api"
 	"ficus/cmd/ficus/internal/commands/cmdline"
 	"ficus/cmd/ficus/internal/commands/output"
 	"ficus/cmd/ficus/internal/control"
@@ -34,7 +35,7 @@ type versionJSON struct {
 
 func conflictToJSON(c *control.Conflict) conflictJSON {
 	return conflictJSON{
-		Path: string(c.GetPath()), PathBase64: output.Base64IfNeeded(c.GetPath()), Mount: string(c.GetMount()), Kind: c.GetKind(),
+		Path: output.Path(c.GetPath()), PathBase64: output.Base64IfNeeded(c.GetPath()), Mount: string(c.GetMount()), Kind: c.GetKind(),
 		Versions: output.Map(c.GetVersions(), versionToJSON),
 	}
 }
@@ -49,6 +50,12 @@ func versionToJSON(v *control.Version) versionJSON {
 func fullPath(c *control.Conflict) string {
 	return filepath.Join(string(c.GetMount()), string(c.GetPath()))
 }
+
+func targetOf(c *control.Conflict) *control.Target {
+	return &control.Target{Path: []byte(fullPath(c))}
+}
+
+func isUnit(c *control.Conflict) bool { return api.ConflictKind(c.GetKind()) == api.UnitConflict }
 
 func Conflicts() *cli.Command {
 	return cmdline.Command(&cli.Command{

@@ -23,21 +23,30 @@ import (
 func Diff() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "diff", ArgsUsage: "PATH", Usage: "show a conflict's versions against their base and each other",
-		Description: "A folder means every conflict below it.",
+		Description: "A folder means every conflict below it. For a unit, such as a git repository, it lists the\n" +
+			"files that differ; give one of those to see how.",
 	}, "ficus diff notes.txt", 0, 1, func(c *cli.Context) error {
 		return cmdline.WithDaemon(c, func(client *control.Client) error {
 			conflicts, err := conflictsInArguments(c, client)
 			for i := 0; err == nil && i < len(conflicts); i++ {
-				err = printDiff(c.Context, os.Stdout, client, conflicts[i], true)
+				if conflicts[i].GetEncloses() {
+					err = printPartDiff(c, client, conflicts[i])
+				} else {
+					err = printDiff(c.Context, os.Stdout, client, conflicts[i], true)
+				}
 			}
 			return err
 		})
 	})
 }
 
-// readVersion returns what Cat sends.
-func readVersion(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) (text []byte, err error) {
-	request.Target = &control.Target{Path: []byte(fullPath(conflict))}
+func readVersion(ctx context.Context, client *control.Client, conflict *control.Conflict, request *control.CatRequest) ([]byte, error) {
+	request.Target = targetOf(conflict)
+	return readAll(ctx, client, request)
+}
+
+// readAll returns what Cat sends.
+func readAll(ctx context.Context, client *control.Client, request *control.CatRequest) (text []byte, err error) {
 	err = control.Each(client.Cat(ctx, request))(func(piece *control.Data) error {
 		text = append(text, piece.GetData()...)
 		return nil
@@ -55,13 +64,20 @@ type diffInput struct {
 	text  []byte
 }
 
+func diffLabel(v *control.Version) string {
+	return fmt.Sprintf("%s\t%s %s", output.Escape(v.GetNode()), output.Time(v.GetMtime()), v.GetId())
+}
+
 // printDiff shows each version against the base. It shows them against the one shown
 // here if asked to, or if there is no base.
 func printDiff(ctx context.Context, out io.Writer, client *control.Client, conflict *control.Conflict, eachOther bool) error {
+	if isUnit(conflict) {
+		return printUnitDiff(ctx, out, client, conflict, "")
+	}
 	fmt.Fprintf(out, "%s (%s)\n", output.Escape(fullPath(conflict)), conflict.GetKind())
 	var versions []diffInput
 	for _, v := range conflict.GetVersions() {
-		label := fmt.Sprintf("%s\t%s %s", output.Escape(v.GetNode()), output.Time(v.GetMtime()), v.GetId())
+		label := diffLabel(v)
 		switch {
 		case v.GetDeleted():
 			fmt.Fprintf(out, "%s removed it at %s\n", output.Escape(v.GetNode()), output.Time(v.GetMtime()))

@@ -51,8 +51,12 @@ func prompt(ctx context.Context, client *control.Client, conflict *control.Confl
 		return false, err
 	}
 	versions := conflict.GetVersions()
+	others := "mer[g]e, [e]dit, [d]elete"
+	if isUnit(conflict) {
+		others = "merge with [g]it"
+	}
 	for {
-		fmt.Printf("Keep [m]ine, [t]heirs, [1-%d] or [b]oth; mer[g]e, [e]dit, [d]elete, [v]iew all, [s]kip, [q]uit: ", min(len(versions), 9))
+		fmt.Printf("Keep [m]ine, [t]heirs, [1-%d] or [b]oth; %s, [v]iew all, [s]kip, [q]uit: ", min(len(versions), 9), others)
 		key, err := readKey()
 		if err != nil {
 			return false, err
@@ -69,6 +73,10 @@ func prompt(ctx context.Context, client *control.Client, conflict *control.Confl
 		case key == 'v':
 			fmt.Print(diff)
 			continue
+		case isUnit(conflict) && (key == 'e' || key == 'd'):
+			continue
+		case isUnit(conflict) && key == 'g':
+			err = mergeRepository(ctx, client, conflict)
 		case key == 'e':
 			err = resolveWithTool(ctx, client, conflict, cmp.Or(os.Getenv("VISUAL"), os.Getenv("EDITOR"), "vi")+" {result}")
 		case strategy == "":
@@ -85,11 +93,12 @@ func prompt(ctx context.Context, client *control.Client, conflict *control.Confl
 		}
 		output.Warn(control.Explain(err).Error())
 		// It may have a new version by now, or have been resolved elsewhere.
-		list, err := control.Merged(client.Conflicts(ctx, &control.Target{Path: []byte(fullPath(conflict))}))
-		if err != nil || len(list.GetConflicts()) == 0 {
+		list, err := control.Merged(client.Conflicts(ctx, targetOf(conflict)))
+		i := slices.IndexFunc(list.GetConflicts(), func(c *control.Conflict) bool { return fullPath(c) == fullPath(conflict) })
+		if err != nil || i < 0 {
 			return true, nil //nolint:nilerr // a path that is gone is in no conflict
 		}
-		if now := list.GetConflicts()[0]; !slices.EqualFunc(now.GetVersions(), versions, func(a, b *control.Version) bool { return a.GetId() == b.GetId() }) {
+		if now := list.GetConflicts()[i]; !slices.EqualFunc(now.GetVersions(), versions, func(a, b *control.Version) bool { return a.GetId() == b.GetId() }) {
 			return prompt(ctx, client, now)
 		}
 	}

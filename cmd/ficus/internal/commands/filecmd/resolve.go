@@ -23,13 +23,14 @@ func Resolve() *cli.Command {
 	return cmdline.Command(&cli.Command{
 		Name: "resolve", ArgsUsage: "[PATH...]", Usage: "resolve conflicts",
 		Description: "A folder means every conflict below it. What is not kept stays in history.\n" +
+			"A unit, such as a git repository, is resolved as a whole.\n" +
 			"With no flag, on a terminal, it asks about each. The status is 4 if one is left for a person.",
 		Flags: []cli.Flag{
 			cmdline.BoolFlag("mine", "keep the version shown here"),
 			cmdline.BoolFlag("theirs", "keep the only other version"),
 			&cli.StringFlag{Name: "take", Usage: "keep version `ID`"},
 			cmdline.BoolFlag("both", "keep each version, the others as NAME.conflict-NODE"),
-			cmdline.BoolFlag("merge", "merge the changes line by line, unless they overlap"),
+			cmdline.BoolFlag("merge", "merge the changes line by line, unless they overlap; in a git repository, keep all sides' work"),
 			&cli.StringFlag{Name: "tool", Usage: "merge by hand with `CMD`, such as vimdiff or meld"},
 			&cli.StringFlag{Name: "with", Usage: "put the bytes of `FILE` in place of all versions; - reads stdin"},
 			cmdline.BoolFlag("delete", "remove all versions"),
@@ -47,6 +48,9 @@ func runResolve(c *cli.Context) error {
 	}
 	return cmdline.WithDaemon(c, func(client *control.Client) error {
 		conflicts, err := conflictsInArguments(c, client)
+		if err == nil && !asking {
+			conflicts, err = withoutEnclosing(conflicts)
+		}
 		switch {
 		case err != nil:
 			return err
@@ -68,9 +72,12 @@ func runResolve(c *cli.Context) error {
 		}
 		for i, request := range requests {
 			var failure error
-			if given[0] == "tool" {
+			switch {
+			case given[0] == "tool":
 				failure = resolveWithTool(c.Context, client, conflicts[i], c.String("tool"))
-			} else {
+			case given[0] == "merge" && isUnit(conflicts[i]):
+				failure = mergeRepository(c.Context, client, conflicts[i])
+			default:
 				failure = resolveWithFile(c.Context, client, request, c.String("with"))
 			}
 			switch {
@@ -87,6 +94,22 @@ func runResolve(c *cli.Context) error {
 	})
 }
 
+// withoutEnclosing leaves out the units of which only a part was named, since resolving one
+// changes more than that. It fails if nothing else is left.
+func withoutEnclosing(conflicts []*control.Conflict) ([]*control.Conflict, error) {
+	named := slices.DeleteFunc(slices.Clone(conflicts), (*control.Conflict).GetEncloses)
+	for _, c := range conflicts {
+		if !c.GetEncloses() {
+			continue
+		}
+		if len(named) == 0 {
+			return nil, fmt.Errorf("that is a part of %q, whose files are resolved together; give that folder", fullPath(c))
+		}
+		output.Warn(fmt.Sprintf("%q stays in conflict, as only a part of it was given", fullPath(c)))
+	}
+	return named, nil
+}
+
 func unresolvedError(left, all int) error {
 	if left == 0 {
 		return nil
@@ -95,7 +118,7 @@ func unresolvedError(left, all int) error {
 }
 
 func conflictsInArguments(c *cli.Context, client *control.Client) (all []*control.Conflict, err error) {
-	listed := map[string]bool{}
+	listed := map[string]*control.Conflict{}
 	for i := range max(c.NArg(), 1) {
 		at, err := cmdline.Target(c, i)
 		if err != nil {
@@ -109,8 +132,10 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 			return nil, fmt.Errorf("%q is not in conflict; `ficus conflicts` lists what is", at.GetPath())
 		}
 		for _, conflict := range list.GetConflicts() {
-			if !listed[fullPath(conflict)] {
-				all, listed[fullPath(conflict)] = append(all, conflict), true
+			if first := listed[fullPath(conflict)]; first == nil {
+				all, listed[fullPath(conflict)] = append(all, conflict), conflict
+			} else if !conflict.GetEncloses() {
+				first.Encloses = false
 			}
 		}
 	}
@@ -120,7 +145,15 @@ func conflictsInArguments(c *cli.Context, client *control.Client) (all []*contro
 // resolveRequest builds the request for a strategy. It names the listed versions, so a newer one makes it fail.
 func resolveRequest(conflict *control.Conflict, strategy, id string) (*control.ResolveRequest, error) {
 	path := fullPath(conflict)
-	request := &control.ResolveRequest{Target: &control.Target{Path: []byte(path)}, Seen: output.Map(conflict.GetVersions(), (*control.Version).GetId)}
+	request := &control.ResolveRequest{Action: uint32(api.Take), Target: targetOf(conflict), Seen: output.Map(conflict.GetVersions(), (*control.Version).GetId)}
+	switch {
+	case !isUnit(conflict):
+	case strategy == "mine":
+		return request, nil // with no version, as the side shown here gets a new id with each change
+	case strategy == "tool" || strategy == "with" || strategy == "delete":
+		return nil, cmdline.Usagef("--%s is for a file, and %q is a folder whose files are resolved together; "+
+			"use --mine, --theirs, --take ID, --both or, for a git repository, --merge", strategy, path)
+	}
 	if action, simple := map[string]api.Action{"both": api.KeepBoth, "delete": api.Delete, "with": api.Replace, "tool": api.Replace}[strategy]; simple || strategy == "merge" {
 		request.Action, request.Merge = uint32(action), strategy == "merge"
 		return request, nil
@@ -130,7 +163,7 @@ func resolveRequest(conflict *control.Conflict, strategy, id string) (*control.R
 	})
 	switch {
 	case len(chosen) == 1:
-		request.Action, request.Version = uint32(api.Take), chosen[0].GetId()
+		request.Version = chosen[0].GetId()
 		return request, nil
 	case strategy == "take":
 		return nil, fmt.Errorf("%q has no version %q; `ficus conflicts` lists its versions", path, id)

@@ -1,9 +1,11 @@
 package volumes
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -122,12 +124,25 @@ func (l Location) Find() (api.Place, api.Stat, error) {
 
 // Conflict returns the conflict at the location, or api.ErrNotFound.
 func (l Location) Conflict() (*api.Conflict, error) {
+	var conflict api.Conflict
 	place, _, err := l.Replica.Find(l.Path)
-	if err != nil {
-		return nil, err
+	if err == nil {
+		conflict, err = l.Replica.Conflict(place)
 	}
-	conflict, err := l.Replica.Conflict(place)
-	return &conflict, err
+	if !IsMissing(err) {
+		return &conflict, err
+	}
+	// A unit that this side has removed has a conflict, and no entry to find it by.
+	all, listErr := l.Replica.Conflicts()
+	if i := slices.IndexFunc(all, func(c api.Conflict) bool { return c.Kind == api.UnitConflict && c.Path == l.Path }); i >= 0 {
+		return &all[i], nil
+	}
+	return nil, cmp.Or(listErr, err)
+}
+
+// IsMissing reports whether an error says that a path leads to nothing.
+func IsMissing(err error) bool {
+	return errors.Is(err, api.ErrNotFound) || errors.Is(err, api.ErrNotDir)
 }
 
 // Exclusively runs work with exclusive control of the strict folder that the location is in, if any.

@@ -3,6 +3,7 @@
 import { action, byId, el, notice, quiet, show } from "./dom.js";
 import { call, everywhere, fullPath, moment, name, number } from "./daemon.js";
 import { contents, describe, hasBytes } from "./content.js";
+import { differences } from "./unit.js";
 
 const pageSize = 100;
 
@@ -13,7 +14,10 @@ const explanations = {
   "update/update": "It was changed on more than one machine.",
   "remove/update": "It was changed on one machine and removed on another.",
   name: "A folder has taken this file's name.",
+  unit: "This folder's files make sense only together, and it was changed on more than one machine. Each side is kept or dropped as a whole.",
 };
+
+const gitAdvice = "If it is a git repository, `ficus resolve --merge` on the folder keeps the work of all sides.";
 
 let all = [];
 let listed = [];
@@ -35,14 +39,19 @@ async function drawChosen() {
   drawn = key;
   if (!conflict) return show(byId("conflict"), quiet("No conflict matches."));
   const button = (label, how, kind) => action(`${key} ${JSON.stringify(how)}`, label, () => resolve(conflict, how), kind);
+  const unit = conflict.kind === "unit";
+  // The side of a unit that is shown here gets a new id with each change, so it is taken without one.
+  const taking = (version) => ({ action: take, version: unit && version.shown ? "" : version.id });
   const sides = conflict.versions.map((version) => el("div", { class: "side" }, el("div", { class: "row" },
     el("div", {}, el("strong", {}, name(version.node)), version.shown && " (shown here)", quiet(`${moment(version.mtime)} · ${describe(version)}`)),
-    button(version.deleted ? "Keep it removed" : "Keep this", { action: take, version: version.id }, "main"))));
+    button(version.deleted ? "Keep it removed" : "Keep this", taking(version), "main"))));
   const several = conflict.versions.filter(hasBytes).length > 1;
-  show(byId("conflict"), el("h2", {}, name(conflict.key)), quiet(explanations[conflict.kind]), el("div", { class: "sides" }, sides),
-    el("div", { class: "row" }, several && button("Merge", { merge: true }), (several || conflict.kind === "name") && button("Keep both", { action: keepBoth }), button("Delete", { action: remove })));
+  const both = several || conflict.kind === "name" || (unit && conflict.versions.filter((version) => !version.deleted).length > 1);
+  show(byId("conflict"), el("h2", {}, name(conflict.key)), quiet(explanations[conflict.kind]), unit && quiet(gitAdvice), el("div", { class: "sides" }, sides),
+    el("div", { class: "row" }, several && button("Merge", { merge: true }), both && button("Keep both", { action: keepBoth }), !unit && button("Delete", { action: remove })),
+    el("div", { id: "unit-file" }));
   try {
-    const shown = await contents(conflict.key, conflict.versions);
+    const shown = await (unit ? differences(conflict) : contents(conflict.key, conflict.versions));
     if (key !== drawn) return;
     byId("conflict").querySelectorAll(".side").forEach((side, i) => side.append(el("div", {}, shown[i])));
     for (const pre of byId("conflict").querySelectorAll("pre")) pre.scrollTop = (pre.querySelector("mark")?.offsetTop ?? 0) - pre.offsetTop - 60;
@@ -78,7 +87,7 @@ function list() {
 
 export async function showConflicts(_status, changed) {
   if (!changed) return;
-  all = (await call("conflicts", everywhere)).conflicts.map((conflict) => ({ ...conflict, key: fullPath(conflict), label: name(conflict.path) }));
+  all = (await call("conflicts", everywhere)).conflicts.map((conflict) => ({ ...conflict, key: fullPath(conflict), label: name(conflict.path) || "." }));
   list();
 }
 

@@ -45,6 +45,8 @@ func catBaseOrMerge(at volumes.Location, base bool, stream control.Control_CatSe
 		return fmt.Errorf("%q is not in conflict", at)
 	} else if err != nil {
 		return at.WrapError(err)
+	} else if conflict.Kind == api.UnitConflict {
+		return at.WrapError(errWholeFolder)
 	}
 	var result resolve.Merged
 	if base {
@@ -129,6 +131,9 @@ func findVersion(at volumes.Location, id string) (found api.Version, err error) 
 			return version, nil
 		}
 	}
+	if version, found, err := versionOnSide(at, stamp); found {
+		return version, err
+	}
 	if id == "" || err != nil && !errors.Is(err, api.ErrNotFound) {
 		return api.Version{Kind: stat.Kind}, err
 	}
@@ -182,6 +187,10 @@ func sendFile(at volumes.Location, version *api.Content, stream control.Control_
 	if err != nil {
 		return fmt.Errorf("%q: %w", at, err)
 	}
+	return sendBytes(at, whole, stream)
+}
+
+func sendBytes(at volumes.Location, whole *io.SectionReader, stream control.Control_CatServer) error {
 	for offset := int64(0); offset < whole.Size(); offset += rpc.BatchBytes {
 		data := make([]byte, min(rpc.BatchBytes, whole.Size()-offset))
 		if _, err := whole.ReadAt(data, offset); err != nil && !errors.Is(err, io.EOF) {

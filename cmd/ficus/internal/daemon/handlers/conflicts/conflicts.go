@@ -37,40 +37,58 @@ func (h ConflictHandler) Conflicts(target *control.Target, stream control.Contro
 			return err
 		}
 		at.RefreshMounts()
-		_, stat, err := at.Find()
+		_, stat, findErr := at.Find()
+		if findErr != nil && !volumes.IsMissing(findErr) {
+			return findErr
+		}
+		conflicts, err := conflictsAbout(at)
 		if err != nil {
 			return err
+		} else if len(conflicts) == 0 && findErr != nil {
+			return findErr // only another side of a unit can have what is missing here
 		}
-		conflicts, err := at.Replica.Conflicts()
+		err = sendInBatches(conflicts, func(batch []*control.Conflict) error {
+			return stream.Send(&control.ConflictList{Conflicts: batch, Folder: stat.Kind == api.KindDir})
+		})
 		if err != nil {
-			return err
-		}
-		list, size := &control.ConflictList{Folder: stat.Kind == api.KindDir}, 0
-		for i := range conflicts {
-			c := &conflicts[i]
-			// A file that lost its name to a folder is that folder's conflict too.
-			if !at.Covers(c.Path) && (c.Kind != api.NameClash || !strings.HasPrefix(c.Path, at.Path+".conflict-")) {
-				continue
-			}
-			mount, whole := at.FromMount(c.Path)
-			c.Path = whole
-			message := conflictOf(mount, c)
-			if list.Conflicts, size = append(list.Conflicts, message), size+proto.Size(message); size >= rpc.BatchBytes {
-				if err := stream.Send(list); err != nil {
-					return err
-				}
-				list, size = &control.ConflictList{Folder: list.GetFolder()}, 0
-			}
-		}
-		if err := stream.Send(list); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func conflictOf(mount string, c *api.Conflict) *control.Conflict {
-	message := &control.Conflict{Mount: []byte(mount), Path: []byte(c.Path), Kind: string(c.Kind)}
+// conflictsAbout lists the conflicts at or below a location, and those of the units that it is a part of.
+func conflictsAbout(at volumes.Location) (messages []*control.Conflict, err error) {
+	conflicts, err := at.Replica.Conflicts()
+	for i := range conflicts {
+		c := &conflicts[i]
+		// A file that lost its name to a folder is that folder's conflict too.
+		below := at.Covers(c.Path) || c.Kind == api.NameClash && strings.HasPrefix(c.Path, at.Path+".conflict-")
+		if below || at.IsPartOf(c) {
+			message := conflictOf(at, c)
+			message.Encloses, messages = !below, append(messages, message)
+		}
+	}
+	return messages, err
+}
+
+// sendInBatches sends at least one batch, even if that is empty.
+func sendInBatches[M proto.Message](messages []M, send func([]M) error) error {
+	first, size := 0, 0
+	for i, message := range messages {
+		if size += proto.Size(message); size >= rpc.BatchBytes {
+			if err := send(messages[first : i+1]); err != nil {
+				return err
+			}
+			first, size = i+1, 0
+		}
+	}
+	return send(messages[first:])
+}
+
+func conflictOf(at volumes.Location, c *api.Conflict) *control.Conflict {
+	mount, path := at.FromMount(c.Path)
+	message := &control.Conflict{Mount: []byte(mount), Path: []byte(path), Kind: string(c.Kind)}
 	for i := range c.Versions {
 		message.Versions = append(message.Versions, rpc.VersionOf(&c.Versions[i]))
 	}
@@ -97,19 +115,25 @@ func (h ConflictHandler) Resolve(stream control.Control_ResolveServer) error {
 		}
 		return resolveByChoice(at, resolution, request.GetData(), stream)
 	})
-	switch {
-	case errors.Is(err, api.ErrNotFound):
-		return fmt.Errorf("%q is no longer in conflict", at)
-	case errors.Is(err, api.ErrStale):
-		return fmt.Errorf("%q has a new version, so nothing was changed: %w", at, api.ErrConflict)
-	case err != nil:
-		return at.WrapError(err)
+	if err != nil {
+		return explain(at, err)
 	}
 	at.RefreshMounts()
 	if err := at.Replica.Sync(); err != nil {
 		return err
 	}
 	return stream.SendAndClose(&control.Empty{})
+}
+
+// explain words an error about a conflict that the user has seen before.
+func explain(at volumes.Location, err error) error {
+	switch {
+	case errors.Is(err, api.ErrNotFound):
+		return rpc.Error(api.ErrNotFound, fmt.Sprintf("%q is no longer in conflict", at))
+	case errors.Is(err, api.ErrStale):
+		return fmt.Errorf("%q has a new version, so nothing was changed: %w", at, api.ErrConflict)
+	}
+	return at.WrapError(err)
 }
 
 // resolveByChoice applies a resolution. It reads the new content, if any, from the rest of the stream.
@@ -132,11 +156,14 @@ func resolveByChoice(at volumes.Location, resolution api.Resolution, data []byte
 	if resolution.Data, err = content.Seal(size); err != nil {
 		return err
 	}
-	place, _, err := at.Replica.Find(at.Path)
+	conflict, err := at.Conflict()
 	if err != nil {
 		return err
 	}
-	return at.Replica.Resolve(place, resolution)
+	if conflict.Kind != api.UnitConflict && resolution.Action == api.Take && resolution.Version.IsZero() {
+		return api.ErrStale // it was a unit's conflict when the user saw it
+	}
+	return at.Replica.Resolve(conflict.Place, resolution)
 }
 
 // resolveByMerge merges the versions cleanly, if the user has seen all of them.
@@ -144,6 +171,9 @@ func resolveByMerge(ctx context.Context, at volumes.Location, seen []vv.Stamp) e
 	conflict, err := at.Conflict()
 	if err != nil {
 		return err
+	}
+	if conflict.Kind == api.UnitConflict {
+		return errWholeFolder
 	}
 	if slices.ContainsFunc(conflict.IDs(), func(id vv.Stamp) bool { return !slices.Contains(seen, id) }) {
 		return api.ErrStale
@@ -164,7 +194,7 @@ func resolutionOf(request *control.ResolveRequest) (resolution api.Resolution, e
 		}
 		resolution.Seen = append(resolution.Seen, stamp)
 	}
-	if resolution.Action == api.Take && !request.GetMerge() {
+	if resolution.Action == api.Take && request.GetVersion() != "" {
 		resolution.Version, err = vv.ParseStamp(request.GetVersion())
 	}
 	return resolution, err

@@ -121,7 +121,7 @@ func checkCanBeStrict(ctx context.Context, at volumes.Location, id api.ObjectID)
 		return fmt.Errorf("%q has local files (%s), and a strict folder shares all that is in it; move them out first", at, text.List(local))
 	}
 	conflicts, err := at.Replica.Conflicts()
-	if slices.ContainsFunc(conflicts, func(c api.Conflict) bool { return at.Covers(c.Path) }) {
+	if slices.ContainsFunc(conflicts, func(c api.Conflict) bool { return at.Covers(c.Path) || at.IsPartOf(&c) }) {
 		return fmt.Errorf("in %q %w; run `ficus resolve`", at, api.ErrConflict)
 	}
 	return err

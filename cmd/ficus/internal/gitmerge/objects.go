@@ -1,0 +1,94 @@
+package gitmerge
+
+import (
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+
+	"ficus/api"
+)
+
+// storedByHash matches the files of a git folder whose names say what they hold: git's objects
+// and packs, and the large files of git-lfs and git-annex.
+var storedByHash = regexp.MustCompile(`^(objects/[0-9a-f]{2}/[0-9a-f]+|objects/pack/[^/.]+\.(pack|idx|promisor|mtimes)|(lfs|annex)/objects/.*)$`)
+
+var objectID = regexp.MustCompile(`^([0-9a-f]{40}|[0-9a-f]{64})$`)
+
+// own runs git on this side's main checkout.
+func (r *repository) own() git { return r.checkouts[r.mine][0].git }
+
+// copyObjects adds all that the other sides store, which includes what this side has pruned.
+func (r *repository) copyObjects() error {
+	for _, s := range r.others {
+		// In reverse, a pack's index comes after its other files, and so git never finds half of one.
+		for _, name := range slices.Backward(s.below(r.gitDir)) {
+			if rest, _ := within(r.gitDir, name); s.Entries[name].Differs && s.Entries[name].Kind == api.KindFile && storedByHash.MatchString(rest) {
+				if err := r.mine.copyIfMissing(s, name); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	for _, s := range r.others {
+		if err := r.mergeShallow(s); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// mergeShallow ends history where another side's shallow fetch did, unless the parents are here.
+func (r *repository) mergeShallow(s *side) error {
+	name := r.path("shallow")
+	theirs, err := s.read(name)
+	if err != nil {
+		return err
+	}
+	mine, err := r.mine.read(name)
+	if err != nil {
+		return err
+	}
+	ends := strings.Fields(mine)
+	had := len(ends)
+	for _, id := range strings.Fields(theirs) {
+		if !objectID.MatchString(id) || slices.Contains(ends, id) {
+			continue
+		}
+		if _, err := r.own().run("rev-list", "--quiet", id, "--"); isRefusal(err) {
+			ends = append(ends, id)
+		} else if err != nil {
+			return err
+		}
+	}
+	if len(ends) == had {
+		return nil
+	}
+	return r.mine.write(name, 0o644, func(to io.Writer) error {
+		_, err := io.WriteString(to, strings.Join(ends, "\n")+"\n")
+		return err
+	})
+}
+
+// checkComplete fails unless all that some objects lead to is here. It trusts those that are known.
+func (r *repository) checkComplete(ids, known []string) error {
+	args := []string{"rev-list", "--objects", "--quiet", "--stdin"}
+	if r.isPartialClone() {
+		args = append(args, "--missing=allow-any")
+	}
+	revisions := slices.Clone(ids)
+	for _, id := range known {
+		revisions = append(revisions, "^"+id)
+	}
+	if _, err := r.own().reading(revisions, "\n").run(args...); err != nil {
+		return r.errorf("some objects are missing: %w", err)
+	}
+	return nil
+}
+
+// isPartialClone reports whether some objects are left on a server.
+func (r *repository) isPartialClone() bool {
+	return slices.ContainsFunc(r.sides(), func(s *side) bool {
+		return slices.ContainsFunc(s.below(r.path("objects/pack")), func(name string) bool { return strings.HasSuffix(name, ".promisor") })
+	})
+}
