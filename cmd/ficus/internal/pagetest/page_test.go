@@ -199,3 +199,39 @@ func TestThePageAnswersOnlyItself(t *testing.T) {
 		rig.Equal(t, fmt.Sprintf("%+v", c), status, c.want)
 	}
 }
+
+func TestThePageWithUnits(t *testing.T) {
+	t.Parallel()
+	rig.NeedTools(t, "git")
+	a, b := rig.Pair(t)
+	const hostile = `<img src=x onerror=document.title='run'>`
+	const inEach = "for repo in both mine theirs; do (mkdir -p $repo; cd $repo; %s; git add .; git commit -qm work); done"
+	a.Sh(fmt.Sprintf(inEach, "git init -q --template=; echo base > plan"))
+	a.Apart(func() {
+		a.Sh(fmt.Sprintf(inEach, "echo pack > plan"))
+		b.Write("both/"+hostile, "new\n")
+		b.Sh(fmt.Sprintf(inEach, "echo swim > plan"))
+	})
+	b.Sync()
+	page := openPage(a)
+	page.press("Conflicts")
+	page.await("#conflict", "ficus resolve --merge")
+	page.await("#conflict table", hostile)
+	page.press("plan")
+	page.await("#unit-file", "swim")
+	page.await("#unit-file", "pack")
+	page.checkThemes("unit")
+	page.press(hostile)
+	page.await("#unit-file", "no such file")
+	rig.Equal(t, "what the names did", page.value("document.title + document.querySelectorAll('main img').length"), "Ficus0")
+
+	page.press("Keep both")
+	for _, shown := range []bool{true, false} {
+		page.await("#conflict h2", map[bool]string{true: "/mine", false: "/theirs"}[shown])
+		page.value(fmt.Sprintf("[...document.querySelectorAll('.side')].find((side) => side.innerText.includes('(shown here)') === %t).querySelector('button').click()", shown))
+	}
+	page.await("#no-conflicts", "No conflicts")
+	for path, text := range map[string]string{"both": "pack\n", "both.conflict-b": "swim\n", "mine": "pack\n", "theirs": "swim\n"} {
+		b.Await(path+"/plan", text)
+	}
+}
