@@ -14,6 +14,10 @@ type Ledger map[string]LedgerEntry
 // StrictPrefix is followed by a folder's id, in the key of the entry that makes it strict.
 const StrictPrefix = "strict/"
 
+// UnitPrefix is followed by a PolicyID, in the key of a policy that says which folders are units.
+// Releases that know no units pass over it.
+const UnitPrefix = "unit/"
+
 // LedgerEntry is the winning version of an entry.
 type LedgerEntry struct {
 	Value string
@@ -58,9 +62,10 @@ type Rule struct {
 	Within time.Duration
 	// Local says that whatever is made there never leaves this node.
 	Local bool
-	// Unit says that the path is a folder which is declared a unit. NoUnit says that git
-	// repositories, databases and the like are not to be taken for units at or below it.
-	Unit, NoUnit bool
+	// Unit is the policy that declares the path a unit, if it is a folder and there is one.
+	Unit PolicyID
+	// NoUnit says that git repositories, databases and the like are no units at or below it.
+	NoUnit bool
 }
 
 // Placement is a volume's policies, as they apply to one replica. It is immutable.

@@ -110,6 +110,8 @@ type Policy struct {
 	Within        int64                  `protobuf:"varint,7,opt,name=within,proto3" json:"within,omitempty"` // nanoseconds
 	LostAfter     int64                  `protobuf:"varint,8,opt,name=lost_after,json=lostAfter,proto3" json:"lost_after,omitempty"`
 	Local         bool                   `protobuf:"varint,9,opt,name=local,proto3" json:"local,omitempty"`
+	Unit          bool                   `protobuf:"varint,10,opt,name=unit,proto3" json:"unit,omitempty"`
+	NoUnit        bool                   `protobuf:"varint,11,opt,name=no_unit,json=noUnit,proto3" json:"no_unit,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -203,6 +205,20 @@ func (x *Policy) GetLostAfter() int64 {
 func (x *Policy) GetLocal() bool {
 	if x != nil {
 		return x.Local
+	}
+	return false
+}
+
+func (x *Policy) GetUnit() bool {
+	if x != nil {
+		return x.Unit
+	}
+	return false
+}
+
+func (x *Policy) GetNoUnit() bool {
+	if x != nil {
+		return x.NoUnit
 	}
 	return false
 }
@@ -416,7 +432,7 @@ const file_api_pb_ledger_proto_rawDesc = "" +
 	"\ton_demand\x18\x03 \x01(\bR\bonDemand\x12\x19\n" +
 	"\x05quota\x18\x04 \x01(\x03H\x00R\x05quota\x88\x01\x01\x12\x18\n" +
 	"\arefuses\x18\x05 \x03(\x06R\arefusesB\b\n" +
-	"\x06_quota\"\xeb\x01\n" +
+	"\x06_quota\"\x98\x02\n" +
 	"\x06Policy\x12\x16\n" +
 	"\x06folder\x18\x01 \x01(\fR\x06folder\x12\x12\n" +
 	"\x04path\x18\x02 \x01(\fR\x04path\x12\x12\n" +
@@ -427,7 +443,10 @@ const file_api_pb_ledger_proto_rawDesc = "" +
 	"\x06within\x18\a \x01(\x03R\x06within\x12\x1d\n" +
 	"\n" +
 	"lost_after\x18\b \x01(\x03R\tlostAfter\x12\x14\n" +
-	"\x05local\x18\t \x01(\bR\x05local\"4\n" +
+	"\x05local\x18\t \x01(\bR\x05local\x12\x12\n" +
+	"\x04unit\x18\n" +
+	" \x01(\bR\x04unit\x12\x17\n" +
+	"\ano_unit\x18\v \x01(\bR\x06noUnit\"4\n" +
 	"\x06Copies\x12\x14\n" +
 	"\x05class\x18\x01 \x01(\tR\x05class\x12\x14\n" +
 	"\x05count\x18\x02 \x01(\rR\x05count\"P\n" +

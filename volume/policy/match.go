@@ -95,8 +95,29 @@ func (e *Entry) Covers(file string) bool {
 // Find returns the policy that places a path's copies, and the one that makes it local.
 // Everything in a local folder is local, so a local policy yields only to one that matches the
 // same step of the path.
-func (p *Plan) Find(path []api.Step) (placing, local Match) {
-	matches := p.Matches(path)
+func (p *Plan) Find(path []api.Step) (placing, local Match) { return choose(p.Matches(path)) }
+
+// unitRule lets the most specific match at each step decide. A unit is only the folder that
+// matches, but NoUnit holds below it too.
+func unitRule(matches []Match, path []api.Step) (unit api.PolicyID, noUnit bool) {
+	for _, m := range matches {
+		outranked := func(other Match) bool { return other.Entry.IsAboutUnits() && other.To == m.To && other.compare(m) > 0 }
+		switch {
+		case !m.Entry.IsAboutUnits() || m.Pattern.Negated || slices.ContainsFunc(matches, outranked):
+		case m.Entry.NoUnit:
+			noUnit = true
+		case m.To == len(path)-1 && path[m.To].IsDir:
+			unit = m.Entry.ID
+		}
+	}
+	return unit, noUnit
+}
+
+func choose(matches []Match) (placing, local Match) {
+	isAboutUnits := func(m Match) bool { return m.Entry.IsAboutUnits() }
+	if slices.ContainsFunc(matches, isAboutUnits) {
+		matches = slices.DeleteFunc(slices.Clone(matches), isAboutUnits)
+	}
 	for _, m := range matches {
 		outranked := func(other Match) bool { return other.To == m.To && other.compare(m) > 0 }
 		excepted := func(other Match) bool { return other.Entry == m.Entry && other.To > m.To && other.Pattern.Negated }

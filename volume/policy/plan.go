@@ -59,11 +59,11 @@ func NewPlan(self api.MemberID, members []api.Member, ledger api.Ledger) *Plan {
 	sum := sha256.New()
 	for _, key := range slices.Sorted(maps.Keys(ledger)) {
 		var m pb.Policy
-		if !strings.HasPrefix(key, policyKey) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
+		if !strings.HasPrefix(key, policyKey) && !strings.HasPrefix(key, api.UnitPrefix) || proto.Unmarshal([]byte(ledger[key].Value), &m) != nil {
 			continue
 		}
 		e := &Entry{Policy: Decode(&m)}
-		if e.ID = e.Policy.ID(); e.Check() != nil || key != policyKey+e.ID.String() {
+		if e.ID = e.Policy.ID(); e.Check() != nil || key != e.key() {
 			continue
 		}
 		e.patterns, _ = e.Policy.patterns() // Check has read them
@@ -72,6 +72,7 @@ func NewPlan(self api.MemberID, members []api.Member, ledger api.Ledger) *Plan {
 		p.Stamps = p.Stamps.With(ledger[key].Stamp)
 		fmt.Fprintf(sum, "%q", ledger[key].Value)
 	}
+	slices.SortFunc(p.Entries, func(a, b *Entry) int { return cmp.Compare(a.ID, b.ID) })
 	assign(p.Entries, members)
 	held, _ := p.Held()
 	fmt.Fprint(sum, held)
@@ -109,8 +110,10 @@ func (p *Plan) Held() (ids []api.PolicyID, folders []api.ObjectID) {
 
 // Rule implements api.Placement.
 func (p *Plan) Rule(path []api.Step) api.Rule {
-	placing, local := p.Find(path)
+	matches := p.Matches(path)
+	placing, local := choose(matches)
 	rule := api.Rule{Local: local.Entry != nil}
+	rule.Unit, rule.NoUnit = unitRule(matches, path)
 	if e := placing.Entry; e != nil {
 		rule.Policy, rule.Within, rule.Keep = e.ID, e.Within, slices.Contains(e.Holders, p.self)
 	}

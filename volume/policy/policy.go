@@ -47,6 +47,9 @@ type Policy struct {
 	On                []string // names of nodes
 	Within, LostAfter time.Duration
 	Local             bool
+	// Unit declares the folders that match to be units. NoUnit says that git repositories and
+	// databases there are none. Such a policy says nothing else.
+	Unit, NoUnit bool
 }
 
 // Copies asks for copies on nodes of one class.
@@ -57,8 +60,22 @@ type Copies struct {
 
 // ID is the same for a policy and whatever replaces it.
 func (p *Policy) ID() api.PolicyID {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%s %t %s", p.Folder, len(p.List) > 0, p.Name))
+	name := fmt.Appendf(nil, "%s %t %s", p.Folder, len(p.List) > 0, p.Name)
+	if p.IsAboutUnits() {
+		name = append([]byte(api.UnitPrefix), name...) // a pattern can have one policy of each sort
+	}
+	sum := sha256.Sum256(name)
 	return max(1, api.PolicyID(binary.BigEndian.Uint64(sum[:])))
+}
+
+// IsAboutUnits reports whether the policy says which folders are units, and so places no copies.
+func (p *Policy) IsAboutUnits() bool { return p.Unit || p.NoUnit }
+
+func (p *Policy) key() string {
+	if p.IsAboutUnits() {
+		return api.UnitPrefix + p.ID().String()
+	}
+	return policyKey + p.ID().String()
 }
 
 // CheckWord says why a word cannot be a class or a site.
@@ -90,6 +107,8 @@ func (p *Policy) Check() error {
 		return fmt.Errorf("%w: a policy asks for at most %d copies", api.ErrTooBig, maxCopies)
 	case slices.ContainsFunc(p.On, func(name string) bool { return name == "" || len(name) > maxWord || !utf8.ValidString(name) }):
 		return fmt.Errorf("%w name of a node; `ficus peers` lists them", api.ErrInvalid)
+	case p.IsAboutUnits() && (p.Unit == p.NoUnit || p.Local || total > 0 || p.Within != 0 || p.LostAfter != 0):
+		return fmt.Errorf("%w policy: --unit and --no-unit go with no other flag; the same pattern can have a second policy", api.ErrInvalid)
 	case p.Local && (total > 0 || p.Within != 0 || p.LostAfter != 0):
 		return fmt.Errorf("%w policy: local files have no copies, so --local goes with no other flag", api.ErrInvalid)
 	case p.Within < 0 || p.LostAfter < 0 || p.LostAfter > 0 && p.LostAfter < time.Second:
@@ -120,12 +139,12 @@ func (p *Policy) patterns() (patterns []Pattern, err error) {
 
 // Set returns the change to the ledger that puts the policy in force.
 func (p *Policy) Set() map[string]string {
-	return map[string]string{policyKey + p.ID().String(): p.encode()}
+	return map[string]string{p.key(): p.encode()}
 }
 
 // Remove returns the change to the ledger that ends a policy.
 func Remove(id api.PolicyID) map[string]string {
-	return map[string]string{policyKey + id.String(): "", holdersKey + id.String(): ""}
+	return map[string]string{policyKey + id.String(): "", holdersKey + id.String(): "", api.UnitPrefix + id.String(): ""}
 }
 
 // marshal gives nothing for text that is not UTF-8, which Check refuses.
@@ -138,7 +157,7 @@ func marshal(message proto.Message) string {
 func (p *Policy) Encode() *pb.Policy {
 	m := &pb.Policy{
 		Folder: api.EncodeStamp(p.Folder), Path: []byte(p.Path), Name: []byte(p.Name), On: p.On,
-		Within: int64(p.Within), LostAfter: int64(p.LostAfter), Local: p.Local,
+		Within: int64(p.Within), LostAfter: int64(p.LostAfter), Local: p.Local, Unit: p.Unit, NoUnit: p.NoUnit,
 	}
 	for _, pattern := range p.List {
 		m.Patterns = append(m.Patterns, []byte(pattern))
@@ -155,7 +174,7 @@ func (p *Policy) encode() string { return marshal(p.Encode()) }
 func Decode(m *pb.Policy) Policy {
 	p := Policy{
 		Folder: new(api.Decoder).ID(m.GetFolder()), Path: string(m.GetPath()), Name: string(m.GetName()), On: m.GetOn(),
-		Within: time.Duration(m.GetWithin()), LostAfter: time.Duration(m.GetLostAfter()), Local: m.GetLocal(),
+		Within: time.Duration(m.GetWithin()), LostAfter: time.Duration(m.GetLostAfter()), Local: m.GetLocal(), Unit: m.GetUnit(), NoUnit: m.GetNoUnit(),
 	}
 	for _, pattern := range m.GetPatterns() {
 		p.List = append(p.List, string(pattern))

@@ -118,7 +118,7 @@ func (r *Replica) mergeLocked(options TxOptions, merge func(*tree.Tx) apply.NewF
 		r.backlog = backlog
 		r.Fetcher.PruneOversize(backlog.Missing)
 	} else {
-		r.Tree.UnitFolders = nil // it may describe what was not committed
+		r.Tree.UnitFolders, r.Tree.Forks = nil, nil // they may describe what was not committed
 	}
 	if err == nil && r.Tree.TakeNeedsPublish() {
 		return r.publishLocked()

@@ -29,6 +29,7 @@ const (
 	Assigned     Reason = "a policy keeps it on this node"
 	Surplus      Reason = "not all of the holders that its policy asks for have confirmed it"
 	Opened       Reason = "it is open"
+	Deferred     Reason = "a peer's change to it is not shown yet"
 	Unsent       Reason = "it has work that no full replica has yet"
 	ConflictCopy Reason = "it is in conflict, and no full replica has all its versions"
 	LastCopy     Reason = "this may be its last copy"
@@ -67,6 +68,8 @@ func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 		return Pinned
 	case tx.MustStore(row):
 		return Assigned
+	case row.Published != nil && !tx.OpenState(row).Open:
+		return Deferred
 	case m.replica.InUse(row):
 		return Opened
 	case safe(&row.Known):

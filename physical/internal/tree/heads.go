@@ -2,6 +2,7 @@ package tree
 
 import (
 	"cmp"
+	"maps"
 	"slices"
 
 	"ficus/api"
@@ -25,56 +26,141 @@ type headUpdate struct {
 	own bool
 }
 
+// headUpdates gathers those of one flush.
+type headUpdates struct {
+	tx  *Tx
+	all []*headUpdate
+}
+
+// membership is one way in which an edited row belongs to a unit.
+type membership struct {
+	update *headUpdate
+	scope  units.Scope
+	at     api.Place // zero for the unit's own folder
+}
+
 // advanceHeads runs before each flush.
 func (tx *Tx) advanceHeads() {
-	finder := &tx.Tree.Units
-	finder.Notice(tx.View())
-	var updates []*headUpdate
-	updateOf := func(scope units.Scope) *headUpdate {
-		i := slices.IndexFunc(updates, func(u *headUpdate) bool { return u.scope.Unit == scope.Unit })
-		if i < 0 {
-			i, updates = len(updates), append(updates, &headUpdate{scope: scope, unit: tx.unitAt(scope.Unit)})
-		}
-		return updates[i]
-	}
+	tx.Tree.Units.Notice(tx.View())
+	updates := headUpdates{tx: tx}
 	for _, e := range tx.Edited {
-		row, was := e.Row, &e.Was
-		if e.Restamped || row.Private && (was.Private || !was.Visible()) {
-			continue
-		}
-		for _, dentries := range [][]rowstore.Dentry{was.Dentries, row.Dentries} {
-			for _, dentry := range dentries {
-				for _, scope := range finder.Scopes(tx.View(), dentry.Place.Parent) {
-					updateOf(scope).note(tx, e, scope, func() units.Effect { return finder.EffectOf(tx.View(), scope, dentry.BucketKey(), e) })
-				}
-			}
-		}
-		if scope, matters := tx.ownFolderScope(e); matters {
-			updateOf(scope).note(tx, e, scope, func() units.Effect { return units.Change })
+		if !e.Restamped && (!e.Row.Private || !e.Was.Private && e.Was.Visible()) {
+			updates.note(e)
 		}
 	}
-	for _, update := range updates {
+	// An outer unit's head must have seen those of the units inside it.
+	slices.SortFunc(updates.all, func(a, b *headUpdate) int {
+		return len(units.KnownPath(tx.View(), tx.Row(b.scope.Unit))) - len(units.KnownPath(tx.View(), tx.Row(a.scope.Unit)))
+	})
+	for _, update := range updates.all {
 		if update.effect != units.None && (update.own || len(update.unit.Shown) > 0) && tx.Tree.Writable() == nil {
 			tx.advance(update)
 		}
 	}
 }
 
-// ownFolderScope finds the changes to a unit's own folder that count: its removal, and the move
-// that makes a unit of a folder with entries.
-func (tx *Tx) ownFolderScope(e *rowstore.RowEdit) (units.Scope, bool) {
+func (h *headUpdates) of(scope units.Scope) *headUpdate {
+	i := slices.IndexFunc(h.all, func(u *headUpdate) bool { return u.scope.Unit == scope.Unit })
+	if i < 0 {
+		i, h.all = len(h.all), append(h.all, &headUpdate{scope: scope, unit: h.tx.unitAt(scope.Unit)})
+	}
+	return h.all[i]
+}
+
+// memberships lists a row's units, at the places that it had and has.
+func (h *headUpdates) memberships(e *rowstore.RowEdit) (found []membership) {
+	tx, finder := h.tx.View(), &h.tx.Tree.Units
+	left, _ := rowstore.TrimCommon(e.Was.Dentries, e.Row.Dentries)
+	for _, dentries := range [][]rowstore.Dentry{left, e.Row.Dentries} {
+		for _, dentry := range dentries {
+			for _, scope := range finder.Scopes(tx, dentry.Place.Parent) {
+				if finder.Contains(tx, scope, dentry.Place.Name) {
+					found = append(found, membership{h.of(scope), scope, dentry.BucketKey()})
+				}
+			}
+		}
+	}
+	return found
+}
+
+func (h *headUpdates) note(e *rowstore.RowEdit) {
+	tx, now, before := h.tx, sharedRecords(e.Row), sharedRecords(&e.Was)
+	members := h.memberships(e)
+	ownScope, ownEffect := tx.ownFolderEffect(e)
+	if ownEffect != units.None {
+		members = append(members, membership{update: h.of(ownScope), scope: ownScope})
+	}
+	if len(members) == 0 {
+		return
+	}
+	news := now.Without(*before).Where(func(o api.Origin) bool {
+		return !o.StandIn && !slices.ContainsFunc(members, func(m membership) bool { return m.update.unit.ShowsUpdate(o.Stamp) })
+	})
+	if news.IsEmpty() {
+		return
+	}
+	local := tx.isLocalChange(&news)
+	for _, m := range members {
+		if m.update.unit.State == units.Agreed {
+			continue
+		} else if !local {
+			return // a replica that follows a side must not make another
+		}
+		tx.keepForOtherSides(m.update.unit, e)
+		m.update.add(&news, units.Look, tx.Self) // even what changes nothing must be on a side
+	}
+	if units.SameButTimes(before, now) {
+		return
+	}
+	for _, m := range members {
+		effect := ownEffect
+		if !m.at.IsZero() {
+			effect = tx.Tree.Units.EffectOf(tx.View(), m.scope, m.at, e)
+		}
+		// Something new in what is left of a database means that the folder has another use.
+		if m.scope.Former && m.scope.Kind != units.WorkTree && !e.Was.Visible() {
+			m.update.scope.Kind = units.Ended
+		}
+		m.update.add(&news, effect, tx.Self)
+	}
+}
+
+func (u *headUpdate) add(news *api.Object, effect units.Effect, self api.MemberID) {
+	for origin := range news.Origins {
+		switch effect {
+		case units.Change:
+			u.changes, u.author = u.changes.With(origin.Stamp), origin.Author
+		case units.Edit:
+			u.edits, u.author = u.edits.With(origin.Stamp), origin.Author
+		case units.None, units.Look:
+		}
+		u.own = u.own || origin.Author == self
+	}
+	u.effect = max(u.effect, effect)
+}
+
+// ownFolderEffect finds the changes to a unit's own folder that need a head: its removal, and the
+// first move to or from a name that is declared a unit.
+func (tx *Tx) ownFolderEffect(e *rowstore.RowEdit) (units.Scope, units.Effect) {
 	row, was := e.Row, &e.Was
 	if !row.IsDir() || len(was.Dentries) == 0 || slices.Equal(row.Dentries, was.Dentries) {
-		return units.Scope{}, false
+		return units.Scope{}, units.None
 	}
-	if heads := tx.Tree.Units.Heads(was.Object()); len(heads) > 0 {
-		return units.Scope{Unit: row.ID(), Kind: heads[0].Kind}, !row.Visible() || row.Private
+	heads, removed := tx.Tree.Units.Heads(was.Object()), !row.Visible() || row.Private
+	scope := units.Scope{Unit: row.ID(), Kind: units.Declared}
+	if len(heads) > 0 && removed {
+		scope.Kind, scope.Policy = heads[0].Kind, heads[0].Policy
+		return scope, units.Change
+	} else if len(heads) > 0 || removed {
+		return scope, units.None
 	}
-	scopes := tx.Tree.Units.Scopes(tx.View(), row.ID())
-	if last := len(scopes) - 1; last >= 0 && scopes[last].Unit == row.ID() && scopes[last].Kind == units.Declared {
-		return scopes[last], row.Children > 0
+	if scope.Policy = tx.RuleAt(was.FirstPlace(), true).Unit; scope.Policy != 0 {
+		return scope, units.Look
 	}
-	return units.Scope{}, false
+	if scope.Policy = tx.RuleAt(row.FirstPlace(), true).Unit; scope.Policy != 0 && row.Children > 0 {
+		return scope, units.Change
+	}
+	return scope, units.None
 }
 
 // sharedRecords are those that a row shows, but for what is only local.
@@ -85,46 +171,12 @@ func sharedRecords(row *rowstore.Row) *api.Object {
 	return row.Object()
 }
 
-func (u *headUpdate) note(tx *Tx, e *rowstore.RowEdit, scope units.Scope, effectOf func() units.Effect) {
-	now, before := sharedRecords(e.Row), sharedRecords(&e.Was)
-	news := now.Without(*before).Where(func(o api.Origin) bool {
-		return !o.StandIn && !slices.ContainsFunc(u.unit.Shown, func(head *units.Head) bool { return head.Seen.Has(o.Stamp) })
-	})
-	if news.IsEmpty() {
-		return
-	}
-	if u.unit.State != units.Agreed {
-		if !tx.isLocalChange(&news) {
-			return // a replica that follows a side must not make another
-		}
-		tx.keepForOtherSides(u.unit, e)
-	}
-	if units.SameButTimes(before, now) {
-		return
-	}
-	effect := effectOf()
-	// Something new in what is left of a database means that the folder is used for something else.
-	if scope.Former && scope.Kind != units.WorkTree && !e.Was.Visible() {
-		u.scope.Kind = units.Ended
-	}
-	for origin := range news.Origins {
-		switch effect {
-		case units.Change:
-			u.changes, u.author = u.changes.With(origin.Stamp), origin.Author
-		case units.Edit:
-			u.edits, u.author = u.edits.With(origin.Stamp), origin.Author
-		case units.None, units.Look:
-		}
-		u.own = u.own || effect != units.None && origin.Author == tx.Self
-	}
-	u.effect = max(u.effect, effect)
-}
-
-// keepForOtherSides puts back among the known records what a local change has replaced, if another
-// side shows it. That side then stays complete without a word from its holder.
+// keepForOtherSides leaves a row pending, as the sides now differ in it. It also puts back among
+// the known records what the change has replaced, if another side shows that. That side then stays
+// complete without a word from its holder.
 func (tx *Tx) keepForOtherSides(unit *units.Unit, e *rowstore.RowEdit) {
 	row := e.Row
-	if row.Private || unit.State != units.InConflict {
+	if row.Private {
 		return
 	}
 	kept := e.Was.Known.Without(row.Known).Where(func(o api.Origin) bool {
@@ -133,8 +185,11 @@ func (tx *Tx) keepForOtherSides(unit *units.Unit, e *rowstore.RowEdit) {
 	if row.IsDir() {
 		kept.Attrs = slices.DeleteFunc(slices.Clone(kept.Attrs), func(a api.Attr) bool { return a.Key == api.AttrMtime || slices.Contains(unit.Folders, row.ID()) })
 	}
-	if !kept.IsEmpty() {
-		row.Published, row.Known = new(*row.Object()), row.Known.With(kept)
+	if unit.State == units.InConflict && tx.Tree.InDispute != nil {
+		tx.Tree.InDispute[row.ID()] = true
+	}
+	if row.Published = new(*row.Object()); !kept.IsEmpty() {
+		row.Known = row.Known.With(kept).With(api.Object{Attrs: []api.Attr{units.MarkReplaced(kept, tx.Origin())}})
 	}
 }
 
@@ -143,14 +198,24 @@ func (tx *Tx) unitAt(id api.ObjectID) *units.Unit {
 	folders := tx.Tree.UnitFolders[id]
 	if folders == nil {
 		folders = append([]api.ObjectID{id}, tx.Row(id).Parts...)
+		// This side may have removed the unit's folder, and made it again.
+		for _, other := range slices.SortedFunc(maps.Keys(tx.Tree.UnitFolders), api.ObjectID.Compare) {
+			if !slices.Contains(folders, other) && units.HaveOnePath(tx.View(), tx.Row(id), tx.Row(other)) {
+				folders = append(folders, other)
+			}
+		}
 	}
 	return tx.Tree.Units.Load(tx.View(), folders)
 }
 
 func (tx *Tx) advance(update *headUpdate) {
 	unit := update.unit
+	// A replica that begins a side of its own may have to complete it.
+	if unit.State != units.Agreed && (unit.Holds(tx.Self) == nil || tx.Tree.UnitFolders[update.scope.Unit] == nil) {
+		tx.Result.Pending = true
+	}
 	head := units.Join(unit.Shown)
-	head.Kind = update.scope.Kind
+	head.Kind, head.Policy = update.scope.Kind, update.scope.Policy
 	if len(unit.Shown) == 0 && update.effect < units.Change {
 		head.Changes = units.Origins(tx.View(), update.scope)
 	}
@@ -211,7 +276,7 @@ func (tx *Tx) PutHead(unit *units.Unit, folder api.ObjectID, head *units.Head) {
 		if id != folder && drop.IsEmpty() {
 			continue
 		}
-		if drop.IsEmpty() || len(unit.Shown) > 0 && unit.Shown[0].Kind != head.Kind {
+		if drop.IsEmpty() || len(unit.Shown) > 0 && (unit.Shown[0].Kind != head.Kind || unit.Shown[0].Policy != head.Policy) {
 			tx.Tree.Units.Reset()
 		}
 		tx.Edit(row)

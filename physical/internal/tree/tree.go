@@ -61,6 +61,11 @@ type Tree struct {
 
 	// SuperJournals lists the latest transactions over attached databases.
 	SuperJournals []*SuperJournal
+	// InDispute has the pending rows of units with several sides. Work on them needs no Publish.
+	InDispute map[api.ObjectID]bool
+	// Forks gives, for the folder of a unit with several sides, a vector beyond which all its changed
+	// rows are pending.
+	Forks map[api.ObjectID]vv.Vector
 }
 
 // Open reads a replica's counters and members. An empty table is a new replica.

@@ -131,7 +131,7 @@ func (tx *Tx) notePending() {
 		}
 		// Publish must run at once, so that a peer's entry is not left showing in a local folder.
 		tx.Tree.PinState.NeedsPublish = tx.Tree.PinState.NeedsPublish || row.RevivedByPeer() && !was.RevivedByPeer()
-		tx.Result.Pending = tx.Result.Pending || row.IsPending()
+		tx.Result.Pending = tx.Result.Pending || tx.AwaitsPublish(row) || tx.Tree.UnitFolders[row.ID()] != nil && !slices.Equal(row.Dentries, was.Dentries)
 	}
 }
 
@@ -152,4 +152,9 @@ func (tx *Tx) Abort() {
 		tx.Tree.Units = units.Finder{} // it may have seen those changes
 	}
 	tx.Tx.Abort()
+}
+
+// AwaitsPublish reports whether a Publish could do anything for a row.
+func (tx *Tx) AwaitsPublish(row *rowstore.Row) bool {
+	return row.IsPending() && (!tx.Tree.InDispute[row.ID()] || row.Draft != nil || row.Private || tx.Tree.Paused[row.ID()])
 }

@@ -63,11 +63,16 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	if tx.Last != last {
 		tx.DeriveAndFlush() // so that the heads of units have those changes
 	}
-	wholes := planUnits(tx, dirs, files, lost)
+	pending := tx.Tree.Units.Pending(tx.View(), dirs, files)
+	if moreDirs, moreFiles := markOwnChanges(tx, pending); len(moreDirs)+len(moreFiles) > 0 {
+		dirs, files = append(dirs, moreDirs...), append(files, moreFiles...)
+		pending = tx.Tree.Units.Pending(tx.View(), dirs, files)
+	}
+	wholes := planUnits(tx, pending, slices.Concat(dirs, files), lost)
 	// New files can be shown one by one only if no unit holds any back.
 	if newFiles != nil && !wholes.isPlain() {
 		files, newFiles = append(files, mergeNewFiles(tx, newFiles)...), nil
-		wholes = planUnits(tx, dirs, files, lost)
+		wholes = planUnits(tx, tx.Tree.Units.Pending(tx.View(), dirs, files), slices.Concat(dirs, files), lost)
 	}
 	wholes.record(tx)
 	publishFolders(tx, dirs, wholes)
@@ -176,9 +181,7 @@ func publishRow(tx *tree.Tx, row *rowstore.Row) { publishAs(tx, row, nil, false)
 
 // publishAs shows one side's records of an object, or with nil all that is known.
 func publishAs(tx *tree.Tx, row *rowstore.Row, records *api.Object, inUnit bool) {
-	if records != nil && records.Same(&row.Known) {
-		records = nil
-	}
+
 	if row.Published == nil || records != nil && records.Same(row.Published) {
 		return
 	}
@@ -230,5 +233,5 @@ func FileClosed(tx *tree.Tx, row *rowstore.Row) bool {
 		}
 	}
 	files := tx.DatabaseFiles(row)
-	return row.IsPending() || len(files) > 0 && files[0].IsPending()
+	return tx.AwaitsPublish(row) || len(files) > 0 && tx.AwaitsPublish(files[0])
 }

@@ -62,15 +62,20 @@ func chosenRecords(tx *tree.Tx, u *units.Unit, row *rowstore.Row, chosen api.Obj
 	known := row.Known.WithoutPlaceholders()
 	// An older peer's changes are on no side, so nobody has decided about them.
 	next := known.Where(func(o api.Origin) bool { return !u.IsOnASide(o.Stamp) }).Without(chosen)
-	if slices.Contains(u.Folders, row.ID()) {
+	if next.Attrs = units.OrdinaryAttrs(next.Attrs); slices.Contains(u.Folders, row.ID()) {
 		next, chosen.Attrs = next.With(units.HeadAttrs(&known)), rowstore.WithoutHeads(chosen.Attrs)
 	}
 	removals := removeOtherLinks(tx, row, &chosen, u.IsOnASide)
 	if row.ID() == api.Root || len(chosen.Claims()) > 0 {
 		return next.With(restamp(tx, &chosen, chosen.Without(api.Object{Contents: chosen.Covered()}))).With(api.Object{Names: removals})
 	}
-	gone := api.Object{Names: append(restamp(tx, &chosen, api.Object{Names: chosen.Names}).Names, removals...), Attrs: known.Attrs}
-	gone.Contents = known.Where(func(o api.Origin) bool { return u.IsOnASide(o.Stamp) }).Contents
+	// A removed object still has a mode and a content, which its tombstones cover.
+	rest := api.Object{Names: chosen.Names, Contents: known.Contents[:min(1, len(known.Contents))]}
+	if mode := known.Attr(api.AttrMode); mode != nil {
+		rest.Attrs = []api.Attr{*mode}
+	}
+	gone := restamp(tx, &known, rest)
+	gone.Names = append(gone.Names, removals...)
 	for i := range gone.Names {
 		name := &gone.Names[i]
 		name.Covers, name.Spared, name.Saw, name.Left = nil, nil, nil, nil

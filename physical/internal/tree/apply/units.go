@@ -30,8 +30,43 @@ type unitPlan struct {
 	retry bool
 }
 
-func planUnits(tx *tree.Tx, dirs, files []api.ObjectID, lost func(vv.Stamp) bool) *unitPlan {
-	p := &unitPlan{units: tx.Tree.Units.Pending(tx.View(), dirs, files)}
+// markOwnChanges makes pending the rows in which only the side that is shown differs from the
+// others, and lists them. So the pending rows are all that tell a unit's sides apart.
+func markOwnChanges(tx *tree.Tx, pending []*units.Unit) (dirs, files []api.ObjectID) {
+	forks := map[api.ObjectID]vv.Vector{}
+	for _, u := range pending {
+		if u.State == units.Agreed {
+			continue
+		}
+		all, some := u.Fork()
+		before, marked := tx.Tree.Forks[u.Folders[0]]
+		if forks[u.Folders[0]] = before; marked && all.Covers(before) {
+			continue
+		}
+		ids, err := rowstore.ChangedSince(tx.KV, some, all)
+		tx.Fail(err)
+		for _, id := range ids {
+			tx.CommitIfLarge()
+			row := tx.Row(id)
+			if row.Published != nil || !u.Contains(tx.View(), row) && !slices.Contains(u.Folders, id) {
+				continue
+			}
+			wasPending := row.IsPending()
+			tx.Edit(row)
+			if row.Published = new(row.Known); row.IsDir() && !wasPending {
+				dirs = append(dirs, id)
+			} else if !wasPending {
+				files = append(files, id)
+			}
+		}
+		forks[u.Folders[0]] = all
+	}
+	tx.Tree.Forks = forks
+	return dirs, files
+}
+
+func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost func(vv.Stamp) bool) *unitPlan {
+	p := &unitPlan{units: pending}
 	if len(p.units) == 0 {
 		return p
 	}
@@ -64,7 +99,7 @@ func planUnits(tx *tree.Tx, dirs, files []api.ObjectID, lost func(vv.Stamp) bool
 		}
 	}
 	if !p.isPlain() {
-		p.holdEntriesOfHiddenFolders(tx, slices.Concat(dirs, files))
+		p.holdEntriesOfHiddenFolders(tx, rows)
 	}
 	return p
 }
@@ -177,6 +212,7 @@ func (p *unitPlan) holdEntriesOfHiddenFolders(tx *tree.Tx, rows []api.ObjectID) 
 // record tells the tree which units do not show all that is known, and logs new conflicts.
 func (p *unitPlan) record(tx *tree.Tx) {
 	before := tx.Tree.Disputed
+	tx.Tree.InDispute = map[api.ObjectID]bool{}
 	tx.Tree.UnitFolders, tx.Tree.Disputed = map[api.ObjectID][]api.ObjectID{}, [][]api.ObjectID{}
 	for _, u := range p.units {
 		if u.State == units.Agreed && !slices.ContainsFunc(u.Rows, func(id api.ObjectID) bool { return p.held[id] }) {
@@ -189,6 +225,9 @@ func (p *unitPlan) record(tx *tree.Tx) {
 			continue
 		}
 		tx.Tree.Disputed = append(tx.Tree.Disputed, u.Folders)
+		for _, id := range u.Rows {
+			tx.Tree.InDispute[id] = true
+		}
 		// At a start, before is nil, and the log has them already.
 		if before != nil && !slices.ContainsFunc(before, func(old []api.ObjectID) bool { return slices.Contains(old, u.Folders[0]) }) {
 			tx.Events.Note(api.Conflicted, u.Conflict(tx.View()).Versions[0].Object, string(api.UnitConflict))

@@ -815,6 +815,7 @@ type Head struct {
 	LatestAuthor  uint64                 `protobuf:"fixed64,6,opt,name=latest_author,json=latestAuthor,proto3" json:"latest_author,omitempty"`
 	LatestTime    int64                  `protobuf:"fixed64,7,opt,name=latest_time,json=latestTime,proto3" json:"latest_time,omitempty"`
 	Restamped     bool                   `protobuf:"varint,8,opt,name=restamped,proto3" json:"restamped,omitempty"`
+	Policy        uint64                 `protobuf:"fixed64,9,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -903,6 +904,13 @@ func (x *Head) GetRestamped() bool {
 		return x.Restamped
 	}
 	return false
+}
+
+func (x *Head) GetPolicy() uint64 {
+	if x != nil {
+		return x.Policy
+	}
+	return 0
 }
 
 var File_physical_internal_tree_rowpb_row_proto protoreflect.FileDescriptor
@@ -1002,7 +1010,7 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"from_shown\x18\x14 \x01(\fR\tfromShown\x12\x14\n" +
 	"\x05alias\x18\x15 \x01(\fR\x05alias\x12\x1d\n" +
 	"\n" +
-	"from_alias\x18\x16 \x01(\fR\tfromAlias\"\xda\x01\n" +
+	"from_alias\x18\x16 \x01(\fR\tfromAlias\"\xf2\x01\n" +
 	"\x04Head\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\rR\x04kind\x12\x12\n" +
 	"\x04seen\x18\x02 \x01(\fR\x04seen\x12\x18\n" +
@@ -1012,7 +1020,8 @@ const file_physical_internal_tree_rowpb_row_proto_rawDesc = "" +
 	"\rlatest_author\x18\x06 \x01(\x06R\flatestAuthor\x12\x1f\n" +
 	"\vlatest_time\x18\a \x01(\x10R\n" +
 	"latestTime\x12\x1c\n" +
-	"\trestamped\x18\b \x01(\bR\trestampedB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
+	"\trestamped\x18\b \x01(\bR\trestamped\x12\x16\n" +
+	"\x06policy\x18\t \x01(\x06R\x06policyB$Z\"ficus/physical/internal/tree/rowpbb\x06proto3"
 
 var (
 	file_physical_internal_tree_rowpb_row_proto_rawDescOnce sync.Once

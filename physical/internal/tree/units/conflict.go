@@ -25,7 +25,7 @@ func (u *Unit) Conflict(tx *view.Tx) api.Conflict {
 		conflict.Place = api.Place{Parent: tx.Row(links[0].Place.Parent).HostID(), Name: links[0].Place.Name}
 	}
 	if conflict.Path = tx.PathOf(top); !top.Visible() {
-		conflict.Path = knownPath(tx, top)
+		conflict.Path = KnownPath(tx, top)
 	}
 	for _, side := range slices.SortedFunc(slices.Values(u.Sides), func(a, b *Head) int { return a.Latest.Stamp.Compare(b.Latest.Stamp) }) {
 		stands := slices.ContainsFunc(u.Folders, func(id api.ObjectID) bool {

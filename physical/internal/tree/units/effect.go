@@ -24,11 +24,10 @@ const (
 	Change
 )
 
-// EffectOf says what a transaction's edit of a row means to a unit, at one of the row's places.
+// EffectOf says what a transaction's edit of a row means to a unit, at a place where it belongs to that.
 func (f *Finder) EffectOf(tx *view.Tx, scope Scope, at api.Place, e *rowstore.RowEdit) Effect {
 	switch {
-	case !f.Contains(tx, scope, at.Name):
-		return None
+
 	case scope.area == workTree && at.Name != dotGit:
 		return Edit
 	case scope.area == gitFiles && isGitScratch(at.Name):

@@ -28,8 +28,9 @@ const (
 
 // Scope says that entries of some folder belong to a unit.
 type Scope struct {
-	Unit api.ObjectID // the folder that has the heads
-	Kind Kind
+	Unit   api.ObjectID // the folder that has the heads
+	Kind   Kind
+	Policy api.PolicyID
 	// Former says that the unit is no longer recognised, as when it is half removed.
 	Former bool
 	area   area
@@ -151,7 +152,7 @@ func (s Scope) enter(name string) Scope {
 
 // topScopes returns the scopes that begin at a unit's own folder.
 func (f *Finder) topScopes(tx *view.Tx, dir *rowstore.Row, as recognition) (scopes []Scope) {
-	scope := Scope{Unit: dir.HostID(), Kind: as.kind, Former: as.former}
+	scope := Scope{Unit: dir.HostID(), Kind: as.kind, Policy: as.policy, Former: as.former}
 	if as.kind == BareGit {
 		scope.area = gitFiles
 	} else if as.kind == WorkTree {

@@ -38,6 +38,8 @@ func (k Kind) isGit() bool { return k == BareGit || k == WorkTree }
 type Head struct {
 	api.Origin
 	Kind Kind
+	// Policy declared the unit. While it stands, the folder stays one wherever it is moved.
+	Policy api.PolicyID
 	// Seen covers every update in the unit that this side shows, or has replaced.
 	Seen vv.Vector
 	// Changes has the side's last real changes, and Edits its last edits of a git work tree.
@@ -57,7 +59,7 @@ func (h *Head) Covers(other *Head) bool {
 // Attrs encodes a head. A long vector takes several attributes, with one stamp.
 func (h *Head) Attrs() (attrs []api.Attr) {
 	value, _ := proto.Marshal(&rowpb.Head{ // it has no text that could be invalid
-		Kind: uint32(h.Kind), Seen: vv.EncodeStamps(h.Seen), Changes: vv.EncodeStamps(h.Changes), Edits: vv.EncodeStamps(h.Edits),
+		Kind: uint32(h.Kind), Policy: uint64(h.Policy), Seen: vv.EncodeStamps(h.Seen), Changes: vv.EncodeStamps(h.Changes), Edits: vv.EncodeStamps(h.Edits),
 		Latest: api.EncodeStamp(h.Latest.Stamp), LatestAuthor: uint64(h.Latest.Author), LatestTime: int64(h.Latest.Time), Restamped: h.Restamped,
 	})
 	for part := range slices.Chunk(value, api.MaxXattrValue) {
@@ -91,7 +93,7 @@ func decodeHead(object *api.Object, origin api.Origin) *Head {
 	var m rowpb.Head
 	d := api.Decoder{Err: proto.Unmarshal(value, &m)}
 	head := &Head{
-		Origin: origin, Kind: Kind(m.GetKind()), Restamped: m.GetRestamped(),
+		Origin: origin, Kind: Kind(m.GetKind()), Policy: api.PolicyID(m.GetPolicy()), Restamped: m.GetRestamped(),
 		Seen: d.Vector(nil, m.GetSeen()), Changes: d.Vector(nil, m.GetChanges()), Edits: d.Vector(nil, m.GetEdits()),
 		Latest: api.Origin{Stamp: d.Stamp(m.GetLatest()), Author: api.MemberID(m.GetLatestAuthor()), Time: api.Time(m.GetLatestTime())},
 	}
@@ -125,10 +127,12 @@ func Join(heads []*Head) *Head {
 		joined.Seen, joined.Changes, joined.Edits = joined.Seen.Join(head.Seen), joined.Changes.Join(head.Changes), joined.Edits.Join(head.Edits)
 		joined.Restamped = joined.Restamped || head.Restamped
 	}
-	if sides := Sides(heads); len(sides) == 1 {
-		joined.Kind, joined.Latest = sides[0].Kind, sides[0].Latest
-	} else if len(sides) > 1 {
-		joined.Kind = sides[0].Kind
+	sides := Sides(heads)
+	if len(sides) > 0 {
+		joined.Kind, joined.Policy = sides[0].Kind, sides[0].Policy
+	}
+	if len(sides) == 1 {
+		joined.Latest = sides[0].Latest
 	}
 	return joined
 }

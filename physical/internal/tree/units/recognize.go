@@ -39,6 +39,7 @@ var markers = func() map[string]bool {
 // recognition is a reason to treat a folder as a unit.
 type recognition struct {
 	kind   Kind
+	policy api.PolicyID
 	former bool
 }
 
@@ -56,8 +57,8 @@ func (f *Finder) kinds(tx *view.Tx, dir *rowstore.Row, inGit bool) (kinds []reco
 	if dir.Private || !dir.Visible() {
 		return nil
 	}
-	if len(dir.Dentries) > 0 && tx.RuleAt(dir.FirstPlace(), true).Unit {
-		return []recognition{{kind: Declared}}
+	if policy := f.declaredBy(tx, dir); policy != 0 {
+		return []recognition{{kind: Declared, policy: policy}}
 	}
 	if inGit || dir.FirstPlace().Name == dotGit || turnedOff(tx, dir) {
 		return nil
@@ -68,11 +69,30 @@ func (f *Finder) kinds(tx *view.Tx, dir *rowstore.Row, inGit bool) (kinds []reco
 	for _, part := range tx.Parts(dir) {
 		for _, head := range f.Heads(part.Object()) {
 			if head.Kind != Declared && head.Kind != Ended {
-				return []recognition{{head.Kind, true}}
+				return []recognition{{kind: head.Kind, former: true}}
 			}
 		}
 	}
 	return nil
+}
+
+func (f *Finder) declaredBy(tx *view.Tx, dir *rowstore.Row) api.PolicyID {
+	if len(dir.Dentries) == 0 || tx.Tree.Placement() == nil {
+		return 0
+	}
+	rule := tx.RuleAt(dir.FirstPlace(), true)
+	if rule.Unit != 0 || rule.NoUnit {
+		return rule.Unit
+	}
+	ledger, _ := tx.Tree.Rules()
+	for _, part := range tx.Parts(dir) {
+		for _, head := range f.Heads(part.Object()) {
+			if _, stands := ledger[api.UnitPrefix+head.Policy.String()]; stands {
+				return head.Policy
+			}
+		}
+	}
+	return 0
 }
 
 // turnedOff asks about a name inside the folder, since no pattern matches a volume's root.

@@ -29,9 +29,7 @@ func (u *Unit) Records(side *Head, row *rowstore.Row) (records api.Object, compl
 	// What was made outside all sides is on each: an untracked file, before git was told of it.
 	id := vv.Stamp(row.ID())
 	records = known.Where(func(o api.Origin) bool { return side.Seen.Has(o.Stamp) || !u.IsOnASide(id) && !u.IsOnASide(o.Stamp) })
-	records.Names = dropReplaced(u, side, records.Names, func(n *api.Name) (vv.Stamp, api.LinkID) { return n.Stamp, n.Link })
-	records.Contents = dropReplaced(u, side, records.Contents, func(c *api.Content) (vv.Stamp, api.LinkID) { return c.Stamp, api.LinkID{} })
-	records.Attrs = dropReplaced(u, side, records.Attrs, func(a *api.Attr) (vv.Stamp, api.AttrKey) { return a.Stamp, a.Key })
+	records = withoutReplaced(records)
 	if row.ID() != api.Root && !side.Seen.Has(id) && len(records.Names)+len(records.Contents) == 0 {
 		return api.Object{ID: row.ID(), Kind: row.Kind(), Born: known.Born}, true
 	}
@@ -73,7 +71,9 @@ func (u *Unit) withCommon(records api.Object, row *rowstore.Row) api.Object {
 		return records
 	}
 	own, known := slices.Contains(u.Folders, row.ID()), row.Known.WithoutPlaceholders()
-	isCommon := func(a api.Attr) bool { return a.Key == api.AttrMtime || own && !rowstore.IsHead(a) }
+	isCommon := func(a api.Attr) bool {
+		return a.Key == api.AttrMtime || own && !rowstore.IsHead(a) && a.Key != replacedKey
+	}
 	common := api.Object{Attrs: slices.DeleteFunc(slices.Clone(known.Attrs), func(a api.Attr) bool { return !isCommon(a) })}
 	records.Attrs = slices.DeleteFunc(slices.Clone(records.Attrs), func(a api.Attr) bool {
 		return isCommon(a) && slices.ContainsFunc(common.Attrs, func(other api.Attr) bool { return other.Key == a.Key })
@@ -84,21 +84,38 @@ func (u *Unit) withCommon(records api.Object, row *rowstore.Row) api.Object {
 	return records.With(common)
 }
 
-// dropReplaced leaves out the versions that a side has replaced, and only kept for another. Such
-// a version is on that other side, and its successor is not.
-func dropReplaced[V api.Name | api.Content | api.Attr, R api.LinkID | api.AttrKey](u *Unit, side *Head, versions []V, identify func(*V) (vv.Stamp, R)) []V {
-	if len(versions) < 2 {
-		return versions
-	}
-	return slices.DeleteFunc(slices.Clone(versions), func(old V) bool {
-		stamp, record := identify(&old)
-		return slices.ContainsFunc(versions, func(next V) bool {
-			successor, other := identify(&next)
-			return other == record && side.Seen.Has(successor) &&
-				slices.ContainsFunc(u.Heads, func(head *Head) bool { return head.Seen.Has(stamp) && !head.Seen.Has(successor) })
-		})
-	})
-}
-
 // InWorkTree reports whether a pending row lies outside git's own folder.
 func (u *Unit) InWorkTree(row *rowstore.Row) bool { return u.inWorkTree[row.ID()] }
+
+// replacedKey names the attribute that lists versions which its side has replaced, and which stay
+// among the records only for another side.
+const replacedKey api.AttrKey = "k"
+
+// MarkReplaced returns that attribute for some versions.
+func MarkReplaced(kept api.Object, origin api.Origin) api.Attr {
+	var ids api.Object
+	for _, name := range kept.Names {
+		ids.Names = append(ids.Names, api.Name{Origin: api.Origin{Stamp: name.Stamp}, Link: name.Link})
+	}
+	for _, content := range kept.Contents {
+		ids.Contents = append(ids.Contents, api.Content{Origin: api.Origin{Stamp: content.Stamp}})
+	}
+	for _, attr := range kept.Attrs {
+		ids.Attrs = append(ids.Attrs, api.Attr{Origin: api.Origin{Stamp: attr.Stamp}, Key: attr.Key})
+	}
+	return api.Attr{Origin: origin, Key: replacedKey, Bytes: string(ids.Encode(nil))}
+}
+
+func withoutReplaced(records api.Object) api.Object {
+	for _, attr := range records.Attrs {
+		if attr.Key == replacedKey {
+			records = records.Without(new(api.Decoder).Object([]byte(attr.Bytes))).Without(api.Object{Attrs: []api.Attr{attr}})
+		}
+	}
+	return records
+}
+
+// OrdinaryAttrs leaves out heads, and the marks of replaced versions.
+func OrdinaryAttrs(attrs []api.Attr) []api.Attr {
+	return slices.DeleteFunc(slices.Clone(attrs), func(a api.Attr) bool { return rowstore.IsHead(a) || a.Key == replacedKey })
+}

@@ -9,6 +9,7 @@ import (
 	"ficus/api"
 	"ficus/physical/internal/tree/rowstore"
 	"ficus/physical/internal/tree/view"
+	"ficus/vv"
 )
 
 // State says how the heads of a unit stand to each other.
@@ -177,29 +178,40 @@ func (f *Finder) group(tx *view.Tx, dirs []api.ObjectID) (units []*Unit) {
 	byPath := map[string][]api.ObjectID{}
 	for _, id := range dirs {
 		tx.TrimCache()
-		row := tx.Row(id)
-		heads := len(f.Heads(&row.Known))
-		// A folder that came and went elsewhere is nobody's side.
-		if heads > 1 || heads == 1 && (row.Visible() || row.Known.Linked()) {
-			path := knownPath(tx, row)
+		if row := tx.Row(id); HasHeads(&row.Known) {
+			path := KnownPath(tx, row)
 			byPath[path] = append(byPath[path], id)
 		}
 	}
 	for _, path := range slices.SortedFunc(maps.Keys(byPath), func(a, b string) int { return cmp.Or(len(a)-len(b), strings.Compare(a, b)) }) {
 		folders := byPath[path]
 		for _, id := range f.walk(tx, api.Root, strings.FieldsFunc(path, func(r rune) bool { return r == '/' })) {
-			if row := tx.Row(id); HasHeads(&row.Known) && !slices.Contains(folders, id) && knownPath(tx, row) == path {
+			if row := tx.Row(id); HasHeads(&row.Known) && !slices.Contains(folders, id) && KnownPath(tx, row) == path {
 				folders = append(folders, id)
 			}
 		}
 		u := f.Load(tx, folders)
+		// A folder whose removal nobody disputes makes no conflict, though it is part of one that stands.
+		standing := slices.DeleteFunc(slices.Clone(folders), func(id api.ObjectID) bool {
+			known := &tx.Row(id).Known
+			return id != api.Root && !known.Linked() && len(f.Heads(known)) == 1
+		})
+		if len(standing) < len(folders) && f.Load(tx, standing).State == Agreed {
+			u.State = Agreed
+		}
 		u.Path, units = path, append(units, u)
 	}
 	return units
 }
 
-// knownPath is where a folder will be once all is published, or where it last was.
-func knownPath(tx *view.Tx, row *rowstore.Row) string {
+// HaveOnePath reports whether two folders count as one unit, if both have heads.
+func HaveOnePath(tx *view.Tx, a, b *rowstore.Row) bool {
+	first, second := a.Known.Links(), b.Known.Links()
+	return len(first) > 0 && len(second) > 0 && first[0].Place.Name == second[0].Place.Name && KnownPath(tx, a) == KnownPath(tx, b)
+}
+
+// KnownPath is where a folder will be once all is published, or where it last was.
+func KnownPath(tx *view.Tx, row *rowstore.Row) string {
 	return pathBy(tx, row, func(row *rowstore.Row) *api.Object { return &row.Known })
 }
 
@@ -233,8 +245,26 @@ func (u *Unit) Holds(self api.MemberID) *Head {
 	return nil
 }
 
+// ShowsUpdate reports whether a head that the replica shows has seen an update.
+func (u *Unit) ShowsUpdate(stamp vv.Stamp) bool {
+	return slices.ContainsFunc(u.Shown, func(head *Head) bool { return head.Seen.Has(stamp) })
+}
+
 // Shows reports whether the replica shows a side.
 func (u *Unit) Shows(side *Head) bool {
 	shown := Join(u.Shown)
 	return len(u.Shown) > 0 && shown.Covers(side) && side.Covers(shown)
+}
+
+// Fork returns what all sides have seen, and what any has.
+func (u *Unit) Fork() (all, some vv.Vector) {
+	some = Join(u.Heads).Seen
+	all = some
+	for _, head := range u.Heads {
+		// One that is left on a removed folder may be far older than the rest.
+		if !slices.ContainsFunc(u.Heads, func(later *Head) bool { return later != head && later.Seen.Has(head.Stamp) }) {
+			all = all.Meet(head.Seen)
+		}
+	}
+	return all, some
 }

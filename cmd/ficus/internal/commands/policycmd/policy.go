@@ -27,13 +27,15 @@ func Policy() *cli.Command {
 	return cmdline.Group("policy", "say how many copies to keep, where, and what stays on this node",
 		cmdline.Command(&cli.Command{
 			Name: "set", ArgsUsage: "DIR [PATTERN]", Usage: "set the policy for the files below DIR that match PATTERN",
-			Description: "Patterns are as in .gitignore. It replaces any policy for the same folder and pattern.",
+			Description: "Patterns are as in .gitignore. It replaces any policy for the same folder and pattern, but one for units and one for copies stand side by side.",
 			Flags: []cli.Flag{
 				&cli.StringSliceFlag{Name: "copies", Usage: "keep `CLASS=N` copies on nodes of that class"},
 				&cli.StringSliceFlag{Name: "on", Usage: "keep a copy on `NODE`"},
 				&cli.StringFlag{Name: "within", Usage: "let copies be `DURATION` behind, so that repeated saves travel once", DefaultText: "0s"},
 				&cli.StringFlag{Name: "lost-after", Usage: "replace a holder that has been silent for `DURATION`", DefaultText: "7d"},
 				cmdline.BoolFlag("local", "keep matching files on the node where they are made"),
+				cmdline.BoolFlag("unit", "keep each matching folder whole: concurrent changes in it are one conflict"),
+				cmdline.BoolFlag("no-unit", "merge git repositories and databases in matching folders file by file"),
 				&cli.StringFlag{Name: "from", Usage: "take the patterns from the .gitignore `FILE`; implies --local unless another flag is given"},
 				cmdline.JSONFlag(),
 			},
@@ -84,9 +86,10 @@ func readPolicy(c *cli.Context) (policy.Policy, error) {
 	}
 	p.On = slices.Compact(slices.Sorted(slices.Values(c.StringSlice("on"))))
 	p.Within, p.LostAfter = time.Duration(*cmp.Or(within, new(int64))), time.Duration(*cmp.Or(lostAfter, new(int64)))
-	places := len(p.Copies)+len(p.On) > 0 || within != nil
+	p.Unit, p.NoUnit = c.Bool("unit"), c.Bool("no-unit")
+	places := len(p.Copies)+len(p.On) > 0 || within != nil || p.IsAboutUnits()
 	if p.Local = c.Bool("local") || c.IsSet("from") && !places; !p.Local && !places {
-		return p, cmdline.Usagef("say what the policy asks for: --copies, --on, --within or --local")
+		return p, cmdline.Usagef("say what the policy asks for: --copies, --on, --within, --local, --unit or --no-unit")
 	}
 	if err := p.Check(); err != nil {
 		return p, cmdline.UsageError{Err: err}
@@ -156,6 +159,8 @@ type PolicyJSON struct {
 	WithinSeconds float64        `json:"within_seconds"`
 	LostSeconds   float64        `json:"lost_after_seconds"`
 	Local         bool           `json:"local"`
+	Unit          bool           `json:"unit"`
+	NoUnit        bool           `json:"no_unit"`
 	Holders       []string       `json:"holders"`
 	Lost          []string       `json:"lost"`
 	Unmet         []string       `json:"unmet"`
@@ -165,7 +170,7 @@ func PolicyToJSON(m *control.Policy) PolicyJSON {
 	p := policy.Decode(m.GetRule())
 	out := PolicyJSON{
 		Dir: string(m.GetDir()), DirRemoved: m.GetRemoved(), Pattern: p.Name, Patterns: []string{p.Name}, Copies: map[string]int{}, On: append([]string{}, p.On...),
-		WithinSeconds: p.Within.Seconds(), LostSeconds: cmp.Or(p.LostAfter, policy.DefaultLostAfter).Seconds(), Local: p.Local,
+		WithinSeconds: p.Within.Seconds(), LostSeconds: cmp.Or(p.LostAfter, policy.DefaultLostAfter).Seconds(), Local: p.Local, Unit: p.Unit, NoUnit: p.NoUnit,
 		Holders: output.Strings(m.GetHolders()), Lost: output.Strings(m.GetLost()), Unmet: output.Strings(m.GetUnmet()),
 	}
 	if len(p.List) > 0 {
@@ -196,10 +201,12 @@ func policyTerms(m *control.Policy) string {
 	rule := m.GetRule()
 	add(len(rule.GetPatterns()) > 0, text.Count(len(rule.GetPatterns()), "pattern"))
 	add(rule.GetLocal(), "local")
+	add(rule.GetUnit(), "a unit")
+	add(rule.GetNoUnit(), "no units")
 	add(len(rule.GetCopies()) > 0, strings.Join(output.Map(rule.GetCopies(), func(c *pb.Copies) string { return fmt.Sprint(output.Escape(c.GetClass()), "=", c.GetCount()) }), " "))
 	add(len(rule.GetOn()) > 0, "on "+strings.Join(output.Map(rule.GetOn(), output.Escape), ", "))
 	add(rule.GetWithin() > 0, "within "+formatDuration(time.Duration(rule.GetWithin())))
-	add(rule.GetWithin() == 0 && !rule.GetLocal(), "at once")
+	add(rule.GetWithin() == 0 && !rule.GetLocal() && !rule.GetUnit() && !rule.GetNoUnit(), "at once")
 	add(rule.GetLostAfter() > 0, "lost after "+formatDuration(time.Duration(rule.GetLostAfter())))
 	add(len(m.GetHolders()) > 0, "held by "+output.NodeList(m.GetHolders()))
 	add(len(m.GetLost()) > 0, "lost: "+output.NodeList(m.GetLost()))

@@ -51,7 +51,7 @@ func (h PolicyHandler) SetPolicy(ctx context.Context, request *control.SetPolicy
 		}
 	}
 	for _, e := range old {
-		if e.Folder != p.Folder {
+		if e.Folder != p.Folder && (request.GetRemove() || e.IsAboutUnits() == p.IsAboutUnits()) {
 			if err := at.Replicator.RemovePolicy(e.ID); err != nil {
 				return nil, err
 			}
