@@ -98,8 +98,10 @@ func (f *Finder) Pending(tx *view.Tx, dirs, files []api.ObjectID) []*Unit {
 		if u := byFolder[row.ID()]; u != nil && slices.Contains(u.Folders, row.ID()) {
 			found = append(found, u)
 		}
+		// An index may list a submodule that has a .git folder of its own, but none of what is in it.
+		isRepository := len(found) > 0 && slices.ContainsFunc(found[0].Heads, func(head *Head) bool { return head.Kind == WorkTree })
 		wide.eachScope(tx, row, func(scope Scope) {
-			if u := byFolder[scope.Unit]; u != nil && !absorbed[u] {
+			if u := byFolder[scope.Unit]; u != nil && !absorbed[u] && (!isRepository || scope.area != workTree) {
 				found, u.inWorkTree[row.ID()] = append(found, u), scope.area == workTree && row.FirstPlace().Name != dotGit
 			}
 		})
