@@ -64,26 +64,34 @@ func (j *Job) Export(ctx context.Context, dir api.ObjectID, dest string) (api.Pr
 
 // warnOmitted warns of the versions below a folder that are not shown, and so are not exported.
 func (out *exporter) warnOmitted(within, dest string) error {
-	name := func(path, text string) {
-		if rest, below := strings.CutPrefix("/"+path, strings.TrimSuffix("/"+within, "/")+"/"); below {
+	cut := func(dir, path string) (string, bool) {
+		return strings.CutPrefix("/"+path+"/", strings.TrimSuffix("/"+dir, "/")+"/")
+	}
+	name := func(path, text string) bool {
+		rest, below := cut(within, path)
+		if below {
 			out.warn(filepath.Join(dest, rest), text)
 		}
+		return below
 	}
 	conflicts, err := out.replica.Conflicts()
+	var units []string // the warning about one stands for all its files
 	for i := range conflicts {
-		const oneSide = "is in conflict as a whole; only the side shown here is exported, and `ficus diff` lists what the others have"
-		switch c := &conflicts[i]; {
-		case c.Kind == api.UpdateUpdate:
+		switch c := &conflicts[i]; c.Kind {
+		case api.UpdateUpdate:
 			name(c.Path, "is in conflict; only the version shown here is exported, and `ficus cat --version` gives the others")
-		case c.Kind == api.UnitConflict && c.Path == within:
-			out.warn(dest, oneSide)
-		case c.Kind == api.UnitConflict:
-			name(c.Path, oneSide)
+		case api.UnitConflict:
+			if name(c.Path, "is in conflict as a whole; only the side shown here is exported, and `ficus diff` lists what the others have") {
+				units = append(units, c.Path)
+			}
+		case api.RemoveUpdate, api.NameClash:
 		}
 	}
 	awaited, awaitedErr := out.replica.Inventory().HeldBack()
 	for _, path := range awaited {
-		name(path, "has a version that is not shown here yet, and is left out; `ficus status` says what it waits for")
+		if !slices.ContainsFunc(units, func(unit string) bool { _, below := cut(unit, path); return below }) {
+			name(path, "has a version that is not shown here yet, and is left out; `ficus status` says what it waits for")
+		}
 	}
 	return errors.Join(err, awaitedErr)
 }
