@@ -116,13 +116,22 @@ func (r *repository) merge() error {
 		return err
 	}
 	before := slices.Collect(maps.Values(refs.ids))
-	for _, step := range []func(*ownRefs) error{r.saveUncommitted, r.mergeRefs, r.nameDetachedHeads, r.mergeStashes, r.saveReflogs} {
+	if err := r.saveUncommitted(refs); err != nil {
+		return err
+	}
+	// That work is to be applied after the branches are merged, so the user hears of it last.
+	uncommitted := refs.notes
+	refs.notes = nil
+	for _, step := range []func(*ownRefs) error{r.mergeRefs, r.nameDetachedHeads, r.mergeStashes, r.saveReflogs} {
 		if err := step(refs); err != nil {
 			return err
 		}
 		if err := refs.commit(); err != nil {
 			return err
 		}
+	}
+	for _, n := range uncommitted {
+		r.note(n)
 	}
 	for _, s := range r.merger.others {
 		if entry := s.Entries[r.path("config")]; !slices.Contains(r.others, s) {

@@ -2,6 +2,7 @@ package gitmerge
 
 import (
 	"io"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -18,15 +19,17 @@ var objectID = regexp.MustCompile(`^([0-9a-f]{40}|[0-9a-f]{64})$`)
 // own runs git on this side's main checkout.
 func (r *repository) own() git { return r.checkouts[r.mine][0].git }
 
-// copyObjects adds all that the other sides store, which includes what this side has pruned.
+// copyObjects adds what the other sides store, which includes what this side has pruned.
 func (r *repository) copyObjects() error {
 	for _, s := range r.others {
+		names, err := r.missingObjects(s)
+		if err != nil {
+			return r.errorf("%w", err)
+		}
 		// In reverse, a pack's index comes after its other files, and so git never finds half of one.
-		for _, name := range slices.Backward(s.below(r.gitDir)) {
-			if rest, _ := within(r.gitDir, name); s.Entries[name].Differs && s.Entries[name].Kind == api.KindFile && storedByHash.MatchString(rest) {
-				if err := r.mine.copyIfMissing(s, name); err != nil {
-					return err
-				}
+		for _, name := range slices.Backward(names) {
+			if err := r.mine.copyIfMissing(s, name); err != nil {
+				return err
 			}
 		}
 	}
@@ -36,6 +39,25 @@ func (r *repository) copyObjects() error {
 		}
 	}
 	return nil
+}
+
+// missingObjects lists the files that only another side has, but for loose objects that are packed here.
+func (r *repository) missingObjects(s *side) ([]string, error) {
+	var names, loose []string
+	idOf := func(name string) string { return path.Base(path.Dir(name)) + path.Base(name) }
+	for _, name := range s.below(r.gitDir) {
+		if rest, _ := within(r.gitDir, name); s.Entries[name].Differs && s.Entries[name].Kind == api.KindFile && storedByHash.MatchString(rest) {
+			if names = append(names, name); objectID.MatchString(idOf(name)) {
+				loose = append(loose, idOf(name))
+			}
+		}
+	}
+	out, err := r.own().reading(loose, "\n").run("cat-file", "--batch-check=%(objectname)")
+	stored := map[string]bool{}
+	for line := range strings.SplitSeq(out, "\n") {
+		stored[line] = true // the line of one that is missing says so
+	}
+	return slices.DeleteFunc(names, func(name string) bool { return stored[idOf(name)] }), err
 }
 
 // mergeShallow ends history where another side's shallow fetch did, unless the parents are here.
