@@ -68,6 +68,7 @@ soak: ## run the long forms of the crash and random tests, as root
 	FICUS_SOAK=1 go test -count 1 -timeout 3h ./reconcile/internal/sim ./reconcile/resolve/...
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run Differential ./cmd/ficus/internal/posixtest
 	FICUS_SOAK=1 go test -count 1 -timeout 2h ./cmd/ficus/internal/mixtest
+	FICUS_SOAK=1 go test -count 1 -timeout 2h -run RandomGit ./cmd/ficus/internal/e2e
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run StrictFolders ./cmd/ficus/internal/nettest
 	FICUS_SOAK=1 go test -count 1 -timeout 1h -run ManyConflicts ./cmd/ficus/internal/pagetest
 

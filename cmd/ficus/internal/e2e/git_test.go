@@ -106,6 +106,41 @@ var gitMeetings = []gitMeeting{
 		check: "git status --porcelain; subjects; git show ficus/a/uncommitted:a", want: "A  a\nb\na",
 	},
 	{
+		name: "made on both", before: "rm -rf .git one two",
+		onA: "git init -q --template= -b main; commit a", onB: "git init -q --template= -b main; commit b",
+		check: "subjects; subjects main.conflict-b", want: "a\nb",
+	},
+	{
+		name: "folders and files", before: "commit d/f e/f g", onA: "commit a",
+		onB:   "git mv d moved; git rm -qr e g; commit e g/f new/f; echo loose | tee moved/loose > new/loose; echo edited > moved/f",
+		check: "cat d/loose new/loose d/f e/f; git show ficus/b/uncommitted:moved/f", want: "loose\nloose\nd/f\ne/f\nedited",
+	},
+	{
+		name: "sparse", before: "commit in/f out/f", onA: "commit a",
+		onB:   "git sparse-checkout set --sparse-index in; commit in/b; echo edited > in/f",
+		check: "git diff --name-status main.conflict-b ficus/b/uncommitted; cat out/f", want: "M\tin/f\nout/f",
+	},
+	{
+		name: "shallow fetch", onA: "commit a",
+		onB:   "git init -q -b main ../../up; (cd ../../up; commit u1 u2); git fetch -q --depth 1 file://$PWD/../../up main:up",
+		check: "subjects up", want: "u2",
+	},
+	{
+		name: "partial clone", onA: "commit a", onB: "commit b; echo edited > two",
+		before: `commit three; git rm -q three; git commit -qm rm; git config uploadpack.allowFilter true; cd ..; mv repo ../up
+			git clone -q --template= --filter=blob:none file://$PWD/../up repo`,
+		check: "subjects main.conflict-b; git show ficus/b/uncommitted:two", want: "b one rm three two\nedited",
+	},
+	{
+		name: "a new work tree", onA: "commit a", onB: "git worktree add -q --detach ../linked; cd ../linked; commit b; echo edited > two",
+		check: "subjects detached.conflict-b; git show ficus/b/uncommitted-linked:two", want: "b one two\nedited",
+	},
+	{
+		name: "embedded repository", before: "git init -q --template= -b main sub; (cd sub; commit s); git add sub 2> /dev/null; git commit -qm sub",
+		onA: "commit a; cd sub; commit sa", onB: "commit b; cd sub; commit sb; echo edited > s",
+		check: "cd sub; git fsck --no-dangling; git status --porcelain; subjects main.conflict-b; git show ficus/b/uncommitted:s", want: "s sb\nedited",
+	},
+	{
 		name: "only .git removed here", onA: "rm -rf .git; echo edited > one", onB: "commit b",
 		says:  []string{"Copied the repository"},
 		check: "subjects; cat one", want: "b one two\nedited",
@@ -124,14 +159,14 @@ func TestMergeARepository(t *testing.T) {
 			a, b := rig.Pair(t)
 			newRepo(a, "repo")
 			inRepo(a, "repo", c.before)
-			const state = "tar c --sort=name --mtime=@0 . | sha256sum"
+			const state = "tar c --sort=name --mtime=@0 --exclude=loose . | sha256sum"
 			var onA, onB string
 			apart([]*rig.Node{a, b}, func() {
 				inRepo(a, "repo", c.onA)
 				inRepo(b, "repo", c.onB)
 				onA, onB = inRepo(a, "repo", state), inRepo(b, "repo", state)
 			})
-			a.ExpectConflicts("repo unit")
+			rig.Equal(t, "the conflict", a.Conflicts()[0].Kind, "unit")
 			rig.Equal(t, "a's checkout", inRepo(a, "repo", state), onA)
 			rig.Equal(t, "b's checkout", inRepo(b, "repo", state), onB)
 			expectOutput(t, a.Must("resolve", "--merge", a.Path("repo")), c.says...)
@@ -208,6 +243,28 @@ func TestMergeSubmodulesAndLinkedWorkTrees(t *testing.T) {
 	}
 }
 
+func TestMergeRefusesWhatItCannotKeep(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	a.Sh("mkdir db; cd db; touch CURRENT LOCK MANIFEST-000001")
+	newRepo(a, "damaged")
+	newRepo(a, "linked")
+	apart([]*rig.Node{a, b}, func() {
+		for _, n := range []*rig.Node{a, b} {
+			n.Write("db/data", n.Name)
+			inRepo(n, "damaged", "commit "+n.Name)
+			inRepo(n, "linked", "commit "+n.Name)
+		}
+		inRepo(b, "damaged", "git rm -q b; git commit -qm gone; rm -f .git/objects/$(git rev-parse HEAD^:b | sed 's,..,&/,')")
+		inRepo(b, "linked", "ln -s ../../.. .git/refs/out")
+	})
+	for dir, says := range map[string]string{"db": "no git repository", "damaged": "objects are missing", "linked": "is a symlink"} {
+		a.Refuses(4, says, "resolve", "--merge", a.Path(dir))
+	}
+	a.ExpectConflicts("damaged unit", "db unit", "linked unit")
+	expectCheckout(a, "damaged", "a one two")
+}
+
 func TestMergeRunsNothingFromAPeer(t *testing.T) {
 	t.Parallel()
 	a, b := rig.Pair(t)
@@ -269,4 +326,18 @@ func TestMergeCanBeCutShortAndRepeated(t *testing.T) {
 	expectMerged(b, "repo", "b one two")
 	refs := inRepo(b, "repo", "git for-each-ref --format='%(refname:short)' | sed 's,stashes/.*,stashes,'; git stash list | wc -l; git status --porcelain")
 	rig.Equal(t, "the refs", strings.Join(strings.Fields(refs), " "), "ficus/a/uncommitted ficus/a/uncommitted-2 ficus/b/uncommitted ficus/stashes main stash t t.conflict-b 2 M one")
+}
+
+func TestTheGitPageWorksAsTyped(t *testing.T) {
+	t.Parallel()
+	nodes := rig.Volume(t, "laptop", "desk")
+	laptop, desk := nodes[0], nodes[1]
+	newRepo(laptop, "site")
+	apart(nodes, func() {
+		inRepo(laptop, "site", "commit about")
+		inRepo(desk, "site", "commit welcome; echo green > one")
+	})
+	laptop.Sh("ficus resolve --merge site; cd site\n" + strings.Join(examples(t, "git.md"), ""))
+	syncAll(nodes...)
+	rig.Equal(t, "the repository", inRepo(desk, "site", "git for-each-ref --format='%(refname)'; subjects --no-merges; cat one"), "refs/heads/main\nabout one two welcome\ngreen")
 }

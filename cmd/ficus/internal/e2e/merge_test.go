@@ -297,21 +297,18 @@ func examples(t *testing.T, page string) []string {
 
 func TestTheConflictsPageWorksAsTyped(t *testing.T) {
 	t.Parallel()
-	rig.NeedTools(t, "git", "jq")
 	a, b := rig.Pair(t)
 	blocks := examples(t, "conflicts.md")
-	rig.Equal(t, "the examples", len(blocks), 3)
-	a.Sh("seq 7 > notes.txt; git init -qb main repo; cd repo; seq 7 | tee both only-a > only-b; git add .; git commit -qm base")
+	rig.Equal(t, "the examples", len(blocks), 2)
+	a.Sh("seq 7 > notes.txt")
 	b.Apart(func() {
-		a.Sh("sed -i s/1/a/ notes.txt repo/both repo/only-a; cd repo; git commit -qam from-a")
-		b.Sh("sed -i s/7/b/ notes.txt repo/both repo/only-b; cd repo; echo new > new-b; git add .; git commit -qm from-b")
+		a.Sh("sed -i s/1/a/ notes.txt")
+		b.Sh("sed -i s/7/b/ notes.txt")
 	})
-	a.Sh(blocks[0] + blocks[1] + "cd repo\n" + blocks[2])
+	a.Sh(blocks[0] + blocks[1])
 	a.Sync()
 	b.ExpectConflicts()
 	b.Expect("notes.txt", "a\n2\n3\n4\n5\n6\nb\n")
-	rig.Equal(t, "the repository", b.Sh(`cd repo; git fsck --no-dangling; git status --porcelain; git log --no-merges --format=%s | sort | xargs; cat both new-b | xargs`),
-		"base from-a from-b\na 2 3 4 5 6 b new")
 	a.Sh(examples(t, "history.md")[0])
 	rig.Equal(t, "a side of the merge, restored", a.Sh("grep -c '[ab]' notes.txt"), "1")
 }

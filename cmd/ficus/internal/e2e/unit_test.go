@@ -74,7 +74,7 @@ func TestEachWayToResolveAUnit(t *testing.T) {
 	commitOnBoth(a, b, "mine", "take", "both", "dir/one", "dir/two")
 	a.ExpectConflicts("both unit", "dir/one unit", "dir/two unit", "mine unit", "take unit")
 	expectOutput(t, a.Sync()+a.Must("status"), "5 conflicts")
-	expectOutput(t, a.Run("export", a.Path("mine"), t.TempDir()).Err, "only the side shown here")
+	a.Refuses(0, "only the side shown here", "export", a.Path("mine"), t.TempDir())
 	a.Refuses(4, "conflict", "strict", "on", a.Path("mine/.git"), "--voters", "a")
 	for _, flags := range [][]string{{"--delete"}, {"--tool", "true"}, {"--with", "/dev/null"}} {
 		a.Refuses(2, "is for a file", append([]string{"resolve", a.Path("mine")}, flags...)...)
@@ -215,6 +215,17 @@ func TestUnitsOnDemand(t *testing.T) {
 		expectCheckout(n, "theirs", "a one two")
 		expectMerged(n, "merged", "a b one two")
 	}
+}
+
+func TestASideOutlivesTheNodeThatLeft(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	commitOnBoth(a, b, "repo")
+	b.Must("leave", b.Dir, "--drop-history")
+	a.Must("gc", "--keep-history", "0s")
+	a.Restart()
+	a.Must("resolve", "--merge", a.Path("repo"))
+	expectMerged(a, "repo", "a b one two")
 }
 
 func TestDotfilesHoldNothingElseBack(t *testing.T) {
