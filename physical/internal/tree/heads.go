@@ -107,9 +107,14 @@ func (h *headUpdates) note(e *rowstore.RowEdit) {
 			return // a replica that follows a side must not make another
 		}
 		tx.keepForOtherSides(m.update.unit, e)
-		m.update.add(&news, units.Look, tx.Self) // even what changes nothing must be on a side
+
 	}
 	if units.SameButTimes(before, now) {
+		// It replaces versions all the same, so it must be on a side. A folder's time is on all.
+		onlyTime := e.Row.IsDir() && len(news.Names) == 0 && !slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime })
+		for i := 0; local && !onlyTime && i < len(members); i++ {
+			members[i].update.add(&news, units.Look, tx.Self)
+		}
 		return
 	}
 	for _, m := range members {

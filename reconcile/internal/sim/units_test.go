@@ -24,20 +24,19 @@ import (
 
 const mixture failureKind = "mixture"
 
+const lockName = "index.lock"
+
 // state is a unit's entries, by their paths inside it. It is empty if the unit is gone.
 type state string
-
-// change is one step of work in the unit, with all that its author had seen.
-type change struct {
-	after  map[*change]bool
-	result state
-}
 
 // unitWorld is a volume with one unit, which is found by a name that begins with "unit".
 type unitWorld struct {
 	*cluster
 	*generator
-	changes []*change
+	// repository makes the unit a bare git repository, in which a lock file is only a look.
+	repository bool
+	// successors has every state that was made, and those that were made of it.
+	successors map[state][]state
 	// shows has what each node showed after the last step.
 	shows map[*replica]state
 	said  []string
@@ -72,14 +71,15 @@ func TestTheJudgeCatchesAMixture(t *testing.T) {
 
 func (w *unitWorld) play(declared bool) {
 	w.cluster, w.shows = newCluster(2+w.IntN(3), w.IntN(2), w.IntN(3)), map[*replica]state{}
+	w.successors, w.repository = map[state][]state{"": nil}, declared && w.IntN(3) == 0
 	founder := w.replicas[0]
 	rules := []policy.Policy{{Folder: api.Root, Name: "unit*/", Unit: true}, {Folder: api.Root, Name: "b/", Unit: true}}
-	for i := 0; declared && i < len(rules); i++ {
+	for i := 0; declared && !w.repository && i < len(rules); i++ {
 		check(founder.replicator.SetPolicy(context.Background(), rules[i]))
 	}
 	must(founder.Create(top("elsewhere"), api.Spec{Kind: api.KindDir, Mode: 0o755}))
 	w.stabilize()
-	w.changes = []*change{{}}
+
 	if w.IntN(4) > 0 {
 		for range 8 {
 			w.work(founder, "write", "mkdir")
@@ -93,7 +93,7 @@ func (w *unitWorld) play(declared bool) {
 		r, other := pick(w.generator, w.replicas...), pick(w.generator, w.replicas...)
 		switch verb := pick(w.generator, "work", "work", "work", "work", "pull", "pull", "pull", "pull", "pull", "cut", "level", "restart", "resolve"); {
 		case verb == "work":
-			w.work(r, "write", "write", "write", "save", "mkdir", "mv", "mv", "rm", "rm-r", "chmod", "ln", "move-unit", "rm-unit")
+			w.work(r, "write", "write", "write", "save", "mkdir", "mv", "mv", "rm", "rm-r", "chmod", "ln", "look", "look", "move-unit", "rm-unit")
 		case verb == "pull" && r != other:
 			w.pull(r, other)
 		case verb == "cut" && r != other:
@@ -164,7 +164,7 @@ func unitIn(tree map[string]found) (dir string, shown state) {
 
 func stateOf(tree map[string]found, dir string) (shown state) {
 	for _, p := range slices.Sorted(maps.Keys(tree)) {
-		if inside, found := strings.CutPrefix(p, dir+"/"); found {
+		if inside, found := strings.CutPrefix(p, dir+"/"); found && inside != lockName {
 			shown += state(fmt.Sprintf("%s:%o:%s ", inside, tree[p].stat.Mode, tree[p].text))
 		}
 	}
@@ -184,12 +184,17 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 			return // another under the first name would be a second unit
 		}
 		w.say(r, "makes the unit")
-		must(r.Create(top("unit"), api.Spec{Kind: api.KindDir, Mode: 0o755}))
-		w.made++
+		id := must(r.Create(top("unit"), api.Spec{Kind: api.KindDir, Mode: 0o755})).ID
+		if w.made++; w.repository {
+			must(r.Create(api.Place{Parent: id, Name: "objects"}, api.Spec{Kind: api.KindDir}))
+			must(r.Create(api.Place{Parent: id, Name: "refs"}, api.Spec{Kind: api.KindDir}))
+			r.write(api.Place{Parent: id, Name: "HEAD"}, "main")
+		}
 		tree, dir, verb = r.walk(), "unit", "write"
 	}
 	paths := slices.DeleteFunc(slices.Sorted(maps.Keys(tree)), func(p string) bool { return !within(p, dir) })
-	old, parent, name := pick(w.generator, paths...), pick(w.generator, paths...), pick(w.generator, "a", "b", "c")
+	plain := slices.DeleteFunc(slices.Clone(paths), func(p string) bool { return len(path.Base(p)) > 1 && p != dir })
+	old, parent, name := pick(w.generator, plain...), pick(w.generator, plain...), pick(w.generator, "a", "b", "c")
 	if tree[parent].stat.Kind != api.KindDir {
 		parent = path.Dir(parent)
 	}
@@ -208,6 +213,10 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 	case verb == "save" && !isDir:
 		r.write(api.Place{Parent: to.Parent, Name: "tmp"}, text)
 		check(r.Rename(api.Place{Parent: to.Parent, Name: "tmp"}, to, api.RenameReplace))
+	case verb == "look" && w.repository:
+		if lock := (api.Place{Parent: tree[dir].stat.ID, Name: lockName}); r.Unlink(lock) != nil {
+			r.write(lock, text)
+		}
 	case verb == "mkdir":
 		_, _ = r.Create(to, api.Spec{Kind: api.KindDir, Mode: 0o755})
 	case verb == "move-unit" && w.made == 1:
@@ -234,15 +243,28 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 // record notes what a node shows as made by it.
 func (w *unitWorld) record(r *replica) {
 	_, now := unitIn(r.walk())
-	if now != w.shows[r] {
-		w.changes = append(w.changes, &change{result: now})
-	}
+	w.successors[w.shows[r]] = append(w.successors[w.shows[r]], now)
+	w.successors[now] = slices.Clip(w.successors[now])
 	w.shows[r] = now
 	w.judge(r)
 }
 
 func (w *unitWorld) isMade(shown state) bool {
-	return slices.ContainsFunc(w.changes, func(c *change) bool { return c.result == shown })
+	_, made := w.successors[shown]
+	return made
+}
+
+// leadsTo reports whether work and resolutions have made one state of another.
+func (w *unitWorld) leadsTo(from, to state) bool {
+	seen := map[state]bool{from: true}
+	for next := []state{from}; len(next) > 0; next = next[1:] {
+		for _, successor := range w.successors[next[0]] {
+			if !seen[successor] {
+				seen[successor], next = true, append(next, successor)
+			}
+		}
+	}
+	return seen[to]
 }
 
 // judge looks at the nodes that a step has changed.
@@ -253,6 +275,9 @@ func (w *unitWorld) judge(changed ...*replica) {
 			fail(mixture, "%s shows [%s], after [%s]", w.name(r), now, w.shows[r])
 		}
 
+		if !w.leadsTo(w.shows[r], now) {
+			fail(lostUpdate, "%s went from [%s] to [%s], which nobody chose", w.name(r), w.shows[r], now)
+		}
 		for _, conflict := range must(r.Conflicts()) {
 			if conflict.Kind != api.UnitConflict {
 				fail(falseConflict, "%s has a conflict at %s", w.name(r), conflict.Path)
@@ -281,8 +306,13 @@ func (w *unitWorld) resolve(r *replica) (resolved bool) {
 	default:
 		check(err)
 	}
-	w.judge(r)
 	tree := r.walk()
+	// The judge does not know which states the other sides are in, so it lets the choice follow any.
+	_, chosen := unitIn(tree)
+	for old := range w.successors {
+		w.successors[old] = append(w.successors[old], chosen)
+	}
+	w.judge(r)
 	for p := range tree {
 		if strings.Contains(path.Base(p), ".conflict-") {
 			if copied := stateOf(tree, p); !w.isMade(copied) {
@@ -298,6 +328,7 @@ func (w *unitWorld) resolve(r *replica) (resolved bool) {
 	taken := map[string]found{}
 	for _, entry := range listed {
 		taken[entry.Path] = found{stat: api.Stat{Mode: entry.Mode}}
+
 		if resolution.Action == api.Take && entry.Content.Data.Size > 0 {
 			taken[entry.Path] = found{stat: api.Stat{Mode: entry.Mode}, text: r.text(entry.Content.Data)}
 		}

@@ -3,6 +3,7 @@ package apply
 import (
 	"ficus/api"
 	"ficus/physical/internal/tree"
+	"ficus/physical/internal/tree/units"
 	"ficus/physical/internal/tree/view"
 	"ficus/vv"
 )
@@ -22,7 +23,7 @@ func IsNewFile(o *api.Object, known, sender vv.Vector) bool {
 		return false
 	}
 	name, content := &o.Names[0], &o.Contents[0]
-	return !name.Deleted && !view.IsGitMetadata(name.Place.Name) && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasPlaceholders() && !o.Incomplete()
+	return !name.Deleted && !view.IsGitMetadata(name.Place.Name) && !units.MayBeMoot(name.Place.Name) && len(name.Replaces) == 0 && !content.Database && !known.Has(content.Stamp) && !o.HasPlaceholders() && !o.Incomplete()
 }
 
 // NewFile is an object whose merge is left until it is published.
