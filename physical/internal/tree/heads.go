@@ -36,7 +36,8 @@ type headUpdates struct {
 type membership struct {
 	update *headUpdate
 	scope  units.Scope
-	at     api.Place // zero for the unit's own folder
+	// place is the row's name, and at its bucket. Both are zero for the unit's own folder.
+	place, at api.Place
 }
 
 // advanceHeads runs before each flush.
@@ -75,7 +76,7 @@ func (h *headUpdates) memberships(e *rowstore.RowEdit) (found []membership) {
 		for _, dentry := range dentries {
 			for _, scope := range finder.Scopes(tx, dentry.Place.Parent) {
 				if finder.Contains(tx, scope, dentry.Place.Name) {
-					found = append(found, membership{h.of(scope), scope, dentry.BucketKey()})
+					found = append(found, membership{h.of(scope), scope, dentry.Place, dentry.BucketKey()})
 				}
 			}
 		}
@@ -84,7 +85,7 @@ func (h *headUpdates) memberships(e *rowstore.RowEdit) (found []membership) {
 }
 
 func (h *headUpdates) note(e *rowstore.RowEdit) {
-	tx, now, before := h.tx, sharedRecords(e.Row), sharedRecords(&e.Was)
+	tx, now, before := h.tx, *sharedRecords(e.Row), *sharedRecords(&e.Was)
 	members := h.memberships(e)
 	ownScope, ownEffect := tx.ownFolderEffect(e)
 	if ownEffect != units.None {
@@ -93,7 +94,7 @@ func (h *headUpdates) note(e *rowstore.RowEdit) {
 	if len(members) == 0 {
 		return
 	}
-	news := now.Without(*before).Where(func(o api.Origin) bool {
+	news := now.Without(before).Where(func(o api.Origin) bool {
 		return !o.StandIn && !slices.ContainsFunc(members, func(m membership) bool { return m.update.unit.ShowsUpdate(o.Stamp) })
 	})
 	if news.IsEmpty() {
@@ -109,18 +110,18 @@ func (h *headUpdates) note(e *rowstore.RowEdit) {
 		tx.keepForOtherSides(m.update.unit, e)
 
 	}
-	if units.SameButTimes(before, now) {
-		// It replaces versions all the same, so it must be on a side. A folder's time is on all.
-		onlyTime := e.Row.IsDir() && len(news.Names) == 0 && !slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime })
-		for i := 0; local && !onlyTime && i < len(members); i++ {
-			members[i].update.add(&news, units.Look, tx.Self)
-		}
-		return
-	}
+	// A folder's time is on all sides.
+	onlyTime := e.Row.IsDir() && len(news.Names) == 0 && !slices.ContainsFunc(news.Attrs, func(a api.Attr) bool { return a.Key != api.AttrMtime })
 	for _, m := range members {
 		effect := ownEffect
-		if !m.at.IsZero() {
+		switch {
+		case m.at.IsZero():
+		case !units.SameAt(&before, &now, m.place):
 			effect = tx.Tree.Units.EffectOf(tx.View(), m.scope, m.at, e)
+		case local && !onlyTime:
+			effect = units.Look // it changes nothing, but what it replaces must be on a side
+		default:
+			continue
 		}
 		// Something new in what is left of a database means that the folder has another use.
 		if m.scope.Former && m.scope.Kind != units.WorkTree && !e.Was.Visible() {
@@ -185,7 +186,7 @@ func (tx *Tx) keepForOtherSides(unit *units.Unit, e *rowstore.RowEdit) {
 		return
 	}
 	kept := e.Was.Known.Without(row.Known).Where(func(o api.Origin) bool {
-		return slices.ContainsFunc(unit.Sides, func(side *units.Head) bool { return side.Seen.Has(o.Stamp) && !unit.Shows(side) })
+		return unit.State == units.InConflict && slices.ContainsFunc(unit.Sides, func(side *units.Head) bool { return side.Seen.Has(o.Stamp) && !unit.Shows(side) })
 	})
 	if row.IsDir() {
 		kept.Attrs = slices.DeleteFunc(slices.Clone(kept.Attrs), func(a api.Attr) bool { return a.Key == api.AttrMtime || slices.Contains(unit.Folders, row.ID()) })
@@ -216,7 +217,7 @@ func (tx *Tx) unitAt(id api.ObjectID) *units.Unit {
 func (tx *Tx) advance(update *headUpdate) {
 	unit := update.unit
 	// A replica that begins a side of its own may have to complete it.
-	if unit.State != units.Agreed && (unit.Holds(tx.Self) == nil || tx.Tree.UnitFolders[update.scope.Unit] == nil) {
+	if unit.State != units.Agreed && (unit.Holds(tx.View()) == nil || tx.Tree.UnitFolders[update.scope.Unit] == nil) {
 		tx.Result.Pending = true
 	}
 	head := units.Join(unit.Shown)
@@ -229,6 +230,8 @@ func (tx *Tx) advance(update *headUpdate) {
 		head.Latest = api.Origin{Author: update.author}
 	}
 	switch {
+	// A look may give way, so it claims no more than it must.
+	case update.effect == units.Look && len(unit.Shown) > 0:
 	case tx.showsAllOf(unit):
 		head.Seen, head.Restamped = head.Seen.Join(tx.Knowledge()), false
 		// Whoever has seen a new change has seen all before it, so the vectors stay short.
@@ -246,7 +249,7 @@ func (tx *Tx) advance(update *headUpdate) {
 
 // showsAllOf reports whether nothing that the replica knows of a unit is hidden.
 func (tx *Tx) showsAllOf(unit *units.Unit) bool {
-	return !tx.Merging && tx.Tree.UnitFolders != nil && !slices.ContainsFunc(unit.Folders, func(id api.ObjectID) bool {
+	return !tx.Merging && !tx.Tree.DefersFiles && tx.Tree.UnitFolders != nil && !slices.ContainsFunc(unit.Folders, func(id api.ObjectID) bool {
 		return tx.Row(id).HasUnpublished() || tx.Tree.UnitFolders[id] != nil
 	})
 }

@@ -56,6 +56,8 @@ type Tree struct {
 	// UnitFolders gives, for each folder of a unit that does not show all that is known, all the
 	// unit's folders. It is nil from a merge until Publish has looked.
 	UnitFolders map[api.ObjectID][]api.ObjectID
+	// DefersFiles says that Publish has deferred some outside those units. They may be in others.
+	DefersFiles bool
 	// Disputed lists the folders of each unit in which Publish last found a conflict.
 	Disputed [][]api.ObjectID
 

@@ -70,9 +70,12 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 	}
 	wholes := planUnits(tx, pending, slices.Concat(dirs, files), lost)
 	// New files can be shown one by one only if no unit holds any back.
-	if newFiles != nil && !wholes.isPlain() {
+	if newFiles != nil && !wholes.plain {
 		files, newFiles = append(files, mergeNewFiles(tx, newFiles)...), nil
 		wholes = planUnits(tx, tx.Tree.Units.Pending(tx.View(), dirs, files), slices.Concat(dirs, files), lost)
+	}
+	if tx.Err != nil {
+		return Backlog{}
 	}
 	wholes.record(tx)
 	publishFolders(tx, dirs, wholes)
@@ -98,6 +101,13 @@ func Publish(tx *tree.Tx, lost func(vv.Stamp) bool, newFiles NewFiles) Backlog {
 		}
 	}
 	publishNewFiles(tx, newFiles, plan, lost)
+	for _, id := range wholes.last {
+		if row := tx.Row(id); row.Published != nil {
+			tx.Edit(row)
+			row.Published = nil
+		}
+	}
+	tx.Tree.DefersFiles = len(plan.deferred) > 0
 	tx.ResolveNames()
 	dropMootConflicts(tx, scratch)
 	prunePlaceholderFolders(tx, placeholders)

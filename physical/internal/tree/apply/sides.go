@@ -17,7 +17,7 @@ import (
 // completeSide writes again, under new stamps, whatever this replica shows of a unit that other
 // replicas could not find among the merged records.
 func completeSide(tx *tree.Tx, u *units.Unit) {
-	side := u.Holds(tx.Self)
+	side := u.Holds(tx.View())
 	wrote := side.Stamp.IsZero()
 	showAll(tx, u, func(row *rowstore.Row) *api.Object {
 		held := u.Held(row)

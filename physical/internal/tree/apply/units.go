@@ -25,6 +25,10 @@ type unitPlan struct {
 	records       map[api.ObjectID]*api.Object
 	// own lists the units in which this replica holds a side.
 	own []*units.Unit
+	// plain says that every unit is to show all that is known.
+	plain bool
+	// last are the folders that are published after all else.
+	last []api.ObjectID
 
 	inUse []string
 	retry bool
@@ -66,7 +70,7 @@ func markOwnChanges(tx *tree.Tx, pending []*units.Unit) (dirs, files []api.Objec
 }
 
 func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost func(vv.Stamp) bool) *unitPlan {
-	p := &unitPlan{units: pending}
+	p := &unitPlan{units: pending, plain: true}
 	if len(p.units) == 0 {
 		return p
 	}
@@ -80,12 +84,15 @@ func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost fun
 			if !p.isReady(tx, u, func(row *rowstore.Row) *api.Object { return &row.Known }, lost) {
 				p.hold(u)
 			}
-		case u.Holds(tx.Self) != nil && tx.Tree.Writable() == nil:
+		case u.Holds(tx.View()) != nil && tx.Tree.Writable() == nil:
 			p.own = append(p.own, u)
 			p.hold(u)
 		default:
 			p.follow(tx, u, lost)
 		}
+	}
+	if len(p.held)+len(p.records) > 0 {
+		p.holdEntriesOfHiddenFolders(tx, rows)
 	}
 	// A unit waits with any other that it lies in, or that a file has moved to or from.
 	for grew := len(p.held) > 0; grew; {
@@ -98,14 +105,17 @@ func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost fun
 			}
 		}
 	}
-	if !p.isPlain() {
-		p.holdEntriesOfHiddenFolders(tx, rows)
+	p.plain = len(p.held)+len(p.records) == 0
+	// A unit's folder stays pending until its last member is shown, in case a long Publish is cut.
+	for _, u := range p.units {
+		for _, id := range u.Folders {
+			if row := tx.Row(id); u.State == units.Agreed && row.Published != nil && !p.held[id] && p.records[id] == nil {
+				p.records[id], p.last = new(row.Known), append(p.last, id)
+			}
+		}
 	}
 	return p
 }
-
-// isPlain reports whether every unit is to show all that is known.
-func (p *unitPlan) isPlain() bool { return len(p.held)+len(p.records) == 0 }
 
 // decides reports whether the plan, and not the order of its author's changes, says when a row is shown.
 func (p *unitPlan) decides(id api.ObjectID) bool { return p.members[id] || p.held[id] }
@@ -203,7 +213,7 @@ func (p *unitPlan) holdEntriesOfHiddenFolders(tx *tree.Tx, rows []api.ObjectID) 
 	}
 	for _, id := range rows {
 		tx.TrimCache()
-		if row := tx.Row(id); row.Published != nil && !p.members[id] && needsHidden(row) {
+		if row := tx.Row(id); row.Published != nil && p.records[id] == nil && needsHidden(row) {
 			p.held[id] = true
 		}
 	}

@@ -59,8 +59,19 @@ func SameButTimes(a, b *api.Object) bool {
 	if !slices.EqualFunc(a.Claims(), b.Claims(), func(x, y api.Claim) bool { return x.Place == y.Place }) {
 		return false
 	}
+	return len(a.Claims()) == 0 || holdSame(a, b)
+}
+
+// SameAt is SameButTimes for one of an object's names.
+func SameAt(a, b *api.Object, at api.Place) bool {
+	isAt := func(claim api.Claim) bool { return claim.Place == at }
+	before, now := slices.ContainsFunc(a.Claims(), isAt), slices.ContainsFunc(b.Claims(), isAt)
+	return before == now && (!now || holdSame(a, b))
+}
+
+func holdSame(a, b *api.Object) bool {
 	first, second := view.AttributesOf(a, 0), view.AttributesOf(b, 0)
-	return len(a.Claims()) == 0 || first.SameButTime(&second) && slices.EqualFunc(a.Siblings(), b.Siblings(), (*api.Content).SameBytes)
+	return first.SameButTime(&second) && slices.EqualFunc(a.Siblings(), b.Siblings(), (*api.Content).SameBytes)
 }
 
 // Origins returns the stamps of what a unit held before the transaction. It is for a unit's first

@@ -130,8 +130,10 @@ func (f *Finder) Scopes(tx *view.Tx, id api.ObjectID) []Scope {
 			add(scope)
 		}
 	}
-	if !inGit && !turnedOff(tx, dir) {
-		for _, scope := range f.linkedScopes(tx, dir) {
+	if linked := f.linkedScopes(tx, dir); len(linked) > 0 && !turnedOff(tx, dir) {
+		// A linked work tree may lie inside its bare repository.
+		scopes = slices.DeleteFunc(scopes, func(s Scope) bool { return s.area == gitFiles })
+		for _, scope := range linked {
 			add(scope)
 		}
 	}

@@ -31,7 +31,7 @@ func (u *Unit) Records(side *Head, row *rowstore.Row) (records api.Object, compl
 	records = known.Where(func(o api.Origin) bool { return side.Seen.Has(o.Stamp) || !u.IsOnASide(id) && !u.IsOnASide(o.Stamp) })
 	records = withoutReplaced(records)
 	if row.ID() != api.Root && !side.Seen.Has(id) && len(records.Names)+len(records.Contents) == 0 {
-		return api.Object{ID: row.ID(), Kind: row.Kind(), Born: known.Born}, true
+		return u.withOutsideLinks(api.Object{ID: row.ID(), Kind: row.Kind(), Born: known.Born}, row), true
 	}
 	records = u.withCommon(records, row)
 	for _, name := range known.Names {
@@ -44,11 +44,11 @@ func (u *Unit) Records(side *Head, row *rowstore.Row) (records api.Object, compl
 
 // Held returns what a replica that holds a side goes on showing of a pending row.
 func (u *Unit) Held(row *rowstore.Row) api.Object {
-	shown := *row.Object()
+	shown := withoutReplaced(*row.Object())
 	if u.MergesByFile(row) {
 		return row.Known.WithoutPlaceholders()
 	} else if row.ID() != api.Root && len(shown.Names) == 0 {
-		return shown
+		return u.withOutsideLinks(shown, row)
 	}
 	return u.withCommon(shown, row)
 }
@@ -61,14 +61,37 @@ func (u *Unit) IsOnASide(stamp vv.Stamp) bool {
 // MergesByFile reports whether a row is in a work tree that the other heads only looked at. What
 // they changed there was not tracked on their side, and must not give way.
 func (u *Unit) MergesByFile(row *rowstore.Row) bool {
-	return u.State == Outdone && u.inWorkTree[row.ID()] && !slices.ContainsFunc(u.Heads, func(head *Head) bool { return head.Restamped && head != u.Sides[0] })
+	if u.State != Outdone || !u.inWorkTree[row.ID()] {
+		return false
+	}
+	// Such a head may also have written versions again. Those keep their times, unlike a later edit.
+	return !slices.ContainsFunc(u.Heads, func(head *Head) bool {
+		return head.Restamped && head != u.Sides[0] && !slices.ContainsFunc(row.Known.Contents, func(c api.Content) bool {
+			return c.Author == head.Author && c.Time > head.Latest.Time && !u.Sides[0].Seen.Has(c.Stamp)
+		})
+	})
+}
+
+// withOutsideLinks gives a side the names that a file has outside the unit, which are on all sides.
+func (u *Unit) withOutsideLinks(records api.Object, row *rowstore.Row) api.Object {
+	links := u.outside[row.ID()]
+	if len(links) == 0 {
+		return records
+	}
+	known := row.Known.WithoutPlaceholders()
+	isOutside := func(name api.Name) bool { return slices.Contains(links, name.Link) }
+	if len(records.Names)+len(records.Contents) == 0 {
+		records.Contents, records.Attrs = known.Contents, OrdinaryAttrs(known.Attrs)
+	}
+	records.Names = slices.DeleteFunc(slices.Clone(records.Names), isOutside)
+	return records.With(api.Object{Names: slices.DeleteFunc(slices.Clone(known.Names), func(name api.Name) bool { return !isOutside(name) })})
 }
 
 // withCommon adds the records that all sides share: the times of folders, and the name and the
 // attributes of the unit's own folder. Only its removal belongs to a side.
 func (u *Unit) withCommon(records api.Object, row *rowstore.Row) api.Object {
 	if !row.IsDir() {
-		return records
+		return u.withOutsideLinks(records, row)
 	}
 	own, known := slices.Contains(u.Folders, row.ID()), row.Known.WithoutPlaceholders()
 	isCommon := func(a api.Attr) bool {

@@ -41,6 +41,8 @@ type Unit struct {
 	finder *Finder
 	// inWorkTree has those of the Rows that are outside git's own folder.
 	inWorkTree map[api.ObjectID]bool
+	// outside lists a row's hard links that never lay in the unit, such as those of a local clone.
+	outside map[api.ObjectID][]api.LinkID
 }
 
 // Load reads the heads of a unit. It leaves out the Rows.
@@ -84,7 +86,7 @@ func (f *Finder) Pending(tx *view.Tx, dirs, files []api.ObjectID) []*Unit {
 	rows, wide := slices.Concat(dirs, files), f.widen(tx, dirs, files)
 	byFolder := map[api.ObjectID]*Unit{}
 	for _, u := range units {
-		u.finder, u.inWorkTree = wide, map[api.ObjectID]bool{}
+		u.finder, u.inWorkTree, u.outside = wide, map[api.ObjectID]bool{}, map[api.ObjectID][]api.LinkID{}
 		for _, id := range u.Folders {
 			byFolder[id], byFolder[tx.Row(id).HostID()] = u, u
 		}
@@ -98,13 +100,20 @@ func (f *Finder) Pending(tx *view.Tx, dirs, files []api.ObjectID) []*Unit {
 		if u := byFolder[row.ID()]; u != nil && slices.Contains(u.Folders, row.ID()) {
 			found = append(found, u)
 		}
-		// An index may list a submodule that has a .git folder of its own, but none of what is in it.
-		isRepository := len(found) > 0 && slices.ContainsFunc(found[0].Heads, func(head *Head) bool { return head.Kind == WorkTree })
+		var tracking []*Unit
 		wide.eachScope(tx, row, func(scope Scope) {
-			if u := byFolder[scope.Unit]; u != nil && !absorbed[u] && (!isRepository || scope.area != workTree) {
-				found, u.inWorkTree[row.ID()] = append(found, u), scope.area == workTree && row.FirstPlace().Name != dotGit
+			switch u := byFolder[scope.Unit]; {
+			case u == nil || absorbed[u]:
+			case scope.area != workTree:
+				found = append(found, u)
+			default:
+				tracking, u.inWorkTree[row.ID()] = append(tracking, u), row.FirstPlace().Name != dotGit
 			}
 		})
+		// A work tree has only some of the files of a unit inside it, and so must leave it whole.
+		if len(found) == 0 || !slices.ContainsFunc(found, func(u *Unit) bool { return u.State != Agreed || slices.Contains(u.Folders, row.ID()) }) {
+			found = append(found, tracking...)
+		}
 		slices.SortFunc(found, func(a, b *Unit) int { return order[a] - order[b] })
 		if i := slices.IndexFunc(found, func(u *Unit) bool { return u.State != Agreed }); i >= 0 {
 			return found[i : i+1]
@@ -122,10 +131,25 @@ func (f *Finder) Pending(tx *view.Tx, dirs, files []api.ObjectID) []*Unit {
 		if row := tx.Row(id); row.Published != nil {
 			for _, u := range owners(row) {
 				u.Rows = append(u.Rows, id)
+				u.findOutsideLinks(tx, row)
 			}
 		}
 	}
 	return slices.DeleteFunc(units, func(u *Unit) bool { return absorbed[u] })
+}
+
+func (u *Unit) findOutsideLinks(tx *view.Tx, row *rowstore.Row) {
+	links := row.Known.Links()
+	for i := 0; len(links) > 1 && i < len(links); i++ {
+		isInside := func(name api.Name) bool {
+			return name.Link == links[i].Link && slices.ContainsFunc(u.finder.Scopes(tx, name.Place.Parent), func(scope Scope) bool {
+				return u.isFolder(tx, scope.Unit) && u.finder.Contains(tx, scope, name.Place.Name)
+			})
+		}
+		if !slices.ContainsFunc(row.Known.Names, isInside) && !slices.ContainsFunc(row.Object().Names, isInside) {
+			u.outside[row.ID()] = append(u.outside[row.ID()], links[i].Link)
+		}
+	}
 }
 
 // eachScope visits the scopes in which a row belongs to a unit.
@@ -236,13 +260,19 @@ func pathBy(tx *view.Tx, row *rowstore.Row, records func(*rowstore.Row) *api.Obj
 
 // Holds returns the side that this replica has written, and so answers for. It is nil if the
 // replica only shows another's.
-func (u *Unit) Holds(self api.MemberID) *Head {
+func (u *Unit) Holds(tx *view.Tx) *Head {
 	switch shown := Sides(u.Shown); {
 	// It merged edits of a work tree, and no head describes the result.
 	case len(shown) > 1 && !slices.ContainsFunc(u.Sides, func(side *Head) bool { return side.Covers(Join(shown)) }):
 		return Join(shown)
-	case len(shown) == 1 && shown[0].Author == self && slices.ContainsFunc(u.Sides, func(side *Head) bool { return side.Stamp == shown[0].Stamp }):
-		return shown[0]
+	case len(shown) == 1:
+		for _, side := range u.Sides {
+			// A rebuild gives a head a new stamp, and a retired member writes no more.
+			author, _ := tx.Tree.Member(side.Author)
+			if side.Stamp == shown[0].Stamp && (side.Author == tx.Self || author.Retired) || side.Origin.Time == shown[0].Time && side.Author == tx.Self && u.Shows(side) {
+				return side
+			}
+		}
 	}
 	return nil
 }

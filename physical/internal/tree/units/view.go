@@ -21,6 +21,8 @@ type View struct {
 	// records has the side's records of the pending rows, and children lists those by folder.
 	records  map[api.ObjectID]*api.Object
 	children map[api.ObjectID][]api.ObjectID
+	// hidesFiles says that a listing has met two files with one path.
+	hidesFiles bool
 }
 
 // View returns a side, or with nil the tree that is shown.
@@ -83,6 +85,9 @@ func (v *View) add(tx *view.Tx, entries map[string]api.UnitEntry, row *rowstore.
 		entry.Content = *shown
 		entry.Content.Mtime = records.Mtime(shown)
 	}
+	if other, taken := entries[at]; taken && other.Object != row.ID() && !(row.IsDir() && other.Kind == api.KindDir) {
+		v.hidesFiles = true
+	}
 	if entries[at] = entry; !row.IsDir() || !below || strings.Count(at, "/") > api.MaxDepth {
 		return
 	}
@@ -108,5 +113,7 @@ func (v *View) add(tx *view.Tx, entries map[string]api.UnitEntry, row *rowstore.
 
 // Same reports whether two sides hold the same files, whatever their times.
 func (v *View) Same(tx *view.Tx, other *View) bool {
-	return maps.EqualFunc(v.Disputed(tx, other), other.Disputed(tx, v), func(a, b api.UnitEntry) bool { return a.Same(&b) })
+	return maps.EqualFunc(v.Disputed(tx, other), other.Disputed(tx, v), func(a, b api.UnitEntry) bool {
+		return a.Kind == b.Kind && holdSame(v.Records(tx.Row(a.Object)), other.Records(tx.Row(b.Object)))
+	}) && !v.hidesFiles && !other.hidesFiles
 }
