@@ -184,13 +184,16 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 			return // another under the first name would be a second unit
 		}
 		w.say(r, "makes the unit")
-		id := must(r.Create(top("unit"), api.Spec{Kind: api.KindDir, Mode: 0o755})).ID
-		if w.made++; w.repository {
-			must(r.Create(api.Place{Parent: id, Name: "objects"}, api.Spec{Kind: api.KindDir}))
-			must(r.Create(api.Place{Parent: id, Name: "refs"}, api.Spec{Kind: api.KindDir}))
-			r.write(api.Place{Parent: id, Name: "HEAD"}, "main")
-		}
+		must(r.Create(top("unit"), api.Spec{Kind: api.KindDir, Mode: 0o755}))
+		w.made++
 		tree, dir, verb = r.walk(), "unit", "write"
+	}
+	// A folder that was moved while it was removed is left empty.
+	if id := tree[dir].stat.ID; w.repository && tree[dir+"/HEAD"].text == "" {
+		must(r.Create(api.Place{Parent: id, Name: "objects"}, api.Spec{Kind: api.KindDir}))
+		must(r.Create(api.Place{Parent: id, Name: "refs"}, api.Spec{Kind: api.KindDir}))
+		r.write(api.Place{Parent: id, Name: "HEAD"}, "main")
+		tree, verb = r.walk(), "write"
 	}
 	paths := slices.DeleteFunc(slices.Sorted(maps.Keys(tree)), func(p string) bool { return !within(p, dir) })
 	plain := slices.DeleteFunc(slices.Clone(paths), func(p string) bool { return len(path.Base(p)) > 1 && p != dir })

@@ -28,6 +28,7 @@ const maxNoRoom = 100
 type deferrals struct {
 	Backlog
 	deferred map[api.ObjectID]bool
+	covered  map[api.ObjectID][]*api.Content // see unitPlan
 	// after gives, for an author and a scope, each writer's first update that waits for its
 	// bytes. That author's later changes in the scope are deferred with it.
 	after map[authorScope][]api.Origin
@@ -50,7 +51,7 @@ type authorScope struct {
 // wait for them, until the set stops growing.
 func planDeferrals(tx *tree.Tx, files []api.ObjectID, wholes *unitPlan, lost func(vv.Stamp) bool) *deferrals {
 	d := &deferrals{
-		Backlog:  Backlog{InUse: wholes.inUse, Retry: wholes.retry},
+		Backlog: Backlog{InUse: wholes.inUse, Retry: wholes.retry}, covered: wholes.covered,
 		deferred: map[api.ObjectID]bool{}, after: map[authorScope][]api.Origin{}, reserved: map[api.Place]bool{},
 		lostAt: map[api.Place]bool{}, scopes: map[api.ObjectID]api.ObjectID{}, repositories: map[api.ObjectID]bool{},
 	}
@@ -90,7 +91,7 @@ func planDeferrals(tx *tree.Tx, files []api.ObjectID, wholes *unitPlan, lost fun
 // reports whether the row should wait for any of them.
 func (d *deferrals) awaitBytes(tx *tree.Tx, row *rowstore.Row, lost func(vv.Stamp) bool) (waiting bool) {
 	lacking, keeps := false, tx.MustStore(row)
-	for _, side := range row.Known.Siblings() {
+	for _, side := range append(row.Known.Siblings(), d.covered[row.ID()]...) {
 		if !keeps || tx.IsStored(side) {
 			continue
 		}

@@ -32,7 +32,9 @@ func completeSide(tx *tree.Tx, u *units.Unit) {
 		}
 		if !fresh.IsEmpty() {
 			tx.Edit(row)
-			row.Known, held, wrote = row.Known.With(fresh), held.Without(missing).With(fresh), true
+			// What is on no side has just been put on this one.
+			originals := missing.Where(func(o api.Origin) bool { return !u.IsOnASide(o.Stamp) })
+			row.Known, held, wrote = row.Known.Without(originals).With(fresh), held.Without(missing).With(fresh), true
 		}
 		return &held
 	})

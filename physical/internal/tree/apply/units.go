@@ -23,6 +23,8 @@ type unitPlan struct {
 	// records show one side, and the others all that is known.
 	members, held map[api.ObjectID]bool
 	records       map[api.ObjectID]*api.Object
+	// covered has the contents that one side shows, and that another has removed.
+	covered map[api.ObjectID][]*api.Content
 	// own lists the units in which this replica holds a side.
 	own []*units.Unit
 	// plain says that every unit is to show all that is known.
@@ -74,10 +76,12 @@ func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost fun
 	if len(p.units) == 0 {
 		return p
 	}
+	p.covered = map[api.ObjectID][]*api.Content{}
 	p.members, p.held, p.records = map[api.ObjectID]bool{}, map[api.ObjectID]bool{}, map[api.ObjectID]*api.Object{}
 	for _, u := range p.units {
 		for _, id := range u.Rows {
 			p.members[id] = true
+			p.noteSideContents(tx, u, tx.Row(id))
 		}
 		switch {
 		case u.State == units.Agreed:
@@ -119,6 +123,21 @@ func planUnits(tx *tree.Tx, pending []*units.Unit, rows []api.ObjectID, lost fun
 
 // decides reports whether the plan, and not the order of its author's changes, says when a row is shown.
 func (p *unitPlan) decides(id api.ObjectID) bool { return p.members[id] || p.held[id] }
+
+func (p *unitPlan) noteSideContents(tx *tree.Tx, u *units.Unit, row *rowstore.Row) {
+	tx.TrimCache()
+	if u.State == units.Agreed || len(row.Known.Contents) < 2 {
+		return
+	}
+	for _, content := range row.Known.Covered() {
+		if slices.ContainsFunc(u.Sides, func(side *units.Head) bool {
+			records, _ := u.Records(side, row)
+			return slices.ContainsFunc(records.Siblings(), func(c *api.Content) bool { return c.Stamp == content.Stamp })
+		}) {
+			p.covered[row.ID()] = append(p.covered[row.ID()], &content)
+		}
+	}
+}
 
 func (p *unitPlan) hold(u *units.Unit) {
 	for _, id := range u.Rows {

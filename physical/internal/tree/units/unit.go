@@ -217,13 +217,18 @@ func (f *Finder) group(tx *view.Tx, dirs []api.ObjectID) (units []*Unit) {
 			}
 		}
 		u := f.Load(tx, folders)
-		// A folder whose removal nobody disputes makes no conflict, though it is part of one that stands.
-		standing := slices.DeleteFunc(slices.Clone(folders), func(id api.ObjectID) bool {
+		// A folder whose removal nobody disputes is no side.
+		isGone := func(id api.ObjectID) bool {
 			known := &tx.Row(id).Known
 			return id != api.Root && !known.Linked() && len(f.Heads(known)) == 1
-		})
-		if len(standing) < len(folders) && f.Load(tx, standing).State == Agreed {
+		}
+		switch rest := f.Load(tx, slices.DeleteFunc(slices.Clone(folders), isGone)); {
+		case rest.State == Agreed:
 			u.State = Agreed
+		case len(rest.Sides) < len(u.Sides):
+			gone := f.Load(tx, slices.DeleteFunc(folders, func(id api.ObjectID) bool { return !isGone(id) }))
+			gone.Path, gone.State = path, Agreed
+			u, units = rest, append(units, gone)
 		}
 		u.Path, units = path, append(units, u)
 	}
