@@ -85,7 +85,7 @@ func Open(id api.VolumeID, table *kv.Table, blobs *blob.Store, node Node, option
 	// one commit.
 	r.Tree, err = tree.Open(tree.Config{
 		Table: table, Blobs: blobs, Files: r.open, Now: options.Now, Rand: options.Rand, Batch: 2 * options.Batch, AwaitSaves: !options.Manual,
-		Notify: r.notify, Placer: options.Placer, Oversize: r.Fetcher.IsOversize,
+		Notify: r.notify, Placer: options.Placer, Oversize: r.Fetcher.IsOversize, Cached: func(id api.BlobID) []byte { return r.Fetcher.Cache.Get(id) },
 	})
 	if err != nil {
 		return nil, err

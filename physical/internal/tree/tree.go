@@ -33,6 +33,8 @@ type Config struct {
 	AwaitSaves bool
 	// Oversize says that a version's bytes do not fit the disk.
 	Oversize func(*api.Content) bool
+	// Cached is for view.Tree.
+	Cached func(api.BlobID) []byte
 	// Notify receives the invalidations of each step of a long transaction.
 	Notify func([]api.Change)
 	// Batch is how many rows a long transaction changes before it commits them.
@@ -74,6 +76,7 @@ type Tree struct {
 func Open(config Config) (*Tree, error) {
 	t := &Tree{Config: config, Paused: map[api.ObjectID]bool{}}
 	t.Table, t.Now, t.Blobs, t.Files, t.Placer = config.Table, config.Now, config.Blobs, config.Files, config.Placer
+	t.Tree.Cached = config.Cached
 	return t, t.Load()
 }
 

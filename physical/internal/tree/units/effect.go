@@ -27,7 +27,6 @@ const (
 // EffectOf says what a transaction's edit of a row means to a unit, at a place where it belongs to that.
 func (f *Finder) EffectOf(tx *view.Tx, scope Scope, at api.Place, e *rowstore.RowEdit) Effect {
 	switch {
-
 	case scope.area == workTree && at.Name != dotGit:
 		return Edit
 	case scope.area == gitFiles && isGitScratch(at.Name):
@@ -37,6 +36,8 @@ func (f *Finder) EffectOf(tx *view.Tx, scope Scope, at api.Place, e *rowstore.Ro
 			return Look
 		}
 	case scope.Kind == LevelDB && !scope.Former && at.Parent == scope.Unit && !f.changesLevelDB(tx, at, e):
+		return Look
+	case scope.Kind == Badger && !scope.Former && at.Parent == scope.Unit && !changesBadger(tx, at.Name, e):
 		return Look
 	}
 	return Change

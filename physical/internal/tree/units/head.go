@@ -30,6 +30,7 @@ const (
 	BareGit
 	WorkTree // the folder that holds a .git folder
 	Ended    // it was recognised once, and is now used for something else
+	Badger
 )
 
 func (k Kind) isGit() bool { return k == BareGit || k == WorkTree }

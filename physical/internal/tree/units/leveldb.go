@@ -8,13 +8,13 @@ import (
 	"strings"
 
 	"ficus/api"
-	"ficus/physical/internal/content"
 	"ficus/physical/internal/tree/rowstore"
 	"ficus/physical/internal/tree/view"
 )
 
 // Opening a LevelDB or a RocksDB rewrites most of its files. But every put and delete takes a
-// sequence number, so the data has changed only if the last of those has.
+// sequence number, so the data has changed only if the last of those has. rocksdb.go has
+// the exceptions.
 
 const (
 	manifestPrefix = "MANIFEST-"
@@ -37,6 +37,10 @@ func (f *Finder) changesLevelDB(tx *view.Tx, at api.Place, e *rowstore.RowEdit) 
 	switch {
 	case !levelDBName.MatchString(at.Name) || e.Row.Kind() != api.KindFile:
 		return true
+	case e.Row.Visible() && isOptions(at.Name):
+		return changesFamilies(tx, at, now.Data)
+	case e.Row.Visible() && strings.HasSuffix(at.Name, ".sst"):
+		return isIngested(tx, now.Data)
 	case !e.Row.Visible() || e.Was.Visible() && now.SameBytes(e.Was.Content()):
 		return false
 	case strings.HasSuffix(at.Name, ".log"):
@@ -68,7 +72,7 @@ func (f *Finder) changesLevelDB(tx *view.Tx, at api.Place, e *rowstore.RowEdit) 
 // or zero. It gives parse only the start of a record.
 func lastSequence(tx *view.Tx, data api.Ref, parse func(record []byte) sequence) (last sequence) {
 	const full, first = 1, 2 // the types of the fragments that start a record
-	draft := content.NewDraft(tx.Blobs(), data)
+	draft := openContent(tx, data)
 	defer draft.Close()
 	buffer := make([]byte, min(data.Size, logBlock))
 	for blocks, end := 0, data.Size; end > 0 && last == 0; blocks++ {

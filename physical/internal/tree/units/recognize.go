@@ -17,7 +17,7 @@ var layouts = []struct {
 }{
 	{BareGit, []string{"HEAD", "objects/", "refs/"}},
 	{LevelDB, []string{"CURRENT", "LOCK"}},
-	{Known, []string{"KEYREGISTRY", "MANIFEST"}},           // Badger
+	{Badger, []string{"KEYREGISTRY", "MANIFEST"}},
 	{Known, []string{"format", "db/", "hooks/", "locks/"}}, // Subversion
 }
 

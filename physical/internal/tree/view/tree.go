@@ -39,6 +39,8 @@ type Tree struct {
 	Blobs  *blob.Store
 	Files  OpenFiles
 	Placer api.Placer
+	// Cached returns a blob that was fetched and not stored, or nil. It may itself be nil.
+	Cached func(api.BlobID) []byte
 
 	members atomic.Pointer[[]api.Member]
 	rules   atomic.Pointer[rules]
