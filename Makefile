@@ -9,7 +9,7 @@ OUT := bin/ficus
 VERSION := $(or $(patsubst v%,%,$(shell git describe --tags --dirty 2>/dev/null)),0.$(or $(shell git rev-list --count HEAD 2>/dev/null),0)+$(or $(shell git describe --always --dirty=.dirty 2>/dev/null),source))
 TOOLS := $(CURDIR)/.tools
 NEED := scripts/need.sh
-TEST_TOOLS := jq:jq perl:perl-base fusermount3:fuse3 git:git sqlite3:sqlite3 sqlcipher:sqlcipher gio:libglib2.0-bin setfattr:attr setfacl:acl ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential strace:strace chromium:chromium
+TEST_TOOLS := jq:jq perl:perl-base fusermount3:fuse3 git:git sqlite3:sqlite3 sqlcipher:sqlcipher ldb:rocksdb-tools /usr/lib/python3/dist-packages/plyvel:python3-plyvel svnadmin:subversion gio:libglib2.0-bin setfattr:attr setfacl:acl ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs gcc:build-essential strace:strace chromium:chromium
 
 # Tools are pinned here, which keeps their dependencies out of go.mod.
 golangci-lint := github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0

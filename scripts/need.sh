@@ -1,11 +1,12 @@
 #!/usr/bin/env bash
 # Usage: need.sh COMMAND:PACKAGE...
 # Installs the Debian packages whose commands are missing, or says how to.
+# For a package without a command, give the full path of one of its files.
 set -euo pipefail
 
 missing=()
 for need in "$@"; do
-	PATH=$PATH:/usr/sbin:/sbin command -v "${need%%:*}" >/dev/null || missing+=("${need#*:}")
+	[[ $need == /* && -e ${need%%:*} ]] || PATH=$PATH:/usr/sbin:/sbin command -v "${need%%:*}" >/dev/null || missing+=("${need#*:}")
 done
 [ ${#missing[@]} -gt 0 ] || exit 0
 
