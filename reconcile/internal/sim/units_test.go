@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"ficus/api"
+	"ficus/physical"
 	"ficus/volume/policy"
 )
 
@@ -44,6 +45,8 @@ type unitWorld struct {
 	// made counts the folders that were made as the unit, and moved says that one has left its name.
 	made  int
 	moved bool
+	// removed says that the unit has been, and restored that a node has gone back to a backup.
+	removed, restored bool
 }
 
 func TestUnitsUnderRandomHistories(t *testing.T) {
@@ -88,10 +91,12 @@ func (w *unitWorld) play(declared bool) {
 			w.pull(r, founder)
 		}
 	}
+	// Bytes that only a lost disk had could not be read, so a history has one of these two faults.
+	backups, fault := map[*replica]*physical.Replica{}, pick(w.generator, "cut", "backup")
 	for range 60 {
 		w.now = w.now.Add(pick(w.generator, time.Millisecond, time.Minute))
 		r, other := pick(w.generator, w.replicas...), pick(w.generator, w.replicas...)
-		switch verb := pick(w.generator, "work", "work", "work", "work", "pull", "pull", "pull", "pull", "pull", "cut", "level", "restart", "resolve"); {
+		switch verb := pick(w.generator, "work", "work", "work", "work", "pull", "pull", "pull", "pull", "pull", fault, fault, "level", "restart", "resolve"); {
 		case verb == "work":
 			w.work(r, "write", "write", "write", "save", "mkdir", "mv", "mv", "rm", "rm-r", "chmod", "ln", "look", "look", "move-unit", "rm-unit")
 		case verb == "pull" && r != other:
@@ -106,6 +111,16 @@ func (w *unitWorld) play(declared bool) {
 			w.say(r, "restarts")
 			r.restart()
 			w.judge(r)
+		case verb == "backup" && backups[r] == nil:
+			w.say(r, "makes a backup")
+			check(r.Sync())
+			backups[r] = must(r.Restart())
+			// Late work in a unit whose removal was collected comes back alone, as it does in any folder.
+		case verb == "backup" && w.IntN(2) == 0 && w.made == 1 && !w.removed:
+			w.say(r, "goes back to its backup")
+			w.restored = true
+			r.start(must(backups[r].Restart()))
+			_, w.shows[r] = unitIn(r.walk())
 		case verb == "resolve":
 			w.resolve(r)
 		}
@@ -180,7 +195,7 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 	dir, _ := unitIn(tree)
 	verb := pick(w.generator, verbs...)
 	if dir == "" {
-		if w.moved {
+		if w.moved || w.restored {
 			return // another under the first name would be a second unit
 		}
 		w.say(r, "makes the unit")
@@ -205,8 +220,8 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 	w.texts++
 	text := fmt.Sprintf("t%03d", w.texts)
 	w.say(r, verb, old, path.Join(parent, name), text)
-	if verb == "rm-unit" && w.IntN(2) == 0 {
-		verb, old = "rm-all", dir
+	if verb == "rm-unit" && w.IntN(2) == 0 && !w.restored {
+		verb, old, w.removed = "rm-all", dir, true
 	}
 	// The tree refuses what makes no sense.
 	switch isDir := tree[path.Join(parent, name)].stat.Kind == api.KindDir; {
@@ -239,8 +254,9 @@ func (w *unitWorld) work(r *replica, verbs ...string) {
 	case verb == "chmod":
 		must(r.SetAttr(tree[old].stat.ID, api.AttrChange{Mode: new(pick(w.generator, api.Mode(0o700), 0o750, 0o755))}))
 	}
-	check(r.Seal())
 	w.record(r)
+	check(r.Seal())
+	w.judge(r)
 }
 
 // record notes what a node shows as made by it.
@@ -249,7 +265,6 @@ func (w *unitWorld) record(r *replica) {
 	w.successors[w.shows[r]] = append(w.successors[w.shows[r]], now)
 	w.successors[now] = slices.Clip(w.successors[now])
 	w.shows[r] = now
-	w.judge(r)
 }
 
 func (w *unitWorld) isMade(shown state) bool {
@@ -346,8 +361,11 @@ func (w *unitWorld) resolve(r *replica) (resolved bool) {
 func (w *unitWorld) finish() {
 	w.level()
 	for len(must(w.replicas[0].Conflicts())) > 0 {
-		if !w.resolve(w.replicas[0]) {
-			fail(unexpected, "a side cannot be taken, though all nodes are level")
+		// A side whose holder went back to a backup stays incomplete, so another must be taken.
+		for tries := 0; !w.resolve(w.replicas[0]); tries++ {
+			if !w.restored || tries > 100 {
+				fail(unexpected, "a side cannot be taken, though all nodes are level")
+			}
 		}
 		w.level()
 	}

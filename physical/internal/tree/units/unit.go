@@ -220,7 +220,9 @@ func (f *Finder) group(tx *view.Tx, dirs []api.ObjectID) (units []*Unit) {
 		// A folder whose removal nobody disputes is no side.
 		isGone := func(id api.ObjectID) bool {
 			known := &tx.Row(id).Known
-			return id != api.Root && !known.Linked() && len(f.Heads(known)) == 1
+			// After its collection, late work brings it back under a derived tombstone.
+			removal := known.Removal()
+			return removal != nil && !removal.Derived && !known.Linked() && len(f.Heads(known)) == 1
 		}
 		switch rest := f.Load(tx, slices.DeleteFunc(slices.Clone(folders), isGone)); {
 		case rest.State == Agreed:
