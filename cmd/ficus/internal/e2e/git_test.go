@@ -328,6 +328,40 @@ func TestMergeCanBeCutShortAndRepeated(t *testing.T) {
 	rig.Equal(t, "the refs", strings.Join(strings.Fields(refs), " "), "ficus/a/uncommitted ficus/a/uncommitted-2 ficus/b/uncommitted ficus/stashes main stash t t.conflict-b 2 M one")
 }
 
+func TestMergeOnBothSidesAtOnce(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	commitOnBoth(a, b, "repo")
+	apart([]*rig.Node{a, b}, func() {
+		a.Must("resolve", "--merge", a.Path("repo"))
+		b.Must("resolve", "--merge", b.Path("repo"))
+	})
+	a.Must("resolve", "--merge", a.Path("repo"))
+	syncAll(a, b)
+	expectMerged(b, "repo", "a b one two")
+	expectCheckout(b, "repo", "a one two")
+}
+
+func TestMergeKeepsWorkThatArrivesMeanwhile(t *testing.T) {
+	t.Parallel()
+	a, b := rig.Pair(t)
+	commitOnBoth(a, b, "repo")
+	a.Sh(`mkdir ../bin; mkfifo ../began ../go; cat > ../bin/git <<-END
+		#!/bin/sh
+		[ "\$1" != update-ref ] || { echo > $PWD/../began; read line < $PWD/../go; }
+		exec $(command -v git) "\$@"
+	END
+	chmod +x ../bin/git`)
+	merge := a.Launch("sh", "-c", "PATH=$PWD/../bin:$PATH ficus resolve --merge repo 2>&1 > /dev/null")
+	a.Sh("cat ../began")
+	inRepo(b, "repo", "commit later")
+	syncAll(a, b)
+	a.Sh("echo > ../go")
+	expectOutput(t, merge.Line(), "run it again")
+	a.Must("resolve", "--merge", a.Path("repo"))
+	expectMerged(a, "repo", "a b later one two")
+}
+
 func TestTheGitPageWorksAsTyped(t *testing.T) {
 	t.Parallel()
 	nodes := rig.Volume(t, "laptop", "desk")

@@ -31,7 +31,7 @@ const (
 	Renamed                    // Ref means something else here
 	Detached                   // Node had commits on no branch
 	Stashed                    // one of Node's stashes is on the stack now
-	Uncommitted                // Node had work that it had not committed
+	Uncommitted                // Node had work on Ref that it had not committed
 	Saved                      // so has this side, where it stays in the work tree
 	Abandoned                  // only Node's reflogs had some commits
 	Configured                 // Node's config differs, and was not taken

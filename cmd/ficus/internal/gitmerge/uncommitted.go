@@ -39,7 +39,7 @@ func (r *repository) saveUncommitted(refs *ownRefs) error {
 			name += "-" + refWord(path.Base(c.gitDir))
 		}
 		saved[id] = true
-		refs.note(Note{Event: event, Node: c.side.Node, As: refs.keep(c.side.ownRef(name), id)})
+		refs.note(Note{Event: event, Node: c.side.Node, Ref: c.branch, As: refs.keep(c.side.ownRef(name), id)})
 		return nil
 	}
 	for _, c := range r.checkouts[r.mine] {

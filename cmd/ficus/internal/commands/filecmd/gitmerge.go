@@ -1,6 +1,7 @@
 package filecmd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -132,7 +133,7 @@ func describeNote(n gitmerge.Note) string {
 	case gitmerge.Stashed:
 		return fmt.Sprintf("Added a stash of %s: %s", node, output.Escape(n.Ref))
 	case gitmerge.Uncommitted:
-		return fmt.Sprintf("%s had uncommitted work. To get it, run:\n    git stash apply %s", node, argument)
+		return fmt.Sprintf("%s had uncommitted work on %s. To get it, run:\n    git stash apply %s", node, cmp.Or(ref, "no branch"), argument)
 	case gitmerge.Saved:
 		return fmt.Sprintf("The uncommitted work here stays where it is, and %s has a copy.", as)
 	case gitmerge.Abandoned:

@@ -41,11 +41,12 @@ func (h ConflictHandler) Cat(request *control.CatRequest, stream control.Control
 // catBaseOrMerge sends a conflict's merge base, or else its merge with markers.
 func catBaseOrMerge(at volumes.Location, base bool, stream control.Control_CatServer) error {
 	conflict, err := at.Conflict()
-	if errors.Is(err, api.ErrNotFound) {
+	switch {
+	case errors.Is(err, api.ErrNotFound):
 		return fmt.Errorf("%q is not in conflict", at)
-	} else if err != nil {
+	case err != nil:
 		return at.WrapError(err)
-	} else if conflict.Kind == api.UnitConflict {
+	case conflict.Kind == api.UnitConflict:
 		return at.WrapError(errWholeFolder)
 	}
 	var result resolve.Merged
