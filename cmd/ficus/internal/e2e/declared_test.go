@@ -187,6 +187,24 @@ func TestTurningAUnitOff(t *testing.T) {
 	}
 }
 
+func TestAUnitLastsAsLongAsItsConflict(t *testing.T) {
+	t.Parallel()
+	a, b := worldInConflict(t)
+	a.Must("policy", "remove", a.Dir, "world/")
+	apart([]*rig.Node{a, b}, func() {
+		a.Write("world/x", "a")
+		b.Write("world/y", "b")
+	})
+	resolveWorld(a, "world", "--both", b)
+	expectWorld("world", sideOfA+" x=a", a, b)
+	expectWorld("world.conflict-b", sideOfB+" y=b", a, b)
+	apart([]*rig.Node{a, b}, func() {
+		a.Write("world/x", "again")
+		b.Write("world/z", "b")
+	})
+	expectNoConflicts(a, b)
+}
+
 func TestLeavingKeepsAUnitsSide(t *testing.T) {
 	t.Parallel()
 	a, b := worldInConflict(t)

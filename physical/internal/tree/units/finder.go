@@ -90,12 +90,17 @@ func (f *Finder) Notice(tx *view.Tx) {
 	for _, e := range tx.Edited {
 		row, was := e.Row, &e.Was
 		moved := row.IsDir() && (!slices.Equal(row.Dentries, was.Dentries) || row.Host != was.Host || len(row.Parts) != len(was.Parts))
-		if _, cached := f.scopes[row.ID()]; cached && (moved || HasHeads(row.Object()) != HasHeads(was.Object())) ||
+		if _, cached := f.scopes[row.ID()]; cached && (moved || HasHeads(row.Object()) != HasHeads(was.Object()) || f.sidesMayDiffer(e)) ||
 			row.Kind() == api.KindLedger || row.Kind() == api.KindFile && row.FirstPlace().Name == dotGit {
 			f.Reset()
 			return
 		}
 	}
+}
+
+// sidesMayDiffer reports whether an edit may have begun or ended a conflict.
+func (f *Finder) sidesMayDiffer(e *rowstore.RowEdit) bool {
+	return len(Sides(f.Heads(&e.Row.Known))) != len(Sides(f.Heads(&e.Was.Known)))
 }
 
 // Scopes returns those of a folder's entries, the outermost first.

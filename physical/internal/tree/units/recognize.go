@@ -60,8 +60,10 @@ func (f *Finder) kinds(tx *view.Tx, dir *rowstore.Row, inGit bool) (kinds []reco
 	if policy := f.declaredBy(tx, dir); policy != 0 {
 		return []recognition{{kind: Declared, policy: policy}}
 	}
-	if inGit || dir.FirstPlace().Name == dotGit || turnedOff(tx, dir) {
+	if inGit || dir.FirstPlace().Name == dotGit {
 		return nil
+	} else if turnedOff(tx, dir) {
+		return f.whileInConflict(tx, dir)
 	}
 	if kind, known := f.recognize(tx, dir); known {
 		return []recognition{{kind: kind}}
@@ -72,6 +74,18 @@ func (f *Finder) kinds(tx *view.Tx, dir *rowstore.Row, inGit bool) (kinds []reco
 				return []recognition{{kind: head.Kind, former: true}}
 			}
 		}
+	}
+	return f.whileInConflict(tx, dir)
+}
+
+// whileInConflict keeps a folder a unit after a policy has ended that, until its conflict is
+// resolved. Otherwise later changes would be on no side, and so end up in each.
+func (f *Finder) whileInConflict(tx *view.Tx, dir *rowstore.Row) []recognition {
+	if !HasHeads(dir.Object()) {
+		return nil
+	}
+	if u := f.Load(tx, append([]api.ObjectID{dir.ID()}, dir.Parts...)); u.State == InConflict && len(u.Shown) > 0 {
+		return []recognition{{kind: u.Shown[0].Kind, policy: u.Shown[0].Policy}}
 	}
 	return nil
 }
