@@ -193,6 +193,7 @@ func TestOpeningALevelDBOnDemand(t *testing.T) {
 		s.look(c, 3)
 		a.Must("online")
 		s.expectSettled("k0 k1 k2 k3", a, b, c)
+		expectStays(c, 1, "db/"+c.Sh("cat db/CURRENT"), "")
 	})
 }
 

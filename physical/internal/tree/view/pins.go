@@ -52,7 +52,16 @@ func (t *Tree) TakeNeedsPublish() bool {
 // eviction all follow it. Code that makes it true of more objects must call
 // tree.Tx.MarkLackingIfNeeded for them.
 func (tx *Tx) MustStore(row *rowstore.Row) bool {
-	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep || tx.ListsTrackedFiles(row)
+	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep || tx.ListsTrackedFiles(row) || isManifest(row)
+}
+
+// isManifest reports whether a row is named as a LevelDB's manifest. Without the last one, a
+// replica cannot tell whether a program only opened the database.
+func isManifest(row *rowstore.Row) bool {
+	return row.Kind() == api.KindFile && slices.ContainsFunc(row.Known.Names, func(n api.Name) bool {
+		number, found := strings.CutPrefix(n.Place.Name, "MANIFEST-")
+		return found && len(number) >= 6 && strings.Trim(number, "0123456789") == ""
+	})
 }
 
 // IsGitMetadata reports whether a file of this name may say which others belong to a repository.
