@@ -96,7 +96,7 @@ func Open(id api.VolumeID, table *kv.Table, blobs *blob.Store, node Node, option
 	r.self.Store(uint64(r.Tree.Self))
 	r.shared = r.Tree.Last
 	// A full disk or damage must not keep the rest of the replica from being read.
-	if err := r.Publish(); err != nil {
+	if err := errors.Join(r.wantUnitMetadata(), r.Publish()); err != nil {
 		options.Log.Warn("cannot finish earlier work yet", "volume", id, "error", err)
 	}
 	return r, nil

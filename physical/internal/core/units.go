@@ -97,6 +97,26 @@ func (r *Replica) UnitSide(at api.Place, side vv.Stamp, all bool) (entries []api
 	return entries, err
 }
 
+// wantUnitMetadata marks for fetching, once, the indexes and manifests that an on-demand replica
+// must store, and that the first release left out.
+func (r *Replica) wantUnitMetadata() error {
+	const doneSetting = "physical/unit-metadata"
+	if !r.Tree.OnDemand() {
+		return nil
+	}
+	if done, err := r.Local.Setting(doneSetting); done != nil || err != nil {
+		return err
+	}
+	err := r.Update(kv.Relief, func(tx *tree.Tx) error {
+		tx.WalkFiles(api.Root, tx.MarkLackingIfNeeded)
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	return r.Local.QueueSetting(doneSetting, []byte{1})
+}
+
 // useAuthorsCtime gives a tracked file the same change time on every node. Git's index has that
 // time, and git reads each file again whose time differs. It needs the lock.
 func (r *Replica) useAuthorsCtime(tx *view.Tx, row *rowstore.Row, stat *api.Stat) {
