@@ -104,7 +104,7 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 				if here {
 					done.Files++
 				}
-			} else if why != "" && here && !tx.ListsTrackedFiles(row) {
+			} else if why != "" && here && !tx.DescribesUnit(row) {
 				done.Refused = append(done.Refused, Refusal{tx.PathOf(row), why})
 			}
 		})

@@ -52,7 +52,12 @@ func (t *Tree) TakeNeedsPublish() bool {
 // eviction all follow it. Code that makes it true of more objects must call
 // tree.Tx.MarkLackingIfNeeded for them.
 func (tx *Tx) MustStore(row *rowstore.Row) bool {
-	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep || tx.ListsTrackedFiles(row) || isManifest(row)
+	return !tx.Tree.PinState.OnDemand || row.Private || tx.UnderPin(row) || tx.Rule(row).Keep || tx.DescribesUnit(row)
+}
+
+// DescribesUnit reports whether every replica needs a file's bytes to keep a unit whole.
+func (tx *Tx) DescribesUnit(row *rowstore.Row) bool {
+	return tx.listsTrackedFiles(row) || isManifest(row)
 }
 
 // isManifest reports whether a row is named as a LevelDB's manifest. Without the last one, a
@@ -69,9 +74,9 @@ func IsGitMetadata(name string) bool {
 	return name == "index" || name == ".git" || strings.HasPrefix(name, "sharedindex.")
 }
 
-// ListsTrackedFiles reports whether a row is git's index, or a .git file that leads to one. No
+// listsTrackedFiles reports whether a row is git's index, or a .git file that leads to one. No
 // replica can tell a repository's files from others without those.
-func (tx *Tx) ListsTrackedFiles(row *rowstore.Row) bool {
+func (tx *Tx) listsTrackedFiles(row *rowstore.Row) bool {
 	// A submodule's index lies a few folders below .git.
 	const maxDepth = 8
 	if row.Kind() != api.KindFile || !slices.ContainsFunc(row.Known.Names, func(n api.Name) bool { return IsGitMetadata(n.Place.Name) }) {
