@@ -104,7 +104,7 @@ func (r *Replica) wantUnitMetadata() error {
 	if !r.Tree.OnDemand() {
 		return nil
 	}
-	if done, err := r.Local.Setting(doneSetting); done != nil || err != nil {
+	if done, err := r.Setting(doneSetting); done != nil || err != nil {
 		return err
 	}
 	err := r.Update(kv.Relief, func(tx *tree.Tx) error {
@@ -114,7 +114,7 @@ func (r *Replica) wantUnitMetadata() error {
 	if err != nil {
 		return err
 	}
-	return r.Local.QueueSetting(doneSetting, []byte{1})
+	return r.QueueSetting(doneSetting, []byte{1})
 }
 
 // useAuthorsCtime gives a tracked file the same change time on every node. Git's index has that

@@ -76,7 +76,7 @@ type Tree struct {
 func Open(config Config) (*Tree, error) {
 	t := &Tree{Config: config, Paused: map[api.ObjectID]bool{}}
 	t.Table, t.Now, t.Blobs, t.Files, t.Placer = config.Table, config.Now, config.Blobs, config.Files, config.Placer
-	t.Tree.Cached = config.Cached
+	t.Cached = config.Cached
 	return t, t.Load()
 }
 

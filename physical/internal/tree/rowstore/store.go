@@ -106,7 +106,7 @@ func (t *Store) DropCache() {
 }
 
 // Begin starts a transaction whose changes are dated now. If now is zero, the clock dates them.
-func (s *Store) Begin(now api.Time) Tx {
-	s.cache.trim()
-	return Tx{ReplicaState: s.ReplicaState, store: s, KV: s.Table.Begin(), now: now}
+func (t *Store) Begin(now api.Time) Tx {
+	t.cache.trim()
+	return Tx{ReplicaState: t.ReplicaState, store: t, KV: t.Table.Begin(), now: now}
 }

@@ -160,14 +160,16 @@ func (s Scope) enter(name string) Scope {
 // topScopes returns the scopes that begin at a unit's own folder.
 func (f *Finder) topScopes(tx *view.Tx, dir *rowstore.Row, as recognition) (scopes []Scope) {
 	scope := Scope{Unit: dir.HostID(), Kind: as.kind, Policy: as.policy, Former: as.former}
-	if as.kind == BareGit {
+	switch as.kind {
+	case BareGit:
 		scope.area = gitFiles
-	} else if as.kind == WorkTree {
+	case WorkTree:
 		scope.area = workTree
 		for _, git := range f.lookup(tx, dir.ID(), dotGit) {
 			scope.gitDir = git.ID()
 			scopes = append(scopes, scope)
 		}
+	default:
 	}
 	if len(scopes) == 0 {
 		return []Scope{scope}

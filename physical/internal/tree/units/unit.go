@@ -276,7 +276,7 @@ func (u *Unit) Holds(tx *view.Tx) *Head {
 		for _, side := range u.Sides {
 			// A rebuild gives a head a new stamp, and a retired member writes no more.
 			author, _ := tx.Tree.Member(side.Author)
-			if side.Stamp == shown[0].Stamp && (side.Author == tx.Self || author.Retired) || side.Origin.Time == shown[0].Time && side.Author == tx.Self && u.Shows(side) {
+			if side.Stamp == shown[0].Stamp && (side.Author == tx.Self || author.Retired) || side.Time == shown[0].Time && side.Author == tx.Self && u.Shows(side) {
 				return side
 			}
 		}

@@ -85,7 +85,7 @@ func (v *View) add(tx *view.Tx, entries map[string]api.UnitEntry, row *rowstore.
 		entry.Content = *shown
 		entry.Content.Mtime = records.Mtime(shown)
 	}
-	if other, taken := entries[at]; taken && other.Object != row.ID() && !(row.IsDir() && other.Kind == api.KindDir) {
+	if other, taken := entries[at]; taken && other.Object != row.ID() && (!row.IsDir() || other.Kind != api.KindDir) {
 		v.hidesFiles = true
 	}
 	if entries[at] = entry; !row.IsDir() || !below || strings.Count(at, "/") > api.MaxDepth {

@@ -90,7 +90,7 @@ func (tx *Tx) OpenState(row *rowstore.Row) OpenState {
 func (t *Tree) Read() *Tx { return new(t.BeginView(0)) }
 
 // BeginView starts the reading part of a transaction, dated as rowstore.Store.Begin says.
-func (t *Tree) BeginView(now api.Time) Tx { return Tx{Tx: t.Store.Begin(now), Tree: t} }
+func (t *Tree) BeginView(now api.Time) Tx { return Tx{Tx: t.Begin(now), Tree: t} }
 
 // View returns the reading part of a transaction that embeds this one.
 func (tx *Tx) View() *Tx { return tx }
