@@ -25,14 +25,15 @@ type Reason string
 // The reasons. Opened stands for all of core.Replica.InUse, so no program need have the file
 // open. Assigned also covers private files.
 const (
-	Pinned       Reason = "it is pinned"
-	Assigned     Reason = "a policy keeps it on this node"
-	Surplus      Reason = "not all of the holders that its policy asks for have confirmed it"
-	Opened       Reason = "it is open"
-	Deferred     Reason = "a peer's change to it is not shown yet"
-	Unsent       Reason = "it has work that no full replica has yet"
-	ConflictCopy Reason = "it is in conflict, and no full replica has all its versions"
-	LastCopy     Reason = "this may be its last copy"
+	Pinned        Reason = "it is pinned"
+	Assigned      Reason = "a policy keeps it on this node"
+	Surplus       Reason = "not all of the holders that its policy asks for have confirmed it"
+	describesUnit Reason = "every node needs it to keep its repository or database whole"
+	Opened        Reason = "it is open"
+	Deferred      Reason = "a peer's change to it is not shown yet"
+	Unsent        Reason = "it has work that no full replica has yet"
+	ConflictCopy  Reason = "it is in conflict, and no full replica has all its versions"
+	LastCopy      Reason = "this may be its last copy"
 )
 
 // Refusal is a file that was not evicted.
@@ -66,6 +67,8 @@ func (m *Manager) refusal(tx *view.Tx, row *rowstore.Row, safe Safe) Reason {
 	switch {
 	case tx.Pinned(row):
 		return Pinned
+	case tx.DescribesUnit(row):
+		return describesUnit
 	case tx.MustStore(row):
 		return Assigned
 	case row.Published != nil && !tx.OpenState(row).Open:
@@ -104,7 +107,7 @@ func (m *Manager) Evict(ctx context.Context, id api.ObjectID, safe Safe) (done E
 				if here {
 					done.Files++
 				}
-			} else if why != "" && here && !tx.DescribesUnit(row) {
+			} else if why != "" && here && (why != describesUnit || row.ID() == id) {
 				done.Refused = append(done.Refused, Refusal{tx.PathOf(row), why})
 			}
 		})

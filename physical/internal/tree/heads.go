@@ -219,6 +219,9 @@ func (tx *Tx) advance(update *headUpdate) {
 	// A replica that begins a side of its own may have to complete it.
 	if unit.State != units.Agreed && (unit.Holds(tx.View()) == nil || tx.Tree.UnitFolders[update.scope.Unit] == nil) {
 		tx.Result.Pending = true
+		if tx.Tree.UnitFolders[update.scope.Unit] == nil {
+			tx.Tree.Forks = nil // the folder had entries before it was recognised
+		}
 	}
 	head := units.Join(unit.Shown)
 	head.Kind, head.Policy = update.scope.Kind, update.scope.Policy

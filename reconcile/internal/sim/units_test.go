@@ -186,9 +186,13 @@ func stateOf(tree map[string]found, dir string) (shown state) {
 	return shown
 }
 
+func isReadOnly(r *replica) bool {
+	return slices.ContainsFunc(r.Members(), func(m api.Member) bool { return m.ID == r.Self() && m.ReadOnly })
+}
+
 // work does one operation in the unit, which it makes first if need be.
 func (w *unitWorld) work(r *replica, verbs ...string) {
-	if slices.ContainsFunc(r.Members(), func(m api.Member) bool { return m.ID == r.Self() && m.ReadOnly }) {
+	if isReadOnly(r) {
 		return
 	}
 	tree := r.walk()
@@ -297,7 +301,8 @@ func (w *unitWorld) judge(changed ...*replica) {
 			fail(lostUpdate, "%s went from [%s] to [%s], which nobody chose", w.name(r), w.shows[r], now)
 		}
 		for _, conflict := range must(r.Conflicts()) {
-			if conflict.Kind != api.UnitConflict {
+			// A read-only member waits for another to drop what two looks left.
+			if conflict.Kind != api.UnitConflict && (!isReadOnly(r) || conflict.Place.Name != lockName) {
 				fail(falseConflict, "%s has a conflict at %s", w.name(r), conflict.Path)
 			}
 		}
@@ -313,6 +318,9 @@ func (w *unitWorld) resolve(r *replica) (resolved bool) {
 	}
 	conflict := pick(w.generator, conflicts...)
 	side := pick(w.generator, conflict.Versions...)
+	if !slices.ContainsFunc(conflict.Versions, func(v api.Version) bool { return v.Shown }) && w.IntN(3) == 0 {
+		side = api.Version{Node: "what it shows"}
+	}
 	resolution := api.Resolution{Seen: conflict.IDs(), Action: pick(w.generator, api.Take, api.Take, api.KeepBoth), Version: side.Content.Stamp}
 	w.say(r, "resolves", conflict.Path, fmt.Sprint(resolution.Action, " for ", side.Node, " of ", len(conflict.Versions)))
 	listed, _ := r.UnitSide(conflict.Place, side.Content.Stamp, true) // Resolve says what is wrong

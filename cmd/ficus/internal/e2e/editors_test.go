@@ -171,9 +171,14 @@ func TestCommitsToOneRepositoryWhileApart(t *testing.T) {
 		}
 		a.Sh("git repack -adq")
 	})
+	for n, head := range heads {
+		n.Sh("git fsck --strict")
+		rig.Equal(t, n.Name+"'s branch", n.Sh("git rev-parse main"), head)
+	}
+	a.Must("resolve", "--merge", a.Dir)
+	a.Sync()
 	for n, other := range map[*rig.Node]*rig.Node{a: b, b: a} {
 		n.Sh("git fsck --strict")
-		rig.Equal(t, n.Name+"'s branch", n.Sh("git rev-parse main"), heads[n])
 		rig.Equal(t, "the other's commit", n.Sh("git show "+heads[other]+":f"), other.Name)
 	}
 }

@@ -230,11 +230,11 @@ func TestAFileThatDoesNotFitHoldsNothingBack(t *testing.T) {
 		t.Fatalf("offline, a file that did not fit reads as %d bytes", len(data))
 	}
 
-	// A commit whose object does not fit waits whole, and still keeps nothing else waiting.
+	// A commit whose object does not fit waits whole, with its checkout, and keeps nothing else waiting.
 	big.Sh("cd repo; git add untracked; git commit -qm 3; echo 3 > f; echo 3 > ../todo")
 	small.Must("online")
 	small.Run("sync")
-	rig.Equal(t, "the repository", small.Sh("cat todo repo/f; git -C repo log --format=%s; git -C repo fsck"), "3\n3\n2\n1")
+	rig.Equal(t, "the repository", small.Sh("cat todo repo/f; git -C repo log --format=%s; git -C repo fsck"), "3\n2\n2\n1")
 
 	d.releaseSpace()
 	small.Sync()

@@ -18,7 +18,7 @@ import (
 // replicas could not find among the merged records.
 func completeSide(tx *tree.Tx, u *units.Unit) {
 	side := u.Holds(tx.View())
-	wrote := side.Stamp.IsZero()
+	wrote := side.Stamp.IsZero() || !side.Restamped
 	showAll(tx, u, func(row *rowstore.Row) *api.Object {
 		held := u.Held(row)
 		found, complete := u.Records(side, row)

@@ -48,7 +48,7 @@ type Head struct {
 	Changes, Edits vv.Vector
 	// Latest is the head of the last real change or edit. Users know the side by it.
 	Latest api.Origin
-	// Restamped says that versions were written again since then, for other sides to find.
+	// Restamped says that its holder has heard of another side, and written again what that dropped.
 	Restamped bool
 }
 

@@ -28,6 +28,11 @@ type View struct {
 // View returns a side, or with nil the tree that is shown.
 func (u *Unit) View(tx *view.Tx, side *Head) *View {
 	v := &View{Complete: true, unit: u, records: map[api.ObjectID]*api.Object{}, children: map[api.ObjectID][]api.ObjectID{}}
+	// A node that went back to a backup may show files of which no record is left here. Only
+	// once it has heard of the conflict has it written those again.
+	if _, some := u.Fork(); side != nil && !side.Restamped && !side.Seen.Covers(tx.Collected.Meet(some)) {
+		v.Complete = false
+	}
 	for _, id := range u.Rows {
 		tx.TrimCache()
 		records, complete := u.Held(tx.Row(id)), true
