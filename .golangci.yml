@@ -36,7 +36,7 @@ linters:
         physical:
           files: ["**/physical/**"]
           list-mode: lax
-          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/api/wire, ficus/internal/sqlite, ficus/physical]
+          allow: [ficus/vv, ficus/api$, ficus/api/pb, ficus/api/wire, ficus/physical]
           deny:
             - {pkg: ficus/, desc: "physical imports only vv, api's records and sqlite"}
             - {pkg: google.golang.org/grpc, desc: physical knows no network}
@@ -60,12 +60,13 @@ linters:
             - {pkg: github.com/dgraph-io, desc: only kv knows Badger}
         # Under physical/internal, each rule is a layer. See docs/internals/architecture.md.
         physical-storage:
-          files: ["**/physical/internal/{kv,blob,content,cache,layout,settings,diskspace,fetch}/**", "!$test"]
+          files: ["**/physical/internal/{kv,blob,content,sqlite,cache,layout,settings,diskspace,fetch}/**", "!$test"]
           list-mode: lax
           allow:
             - ficus/physical/internal/kv
             - ficus/physical/internal/blob
             - ficus/physical/internal/content
+            - ficus/physical/internal/sqlite
             - ficus/physical/internal/cache
             - ficus/physical/internal/layout
             - ficus/physical/internal/settings
@@ -79,6 +80,7 @@ linters:
             - ficus/physical/internal/kv
             - ficus/physical/internal/blob
             - ficus/physical/internal/content
+            - ficus/physical/internal/sqlite
             - ficus/physical/internal/tree/rowpb
             - ficus/physical/internal/tree/rowstore
             - ficus/physical/internal/tree/view
@@ -90,6 +92,7 @@ linters:
             - ficus/physical/internal/kv
             - ficus/physical/internal/blob
             - ficus/physical/internal/content
+            - ficus/physical/internal/sqlite
             - ficus/physical/internal/tree
           deny: [{pkg: ficus/physical, desc: the tree knows no replica}]
         physical-core:

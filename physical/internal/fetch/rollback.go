@@ -5,8 +5,8 @@ import (
 	"io"
 
 	"ficus/api"
-	"ficus/internal/sqlite"
 	"ficus/physical/internal/content"
+	"ficus/physical/internal/sqlite"
 )
 
 // rollback reads a database as it would be after its hot journal was rolled back.

@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"ficus/api"
-	"ficus/internal/sqlite"
+	"ficus/physical/internal/sqlite"
 	"ficus/physical/internal/tree"
 	"ficus/physical/internal/tree/rowstore"
 	"ficus/vv"

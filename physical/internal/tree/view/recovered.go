@@ -4,8 +4,8 @@ import (
 	"io"
 
 	"ficus/api"
-	"ficus/internal/sqlite"
 	"ficus/physical/internal/content"
+	"ficus/physical/internal/sqlite"
 )
 
 // SameCommits reports whether two states of a database are the same once SQLite has recovered

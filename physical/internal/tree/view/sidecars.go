@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"ficus/api"
-	"ficus/internal/sqlite"
 	"ficus/physical/internal/content"
+	"ficus/physical/internal/sqlite"
 	"ficus/physical/internal/tree/rowstore"
 )
 

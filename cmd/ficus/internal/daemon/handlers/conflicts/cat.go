@@ -5,14 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"path"
 	"slices"
 
 	"ficus/api"
 	"ficus/cmd/ficus/internal/control"
 	"ficus/cmd/ficus/internal/daemon/rpc"
 	"ficus/cmd/ficus/internal/daemon/volumes"
-	"ficus/internal/sqlite"
 	"ficus/physical"
 	"ficus/reconcile"
 	"ficus/reconcile/resolve"
@@ -177,13 +175,15 @@ func sendFile(at volumes.Location, version *api.Content, stream control.Control_
 			content.Close()
 		}
 	}()
-	whole, err := sqlite.Recovered(version, func(data api.Ref) *io.SectionReader {
+	whole, err := physical.RecoveredDatabase(version, func(data api.Ref) *io.SectionReader {
 		contents = append(contents, open(data))
-		part := io.NewSectionReader(contents[len(contents)-1], 0, data.Size)
-		if slices.Contains(version.Companions, api.Sidecar{Suffix: api.JournalSuffix, Data: data}) {
-			return detached(at, part)
+		return io.NewSectionReader(contents[len(contents)-1], 0, data.Size)
+	}, func(name string) bool {
+		place, _, err := at.Find()
+		if err == nil {
+			_, err = at.Replica.Lookup(api.Place{Parent: place.Parent, Name: name})
 		}
-		return part
+		return err == nil
 	})
 	if err != nil {
 		return fmt.Errorf("%q: %w", at, err)
@@ -202,16 +202,4 @@ func sendBytes(at volumes.Location, whole *io.SectionReader, stream control.Cont
 		}
 	}
 	return nil
-}
-
-// detached drops a journal's mention of its super-journal, if that lies beside the database.
-// Only the first release leaves such a transaction undecided.
-func detached(at volumes.Location, journal *io.SectionReader) *io.SectionReader {
-	super, plain, _ := sqlite.SuperJournal(journal) // the rollback reports the error
-	if place, _, err := at.Find(); super != "" && err == nil {
-		if _, err := at.Replica.Lookup(api.Place{Parent: place.Parent, Name: path.Base(super)}); err == nil {
-			return plain
-		}
-	}
-	return journal
 }

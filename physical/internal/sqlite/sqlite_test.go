@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"ficus/internal/sqlite"
+	"ficus/physical/internal/sqlite"
 )
 
 // The checkpoint leaves stale frames behind the WAL's end, and the small cache
