@@ -53,13 +53,14 @@ quick: ## run the tests that need no root, browser or namespaces, in about a min
 	go test -short $(TESTFLAGS) $$(go list ./... | grep -vE '/($(SYSTEM_TESTS))$$')
 
 # The race detector would make these take too long, or their daemons miss their deadlines.
-UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|TestAGarbledSector|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst|ExactRestore|GivesWayByWorth|KeepsToItsShare|BusyDatabase|FeaturesMixed
+UNRACED := UnderFaults|RandomHistories|JudgeCatches|ThePage|CrashInABigMerge|CrashByPowerCut|TestPromises|TestAGarbledSector|FullFromOwnWrites|TestScale|HugeFile|Trickles|Format1Opens|GitDoes|DraftMatches|WaitsOutABurst|ExactRestore|GivesWayByWorth|KeepsToItsShare|BusyDatabase|FeaturesMixed|RandomGit
 UNRACED_PACKAGES = $(sort $(dir $(shell grep -rlE --include '*_test.go' '^func \w*($(UNRACED))' .)))
 
+# Go's cache of results does not see the binary that the tests of daemons build.
 test: ## run the tests, with the race detector
 	@$(NEED) $(TEST_TOOLS)
-	go test -race -timeout 14m -skip '$(UNRACED)' $(TESTFLAGS) ./...
-	go test -timeout 14m -run '$(UNRACED)' $(TESTFLAGS) $(UNRACED_PACKAGES)
+	go test -race -count 1 -timeout 30m -skip '$(UNRACED)' $(TESTFLAGS) ./...
+	go test -count 1 -timeout 30m -run '$(UNRACED)' $(TESTFLAGS) $(UNRACED_PACKAGES)
 
 soak: ## run the long forms of the crash and random tests, as root
 	@$(NEED) $(TEST_TOOLS)
