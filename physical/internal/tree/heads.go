@@ -299,7 +299,11 @@ func (tx *Tx) PutHead(unit *units.Unit, folder api.ObjectID, head *units.Head) {
 
 // isLocalChange reports whether the transaction has stamped any of some versions.
 func (tx *Tx) isLocalChange(news *api.Object) bool {
+	// A node that went back to a backup can hear of later stamps by its last writer.
 	committed := tx.Tree.Last
+	if tx.Last == committed {
+		return false
+	}
 	for origin := range news.Origins {
 		if stamp := origin.Stamp; stamp.Writer == tx.Last.Writer && (stamp.Writer != committed.Writer || stamp.Counter > committed.Counter) {
 			return true

@@ -62,6 +62,14 @@ func TestUnitsUnderRandomHistories(t *testing.T) {
 	}
 }
 
+// In this history a node goes back to a backup, and then hears of its own lost side.
+func TestARestoredNodeMakesNoSideOfWhatItHears(t *testing.T) {
+	w := &unitWorld{generator: &generator{Rand: rand.New(rand.NewPCG(3408, 2))}}
+	if f := attempt(func() { w.play(true) }); f != nil {
+		t.Fatalf("%v\n%s", f, strings.Join(w.said, "\n"))
+	}
+}
+
 func TestTheJudgeCatchesAMixture(t *testing.T) {
 	for seed := range 20 {
 		w := &unitWorld{generator: &generator{Rand: rand.New(rand.NewPCG(uint64(seed), 2))}}
